@@ -1,0 +1,1 @@
+"""The methods, one a file, behind the interface in `base`."""

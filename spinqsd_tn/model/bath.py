@@ -1,0 +1,196 @@
+"""The bath of spins."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.spectral import discretize
+from spinqsd_tn.spin import thermal
+from spinqsd_tn.spin.labels import Labels, draw_labels
+from spinqsd_tn.spin.operators import MAX_J
+
+
+class SpinBath(checks.Frozen):
+    """N independent spins, which add Σ g_λ L·J_λ − Σ ω_λ J_λᶻ to the Hamiltonian.
+
+    Args:
+        g: The N couplings.
+        omega: The Larmor frequencies, one or N.
+        j: The spin lengths, one or N.
+        beta: The inverse temperatures, one or N. 0 is unpolarised, and `inf` the ground state
+            (up where the field is zero).
+        polarization: ⟨J⟩/j, of shape (3,) or (N, 3), for the state ∝ exp(h e·J). With neither
+            `beta` nor `polarization`, the temperature is zero.
+
+    Attributes:
+        coupling: The tensors G_λ, of shape (N, M, 3).
+        field: The fields b_λ, of shape (N, 3).
+        j: The spin lengths, of shape (N,).
+
+    >>> bath = SpinBath([0.1, 0.2], omega=1.0, beta=0.5)
+    >>> len(bath), bath.polarization[0].round(3).tolist()
+    (2, [0.0, 0.0, 0.245])
+    """
+
+    coupling: np.ndarray
+    field: np.ndarray
+    j: np.ndarray
+    two_j: np.ndarray
+    # Spin λ starts in the state ∝ exp(exponent_λ axis_λ·J).
+    exponent: np.ndarray
+    axis: np.ndarray
+
+    def __init__(
+        self, g: Any, omega: Any, j: Any = 0.5, *, beta: Any = None, polarization: Any = None
+    ) -> None:
+        g = checks.reals(g, "g")
+        if g.ndim != 1:
+            raise ValueError(
+                f"g must list one coupling a spin, but has shape {g.shape}. "
+                "For tensors, use SpinBath.from_tensors."
+            )
+        _check_count(len(g), "g")
+        field = np.zeros((len(g), 3))
+        field[:, 2] = -_per_spin(omega, "omega", len(g))
+        if beta is None and polarization is None:
+            beta = np.inf
+        self._fill(g[:, None, None] * np.eye(3), field, j, beta, polarization)
+
+    @classmethod
+    def from_tensors(
+        cls, coupling: Any, field: Any, j: Any = 0.5, *, beta: Any = None, polarization: Any = None
+    ) -> Self:
+        """The general bath, which adds Σ G_λ[a, b] L_a J_λᵇ + Σ b_λ·J_λ to the Hamiltonian.
+
+        `coupling` holds the G_λ, (N, M, 3), and `field` the b_λ, (3,) or (N, 3). One of `beta`
+        and `polarization` must be given. Terms that are not linear in each spin (quadrupole
+        terms, couplings between bath spins) are outside the theory.
+        """
+        coupling = checks.reals(coupling, "coupling")
+        if coupling.ndim != 3 or coupling.shape[2] != 3 or not coupling.shape[1]:
+            raise ValueError(f"coupling must have shape (N, M, 3), not {coupling.shape}.")
+        _check_count(len(coupling), "coupling")
+        if beta is None and polarization is None:
+            raise ValueError("Give beta or polarization. For unpolarised nuclei, pass beta=0.")
+        bath = cls.__new__(cls)
+        bath._fill(coupling, _per_spin(field, "field", len(coupling), (3,)), j, beta, polarization)
+        return bath
+
+    @classmethod
+    def from_spectral_density(
+        cls,
+        J: Callable[[Any], Any],
+        n: int,
+        omega_max: float,
+        j: Any = 0.5,
+        *,
+        beta: Any = None,
+        grid: str = "linear",
+    ) -> Self:
+        """n spins that sample J(ω) = π Σ g² δ(ω − ω_λ) between 0 and `omega_max`.
+
+        `grid="linear"` takes the midpoints of equal intervals; `"equal_weight"` gives each spin
+        the same g.
+        """
+        _check_count(checks.whole_number(n, "n"), "n")
+        return cls(*discretize(J, n, omega_max, grid), j, beta=beta)
+
+    def _fill(
+        self, coupling: np.ndarray, field: np.ndarray, j: Any, beta: Any, polarization: Any
+    ) -> None:
+        count = len(coupling)
+        j = _per_spin(j, "j", count)
+        wrong = (2 * j != np.round(2 * j)) | (j < 0.5) | (j > MAX_J)
+        if wrong.any():
+            raise ValueError(f"j must be one of 0.5, 1, 1.5, … {MAX_J}, not {j[wrong][0]}.")
+        two_j = np.round(2 * j).astype(int)
+        if beta is not None and polarization is not None:
+            raise ValueError("Give beta or polarization, not both: each fixes the bath's state.")
+        if beta is not None:
+            beta = _per_spin(beta, "beta", count, allow_inf=True)
+            if (beta < 0).any():
+                raise ValueError(
+                    f"beta must not be negative, but holds {beta.min()}. "
+                    "For an inverted bath, pass polarization."
+                )
+            vector, size = -field, np.linalg.norm(field, axis=1)
+            exponent = beta * np.where(np.isinf(beta), 1.0, size)
+        else:
+            vector = _per_spin(polarization, "polarization", count, (3,))
+            size = np.linalg.norm(vector, axis=1)
+            if (size > 1 + checks.ROUND_OFF).any():
+                raise ValueError(f"polarization is ⟨J⟩/j, of length at most 1, not {size.max()}.")
+            exponent = thermal.exponent_for(size, two_j)
+        # Unpolarised spins all take the z axis, so that a turning field leaves their labels alone.
+        directed = (size > 0) & (exponent > 0)
+        axis = np.tile([0.0, 0.0, 1.0], (count, 1))
+        axis[directed] = vector[directed] / size[directed, None] + 0.0
+        self._freeze(coupling=coupling, field=field, j=j, two_j=two_j, exponent=exponent, axis=axis)
+
+    def __len__(self) -> int:
+        return len(self.j)
+
+    def __repr__(self) -> str:
+        lengths = ", ".join(f"{j:g}" for j in np.unique(self.j))
+        state = "pure" if self.is_pure else "mixed" if self.exponent.any() else "unpolarised"
+        return f"<SpinBath of {len(self)} spins, j = {lengths or 'none'}, {state}>"
+
+    @property
+    def is_pure(self) -> bool:
+        return bool(np.isinf(self.exponent).all())
+
+    @property
+    def polarization(self) -> np.ndarray:
+        """⟨J_λ⟩/j at the start, of shape (N, 3)."""
+        return self.axis * (thermal.moments(self.exponent, self.two_j)[0] / self.j)[:, None]
+
+    def covariance(self) -> np.ndarray:
+        """⟨δJᵇ δJᶜ⟩ of each spin at the start: Hermitian matrices, (N, 3, 3)."""
+        mean, along = thermal.moments(self.exponent, self.two_j)
+        across = (self.j * (self.j + 1) - along - mean**2) / 2
+        projector = self.axis[:, :, None] * self.axis[:, None, :]
+        commutator = 0.5j * mean[:, None, None] * np.cross(self.axis[:, None, :], np.eye(3))
+        symmetric = along[:, None, None] * projector
+        return symmetric + across[:, None, None] * (np.eye(3) - projector) + commutator
+
+    def free_coupling(self, t: float) -> np.ndarray:
+        """G_λ O_λ(t), (N, M, 3), where J_λ(t) = O_λ(t) J_λ is the free precession."""
+        size = np.linalg.norm(self.field, axis=1)[:, None, None]
+        unit = self.field[:, None, :] / np.where(size > 0, size, 1)
+        along = (self.coupling * unit).sum(-1, keepdims=True) * unit
+        turned = np.cos(size * t) * (self.coupling - along)
+        return along + turned + np.sin(size * t) * np.cross(self.coupling, unit)
+
+    def correlation(self, t: Any) -> np.ndarray:
+        """The free bath's correlation ⟨δB_a(t) δB_b(0)⟩, with B_a = Σ_λ G_λ[a]·J_λ.
+
+        The shape is that of `t`, followed by (M, M). At zero temperature the entry [0, 0] of
+        `SpinBath(g, omega, j)` is (j/2) Σ g² exp(−iωt).
+        """
+        times = checks.reals(t, "t")
+        start = self.covariance() @ self.coupling.swapaxes(1, 2)
+        values = [np.tensordot(self.free_coupling(s), start, ((0, 2), (0, 1))) for s in times.flat]
+        return np.reshape(values, (*times.shape, *2 * self.coupling.shape[1:2]))
+
+    def labels(self, seed: int, numbers: np.ndarray) -> Labels:
+        return draw_labels(seed, numbers, self.two_j, self.exponent, self.axis)
+
+
+def _check_count(count: int, name: str) -> None:
+    if count > checks.MAX_SPINS:
+        raise ValueError(f"{name} asks for {count:,} spins; the limit is {checks.MAX_SPINS:,}.")
+
+
+def _per_spin(
+    value: Any, name: str, count: int, shape: tuple[int, ...] = (), allow_inf: bool = False
+) -> np.ndarray:
+    array = checks.reals(value, name, allow_inf=allow_inf)
+    if array.shape not in (shape, (1, *shape), (count, *shape)):
+        one = f"shape {shape}" if shape else "one entry"
+        raise ValueError(
+            f"{name} has shape {array.shape}; for {count} spins it needs {one} "
+            f"or shape {(count, *shape)}."
+        )
+    return np.broadcast_to(array, (count, *shape)).copy()

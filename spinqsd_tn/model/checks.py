@@ -1,0 +1,128 @@
+"""Turning users' input into arrays, with errors that name the argument."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+
+MAX_SPINS = 10_000_000
+MAX_DIMENSION = 4096
+MAX_TIMES = 10_000_000
+ROUND_OFF = 1e-10  # relative deviation from Hermiticity, unitarity or positivity that is forgiven
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be less accurate than it looks, or than was asked."""
+
+
+def _plain(value: Any, name: str) -> Any:
+    if isinstance(value, torch.Tensor):
+        if value.requires_grad:
+            raise ValueError(
+                f"{name} requires gradients, which are not supported. Pass {name}.detach()."
+            )
+        return value.numpy(force=True)
+    if hasattr(value, "full") and hasattr(value, "dims"):  # a QuTiP object
+        return value.full()
+    if hasattr(value, "toarray"):  # a SciPy sparse matrix
+        return value.toarray()
+    if isinstance(value, list | tuple):
+        return [_plain(item, name) for item in value]
+    return value
+
+
+def numbers(value: Any, name: str, *, allow_inf: bool = False) -> np.ndarray:
+    """An array of finite real or complex numbers, which may share the memory of `value`."""
+    plain = _plain(value, name)
+    try:
+        array = np.asarray(plain)
+    except ValueError:
+        raise ValueError(f"{name} has rows of unequal length.") from None
+    if array.dtype.kind not in "iufc":
+        raise TypeError(f"{name} must hold numbers, not {value!r:.80}.")
+    bad = np.isnan(array) if allow_inf else ~np.isfinite(array)
+    if bad.any():
+        where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
+        raise ValueError(f"{name} must be finite, but holds {array[bad][0]}{where}.")
+    return array
+
+
+def reals(value: Any, name: str, *, allow_inf: bool = False) -> np.ndarray:
+    array = numbers(value, name, allow_inf=allow_inf)
+    if array.dtype.kind == "c" and array.imag.any():
+        raise ValueError(f"{name} must be real, but holds {array[array.imag != 0][0]}.")
+    return array.real.astype(float)
+
+
+def matrix(value: Any, name: str, dimension: int | None = None) -> np.ndarray:
+    """A square complex matrix, of the system's dimension if that is given."""
+    array = numbers(value, name)
+    if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
+        raise ValueError(f"{name} must be a square matrix, but has shape {array.shape}.")
+    if dimension is not None and len(array) != dimension:
+        raise ValueError(f"{name} has shape {array.shape}, but H is {dimension} × {dimension}.")
+    if len(array) > MAX_DIMENSION:
+        raise ValueError(f"{name} has dimension {len(array)}; the limit is {MAX_DIMENSION}.")
+    return array.astype(complex)
+
+
+def forgiven(value: Any) -> float:
+    """The relative round-off to expect in `value`, which is larger in single precision."""
+    single = str(getattr(value, "dtype", "")).endswith(("float32", "complex64"))
+    return 1e-5 if single else ROUND_OFF
+
+
+def is_hermitian(operator: np.ndarray, round_off: float = ROUND_OFF) -> bool:
+    return bool(abs(operator - operator.conj().T).max() <= round_off * abs(operator).max())
+
+
+def hermitian(value: Any, name: str, dimension: int | None = None, hint: str = "") -> np.ndarray:
+    operator = matrix(value, name, dimension)
+    if not is_hermitian(operator, forgiven(value)):
+        deviation = abs(operator - operator.conj().T).max()
+        raise ValueError(f"{name} is not Hermitian (largest deviation {deviation:.3g}).{hint}")
+    return (operator + operator.conj().T) / 2
+
+
+def positive_matrix(value: Any, name: str, dimension: int) -> np.ndarray:
+    operator = hermitian(value, name, dimension)
+    values = np.linalg.eigvalsh(operator)
+    if values[0] < -forgiven(value) * abs(values).max():
+        raise ValueError(f"{name} must be positive, but has the eigenvalue {values[0]:.3g}.")
+    return operator
+
+
+def positive_number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value}.")
+    return float(value)
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+class Frozen:
+    """A value whose attributes and arrays cannot change once `_freeze` has set them."""
+
+    def _freeze(self, **attributes: Any) -> None:
+        for name, value in attributes.items():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+            object.__setattr__(self, name, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A {type(self).__name__} cannot be changed; make a new one.")

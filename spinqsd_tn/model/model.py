@@ -1,0 +1,184 @@
+"""The system, its drives, and its coupling to the bath."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath import SpinBath
+
+
+class Drive(NamedTuple):
+    operator: np.ndarray
+    coefficient: Callable[[float], complex]
+
+
+class Pulse(NamedTuple):
+    time: float
+    unitary: np.ndarray
+
+
+class Model(checks.Frozen):
+    """A system in a spin bath: H(t) − (i/2) κ + Σ G_λ[a, b] L_a J_λᵇ + Σ b_λ·J_λ, with ħ = 1.
+
+    Args:
+        H: The system's Hamiltonian: a matrix, or `[H0, [H1, f], …]` for H0 + f(t) H1 + ….
+        L: The M Hermitian operators that couple to the bath, with 0 for an absent one.
+        bath: A `SpinBath`.
+        pulses: Pairs `(t, U)`: the unitary U acts on the system at time t, before an output at
+            that time. Pulses at one time act in the order listed; those outside `tlist` do not.
+        breakpoints: The times where a drive jumps, or a short pulse starts or ends. Steps land
+            on them, and the drive is examined anew between each two.
+        loss: The positive operator κ. The trace of the state decays at the rate ⟨κ⟩.
+
+    >>> import spinqsd_tn as sq
+    >>> sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([0.1, 0.2], omega=1.0))
+    <Model of dimension 2 in <SpinBath of 2 spins, j = 0.5, pure>>
+    """
+
+    static: np.ndarray  # the constant part of H
+    drives: tuple[Drive, ...]
+    L: np.ndarray  # (M, d, d)
+    bath: SpinBath
+    pulses: tuple[Pulse, ...]  # in the order in which they act
+    breakpoints: np.ndarray
+    loss: np.ndarray | None
+
+    def __init__(
+        self,
+        H: Any,
+        L: Any,
+        bath: SpinBath,
+        *,
+        pulses: Iterable[tuple[float, Any]] = (),
+        breakpoints: Any = (),
+        loss: Any = None,
+    ) -> None:
+        if not isinstance(bath, SpinBath):
+            raise TypeError(f"bath must be a SpinBath, not {type(bath).__name__}.")
+        static, drives = _hamiltonian(H)
+        d = len(static)
+        kappa = None if loss is None else checks.positive_matrix(loss, "loss", d)
+        self._freeze(
+            static=static,
+            drives=drives,
+            L=_coupling_operators(L, d, bath.coupling.shape[1]),
+            bath=bath,
+            pulses=_pulses(pulses, d),
+            breakpoints=np.unique(checks.reals(breakpoints, "breakpoints")),
+            loss=kappa if kappa is not None and kappa.any() else None,
+        )
+
+    def __repr__(self) -> str:
+        return f"<Model of dimension {self.dimension} in {self.bath!r}>"
+
+    @property
+    def dimension(self) -> int:
+        """The dimension d of the system."""
+        return len(self.static)
+
+    def coefficients(self, times: Any) -> np.ndarray:
+        """Each drive's f(t) at a list of times, (T, drives)."""
+        values = np.zeros((len(times), len(self.drives)), complex)
+        for k, drive in enumerate(self.drives):
+            for i, t in enumerate(times):
+                value = drive.coefficient(float(t))
+                try:
+                    values[i, k] = value + 0
+                except (TypeError, ValueError):
+                    raise TypeError(
+                        f"A drive in H must give one number, but f({t:g}) = {value!r:.80}."
+                    ) from None
+        if not np.isfinite(values).all():
+            t = times[np.argwhere(~np.isfinite(values))[0, 0]]
+            raise ValueError(f"A drive in H is not finite at t = {t:g}.")
+        return values
+
+    def hamiltonian(self, t: float) -> np.ndarray:
+        """The system's H at time t."""
+        terms = zip(self.coefficients([t])[0], self.drives, strict=True)
+        return sum((value * drive.operator for value, drive in terms), self.static)
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple)
+
+
+def _is_drive(term: Any) -> bool:
+    """Whether this is [operator, coefficient], and not a row or the rows of a matrix."""
+    if not (_is_sequence(term) and len(term) == 2):
+        return False
+    first = term[0]
+    return len(getattr(first, "shape", ())) == 2 or (
+        _is_sequence(first) and len(first) > 0 and _is_sequence(first[0])
+    )
+
+
+def _hamiltonian(H: Any) -> tuple[np.ndarray, tuple[Drive, ...]]:
+    hint = " For decay, pass loss=."
+    if _is_drive(H) and callable(H[1]) and not hasattr(H[1], "dims"):
+        H = [H]
+    if not (_is_sequence(H) and any(map(_is_drive, H))):
+        if callable(H) and not hasattr(H, "full"):
+            raise TypeError("H must be a matrix or a list [H0, [H1, f], …], not a function.")
+        if _is_sequence(H) and checks.numbers(H, "H").ndim == 3:
+            H = checks.numbers(H, "H").sum(0)
+        return checks.hermitian(H, "H", hint=hint), ()
+    constant, drives, d = [], [], None
+    for i, term in enumerate(H):
+        if _is_drive(term):
+            operator = checks.matrix(term[0], f"H[{i}][0]", d)
+            drives.append(Drive(operator, _coefficient(term[1], f"H[{i}][1]")))
+        else:
+            operator = checks.hermitian(term, f"H[{i}]", d, hint)
+            constant.append(operator)
+        d = len(operator)
+    return sum(constant, np.zeros_like(operator)), tuple(drives)
+
+
+def _coefficient(f: Any, name: str) -> Callable[[float], complex]:
+    if not callable(f):
+        raise TypeError(f"{name} must be a function f(t), not {f!r:.80}.")
+    try:
+        inspect.signature(f).bind(0.0)
+    except TypeError:
+        raise TypeError(f"{name} must take the time alone. Bind its other arguments.") from None
+    except ValueError:  # a built-in function with no signature
+        pass
+    return f
+
+
+def _coupling_operators(L: Any, d: int, count: int) -> np.ndarray:
+    listed = _is_sequence(L) or len(getattr(L, "shape", ())) == 3
+    if not listed or len(L) != count:
+        found = f"{len(L)}" if listed else "no list"
+        raise ValueError(
+            f"L must list {count} operators, one for each row of the bath's coupling, with 0 for "
+            f"an absent one (as in [sigmaz(), 0, 0]); found {found}."
+        )
+    operators = np.zeros((count, d, d), complex)
+    for a, operator in enumerate(L):
+        if not (np.isscalar(operator) and operator == 0):
+            hint = " For σ₊J⁻ + h.c., pass σx and σy."
+            operators[a] = checks.hermitian(operator, f"L[{a}]", d, hint)
+    return operators
+
+
+def _pulses(pulses: Iterable[tuple[float, Any]], d: int) -> tuple[Pulse, ...]:
+    if not isinstance(pulses, Iterable):
+        raise TypeError(f"pulses must list pairs (t, U), not {pulses!r:.80}.")
+    checked = []
+    for i, pulse in enumerate(pulses):
+        if not (_is_sequence(pulse) and len(pulse) == 2):
+            raise TypeError(f"pulses[{i}] must be a pair (t, U), not {pulse!r:.80}.")
+        time = checks.reals(pulse[0], f"the time of pulses[{i}]")
+        if time.ndim:
+            raise ValueError(f"pulses[{i}] must be (t, U), with one number for t.")
+        unitary = checks.matrix(pulse[1], f"pulses[{i}]", d)
+        deviation = abs(unitary.conj().T @ unitary - np.eye(d)).max()
+        if deviation > checks.forgiven(pulse[1]):
+            raise ValueError(f"pulses[{i}] is not unitary (largest deviation {deviation:.3g}).")
+        checked.append(Pulse(float(time), unitary))
+    return tuple(sorted(checked, key=lambda pulse: pulse.time))

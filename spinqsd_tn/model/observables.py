@@ -1,0 +1,65 @@
+"""The operators whose expectation values a run reports."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spinqsd_tn.model import checks
+
+
+class Integral(checks.Frozen):
+    """An entry of `e_ops` that stands for ∫ ⟨operator⟩ dt from `tlist[0]`, such as a yield.
+
+    Each run is integrated on the grid of steps, so the standard error is a true one, and
+    `tlist` may be as coarse as the output needs to be.
+
+    >>> singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
+    >>> e_ops = {"yield": Integral(2.0 * np.outer(singlet, singlet))}  # for k_S = 2
+    """
+
+    operator: np.ndarray
+
+    def __init__(self, operator: Any) -> None:
+        self._freeze(operator=checks.matrix(operator, "The operator of Integral"))
+
+
+@dataclass(frozen=True, eq=False)
+class Observables:
+    """`e_ops`, checked: K operators, and how the user indexes them."""
+
+    names: tuple[str, ...] | None  # None for a list
+    operators: np.ndarray  # (K, d, d)
+    integrated: np.ndarray  # (K,) of bool
+
+    @classmethod
+    def parse(cls, e_ops: Any, dimension: int) -> "Observables":
+        names = None
+        if e_ops is None or isinstance(e_ops, Mapping):
+            entries = dict(e_ops or {})
+            names = tuple(entries)
+            for name in names:
+                if not isinstance(name, str):
+                    raise TypeError(f"The keys of e_ops must be strings, not {name!r}.")
+        elif isinstance(e_ops, list | tuple) or len(getattr(e_ops, "shape", ())) == 3:
+            entries = dict(enumerate(e_ops))
+        else:
+            raise TypeError("e_ops must be a dict or a list of operators. Put one in a list: [op].")
+        operators = np.zeros((len(entries), dimension, dimension), complex)
+        for k, (key, entry) in enumerate(entries.items()):
+            operator = entry.operator if isinstance(entry, Integral) else entry
+            operators[k] = checks.matrix(operator, f"e_ops[{key!r}]", dimension)
+        integrated = [isinstance(entry, Integral) for entry in entries.values()]
+        return cls(names, operators, np.array(integrated, bool))
+
+    def __len__(self) -> int:
+        return len(self.operators)
+
+    def index(self, values: np.ndarray) -> Any:
+        """Rows (K, ...) as a dict or a list like `e_ops`, real where the operator is Hermitian."""
+        rows = [
+            row.real if checks.is_hermitian(operator) else row
+            for row, operator in zip(values, self.operators, strict=True)
+        ]
+        return rows if self.names is None else dict(zip(self.names, rows, strict=True))

@@ -1,0 +1,100 @@
+"""The angular frequencies of a problem, from which default steps are chosen."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.model import Model
+
+_MOST_SAMPLES = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Rates in the model's units. Those of H belong to the longest stretch between breakpoints."""
+
+    system: float  # the largest Bohr frequency of H(t), plus the largest rate of loss
+    drive: float  # how fast the drives' coefficients change
+    bath: float  # the fastest precession of a bath spin
+    fluctuation: float  # the root-mean-square coupling energy in an unpolarised bath
+    mean_field: float  # the largest coupling energy that the bath's polarisation can give
+    edges: np.ndarray  # the first time, the breakpoints and the last time
+    haste: np.ndarray  # ≥ 1 for each stretch: how much shorter its steps must be than dt
+
+    @property
+    def total(self) -> float:
+        """The rate that a step must resolve if it treats no part of the model exactly."""
+        coupling = 4 * self.fluctuation + 2 * self.mean_field
+        return math.hypot(self.system + self.drive, self.bath, coupling)
+
+
+def measure_scales(model: Model, L: np.ndarray, coupling: np.ndarray, edges: np.ndarray) -> Scales:
+    bath = model.bath
+    values = np.linalg.eigvalsh(L)
+    centred = L - ((values[:, -1] + values[:, 0]) / 2)[:, None, None] * np.eye(model.dimension)
+    weighted = coupling * np.sqrt(bath.j * (bath.j + 1) / 3)[:, None, None]
+    mixed = np.tensordot(np.tensordot(weighted, weighted, ((0, 2), (0, 2))), centred, 1)
+    fluctuation = math.sqrt(_norm((centred @ mixed).sum(0)))
+
+    larmor = np.linalg.norm(bath.field, axis=1)
+    unit = bath.field / np.where(larmor > 0, larmor, 1)[:, None]
+    spin = bath.polarization * bath.j[:, None]
+    steady = np.where(larmor[:, None] > 0, (spin * unit).sum(1, keepdims=True) * unit, spin)
+    strength = np.linalg.norm(coupling, axis=2)
+    turning = np.linalg.norm(spin - steady, axis=1) @ strength @ np.ptp(values, axis=1) / 2
+    mean_field = _norm(np.tensordot(np.einsum("nab,nb->a", coupling, steady), centred, 1)) + turning
+    knight = np.linalg.norm(strength * abs(values).max(1), axis=1)
+    fastest = float((larmor + knight)[knight > 0].max(initial=0))
+
+    decay = 0.0 if model.loss is None else _norm(model.loss)
+    rates = np.array([_system_rates(model, *pair) for pair in itertools.pairwise(edges)])
+    longest = int(np.diff(edges).argmax())
+    rest = math.hypot(fastest, 4 * fluctuation + 2 * mean_field)
+    totals = np.hypot(rates.sum(1) + decay, rest) + 1 / max(edges[-1] - edges[0], 1e-300)
+    system, drive = map(float, rates[longest])
+    haste = np.maximum(totals / totals[longest], 1)
+    return Scales(system + decay, drive, fastest, fluctuation, float(mean_field), edges, haste)
+
+
+def _norm(operator: np.ndarray) -> float:
+    return float(abs(np.linalg.eigvalsh(operator)).max())
+
+
+def _system_rates(model: Model, start: float, end: float) -> tuple[float, float]:
+    """The largest Bohr frequency of H between two breakpoints, and how fast its drives change."""
+    if not model.drives:
+        return float(np.ptp(np.linalg.eigvalsh(model.static))), 0.0
+    times, values, drive = _sample_drives(model, start, end)
+    strongest = np.concatenate([abs(values).argmax(0), abs(values.imag).argmax(0)])
+    spread = 0.0
+    for t in times[np.union1d(strongest, np.arange(0, len(times), len(times) // 8))]:
+        H = checks.hermitian(
+            model.hamiltonian(t), f"H at t = {t:g}", hint=" For decay, pass loss=."
+        )
+        spread = max(spread, float(np.ptp(np.linalg.eigvalsh(H))))
+    return spread, drive
+
+
+def _sample_drives(model: Model, start: float, end: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Sample the coefficients ever more finely, until their largest slope is resolved."""
+    count = 256
+    while True:
+        # The jitter keeps a periodic drive from looking constant.
+        cells = np.arange(count) + 0.25 + 0.5 * (np.arange(count) ** 2 * 0.6180339887498949 % 1)
+        times = start + (end - start) * cells / count
+        values = model.coefficients(times)
+        size = abs(values).max(0)
+        change = (abs(np.diff(values, axis=0)) / np.where(size > 0, size, 1)).max(1)
+        if change.max() < 0.3:
+            slopes = change / np.diff(cells) * count / max(end - start, 1e-300)
+            return times, values, float(slopes.max())
+        if count >= _MOST_SAMPLES:
+            t = times[change.argmax()]
+            raise ValueError(
+                f"A drive in H jumps, or changes too fast to follow, near t = {t:.6g}. List each "
+                "jump in breakpoints; for a very fast drive, add breakpoints that divide the run."
+            )
+        count *= 8

@@ -1,0 +1,57 @@
+"""Spectral densities, in the convention J(ω) = π Σ g² δ(ω − ω_λ), and their grids."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spinqsd_tn.model import checks
+
+
+def ohmic(alpha: float, cutoff: float, s: float = 1) -> Callable[[Any], np.ndarray]:
+    """The spectral density J(ω) = (π/2) α ω_c (ω/ω_c)ˢ exp(−ω/ω_c), which is 0 for ω < 0.
+
+    >>> round(float(ohmic(8, cutoff=10)(10.0)), 3)
+    46.229
+    """
+    given = {"alpha": alpha, "cutoff": cutoff, "s": s}
+    return partial(_ohmic, **{key: checks.positive_number(x, key) for key, x in given.items()})
+
+
+def _ohmic(omega: Any, alpha: float, cutoff: float, s: float) -> np.ndarray:
+    x = np.maximum(omega, 0) / cutoff
+    return np.pi / 2 * alpha * cutoff * x**s * np.exp(-x)
+
+
+def discretize(
+    J: Callable[[Any], Any], n: int, omega_max: float, grid: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The couplings and the frequencies of n spins."""
+    omega_max = checks.positive_number(omega_max, "omega_max")
+    if checks.one_of(grid, "grid", ("linear", "equal_weight")) == "linear":
+        omega = (np.arange(n) + 0.5) * omega_max / n
+        return np.sqrt(_evaluate(J, omega) * omega_max / n / np.pi), omega
+    # Cells that shrink towards 0 resolve a sub-Ohmic density, and a cutoff far below omega_max.
+    edges = omega_max * np.linspace(0, 1, max(2**16, 4 * n) + 1) ** 2
+    cells = _evaluate(J, (edges[1:] + edges[:-1]) / 2) * np.diff(edges)
+    integral = np.concatenate([[0], np.cumsum(cells)])
+    if integral[-1] == 0:
+        raise ValueError(f"J is zero everywhere below omega_max = {omega_max}.")
+    omega = np.interp((np.arange(n) + 0.5) / n * integral[-1], integral, edges)
+    return np.full(n, np.sqrt(integral[-1] / n / np.pi)), omega
+
+
+def _evaluate(J: Callable[[Any], Any], omega: np.ndarray) -> np.ndarray:
+    if not callable(J):
+        raise TypeError(f"J must be a function of the frequency, not {J!r:.80}.")
+    try:
+        values = J(omega)
+    except (TypeError, ValueError):  # written for one number at a time
+        values = [J(float(w)) for w in omega]
+    density = checks.reals(values, "J(omega)")
+    if density.shape not in ((), omega.shape):
+        raise ValueError(f"J must give one number a frequency, not shape {density.shape}.")
+    if (density < 0).any():
+        raise ValueError(f"J(omega) must not be negative, but reaches {density.min():.3g}.")
+    return np.broadcast_to(density, omega.shape)

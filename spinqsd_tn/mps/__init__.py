@@ -1,0 +1,1 @@
+"""Batched tensor networks. The leading axis of every tensor is the batch."""

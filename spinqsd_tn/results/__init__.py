@@ -1,0 +1,1 @@
+"""Running statistics, results, their file format and their plots."""

@@ -1,0 +1,1 @@
+"""One run at fixed settings: the time grid, batches, executors and checkpoints."""

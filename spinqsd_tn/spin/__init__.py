@@ -1,0 +1,1 @@
+"""SU(2): operators, coherent states, rotations and the draws of labels."""

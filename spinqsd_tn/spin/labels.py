@@ -1,0 +1,83 @@
+"""The random labels of trajectories.
+
+Every release must draw the same labels from the same seed, so the generator, its counter, and
+the conventions for azimuths in this file are frozen. Tests pin them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+INITIAL_SPIN, BARGMANN_LABEL = 0, 1  # the purposes of a random number
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The labels of B trajectories, for N spins in the user's order."""
+
+    numbers: np.ndarray  # (B,), the trajectories' numbers
+    initial: np.ndarray  # (B, N, 2), the spinor of m, which is also the rotation R(0)
+    z: np.ndarray  # (B, N), the Bargmann label about m
+
+    @property
+    def spinors(self) -> np.ndarray:
+        """The unit spinors (B, N, 2) of n(0): R(0) applied to (1, z)."""
+        label = np.stack([np.ones_like(self.z), self.z], -1) / np.hypot(1, abs(self.z))[..., None]
+        return _rotate(self.initial, label)
+
+
+def draw_labels(
+    seed: int, numbers: np.ndarray, two_j: np.ndarray, h: np.ndarray, axis: np.ndarray
+) -> Labels:
+    """Draw m from the P function of the state ∝ exp(h axis·J), and z from the Q function of m."""
+    numbers = np.asarray(numbers, dtype=np.int64)
+    levels = two_j + 1
+
+    x, turns = uniforms(seed, numbers, len(two_j), INITIAL_SPIN)
+    finite = np.clip(h, 1e-100, 700)
+    u = np.expm1(-np.log1p(x * np.expm1(-levels * finite)) / levels) / np.expm1(finite)
+    u = np.where(np.isinf(h), 0.0, u.clip(0, 1))
+    tilt = np.stack([np.sqrt(1 - u), np.sqrt(u) * np.exp(2j * np.pi * turns)], -1)
+
+    x, turns = uniforms(seed, numbers, len(two_j), BARGMANN_LABEL)
+    z = np.sqrt(np.expm1(-np.log(x) / levels)) * np.exp(2j * np.pi * turns)
+    return Labels(numbers, _rotate(spinor_of(axis), tilt), z)
+
+
+def spinor_of(axis: np.ndarray) -> np.ndarray:
+    """The spinor (cos θ/2, e^{iφ} sin θ/2) of unit vectors (..., 3), with φ = 0 at the poles."""
+    flat = (axis[..., 0] + 0.0) + 1j * (axis[..., 1] + 0.0)  # + 0.0 turns −0.0 into 0.0
+    theta = np.arctan2(abs(flat), axis[..., 2])
+    return np.stack([np.cos(theta / 2), np.sin(theta / 2) * np.exp(1j * np.angle(flat))], -1)
+
+
+def uniforms(
+    seed: int, numbers: np.ndarray, spins: int, purpose: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two arrays (B, N), uniform in (0, 1), that depend on (seed, number, purpose, spin) alone."""
+    number = numbers.astype(np.uint64)[:, None]
+    counter = [np.arange(spins, dtype=np.uint64), number & _LOW, number >> _32, np.uint64(purpose)]
+    words = philox(np.broadcast_arrays(*counter), (seed & 0xFFFFFFFF, seed >> 32))
+    first, second = ((words[i] << _32 | words[i + 1]) >> np.uint64(12) for i in (0, 2))
+    return (first + 0.5) / 2**52, (second + 0.5) / 2**52
+
+
+_LOW, _32 = np.uint64(0xFFFFFFFF), np.uint64(32)
+
+
+def philox(counter: tuple[np.ndarray, ...], key: tuple[int, int]) -> tuple[np.ndarray, ...]:
+    """Philox4x32-10 (Salmon et al., SC11) on four arrays of 32-bit words held in uint64.
+
+    NumPy's Philox advances one counter in sequence; this takes any array of counters at once.
+    """
+    (a, b, c, d), (k0, k1) = counter, key
+    for _ in range(10):
+        p, q = a * np.uint64(0xD2511F53), c * np.uint64(0xCD9E8D57)
+        a, b, c, d = q >> _32 ^ b ^ np.uint64(k0), q & _LOW, p >> _32 ^ d ^ np.uint64(k1), p & _LOW
+        k0, k1 = (k0 + 0x9E3779B9) & 0xFFFFFFFF, (k1 + 0xBB67AE85) & 0xFFFFFFFF
+    return a, b, c, d
+
+
+def _rotate(rotation: np.ndarray, spinor: np.ndarray) -> np.ndarray:
+    a, b, up, down = rotation[..., 0], rotation[..., 1], spinor[..., 0], spinor[..., 1]
+    return np.stack([a * up - b.conj() * down, b * up + a.conj() * down], -1)

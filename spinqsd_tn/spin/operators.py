@@ -1,0 +1,40 @@
+"""Spin matrices, in the basis |j, m⟩ with m = j first."""
+
+from numbers import Real
+
+import numpy as np
+
+MAX_J = 100
+
+
+def sigmax() -> np.ndarray:
+    """The Pauli matrix σx."""
+    return 2 * jmat(0.5)[0]
+
+
+def sigmay() -> np.ndarray:
+    """The Pauli matrix σy."""
+    return 2 * jmat(0.5)[1]
+
+
+def sigmaz() -> np.ndarray:
+    """The Pauli matrix σz = diag(+1, −1)."""
+    return 2 * jmat(0.5)[2]
+
+
+def jmat(j: float) -> np.ndarray:
+    """The matrices (Jx, Jy, Jz) of a spin j, of shape (3, 2j + 1, 2j + 1), with m = j first.
+
+    >>> jmat(1)[2].real.diagonal()
+    array([ 1.,  0., -1.])
+    """
+    if isinstance(j, bool) or not isinstance(j, Real):
+        raise TypeError(f"j must be a number such as 0.5 or 1, not {j!r}.")
+    if not 0 <= j <= MAX_J or 2 * j != round(2 * j):
+        raise ValueError(f"j must be one of 0, 0.5, 1, 1.5, … {MAX_J}, not {j}.")
+    two_j = round(2 * j)
+    level = np.arange(two_j + 1)
+    raising = np.diag(np.sqrt(level[1:] * (two_j + 1 - level[1:])), 1)
+    return np.array(
+        [(raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(two_j / 2 - level)]
+    )
