@@ -1,6 +1,7 @@
 """Spin non-Markovian quantum state diffusion with tensor networks, on PyTorch."""
 
 from spinqsd_tn._version import __version__
+from spinqsd_tn.methods.exact import Exact
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.model import Model
@@ -10,6 +11,7 @@ from spinqsd_tn.spin.operators import jmat, sigmax, sigmay, sigmaz
 
 __all__ = [
     "AccuracyWarning",
+    "Exact",
     "Integral",
     "Model",
     "SpinBath",

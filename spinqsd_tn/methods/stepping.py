@@ -1,0 +1,100 @@
+"""What the methods without tensor networks share: the flow to fourth order, and default steps."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn.methods.base import Backend, Stepper, step_for
+from spinqsd_tn.methods.flow import Flow, projector
+from spinqsd_tn.model.problem import Problem
+
+HALF_STEPS = (0, 1, 1, 2)  # where each Runge-Kutta stage lies, in units of dt/2
+
+
+class TensorStepper(Stepper):
+    """A stepper whose changing state is the tensor attributes named in `CHANGING`."""
+
+    CHANGING: ClassVar[tuple[str, ...]]
+
+    def snapshot(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name).clone() for name in self.CHANGING}
+
+    def restore(self, snapshot: Mapping[str, Tensor]) -> None:
+        for name in self.CHANGING:
+            setattr(self, name, torch.empty_like(getattr(self, name)).copy_(snapshot[name]))
+
+
+class Trajectories(TensorStepper):
+    """A batch of trajectories, with the flow of their labels and their readout."""
+
+    CHANGING: ClassVar[tuple[str, ...]] = ("spinors", "decay")
+
+    def __init__(
+        self, problem: Problem, readout: str | None, spinors: np.ndarray, backend: Backend
+    ) -> None:
+        self.backend = backend
+        self.flow = Flow(problem, readout, backend)
+        self.spinors = backend.complex(spinors)  # (B, N, 2), carried by the flow
+        self.decay = backend.real(np.zeros(len(spinors)))  # ∫⟨κ⟩ dt
+
+    @abstractmethod
+    def trajectory(self) -> tuple[Tensor, Tensor]:
+        """ψ (B, d, r) divided by some scale, and the logarithm (B,) of that scale over |ψ(0)|."""
+
+    def follow(self, signal_at: Callable[[int, Tensor], Tensor], dt: float) -> None:
+        """One step of the flow. `signal_at(stage, spinors)` is called for stages 0 to 3 in turn.
+
+        This is the commutator-free Lie-group scheme of Celledoni, Marthinsen and Owren (2003).
+        It is exact for a constant signal, and its stages are those of classical Runge-Kutta, so
+        `signal_at` may integrate further equations alongside.
+        """
+        advance, start, half = self.flow.advance, self.spinors, dt / 2
+        first = signal_at(0, start)
+        middle = advance(start, first, half)
+        second = signal_at(1, middle)
+        third = signal_at(2, advance(start, second, half))
+        fourth = signal_at(3, advance(middle, 2 * third - first, half))
+        mean = (first + 2 * (second + third) + fourth) / 6
+        skew = (first - fourth) / 3
+        self.spinors = unit(advance(advance(start, mean + skew, half), mean - skew, half))
+        self.decay = self.decay + dt * mean[:, -1]
+
+    def state(self) -> Tensor:
+        psi, weight = self._weighted()
+        return projector(psi) * weight[:, None, None]
+
+    def bath_spins(self) -> Tensor:
+        return self.flow.bath_spins(self.spinors, self._weighted()[1])
+
+    def _weighted(self) -> tuple[Tensor, Tensor]:
+        psi, log_scale = self.trajectory()
+        return psi, self.flow.weight(self.decay, log_scale + norms(psi).log())
+
+
+def norms(batch: Tensor) -> Tensor:
+    """The norm of each entry of a complex batch."""
+    return torch.linalg.vector_norm(torch.view_as_real(batch).flatten(1), dim=1)
+
+
+def unit(spinors: Tensor) -> Tensor:
+    """Spinors freed of the drift in their norm, which N spins would multiply."""
+    parts = torch.view_as_real(spinors)
+    return torch.view_as_complex(parts * parts.square().sum((-2, -1), keepdim=True).rsqrt())
+
+
+def default_step(problem: Problem, rate: float, phase: float) -> float:
+    """The step of `step_for`, made short enough for the trapezoid rule of an `Integral`."""
+    step = step_for(problem, rate, phase)
+    if not problem.observables.integrated.any():
+        return step
+    # The rule's error does not accumulate: it is dt²/12 times the change in the integrand's
+    # slope, so the more periods an integral spans, the coarser each may be sampled.
+    total, loss = problem.scales.total, problem.model.loss
+    decay = 0.0 if loss is None else float(np.linalg.norm(loss, 2))
+    radians = total * problem.duration / max(1.0, decay * problem.duration)
+    return min(step, step_for(problem, total, min(1.0, 0.05 * math.sqrt(1 + radians))))
