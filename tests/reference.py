@@ -1,0 +1,232 @@
+"""Random models, and their dynamics by NumPy and SciPy alone, from the defining equations.
+
+Nothing here calls the package's methods, rotations or spin matrices. A typical use:
+
+    model = random_model(1, drive=True, pulses=True, loss=True)
+    state, times = random_state(1, model.dimension, rank=2), np.linspace(0, 1, 4)
+    labels = model.bath.labels(7, np.arange(3))
+    states, spins = run(method, model, state, times, labels)
+    assert abs(states - trajectories(model, state, times, labels).states).max() < 1e-5
+"""
+
+import itertools
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+import spinqsd_tn as sq
+from spinqsd_tn.methods.base import Backend
+from spinqsd_tn.model.problem import Problem
+
+
+class Dynamics(NamedTuple):
+    """ρ (T, d, d) and ⟨J_λ⟩ (T, N, 3). For trajectories, each run's term, behind an axis B."""
+
+    states: np.ndarray
+    spins: np.ndarray
+
+
+def random_hermitian(rng, d):
+    """A Hermitian matrix of unit norm."""
+    matrix = rng.normal(size=(d, d)) + 1j * rng.normal(size=(d, d))
+    matrix = matrix + matrix.conj().T
+    return matrix / np.linalg.norm(matrix, 2)
+
+
+def random_state(seed, d, rank=1):
+    """A density matrix of this rank."""
+    rng = np.random.default_rng([seed, 1])
+    factor = rng.normal(size=(d, rank)) + 1j * rng.normal(size=(d, rank))
+    return factor @ factor.conj().T / np.linalg.norm(factor) ** 2
+
+
+def random_model(
+    seed,
+    *,
+    d=3,
+    j=(0.5, 1, 1.5),
+    channels=2,
+    g=0.5,
+    pure=False,
+    drive=False,
+    pulses=False,
+    loss=False,
+):
+    """A model in which nothing commutes, with rates of order 1, meant for times from 0 to 1.
+
+    Each spin has its own tensor (entries of size g), field, and polarisation, which is not along
+    the field. The drive jumps at the breakpoint t = 0.45. Pulses act at t = 0, 0.3 and 1. Each
+    option leaves the rest of a seed's model as it is.
+    """
+    rng, n = np.random.default_rng([seed, 0]), len(j)
+    H, push, kick, root = (random_hermitian(rng, d) for _ in range(4))
+    L = [random_hermitian(rng, d) for _ in range(channels)]
+    axes = rng.normal(size=(n, 3))
+    lengths = rng.uniform(0.1, 0.9, (n, 1)) ** (not pure)
+    bath = sq.SpinBath.from_tensors(
+        g * rng.normal(size=(n, channels, 3)),
+        0.7 * rng.normal(size=(n, 3)),
+        np.array(j, float),
+        polarization=lengths * axes / np.linalg.norm(axes, axis=1, keepdims=True),
+    )
+    kicks = [(t, expm(2j * random_hermitian(rng, d))) for t in (0, 0.3, 1)]
+    drives = [[push, lambda t: np.cos(3 * t + 0.2)], [kick, lambda t: 0.8 * (t > 0.45)]]
+    return sq.Model(
+        [H, *drives] if drive else H,
+        L,
+        bath,
+        pulses=kicks if pulses else (),
+        breakpoints=[0.45] if drive else (),
+        loss=0.8 * root @ root if loss else None,
+    )
+
+
+def spin_matrices(j):
+    m = np.arange(j, -j - 1, -1)
+    plus = np.diag(np.sqrt(j * (j + 1) - m[1:] * (m[1:] + 1)), 1)
+    return np.array([(plus + plus.T) / 2, (plus - plus.T) / 2j, np.diag(m)])
+
+
+def unit_vectors(spinors):
+    """⟨σ⟩ of unit spinors (..., 2)."""
+    return np.einsum("...i,aij,...j->...a", spinors.conj(), 2 * spin_matrices(0.5), spinors).real
+
+
+def trace(model, state, times):
+    """The reduced state and the bath's spins, from the whole density matrix."""
+    whole, bath = _Whole(model), model.bath
+    factors = [_root(state)]
+    for J, h, axis in zip(whole.J, bath.exponent, bath.axis, strict=True):
+        m, basis = np.linalg.eigh(np.tensordot(axis, J, 1))
+        weights = np.exp(min(h, 1e3) * (m - m[-1]))
+        factors.append((basis * np.sqrt(weights / weights.sum()))[:, weights > 0])
+    start = reduce(np.kron, factors).astype(complex)
+
+    def slope(t, y):
+        return whole.slope(t, y.reshape(start.shape)).ravel()
+
+    path = _integrate(model, slope, start.ravel(), start.size, times)
+    Psi = path.reshape(len(times), model.dimension, -1, start.shape[1])
+    rho_bath = np.einsum("tibc,tidc->tbd", Psi, Psi.conj())
+    return Dynamics(
+        np.einsum("tibc,tjbc->tij", Psi, Psi.conj()),
+        np.einsum("nadb,tbd->tna", whole.embedded, rho_bath).real,
+    )
+
+
+def trajectory(model, state, times, n, m, readout="nonlinear"):
+    """One trajectory, from the unit vectors n(0) and m, each (N, 3)."""
+    whole, bath, d = _Whole(model), model.bath, model.dimension
+    start = np.kron(_root(state), whole.coherent(m)[:, None]).astype(complex)
+    loss = np.zeros((d, d)) if model.loss is None else model.loss
+
+    def unpack(y):
+        Psi, n = y[: start.size].reshape(start.shape), y[start.size : -1].real.reshape(-1, 3)
+        psi = whole.coherent(n).conj() @ Psi.reshape(d, -1, start.shape[1])
+        return Psi, n, psi @ psi.conj().T
+
+    def slope(t, y):
+        Psi, n, rho = unpack(y)
+        rho = rho / np.trace(rho) * (readout == "nonlinear")
+        field = bath.field + np.einsum("nab,aij,ji->nb", bath.coupling, model.L, rho).real
+        parts = whole.slope(t, Psi), np.cross(field, n), np.trace(loss @ rho)
+        return np.concatenate([part.ravel() for part in parts])
+
+    first = np.concatenate([start.ravel(), np.ravel(n), [0]])
+    states, spins = [], []
+    for y in _integrate(model, slope, first, start.size, times):
+        _, now, rho = unpack(y)
+        norm = np.trace(rho).real
+        weight = np.exp(-y[-1].real) if readout == "nonlinear" else norm / unpack(first)[2].trace()
+        states.append(weight.real * rho / norm)
+        spins.append(weight.real * (bath.j[:, None] + 1) * now)
+    return Dynamics(np.array(states), np.array(spins))
+
+
+def trajectories(model, state, times, labels, readout="nonlinear"):
+    """The trajectories of `model.bath.labels(seed, numbers)`."""
+    pairs = zip(unit_vectors(labels.spinors), unit_vectors(labels.initial), strict=True)
+    runs = [trajectory(model, state, times, n, m, readout) for n, m in pairs]
+    return Dynamics(*map(np.array, zip(*runs, strict=True)))
+
+
+def run(method, model, state, times, labels=None, device="cpu", dtype=torch.complex128):
+    """Drive a method's stepper by hand, so that a test may choose the labels. B leads, always."""
+    problem = Problem.parse(model, state, times)
+    method = method.resolve(problem)
+    stepper = method.start(problem, labels, Backend(torch.device(device), dtype))
+    outputs = []
+    for start, end in _stretches(model, times):
+        count = int(np.ceil((end - start) / method.dt - 1e-9))
+        for k in range(count):
+            stepper.step(start + k * (end - start) / count, (end - start) / count)
+        for pulse in model.pulses:
+            if pulse.time == end:
+                stepper.pulse(pulse.unitary)
+        if end in model.breakpoints:
+            stepper.restart()
+        if end in times:
+            outputs.append((stepper.state().cpu().clone(), stepper.bath_spins().cpu().clone()))
+    return Dynamics(*(torch.stack(x, 1).numpy() for x in zip(*outputs, strict=True)))
+
+
+class _Whole:
+    """The operators of a model on the whole space."""
+
+    def __init__(self, model):
+        self.model, bath = model, model.bath
+        self.J = [spin_matrices(j) for j in bath.j]
+        sizes = [len(J[0]) for J in self.J]
+        size = int(np.prod(sizes))
+        self.embedded = np.zeros((len(bath), 3, size, size), complex)
+        for k, J in enumerate(self.J):
+            left, right = (np.eye(int(np.prod(part))) for part in (sizes[:k], sizes[k + 1 :]))
+            self.embedded[k] = [np.kron(np.kron(left, component), right) for component in J]
+        self.rest = np.kron(np.eye(model.dimension), np.tensordot(bath.field, self.embedded, 2))
+        for a, L in enumerate(model.L):
+            self.rest += np.kron(L, np.tensordot(bath.coupling[:, a], self.embedded, 2))
+
+    def slope(self, t, Psi):
+        H = self.model.hamiltonian(t) - 0.5j * (0 if self.model.loss is None else self.model.loss)
+        return -1j * ((H @ Psi.reshape(len(H), -1)).reshape(Psi.shape) + self.rest @ Psi)
+
+    def coherent(self, directions):
+        """⊗ |n⟩, each the top eigenvector of n·J."""
+        pairs = zip(directions, self.J, strict=True)
+        tops = [np.linalg.eigh((J.T @ n).T)[1][:, -1] for n, J in pairs]
+        return reduce(lambda a, b: np.outer(a, b).ravel(), tops, np.ones(1))
+
+
+def _root(state):
+    state = np.asarray(state, complex)
+    if state.ndim == 1:
+        return state[:, None] / np.linalg.norm(state)
+    weights, basis = np.linalg.eigh(state / np.trace(state))
+    return basis[:, weights > 1e-13] * np.sqrt(weights[weights > 1e-13])
+
+
+def _stretches(model, times):
+    """The intervals between outputs, pulses and breakpoints, after an empty one at the start."""
+    stops = np.unique([*times, *model.breakpoints, *(pulse.time for pulse in model.pulses)])
+    return itertools.pairwise([times[0], *stops[(stops >= times[0]) & (stops <= times[-1])]])
+
+
+def _integrate(model, slope, y, size, times):
+    """y at `times`. Its first `size` entries are Ψ, with the system's index first."""
+    path = []
+    for start, end in _stretches(model, times):
+        if end > start:
+            # Just inside the interval, so that a drive is read on the right side of a jump.
+            inside = (np.nextafter(start, end), np.nextafter(end, start))
+            y = solve_ivp(slope, inside, y, "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
+        for pulse in model.pulses:
+            if pulse.time == end:
+                Psi = pulse.unitary @ y[:size].reshape(model.dimension, -1)
+                y = np.concatenate([Psi.ravel(), y[size:]])
+        if end in times:
+            path.append(y)
+    return np.array(path)
