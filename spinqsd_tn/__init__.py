@@ -2,6 +2,8 @@
 
 from spinqsd_tn._version import __version__
 from spinqsd_tn.methods.exact import Exact
+from spinqsd_tn.methods.direct_mps import DirectMPS
+from spinqsd_tn.methods.hierarchy_mps import HierarchyMPS
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.model import Model
@@ -11,7 +13,9 @@ from spinqsd_tn.spin.operators import jmat, sigmax, sigmay, sigmaz
 
 __all__ = [
     "AccuracyWarning",
+    "DirectMPS",
     "Exact",
+    "HierarchyMPS",
     "Integral",
     "Model",
     "SpinBath",

@@ -10,8 +10,9 @@ from torch import Tensor
 from spinqsd_tn.methods.base import Backend, Footprint, Method, Stepper
 from spinqsd_tn.methods.evolution import Matrix, Series, cheaper, dimension
 from spinqsd_tn.methods.flow import initial_log_norm
-from spinqsd_tn.methods.stepping import HALF_STEPS, TensorStepper, Trajectories, default_step, norms
+from spinqsd_tn.methods.stepping import HALF_STEPS, TensorStepper, Trajectories, default_step
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps.linalg import norms
 from spinqsd_tn.spin.labels import Labels, spinor_of
 from spinqsd_tn.spin.operators import jmat
 from spinqsd_tn.spin.rotations import coherent, wigner

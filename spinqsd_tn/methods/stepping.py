@@ -12,6 +12,8 @@ from torch import Tensor
 from spinqsd_tn.methods.base import Backend, Stepper, step_for
 from spinqsd_tn.methods.flow import Flow, projector
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps.linalg import norms
+from spinqsd_tn.spin.rotations import unit
 
 HALF_STEPS = (0, 1, 1, 2)  # where each Runge-Kutta stage lies, in units of dt/2
 
@@ -74,17 +76,6 @@ class Trajectories(TensorStepper):
     def _weighted(self) -> tuple[Tensor, Tensor]:
         psi, log_scale = self.trajectory()
         return psi, self.flow.weight(self.decay, log_scale + norms(psi).log())
-
-
-def norms(batch: Tensor) -> Tensor:
-    """The norm of each entry of a complex batch."""
-    return torch.linalg.vector_norm(torch.view_as_real(batch).flatten(1), dim=1)
-
-
-def unit(spinors: Tensor) -> Tensor:
-    """Spinors freed of the drift in their norm, which N spins would multiply."""
-    parts = torch.view_as_real(spinors)
-    return torch.view_as_complex(parts * parts.square().sum((-2, -1), keepdim=True).rsqrt())
 
 
 def default_step(problem: Problem, rate: float, phase: float) -> float:

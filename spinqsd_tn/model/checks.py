@@ -77,6 +77,12 @@ def is_hermitian(operator: np.ndarray, round_off: float = ROUND_OFF) -> bool:
     return bool(abs(operator - operator.conj().T).max() <= round_off * abs(operator).max())
 
 
+def commute(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether two matrices commute, to round-off in what is not a multiple of the identity."""
+    a, b = (x - np.trace(x) / len(x) * np.eye(len(x)) for x in (a, b))
+    return bool(abs(a @ b - b @ a).max() <= 1e-13 * len(a) * abs(a).max() * abs(b).max())
+
+
 def hermitian(value: Any, name: str, dimension: int | None = None, hint: str = "") -> np.ndarray:
     operator = matrix(value, name, dimension)
     if not is_hermitian(operator, forgiven(value)):

@@ -42,6 +42,11 @@ class Problem:
         return L[used], coupling[:, used]
 
     @cached_property
+    def channels_commute(self) -> bool:
+        L = self.channels[0]
+        return all(checks.commute(a, b) for k, a in enumerate(L) for b in L[:k])
+
+    @cached_property
     def pulses(self) -> tuple[Pulse, ...]:
         """The pulses from the first output time to the last, both included."""
         snapped = (Pulse(self._snap(pulse.time), pulse.unitary) for pulse in self.model.pulses)

@@ -31,6 +31,12 @@ def inverse(rotation: Tensor) -> Tensor:
     return torch.stack([a.conj(), -b], -1)
 
 
+def unit(spinors: Tensor) -> Tensor:
+    """Spinors freed of the drift in their norm, which N spins would multiply."""
+    parts = torch.view_as_real(spinors)
+    return torch.view_as_complex(parts * parts.square().sum((-2, -1), keepdim=True).rsqrt())
+
+
 def direction(spinor: Tensor) -> Tensor:
     """The unit vector (..., 3) along which a unit spinor points."""
     a, b = spinor.unbind(-1)
@@ -61,18 +67,27 @@ def coherent(spinor: Tensor, two_j: int) -> Tensor:
     )
 
 
+def as_matrix(rotation: Tensor) -> Tensor:
+    """The matrix (..., 2, 2) of a rotation."""
+    a, b = rotation.unbind(-1)
+    return torch.stack([a, -b.conj(), b, a.conj()], -1).unflatten(-1, (2, 2))
+
+
 def wigner(rotation: Tensor, two_j: int) -> Tensor:
-    """The spin-j matrix (..., 2j + 1, 2j + 1) of a rotation.
+    """The spin-j matrix (..., 2j + 1, 2j + 1) of a rotation."""
+    return representation(as_matrix(rotation), two_j)
+
+
+def representation(half: Tensor, two_j: int) -> Tensor:
+    """How any matrix (..., 2, 2) acts on a spin j, seen as 2j symmetrised spins ½.
 
     One spin ½ is added at a time, which is stable at large j where the explicit sum cancels.
     """
-    a, b = rotation.unbind(-1)
-    half = torch.stack([a, -b.conj(), b, a.conj()], -1).unflatten(-1, (2, 2))
     matrix = half
     for n in range(2, two_j + 1):
-        down = (torch.arange(1, n + 1, device=a.device, dtype=a.real.dtype) / n).sqrt()
+        down = (torch.arange(1, n + 1, device=half.device, dtype=half.real.dtype) / n).sqrt()
         weights = (down.flip(0), down)
-        grown = matrix.new_zeros(*a.shape, n + 1, n + 1)
+        grown = matrix.new_zeros(*half.shape[:-2], n + 1, n + 1)
         for row in (0, 1):
             for col in (0, 1):
                 factor = half[..., row, col, None, None] * torch.outer(weights[row], weights[col])

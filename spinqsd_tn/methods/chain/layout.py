@@ -1,0 +1,65 @@
+"""The order of the spins along the chain, their grouping into sites, and the system's place."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spinqsd_tn.model.problem import Problem
+
+TUNE = {"order": None, "site": None}
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    sites: list[list[int]]  # in chain order, the user's indices of each site's spins
+    left: int  # the number of sites to the left of the system
+    sizes: list[int]  # each site's dimension
+
+
+def arrange(problem: Problem, levels: np.ndarray, site: int, end: int) -> Layout:
+    """Lay out spins with these numbers of `levels`, as many to a site as fit the dimension `site`.
+
+    The last site of an arm takes up to `end`: that far, the bonds would be complete anyway.
+    """
+    site = TUNE["site"] or site
+    left, right = (_grouped(arm, levels.tolist(), site, max(site, end)) for arm in _arms(problem))
+    sites = left[::-1] + right
+    return Layout(sites, len(left), [math.prod(levels[spins].tolist()) for spins in sites])
+
+
+def _arms(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The spins on each side of the system, from the system outwards."""
+    bath, (L, coupling) = problem.model.bath, problem.channels
+    spread = np.ptp(np.linalg.eigvalsh(L), axis=1)
+    parts = (coupling**2).sum(2) * spread**2 * (bath.j * (bath.j + 1))[:, None]
+    strength = parts.sum(1)
+    by_strength = np.argsort(-strength, kind="stable")
+    if len(bath) < 2:
+        return by_strength[:0], by_strength
+
+    # Spins that share no channel with the strongest one, as another electron's nuclei, go apart.
+    apart = (parts[by_strength] @ (parts[by_strength[0]] > 0) == 0) & (strength[by_strength] > 0)
+    if apart.any():
+        return by_strength[~apart], by_strength[apart]
+
+    larmor = np.linalg.norm(bath.field, axis=1)
+    mode = TUNE["order"]
+    if mode == "strength" or np.ptp(larmor) * problem.duration < 1:
+        return by_strength[1::2], by_strength[::2]
+    by_frequency = np.argsort(larmor, kind="stable")
+    cut = int(mode * len(bath)) if mode is not None else len(bath) // 3
+    return by_frequency[:cut][::-1], by_frequency[cut:]
+
+
+def _grouped(spins: np.ndarray, levels: list[int], site: int, end: int) -> list[list[int]]:
+    groups: list[list[int]] = []
+    size = 0
+    for spin in spins[::-1].tolist():
+        if groups and size * levels[spin] <= (end if len(groups) == 1 else site):
+            groups[-1].append(spin)
+            size *= levels[spin]
+        else:
+            groups.append([spin])
+            size = levels[spin]
+    return groups[::-1]

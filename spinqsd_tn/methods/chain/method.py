@@ -1,0 +1,129 @@
+"""The settings that both MPS methods have, their defaults, and when to doubt a result."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Self
+
+import numpy as np
+from torch import Tensor
+
+from spinqsd_tn.methods.base import Backend, Footprint, Method
+from spinqsd_tn.methods.chain.frame import CACHED_STEPS, Frame
+from spinqsd_tn.methods.chain.layout import Layout, arrange
+from spinqsd_tn.methods.chain.sweeps import Sweeps, Tdvp, Tebd
+from spinqsd_tn.methods.stepping import default_step
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps.state import State, full_bonds
+
+_DOUBTFUL_WEIGHT = 2e-4
+_DOUBTFUL_DISCARD = 0.05
+
+
+@dataclass(frozen=True, repr=False)
+class ChainMethod(Method):
+    max_bond: int | None = None
+
+    integrator: str | None = field(default=None, kw_only=True)
+    cutoff: float | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_bond is not None:
+            self._set("max_bond", checks.whole_number(self.max_bond, "max_bond"))
+        if self.integrator is not None:
+            checks.one_of(self.integrator, "integrator", ("tdvp", "tebd"))
+        if self.cutoff is not None:
+            if isinstance(self.cutoff, bool) or not isinstance(self.cutoff, Real):
+                raise TypeError(f"cutoff must be a number, not {self.cutoff!r}.")
+            if not 0 <= self.cutoff < 1:
+                raise ValueError(f"cutoff is a share of the norm, below 1, not {self.cutoff}.")
+            self._set("cutoff", float(self.cutoff))
+        if self.cutoff and self.integrator == "tdvp":
+            raise ValueError(
+                "cutoff needs integrator='tebd': one-site TDVP keeps every bond at max_bond."
+            )
+
+    def _with_defaults(self, problem: Problem, max_bond: int) -> Self:
+        """A copy with the shared settings filled in. The readout must be chosen already."""
+        integrator = self.integrator or ("tebd" if self.cutoff else "tdvp")
+        phase = 0.25 if integrator == "tebd" else 0.4 if self.readout == "nonlinear" else 0.75
+        dt = default_step(problem, problem.scales.total, phase)
+        return self.fill(max_bond=max_bond, integrator=integrator, cutoff=0.0, dt=dt)
+
+    @abstractmethod
+    def shares_state(self, problem: Problem) -> bool:
+        """Whether one matrix product state serves all runs."""
+
+    def _levels(self, problem: Problem) -> np.ndarray:
+        return problem.model.bath.two_j + 1
+
+    def layout(self, problem: Problem) -> Layout:
+        # Larger sites mean fewer calls and fewer truncations, but more arithmetic. A lone state
+        # is bound by the calls, and a batch by the arithmetic.
+        assert self.max_bond is not None
+        alone, tdvp = self.shares_state(problem), self.integrator == "tdvp"
+        site = (16 if tdvp else 8) if alone else 4
+        return arrange(problem, self._levels(problem), site, min(2 * self.max_bond, 16))
+
+    def complete_bond(self, problem: Problem) -> int:
+        """A `max_bond` at which nothing is truncated, or a huge number."""
+        logs = np.log(self._levels(problem))
+        whole = logs.sum() + math.log(problem.state.size)
+        return math.ceil(math.exp(min(whole / 2, 40)) - 1e-9)
+
+    def _bonds(self, problem: Problem, layout: Layout) -> list[int]:
+        """The bond on the inner side of each site, in chain order, at its largest."""
+        assert self.max_bond is not None
+        arms = layout.sizes[: layout.left][::-1], layout.sizes[layout.left :]
+        left, right = full_bonds(problem.state.size, arms, self.max_bond)
+        return left[::-1] + right
+
+    def footprint(self, problem: Problem) -> Footprint:
+        assert self.max_bond is not None
+        layout, channels = self.layout(problem), len(problem.channels[0])
+        bond = float(min(self.max_bond, self.complete_bond(problem)))
+        sizes, leg = np.array(layout.sizes or [1], float), problem.state.size
+        operators = (sizes**2).sum()
+        largest = bond**2 * max(sizes.max(), leg)
+        if self.integrator == "tebd":
+            shared = (CACHED_STEPS + 3) * operators * problem.model.dimension**2
+            active = 6 * bond**2 * sizes.max() * leg
+            each = 2 * bond**2 * sizes.sum() + 4 * operators + active
+        else:
+            shared = 12 * sizes.max() ** 2 + 4 * channels * leg**2
+            active = (5 + 3 * channels) * largest
+            each = bond**2 * (2 * sizes + 2 * channels + 2).sum() + 2 * channels * operators
+            each += 6 * active + 2 * channels * leg**2
+        labels = (30 + 8 * channels) * len(problem.model.bath) + sizes.sum()
+        if self.shares_state(problem):
+            return Footprint(shared + each, labels + 3 * largest / bond, labels)
+        return Footprint(shared, each + labels, active)
+
+    def _sweeps(self, problem: Problem, frame: Frame, sites: list[Tensor], count: int) -> Sweeps:
+        assert self.max_bond is not None and self.cutoff is not None
+        centre = frame.sites.backend.complex(problem.state.reshape(1, -1)).repeat(count, 1)
+        if self.integrator == "tebd":
+            state = State.product(centre, sites, 0)
+            return Tebd(problem, frame, state, self.max_bond, self.cutoff)
+        state = State.product(centre, sites, frame.sites.layout.left)
+        return Tdvp(problem, frame, state, self.max_bond)
+
+    def doubts(
+        self, problem: Problem, diagnostics: Mapping[str, np.ndarray], backend: Backend
+    ) -> list[str]:
+        advice = "Raise max_bond, check the convergence with compare, or pass tol."
+        smallest, discarded = diagnostics["smallest_weight"], diagnostics["discarded_weight"]
+        if (smallest > _DOUBTFUL_WEIGHT).any():
+            t = problem.times[np.argmax(smallest > _DOUBTFUL_WEIGHT)]
+            return [
+                f"max_bond={self.max_bond} is too small from t = {t:g}: the weakest state of a "
+                f"full bond holds up to {smallest.max():.1e} of the norm. {advice}"
+            ]
+        if discarded[-1] > _DOUBTFUL_DISCARD:
+            lower = "Lower cutoff. " if self.cutoff else ""
+            return [f"Truncation discarded a weight of {discarded[-1]:.2g} in all. {lower}{advice}"]
+        return []

@@ -1,0 +1,81 @@
+"""The whole state Ψ as a matrix product state, with no gauge."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from spinqsd_tn.methods.base import Backend, Stepper
+from spinqsd_tn.methods.chain.frame import Frame
+from spinqsd_tn.methods.chain.method import ChainMethod
+from spinqsd_tn.methods.chain.sites import Sites
+from spinqsd_tn.methods.chain.steppers import ChainStepper, ChainTrajectories
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.spin.labels import Labels, spinor_of
+
+
+@dataclass(frozen=True, repr=False)
+class DirectMPS(ChainMethod):
+    """Ψ as a matrix product state: usually the fastest way to mean values.
+
+    A pure bath needs one state for all runs, and its trace needs no sampling.
+
+    Args:
+        max_bond: The largest bond dimension.
+        integrator: `"tdvp"` (the default) or `"tebd"`.
+        cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
+        thermal: For a mixed bath, `"sample"` (the default) draws a coherent state for each run.
+            `"purify"` gives each spin an ancilla: no sampling, but larger bonds.
+        dt: The largest step.
+        readout: `"trace"` (the default), `"nonlinear"` or `"linear"`.
+
+    >>> DirectMPS(16, thermal="purify")
+    DirectMPS(max_bond=16, thermal='purify')
+    """
+
+    thermal: str | None = field(default=None, kw_only=True)
+
+    READOUTS = ("trace", "nonlinear", "linear")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.thermal is not None:
+            checks.one_of(self.thermal, "thermal", ("sample", "purify"))
+        if self.thermal == "purify" and self.readout not in (None, "trace"):
+            raise ValueError(
+                f"thermal='purify' has no trajectories for readout={self.readout!r}. "
+                "Use thermal='sample', or the trace."
+            )
+
+    def resolve(self, problem: Problem) -> Self:
+        return self.fill(readout="trace", thermal="sample")._with_defaults(problem, 16)
+
+    def shares_state(self, problem: Problem) -> bool:
+        return problem.model.bath.is_pure or self.thermal == "purify"
+
+    def is_sampled(self, problem: Problem) -> bool:
+        return self.readout != "trace" or not self.shares_state(problem)
+
+    def start(self, problem: Problem, labels: Labels | None, backend: Backend) -> Stepper:
+        bath = problem.model.bath
+        sites = Sites(problem, self.layout(problem), self._purifies(problem), backend)
+        frame = Frame(sites, np.broadcast_to([1.0, 0.0], (1, len(bath), 2)), None)
+        if labels is None or bath.is_pure:
+            initial = spinor_of(bath.axis)[None]
+        else:
+            initial = labels.initial
+        vectors = (
+            sites.thermal_vectors() if sites.purified else sites.vectors(backend.complex(initial))
+        )
+        sweeps = self._sweeps(problem, frame, vectors, len(initial))
+        if self.readout == "trace":
+            return ChainStepper(sweeps)
+        assert labels is not None
+        return ChainTrajectories(sweeps, self.readout, labels)
+
+    def _purifies(self, problem: Problem) -> bool:
+        return self.thermal == "purify" and not problem.model.bath.is_pure
+
+    def _levels(self, problem: Problem) -> np.ndarray:
+        return super()._levels(problem) ** (2 if self._purifies(problem) else 1)

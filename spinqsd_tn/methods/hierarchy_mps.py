@@ -1,0 +1,131 @@
+"""The hierarchy over all multi-indices k, as a matrix product state for each trajectory."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn.methods.base import Backend, Stepper
+from spinqsd_tn.methods.chain import burying
+from spinqsd_tn.methods.chain.frame import Frame
+from spinqsd_tn.methods.chain.method import ChainMethod
+from spinqsd_tn.methods.chain.sites import Sites
+from spinqsd_tn.methods.chain.steppers import ChainTrajectories
+from spinqsd_tn.methods.chain.sweeps import Sweeps
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps.measure import graded_weights
+from spinqsd_tn.mps.state import State
+from spinqsd_tn.spin.labels import Labels
+from spinqsd_tn.spin.rotations import as_matrix, inverse
+
+CHART = {"paper": False}
+_ORDERS = 24  # `order_weight` lumps the orders from here up
+
+
+@dataclass(frozen=True, repr=False)
+class HierarchyMPS(ChainMethod):
+    """All orders of the hierarchy at once, each trajectory's in its own moving gauge.
+
+    Args:
+        max_bond: The largest bond dimension.
+        integrator: `"tdvp"` (the default) or `"tebd"`.
+        cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
+        level_weight: The weight s ≤ 1 of each level of k. A small s saves bond dimension by
+            forgetting decohered branches. The default is as small as the model's echoes and
+            revivals allow.
+        dt: The largest step.
+        readout: `"nonlinear"` (the default) or `"linear"`.
+
+    >>> HierarchyMPS(8, integrator="tebd")
+    HierarchyMPS(max_bond=8, integrator='tebd')
+    """
+
+    level_weight: float | None = field(default=None, kw_only=True)
+
+    READOUTS = ("nonlinear", "linear")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.level_weight is not None:
+            self._set("level_weight", checks.positive_number(self.level_weight, "level_weight"))
+            if self.level_weight > 1:
+                raise ValueError(f"level_weight must be at most 1, not {self.level_weight}.")
+
+    def resolve(self, problem: Problem) -> Self:
+        weight = self.level_weight or burying.safe_level_weight(problem)
+        return self.fill(readout="nonlinear", level_weight=weight)._with_defaults(problem, 8)
+
+    def shares_state(self, problem: Problem) -> bool:
+        return False
+
+    def start(self, problem: Problem, labels: Labels | None, backend: Backend) -> Stepper:
+        assert labels is not None
+        sites = Sites(problem, self.layout(problem), False, backend)
+        frame = Frame(sites, labels.spinors, np.diag([1, self.level_weight])[None, None])
+        if CHART["paper"]:
+            frame = Frame(sites, labels.initial, np.diag([1, self.level_weight]) @ _shear(labels.z))
+        vectors = sites.vectors(frame.ket(backend.complex(labels.initial)))
+        sweeps = self._sweeps(problem, frame, vectors, len(labels.numbers))
+        return _Hierarchies(sweeps, self.readout, labels)
+
+    def doubts(
+        self, problem: Problem, diagnostics: Mapping[str, np.ndarray], backend: Backend
+    ) -> list[str]:
+        assert self.level_weight is not None
+        found, s = super().doubts(problem, diagnostics, backend), self.level_weight
+        buried = burying.buried_exponent(problem, s)
+        if buried > 2 * burying.SAFE_EXPONENT or (self.cutoff or 0) > 1e-3 * math.exp(-2 * buried):
+            found.append(
+                f"level_weight={s:g} suppresses by about exp(−{buried:.0f}) a branch that may "
+                "return in an echo or a revival, and truncation can lose it unnoticed. "
+                "Leave level_weight and cutoff at their defaults, or compare with DirectMPS."
+            )
+        noise = math.log(torch.finfo(backend.dtype).eps)
+        if noise - problem.model.bath.two_j.max(initial=0) * math.log(s) > math.log(1e-3):
+            found.append(
+                f"level_weight={s:g} amplifies round-off at j = {problem.model.bath.j.max():g}. "
+                "Raise it, and use complex128."
+            )
+        return found
+
+
+class _Hierarchies(ChainTrajectories):
+    """Trajectories that also report how deep their hierarchies go."""
+
+    def __init__(self, sweeps: Sweeps, readout: str | None, labels: Labels) -> None:
+        super().__init__(sweeps, readout, labels)
+        # It costs as much as a few steps, so one trajectory in 64 is measured.
+        chosen = np.flatnonzero(labels.numbers % 64 == 0)
+        z = labels.z[chosen]
+        tilt = self.backend.complex(
+            np.stack([np.ones_like(z), z], -1) / np.hypot(1, abs(z))[..., None]
+        )
+        self._chosen = self.backend.index(chosen)
+        self._to_paper = self.backend.complex(_shear(z)) @ as_matrix(tilt)
+        self._orders = sweeps.sites.orders()
+        self._count = min(int(sweeps.sites.bath.two_j.sum()), _ORDERS) + 1
+
+    def diagnostics(self) -> dict[str, Tensor]:
+        weights, chosen = (
+            self.decay.new_full((len(self.decay), self._count), math.nan),
+            self._chosen,
+        )
+        if len(chosen):
+            frame, tensors = self.sweeps.frame, self.sweeps.state.tensors()
+            state = State.from_tensors({name: x[chosen] for name, x in tensors.items()})
+            relative = (
+                as_matrix(inverse(self.spinors[chosen])) @ frame.out_of(frame.rotation)[chosen]
+            )
+            maps = self.sweeps.sites.maps(self._to_paper @ relative)
+            weights[chosen] = graded_weights(state, maps, self._orders, self._count)
+        return super().diagnostics() | {"order_weight": weights}
+
+
+def _shear(z: np.ndarray) -> np.ndarray:
+    """exp(z* J⁺) for a spin ½."""
+    return np.eye(2) + z.conj()[..., None, None] * np.eye(2, k=1)

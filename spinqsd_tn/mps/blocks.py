@@ -1,0 +1,107 @@
+"""A star generator H = H_c + Σ_a L_a ⊗ Σ_sites B_a, seen from one bond or site of an arm.
+
+With X a matrix (inner states) × (outer states), H X = E X + Σ_a L_a X K_aᵀ. No identity channel
+is multiplied. The generator need not be Hermitian.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+TOL = [3e-3]
+_DENSE_UP_TO = 48  # outer states; beyond, three small products beat one with K as a matrix
+
+Outer = Callable[[Tensor], Tensor]
+"""X (B, rows, n) ↦ every X K_aᵀ, as (B, rows × M, n)."""
+
+
+class Inner(NamedTuple):
+    """All that lies towards the centre, and beyond it."""
+
+    energy: Tensor  # E, (B, χ, χ)
+    channels: Tensor  # L_a[i, j] at [i, (j, a)], (B, χ, χ × M)
+
+
+def at_bond(channels: Tensor) -> Outer:
+    """The sites beyond a bond, from their K_a[j, i] at [i, (a, j)]."""
+    count, size, _ = channels.shape
+    return lambda x: torch.bmm(x, channels).view(count, -1, size)
+
+
+def at_site(operators: Tensor, channels: Tensor) -> Outer:
+    """A site's B_a, (B or 1, M, p, p), joined with the sites beyond its outer bond."""
+    count, outer, _ = channels.shape
+    _, m, p, _ = operators.shape
+    if outer == 1 or p * outer <= _DENSE_UP_TO:
+        joined = channels.new_zeros(count, p, outer, m, p, outer)
+        joined.diagonal(0, 1, 4).copy_(channels.view(count, outer, m, outer, 1))
+        joined.diagonal(0, 2, 5).add_(operators.permute(0, 3, 1, 2)[..., None])
+        return at_bond(joined.view(count, p * outer, -1))
+    stacked = operators.reshape(-1, 1, m * p, p)
+
+    def act(x: Tensor) -> Tensor:
+        rows = x.shape[1]
+        own = (stacked @ x.view(count, rows, p, outer)).view(count, rows, m, p, outer)
+        beyond = torch.bmm(x.view(count, rows * p, outer), channels)
+        own.add_(beyond.view(count, rows, p, m, outer).transpose(2, 3))
+        return own.view(count, rows * m, p * outer)
+
+    return act
+
+
+def project(outer: Outer, rows: Tensor) -> Tensor:
+    """The channels of `outer` in the basis of orthonormal rows (B, χ, n), for `at_bond`."""
+    return torch.bmm(outer(rows), rows.mH).view(*rows.shape[:2], -1)
+
+
+def absorb(inner: Inner, operators: Tensor, columns: Tensor) -> Inner:
+    """`inner` joined with a site, in the basis of orthonormal columns (B, χ × p, χ')."""
+    count, size, _ = inner.energy.shape
+    _, m, p, _ = operators.shape
+    bond, adjoint = columns.shape[2], columns.mH.resolve_conj()
+    wide = columns.reshape(count, size, p * bond)
+    stacked = inner.channels.view(count, size, size, m).mT.reshape(count, size * m, size)
+    acted = torch.bmm(stacked, wide)
+    energy = operators.transpose(1, 2).reshape(-1, 1, p, m * p) @ acted.view(count, size, -1, bond)
+    energy = energy.view(count, size, -1).baddbmm_(inner.energy, wide)
+    acted = acted.view(count, size, m, p * bond).mT.reshape(count, size * p, bond * m)
+    return Inner(torch.bmm(adjoint, energy.view(count, -1, bond)), torch.bmm(adjoint, acted))
+
+
+class Series(NamedTuple):
+    """exp(z H) as `pieces` Taylor series of a fixed order.
+
+    Not Lanczos, since H need not be Hermitian, and not adaptive, since a stopping rule would
+    wait for the host, tie a run to its batch-mates, and overlook components of small weight.
+    """
+
+    order: int
+    pieces: int
+
+    @classmethod
+    def choose(cls, typical: float, extreme: float, repeats: int) -> "Series":
+        """The cheapest series for phases of a typical and an extreme size, in a step that goes
+        forwards and backwards `repeats` times. Its error stays well below that of the splitting.
+        """
+        pieces = max(math.ceil(extreme / 2), 1)
+        x, order = typical / pieces, 4
+        # Odd powers cancel between the two directions, so only even orders gain anything.
+        while 2 * repeats * (order + 1) * x ** (order - 1) / math.factorial(order + 2) > TOL[0]:
+            order += 2
+        return cls(order, pieces)
+
+    def factors(self, z: complex) -> list[complex]:
+        """The factors c of Horner's rule y ← x + c H y, for one piece."""
+        return [z / (k * self.pieces) for k in range(self.order, 0, -1)]
+
+
+def evolve(x: Tensor, inner: Inner, outer: Outer, factors: list[complex], pieces: int) -> Tensor:
+    energy, channels = inner
+    for _ in range(pieces):
+        start = x
+        for c in factors:
+            x = torch.baddbmm(start, energy, x, alpha=c).baddbmm_(channels, outer(x), alpha=c)
+    return x

@@ -1,0 +1,103 @@
+"""The decompositions, and the one place where the CPU and CUDA differ."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The reduced QR decomposition of a batch of tall matrices, which may have any rank."""
+    return torch.linalg.qr(matrix) if uses_lapack(matrix) else compact_qr(matrix)
+
+
+def uses_lapack(matrix: Tensor) -> bool:
+    return matrix.device.type == "cpu"
+
+
+def compact_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """QR through the compact WY form Q = 1 − V T V†. On CUDA, `linalg.qr` loops over the batch."""
+    packed, scales = torch.geqrf(matrix)
+    rows, columns = matrix.shape[1:]
+    identity = torch.eye(rows, columns, dtype=matrix.dtype, device=matrix.device)
+    reflectors, scales = packed.tril(-1) + identity, scales[:, :, None]
+    weights = torch.linalg.solve_triangular(
+        scales * (reflectors.mH @ reflectors),
+        scales * reflectors[:, :columns].mH,
+        upper=True,
+        unitriangular=True,
+    )
+    return identity - reflectors @ weights, packed[:, :columns].triu()
+
+
+def squares(tensor: Tensor) -> Tensor:
+    """|x|², entry by entry. Several times faster than `abs`, which guards against overflow."""
+    return torch.addcmul(tensor.real.square(), tensor.imag, tensor.imag)
+
+
+def norms(batch: Tensor) -> Tensor:
+    """The norm of each entry of a complex batch."""
+    return torch.linalg.vector_norm(torch.view_as_real(batch).flatten(1), dim=1)
+
+
+def dominant_columns(matrix: Tensor, weights: Tensor, count: int) -> Tensor:
+    """An isometry onto nearly the best `count` directions of a matrix's range.
+
+    One subspace iteration, started from the columns of largest `weights` (their squared norms).
+    It is several times faster than an SVD, never fails, and does not wait for the host.
+    """
+    chosen = weights.topk(count).indices[:, None, :].expand(-1, matrix.shape[1], -1)
+    guess = qr(matrix.gather(2, chosen))[0]
+    return qr(torch.bmm(matrix, torch.bmm(matrix.mH, guess)))[0]
+
+
+class Split(NamedTuple):
+    isometry: Tensor  # (B, rows, bond)
+    rest: Tensor  # (B, bond, columns)
+    total: Tensor  # (B,), the squared norm before truncation
+    kept: Tensor  # (B, bond), the weight of each state of the bond
+
+
+def split(theta: Tensor, max_bond: int, cutoff: float) -> Split:
+    """Factor theta (B, rows, columns) ≈ isometry @ rest, with a bond of at most `max_bond`.
+
+    With a cutoff, each run also drops its smallest singular values while their squares sum to
+    less than `cutoff` of the total. Columns that a run does not use are zero.
+    """
+    count, rows, columns = theta.shape
+    weights = squares(theta).sum(1)
+    total = weights.sum(1)
+    if cutoff:
+        isometry = _above_cutoff(theta, total * cutoff, max_bond)
+    elif columns <= min(rows, max_bond):
+        isometry = qr(theta)[0]
+    elif rows <= max_bond:
+        isometry = torch.eye(rows, dtype=theta.dtype, device=theta.device).expand(count, -1, -1)
+    else:
+        isometry = dominant_columns(theta, weights, max_bond)
+    rest = torch.bmm(isometry.mH, theta)
+    return Split(isometry, rest, total, squares(rest).sum(2))
+
+
+def _above_cutoff(theta: Tensor, threshold: Tensor, max_bond: int) -> Tensor:
+    vectors, values = left_singular(theta)
+    tails = values.square().flip(1).cumsum(1).flip(1)
+    kept = tails > threshold[:, None]
+    bond = min(max(int(kept.sum(1).max()), 1), max_bond)
+    return vectors[:, :, :bond] * kept[:, None, :bond]
+
+
+def left_singular(theta: Tensor) -> tuple[Tensor, Tensor]:
+    """U and the singular values. Runs on which the fast driver fails get LAPACK's slower one."""
+    theta = theta.nan_to_num(0, 0, 0)  # such a run is found out later; it must not stop the rest
+    try:
+        vectors, values, _ = torch.linalg.svd(theta, full_matrices=False)
+    except torch.linalg.LinAlgError:
+        if len(theta) > 1:
+            halves = [left_singular(half) for half in theta.chunk(2)]
+            return torch.cat([u for u, _ in halves]), torch.cat([s for _, s in halves])
+        from scipy.linalg import svd
+
+        u, s, _ = svd(theta[0].numpy(force=True), full_matrices=False, lapack_driver="gesvd")
+        vectors, values = (torch.from_numpy(x.copy())[None].to(theta.device) for x in (u, s))
+    return vectors, values

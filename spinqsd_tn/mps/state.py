@@ -1,0 +1,82 @@
+"""A batch of matrix product states: a centre with an arm of sites on each side.
+
+    arms[0][1] ── arms[0][0] ── centre ── arms[1][0] ── arms[1][1]
+        │             │           │           │             │
+
+The centre is (B, bond of arm 0, D, bond of arm 1). A site is (B, inner, p, outer), where "inner"
+faces the centre, and its rows are orthonormal. Lists "in chain order" run from left to right.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from spinqsd_tn.mps.linalg import norms
+
+T = TypeVar("T")
+
+
+@dataclass
+class State:
+    centre: Tensor
+    arms: tuple[list[Tensor], list[Tensor]]
+    log_norm: Tensor  # (B,), the logarithm of all that was divided out
+
+    @classmethod
+    def product(cls, centre: Tensor, sites: Sequence[Tensor], left: int) -> Self:
+        """The product of vectors (B, D) and (B, p), with `left` sites in arm 0."""
+        sizes = [norms(site) for site in sites]
+        unit = [(v / size[:, None])[:, None, :, None] for v, size in zip(sites, sizes, strict=True)]
+        log_norm = torch.stack([torch.ones_like(centre.real[:, 0]), *sizes]).log().sum(0)
+        return cls(centre[:, None, :, None], (unit[:left][::-1], unit[left:]), log_norm)
+
+    def per_arm(self, items: Sequence[T]) -> tuple[list[T], list[T]]:
+        """One item a site, in chain order, rearranged as the arms are."""
+        left = len(self.arms[0])
+        return list(items[:left])[::-1], list(items[left:])
+
+    @property
+    def bond(self) -> int:
+        """The largest bond dimension."""
+        return max((site.shape[1] for arm in self.arms for site in arm), default=1)
+
+    def apply_(self, operator: Tensor) -> None:
+        """Act with a matrix on the slowest factor of the centre's leg."""
+        count, left, _, _ = shape = self.centre.shape
+        moved = operator @ self.centre.reshape(count * left, len(operator), -1)
+        self.centre = moved.reshape(shape)
+
+    def normalize_(self) -> None:
+        size = norms(self.centre)
+        self.centre = self.centre / size[:, None, None, None]
+        self.log_norm = self.log_norm + size.log()
+
+    def tensors(self) -> dict[str, Tensor]:
+        sites = {f"arm{a}.{k}": v for a in (0, 1) for k, v in enumerate(self.arms[a])}
+        return {"centre": self.centre, "log_norm": self.log_norm, **sites}
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
+        counts = (sum(name.startswith(f"arm{a}.") for name in tensors) for a in (0, 1))
+        left, right = ([tensors[f"arm{a}.{k}"] for k in range(n)] for a, n in enumerate(counts))
+        return cls(tensors["centre"], (left, right), tensors["log_norm"])
+
+
+def full_bonds(centre: int, arms: Sequence[Sequence[int]], max_bond: int) -> list[list[int]]:
+    """Each site's inner bond: `max_bond`, or less where one side of it has no more states."""
+    bonds = []
+    for arm in arms:
+        outer = [1]
+        for size in reversed(arm):
+            outer.append(min(outer[-1] * size, max_bond))
+        bonds.append(outer[::-1])
+    first = [bond[0] for bond in bonds]
+    for side, (arm, bond) in enumerate(zip(arms, bonds, strict=True)):
+        inner = centre * first[1 - side]
+        for k, size in enumerate(arm):
+            bond[k] = min(bond[k], inner)
+            inner = bond[k] * size
+    return [bond[:-1] for bond in bonds]
