@@ -1,28 +1,42 @@
 """Spin non-Markovian quantum state diffusion with tensor networks, on PyTorch."""
 
 from spinqsd_tn._version import __version__
-from spinqsd_tn.methods.exact import Exact
+from spinqsd_tn.methods.dephasing import Dephasing
 from spinqsd_tn.methods.direct_mps import DirectMPS
+from spinqsd_tn.methods.exact import Exact
+from spinqsd_tn.methods.hierarchy import Hierarchy
 from spinqsd_tn.methods.hierarchy_mps import HierarchyMPS
+from spinqsd_tn.methods.memory_kernel import MemoryKernel
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Integral
 from spinqsd_tn.model.spectral import ohmic
+from spinqsd_tn.results.result import Result, load
 from spinqsd_tn.spin.operators import jmat, sigmax, sigmay, sigmaz
+from spinqsd_tn.studies.compare import Comparison, compare
+from spinqsd_tn.studies.solve import solve
 
 __all__ = [
     "AccuracyWarning",
+    "Comparison",
+    "Dephasing",
     "DirectMPS",
     "Exact",
+    "Hierarchy",
     "HierarchyMPS",
     "Integral",
+    "MemoryKernel",
     "Model",
+    "Result",
     "SpinBath",
     "__version__",
+    "compare",
     "jmat",
+    "load",
     "ohmic",
     "sigmax",
     "sigmay",
     "sigmaz",
+    "solve",
 ]

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,6 +13,13 @@ from torch import Tensor
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
+
+CACHED_STEPS = 8  # step lengths whose constant tensors are kept
+
+
+def rounded(dt: float) -> float:
+    """Steps that differ by round-off share their tensors, whichever of them comes first."""
+    return float(f"{dt:.12g}")
 
 
 @dataclass(frozen=True)
@@ -96,6 +103,7 @@ class Method(ABC):
     readout: str | None = None
 
     READOUTS: ClassVar[tuple[str, ...]]  # the default first
+    TRUNCATION: ClassVar[str | None] = None  # the setting that `ladder` lists
 
     def __post_init__(self) -> None:
         if self.dt is not None:
@@ -127,6 +135,18 @@ class Method(ABC):
         """Whether runs differ from each other, so that labels and `ntraj` are needed."""
         return self.readout != "trace"
 
+    def step_order(self, problem: Problem) -> int | None:
+        """The power of dt with which the error falls at least. None if any step is exact."""
+        return 2
+
+    def ladder(self, problem: Problem) -> Iterator[int]:
+        """Rising values of the setting `TRUNCATION`. At the last, nothing is truncated."""
+        return iter(())
+
+    def stricter(self, problem: Problem) -> "Method | None":
+        """A method without an approximation of this one that no ladder removes."""
+        return None
+
     @abstractmethod
     def footprint(self, problem: Problem) -> Footprint:
         """The memory needed, found quickly and without allocating it."""
@@ -136,7 +156,7 @@ class Method(ABC):
         """A batch at the first time. `labels` is None if there is nothing to sample."""
 
     def doubts(
-        self, problem: Problem, diagnostics: Mapping[str, np.ndarray], backend: Backend
+        self, problem: Problem, diagnostics: Mapping[str, np.ndarray], dtype: str
     ) -> list[str]:
         """Reasons to distrust a finished run, each the text of an `AccuracyWarning`."""
         return []
@@ -148,4 +168,4 @@ def step_for(problem: Problem, rate: float, phase: float) -> float:
     It divides the longest interval of `tlist`, so that halving dt halves every such step.
     """
     interval = float(np.diff(problem.times).max(initial=0)) or 1.0
-    return float(f"{interval / max(math.ceil(interval * rate / phase), 1):.12g}")
+    return rounded(interval / max(math.ceil(interval * rate / phase), 1))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.methods.base import Backend
+from spinqsd_tn.methods.base import Backend, rounded
 from spinqsd_tn.methods.system import generator, half_step_generators
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.operators import jmat
@@ -15,6 +15,7 @@ from spinqsd_tn.spin.operators import jmat
 _GROUP = 64  # the dimension up to which the system and several spins share one dense operator
 _LARGEST_MATRIX = 4096
 _KEPT_MATRICES = 4
+_MOST_TERMS = 1e9
 
 
 def dimension(levels: np.ndarray) -> float:
@@ -101,16 +102,18 @@ class Matrix:
         return (_KEPT_MATRICES + 8) * size**2  # expm's work space
 
     def __call__(self, vectors: Tensor, t: float, dt: float) -> Tensor:
-        # Steps that differ by round-off share a matrix, whichever of them comes first.
-        return (vectors.flatten(1) @ self._transposed(float(f"{dt:.12g}"))).view(vectors.shape)
+        return (vectors.flatten(1) @ self._transposed(rounded(dt))).view(vectors.shape)
 
 
 def cheaper(problem: Problem, dt: float, vectors: float) -> type[Series] | type[Matrix]:
-    """The evolution that takes fewer multiplications for this many vectors, roughly counted."""
+    counts = work(problem, dt, vectors)
+    return min(counts, key=counts.__getitem__)
+
+
+def work(problem: Problem, dt: float, vectors: float) -> dict[type[Series] | type[Matrix], float]:
+    """Roughly how many multiplications each possible evolution takes for this many vectors."""
     model = problem.model
     size = model.dimension * dimension(model.bath.two_j + 1)
-    if model.drives or size > _LARGEST_MATRIX:
-        return Series
     stops = np.concatenate([problem.times, problem.breakpoints, [p.time for p in problem.pulses]])
     intervals = np.diff(np.unique(stops))
     steps = np.ceil(intervals / dt - 1e-6).clip(1)
@@ -119,7 +122,14 @@ def cheaper(problem: Problem, dt: float, vectors: float) -> type[Series] | type[
     setup = 6 + matrices if model.loss is None else 12 * matrices
     terms = 10 * steps.sum() + (problem.scales.system + _bath_norm(problem)) * problem.duration
     term = (1 + len(model.bath) / 4) * (2 * _GROUP * size * vectors + 1e5)
-    return Matrix if size**2 * (setup * size + steps.sum() * vectors) < terms * term else Series
+    if not model.drives and size <= _LARGEST_MATRIX:
+        return {Series: terms * term, Matrix: size**2 * (setup * size + steps.sum() * vectors)}
+    if terms > _MOST_TERMS:
+        raise ValueError(
+            f"Exact would apply H {terms:.1e} times to cover a time of {problem.duration:.3g}. "
+            "Are tlist and the model in the same units?"
+        )
+    return {Series: terms * term}
 
 
 def _bath_hamiltonian(problem: Problem, spins: range) -> np.ndarray:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.methods.base import Backend, Footprint, Method, Stepper
-from spinqsd_tn.methods.evolution import Matrix, Series, cheaper, dimension
+from spinqsd_tn.methods.evolution import Matrix, Series, cheaper, dimension, work
 from spinqsd_tn.methods.flow import initial_log_norm
 from spinqsd_tn.methods.stepping import HALF_STEPS, TensorStepper, Trajectories, default_step
 from spinqsd_tn.model.problem import Problem
@@ -42,9 +42,16 @@ class Exact(Method):
     READOUTS = ("trace", "nonlinear", "linear")
 
     def resolve(self, problem: Problem) -> Self:
-        inexact = self.readout == "nonlinear" or problem.model.drives
-        rate = problem.scales.total if inexact else 0.0
+        rate = problem.scales.total if self.step_order(problem) else 0.0
         return self.fill(readout="trace", dt=default_step(problem, rate, 0.5))
+
+    def step_order(self, problem: Problem) -> int | None:
+        return 4 if self.readout == "nonlinear" or problem.model.drives else None
+
+    def multiplications(self, problem: Problem) -> float:
+        """A rough count for a whole run by the trace."""
+        assert self.dt is not None
+        return min(work(problem, self.dt, problem.state.shape[1] * _mixture(problem)).values())
 
     def footprint(self, problem: Problem) -> Footprint:
         bath = problem.model.bath

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from spinqsd_tn.methods.base import Backend, Stepper
@@ -23,7 +22,6 @@ from spinqsd_tn.mps.state import State
 from spinqsd_tn.spin.labels import Labels
 from spinqsd_tn.spin.rotations import as_matrix, inverse
 
-CHART = {"paper": False}
 _ORDERS = 24  # `order_weight` lumps the orders from here up
 
 
@@ -60,24 +58,26 @@ class HierarchyMPS(ChainMethod):
         weight = self.level_weight or burying.safe_level_weight(problem)
         return self.fill(readout="nonlinear", level_weight=weight)._with_defaults(problem, 8)
 
+    def _weight_scale(self) -> float:
+        assert self.level_weight is not None
+        return 2 * self.level_weight**2
+
     def shares_state(self, problem: Problem) -> bool:
         return False
 
     def start(self, problem: Problem, labels: Labels | None, backend: Backend) -> Stepper:
         assert labels is not None
         sites = Sites(problem, self.layout(problem), False, backend)
-        frame = Frame(sites, labels.spinors, np.diag([1, self.level_weight])[None, None])
-        if CHART["paper"]:
-            frame = Frame(sites, labels.initial, np.diag([1, self.level_weight]) @ _shear(labels.z))
+        frame = Frame(sites, labels.spinors, self.level_weight)
         vectors = sites.vectors(frame.ket(backend.complex(labels.initial)))
         sweeps = self._sweeps(problem, frame, vectors, len(labels.numbers))
         return _Hierarchies(sweeps, self.readout, labels)
 
     def doubts(
-        self, problem: Problem, diagnostics: Mapping[str, np.ndarray], backend: Backend
+        self, problem: Problem, diagnostics: Mapping[str, np.ndarray], dtype: str
     ) -> list[str]:
         assert self.level_weight is not None
-        found, s = super().doubts(problem, diagnostics, backend), self.level_weight
+        found, s = super().doubts(problem, diagnostics, dtype), self.level_weight
         buried = burying.buried_exponent(problem, s)
         if buried > 2 * burying.SAFE_EXPONENT or (self.cutoff or 0) > 1e-3 * math.exp(-2 * buried):
             found.append(
@@ -85,7 +85,7 @@ class HierarchyMPS(ChainMethod):
                 "return in an echo or a revival, and truncation can lose it unnoticed. "
                 "Leave level_weight and cutoff at their defaults, or compare with DirectMPS."
             )
-        noise = math.log(torch.finfo(backend.dtype).eps)
+        noise = math.log(np.finfo(dtype).eps)
         if noise - problem.model.bath.two_j.max(initial=0) * math.log(s) > math.log(1e-3):
             found.append(
                 f"level_weight={s:g} amplifies round-off at j = {problem.model.bath.j.max():g}. "
@@ -101,12 +101,12 @@ class _Hierarchies(ChainTrajectories):
         super().__init__(sweeps, readout, labels)
         # It costs as much as a few steps, so one trajectory in 64 is measured.
         chosen = np.flatnonzero(labels.numbers % 64 == 0)
-        z = labels.z[chosen]
-        tilt = self.backend.complex(
-            np.stack([np.ones_like(z), z], -1) / np.hypot(1, abs(z))[..., None]
+        shear = np.eye(2) + labels.z[chosen].conj()[..., None, None] * np.eye(2, k=1)  # exp(z* J⁺)
+        tilt = as_matrix(self.backend.complex(labels.tilt[chosen]))
+        self._chosen, self._to_paper = (
+            self.backend.index(chosen),
+            self.backend.complex(shear) @ tilt,
         )
-        self._chosen = self.backend.index(chosen)
-        self._to_paper = self.backend.complex(_shear(z)) @ as_matrix(tilt)
         self._orders = sweeps.sites.orders()
         self._count = min(int(sweeps.sites.bath.two_j.sum()), _ORDERS) + 1
 
@@ -124,8 +124,3 @@ class _Hierarchies(ChainTrajectories):
             maps = self.sweeps.sites.maps(self._to_paper @ relative)
             weights[chosen] = graded_weights(state, maps, self._orders, self._count)
         return super().diagnostics() | {"order_weight": weights}
-
-
-def _shear(z: np.ndarray) -> np.ndarray:
-    """exp(z* J⁺) for a spin ½."""
-    return np.eye(2) + z.conj()[..., None, None] * np.eye(2, k=1)

@@ -71,7 +71,11 @@ class Trajectories(TensorStepper):
         return projector(psi) * weight[:, None, None]
 
     def bath_spins(self) -> Tensor:
-        return self.flow.bath_spins(self.spinors, self._weighted()[1])
+        return self.flow.bath_spins(self.label_spinors(), self._weighted()[1])
+
+    def label_spinors(self) -> Tensor:
+        """The spinors of n(t)."""
+        return self.spinors
 
     def _weighted(self) -> tuple[Tensor, Tensor]:
         psi, log_scale = self.trajectory()

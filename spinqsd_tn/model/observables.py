@@ -56,10 +56,16 @@ class Observables:
     def __len__(self) -> int:
         return len(self.operators)
 
+    @property
+    def keys(self) -> list[Any]:
+        return list(range(len(self)) if self.names is None else self.names)
+
+    def rows(self, values: np.ndarray) -> list[np.ndarray]:
+        """The rows of (K, ...), real where the operator is Hermitian."""
+        pairs = zip(values, self.operators, strict=True)
+        return [row.real if checks.is_hermitian(operator) else row for row, operator in pairs]
+
     def index(self, values: np.ndarray) -> Any:
-        """Rows (K, ...) as a dict or a list like `e_ops`, real where the operator is Hermitian."""
-        rows = [
-            row.real if checks.is_hermitian(operator) else row
-            for row, operator in zip(values, self.operators, strict=True)
-        ]
+        """`rows` as a dict or a list, like `e_ops`."""
+        rows = self.rows(values)
         return rows if self.names is None else dict(zip(self.names, rows, strict=True))

@@ -61,6 +61,16 @@ def step_(state: State, star: Star, dt: float, series: Series, first: int) -> li
     return bonds
 
 
+def coupled_centre(state: State, couplings: Sequence[Tensor], sites: Sequence[Tensor]) -> Tensor:
+    """The centre of Σ_a L_a ⊗ Σ_sites B_a |state⟩, projected onto the arms as they are."""
+    x = state.centre.transpose(1, 2).contiguous()
+    y = torch.zeros_like(x)
+    for side, (arm, operators) in enumerate(zip(state.arms, state.per_arm(sites), strict=True)):
+        if arm:
+            y += _coupled(x, couplings[side], _channels(arm, operators)[0], side)
+    return y.transpose(1, 2)
+
+
 def _channels(arm: list[Tensor], operators: list[Tensor]) -> list[Tensor]:
     """Σ B_a over the sites beyond each bond of an arm, and zero beyond the last site."""
     if not arm:

@@ -20,10 +20,14 @@ class Labels:
     z: np.ndarray  # (B, N), the Bargmann label about m
 
     @property
+    def tilt(self) -> np.ndarray:
+        """The unit spinors (B, N, 2) along (1, z)."""
+        return np.stack([np.ones_like(self.z), self.z], -1) / np.hypot(1, abs(self.z))[..., None]
+
+    @property
     def spinors(self) -> np.ndarray:
-        """The unit spinors (B, N, 2) of n(0): R(0) applied to (1, z)."""
-        label = np.stack([np.ones_like(self.z), self.z], -1) / np.hypot(1, abs(self.z))[..., None]
-        return _rotate(self.initial, label)
+        """The unit spinors (B, N, 2) of n(0): R(0) applied to `tilt`."""
+        return _rotate(self.initial, self.tilt)
 
 
 def draw_labels(

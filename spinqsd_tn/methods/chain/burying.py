@@ -13,7 +13,7 @@ import numpy as np
 from spinqsd_tn.model.problem import Problem
 
 SAFE_EXPONENT = 4.0
-_SMALLEST_WEIGHT = 0.3
+_SMALLEST_WEIGHT = 0.2
 _RETURNED = 10.0  # a branch with D below this counts as back
 _MOST_SAMPLES = 4096
 

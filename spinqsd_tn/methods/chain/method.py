@@ -2,24 +2,26 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Self
 
 import numpy as np
 from torch import Tensor
 
-from spinqsd_tn.methods.base import Backend, Footprint, Method
-from spinqsd_tn.methods.chain.frame import CACHED_STEPS, Frame
+from spinqsd_tn.methods.base import CACHED_STEPS, Footprint, Method
+from spinqsd_tn.methods.chain.frame import Frame
 from spinqsd_tn.methods.chain.layout import Layout, arrange
-from spinqsd_tn.methods.chain.sweeps import Sweeps, Tdvp, Tebd
+from spinqsd_tn.methods.chain.sweeps import Sweeps
+from spinqsd_tn.methods.chain.tdvp import Tdvp
+from spinqsd_tn.methods.chain.tebd import Tebd
 from spinqsd_tn.methods.stepping import default_step
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.mps.state import State, full_bonds
+from spinqsd_tn.mps.state import State
 
-_DOUBTFUL_WEIGHT = 2e-4
+_DOUBTFUL_WEIGHT = 1e-3
 _DOUBTFUL_DISCARD = 0.05
 
 
@@ -29,6 +31,8 @@ class ChainMethod(Method):
 
     integrator: str | None = field(default=None, kw_only=True)
     cutoff: float | None = field(default=None, kw_only=True)
+
+    TRUNCATION = "max_bond"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,12 +79,15 @@ class ChainMethod(Method):
         whole = logs.sum() + math.log(problem.state.size)
         return math.ceil(math.exp(min(whole / 2, 40)) - 1e-9)
 
-    def _bonds(self, problem: Problem, layout: Layout) -> list[int]:
-        """The bond on the inner side of each site, in chain order, at its largest."""
-        assert self.max_bond is not None
-        arms = layout.sizes[: layout.left][::-1], layout.sizes[layout.left :]
-        left, right = full_bonds(problem.state.size, arms, self.max_bond)
-        return left[::-1] + right
+    def ladder(self, problem: Problem) -> Iterator[int]:
+        bond, complete = 2, self.complete_bond(problem)
+        while bond < complete:
+            yield bond
+            bond = bond * 4 // 3 if bond % 3 == 0 else bond * 3 // 2
+        yield complete
+
+    def stricter(self, problem: Problem) -> Self | None:
+        return replace(self, cutoff=self.cutoff / 100) if self.cutoff else None
 
     def footprint(self, problem: Problem) -> Footprint:
         assert self.max_bond is not None
@@ -110,18 +117,23 @@ class ChainMethod(Method):
             state = State.product(centre, sites, 0)
             return Tebd(problem, frame, state, self.max_bond, self.cutoff)
         state = State.product(centre, sites, frame.sites.layout.left)
-        return Tdvp(problem, frame, state, self.max_bond)
+        return Tdvp(problem, frame, state, self.max_bond, self.readout == "trace")
+
+    def _weight_scale(self) -> float:
+        """The weight of a bond's state here, over that of an equally important one with no gauge."""
+        return 1.0
 
     def doubts(
-        self, problem: Problem, diagnostics: Mapping[str, np.ndarray], backend: Backend
+        self, problem: Problem, diagnostics: Mapping[str, np.ndarray], dtype: str
     ) -> list[str]:
         advice = "Raise max_bond, check the convergence with compare, or pass tol."
         smallest, discarded = diagnostics["smallest_weight"], diagnostics["discarded_weight"]
-        if (smallest > _DOUBTFUL_WEIGHT).any():
-            t = problem.times[np.argmax(smallest > _DOUBTFUL_WEIGHT)]
+        doubtful = smallest > _DOUBTFUL_WEIGHT * self._weight_scale()
+        if doubtful.any():
+            t = problem.times[doubtful.argmax()]
             return [
                 f"max_bond={self.max_bond} is too small from t = {t:g}: the weakest state of a "
-                f"full bond holds up to {smallest.max():.1e} of the norm. {advice}"
+                f"full bond holds up to {np.nanmax(smallest):.1e} of the norm. {advice}"
             ]
         if discarded[-1] > _DOUBTFUL_DISCARD:
             lower = "Lower cutoff. " if self.cutoff else ""

@@ -25,6 +25,7 @@ class Family(NamedTuple):
     spins: np.ndarray  # (n, k)
     index: Tensor  # the same, on the device
     matrices: np.ndarray  # (k, 3, q, q): each spin's J on the site's q physical states
+    orders: np.ndarray  # (q,): the order |k| of each of those
 
 
 class Sites:
@@ -48,7 +49,8 @@ class Sites:
         for (side, two_j), positions in kinds.items():
             table = np.array([layout.sites[position] for position in positions])
             index, matrices = backend.index(table), _embedded(two_j)
-            self.families.append(Family(side, two_j, positions, table, index, matrices))
+            orders = reduce(np.add.outer, [np.arange(size + 1) for size in two_j]).ravel()
+            self.families.append(Family(side, two_j, positions, table, index, matrices, orders))
 
     def in_chain_order(self, parts: Iterable[Tensor]) -> list[Tensor]:
         """One tensor (n, ...) a family, as one tensor a site."""
@@ -80,11 +82,8 @@ class Sites:
 
     def orders(self) -> list[Tensor]:
         """The order |k| of each basis state of each site."""
-        parts = []
-        for family in self.families:
-            order = reduce(np.add.outer, [np.arange(two_j + 1) for two_j in family.two_j])
-            parts.append(self.backend.index(order.ravel()).expand(len(family.positions), -1))
-        return self.in_chain_order(parts)
+        tables = (np.tile(family.orders, (len(family.positions), 1)) for family in self.families)
+        return self.in_chain_order(map(self.backend.index, tables))
 
     def spin_means(self, densities: Sequence[Tensor], like: Tensor) -> Tensor:
         """Each spin's ⟨J⟩, (B, N, 3), from the sites' density matrices. `like` is real, (B,)."""

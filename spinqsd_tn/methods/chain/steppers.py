@@ -25,19 +25,21 @@ class ChainStepper(Stepper):
         self.sweeps.step(t, dt, None)
 
     def pulse(self, unitary: np.ndarray) -> None:
-        self.sweeps.state.apply_(self.backend.complex(unitary))
+        self.sweeps.pulse(self.backend.complex(unitary))
         self.restart()
 
     def restart(self) -> None:
         self.sweeps.steps = 0
 
     def state(self) -> Tensor:
-        rho = measure.centre_density(self.sweeps.state, self.sweeps.problem.model.dimension)
+        rho = measure.centre_density(self.sweeps.readable(), self.sweeps.problem.model.dimension)
         return rho * self._survival()[:, None, None]
 
     def bath_spins(self) -> Tensor:
         sweeps = self.sweeps
-        means = sweeps.sites.spin_means(measure.site_densities(sweeps.state), sweeps.state.log_norm)
+        means = sweeps.sites.spin_means(
+            measure.site_densities(sweeps.readable()), sweeps.state.log_norm
+        )
         turned = (orthogonal(sweeps.frame.rotation) * means[..., None, :]).sum(-1)
         return turned * self._survival()[:, None, None]
 

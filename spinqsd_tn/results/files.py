@@ -1,0 +1,206 @@
+"""The file format: netCDF-4, with no pickles. `docs/results.md` describes it.
+
+Every release must open the files of all earlier formats. To change the format, raise `FORMAT`,
+upgrade older datasets in `read`, and add a file of the new format to the tests.
+"""
+
+import hashlib
+import io
+import json
+import os
+import secrets
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from spinqsd_tn._version import __version__
+from spinqsd_tn.methods import catalog
+from spinqsd_tn.results.accuracy import PARTS, Accuracy
+from spinqsd_tn.results.record import INPUTS, Record
+from spinqsd_tn.results.spans import Spans
+from spinqsd_tn.results.tally import Moments, Tally
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT = 1
+AXES = {
+    "expect": ("observable", "time"),
+    "states": ("time", "row", "column"),
+    "bath_spins": ("time", "spin", "axis"),
+    "bond": ("time",),
+    "discarded_weight": ("time",),
+    "smallest_weight": ("time",),
+    "order_weight": ("time", "order"),
+    "number": (),
+    "labels": ("spin", "axis"),
+    "initial_spins": ("spin", "axis"),
+}
+
+
+class Contents(NamedTuple):
+    record: Record
+    tally: Tally
+    accuracy: Accuracy | None = None
+    in_flight: dict[str, np.ndarray] | None = None  # disposable: another version recomputes it
+
+
+def check_writable(path: str | os.PathLike[str], argument: str) -> Path:
+    """Fail now, not after the work, if `path` cannot be written."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{argument} must be a path, not {path!r}.")
+    target = Path(path).expanduser().resolve()
+    try:
+        if target.is_dir():
+            raise IsADirectoryError(0, "it is a folder")
+        probe = _temporary(target)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise ValueError(f"{argument}: cannot write {path}: {error.strerror}.") from None
+    return target
+
+
+def write(path: str | os.PathLike[str], contents: Contents) -> None:
+    # In memory first: HDF5 does not recover from a full disk.
+    buffer = io.BytesIO()
+    _encode(contents).to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
+    write_bytes(path, buffer.getbuffer())
+
+
+def write_bytes(path: str | os.PathLike[str], data: bytes | memoryview) -> None:
+    """Replace a file atomically."""
+    target = Path(path).expanduser().resolve()
+    temporary = _temporary(target)
+    try:
+        with temporary.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> Contents:
+    import xarray
+
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            data = xarray.load_dataset(file, engine="h5netcdf", decode_cf=False)
+            version = int(data.attrs["format_version"])
+            if version <= FORMAT:
+                return _decode(data)
+        except MemoryError:
+            raise
+        except Exception as error:  # HDF5 and its wrappers report damage in many ways
+            raise ValueError(f"{path} is damaged, or is no result of spinqsd_tn.") from error
+    raise ValueError(
+        f"{path} has format {version}, from spinqsd_tn {data.attrs.get('package_version')}. "
+        f"This is {__version__}, which reads formats up to {FORMAT}: upgrade it."
+    )
+
+
+def _temporary(target: Path) -> Path:
+    return target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+
+
+def _encode(contents: Contents) -> "xarray.Dataset":
+    import xarray
+
+    record, tally, accuracy, in_flight = contents
+    arrays = {name: (axes, record.inputs[name]) for name, (_, axes) in INPUTS.items()}
+    arrays["trajectories"] = ("span", "end"), np.array(tally.numbers.intervals, int).reshape(-1, 2)
+    for name, moments in tally.moments.items():
+        arrays[name] = AXES[name], moments.mean
+        arrays[f"{name}_squares"] = AXES[name], moments.squares
+    expect = tally.moments["expect"]
+    arrays["stderr"] = AXES["expect"], expect.stderr if record.sampled else expect.squares
+    arrays |= {f"runs_{name}": (("run", *AXES[name]), x) for name, x in tally.runs.items()}
+    if tally.bond is not None:
+        arrays["bond"] = AXES["bond"], tally.bond
+    if accuracy is not None:
+        rows = "observable" if len(record.observables) else "entry"
+        arrays["error_budget"] = ("source", rows, "time"), accuracy.budget
+    if in_flight:
+        packed = io.BytesIO()
+        np.savez(packed, allow_pickle=False, **in_flight)
+        arrays["in_flight"] = ("byte",), np.frombuffer(packed.getbuffer(), np.uint8)
+    settings = {
+        "method": catalog.describe(record.method),
+        "seed": record.seed,
+        "sampled": record.sampled,
+        "dtype": record.dtype,
+        "keep": sorted(record.keep),
+        "bath_spins": record.bath_spins,
+        "names": record.names,
+        "counts": {name: moments.count for name, moments in tally.moments.items()},
+        "tol": None if accuracy is None else accuracy.tol,
+    }
+    data = xarray.Dataset(
+        {
+            name: ((*axes, "part"), np.stack([x.real, x.imag], -1))
+            if np.iscomplexobj(x)
+            else (axes, x)
+            for name, (axes, x) in arrays.items()
+        },
+        {
+            "part": ["real", "imag"],
+            "source": list(PARTS),
+            "observable": np.array([_storable(key) for key in record.observables.keys], str),
+        },
+        {
+            "format_version": FORMAT,
+            "package_version": __version__,
+            "settings": json.dumps(settings),
+        },
+    )
+    return data.assign_attrs(checksum=_checksum(data))
+
+
+def _decode(data: "xarray.Dataset") -> Contents:
+    if data.attrs["checksum"] != _checksum(data):
+        raise ValueError("The checksum does not match.")
+
+    def get(name: str) -> np.ndarray:
+        values = np.ascontiguousarray(data[name].to_numpy())
+        return values.view(complex)[..., 0] if "part" in data[name].dims else values
+
+    settings = json.loads(data.attrs["settings"])
+    record = Record(
+        {name: get(name) for name in INPUTS},
+        None if settings["names"] is None else tuple(settings["names"]),
+        catalog.build(settings["method"]),
+        settings["seed"],
+        settings["sampled"],
+        settings["dtype"],
+        frozenset(settings["keep"]),
+        settings["bath_spins"],
+    )
+    runs = {name: get(f"runs_{name}") for name in AXES if f"runs_{name}" in data}
+    tally = Tally(
+        Spans.joined(map(tuple, get("trajectories").tolist())),
+        {k: Moments(n, get(k), get(f"{k}_squares")) for k, n in settings["counts"].items()},
+        get("bond") if "bond" in data else None,
+        (runs,) if runs else (),
+    )
+    accuracy = Accuracy(settings["tol"], get("error_budget")) if "error_budget" in data else None
+    in_flight = None
+    if "in_flight" in data and data.attrs["package_version"] == __version__:
+        in_flight = dict(np.load(io.BytesIO(get("in_flight")), allow_pickle=False))
+    return Contents(record, tally, accuracy, in_flight)
+
+
+def _storable(key: Any) -> str:
+    """A label that HDF5 can hold. The names themselves are in the attribute `settings`."""
+    return str(key).replace("\0", " ").encode(errors="replace").decode()
+
+
+def _checksum(data: "xarray.Dataset") -> str:
+    digest = hashlib.sha256(data.attrs["settings"].encode())
+    for name in sorted(map(str, [*data.data_vars, "time"])):
+        digest.update(name.encode() + data[name].to_numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,58 @@
+"""Drawing curves with their error bands."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def literal(text: str) -> str:
+    """Text that Matplotlib shows as it is, with no mathematics read into it."""
+    return text.replace("$", r"\$")
+
+
+def band(ax: "Axes", times: np.ndarray, mean: np.ndarray, width: np.ndarray, **style: Any) -> Any:
+    (line,) = ax.plot(times, mean, **style)
+    ax.fill_between(times, mean - width, mean + width, color=line.get_color(), alpha=0.25, lw=0)
+    return line
+
+
+def legend(ax: "Axes", lines: Sequence[Any], labels: Sequence[str], title: str = "") -> None:
+    """A legend beside the axes, where it covers nothing."""
+    box = ax.legend(
+        lines,
+        ["-"] * len(lines),
+        title=title,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+    )
+    # Set afterwards: Matplotlib would leave out a label that starts with an underscore.
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set_text(literal(label))
+
+
+def curves(
+    ax: "Axes | None",
+    times: np.ndarray,
+    labels: Sequence[str],
+    values: Sequence[np.ndarray],
+    widths: np.ndarray,
+    meaning: str,
+) -> "Axes":
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(8, 4), layout="constrained")[1]
+    lines, names = [], []
+    for label, mean, width in zip(labels, values, widths, strict=True):
+        parts = {"Re ": mean.real, "Im ": mean.imag} if np.iscomplexobj(mean) else {"": mean}
+        for prefix, part in parts.items():
+            lines.append(band(ax, times, part, width))
+            names.append(prefix + label)
+    ax.set(xlabel="time", ylabel="expectation value")
+    legend(ax, lines, names, f"bands: {meaning}" if meaning else "")
+    return ax

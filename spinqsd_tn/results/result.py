@@ -1,0 +1,229 @@
+"""What `solve` returns."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.results import files, plots
+from spinqsd_tn.results.accuracy import PARTS, Accuracy
+from spinqsd_tn.results.record import Record
+from spinqsd_tn.results.tally import Tally
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.axes import Axes
+
+DIAGNOSTICS = ("discarded_weight", "smallest_weight", "order_weight")
+LINEAR_CAVEAT = "the linear readout's variance may be infinite, so its error bars read low"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Means over runs, with their errors. What a run was not asked for is None.
+
+    `expect`, `stderr`, `error` and `runs_expect` are indexed as `e_ops` is. `a + b` merges two
+    shares of one run.
+    """
+
+    _record: Record
+    _tally: Tally
+    _accuracy: Accuracy | None = None
+
+    @property
+    def times(self) -> np.ndarray:
+        """The output times, (T,)."""
+        return self._record.inputs["time"]
+
+    @property
+    def states(self) -> np.ndarray:
+        """The system's density matrices, (T, d, d)."""
+        return self._tally.moments["states"].mean
+
+    @property
+    def expect(self) -> Any:
+        """Each observable's mean, (T,): real for a Hermitian operator, otherwise complex."""
+        return self._record.observables.index(self._tally.moments["expect"].mean)
+
+    @property
+    def stderr(self) -> Any:
+        """The standard error of each mean, (T,): 0 if nothing was sampled, NaN for one run."""
+        return self._record.observables.index(self._stderr("expect"))
+
+    @property
+    def ntraj(self) -> int:
+        """The number of runs, which is 1 if nothing was sampled."""
+        return len(self._tally.numbers)
+
+    @property
+    def seed(self) -> int:
+        """The seed that was given, or drawn."""
+        return self._record.seed
+
+    @property
+    def method(self) -> Method:
+        """The method, with the engine's choices filled in."""
+        return self._record.method
+
+    @property
+    def diagnostics(self) -> dict[str, np.ndarray]:
+        """By time, for the MPS methods.
+
+        `"bond"` is the largest bond. The others are means over runs: `"discarded_weight"`, summed
+        over all splits so far (NaN for TDVP); `"smallest_weight"`, the share of the norm in the
+        weakest state of a full bond; and `"order_weight"`, (T, orders), each order's share of
+        the norm of the paper's hierarchy. That is measured on trajectories 0, 64, 128, …, and
+        its last entry includes all orders above 24.
+        """
+        moments, bond = self._tally.moments, self._tally.bond
+        found = {name: moments[name].mean for name in DIAGNOSTICS if name in moments}
+        return found if bond is None else {"bond": bond, **found}
+
+    @property
+    def bath_spins(self) -> np.ndarray | None:
+        """Each ⟨J_λ⟩ in the laboratory frame, (T, N, 3)."""
+        return self._tally.moments["bath_spins"].mean if self._record.bath_spins else None
+
+    @property
+    def bath_spins_stderr(self) -> np.ndarray | None:
+        """The standard error of `bath_spins`."""
+        return self._stderr("bath_spins") if self._record.bath_spins else None
+
+    @property
+    def runs_expect(self) -> Any:
+        """Each run's term of `expect`, (ntraj, T), in the order of the trajectories' numbers."""
+        runs = self._tally.runs.get("expect")
+        return None if runs is None else self._record.observables.index(runs.swapaxes(0, 1))
+
+    @property
+    def runs_states(self) -> np.ndarray | None:
+        """Each run's term of `states`, (ntraj, T, d, d)."""
+        return self._tally.runs.get("states")
+
+    @property
+    def runs_labels(self) -> np.ndarray | None:
+        """The unit vectors n(0), (ntraj, N, 3)."""
+        return self._tally.runs.get("labels")
+
+    @property
+    def runs_initial_spins(self) -> np.ndarray | None:
+        """The unit vectors m of the coherent states in which the spins start, (ntraj, N, 3)."""
+        return self._tally.runs.get("initial_spins")
+
+    @property
+    def error(self) -> Any:
+        """With `tol`, each observable's estimated error, (T,). With no `e_ops`, (T, d, d)."""
+        return None if self._accuracy is None else self._indexed(self._accuracy.error)
+
+    @property
+    def error_budget(self) -> dict[str, Any] | None:
+        """With `tol`, the `"sampling"`, `"step"` and `"truncation"` parts that sum to `error`."""
+        if self._accuracy is None:
+            return None
+        return dict(zip(PARTS, map(self._indexed, self._accuracy.budget), strict=True))
+
+    @property
+    def trusted_until(self) -> float | None:
+        """With `tol`, the last time up to which it holds."""
+        return None if self._accuracy is None else self._accuracy.trusted_until(self.times)
+
+    def __add__(self, other: "Result") -> "Result":
+        if not isinstance(other, Result):
+            return NotImplemented
+        if argument := self._record.difference(other._record):
+            raise ValueError(f"These results cannot be merged: they differ in {argument}.")
+        if not self._record.sampled:
+            raise ValueError("These results cannot be merged: nothing in them was sampled.")
+        return Result(self._record, self._tally + other._tally)
+
+    def __radd__(self, other: int) -> "Result":
+        """So that `sum(shares)` works."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file, which `load` and xarray open. A failure leaves the old file."""
+        files.write(path, files.Contents(self._record, self._tally, self._accuracy))
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The means and their errors, with labelled axes."""
+        import xarray
+
+        expect = np.array(self._record.observables.rows(self._tally.moments["expect"].mean))
+        arrays = {
+            "expect": (files.AXES["expect"], expect.reshape(-1, len(self.times))),
+            "stderr": (files.AXES["expect"], self._stderr("expect")),
+            "states": (files.AXES["states"], self.states),
+            **{name: (files.AXES[name], values) for name, values in self.diagnostics.items()},
+        }
+        if self.bath_spins is not None:
+            arrays["bath_spins"] = files.AXES["bath_spins"], self.bath_spins
+            arrays["bath_spins_stderr"] = files.AXES["bath_spins"], self._stderr("bath_spins")
+        if self._accuracy is not None and len(expect):
+            arrays["error"] = files.AXES["expect"], self._accuracy.error
+        coordinates = {"time": self.times, "observable": self._record.observables.keys}
+        facts = {"method": repr(self.method), "ntraj": self.ntraj, "seed": str(self.seed)}
+        return xarray.Dataset(arrays, coordinates, facts)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each observable (else each population) in a band of `error` or 2 `stderr`."""
+        labels, values, stderr = self._curves()
+        band, meaning = 2 * stderr, "± 2 standard errors" if self._record.sampled else ""
+        if self._accuracy is not None:
+            band, meaning = self._accuracy.error, "estimated error"
+            if not len(self._record.observables):
+                band = band[:: len(labels) + 1]
+        if self.method.readout == "linear":
+            meaning += ", which read low"
+        return plots.curves(ax, self.times, labels, values, band, meaning)
+
+    def __repr__(self) -> str:
+        times, spins = self.times, len(self._record.inputs["bath_j"])
+        lines = [
+            f"Result of {self.method}",
+            f"  dimension {self.states.shape[1]}, {spins} spins, "
+            f"{len(times)} times from {times[0]:g} to {times[-1]:g}",
+        ]
+        if self._record.sampled:
+            largest = np.fmax.reduce(self._curves()[2], None)
+            lines.append(f"  {self.ntraj} runs, seed {self.seed}, standard error ≤ {largest:.2g}")
+        else:
+            lines.append("  nothing was sampled")
+        if self.method.readout == "linear":
+            lines.append(f"  {LINEAR_CAVEAT}")
+        if np.isnan(self.states).any():
+            lines.append("  unfinished: the later values are NaN")
+        if (accuracy := self._accuracy) is None:
+            lines.append("  the errors of step and truncation were not estimated: pass tol")
+        else:
+            sizes = zip(PARTS, accuracy.budget.max((1, 2)), strict=True)
+            parts = ", ".join(f"{part} {size:.2g}" for part, size in sizes)
+            until = "at all times" if accuracy.met else f"only until t = {self.trusted_until:g}"
+            lines.append(f"  estimated error ≤ {accuracy.worst:.2g} ({parts})")
+            lines.append(f"  tol = {accuracy.tol:g} holds {until}")
+        return "\n".join(lines)
+
+    def _stderr(self, name: str) -> np.ndarray:
+        moments = self._tally.moments[name]
+        return moments.stderr if self._record.sampled else 0 * moments.mean.real**2
+
+    def _indexed(self, rows: np.ndarray) -> Any:
+        """Rows of `expect` indexed as `e_ops`, or without any, the entries of ρ as (T, d, d)."""
+        observables = self._record.observables
+        return observables.index(rows) if len(observables) else rows.T.reshape(self.states.shape)
+
+    def _curves(self) -> tuple[list[str], list[np.ndarray], np.ndarray]:
+        """Labels, means and standard errors of the observables, or else of the populations."""
+        observables = self._record.observables
+        if len(observables):
+            rows = observables.rows(self._tally.moments["expect"].mean)
+            return [str(key) for key in observables.keys], rows, self._stderr("expect")
+        mean, stderr = (x.diagonal(0, 1, 2).T.real for x in (self.states, self._stderr("states")))
+        return [f"ρ[{i}, {i}]" for i in range(len(mean))], list(mean), stderr
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a file written by `Result.save`, or the finished runs of a checkpoint."""
+    contents = files.read(path)
+    return Result(contents.record, contents.tally, contents.accuracy)

@@ -1,0 +1,164 @@
+"""The loop: one batch of runs, from the first time to the last."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn.methods.base import Backend, Method
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.spans import Spans
+from spinqsd_tn.results.tally import Moments, Tally
+from spinqsd_tn.run.grid import Grid, Stop
+from spinqsd_tn.run.options import find_device
+from spinqsd_tn.spin.rotations import direction
+
+_OF_EVERY_RUN = ("states", "integrals", "bath_spins")
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker needs, besides trajectory numbers and a device."""
+
+    problem: Problem
+    method: Method  # resolved
+    seed: int
+    dtype: str
+    keep: frozenset[str]
+    bath_spins: bool
+
+    @cached_property
+    def grid(self) -> Grid:
+        assert self.method.dt is not None
+        return Grid(self.problem, self.method.dt)
+
+    @property
+    def sampled(self) -> bool:
+        return self.method.is_sampled(self.problem)
+
+    def backend(self, device: str) -> Backend:
+        return Backend(find_device(device), getattr(torch, self.dtype))
+
+    def empty_tally(self) -> Tally:
+        problem, d = self.problem, self.problem.model.dimension
+        length = len(problem.times)
+        runs = {
+            "expect": np.zeros((0, len(problem.observables), length), complex),
+            "states": np.zeros((0, length, d, d), complex),
+        }
+        if self.bath_spins:
+            runs["bath_spins"] = np.zeros((0, length, len(problem.model.bath), 3))
+        return Tally(Spans(), {name: Moments.of(values) for name, values in runs.items()})
+
+
+class Batch:
+    @torch.inference_mode()
+    def __init__(self, job: Job, numbers: np.ndarray, device: str) -> None:
+        self.job, self.numbers, self.backend = job, numbers, job.backend(device)
+        problem, observables = job.problem, job.problem.observables
+        self.labels = problem.model.bath.labels(job.seed, numbers) if job.sampled else None
+        self.stepper = job.method.start(problem, self.labels, self.backend)
+        self.done = 0  # steps
+        self.outputs: dict[str, np.ndarray] = {}  # each (B, T, ...), NaN until it is reached
+        self._integrands = observables.operators[observables.integrated].swapaxes(1, 2)
+        self._integrals = torch.zeros(
+            len(numbers), len(self._integrands), dtype=torch.complex128, device=self.backend.device
+        )
+        self._flat = torch.from_numpy(self._integrands.copy()).flatten(1).T.to(self.backend.device)
+        self._arrive(job.grid.stop(0))
+
+    @property
+    def finished(self) -> bool:
+        return self.done == len(self.job.grid)
+
+    @torch.inference_mode()
+    def run(self, should_stop: Callable[["Batch"], bool]) -> None:
+        """Advance to the end, or until `should_stop`, which is asked before each step."""
+        integrating = bool(len(self._integrands))
+        rate = self._rate() if integrating else None
+        for t, dt, stop in self.job.grid.steps(self.done):
+            if should_stop(self):
+                return
+            self.stepper.step(t, dt)
+            if rate is not None:
+                before, rate = rate, self._rate()
+                self._integrals = self._integrals + (before + rate) * (dt / 2)
+            if stop is not None:
+                self._arrive(stop)
+                rate = self._rate() if integrating and stop.pulses else rate
+            self.done += 1
+
+    def tally(self) -> Tally:
+        outputs, observables = dict(self.outputs), self.job.problem.observables
+        expect = np.einsum("kij,btji->bkt", observables.operators, outputs["states"], optimize=True)
+        expect[:, observables.integrated] = outputs.pop("integrals").swapaxes(1, 2)
+        outputs["expect"], bond = expect, outputs.pop("bond", None)
+        # A diagnostic that a run does not measure is NaN from the start.
+        measured = {
+            name: x
+            if name == "expect"
+            else x[~np.isnan(x[:, 0]).reshape(len(x), -1).any(1)]
+            if x.size
+            else x
+            for name, x in outputs.items()
+        }
+        if self.labels is not None and "labels" in self.job.keep:
+            spinors = {"labels": self.labels.spinors, "initial_spins": self.labels.initial}
+            outputs |= {name: direction(torch.tensor(x)).numpy() for name, x in spinors.items()}
+        kept = {name: x for name, x in outputs.items() if name in self.job.keep}
+        return Tally(
+            Spans.of(self.numbers),
+            {name: Moments.of(values) for name, values in measured.items()},
+            None if bond is None else bond.max(0),
+            ({"number": self.numbers, **kept},) if kept else (),
+        )
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        tensors = {f"stepper.{name}": x for name, x in self.stepper.snapshot().items()}
+        arrays = {name: x.numpy(force=True) for name, x in tensors.items()}
+        arrays |= {f"output.{name}": x.copy() for name, x in self.outputs.items()}
+        own = {"numbers": self.numbers, "done": np.array(self.done)}
+        return arrays | own | {"integrals": self._integrals.numpy(force=True).copy()}
+
+    @torch.inference_mode()
+    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        def part(prefix: str) -> dict[str, np.ndarray]:
+            return {k.removeprefix(prefix): x for k, x in snapshot.items() if k.startswith(prefix)}
+
+        self.stepper.restore({name: torch.tensor(x) for name, x in part("stepper.").items()})
+        self.outputs = {name: x.copy() for name, x in part("output.").items()}
+        self.done = int(snapshot["done"])
+        self._integrals = torch.tensor(snapshot["integrals"]).to(self.backend.device)
+
+    def _rate(self) -> Tensor:
+        return self.stepper.state().flatten(1).to(torch.complex128) @ self._flat
+
+    def _arrive(self, stop: Stop) -> None:
+        for unitary in stop.pulses:
+            self.stepper.pulse(unitary)
+        if stop.breakpoint:
+            self.stepper.restart()
+        if stop.output is None:
+            return
+        found = {"states": self.stepper.state(), "integrals": self._integrals}
+        if self.job.bath_spins:
+            found["bath_spins"] = self.stepper.bath_spins()
+        for name, tensor in (found | self.stepper.diagnostics()).items():
+            values = tensor.numpy(force=True)
+            if name in _OF_EVERY_RUN and not np.isfinite(values).all():
+                self._refuse(values, stop.output)
+            if name not in self.outputs:
+                shape = len(values), len(self.job.problem.times), *values.shape[1:]
+                self.outputs[name] = np.full(shape, np.nan, np.result_type(values, float))
+            self.outputs[name][:, stop.output] = values
+
+    def _refuse(self, values: np.ndarray, output: int) -> None:
+        broken = self.numbers[~np.isfinite(values).reshape(len(values), -1).all(1)]
+        who = f"Trajectory {broken[0]} of seed {self.job.seed}" if self.job.sampled else "The state"
+        raise FloatingPointError(
+            f"{who} is no longer finite at t = {self.job.problem.times[output]:g} under "
+            f"{self.job.method}. Try a smaller dt, and dtype='complex128'."
+        )

@@ -1,0 +1,127 @@
+"""One run at fixed settings."""
+
+import itertools
+import math
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results import files
+from spinqsd_tn.results.record import Record
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.spans import Spans
+from spinqsd_tn.run import memory, workers
+from spinqsd_tn.run.batch import Job
+from spinqsd_tn.run.ledger import Ledger
+from spinqsd_tn.run.options import Options
+
+_RUNS_WORTH_A_THREAD = 32
+
+
+class Run:
+    """Making one checks everything and starts nothing."""
+
+    def __init__(
+        self, problem: Problem, method: Method, numbers: Spans | None, options: Options
+    ) -> None:
+        seed, stored = options.seed, None
+        if options.checkpoint is not None and options.checkpoint.exists():
+            stored = files.read(options.checkpoint)
+            seed = seed if options.seed_given else stored.record.seed
+            if type(method) is type(stored.record.method):
+                method = method.fill(**asdict(stored.record.method))
+        method = method.resolve(problem)
+        self.job = job = Job(problem, method, seed, options.dtype, options.keep, options.bath_spins)
+        if not job.sampled:
+            numbers = Spans.of(range(1))
+        elif numbers is None:
+            raise ValueError(f"{method} samples trajectories: give ntraj, or tol.")
+        self.numbers, self.options, self.cut_short = numbers, options, False
+        self.here = options.executor is None and len(options.devices) == 1
+        self.workers, _ = self._plan(len(numbers))
+        self.start = files.Contents(record_of(job), job.empty_tally())
+        if stored is not None:
+            self.start = self._resumed(stored)
+
+    def finish(self) -> tuple[Result, list[str]]:
+        """The result, and the reasons to doubt it."""
+        job, options = self.job, self.options
+        wanted = self.numbers - self.start.tally.numbers
+        ledger = Ledger(self.start, options.checkpoint, options.deadline, self._bar(len(wanted)))
+        if wanted:
+            with ledger.saving():
+                self._work(wanted, ledger)
+        tally = ledger.tally if ledger.tally.numbers else ledger.unfinished or ledger.tally
+        result, doubts = Result(ledger.record, tally), []
+        self.cut_short = bool(self.numbers - ledger.tally.numbers)
+        if self.cut_short and ledger.tally.numbers:
+            doubts.append(f"The timeout came after {result.ntraj} of {len(self.numbers)} runs.")
+        elif self.cut_short:
+            doubts.append("The timeout came before any run reached the last time: the rest is NaN.")
+        if tally.numbers:
+            doubts += job.method.doubts(job.problem, result.diagnostics, job.dtype)
+        return result, doubts
+
+    def _work(self, wanted: Spans, ledger: Ledger) -> None:
+        job, options = self.job, self.options
+        resumed = [(snapshot["numbers"], snapshot) for snapshot in ledger.resumable(wanted)]
+        for numbers, snapshot in resumed:
+            wanted -= Spans.of(numbers)
+            ledger.advance(self.here * len(numbers) * int(snapshot["done"]) / max(len(job.grid), 1))
+        size = self._plan(max(len(wanted), 1))[1]
+        tasks = itertools.chain(resumed, ((numbers, None) for numbers in wanted.chunks(size)))
+        if self.here:
+            workers.run_here(job, tasks, options.devices[0], self.workers, ledger)
+        else:
+            workers.run_elsewhere(job, tasks, options.devices, options.executor, ledger)
+
+    def _plan(self, count: int) -> tuple[int, int]:
+        """The number of batches that run at once, and their size."""
+        job, options = self.job, self.options
+        # An executor's machines are unknown, so they are taken to be like this one's host.
+        device = torch.device("cpu" if options.executor else options.devices[0])
+        if options.executor is not None:
+            parallel = workers.size_of(options.executor)
+        elif self.here and device.type == "cpu":
+            batches = math.ceil(count / (options.batch_size or _RUNS_WORTH_A_THREAD))
+            parallel = memory.fitting_workers(job, min(torch.get_num_threads(), batches))
+        else:
+            parallel = len(options.devices)
+        sharing = parallel if self.here else 1
+        size = memory.batch_size(job, count, options.batch_size, device, sharing)
+        return parallel, options.batch_size or min(size, math.ceil(count / parallel))
+
+    def _resumed(self, stored: files.Contents) -> files.Contents:
+        path = self.options.checkpoint
+        if argument := stored.record.difference(self.start.record):
+            raise ValueError(
+                f"The checkpoint {path} holds another run: it differs in {argument}. "
+                "Choose another path, or delete it."
+            )
+        if extra := stored.tally.numbers - self.numbers:
+            raise ValueError(
+                f"The checkpoint {path} holds trajectories {extra}, which ntraj leaves out. "
+                "Raise ntraj, or read it with load."
+            )
+        return stored
+
+    def _bar(self, count: int) -> Any:
+        if not self.options.progress or not count:
+            return None
+        from tqdm.auto import tqdm
+
+        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+        name = type(self.job.method).__name__
+        text = f"{name}, {count} runs" if self.job.sampled else name
+        return tqdm(desc=text, total=count, bar_format=layout, delay=1, leave=False, smoothing=0)
+
+
+def record_of(job: Job) -> Record:
+    inputs = Record.inputs_of(job.problem, job.grid.drive_times())
+    names = job.problem.observables.names
+    return Record(
+        inputs, names, job.method, job.seed, job.sampled, job.dtype, job.keep, job.bath_spins
+    )

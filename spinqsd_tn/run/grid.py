@@ -1,0 +1,62 @@
+"""The steps of a run. They land on every output time, pulse and breakpoint."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.model.problem import Problem
+
+MAX_STEPS = 100_000_000
+
+
+class Stop(NamedTuple):
+    """What happens where a step ends, in this order."""
+
+    pulses: list[np.ndarray]
+    breakpoint: bool
+    output: int | None
+
+
+class Grid:
+    def __init__(self, problem: Problem, dt: float) -> None:
+        self.problem = problem
+        pulses = [pulse.time for pulse in problem.pulses]
+        self.stops = np.unique(np.concatenate([problem.times, problem.breakpoints, pulses]))
+        scales = problem.scales
+        haste = scales.haste[np.searchsorted(scales.edges, self.stops[:-1], "right") - 1]
+        counts = np.ceil(np.diff(self.stops) * haste / dt - 1e-6).clip(1)
+        if counts.sum() > MAX_STEPS:
+            raise ValueError(
+                f"This run needs {counts.sum():.1e} steps of dt = {dt:.3g} to cover a time of "
+                f"{problem.duration:.3g}; the limit is {MAX_STEPS:.0e}. Are tlist and the model in "
+                "the same units? If a large splitting is the cause, go to its rotating frame."
+            )
+        self._counts = counts.astype(int)
+        self._ends = np.cumsum(self._counts)
+        self._pulses: dict[float, list[np.ndarray]] = {}
+        for pulse in problem.pulses:
+            self._pulses.setdefault(pulse.time, []).append(pulse.unitary)
+        self._breakpoints = set(problem.breakpoints.tolist())
+
+    def __len__(self) -> int:
+        return int(self._counts.sum())
+
+    def stop(self, index: int) -> Stop:
+        t, times = float(self.stops[index]), self.problem.times
+        output = int(np.searchsorted(times, t))
+        found = output if times[output] == t else None
+        return Stop(self._pulses.get(t, []), t in self._breakpoints, found)
+
+    def steps(self, done: int = 0) -> Iterator[tuple[float, float, Stop | None]]:
+        """(t, dt, the stop reached if any) for each step after the first `done`."""
+        for index in range(int(np.searchsorted(self._ends, done, "right")), len(self._counts)):
+            start, count = float(self.stops[index]), int(self._counts[index])
+            dt = (float(self.stops[index + 1]) - start) / count
+            for k in range(max(done - int(self._ends[index]) + count, 0), count):
+                yield start + k * dt, dt, self.stop(index + 1) if k == count - 1 else None
+
+    def drive_times(self) -> np.ndarray:
+        """The middles of the steps, if there is a drive to compare on them."""
+        driven = self.problem.model.drives
+        return np.array([t + dt / 2 for t, dt, _ in self.steps()] if driven else [], float)

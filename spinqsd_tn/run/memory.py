@@ -1,0 +1,95 @@
+"""How much memory a run needs, found before any is allocated, and the batch that follows."""
+
+import contextlib
+import math
+from pathlib import Path
+
+import psutil
+import torch
+
+from spinqsd_tn.methods.direct_mps import DirectMPS
+from spinqsd_tn.methods.exact import Exact
+from spinqsd_tn.run.batch import Job
+
+_USABLE = 0.8
+_CACHE = 6 * 2**20  # bytes that the inner loop should keep to on a CPU
+_SMALLEST_BATCH, _LARGEST_BATCH, _LARGEST_ON_GPU = 32, 1024, 2**15
+
+
+def available(device: torch.device) -> float:
+    """The bytes that may be used, within the limits of the process and of its container."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return _USABLE * (torch.cuda.mem_get_info(device)[0] + cached)
+    process = psutil.Process()
+    free, used = [psutil.virtual_memory().available], process.memory_info()
+    if hasattr(process, "rlimit"):
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                free.append(limit - taken)
+    with contextlib.suppress(OSError, ValueError, IndexError):
+        group = Path("/proc/self/cgroup").read_text().split("0::/")[1].strip()
+        for folder in (Path(group), *Path(group).parents):
+            with contextlib.suppress(OSError, ValueError):
+                free.append(
+                    int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()) - used.rss
+                )
+    return _USABLE * max(min(free), 0)
+
+
+def batch_size(job: Job, count: int, given: int | None, device: torch.device, workers: int) -> int:
+    """The batch for `count` runs, with `workers` sharing the device. MemoryError if none fits."""
+    problem, unit = job.problem, 16 if job.dtype == "complex128" else 8
+    spins, length, d = len(problem.model.bath), len(problem.times), problem.model.dimension
+    sizes = {
+        "expect": 16 * length * len(problem.observables),
+        "states": 16 * length * d**2,
+        "labels": 24 * spins,
+        "initial_spins": 24 * spins,
+    }
+    # Moments take two more copies of a batch's outputs, and sorting the kept runs as many.
+    outputs = 3 * (sizes["expect"] + sizes["states"] + length * (256 + 24 * spins * job.bath_spins))
+    kept = 3.0 * count * sum(sizes[name] for name in job.keep)
+    host = available(torch.device("cpu"))
+    if 2 * outputs + kept > host:
+        way = "Drop keep_runs, or run shares with a range as ntraj" if kept > outputs else ""
+        raise MemoryError(
+            f"The results of {count:,} runs at {length:,} times need {_text(2 * outputs + kept)}, "
+            f"and {_text(host)} is free. {way or 'Ask for fewer times, or drop bath_spins'}."
+        )
+    shared, each, active = (unit * size for size in job.method.footprint(problem))
+    host, on_cpu = host - kept - outputs, device.type == "cpu"
+    free = host if on_cpu else available(device)
+    each += outputs * on_cpu + 1
+    least = min(given or 1, count)
+    if shared + least * each > free:
+        way = "Lower batch_size." if shared + each <= free else _way_out(job, free / unit)
+        raise MemoryError(
+            f"{job.method} needs {_text(shared + least * each)} for {spins:,} spins, "
+            f"and {_text(free)} is free. {way}"
+        )
+    if given:
+        return given
+    fitting = min((free / workers - shared) / each, host / workers / outputs)
+    cached = min(max(_CACHE / (active + 1), _SMALLEST_BATCH), _LARGEST_BATCH)
+    largest = max(int(min(fitting, cached if on_cpu else _LARGEST_ON_GPU)), 1)
+    return math.ceil(count / math.ceil(count / largest / workers) / workers)
+
+
+def fitting_workers(job: Job, wanted: int) -> int:
+    """How many batches may run side by side on the CPU."""
+    shared, each, _ = job.method.footprint(job.problem)
+    return int(min(max(available(torch.device("cpu")) / (32 * (shared + each) + 1), 1), wanted))
+
+
+def _way_out(job: Job, numbers: float) -> str:
+    readout = job.method.readout if isinstance(job.method, Exact) else None
+    for bond in (64, 32, 16, 8, 4):
+        other = DirectMPS(bond, readout=readout)
+        if sum(other.resolve(job.problem).footprint(job.problem)[:2]) < numbers:
+            return f"DirectMPS(max_bond={bond}) fits."
+    return "Use fewer spins or a smaller system."
+
+
+def _text(size: float) -> str:
+    return f"{size / 1e9:.3g} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"

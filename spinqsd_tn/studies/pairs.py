@@ -1,0 +1,58 @@
+"""Differences between results that share their labels."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.tally import Moments
+from spinqsd_tn.run.options import Options
+
+
+class Difference(NamedTuple):
+    """Rows (K, T) for the observables, or without any for the entries of ρ."""
+
+    mean: np.ndarray
+    stderr: np.ndarray
+    runs: np.ndarray | None  # (pairs, K, T)
+
+
+def keeping_runs(problem: Problem, options: Options) -> Options:
+    """Options under which a result can be paired."""
+    return replace(options, keep=options.keep | {"expect" if problem.observables else "states"})
+
+
+def values(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The means (K, T) and their standard errors."""
+    name = _quantity(result)
+    return _rows(result._tally.moments[name].mean, name), _rows(result._stderr(name), name)
+
+
+def difference(first: Result, second: Result) -> Difference:
+    """First less second, over the trajectories that both have if both are sampled."""
+    if not (first._record.sampled and second._record.sampled and first.ntraj and second.ntraj):
+        (a, a_error), (b, b_error) = values(first), values(second)
+        return Difference(a - b, np.hypot(a_error, b_error), None)
+    name, a_runs, b_runs = _quantity(first), first._tally.runs, second._tally.runs
+    _, i, j = np.intersect1d(a_runs["number"], b_runs["number"], return_indices=True)
+    runs = _rows(a_runs[name][i] - b_runs[name][j], name)
+    moments = Moments.of(runs)
+    return Difference(moments.mean, moments.stderr, runs)
+
+
+def without_pairing(result: Result, options: Options) -> Result:
+    """The result with only the single runs that the user asked for."""
+    tally = result._tally if options.keep else replace(result._tally, kept=())
+    return replace(result, _record=replace(result._record, keep=options.keep), _tally=tally)
+
+
+def _quantity(result: Result) -> str:
+    return "expect" if result._record.observables else "states"
+
+
+def _rows(array: np.ndarray, name: str) -> np.ndarray:
+    if name == "expect":
+        return array
+    return array.reshape(*array.shape[:-2], array.shape[-1] ** 2).swapaxes(-1, -2)

@@ -1,0 +1,125 @@
+"""The entry point."""
+
+import os
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.model import Model
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.run.driver import Run
+from spinqsd_tn.run.options import Options, trajectory_numbers
+from spinqsd_tn.studies.refine import refine
+
+DEFAULT_TOL = 1e-2
+
+
+def solve(
+    model: Model,
+    state: Any,
+    tlist: Any,
+    e_ops: Any = None,
+    *,
+    method: Method | None = None,
+    tol: float | None = None,
+    ntraj: int | range | None = None,
+    seed: int | None = None,
+    keep_runs: bool = False,
+    bath_spins: bool = False,
+    device: Any = "auto",
+    dtype: Any = "complex128",
+    batch_size: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    timeout: float | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """The dynamics of a system in its spin bath.
+
+    With a `method` and no `tol` there is one run. Otherwise the settings left at None, the method
+    among them, are refined until the estimated error is within `tol`.
+
+    Args:
+        model: What is simulated.
+        state: The system's vector or density matrix at `tlist[0]`. It is normalised for you.
+        tlist: The output times, increasing. A pulse at such a time acts before the output.
+        e_ops: A dict or a list of operators, or of `Integral`.
+        method: How to solve it.
+        tol: A bound on the absolute error of every `e_ops` value at every time, or of the
+            entries of ρ if there are none. With no `method` either, it is 0.01.
+        ntraj: The number of trajectories, or a `range` of their numbers for one share of a run.
+        seed: Random numbers depend on it and on the trajectory's number alone. None draws one.
+        keep_runs: Whether to keep every run's values and labels.
+        bath_spins: Whether to report each ⟨J_λ⟩.
+        device: `"auto"`, `"cpu"`, `"cuda"`, `"cuda:1"`, or a list with one process for each.
+        dtype: `"complex128"` or `"complex64"`.
+        batch_size: How many trajectories advance together. It does not change them.
+        executor: Where batches run: any `concurrent.futures.Executor`.
+        checkpoint: A file that is saved as the run goes. The same call resumes from it.
+        timeout: Seconds after which what is finished is returned, with a warning.
+        progress: Whether to show a bar. The default is yes in a terminal or a notebook.
+
+    Raises:
+        ValueError, TypeError: For bad input, before any work.
+        MemoryError: If the run cannot fit, with the size and a way out.
+        FloatingPointError: If a trajectory stops being finite, with its number.
+
+    >>> import spinqsd_tn as sq
+    >>> model = sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([0.3, 0.4], [1, 2]))
+    >>> result = solve(model, [1, 0], [0, 1, 2], {"z": sq.sigmaz()}, tol=1e-4)
+    >>> result.expect["z"].round(2)
+    array([ 1.  ,  0.55, -0.33])
+    """
+    problem = Problem.parse(model, state, tlist, e_ops)
+    options = Options.parse(
+        seed=seed,
+        keep_runs=keep_runs,
+        bath_spins=bath_spins,
+        device=device,
+        dtype=dtype,
+        batch_size=batch_size,
+        executor=executor,
+        checkpoint=checkpoint,
+        timeout=timeout,
+        progress=progress,
+    )
+    result, doubts = plan(problem, method, tol, ntraj, options)()
+    warn(doubts)
+    return result
+
+
+def plan(
+    problem: Problem,
+    method: Method | None,
+    tol: float | None,
+    ntraj: int | range | None,
+    options: Options,
+) -> Callable[[], tuple[Result, list[str]]]:
+    """Check the request. The function returned does the work, and gives its doubts."""
+    numbers = trajectory_numbers(ntraj, options)
+    if method is not None:
+        check_method(method, "method")
+    elif options.keep or isinstance(ntraj, range):
+        raise ValueError(f"{'keep_runs' if options.keep else 'A range as ntraj'} needs a method.")
+    if method is not None and tol is None:
+        return Run(problem, method, numbers, options).finish
+    if isinstance(ntraj, range):
+        raise ValueError("A range as ntraj is one share of a run, so tol cannot apply to it.")
+    tol = DEFAULT_TOL if tol is None else checks.positive_number(tol, "tol")
+    return partial(refine, problem, method, tol, None if numbers is None else len(numbers), options)
+
+
+def check_method(method: Any, name: str) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(f"{name} must be a value such as DirectMPS(max_bond=16), not {method!r}.")
+
+
+def warn(doubts: list[str]) -> None:
+    """Raise each doubt as a warning at the line that called the study."""
+    for doubt in dict.fromkeys(doubts):
+        warnings.warn(doubt, checks.AccuracyWarning, stacklevel=3)
