@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import spinqsd_tn as sq
@@ -35,6 +36,44 @@ def golden(n: int, strength: float = 1.6, omega_max: float = 3.0, beta: float = 
     return sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], bath)
 
 
+def revival(n: int) -> sq.Model:
+    """⟨σx⟩ = cos(t/√2)²ⁿ from the state along x: it vanishes, and is back at t = √2 π."""
+    return sq.Model(np.zeros((2, 2)), [sq.sigmaz(), 0, 0], sq.SpinBath(np.ones(n), 1))
+
+
+def ohmic(n: int) -> sq.Model:
+    """The model of the paper's Fig. 1."""
+    data = case(f"ohmic{n}")
+    bath = sq.SpinBath(data["g"], data["omega"], beta=0.5)
+    return sq.Model(sq.sigmaz(), [np.diag([1, 0]), 0, 0], bath)
+
+
+def error(result: sq.Result, data: dict[str, Any], slack: float = 0) -> float:
+    """The largest difference from a case over the result's times, less `slack` × `stderr`."""
+    count, stderr = len(result.times), result.stderr
+    gaps = [abs(x - data[k][:count]) - slack * stderr[k] for k, x in result.expect.items()]
+    return float(np.max(gaps))
+
+
+def panels(count: int, width: float = 5.0) -> tuple[Any, Any]:
+    return plt.subplots(1, count, figsize=(width * count, 4.4), layout="constrained")
+
+
+def band(ax: Any, result: sq.Result, key: str, **style: Any) -> None:
+    """A mean within two standard errors."""
+    mean, width = result.expect[key], 2 * result.stderr[key]
+    (line,) = ax.plot(result.times, mean, **style)
+    ax.fill_between(
+        result.times, mean - width, mean + width, color=line.get_color(), alpha=0.2, lw=0
+    )
+
+
+def legend(ax: Any, title: str | None = None, columns: int = 2) -> None:
+    """A legend below the axes."""
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.18)}
+    ax.legend(title=title, ncols=columns, frameon=False, **place)
+
+
 def save(out: Path, numbers: dict[str, Any], figure: Any = None) -> None:
     """Write the numbers as JSON and the figure as PNG, both named after the running script."""
     out.mkdir(parents=True, exist_ok=True)
@@ -44,3 +83,21 @@ def save(out: Path, numbers: dict[str, Any], figure: Any = None) -> None:
     if figure is not None:
         figure.savefig(stem.with_suffix(".png"), dpi=130)
     print(f"Wrote {stem}.json" + (f" and {stem}.png" if figure is not None else ""))
+
+
+def flavin_tryptophan() -> tuple[sq.Model, np.ndarray, dict[str, np.ndarray]]:
+    """The radical pair of the case of that name, its singlet, and e_ops. Time is in ns."""
+    data, gamma, spin = case("flavin_tryptophan"), 0.176085963, sq.jmat(0.5)
+    first, second = np.kron(spin, np.eye(2)), np.kron(np.eye(2), spin)
+    between = np.array([1, 1, -2]) * 0.76 / 3 - 2 * 0.224
+    H = gamma * (0.05 * (first[2] + second[2]) + np.tensordot(between, first @ second, 1))
+    j, a = np.concatenate([data["flavin"], data["tryptophan"]]).T
+    rows = [np.eye(6, 3)] * len(data["flavin"]) + [np.eye(6, 3, -3)] * len(data["tryptophan"])
+    bath = sq.SpinBath.from_tensors(gamma * a[:, None, None] * rows, [0, 0, 0], j, beta=0)
+    singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
+    return sq.Model(H, [*first, *second], bath), singlet, {"singlet": np.outer(singlet, singlet)}
+
+
+def box(n: int) -> sq.Model:
+    """H = Σ S·J/√n with n unpolarised spins ½."""
+    return sq.Model(np.zeros((2, 2)), sq.jmat(0.5), sq.SpinBath([n**-0.5] * n, 0, beta=0))

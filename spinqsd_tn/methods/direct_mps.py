@@ -61,10 +61,7 @@ class DirectMPS(ChainMethod):
         bath = problem.model.bath
         sites = Sites(problem, self.layout(problem), self._purifies(problem), backend)
         frame = Frame(sites, np.broadcast_to([1.0, 0.0], (1, len(bath), 2)), None)
-        if labels is None or bath.is_pure:
-            initial = spinor_of(bath.axis)[None]
-        else:
-            initial = labels.initial
+        initial = spinor_of(bath.axis)[None] if labels is None or bath.is_pure else labels.initial
         vectors = (
             sites.thermal_vectors() if sites.purified else sites.vectors(backend.complex(initial))
         )

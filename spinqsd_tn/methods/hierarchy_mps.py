@@ -31,7 +31,7 @@ class HierarchyMPS(ChainMethod):
 
     Args:
         max_bond: The largest bond dimension.
-        integrator: `"tdvp"` (the default) or `"tebd"`.
+        integrator: `"tebd"` or `"tdvp"`. The default is TEBD for a qubit whose L_a commute.
         cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
         level_weight: The weight s ≤ 1 of each level of k. A small s saves bond dimension by
             forgetting decohered branches. The default is as small as the model's echoes and
@@ -55,12 +55,19 @@ class HierarchyMPS(ChainMethod):
                 raise ValueError(f"level_weight must be at most 1, not {self.level_weight}.")
 
     def resolve(self, problem: Problem) -> Self:
-        weight = self.level_weight or burying.safe_level_weight(problem)
-        return self.fill(readout="nonlinear", level_weight=weight)._with_defaults(problem, 8)
+        # For a qubit with one channel, TEBD's travelling leg costs little and one sweep is a step.
+        cheap = problem.channels_commute and problem.state.size <= 2
+        filled = self.fill(
+            readout="nonlinear", integrator="tebd" if cheap else None
+        )._with_defaults(problem, 8)
+        weight = self.level_weight or burying.safe_level_weight(
+            problem, filled.integrator == "tdvp"
+        )
+        return filled.fill(level_weight=weight)
 
     def _weight_scale(self) -> float:
         assert self.level_weight is not None
-        return 2 * self.level_weight**2
+        return 2 / (1 + self.level_weight**-2)
 
     def shares_state(self, problem: Problem) -> bool:
         return False
@@ -76,22 +83,11 @@ class HierarchyMPS(ChainMethod):
     def doubts(
         self, problem: Problem, diagnostics: Mapping[str, np.ndarray], dtype: str
     ) -> list[str]:
-        assert self.level_weight is not None
-        found, s = super().doubts(problem, diagnostics, dtype), self.level_weight
-        buried = burying.buried_exponent(problem, s)
-        if buried > 2 * burying.SAFE_EXPONENT or (self.cutoff or 0) > 1e-3 * math.exp(-2 * buried):
-            found.append(
-                f"level_weight={s:g} suppresses by about exp(−{buried:.0f}) a branch that may "
-                "return in an echo or a revival, and truncation can lose it unnoticed. "
-                "Leave level_weight and cutoff at their defaults, or compare with DirectMPS."
-            )
-        noise = math.log(np.finfo(dtype).eps)
-        if noise - problem.model.bath.two_j.max(initial=0) * math.log(s) > math.log(1e-3):
-            found.append(
-                f"level_weight={s:g} amplifies round-off at j = {problem.model.bath.j.max():g}. "
-                "Raise it, and use complex128."
-            )
-        return found
+        assert self.level_weight is not None and self.cutoff is not None
+        own = burying.doubts(
+            problem, self.level_weight, self.integrator == "tdvp", self.cutoff, dtype
+        )
+        return super().doubts(problem, diagnostics, dtype) + own
 
 
 class _Hierarchies(ChainTrajectories):

@@ -4,15 +4,15 @@ With X a matrix (inner states) × (outer states), H X = E X + Σ_a L_a X K_aᵀ.
 is multiplied. The generator need not be Hermitian.
 """
 
-import math
 from collections.abc import Callable
+from math import ceil, factorial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-TOL = [3e-3]
-_DENSE_UP_TO = 48  # outer states; beyond, three small products beat one with K as a matrix
+_SERIES_ERROR = 3e-3  # in a step, in units of the cube of its phase
+_DENSE_UP_TO = 32  # outer states × channels; beyond, small products beat one with K as a matrix
 
 Outer = Callable[[Tensor], Tensor]
 """X (B, rows, n) ↦ every X K_aᵀ, as (B, rows × M, n)."""
@@ -35,8 +35,9 @@ def at_site(operators: Tensor, channels: Tensor) -> Outer:
     """A site's B_a, (B or 1, M, p, p), joined with the sites beyond its outer bond."""
     count, outer, _ = channels.shape
     _, m, p, _ = operators.shape
-    if outer == 1 or p * outer <= _DENSE_UP_TO:
-        joined = channels.new_zeros(count, p, outer, m, p, outer)
+    if outer == 1 or m * p * outer <= _DENSE_UP_TO:
+        # Real zeros: PyTorch fills a complex tensor thirty times more slowly.
+        joined = torch.view_as_complex(channels.real.new_zeros(count, p, outer, m, p, outer, 2))
         joined.diagonal(0, 1, 4).copy_(channels.view(count, outer, m, outer, 1))
         joined.diagonal(0, 2, 5).add_(operators.permute(0, 3, 1, 2)[..., None])
         return at_bond(joined.view(count, p * outer, -1))
@@ -86,10 +87,12 @@ class Series(NamedTuple):
         """The cheapest series for phases of a typical and an extreme size, in a step that goes
         forwards and backwards `repeats` times. Its error stays well below that of the splitting.
         """
-        pieces = max(math.ceil(extreme / 2), 1)
-        x, order = typical / pieces, 4
+        pieces = max(ceil(extreme / 2), 1)
+        x, order, allowed = typical / pieces, 4, _SERIES_ERROR * min(typical, 0.15) ** 3
         # Odd powers cancel between the two directions, so only even orders gain anything.
-        while 2 * repeats * (order + 1) * x ** (order - 1) / math.factorial(order + 2) > TOL[0]:
+        while 2 * repeats * pieces * (order + 1) * x ** (order + 2) > allowed * factorial(
+            order + 2
+        ):
             order += 2
         return cls(order, pieces)
 

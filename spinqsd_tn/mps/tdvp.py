@@ -20,7 +20,7 @@ class Star(NamedTuple):
 
 
 def step_(state: State, star: Star, dt: float, series: Series, first: int) -> list[list[Tensor]]:
-    """Advance by dt: half a step of the centre, a sweep out and back along each arm, the other half.
+    """Advance by dt: half a step of the centre, out and back along each arm, the other half.
 
     The bonds must be open (`opening.open_`). Alternating the `first` arm from step to step keeps
     the scheme symmetric. Returns each arm's bond matrices, upper triangular, for `smallest_weight`.

@@ -7,8 +7,6 @@ import numpy as np
 
 from spinqsd_tn.model.problem import Problem
 
-TUNE = {"order": None, "site": None}
-
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -22,7 +20,6 @@ def arrange(problem: Problem, levels: np.ndarray, site: int, end: int) -> Layout
 
     The last site of an arm takes up to `end`: that far, the bonds would be complete anyway.
     """
-    site = TUNE["site"] or site
     left, right = (_grouped(arm, levels.tolist(), site, max(site, end)) for arm in _arms(problem))
     sites = left[::-1] + right
     return Layout(sites, len(left), [math.prod(levels[spins].tolist()) for spins in sites])
@@ -44,11 +41,11 @@ def _arms(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         return by_strength[~apart], by_strength[apart]
 
     larmor = np.linalg.norm(bath.field, axis=1)
-    mode = TUNE["order"]
-    if mode == "strength" or np.ptp(larmor) * problem.duration < 1:
+    if np.ptp(larmor) * problem.duration < 1:
         return by_strength[1::2], by_strength[::2]
-    by_frequency = np.argsort(larmor, kind="stable")
-    cut = int(mode * len(bath)) if mode is not None else len(bath) // 3
+    # Spins of like frequency are entangled with each other, so they become neighbours. Where
+    # the system sits among them matters little; the slow ones are the more entangled.
+    by_frequency, cut = np.argsort(larmor, kind="stable"), len(bath) // 3
     return by_frequency[:cut][::-1], by_frequency[cut:]
 
 

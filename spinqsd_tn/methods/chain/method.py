@@ -21,7 +21,7 @@ from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.state import State
 
-_DOUBTFUL_WEIGHT = 1e-3
+_DOUBTFUL_WEIGHT = 3e-3  # from here, means were off by 0.01 or more in every reference case
 _DOUBTFUL_DISCARD = 0.05
 
 
@@ -54,7 +54,7 @@ class ChainMethod(Method):
     def _with_defaults(self, problem: Problem, max_bond: int) -> Self:
         """A copy with the shared settings filled in. The readout must be chosen already."""
         integrator = self.integrator or ("tebd" if self.cutoff else "tdvp")
-        phase = 0.25 if integrator == "tebd" else 0.4 if self.readout == "nonlinear" else 0.75
+        phase = 0.25 if integrator == "tebd" else 1.0 if self.readout == "trace" else 0.4
         dt = default_step(problem, problem.scales.total, phase)
         return self.fill(max_bond=max_bond, integrator=integrator, cutoff=0.0, dt=dt)
 
@@ -120,7 +120,7 @@ class ChainMethod(Method):
         return Tdvp(problem, frame, state, self.max_bond, self.readout == "trace")
 
     def _weight_scale(self) -> float:
-        """The weight of a bond's state here, over that of an equally important one with no gauge."""
+        """The weight of a bond's state, over that of an equally important one with no gauge."""
         return 1.0
 
     def doubts(

@@ -59,7 +59,7 @@ class ChainStepper(Stepper):
 
 
 class ChainTrajectories(ChainStepper):
-    """ψ = ⟨n(t)|Ψ⟩, read once a step: at labels predicted from the signal's past, then corrected."""
+    """ψ = ⟨n(t)|Ψ⟩, read once a step at predicted labels, which are then corrected."""
 
     _OWN = ("spinors", "decay", "signal", "slope", "psi", "log_scale")
 

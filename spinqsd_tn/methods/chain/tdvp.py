@@ -57,6 +57,7 @@ class Tdvp(Sweeps):
         self._bonds: list[Tensor] = []
         self._processed = processed and bool(np.cross(sites.coupling, sites.field[:, None]).any())
         self._lead = lru_cache(CACHED_STEPS)(self._build_lead)
+        self._induced = _induced_energy(problem, frame)
         self._lead_dt = 0.0  # the step whose factor the state carries
 
     def step(self, t: float, dt: float, mean: Tensor | None) -> None:
@@ -135,11 +136,27 @@ class Tdvp(Sweeps):
         return self.sites.in_chain_order(parts)
 
     def _series(self, system: float, dt: float) -> Series:
-        scales = self.problem.scales
+        scales, shift = self.problem.scales, self.problem.scales.mean_field + self._induced
         spread = scales.fluctuation * (2 if self.frame.gauged else 1)
-        typical = math.hypot(system / 2, 2 * spread + scales.mean_field)
-        extreme = system / 2 + (2 + 2 * math.sqrt(self.max_bond)) * spread + 2 * scales.mean_field
+        typical = math.hypot(system / 2, 2 * spread + shift)
+        extreme = system / 2 + (2 + 2 * math.sqrt(self.max_bond)) * spread + 2 * shift
         return Series.choose(typical * dt / 2, extreme * dt / 2, 2 * len(self.sites.layout.sites))
+
+
+def _induced_energy(problem: Problem, frame: Frame) -> float:
+    """How large V can grow as the system tilts the spins, which in a big bath dwarfs its spread.
+
+    The tilts add up where the spins are aligned: by their polarisation, or by the gauge, which
+    weighs the direction of each label most and measures V from the trajectory's own branch.
+    """
+    sites, s = frame.sites, frame.level_weight
+    knight = np.linalg.norm(sites.coupling, axis=2) @ np.linalg.norm(sites.L, 2, axis=(1, 2))
+    larmor = np.maximum(np.linalg.norm(sites.field, axis=1), 1 / max(problem.duration, 1e-300))
+    if problem.pulses or problem.model.drives:  # these may pump a spin on resonance
+        larmor = np.sqrt(larmor / max(problem.duration, 1e-300))
+    aligned = np.maximum(np.tanh(sites.bath.exponent / 2), (1 - s**2) / (1 + s**2))
+    energies = sites.bath.j * knight * aligned * np.minimum(knight / larmor, 1)
+    return float(energies.sum()) * (2 if frame.gauged else 1)
 
 
 def _truncated_bonds(state: State, max_bond: int) -> list[tuple[int, int]]:
