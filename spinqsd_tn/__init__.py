@@ -16,6 +16,7 @@ from spinqsd_tn.results.result import Result, load
 from spinqsd_tn.spin.operators import jmat, sigmax, sigmay, sigmaz
 from spinqsd_tn.studies.compare import Comparison, compare
 from spinqsd_tn.studies.solve import solve
+from spinqsd_tn.studies.sweep import sweep
 
 __all__ = [
     "AccuracyWarning",
@@ -39,4 +40,5 @@ __all__ = [
     "sigmay",
     "sigmaz",
     "solve",
+    "sweep",
 ]

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -103,7 +103,7 @@ class Method(ABC):
     readout: str | None = None
 
     READOUTS: ClassVar[tuple[str, ...]]  # the default first
-    TRUNCATION: ClassVar[str | None] = None  # the setting that `ladder` lists
+    TRUNCATION: ClassVar[str | None] = None  # the setting that `next_rung` raises
 
     def __post_init__(self) -> None:
         if self.dt is not None:
@@ -139,12 +139,16 @@ class Method(ABC):
         """The power of dt with which the error falls at least. None if any step is exact."""
         return 2
 
-    def ladder(self, problem: Problem) -> Iterator[int]:
-        """Rising values of the setting `TRUNCATION`. At the last, nothing is truncated."""
-        return iter(())
+    def next_rung(self, problem: Problem, value: int, far: bool) -> Any:
+        """A value of the setting `TRUNCATION` above this one, or None if this truncates nothing."""
+        return None
+
+    def weight_scale(self) -> float:
+        """The weight of a bond's state, over that of an equally important one with no gauge."""
+        return 1.0
 
     def stricter(self, problem: Problem) -> "Method | None":
-        """A method without an approximation of this one that no ladder removes."""
+        """A method without an approximation of this one that no rung removes."""
         return None
 
     @abstractmethod

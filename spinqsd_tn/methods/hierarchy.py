@@ -1,7 +1,6 @@
 """The hierarchy truncated at an order, as in the paper."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -48,8 +47,8 @@ class Hierarchy(Method):
         dt = default_step(problem, problem.scales.total, 0.4)
         return self.fill(order=2, readout="nonlinear", dt=dt)
 
-    def ladder(self, problem: Problem) -> Iterator[int]:
-        return iter(range(1, max(int(problem.model.bath.two_j.sum()), 1) + 1))
+    def next_rung(self, problem: Problem, value: int, far: bool) -> int | None:
+        return value + 1 if value < max(problem.model.bath.two_j.sum(), 1) else None
 
     def footprint(self, problem: Problem) -> Footprint:
         two_j, order = problem.model.bath.two_j, self._depth(problem)

@@ -65,7 +65,7 @@ class HierarchyMPS(ChainMethod):
         )
         return filled.fill(level_weight=weight)
 
-    def _weight_scale(self) -> float:
+    def weight_scale(self) -> float:
         assert self.level_weight is not None
         return 2 / (1 + self.level_weight**-2)
 

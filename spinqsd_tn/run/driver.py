@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -39,7 +40,8 @@ class Run:
             numbers = Spans.of(range(1))
         elif numbers is None:
             raise ValueError(f"{method} samples trajectories: give ntraj, or tol.")
-        self.numbers, self.options, self.cut_short = numbers, options, False
+        self.numbers, self.options = numbers, options
+        self.cut_short, self.finished = False, 0  # by the timeout, and the runs that were finished
         self.here = options.executor is None and len(options.devices) == 1
         self.workers, _ = self._plan(len(numbers))
         self.start = files.Contents(record_of(job), job.empty_tally())
@@ -57,7 +59,8 @@ class Run:
         tally = ledger.tally if ledger.tally.numbers else ledger.unfinished or ledger.tally
         result, doubts = Result(ledger.record, tally), []
         self.cut_short = bool(self.numbers - ledger.tally.numbers)
-        if self.cut_short and ledger.tally.numbers:
+        self.finished = len(ledger.tally.numbers)
+        if self.cut_short and self.finished:
             doubts.append(f"The timeout came after {result.ntraj} of {len(self.numbers)} runs.")
         elif self.cut_short:
             doubts.append("The timeout came before any run reached the last time: the rest is NaN.")
@@ -97,10 +100,7 @@ class Run:
     def _resumed(self, stored: files.Contents) -> files.Contents:
         path = self.options.checkpoint
         if argument := stored.record.difference(self.start.record):
-            raise ValueError(
-                f"The checkpoint {path} holds another run: it differs in {argument}. "
-                "Choose another path, or delete it."
-            )
+            raise other_run(path, argument)
         if extra := stored.tally.numbers - self.numbers:
             raise ValueError(
                 f"The checkpoint {path} holds trajectories {extra}, which ntraj leaves out. "
@@ -117,6 +117,13 @@ class Run:
         name = type(self.job.method).__name__
         text = f"{name}, {count} runs" if self.job.sampled else name
         return tqdm(desc=text, total=count, bar_format=layout, delay=1, leave=False, smoothing=0)
+
+
+def other_run(path: Path | None, argument: str) -> ValueError:
+    return ValueError(
+        f"The checkpoint {path} holds another run: it differs in {argument}. "
+        "Choose another path, or delete it."
+    )
 
 
 def record_of(job: Job) -> Record:

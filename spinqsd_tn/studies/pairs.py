@@ -30,14 +30,18 @@ def values(result: Result) -> tuple[np.ndarray, np.ndarray]:
     return _rows(result._tally.moments[name].mean, name), _rows(result._stderr(name), name)
 
 
-def difference(first: Result, second: Result) -> Difference:
-    """First less second, over the trajectories that both have if both are sampled."""
-    if not (first._record.sampled and second._record.sampled and first.ntraj and second.ntraj):
+def difference(first: Result, second: Result, every: int = 1) -> Difference:
+    """First less second, over the trajectories that both have if both have kept some.
+
+    `first` may have been run on only `every`-th time of `second`.
+    """
+    a_runs, b_runs = (x._tally.runs if x._record.sampled else {} for x in (first, second))
+    if not (a_runs and b_runs):
         (a, a_error), (b, b_error) = values(first), values(second)
-        return Difference(a - b, np.hypot(a_error, b_error), None)
-    name, a_runs, b_runs = _quantity(first), first._tally.runs, second._tally.runs
+        return Difference(a - b[:, ::every], np.hypot(a_error, b_error[:, ::every]), None)
+    name = _quantity(first)
     _, i, j = np.intersect1d(a_runs["number"], b_runs["number"], return_indices=True)
-    runs = _rows(a_runs[name][i] - b_runs[name][j], name)
+    runs = _rows(a_runs[name][i], name) - _rows(b_runs[name][j], name)[..., ::every]
     moments = Moments.of(runs)
     return Difference(moments.mean, moments.stderr, runs)
 

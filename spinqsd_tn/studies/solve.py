@@ -14,6 +14,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options, trajectory_numbers
+from spinqsd_tn.studies.pairs import keeping_runs
 from spinqsd_tn.studies.refine import refine
 
 DEFAULT_TOL = 1e-2
@@ -99,19 +100,27 @@ def plan(
     tol: float | None,
     ntraj: int | range | None,
     options: Options,
+    paired: bool = False,
 ) -> Callable[[], tuple[Result, list[str]]]:
-    """Check the request. The function returned does the work, and gives its doubts."""
+    """Check the request. The function returned does the work, and gives its doubts.
+
+    A `paired` result keeps the single runs that `pairs.difference` needs.
+    """
     numbers = trajectory_numbers(ntraj, options)
     if method is not None:
         check_method(method, "method")
     elif options.keep or isinstance(ntraj, range):
         raise ValueError(f"{'keep_runs' if options.keep else 'A range as ntraj'} needs a method.")
     if method is not None and tol is None:
-        return Run(problem, method, numbers, options).finish
+        return Run(
+            problem, method, numbers, keeping_runs(problem, options) if paired else options
+        ).finish
     if isinstance(ntraj, range):
         raise ValueError("A range as ntraj is one share of a run, so tol cannot apply to it.")
     tol = DEFAULT_TOL if tol is None else checks.positive_number(tol, "tol")
-    return partial(refine, problem, method, tol, None if numbers is None else len(numbers), options)
+    return partial(
+        refine, problem, method, tol, None if numbers is None else len(numbers), options, paired
+    )
 
 
 def check_method(method: Any, name: str) -> None:

@@ -18,7 +18,7 @@ class Layout:
 def arrange(problem: Problem, levels: np.ndarray, site: int, end: int) -> Layout:
     """Lay out spins with these numbers of `levels`, as many to a site as fit the dimension `site`.
 
-    The last site of an arm takes up to `end`: that far, the bonds would be complete anyway.
+    The last site of an arm takes up to `end`: it has no outer bond to multiply that by.
     """
     left, right = (_grouped(arm, levels.tolist(), site, max(site, end)) for arm in _arms(problem))
     sites = left[::-1] + right

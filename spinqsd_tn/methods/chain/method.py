@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Self
@@ -68,23 +68,24 @@ class ChainMethod(Method):
     def layout(self, problem: Problem) -> Layout:
         # Larger sites mean fewer calls and fewer truncations, but more arithmetic. A lone state
         # is bound by the calls, and a batch by the arithmetic.
-        assert self.max_bond is not None
         alone, tdvp = self.shares_state(problem), self.integrator == "tdvp"
         site = (16 if tdvp else 8) if alone else 4
-        return arrange(problem, self._levels(problem), site, min(2 * self.max_bond, 16))
+        return arrange(problem, self._levels(problem), site, 16 if alone else 8)
 
     def complete_bond(self, problem: Problem) -> int:
         """A `max_bond` at which nothing is truncated, or a huge number."""
-        logs = np.log(self._levels(problem))
-        whole = logs.sum() + math.log(problem.state.size)
-        return math.ceil(math.exp(min(whole / 2, 40)) - 1e-9)
+        layout, leg = self.layout(problem), math.log(problem.state.size)
+        before = np.cumsum(np.log([1, *layout.sizes]))
+        cuts = np.arange(len(before))
+        left = (cuts >= layout.left) | (self.integrator == "tebd")  # where the system may be
+        right = (cuts <= layout.left) | (self.integrator == "tebd")
+        after = before[-1] - before
+        ranks = np.minimum(before + leg, after) * left, np.minimum(before, after + leg) * right
+        return round(math.exp(min(np.max(ranks), 40)))
 
-    def ladder(self, problem: Problem) -> Iterator[int]:
-        bond, complete = 2, self.complete_bond(problem)
-        while bond < complete:
-            yield bond
-            bond = bond * 4 // 3 if bond % 3 == 0 else bond * 3 // 2
-        yield complete
+    def next_rung(self, problem: Problem, value: int, far: bool) -> int | None:
+        complete = self.complete_bond(problem)
+        return min(max(value * (4 if far else 3) // 2, 4), complete) if value < complete else None
 
     def stricter(self, problem: Problem) -> Self | None:
         return replace(self, cutoff=self.cutoff / 100) if self.cutoff else None
@@ -119,16 +120,14 @@ class ChainMethod(Method):
         state = State.product(centre, sites, frame.sites.layout.left)
         return Tdvp(problem, frame, state, self.max_bond, self.readout == "trace")
 
-    def _weight_scale(self) -> float:
-        """The weight of a bond's state, over that of an equally important one with no gauge."""
-        return 1.0
-
     def doubts(
         self, problem: Problem, diagnostics: Mapping[str, np.ndarray], dtype: str
     ) -> list[str]:
+        if not diagnostics:
+            return []
         advice = "Raise max_bond, check the convergence with compare, or pass tol."
         smallest, discarded = diagnostics["smallest_weight"], diagnostics["discarded_weight"]
-        doubtful = smallest > _DOUBTFUL_WEIGHT * self._weight_scale()
+        doubtful = smallest > _DOUBTFUL_WEIGHT * self.weight_scale()
         if doubtful.any():
             t = problem.times[doubtful.argmax()]
             return [

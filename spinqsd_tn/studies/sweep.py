@@ -1,0 +1,146 @@
+"""One problem over a grid of parameters, on shared labels."""
+
+import contextlib
+import itertools
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model.model import Model
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results import files
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.run.options import Options
+from spinqsd_tn.studies import pairs
+from spinqsd_tn.studies.solve import plan, warn
+
+if TYPE_CHECKING:
+    import xarray
+
+_TAKEN = "observable time output expect stderr difference difference_stderr error ntraj method"
+
+
+def sweep(
+    make_model: Callable[..., Model],
+    parameters: Mapping[str, Iterable[Any]],
+    state: Any,
+    tlist: Any,
+    e_ops: Any = None,
+    *,
+    method: Method | None = None,
+    tol: float | None = None,
+    ntraj: int | range | None = None,
+    **options: Any,
+) -> "xarray.Dataset":
+    """Solve `make_model(**point)` at every point of the grid of `parameters`, with one seed.
+
+    `tlist` may be a function of the point too; `time` is then a coordinate along `output`. The
+    keywords are those of `solve`, without `keep_runs` and `bath_spins`. `checkpoint` names a
+    folder, and `timeout` is shared out among the points.
+
+    Returns:
+        A dataset with the parameters as its first axes, then `observable` and `time`. It holds
+        `expect`, `stderr`, the `difference` from the first point, that difference's paired
+        `difference_stderr`, each point's `ntraj` and `method`, and with `tol` the `error`.
+        Without `e_ops`, the observables are the entries of ρ.
+
+    >>> import spinqsd_tn as sq
+    >>> def model(g):
+    ...     return sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([g, g], [1, 2]))
+    >>> data = sweep(model, {"g": [0, 0.5]}, [1, 0], [0, 3], {"z": sq.sigmaz()})
+    >>> data.expect.sel(observable="z", time=3).values.round(2)
+    array([-0.99, -0.62])
+    """
+    import xarray
+
+    axes = _axes(parameters)
+    if not callable(make_model):
+        raise TypeError(f"make_model must be a function that returns a Model, not {make_model!r}.")
+    folder = options.pop("checkpoint", None)
+    settings = Options.among(options, "sweep", without=("keep_runs", "bath_spins"))
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    problems = [
+        Problem.parse(make_model(**p), state, tlist(**p) if callable(tlist) else tlist, e_ops)
+        for p in points
+    ]
+    if len({len(problem.times) for problem in problems}) > 1:
+        raise ValueError("tlist must give the same number of times at every point.")
+    if folder is not None:
+        settings = _in_folder(settings, Path(folder).expanduser())
+
+    def work(k: int, deadline: float) -> Callable[[], tuple[Result, list[str]]]:
+        path = settings.checkpoint and settings.checkpoint.with_name(f"point{k}.nc")
+        own = replace(settings, checkpoint=path, deadline=deadline)
+        return plan(problems[k], method, tol, ntraj, own, paired=True)
+
+    for k in range(len(points)):
+        work(k, settings.deadline)  # refuses a bad point before the work on any
+    columns: dict[str, list[Any]] = {}
+    first, doubts = None, []
+    for k, point in enumerate(points):
+        share = (settings.deadline - time.time()) / (len(points) - k)
+        result, found = work(k, time.time() + share)()
+        first = first or result
+        doubts += [f"At {point}: {doubt}" for doubt in found]
+        for name, value in _columns(result, first).items():
+            columns.setdefault(name, []).append(value)
+    warn(doubts[:3] + [f"There are {len(doubts) - 3} more doubts."] * (len(doubts) > 3))
+
+    problem, shape = problems[0], tuple(map(len, axes.values()))
+    d, last = problem.model.dimension, "output" if callable(tlist) else "time"
+    names = problem.observables.keys or [f"rho[{i},{j}]" for i in range(d) for j in range(d)]
+    times = np.reshape([problem.times for problem in problems], (*shape, -1))
+    coordinates = {
+        "observable": names,
+        "time": ((*axes, last), times) if callable(tlist) else problem.times,
+    }
+    for name, values in axes.items():
+        coordinates[name] = values if np.ndim(values) == 1 else list(map(str, values))
+    arrays = {name: np.reshape(x, (*shape, *np.shape(x[0]))) for name, x in columns.items()}
+    variables = {name: ((*axes, "observable", last)[: x.ndim], x) for name, x in arrays.items()}
+    return xarray.Dataset(variables, coordinates, {"seed": str(settings.seed)})
+
+
+def _axes(parameters: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    if not isinstance(parameters, Mapping) or not parameters:
+        raise TypeError("parameters must map each name to its values, as in {'angle': angles}.")
+    axes = {}
+    for name, values in parameters.items():
+        if not isinstance(name, str) or name in _TAKEN.split():
+            raise ValueError(f"parameters cannot have the name {name!r}.")
+        axes[name] = (
+            list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
+        )
+        if not axes[name]:
+            raise ValueError(f"parameters[{name!r}] must list one value or more, not {values!r}.")
+    return axes
+
+
+def _in_folder(settings: Options, folder: Path) -> Options:
+    """The options of the first point, whose checkpoint holds the seed of them all."""
+    with contextlib.suppress(OSError):  # reported by the check below
+        folder.mkdir(exist_ok=True)
+    path = files.check_writable(folder / "point0.nc", "checkpoint")
+    seed = (
+        settings.seed if settings.seed_given or not path.exists() else files.read(path).record.seed
+    )
+    return replace(settings, checkpoint=path, seed=seed, seed_given=True)
+
+
+def _columns(result: Result, first: Result) -> dict[str, Any]:
+    (mean, stderr), gap = pairs.values(result), pairs.difference(result, first)
+    difference = gap.mean
+    if observables := result._record.observables:
+        mean, difference = (np.array(observables.rows(x)) for x in (mean, difference))
+    columns = {"expect": mean, "stderr": stderr, "difference": difference}
+    columns |= {
+        "difference_stderr": gap.stderr,
+        "ntraj": result.ntraj,
+        "method": repr(result.method),
+    }
+    return columns if result._accuracy is None else columns | {"error": result._accuracy.error}

@@ -1,0 +1,60 @@
+"""The runs of a search for a tolerance. No trajectory is computed twice with the same settings."""
+
+import hashlib
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.spans import Spans
+from spinqsd_tn.run.driver import Run
+from spinqsd_tn.run.options import Options
+from spinqsd_tn.studies.pairs import keeping_runs
+
+MOST_PAIRS = 20_000  # single runs are kept up to this number, so that memory stays flat
+
+
+class OutOfTimeError(Exception):
+    pass
+
+
+class Trials:
+    """With a `folder`, each run has its checkpoint there, so a search that is repeated resumes."""
+
+    def __init__(self, problem: Problem, options: Options, folder: Path | None) -> None:
+        self.problem, self.options, self.folder = problem, options, folder
+        self.results: dict[Method, Result] = {}
+        self.unfinished: Result | None = None
+
+    def get(self, method: Method, count: int) -> Result:
+        """The result of a resolved method, with at least `count` runs if it samples."""
+        count = count if method.is_sampled(self.problem) else 1
+        while (have := self.runs_of(method)) < count:
+            self._extend(
+                method, range(have, min(count, MOST_PAIRS) if have < MOST_PAIRS else count)
+            )
+        return self.results[method]
+
+    def runs_of(self, method: Method) -> int:
+        return self.results[method].ntraj if method in self.results else 0
+
+    def _extend(self, method: Method, numbers: range) -> None:
+        if self.results and time.time() > self.options.deadline:
+            raise OutOfTimeError
+        options = self.options
+        if numbers.start < MOST_PAIRS:
+            options = keeping_runs(self.problem, options)
+        name = hashlib.sha256(repr((method, numbers, len(self.problem.times))).encode()).hexdigest()
+        path = None if self.folder is None else self.folder / f"{name[:16]}.nc"
+        run = Run(self.problem, method, Spans.of(numbers), replace(options, checkpoint=path))
+        result, _ = run.finish()
+        if run.cut_short and not run.finished:
+            self.unfinished = result
+        elif (before := self.results.get(method)) is None:
+            self.results[method] = result
+        else:
+            self.results[method] = replace(before, _tally=before._tally + result._tally)
+        if run.cut_short:
+            raise OutOfTimeError
