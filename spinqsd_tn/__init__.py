@@ -1,5 +1,6 @@
 """Spin non-Markovian quantum state diffusion with tensor networks, on PyTorch."""
 
+from spinqsd_tn import systems
 from spinqsd_tn._version import __version__
 from spinqsd_tn.methods.dephasing import Dephasing
 from spinqsd_tn.methods.direct_mps import DirectMPS
@@ -15,6 +16,8 @@ from spinqsd_tn.model.spectral import ohmic
 from spinqsd_tn.results.result import Result, load
 from spinqsd_tn.spin.operators import jmat, sigmax, sigmay, sigmaz
 from spinqsd_tn.studies.compare import Comparison, compare
+from spinqsd_tn.studies.gaussianity import Gaussianity, gaussianity
+from spinqsd_tn.studies.selftest import selftest
 from spinqsd_tn.studies.solve import solve
 from spinqsd_tn.studies.sweep import sweep
 
@@ -24,6 +27,7 @@ __all__ = [
     "Dephasing",
     "DirectMPS",
     "Exact",
+    "Gaussianity",
     "Hierarchy",
     "HierarchyMPS",
     "Integral",
@@ -33,12 +37,15 @@ __all__ = [
     "SpinBath",
     "__version__",
     "compare",
+    "gaussianity",
     "jmat",
     "load",
     "ohmic",
+    "selftest",
     "sigmax",
     "sigmay",
     "sigmaz",
     "solve",
     "sweep",
+    "systems",
 ]

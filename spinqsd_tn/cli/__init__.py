@@ -1,1 +1,26 @@
-"""The `spinqsd` command."""
+"""The command `spinqsd`."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """A user's mistake ends in one line on stderr and the exit code 1."""
+    from spinqsd_tn.cli.commands import app
+
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"Warning: {message}", file=sys.stderr
+        )
+        try:
+            app(arguments, prog_name="spinqsd")
+        except OSError as error:
+            sys.exit(
+                f"Error: {error.filename}: {error.strerror}."
+                if error.filename
+                else f"Error: {error}"
+            )
+        except (ValueError, TypeError, MemoryError, FloatingPointError, BrokenExecutor) as error:
+            sys.exit(f"Error: {error}")

@@ -73,9 +73,9 @@ class Stepper(ABC):
     def state(self) -> Tensor:
         """Each run's term (B, d, d) of the mean ρ."""
 
-    @abstractmethod
     def bath_spins(self) -> Tensor:
         """Each run's term (B, N, 3) of the mean ⟨J_λ⟩, in the laboratory frame."""
+        raise ValueError("bath_spins needs a bath of spins.")
 
     def diagnostics(self) -> dict[str, Tensor]:
         """Real tensors (B, ...) by name. A run that does not measure one holds NaN."""

@@ -8,6 +8,7 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.dephasing import Dephasing
 from spinqsd_tn.methods.direct_mps import DirectMPS
 from spinqsd_tn.methods.exact import Exact
+from spinqsd_tn.methods.gaussian import GaussianDephasing, GaussianMPS
 from spinqsd_tn.methods.hierarchy import Hierarchy
 from spinqsd_tn.methods.hierarchy_mps import HierarchyMPS
 from spinqsd_tn.methods.memory_kernel import MemoryKernel
@@ -16,6 +17,7 @@ METHODS: dict[str, type[Method]] = {
     kind.__name__: kind
     for kind in (HierarchyMPS, Hierarchy, MemoryKernel, DirectMPS, Dephasing, Exact)
 }
+_STORED = METHODS | {kind.__name__: kind for kind in (GaussianDephasing, GaussianMPS)}
 
 
 def describe(method: Method) -> dict[str, Any]:
@@ -24,4 +26,4 @@ def describe(method: Method) -> dict[str, Any]:
 
 def build(description: Mapping[str, Any]) -> Method:
     settings = dict(description)
-    return METHODS[settings.pop("name")](**settings)
+    return _STORED[settings.pop("name")](**settings)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -63,25 +63,31 @@ class Dephasing(Method):
         return _Projections(problem, self.readout, labels, backend)
 
 
-class _Branches(TensorStepper):
+class Branches(TensorStepper):
     """Ψ = Σ_s amplitudes[s] ⊗ |kets[s]⟩ over the S spaces, with kets (B or 1, S, N, 2)."""
+
+    CHANGING: ClassVar[tuple[str, ...]] = ("amplitudes", "kets", "moved")
 
     def begin(self, problem: Problem, initial: np.ndarray, backend: Backend) -> None:
         self.problem, self.backend, self.spaces = problem, backend, eigenspaces(problem)
-        fields = problem.model.bath.field + (self.spaces.values @ problem.channels[1]).swapaxes(
-            0, 1
-        )
-        self.turns = lru_cache(CACHED_STEPS)(lambda dt: turn(backend.real(fields * dt)))
-        self.kets = backend.complex(initial)[:, None].repeat(1, len(fields), 1, 1)
+        self.kets = backend.complex(initial)[:, None].repeat(1, len(self.spaces.values), 1, 1)
+        self._turns = lru_cache(CACHED_STEPS)(self._build_turns)
         self.amplitudes = backend.complex(self.spaces.parts(problem.state))
         self.projectors = backend.complex(self.spaces.parts(np.eye(problem.model.dimension)))
         self.moved = torch.tensor(False)  # on the host
 
-    def advance(self, t: float, dt: float) -> tuple[Tensor, Tensor]:
+    def advance_system(self, t: float, dt: float) -> None:
         own = self.backend.complex(propagator(self.problem.model, t, dt))
-        self.amplitudes = own @ self.amplitudes
-        self.kets, self.moved = unit(rotate(self.turns(rounded(dt)), self.kets)), torch.tensor(True)
+        self.amplitudes, self.moved = own @ self.amplitudes, torch.ones_like(self.moved)
+
+    def advance(self, t: float, dt: float) -> tuple[Tensor, Tensor]:
+        self.advance_system(t, dt)
+        self.kets = unit(rotate(self._turns(rounded(dt)), self.kets))
         return self.amplitudes, self.kets
+
+    def _build_turns(self, dt: float) -> Tensor:
+        knight = (self.spaces.values @ self.problem.channels[1]).swapaxes(0, 1)
+        return turn(self.backend.real((self.problem.model.bath.field + knight) * dt))
 
     def pulse(self, unitary: np.ndarray) -> None:
         self.amplitudes = self.backend.complex(unitary) @ self.amplitudes
@@ -92,9 +98,7 @@ class _Branches(TensorStepper):
             self.amplitudes, self.kets = self.amplitudes[source], self.kets[:, source]
 
 
-class _Trace(_Branches):
-    CHANGING = ("amplitudes", "kets", "moved")
-
+class _Trace(Branches):
     def __init__(self, problem: Problem, backend: Backend) -> None:
         bath = problem.model.bath
         self.begin(problem, spinor_of(bath.axis)[None], backend)
@@ -139,8 +143,8 @@ class _Trace(_Branches):
         return product
 
 
-class _Projections(_Branches, Trajectories):
-    CHANGING = (*Trajectories.CHANGING, *_Trace.CHANGING)
+class _Projections(Branches, Trajectories):
+    CHANGING = (*Trajectories.CHANGING, *Branches.CHANGING)
 
     def __init__(
         self, problem: Problem, readout: str | None, labels: Labels, backend: Backend

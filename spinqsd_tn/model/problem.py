@@ -33,13 +33,19 @@ class Problem:
         return float(self.times[-1] - self.times[0])
 
     @cached_property
+    def used_channels(self) -> np.ndarray:
+        """The indices a of the channels that do not vanish, or else the first."""
+        used = np.flatnonzero(self.model.L.any((1, 2)) & self.model.bath.coupling.any((0, 2)))
+        return used if len(used) else np.zeros(1, int)
+
+    @cached_property
     def channels(self) -> tuple[np.ndarray, np.ndarray]:
-        """L (M, d, d) and G (N, M, 3) without the channels that vanish. At least one stays."""
-        L, coupling = self.model.L, self.model.bath.coupling
-        used = L.any((1, 2)) & coupling.any((0, 2))
-        if not used.any():
-            return np.zeros_like(L[:1]), np.zeros_like(coupling[:, :1])
-        return L[used], coupling[:, used]
+        """L (M, d, d) and G (N, M, 3) of the used channels."""
+        L, coupling = (
+            self.model.L[self.used_channels],
+            self.model.bath.coupling[:, self.used_channels],
+        )
+        return L * coupling.any(), coupling * L.any()
 
     @cached_property
     def channels_commute(self) -> bool:

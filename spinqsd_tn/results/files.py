@@ -65,7 +65,7 @@ def check_writable(path: str | os.PathLike[str], argument: str) -> Path:
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
     # In memory first: HDF5 does not recover from a full disk.
     buffer = io.BytesIO()
-    _encode(contents).to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
+    _encode(contents).to_netcdf(buffer, engine="h5netcdf")
     write_bytes(path, buffer.getbuffer())
 
 
@@ -190,7 +190,7 @@ def _decode(data: "xarray.Dataset") -> Contents:
     accuracy = Accuracy(settings["tol"], get("error_budget")) if "error_budget" in data else None
     in_flight = None
     if "in_flight" in data and data.attrs["package_version"] == __version__:
-        in_flight = dict(np.load(io.BytesIO(get("in_flight")), allow_pickle=False))
+        in_flight = dict(np.load(io.BytesIO(get("in_flight").tobytes()), allow_pickle=False))
     return Contents(record, tally, accuracy, in_flight)
 
 

@@ -60,8 +60,9 @@ def uniforms(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Two arrays (B, N), uniform in (0, 1), that depend on (seed, number, purpose, spin) alone."""
     number = numbers.astype(np.uint64)[:, None]
-    counter = [np.arange(spins, dtype=np.uint64), number & _LOW, number >> _32, np.uint64(purpose)]
-    words = philox(np.broadcast_arrays(*counter), (seed & 0xFFFFFFFF, seed >> 32))
+    spin, why = np.arange(spins, dtype=np.uint64), np.array(purpose, np.uint64)
+    counter = np.broadcast_arrays(spin, number & _LOW, number >> _32, why)
+    words = philox(counter, (seed & 0xFFFFFFFF, seed >> 32))
     first, second = ((words[i] << _32 | words[i + 1]) >> np.uint64(12) for i in (0, 2))
     return (first + 0.5) / 2**52, (second + 0.5) / 2**52
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -89,13 +89,16 @@ class Search:
 
     def _method(self, plan: Plan, rung: int = -1) -> Method:
         name = self.base.TRUNCATION
-        return replace(self.base, dt=plan.dt, **({name: plan.rungs[rung]} if name else {}))
+        truncation: dict[str, Any] = {name: plan.rungs[rung]} if name else {}
+        return replace(self.base, dt=plan.dt, **truncation)
 
     def _complete(self, plan: Plan) -> bool:
         return self.base.next_rung(self.problem, plan.rungs[-1], True) is None
 
     def _gap(self, plan: Plan, first: Method, second: Method) -> pairs.Difference:
-        return pairs.difference(*(self.trials.get(m, plan.pairs) for m in (first, second)))
+        return pairs.difference(
+            self.trials.get(first, plan.pairs), self.trials.get(second, plan.pairs)
+        )
 
     def _truncation_bias(self, plan: Plan) -> Bias:
         method, bias = self._method(plan), Bias(0 * self.widths)

@@ -137,7 +137,7 @@ def _columns(result: Result, first: Result) -> dict[str, Any]:
     difference = gap.mean
     if observables := result._record.observables:
         mean, difference = (np.array(observables.rows(x)) for x in (mean, difference))
-    columns = {"expect": mean, "stderr": stderr, "difference": difference}
+    columns: dict[str, Any] = {"expect": mean, "stderr": stderr, "difference": difference}
     columns |= {
         "difference_stderr": gap.stderr,
         "ntraj": result.ntraj,

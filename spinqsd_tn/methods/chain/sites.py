@@ -23,7 +23,7 @@ class Family(NamedTuple):
     two_j: tuple[int, ...]
     positions: list[int]
     spins: np.ndarray  # (n, k)
-    index: Tensor  # the same, on the device
+    on_device: Tensor  # the same
     matrices: np.ndarray  # (k, 3, q, q): each spin's J on the site's q physical states
     orders: np.ndarray  # (q,): the order |k| of each of those
 
@@ -93,12 +93,12 @@ class Sites:
             rho = torch.stack([densities[position] for position in family.positions], 1)
             rho = rho.unflatten(3, (q, -1)).unflatten(2, (q, -1))
             matrices = self.backend.complex(family.matrices)
-            means[:, family.index] = torch.einsum("bnpaqa,kcqp->bnkc", rho, matrices).real
+            means[:, family.on_device] = torch.einsum("bnpaqa,kcqp->bnkc", rho, matrices).real
         return means
 
     def _products(self, data: Tensor, lift: Callable[[Tensor, int], Tensor]) -> Iterable[Tensor]:
         for family in self.families:
-            members = data.transpose(0, 1)[family.index].unbind(1)
+            members = data.transpose(0, 1)[family.on_device].unbind(1)
             yield reduce(_kron, map(lift, members, family.two_j))
 
 

@@ -130,7 +130,7 @@ class Tdvp(Sweeps):
         """Each site's Σ G·J in the frame at these rotations."""
         parts, by_spin = [], (coupling @ orthogonal(rotation)).transpose(0, 1).to(rotation.dtype)
         for family, basis in zip(self.sites.families, self._bases, strict=True):
-            own = by_spin[family.index][:, :, :, self._channels[family.side]]
+            own = by_spin[family.on_device][:, :, :, self._channels[family.side]]
             flat = own.permute(0, 2, 3, 1, 4).flatten(3) @ basis.flatten(1)
             parts.append(flat.unflatten(3, basis.shape[1:]))
         return self.sites.in_chain_order(parts)

@@ -1,0 +1,237 @@
+"""The subcommands."""
+
+import hashlib
+import multiprocessing
+import re
+import shutil
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import spinqsd_tn as sq
+from spinqsd_tn.cli import outputs
+from spinqsd_tn.cli.build import Builder
+from spinqsd_tn.results.files import check_writable, write_bytes
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+StudyFile = Annotated[Path, Argument(metavar="STUDY", help="A study file in TOML.")]
+ResultFile = Annotated[Path, Argument(metavar="FILE", help="A file written by run or merge.")]
+Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
+MaybeOutput = Annotated[Path | None, Option("--output", "-o", help="The file to write.")]
+Force = Annotated[bool, Option("--force", help="Replace the output if it exists.")]
+Device = Annotated[str, Option(help="auto, cpu, cuda, or a list such as cuda:0,cuda:1.")]
+Workers = Annotated[int | None, Option(min=1, help="Run on this many processes.")]
+Scheduler = Annotated[str | None, Option(help="Run on the Dask scheduler at this address.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"spinqsd {sq.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """A small quantum system in a bath of spins."""
+
+
+@app.command()
+def run(
+    study: StudyFile,
+    output: Output,
+    shard: Annotated[str | None, Option(metavar="I/N", help="Run share I of N, from 1.")] = None,
+    device: Device = "auto",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    force: Force = False,
+) -> None:
+    """Solve a study. The same command resumes a run that was interrupted."""
+    with _reading(study):
+        builder = Builder(study)
+        setup, solve = builder.setup(), builder.study.solve
+        method = solve.method and builder.method(solve.method)
+    keywords: dict[str, Any] = builder.keywords() | {"method": method, "tol": solve.tol}
+    if shard is not None:
+        keywords["ntraj"] = _share(shard, builder)
+    path = check_writable(output, "--output")
+    # With --force, the old file goes only once the new one is whole.
+    target = path.with_name(f"{path.name}.new") if force else path
+    with _resources(device, workers, scheduler) as resources:
+        if builder.axes:
+            _sweep(builder, target, keywords | resources)
+        else:
+            print(sq.solve(**setup._asdict(), checkpoint=target, **keywords, **resources))
+    target.replace(path)
+
+
+@app.command()
+def compare(
+    study: StudyFile,
+    output: Annotated[Path | None, Option("--output", "-o", help="A figure to write.")] = None,
+    device: Device = "auto",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    force: Force = False,
+) -> None:
+    """Run the study's [[compare]] methods on the same labels, and print the table."""
+    with _reading(study):
+        builder = Builder(study)
+        setup, methods = builder.setup(), list(map(builder.method, builder.study.compare))
+        if not methods or builder.axes:
+            raise ValueError("compare needs a [[compare]] section for each method, and no [sweep].")
+    path = output and _fresh_figure(output, force)
+    with _resources(device, workers, scheduler) as resources:
+        comparison = sq.compare(
+            **setup._asdict(), methods=methods, **builder.keywords(), **resources
+        )
+    print(comparison)
+    if path:
+        comparison.plot().savefig(path, dpi=130)
+
+
+@app.command()
+def merge(
+    shares: Annotated[list[Path], Argument(metavar="FILES")], output: Output, force: Force = False
+) -> None:
+    """Add up the shares of one run."""
+    path, total = _fresh(output, force), sq.load(shares[0])
+    for share in shares[1:]:
+        result = sq.load(share)
+        with _reading(share):
+            total += result
+    total.save(path)
+    print(total)
+
+
+@app.command()
+def plot(file: ResultFile, output: Output, force: Force = False) -> None:
+    """Draw a result or a sweep, as PNG, PDF or SVG."""
+    outputs.figure(outputs.read(file)).savefig(_fresh_figure(output, force), dpi=130)
+
+
+@app.command()
+def export(file: ResultFile, output: MaybeOutput = None, force: Force = False) -> None:
+    """Write a result or a sweep as CSV, by default to standard output."""
+    text = outputs.table(outputs.read(file))
+    if output is None:
+        print(text, end="")
+    else:
+        write_bytes(_fresh(output, force), text.encode())
+
+
+@app.command()
+def bath(
+    file: Annotated[Path, Argument(metavar="FILE", help="A table, RadicalPy JSON or ORCA output.")],
+    unit: Annotated[str | None, Option(help="The unit, for a file that states none.")] = None,
+    isotope: Annotated[
+        str | None, Option(help="The isotope, for a table that states none.")
+    ] = None,
+    show: Annotated[str, Option(help="The unit to print in.")] = "MHz",
+) -> None:
+    """Print a file's nuclei as they were understood."""
+    print(outputs.describe(sq.systems.read_nuclei(file, unit=unit, isotope=isotope), show))
+
+
+@app.command()
+def selftest(device: Annotated[str, Option(help="auto, cpu, cuda, cuda:1, …")] = "auto") -> None:
+    """Check a device against the CPU, and print its speed."""
+    raise typer.Exit(0 if sq.selftest(device) else 1)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+@contextmanager
+def _resources(device: str, workers: int | None, scheduler: str | None) -> Iterator[dict[str, Any]]:
+    found = {"device": device.split(","), "progress": True}
+    if workers and scheduler:
+        raise ValueError("Give --workers or --scheduler, not both.")
+    if scheduler:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ValueError("--scheduler needs Dask: pip install 'spinqsd_tn[dask]'.") from None
+        with Client(scheduler) as client:
+            yield found | {"executor": client.get_executor()}
+    elif workers:
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+            yield found | {"executor": pool}
+    else:
+        yield found
+
+
+def _share(shard: str, builder: Builder) -> range:
+    solve, match = builder.study.solve, re.fullmatch(r"(\d+)/(\d+)", shard)
+    if match is None or not 1 <= int(match[1]) <= int(match[2]):
+        raise ValueError(f"--shard must be like 3/8, with the first number from 1, not {shard!r}.")
+    if solve.ntraj is None or None in (solve.method, solve.seed) or solve.tol or builder.axes:
+        raise ValueError("--shard needs method, ntraj and seed in [solve], no tol and no [sweep].")
+    index, count = int(match[1]), int(match[2])
+    if count > solve.ntraj:
+        raise ValueError(f"--shard asks for {count} shares of {solve.ntraj} trajectories.")
+    return range((index - 1) * solve.ntraj // count, index * solve.ntraj // count)
+
+
+def _sweep(builder: Builder, path: Path, keywords: dict[str, Any]) -> None:
+    setup, parts = cache(builder.setup), path.with_name(f"{path.name}.parts")
+    first = setup(**{key: values[0] for key, values in builder.axes.items()})
+    study = builder.study.model_dump_json(
+        exclude={"solve": {"timeout_seconds"}}, exclude_unset=True
+    )
+    identity = hashlib.sha256(study.encode() + first.model.bath.coupling.tobytes()).hexdigest()
+    if path.exists() and outputs.read(path).attrs.get("study") != identity:
+        raise ValueError(f"{path} holds another study. Choose another output, or pass --force.")
+    if path.exists() and not parts.exists():
+        print(f"{path} is complete.", file=sys.stderr)
+        return
+    times = (lambda **point: setup(**point).tlist) if "stop" in builder.axes else first.tlist
+    data = sq.sweep(
+        lambda **point: setup(**point).model,
+        builder.axes,
+        first.state,
+        times,
+        first.e_ops,
+        checkpoint=parts,
+        **keywords,
+    )
+    for name, unit in (builder.axis_units | {"time": builder.time_unit}).items():
+        data[name].attrs["units"] = unit
+    outputs.save_sweep(data.assign_attrs(study=identity), path)
+    if keywords["timeout"] is None:
+        shutil.rmtree(parts)
+    print(f"Wrote {data.ntraj.size} points.")
+
+
+def _fresh(output: Path, force: bool) -> Path:
+    path = check_writable(output, "--output")
+    if path.exists() and not force:
+        raise ValueError(f"{output} exists. Choose another output, or pass --force.")
+    return path
+
+
+def _fresh_figure(output: Path, force: bool) -> Path:
+    if output.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--output must end in .png, .pdf or .svg, not {output.name!r}.")
+    return _fresh(output, force)

@@ -1,0 +1,140 @@
+"""What the command writes besides results: sweep files, tables and figures."""
+
+import csv
+import io
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray
+
+from spinqsd_tn._version import __version__
+from spinqsd_tn.results import files, plots
+from spinqsd_tn.results.result import load
+from spinqsd_tn.systems import Nucleus
+
+SWEEP_FORMAT = 1
+_COLUMNS = ("expect", "stderr", "error", "difference", "difference_stderr")
+_MOST_CURVES = 8
+
+
+def save_sweep(data: xarray.Dataset, path: Path) -> None:
+    buffer, versions = (
+        io.BytesIO(),
+        {"sweep_format_version": SWEEP_FORMAT, "package_version": __version__},
+    )
+    _real(data).assign_attrs(versions).to_netcdf(buffer, engine="h5netcdf")
+    files.write_bytes(path, buffer.getbuffer())
+
+
+def read(path: Path) -> xarray.Dataset:
+    """A sweep or a result, with real values along (parameters, observable, time)."""
+    with path.open("rb") as file:
+        try:
+            data = xarray.load_dataset(file, engine="h5netcdf")
+        except Exception:  # `load` names the fault
+            data = xarray.Dataset()
+    if "sweep_format_version" not in data.attrs:
+        found = load(path).to_xarray()
+        if not found.sizes["observable"]:
+            raise ValueError(f"{path} holds no observables. Read its states with spinqsd_tn.load.")
+        return _real(found[[name for name in _COLUMNS if name in found]])
+    if data.attrs["sweep_format_version"] > SWEEP_FORMAT:
+        raise ValueError(f"{path} is from spinqsd_tn {data.attrs['package_version']}: upgrade.")
+    return data
+
+
+def _real(data: xarray.Dataset) -> xarray.Dataset:
+    """With each complex observable as two real ones."""
+    parts = []
+    for k, name in enumerate(data.observable.values):
+        own = data.isel(observable=[k]).assign_coords(observable=[str(name)])
+        signed = [key for key in ("expect", "difference") if key in own]
+        labels = (
+            {"Re ": np.real, "Im ": np.imag} if own.expect.imag.fillna(0).any() else {"": np.real}
+        )
+        for prefix, part in labels.items():
+            values = {key: own[key].copy(data=part(own[key].values)) for key in signed}
+            parts.append(own.assign(values).assign_coords(observable=[f"{prefix}{name}"]))
+    return xarray.concat(
+        parts, "observable", data_vars="minimal", coords="minimal", compat="override"
+    )
+
+
+def _label(data: xarray.Dataset, name: Any) -> str:
+    unit = data[name].attrs.get("units")
+    return f"{name} ({unit})" if unit else str(name)
+
+
+def table(data: xarray.Dataset) -> str:
+    """CSV, with a row for each point and time, and columns for each observable."""
+    *axes, _, last = data.expect.dims
+    grid = data.expect.isel(observable=0, drop=True)
+    columns = {_label(data, name): data[name].broadcast_like(grid) for name in (*axes, "time")}
+    for k, name in enumerate(data.observable.values):
+        for key in _COLUMNS:
+            if key in data:
+                columns[name if key == "expect" else f"{name} {key}"] = data[key].isel(observable=k)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    # The apostrophe keeps a spreadsheet from running a name as a formula.
+    writer.writerow("'" * title.lstrip().startswith(tuple("=+-@")) + title for title in columns)
+    writer.writerows(
+        zip(
+            *(x.transpose(*axes, last).values.ravel().tolist() for x in columns.values()),
+            strict=True,
+        )
+    )
+    return text.getvalue()
+
+
+def figure(data: xarray.Dataset) -> Any:
+    """A panel for each observable: against time, or for a sweep its last value."""
+    from matplotlib.figure import Figure
+
+    *axes, _, last = data.expect.dims
+    along = axes.pop(0) if axes else "time"
+    data = data if along == "time" else data.isel({last: -1})
+    drawn = Figure(figsize=(9, 1 + 3 * data.sizes["observable"]), layout="constrained")
+    panels = drawn.subplots(data.sizes["observable"], squeeze=False, sharex=True)[:, 0]
+    for k, ax in enumerate(panels):
+        lines, labels, points = (
+            [],
+            [],
+            itertools.product(*(range(data.sizes[name]) for name in axes)),
+        )
+        for point in itertools.islice(points, _MOST_CURVES):
+            own = data.isel(observable=k, **dict(zip(axes, point, strict=True)))  # type: ignore[arg-type]
+            width = own.error if "error" in own else 2 * own.stderr
+            marker = "o" if own.expect.size < 30 else ""
+            lines.append(
+                plots.band(ax, own[along].values, own.expect.values, width.values, marker=marker)
+            )
+            labels.append(
+                ", ".join(f"{_label(data, x)} = {own[x].item():g}" for x in axes) or "mean"
+            )
+        ax.set_ylabel(
+            plots.literal(str(own.observable.item())) + (along != "time") * " at the last time"
+        )
+        plots.legend(
+            ax,
+            lines,
+            labels,
+            "band: " + ("estimated error" if "error" in data else "± 2 standard errors"),
+        )
+    panels[-1].set_xlabel(plots.literal(_label(data, along)))
+    return drawn
+
+
+def describe(nuclei: list[Nucleus], unit: str) -> str:
+    lines = [f"{len(nuclei)} nuclei; H = S·A·I, with A in {unit} by rows"]
+    for nucleus in nuclei:
+        tensor = nucleus.hyperfine(unit) + 0.0
+        name = "".join(c if c.isprintable() else "?" for c in nucleus.name) or "-"
+        lines.append(
+            f"{name}  {nucleus.isotope}  j = {nucleus.j:g}  isotropic {tensor.trace() / 3:.8g}"
+        )
+        if (tensor != tensor[0, 0] * np.eye(3)).any():
+            lines += ["".join(f"{x:16.8g}" for x in row) for row in tensor]
+    return "\n".join(lines)

@@ -1,0 +1,180 @@
+"""The study file: TOML, validated, with nothing evaluated. `docs/command.md` lists the keys."""
+
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from spinqsd_tn.methods.catalog import METHODS
+from spinqsd_tn.systems.readers import read_text
+
+FORMAT = 1
+Quantity = Any  # checked where its unit is known
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(unknown("key", key, list(cls.model_fields)))
+        return data
+
+
+def unknown(what: str, name: str, known: list[str]) -> str:
+    lowered = {entry.lower(): entry for entry in known}
+    near = difflib.get_close_matches(name.lower(), lowered, 1)
+    hint = f"Did you mean {lowered[near[0]]!r}?" if near else f"Known are {', '.join(known)}."
+    return f"unknown {what} {name!r}. {hint}"
+
+
+class Nuclei(Section):
+    """A file, or one kind of nucleus."""
+
+    file: str | None = None
+    select: list[str] | None = None
+    unit: str | None = None
+    isotope: str | None = None
+    hyperfine: Quantity = None
+    position: Quantity = None
+    count: int = Field(1, ge=0, le=100_000)
+    name: str = ""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        given = self.model_fields_set
+        if len(given & {"file", "hyperfine", "position"}) != 1:
+            raise ValueError("give one of file, hyperfine and position.")
+        if stray := given & ({"count", "name"} if "file" in given else {"select", "unit"}):
+            raise ValueError(
+                f"{stray.pop()} has no meaning {'with' if self.file else 'without'} a file."
+            )
+        if "file" not in given and self.isotope is None:
+            raise ValueError("isotope is missing.")
+        return self
+
+
+def _as_entries(value: Any) -> Any:
+    entries = value if isinstance(value, list) else [value]
+    return [{"file": entry} if isinstance(entry, str) else entry for entry in entries]
+
+
+Bath = Annotated[list[Nuclei], BeforeValidator(_as_entries)]
+
+
+class System(Section):
+    field: Quantity
+    theta_degrees: float | None = None
+    phi_degrees: float | None = None
+
+
+class RadicalPair(System):
+    first: Bath = Field(default_factory=list)
+    second: Bath = Field(default_factory=list)
+    exchange: Quantity = 0
+    dipolar: Quantity = 0
+    singlet_rate: Quantity = 0
+    triplet_rate: Quantity = 0
+    nuclear_zeeman: bool = True
+    born: Literal["singlet", "triplet"] = "singlet"
+
+
+class CentralSpin(System):
+    nuclei: Bath
+    spin: float = 0.5
+    zero_field_splitting: Quantity = 0
+    strain: Quantity = 0
+    levels: list[float] | None = None
+    secular: bool = True
+    pulses: int = Field(0, ge=0, le=1_000_000)
+
+
+class Times(Section):
+    stop: Quantity
+    points: int = Field(101, ge=2, le=10_000_000)
+
+
+class Method(Section):
+    name: str
+    max_bond: int | None = None
+    order: int | None = None
+    integrator: str | None = None
+    cutoff: float | None = None
+    level_weight: float | None = None
+    thermal: str | None = None
+    readout: str | None = None
+    dt: Quantity = None
+
+    @model_validator(mode="after")
+    def _applies(self) -> Self:
+        if self.name not in METHODS:
+            raise ValueError(unknown("method", self.name, list(METHODS)))
+        if stray := self.model_fields_set - {"name", *METHODS[self.name].__dataclass_fields__}:
+            raise ValueError(f"{self.name} has no setting {stray.pop()!r}.")
+        return self
+
+
+NamedMethod = Annotated[Method, BeforeValidator(lambda x: {"name": x} if isinstance(x, str) else x)]
+
+
+class Solve(Section):
+    method: NamedMethod | None = None
+    tol: float | None = None
+    ntraj: int | None = None
+    seed: int | None = None
+    dtype: str = "complex128"
+    bath_spins: bool = False
+    timeout_seconds: float | None = None
+
+
+class Span(Section):
+    start: Quantity
+    stop: Quantity
+    points: int = Field(ge=1, le=1_000_000)
+
+
+class Study(Section):
+    format: int = FORMAT
+    radical_pair: RadicalPair | None = None
+    central_spin: CentralSpin | None = None
+    times: Times
+    solve: Solve = Field(default_factory=lambda: Solve())
+    compare: list[NamedMethod] = Field(default_factory=list)
+    sweep: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _one_system(self) -> Self:
+        if (self.radical_pair is None) == (self.central_spin is None):
+            raise ValueError("give one of [radical_pair] and [central_spin].")
+        return self
+
+
+def load(path: Path) -> Study:
+    try:
+        data = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"this is not valid TOML: {error}.") from None
+    if data.get("format", FORMAT) != FORMAT:
+        raise ValueError(f"it has format {data['format']!r}; this version reads format {FORMAT}.")
+    return validated(Study, data)
+
+
+def validated(section: type[Section], data: Any, place: str = "") -> Any:
+    try:
+        return section.model_validate(data)
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = place + "".join(f"[{x}]" if isinstance(x, int) else f".{x}" for x in first["loc"])
+        text = first["msg"].removeprefix("Value error, ")
+        if first["type"] == "missing":
+            text = "it is missing."
+        elif first["type"] != "value_error":
+            text = (
+                f"{text.split(' or instance')[0].replace('Input', 'it')}, not {first['input']!r}."
+            )
+        raise ValueError(f"{where.lstrip('.')}: {text}" if where else text) from None

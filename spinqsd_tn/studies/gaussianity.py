@@ -1,0 +1,120 @@
+"""The paper's closing question: when is a spin bath Gaussian?"""
+
+import time
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.eigenspaces import obstacle
+from spinqsd_tn.methods.gaussian import GaussianDephasing, GaussianMPS
+from spinqsd_tn.model.model import Model
+from spinqsd_tn.model.observables import Observables
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results import plots
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.tally import Moments
+from spinqsd_tn.run.options import Options
+from spinqsd_tn.studies.solve import DEFAULT_TOL, plan, warn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gaussianity:
+    """The dynamics in a spin bath beside that in its Gaussian counterpart.
+
+    Attributes:
+        spin: The `Result` in the spin bath.
+        gaussian: The `Result` in the Gaussian bath.
+        times: The output times, (T,).
+        distance: The trace distance between the two states, (T,).
+        distance_error: The estimated error of `distance`, from those of both results.
+    """
+
+    spin: Result
+    gaussian: Result
+    times: np.ndarray
+    distance: np.ndarray
+    distance_error: np.ndarray
+
+    def __repr__(self) -> str:
+        k = int(np.nanargmax(self.distance))
+        return (
+            f"The Gaussian bath is off by a trace distance of up to {self.distance[k]:.3g} "
+            f"± {self.distance_error[k]:.2g}, at t = {self.times[k]:g}."
+        )
+
+    def plot(self) -> "Figure":
+        """Draw both dynamics, and below them the distance."""
+        import matplotlib.pyplot as plt
+
+        figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(8, 6), layout="constrained")
+        self.spin.plot(top)
+        for mean in self.gaussian._curves()[1]:
+            top.plot(self.times, mean.real, "k--", lw=1)
+        top.set(xlabel="", title="spin bath, and dashed, Gaussian bath")
+        plots.band(bottom, self.times, self.distance, self.distance_error, color="black")
+        bottom.set(xlabel="time", ylabel="trace distance")
+        return figure
+
+
+def gaussianity(
+    model: Model,
+    state: Any,
+    tlist: Any,
+    e_ops: Any = None,
+    *,
+    method: Method | None = None,
+    tol: float = DEFAULT_TOL,
+    ntraj: int | None = None,
+    **options: Any,
+) -> Gaussianity:
+    """Solve a model, and the same system in the bosonic bath with its mean and correlations.
+
+    Both are refined to `tol`, in `e_ops` and in the entries of ρ. `method` and `ntraj` are for
+    the spin bath. The other keywords are those of `solve`, without `keep_runs`, `bath_spins` and
+    `checkpoint`.
+
+    >>> import spinqsd_tn as sq
+    >>> model = sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([0.5, 0.5], [1, 2]))
+    >>> gaussianity(model, [1, 0], [0, 2, 4]).distance.round(1)
+    array([0. , 0. , 0.1])
+    """
+    asked = Problem.parse(model, state, tlist, e_ops)
+    settings = Options.among(options, "gaussianity", ("keep_runs", "bath_spins", "checkpoint"))
+    d, own = model.dimension, asked.observables
+    entries = np.eye(d * d).reshape(-1, d, d).swapaxes(1, 2)
+    integrated = np.append(own.integrated, np.zeros(d * d, bool))
+    both = Observables(None, np.concatenate([own.operators, entries]), integrated)
+    problem = replace(asked, observables=both)
+    bosons = GaussianMPS() if obstacle(problem) else GaussianDephasing()
+    halfway = replace(settings, deadline=(settings.deadline + time.time()) / 2)
+    runs = plan(problem, method, tol, ntraj, halfway), plan(problem, bosons, tol, None, settings)
+    (spin, doubts), (gaussian, more) = (run() for run in runs)
+    warn([f"In the spin bath: {x}" for x in doubts] + [f"In the Gaussian bath: {x}" for x in more])
+
+    gap = spin.states - gaussian.states
+    distance = abs(np.linalg.eigvalsh(np.nan_to_num(gap))).sum(1) / 2 + 0 * gap[:, 0, 0].real
+    # The trace norm is at most √d times the Frobenius norm.
+    sizes = (np.linalg.norm(result.error[len(own) :], axis=0) for result in (spin, gaussian))
+    error = np.sqrt(d) / 2 * np.sum(list(sizes), 0)
+    return Gaussianity(_as_asked(spin, own), _as_asked(gaussian, own), asked.times, distance, error)
+
+
+def _as_asked(result: Result, own: Observables) -> Result:
+    """Without the entries of ρ that were appended to the observables."""
+    record, tally, accuracy, count = result._record, result._tally, result._accuracy, len(own)
+    assert accuracy is not None
+    inputs = record.inputs | {
+        name: record.inputs[name][:count] for name in ("operators", "integrated")
+    }
+    whole = tally.moments["expect"]
+    expect = Moments(whole.count, whole.mean[:count], whole.squares[:count])
+    return Result(
+        replace(record, inputs=inputs, names=own.names),
+        replace(tally, moments=tally.moments | {"expect": expect}),
+        replace(accuracy, budget=accuracy.budget[:, : count or None]),
+    )

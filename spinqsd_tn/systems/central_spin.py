@@ -1,0 +1,149 @@
+"""One electron spin, such as a defect centre, used as a qubit among nuclei."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.model import Model
+from spinqsd_tn.spin.operators import jmat
+from spinqsd_tn.systems import units
+from spinqsd_tn.systems.nucleus import Nucleus, arrays, listed
+
+_SECULAR_LIMIT = 0.05  # of a flip's amplitude
+
+
+class CentralSpin(checks.Frozen):
+    """H = D S_z² + E (S_x² − S_y²) + γₑ B·S + Σ S·A·I − Σ γ B·I, with γₑ > 0.
+
+    Two eigenstates of the electron's own terms make the qubit. The nuclei are unpolarised and
+    do not interact with each other. Pulses are instantaneous, about the qubit's x axis.
+
+    Args:
+        nuclei: The bath.
+        field: B, as a vector or along z.
+        spin: The electron's spin S.
+        zero_field_splitting: D.
+        strain: E.
+        levels: The qubit's two values of m, along z or, with no splitting, along B. The default
+            is (0, −1) for a whole spin and (½, −½) otherwise.
+        secular: Whether to keep the two levels alone, in their rotating frame, with no flips
+            by the nuclei. That is pure dephasing, which is solved exactly for any number of
+            nuclei. Otherwise the model has all levels, in the laboratory frame.
+        time_unit: The unit of `tlist` and `dt`.
+
+    Attributes:
+        state: The equal superposition of the two levels.
+
+    >>> import spinqsd_tn as sq
+    >>> carbon = Nucleus.at("13C", "0.5 0 0.5 nm")
+    >>> nv = CentralSpin([carbon], field="400 G", spin=1, zero_field_splitting="2.87 GHz")
+    >>> result = sq.solve(nv.hahn_echo("4.67 us"), nv.state, [0, 4.67], nv.e_ops)
+    >>> result.expect["coherence"].round(3)  # after two Larmor periods, the echo is whole
+    array([1., 1.])
+    """
+
+    state: np.ndarray
+    _free: Model
+    _levels: list[int]
+    _tick: float
+
+    def __init__(
+        self,
+        nuclei: Iterable[Nucleus],
+        *,
+        field: Any,
+        spin: float = 0.5,
+        zero_field_splitting: Any = 0,
+        strain: Any = 0,
+        levels: tuple[float, float] | None = None,
+        secular: bool = True,
+        time_unit: str = "us",
+    ) -> None:
+        tick = units.TIME.units[units.unit_of(time_unit, units.TIME, "time_unit")]
+        if 2 * checks.positive_number(spin, "spin") % 1:
+            raise ValueError(f"spin must be one of 0.5, 1, 1.5, …, not {spin}.")
+        S, B = jmat(spin), units.vector(field, units.FIELD, "field")
+        D = units.scalar(zero_field_splitting, units.COUPLING, "zero_field_splitting")
+        E = units.scalar(strain, units.COUPLING, "strain")
+        zeeman = np.tensordot(units.ELECTRON_GAMMA * B, S, 1)
+        H = zeeman + D * S[2] @ S[2] + E * (S[0] @ S[0] - S[1] @ S[1])
+        energies, basis = _by_projection(
+            H, S[2] if (spin > 0.5 and (D or E)) or not B.any() else zeeman
+        )
+        L, chosen = basis.conj().T @ S @ basis, _indices(levels, spin)
+        tensors, gamma, j = arrays(listed(nuclei, "nuclei"))
+        bath = SpinBath.from_tensors(tick * tensors, -tick * gamma * B, j, beta=0)
+        if secular:
+            _check_secular(L, energies, chosen, tensors, j)
+            L = np.array([np.diag(operator.diagonal()[chosen].real) for operator in L])
+            energies, chosen = np.zeros(2), [0, 1]
+        state = np.eye(len(energies))[chosen].sum(0) / np.sqrt(2)
+        free = Model(np.diag(tick * energies), L, bath)
+        self._freeze(state=state, _free=free, _levels=chosen, _tick=tick)
+
+    @property
+    def e_ops(self) -> dict[str, np.ndarray]:
+        """`"coherence"`: the qubit's σx, or in the laboratory frame the complex σx + iσy."""
+        operator = np.zeros((len(self.state),) * 2)
+        operator[self._levels[0], self._levels[1]] = 2
+        return {"coherence": operator if self._free.static.any() else (operator + operator.T) / 2}
+
+    def free_decay(self) -> Model:
+        """The model with no pulses."""
+        return self._free
+
+    def hahn_echo(self, duration: Any) -> Model:
+        """One π pulse, halfway from time 0 to `duration`."""
+        return self.cpmg(1, duration)
+
+    def cpmg(self, pulses: int, duration: Any) -> Model:
+        """π pulses at τ, 3τ, 5τ, …, with 2τ × `pulses` = `duration`, which has a unit."""
+        count = checks.whole_number(pulses, "pulses")
+        end = units.scalar(duration, units.TIME, "duration") / self._tick
+        if end < 0:
+            raise ValueError(f"duration must not be negative, not {duration!r}.")
+        free, flip = self._free, np.eye(len(self.state))
+        flip[self._levels] = flip[self._levels[::-1]]
+        times = (np.arange(count) + 0.5) * end / count
+        phases = np.exp(-1j * np.outer(times, free.static.diagonal()))  # of the rotating frame
+        unitaries = phases[:, :, None] * flip * phases[:, None].conj()
+        return Model(
+            free.static, free.L, free.bath, pulses=list(zip(times, unitaries, strict=True))
+        )
+
+
+def _by_projection(H: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenstates of H, each in the place of the nearest eigenstate of `axis`, m = S first."""
+    from scipy.optimize import linear_sum_assignment
+
+    energies, basis = np.linalg.eigh(H)
+    order = linear_sum_assignment(-(abs(np.linalg.eigh(axis)[1][:, ::-1].conj().T @ basis) ** 2))[1]
+    return energies[order], basis[:, order]
+
+
+def _indices(levels: Any, spin: float) -> list[int]:
+    m = checks.reals(((0.5, -0.5) if spin % 1 else (0, -1)) if levels is None else levels, "levels")
+    if m.shape != (2,) or m[0] == m[1] or ((spin - m) % 1).any() or abs(m).max() > spin:
+        raise ValueError(
+            f"levels must be two different values of m for spin {spin:g}, not {levels}."
+        )
+    return (spin - m).astype(int).tolist()
+
+
+def _check_secular(
+    L: np.ndarray, energies: np.ndarray, chosen: list[int], tensors: np.ndarray, j: np.ndarray
+) -> None:
+    flips = np.einsum("aik,nab->iknb", L[:, chosen], tensors)
+    size = np.sqrt((abs(flips) ** 2).sum(3) @ (j * (j + 1) / 3))
+    size[[0, 1], chosen] = 0
+    if (size > _SECULAR_LIMIT * abs(energies[chosen, None] - energies)).any():
+        warnings.warn(
+            "The hyperfine couplings are not small beside the electron's level spacing, so the "
+            "nuclei can flip it. Pass secular=False, or check field and zero_field_splitting.",
+            checks.AccuracyWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,82 @@
+"""Reading nuclei from a user's file."""
+
+import codecs
+import os
+import re
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+from spinqsd_tn.systems.nucleus import Nucleus
+from spinqsd_tn.systems.readers import molecule, orca, table
+
+
+def read_nuclei(
+    path: str | os.PathLike[str],
+    *,
+    select: Iterable[str] | None = None,
+    unit: str | None = None,
+    isotope: str | None = None,
+) -> list[Nucleus]:
+    """The nuclei of a table, of RadicalPy's molecule JSON, or of ORCA's output.
+
+    The format is told from the content. What the file holds beyond the theory, such as
+    quadrupole terms, is left out with a warning.
+
+    Args:
+        path: The file.
+        select: The names of the nuclei to keep, in this order.
+        unit: The unit of the numbers, for a file that states none.
+        isotope: The isotope, for a table that states none.
+
+    Raises:
+        ValueError: With the place in the file and the cause.
+    """
+    text, notes = read_text(path), list[str]()
+    try:
+        if re.match(r'\s*(\{|\[\s*[{\["])', text):
+            nuclei = molecule.parse(text, unit, notes)
+        elif orca.recognised(text):
+            nuclei = orca.parse(text, notes)
+        else:
+            nuclei = table.parse(text, unit, isotope, notes)
+        if not nuclei:
+            raise ValueError("it holds no nuclei.")
+        if select is not None:
+            nuclei = _selected(nuclei, [select] if isinstance(select, str) else list(select))
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+    for note in dict.fromkeys(notes):
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+    return nuclei
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """A file's text, in whichever encoding and with whichever line ends it was saved."""
+    data = Path(path).expanduser().read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF")):
+        raise ValueError(f"{path} is not a text file. Save a spreadsheet as CSV first.")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", "replace")
+    elif b"\0" in data[:2]:
+        text = data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", "replace")
+    return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a\0")
+
+
+def _selected(nuclei: list[Nucleus], names: list[str]) -> list[Nucleus]:
+    chosen = []
+    for name in names:
+        found = [x for x in nuclei if x.name.casefold() == str(name).casefold()]
+        if not found or found[0] in chosen:
+            known = ", ".join(
+                dict.fromkeys(nucleus.name for nucleus in nuclei[:60] if nucleus.name)
+            )
+            fault = "is in select twice" if found else f"is not among its nuclei ({known})"
+            raise ValueError(f"{name!r} {fault}.")
+        chosen += found
+    return chosen

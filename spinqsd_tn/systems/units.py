@@ -1,0 +1,105 @@
+"""Quantities with units, converted to SI. This is the only place where 2π enters."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.model import checks
+
+ELECTRON_GAMMA = 1.76085963e11  # rad/(s T), the size of the free electron's gyromagnetic ratio
+
+
+class Kind(NamedTuple):
+    units: dict[str, float]
+    example: str
+
+    def find(self, unit: str) -> str | None:
+        """The unit's usual spelling. Case is ignored: nobody means millihertz or megatesla."""
+        return next((known for known in self.units if _plain(known) == _plain(unit)), None)
+
+
+_TIMES = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
+_FIELDS = {"T": 1.0, "mT": 1e-3, "uT": 1e-6, "G": 1e-4, "mG": 1e-7, "gauss": 1e-4}
+_CYCLES = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
+
+TIME = Kind(_TIMES, "100 ns")
+FIELD = Kind(_FIELDS, "0.05 mT")
+LENGTH = Kind({"nm": 1e-9, "pm": 1e-12, "Å": 1e-10, "angstrom": 1e-10, "A": 1e-10}, "0 0 0.5 nm")
+RATE = Kind({f"/{unit}": 1 / size for unit, size in _TIMES.items()}, "1 /us")
+# In rad/s. A coupling in mT is the field in which a free electron precesses at that rate.
+COUPLING = Kind(
+    {unit: 2 * math.pi * size for unit, size in _CYCLES.items()}
+    | {unit: ELECTRON_GAMMA * size for unit, size in _FIELDS.items()}
+    | {f"rad/{unit}": 1 / size for unit, size in _TIMES.items()},
+    "1.2 MHz",
+)
+
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_QUANTITY = re.compile(rf"\s*({_NUMBER}(?:(?:,?\s+){_NUMBER})*?)\s*((?:1/|[^\d\s.,+-]).*?)\s*")
+
+
+def split(value: Any, kind: Kind, name: str) -> tuple[np.ndarray, str]:
+    """A quantity's numbers, and its unit. Only zero may go without one."""
+    if isinstance(value, str):
+        match = _QUANTITY.fullmatch(value.replace("−", "-"))
+        if match is None or (match[2][0] in "eE" and match[2][1:2] in tuple("+-0123456789")):
+            raise ValueError(
+                f"{name} must be a number and a unit, like {kind.example!r}, not {value!r}."
+            )
+        numbers = [float(number) for number in match[1].replace(",", " ").split()]
+        value = numbers[0] if len(numbers) == 1 else numbers, match[2]
+    if isinstance(value, tuple | list) and len(value) == 2 and isinstance(value[1], str):
+        return checks.reals(value[0], name), unit_of(value[1], kind, name)
+    numbers_ = checks.reals(value, name)
+    if numbers_.any():
+        raise ValueError(
+            f"{name} needs a unit, one of {', '.join(kind.units)}: write it like "
+            f"{kind.example!r}, or as (values, {kind.example.split()[-1]!r})."
+        )
+    return numbers_, next(iter(kind.units))
+
+
+def to_si(value: Any, kind: Kind, name: str) -> np.ndarray:
+    numbers, unit = split(value, kind, name)
+    return numbers * kind.units[unit]
+
+
+def scalar(value: Any, kind: Kind, name: str) -> float:
+    number = to_si(value, kind, name)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number, not {number.size}.")
+    return float(number)
+
+
+def vector(value: Any, kind: Kind, name: str) -> np.ndarray:
+    """Three components, or one along z."""
+    numbers = to_si(value, kind, name)
+    if numbers.shape not in ((), (3,)):
+        raise ValueError(f"{name} must have three components, or one along z, not {numbers.size}.")
+    return numbers if numbers.ndim else numbers * np.eye(3)[2]
+
+
+def tensor(value: Any, name: str, pattern: tuple[float, float, float] = (1, 1, 1)) -> np.ndarray:
+    """A 3 × 3 coupling, from its rows, its diagonal, or one number that multiplies `pattern`."""
+    numbers = to_si(value, COUPLING, name)
+    if numbers.shape not in ((), (3,), (9,), (3, 3)):
+        raise ValueError(f"{name} must be one number, three, or 3 × 3, not shape {numbers.shape}.")
+    if numbers.size == 9:
+        return numbers.reshape(3, 3)
+    return np.diag(numbers if numbers.ndim else numbers * np.array(pattern))
+
+
+def unit_of(unit: Any, kind: Kind, name: str) -> str:
+    if not isinstance(unit, str) or (known := kind.find(unit)) is None:
+        hint = " A rate in Hz would be ambiguous by 2π." if kind is RATE else ""
+        raise ValueError(
+            f"The unit of {name} must be one of {', '.join(kind.units)}, not {unit!r}.{hint}"
+        )
+    return known
+
+
+def _plain(unit: str) -> str:
+    unit = re.sub(r"\s", "", unit).casefold().replace("μ", "u")
+    return re.sub(r"^(\w+?)(\^?-1|⁻¹)$", r"/\1", unit).removeprefix("1").replace("per", "/")
