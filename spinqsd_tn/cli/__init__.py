@@ -16,6 +16,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         )
         try:
             app(arguments, prog_name="spinqsd")
+        except SystemExit as stop:
+            if stop.code:
+                raise
         except OSError as error:
             sys.exit(
                 f"Error: {error.filename}: {error.strerror}."

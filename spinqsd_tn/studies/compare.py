@@ -118,9 +118,9 @@ def compare(
 
     >>> import spinqsd_tn as sq
     >>> model = sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([0.3, 0.4], [1, 2]))
-    >>> methods = [sq.Hierarchy(order=1), sq.Hierarchy(order=2), sq.Exact()]
+    >>> methods = [sq.Hierarchy(1, dt=0.05), sq.Hierarchy(2, dt=0.05), sq.Exact()]
     >>> study = compare(model, [1, 0], [0, 1, 2], [sq.sigmaz()], methods=methods, ntraj=8, seed=1)
-    >>> (study.trajectory_error < 1e-3).tolist()
+    >>> (study.trajectory_error < 1e-5).tolist()
     [False, True, True]
     """
     problem = Problem.parse(model, state, tlist, e_ops)

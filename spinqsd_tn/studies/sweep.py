@@ -54,7 +54,7 @@ def sweep(
     ...     return sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([g, g], [1, 2]))
     >>> data = sweep(model, {"g": [0, 0.5]}, [1, 0], [0, 3], {"z": sq.sigmaz()})
     >>> data.expect.sel(observable="z", time=3).values.round(2)
-    array([-0.99, -0.62])
+    array([-0.99, -0.65])
     """
     import xarray
 

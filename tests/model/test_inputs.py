@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+import qutip
+import torch
+
+import spinqsd_tn as sq
+from tests.cases import case, small
+
+X, Z, BATH = sq.sigmax(), sq.sigmaz(), sq.SpinBath([0.1], 1)
+MODEL = sq.Model(X, [Z, 0, 0], BATH)
+
+
+def solve(state=(1, 0), tlist=(0, 1), e_ops=None, **keywords):
+    return sq.solve(
+        MODEL, state, tlist, e_ops, **{"method": sq.HierarchyMPS(), "ntraj": 1} | keywords
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: sq.SpinBath([[1, 2]], 1), "g must list"),
+        (lambda: sq.SpinBath([1, 2], [1, 2, 3]), "omega has shape"),
+        (lambda: sq.SpinBath([np.nan], 1), "g must be finite"),
+        (lambda: sq.SpinBath([1], 1, j=0.7), "j must be"),
+        (lambda: sq.SpinBath([1], 1, j=500), "j must be"),
+        (lambda: sq.SpinBath([1], 1, beta=1, polarization=[0, 0, 1]), "not both"),
+        (lambda: sq.SpinBath([1], 1, polarization=[0, 1, 1]), "polarization"),
+        (lambda: sq.SpinBath.from_tensors(np.ones((1, 3, 3)), [0, 0, 1]), "beta or polarization"),
+        (lambda: sq.SpinBath.from_spectral_density(sq.ohmic(1, 1), 10**9, 1), "the limit"),
+        (lambda: sq.Model(np.ones((2, 3)), [Z, 0, 0], BATH), "H must be a square"),
+        (lambda: sq.Model(X, [np.triu(X), 0, 0], BATH), r"L\[0\] is not Hermitian"),
+        (lambda: sq.Model(X, [np.eye(3), 0, 0], BATH), r"L\[0\] has shape"),
+        (lambda: sq.Model(X, Z, BATH), "L must list 3"),
+        (lambda: sq.Model(X, [Z, 0, 0], BATH, pulses=[(1, 2 * X)]), "not unitary"),
+        (lambda: sq.Model(X, [Z, 0, 0], BATH, loss=Z), "loss must be positive"),
+        (lambda: sq.Model(torch.eye(2, requires_grad=True), [Z, 0, 0], BATH), "gradients"),
+        (lambda: sq.HierarchyMPS(0), "max_bond"),
+        (lambda: sq.HierarchyMPS(4, integrator="rk4"), "integrator"),
+        (lambda: sq.HierarchyMPS(4, readout="trace"), "readout"),
+        (lambda: sq.HierarchyMPS(level_weight=2), "level_weight"),
+        (lambda: sq.DirectMPS(integrator="tdvp", cutoff=1e-8), "cutoff"),
+        (lambda: sq.DirectMPS(thermal="purify", readout="linear"), "purify"),
+        (lambda: sq.Hierarchy(1.5), "order"),
+        (lambda: solve(state=[0, 0]), "state is zero"),
+        (lambda: solve(state=[1, 0, 0]), "state has shape"),
+        (lambda: solve(tlist=[0, 2, 1]), "tlist must increase"),
+        (lambda: solve(tlist=[0, 1e12]), "same units"),
+        (lambda: solve(e_ops=Z), "e_ops"),
+        (lambda: solve(device="cuda:99"), "device"),
+        (lambda: solve(device="tpu"), "device"),
+        (lambda: solve(dtype="float32"), "dtype"),
+        (lambda: solve(ntraj=None), "ntraj"),
+        (lambda: solve(ntraj=0), "ntraj"),
+        (lambda: solve(ntraj=range(3)), "seed"),
+        (lambda: solve(ntraj=range(3), seed=1, tol=0.1), "tol"),
+        (lambda: solve(seed=-1), "seed"),
+        (lambda: solve(method=sq.Exact), "method"),
+        (lambda: solve(method=None, keep_runs=True), "keep_runs"),
+        (lambda: solve(method=sq.Dephasing()), r"H does not commute with L\[0\]"),
+        (lambda: solve(executor=4), "executor"),
+        (lambda: sq.compare(*small(), methods=[sq.Exact()], tol=0.1), "tol"),
+        (lambda: sq.compare(*small(), methods=[]), "methods"),
+        (lambda: sq.solve(*small(H=[X, [Z, lambda t: t > 0.3]])), "breakpoints"),
+        (lambda: sq.solve(*small(H=[X, [Z, lambda t: 1j]])), "not Hermitian"),
+    ],
+)
+def test_bad_input_is_refused_by_name(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
+
+
+def test_qutip_objects_tensors_and_lists_mean_the_same():
+    first = sq.solve(MODEL, [1, 0], [0, 1], [Z], method=sq.Exact())
+    model = sq.Model(
+        qutip.sigmax(), [torch.tensor(Z), 0, 0], sq.SpinBath(torch.tensor([0.1], dtype=float), 1)
+    )
+    second = sq.solve(model, qutip.basis(2, 0), (0, 1), [Z.tolist()], method=sq.Exact())
+    assert np.array_equal(first.expect, second.expect)
+
+
+def test_the_linear_grid_is_that_of_the_ohmic_case():
+    data = case("ohmic10")
+    omega_max = data["omega"][-1] + data["omega"][0]
+    bath = sq.SpinBath.from_spectral_density(sq.ohmic(8, 10), 10, omega_max)
+    assert bath.coupling[:, 0, 0] == pytest.approx(data["g"])
+    assert -bath.field[:, 2] == pytest.approx(data["omega"])
+
+
+@pytest.mark.parametrize("grid", ["linear", "equal_weight"])
+def test_both_grids_give_the_ohmic_correlation(grid):
+    bath, t = (
+        sq.SpinBath.from_spectral_density(sq.ohmic(2, 1), 4000, 20, j=1.5, grid=grid),
+        np.array([0, 1.0]),
+    )
+    assert bath.correlation(t)[:, 0, 0] == pytest.approx(0.75 / (1 + 1j * t) ** 2, abs=1e-3)

@@ -1,0 +1,191 @@
+import shutil
+from pathlib import Path
+
+import h5py
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray
+from hypothesis import given
+from hypothesis import strategies as st
+
+import spinqsd_tn as sq
+from spinqsd_tn.results.spans import Spans
+from tests.cases import PAULI, small
+from tests.reference import random_model, random_state
+
+FORMAT_1 = Path(__file__).parent / "data" / "format1.nc"
+FIELDS = "times states ntraj seed method bath_spins bath_spins_stderr runs_states runs_labels runs_initial_spins trusted_until expect stderr runs_expect error error_budget diagnostics"
+
+
+def share(numbers, e_ops=PAULI, **keywords):
+    defaults = {"method": sq.HierarchyMPS(4), "seed": 5, "keep_runs": True, "bath_spins": True}
+    return sq.solve(*small()[:3], e_ops, ntraj=numbers, **defaults | keywords)
+
+
+def assert_same(first, second, atol=0.0):
+    def same(a, b):
+        if isinstance(a, dict):
+            return list(a) == list(b) and all(same(a[key], b[key]) for key in a)
+        if isinstance(a, list | np.ndarray):
+            return np.shape(a) == np.shape(b) and np.allclose(a, b, 0, atol, equal_nan=True)
+        return a == b
+
+    for name in FIELDS.split():
+        assert same(getattr(first, name), getattr(second, name)), name
+
+
+def stored_run():
+    """The call that wrote `FORMAT_1`."""
+    model, state, times, _ = small(
+        H=[sq.sigmax(), [sq.sigmaz(), np.cos]], pulses=[(0.5, sq.sigmay())], loss=np.diag([0.3, 0])
+    )
+    e_ops = {"z": sq.sigmaz(), "σ+/é": np.eye(2, k=1), "yield": sq.Integral(np.diag([0.3, 0]))}
+    method = sq.HierarchyMPS(4, integrator="tebd", level_weight=0.5, dt=0.01)
+    return sq.solve(
+        model,
+        state,
+        times,
+        e_ops,
+        method=method,
+        ntraj=3,
+        seed=2**63,
+        keep_runs=True,
+        bath_spins=True,
+    )
+
+
+def test_a_file_of_format_1_opens_whole():
+    old = sq.load(FORMAT_1)
+    assert old.expect["z"][-1] == pytest.approx(-0.8581397755141211, abs=1e-12)
+    assert_same(old, stored_run(), atol=1e-4)
+
+
+@given(st.sets(st.integers(0, 20)), st.sets(st.integers(0, 20)))
+def test_spans_are_sets(a, b):
+    first, second = (Spans.of(np.array(sorted(x))) for x in (a, b))
+    for spans, expected in (
+        (first | second, a | b),
+        (first - second, a - b),
+        (first & second, a & b),
+    ):
+        assert [n for chunk in spans.chunks(3) for n in chunk] == sorted(expected)
+
+
+@given(st.lists(st.integers(1, 8), min_size=2, max_size=2, unique=True), st.permutations(range(3)))
+def test_merging_is_associative_and_equals_one_run(cuts, order):
+    edges = [0, *sorted(cuts), 9]
+    a, b, c = (share(range(edges[k], edges[k + 1]), method=sq.Hierarchy(1)) for k in order)
+    assert_same((a + b) + c, a + (b + c), 1e-13)
+    assert_same(sum([a, b, c]), share(9, method=sq.Hierarchy(1)), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (lambda: share(range(1, 4)), "Trajectories 1 .* twice"),
+        (lambda: share(range(2, 4), seed=6), "seed"),
+        (lambda: share(range(2, 4), method=sq.HierarchyMPS(5)), "method"),
+        (
+            lambda: share(range(2, 4), {"x": sq.sigmaz(), "y": sq.sigmay(), "z": sq.sigmax()}),
+            "e_ops",
+        ),
+        (lambda: share(range(2, 4), keep_runs=False), "keep_runs"),
+    ],
+)
+def test_what_does_not_belong_together_is_not_merged(other, message):
+    with pytest.raises(ValueError, match=message):
+        share(2) + other()
+
+
+def test_drives_are_compared_by_their_values():
+    def driven(f, numbers):
+        problem = small(H=[sq.sigmax(), [sq.sigmaz(), f]])
+        return sq.solve(*problem, method=sq.Hierarchy(dt=0.1), ntraj=numbers, seed=1)
+
+    assert (driven(np.cos, range(2)) + driven(lambda t: np.cos(t), range(2, 3))).ntraj == 3
+    with pytest.raises(ValueError, match="differ in H"):
+        driven(np.cos, range(2)) + driven(np.sin, range(2, 3))
+
+
+@given(
+    st.lists(
+        st.text(max_size=6) | st.sampled_from(["a/b", "é x", "", "time"]), max_size=3, unique=True
+    )
+)
+def test_any_names_survive_a_file(tmp_path_factory, names):
+    result, path = (
+        share(2, dict.fromkeys(names, np.eye(2, k=1)), method=sq.Hierarchy(1)),
+        tmp_path_factory.mktemp("f") / "é x.nc",
+    )
+    result.save(path)
+    assert_same(sq.load(path), result)
+
+
+@pytest.mark.parametrize("e_ops", [None, [sq.sigmaz()], PAULI])
+@pytest.mark.parametrize("n", [0, 3])
+def test_error_bars_survive_a_file_that_xarray_opens(tmp_path, e_ops, n):
+    result = sq.solve(*small(n=n)[:3], e_ops, method=sq.DirectMPS(), tol=1e-2)
+    result.save(tmp_path / "a.nc")
+    assert_same(sq.load(tmp_path / "a.nc"), result)
+    plain = xarray.load_dataset(tmp_path / "a.nc")
+    assert np.array_equal(plain.states.sel(part="real"), result.states.real)
+    assert np.array_equal(result.to_xarray().states, result.states)
+
+
+def test_newer_and_damaged_files_are_named(tmp_path):
+    path = shutil.copy(FORMAT_1, tmp_path / "a.nc")
+    with h5py.File(path, "r+") as file:
+        file["expect"][0, 0, 0] += 1e-9
+    with pytest.raises(ValueError, match="damaged"):
+        sq.load(path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(ValueError, match=r"format 99.*upgrade"):
+        sq.load(path)
+    for size in (0, 10, 5000):
+        path.write_bytes(FORMAT_1.read_bytes()[:size])
+        with pytest.raises(ValueError, match="damaged"):
+            sq.load(path)
+
+
+@given(
+    st.integers(0, 99),
+    st.sampled_from(
+        [sq.HierarchyMPS(2), sq.DirectMPS(2), sq.Hierarchy(1), sq.MemoryKernel(), sq.Exact()]
+    ),
+    st.booleans(),
+)
+@pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
+def test_states_are_density_matrices(seed, method, loss):
+    model = random_model(seed, j=(0.5, 1, 0.5), loss=loss)
+    states = sq.solve(
+        model, random_state(seed, 3, 2), [0, 0.2, 0.5], method=method, ntraj=3, seed=seed
+    ).states
+    traces = np.trace(states, axis1=1, axis2=2)
+    assert np.allclose(states, states.conj().swapaxes(1, 2), atol=1e-14)
+    assert np.linalg.eigvalsh(states).min() > -1e-14
+    assert (np.diff(traces.real) < 0).all() if loss else np.allclose(traces, 1)
+
+
+def test_the_linear_readout_has_unit_trace_on_average():
+    result = sq.solve(
+        *small()[:3], [np.eye(2)], method=sq.Exact(readout="linear"), ntraj=4000, seed=1
+    )
+    assert result.stderr[0][-1] > 1e-3
+    assert (abs(result.expect[0] - 1) < 3 * result.stderr[0] + 1e-12).all()
+
+
+def test_the_standard_error_is_that_of_the_kept_runs():
+    result = share(7, batch_size=3)
+    assert result.stderr["z"] == pytest.approx(result.runs_expect["z"].std(0, ddof=1) / np.sqrt(7))
+    assert np.linalg.norm(result.runs_labels, axis=2) == pytest.approx(1)
+
+
+def test_names_in_a_plot_stay_text():
+    names = ["$\\nonsense{$", "_hidden"]
+    ax = share(3, dict.fromkeys(names, sq.sigmaz())).plot()
+    ax.figure.canvas.draw()
+    assert [text.get_text().replace(r"\$", "$") for text in ax.get_legend().get_texts()] == names
+    assert len(ax.collections) == 2
+    plt.close("all")

@@ -1,0 +1,194 @@
+import multiprocessing
+import os
+import resource
+import signal
+import time
+
+import numpy as np
+import pytest
+
+import spinqsd_tn as sq
+from spinqsd_tn.results import files
+from spinqsd_tn.run import ledger
+from spinqsd_tn.run.batch import Batch
+from tests.cases import PAULI, small
+
+X, Z = sq.sigmax(), sq.sigmaz()
+# Forked from a server that has imported PyTorch, so that a child starts in milliseconds.
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload(["spinqsd_tn", "xarray", "h5netcdf", "scipy.linalg", __name__])
+
+
+def run(path=None, **keywords):
+    model, state, times, _ = small(n=7, H=[X, [Z, np.cos]], pulses=[(0.4, X)])
+    call = {
+        "method": sq.HierarchyMPS(4, dt=0.02),
+        "ntraj": 6,
+        "seed": 1,
+        "batch_size": 2,
+        "keep_runs": True,
+    }
+    return sq.solve(
+        model, state, times, PAULI | {"area": sq.Integral(Z)}, checkpoint=path, **call | keywords
+    )
+
+
+def run_saving_often(path, started):
+    ledger.SAVE_EVERY, ledger._SAVING_SHARE = 0.01, 1
+    started.set()
+    run(path, ntraj=60)
+
+
+def child(target, *arguments):
+    started = PROCESSES.Event()
+    process = PROCESSES.Process(target=target, args=(*arguments, started))
+    process.start()
+    assert started.wait(120)
+    return process
+
+
+def assert_equal(first, second):
+    assert np.allclose(
+        list(first.runs_expect.values()), list(second.runs_expect.values()), 0, 1e-12
+    )
+    assert np.allclose(first.states, second.states, 0, 1e-12)
+
+
+def test_a_run_killed_at_20_random_moments_equals_the_unbroken_one(tmp_path):
+    path, counts = tmp_path / "run.nc", []
+    for pause in np.random.default_rng(0).uniform(0.1, 0.6, 20):
+        process = child(run_saving_often, path)
+        time.sleep(pause)
+        process.kill()
+        process.join()
+        counts.append(sq.load(path).ntraj if path.exists() else 0)
+    assert counts == sorted(counts)
+    assert path.exists()
+    assert_equal(run(path, ntraj=60), run(ntraj=60, batch_size=60))
+
+
+def run_until_signalled(path, number, started):
+    ledger.SAVE_EVERY, should_stop = 1e9, ledger.Ledger.should_stop
+
+    def signalling(self, batch):
+        if batch.numbers[0] == 2 and batch.done == 10:
+            os.kill(os.getpid(), number)
+        return should_stop(self, batch)
+
+    ledger.Ledger.should_stop = signalling
+    started.set()
+    run(path)
+
+
+@pytest.mark.parametrize(
+    ("number", "code"), [(signal.SIGTERM, -signal.SIGTERM), (signal.SIGINT, 1)]
+)
+def test_a_signal_saves_before_the_exit(tmp_path, number, code):
+    process = child(run_until_signalled, tmp_path / "run.nc", number)
+    process.join()
+    assert process.exitcode == code
+    stored = files.read(tmp_path / "run.nc")
+    assert (len(stored.tally.numbers), stored.in_flight["2:done"]) == (2, 10)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        *(
+            kind(4, integrator=name)
+            for kind in (sq.HierarchyMPS, sq.DirectMPS)
+            for name in ("tdvp", "tebd")
+        ),
+        sq.DirectMPS(16, thermal="purify"),
+        sq.Hierarchy(),
+        sq.Exact(readout="linear"),
+    ],
+    ids=repr,
+)
+def test_a_single_sweep_resumes_in_its_middle(tmp_path, monkeypatch, method):
+    path, should_stop, steps = tmp_path / "run.nc", ledger.Ledger.should_stop, []
+
+    def hasty(self, batch):
+        steps.append(batch.done)
+        self.stopped |= len(steps) == 4
+        return should_stop(self, batch)
+
+    monkeypatch.setattr(ledger.Ledger, "should_stop", hasty)
+    with pytest.warns(sq.AccuracyWarning, match="timeout"):
+        run(path, method=method, ntraj=2)
+    resumed = run(path, method=method, ntraj=2)
+    assert steps[:6] == [0, 1, 2, 3, 3, 4]
+    assert_equal(resumed, run(method=method, ntraj=2))
+
+
+def test_a_larger_ntraj_extends_with_the_stored_seed_and_settings(tmp_path, monkeypatch):
+    first, started, start = run(tmp_path / "run.nc", seed=None, ntraj=2), [], Batch.__init__
+    monkeypatch.setattr(
+        Batch,
+        "__init__",
+        lambda self, job, n, device: started.extend(n) or start(self, job, n, device),
+    )
+    more = run(tmp_path / "run.nc", seed=None, ntraj=4, method=sq.HierarchyMPS())
+    assert started == [2, 3]
+    assert_equal(more, run(seed=first.seed, ntraj=4))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 2}, "seed"),
+        ({"method": sq.Hierarchy()}, "method"),
+        ({"ntraj": 1}, "ntraj"),
+        ({"tol": 0.1}, "tol"),
+    ],
+)
+def test_another_run_is_refused_with_the_file_untouched(tmp_path, change, message):
+    run(tmp_path / "run.nc", ntraj=2)
+    before = (tmp_path / "run.nc").read_bytes()
+    with pytest.raises(ValueError, match=message):
+        run(tmp_path / "run.nc", **change)
+    assert (tmp_path / "run.nc").read_bytes() == before
+
+
+def test_an_unwritable_path_is_reported_before_the_work(tmp_path, monkeypatch):
+    monkeypatch.setattr(Batch, "__init__", lambda *_: pytest.fail("work began"))
+    for path in (tmp_path, tmp_path / "missing" / "run.nc"):
+        with pytest.raises(ValueError, match="checkpoint: cannot write"):
+            run(path)
+
+
+def run_on_a_full_disk(path, started):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+    started.set()
+    with pytest.raises(OSError, match=r"run\.nc"):
+        run(path, ntraj=4)
+
+
+def test_a_full_disk_leaves_the_last_checkpoint(tmp_path):
+    before = run(tmp_path / "run.nc", ntraj=2)
+    process = child(run_on_a_full_disk, tmp_path / "run.nc")
+    process.join()
+    assert process.exitcode == 0
+    assert_equal(sq.load(tmp_path / "run.nc"), before)
+    assert [path.name for path in tmp_path.iterdir()] == ["run.nc"]
+
+
+def refuse_under_a_cap(started):
+    resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30, 4 * 2**30))
+    started.set()
+    for n, keywords, way in [
+        (40, {"method": sq.Exact()}, r"GB.*DirectMPS\(max_bond=\d+\) fits"),
+        (25, {"method": sq.Exact()}, r"GB.*DirectMPS\(max_bond=\d+\) fits"),
+        (1000, {"method": sq.Hierarchy(6), "ntraj": 1}, r"GB.*DirectMPS\(max_bond=\d+\) fits"),
+        (3, {"method": sq.Hierarchy(), "ntraj": 10**9, "keep_runs": True}, "GB.*Drop keep_runs"),
+    ]:
+        began = time.process_time()
+        with pytest.raises(MemoryError, match=way):
+            sq.solve(*small(np.inf, n), **keywords)
+        assert time.process_time() - began < 1
+
+
+def test_what_cannot_fit_is_refused_at_once_under_a_4_gb_cap():
+    process = child(refuse_under_a_cap)
+    process.join()
+    assert process.exitcode == 0

@@ -1,0 +1,110 @@
+import multiprocessing
+import os
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+
+import spinqsd_tn as sq
+from spinqsd_tn.methods.auxiliary import AuxiliaryStates
+from tests.cases import small
+
+
+def run(drive=lambda t: np.cos(t), **keywords):
+    problem = small(H=[sq.sigmax(), [sq.sigmaz(), drive]])
+    return sq.solve(
+        *problem,
+        **{"method": sq.HierarchyMPS(4), "ntraj": 12, "seed": 1, "keep_runs": True} | keywords,
+    )
+
+
+def assert_like_one_process(result):
+    expected = run()
+    assert abs(result.runs_states - expected.runs_states).max() < 1e-10
+    assert abs(result.stderr["z"] - expected.stderr["z"]).max() < 1e-10
+
+
+def test_shares_threads_and_a_process_pool_equal_one_process():
+    assert_like_one_process(run(ntraj=range(0, 12, 2)) + run(ntraj=range(1, 12, 2)))
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert_like_one_process(run(executor=pool))
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        assert_like_one_process(run(batch_size=5))
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_a_list_of_devices_equals_one_process():
+    assert_like_one_process(run(device=["cpu", "cpu"], batch_size=4))
+
+
+def test_a_dask_cluster_equals_one_process_though_it_loses_a_worker(tmp_path):
+    from distributed import Client, LocalCluster
+
+    flag, parent = tmp_path / "died", os.getpid()
+
+    def fatal_once(t):
+        if os.getpid() != parent and t > 0.5 and not flag.exists():
+            flag.touch()
+            os._exit(1)
+        return np.cos(t)
+
+    place = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **place) as cluster,
+        Client(cluster) as client,
+    ):
+        assert_like_one_process(run(fatal_once, executor=client.get_executor(), batch_size=3))
+    assert flag.exists()
+
+
+def test_a_device_out_of_memory_halves_the_batch(monkeypatch):
+    start, sizes = sq.HierarchyMPS.start, []
+
+    def scarce(self, problem, labels, backend):
+        sizes.append(len(labels.numbers))
+        if len(labels.numbers) > 3:
+            raise torch.OutOfMemoryError
+        return start(self, problem, labels, backend)
+
+    monkeypatch.setattr(sq.HierarchyMPS, "start", scarce)
+    result = run(batch_size=12)
+    assert sizes == [12, 6, 3, 3, 6, 3, 3]
+    assert_like_one_process(result)
+
+
+def test_a_trajectory_that_is_not_finite_stops_the_run_with_its_number(monkeypatch):
+    step = AuxiliaryStates.step
+
+    def spoiled(self, t, dt):
+        step(self, t, dt)
+        self.states[2] *= np.nan
+
+    monkeypatch.setattr(AuxiliaryStates, "step", spoiled)
+    with pytest.raises(FloatingPointError, match="Trajectory 42 of seed 1"):
+        run(method=sq.Hierarchy(), ntraj=range(40, 45))
+
+
+def test_a_timeout_returns_the_finished_runs():
+    began = time.time()
+    with pytest.warns(sq.AccuracyWarning, match="timeout came after"):
+        result = run(ntraj=10**7, batch_size=2, timeout=3, keep_runs=False)
+    assert time.time() - began < 30
+    assert np.allclose(result.states, run(ntraj=result.ntraj).states)
+
+
+def test_a_timeout_within_a_lone_run_returns_the_early_times():
+    with pytest.warns(sq.AccuracyWarning, match="NaN"):
+        result = sq.solve(*small(np.inf), method=sq.DirectMPS(dt=1e-6), timeout=0.2)
+    assert result.expect["z"][0] == pytest.approx(1)
+    assert np.isnan(result.expect["z"][-1])
+
+
+def test_a_long_run_shows_its_progress(capsys):
+    run(lambda t: time.sleep(1e-3) or 1, method=sq.Hierarchy(dt=2e-3), progress=True)
+    assert "%|" in capsys.readouterr().err
