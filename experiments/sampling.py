@@ -1,4 +1,4 @@
-"""Linear against nonlinear sampling, on the same labels: rare trajectories carry the linear mean."""
+"""Linear against nonlinear sampling on the same labels: rare runs carry the linear mean."""
 
 import numpy as np
 from common import PAULI, band, golden, legend, panels, parser, save

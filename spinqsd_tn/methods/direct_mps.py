@@ -74,5 +74,9 @@ class DirectMPS(ChainMethod):
     def _purifies(self, problem: Problem) -> bool:
         return self.thermal == "purify" and not problem.model.bath.is_pure
 
+    def _doubtful_weight(self, problem: Problem) -> float:
+        # A purification spreads its weight over many like states, so the last one says less.
+        return super()._doubtful_weight(problem) / (10 if self._purifies(problem) else 1)
+
     def _levels(self, problem: Problem) -> np.ndarray:
         return super()._levels(problem) ** (2 if self._purifies(problem) else 1)

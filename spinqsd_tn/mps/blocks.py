@@ -41,14 +41,15 @@ def at_site(operators: Tensor, channels: Tensor) -> Outer:
         joined.diagonal(0, 1, 4).copy_(channels.view(count, outer, m, outer, 1))
         joined.diagonal(0, 2, 5).add_(operators.permute(0, 3, 1, 2)[..., None])
         return at_bond(joined.view(count, p * outer, -1))
-    stacked = operators.reshape(-1, 1, m * p, p)
+    stacked = operators.reshape(-1, m * p, p).expand(count, -1, -1)
 
     def act(x: Tensor) -> Tensor:
+        # A copy that brings p to the front costs far less than a product for each row.
         rows = x.shape[1]
-        own = (stacked @ x.view(count, rows, p, outer)).view(count, rows, m, p, outer)
-        beyond = torch.bmm(x.view(count, rows * p, outer), channels)
-        own.add_(beyond.view(count, rows, p, m, outer).transpose(2, 3))
-        return own.view(count, rows * m, p * outer)
+        own = torch.bmm(stacked, x.view(count, rows, p, outer).transpose(1, 2).flatten(2))
+        own = own.view(count, m, p, rows, outer).permute(0, 3, 1, 2, 4)
+        beyond = torch.bmm(x.view(count, rows * p, outer), channels).view(count, rows, p, m, outer)
+        return beyond.transpose(2, 3).contiguous().add_(own).view(count, rows * m, p * outer)
 
     return act
 
@@ -66,8 +67,10 @@ def absorb(inner: Inner, operators: Tensor, columns: Tensor) -> Inner:
     wide = columns.reshape(count, size, p * bond)
     stacked = inner.channels.view(count, size, size, m).mT.reshape(count, size * m, size)
     acted = torch.bmm(stacked, wide)
-    energy = operators.transpose(1, 2).reshape(-1, 1, p, m * p) @ acted.view(count, size, -1, bond)
-    energy = energy.view(count, size, -1).baddbmm_(inner.energy, wide)
+    own = acted.view(count, size, m * p, bond).transpose(1, 2).flatten(2)
+    own = torch.bmm(operators.transpose(1, 2).flatten(2).expand(count, -1, -1), own)
+    energy = torch.bmm(inner.energy, wide).view(count, size, p, bond)
+    energy += own.view(count, p, size, bond).transpose(1, 2)
     acted = acted.view(count, size, m, p * bond).mT.reshape(count, size * p, bond * m)
     return Inner(torch.bmm(adjoint, energy.view(count, -1, bond)), torch.bmm(adjoint, acted))
 

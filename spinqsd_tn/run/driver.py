@@ -54,7 +54,7 @@ class Run:
         wanted = self.numbers - self.start.tally.numbers
         ledger = Ledger(self.start, options.checkpoint, options.deadline, self._bar(len(wanted)))
         if wanted:
-            with ledger.saving():
+            with ledger.saving(options.thrifty):
                 self._work(wanted, ledger)
         tally = ledger.tally if ledger.tally.numbers else ledger.unfinished or ledger.tally
         result, doubts = Result(ledger.record, tally), []

@@ -17,6 +17,7 @@ from spinqsd_tn.run.batch import Batch
 
 SAVE_EVERY = 2.0  # seconds at least, and so rarely that saving takes a small share of the time
 _SAVING_SHARE = 0.03
+WORTH_SAVING = 0.5  # seconds of work, for a thrifty run
 
 Snapshot = dict[str, np.ndarray]
 
@@ -90,9 +91,9 @@ class Ledger:
             self.save()
 
     @contextmanager
-    def saving(self) -> Iterator[None]:
+    def saving(self, thrifty: bool) -> Iterator[None]:
         """Save on the way out, however that comes. Ctrl-C and SIGTERM wait for one step first."""
-        caught: list[int] = []
+        began, caught = time.monotonic(), list[int]()
         previous: dict[int, Any] = {}
 
         def release() -> None:
@@ -113,7 +114,8 @@ class Ledger:
         finally:
             self.stopped = True
             try:
-                self.save()
+                if not thrifty or time.monotonic() - began >= WORTH_SAVING:
+                    self.save()
             finally:
                 release()
                 if self.bar is not None:

@@ -33,6 +33,7 @@ class Options:
     checkpoint: Path | None
     deadline: float  # on the clock of `time.time`, which workers share
     progress: bool
+    thrifty: bool = False  # one run of many: not saved if it took less time than saving would
 
     @classmethod
     def parse(

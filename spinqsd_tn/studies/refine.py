@@ -1,6 +1,7 @@
 """Solving to a tolerance: the candidates' searches advance in turn, always the most promising."""
 
 import shutil
+import time
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import files
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.run import ledger
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.driver import other_run, record_of
 from spinqsd_tn.run.options import Options
@@ -37,7 +39,7 @@ def refine(
         best = best and replace(best, _accuracy=best._accuracy and replace(best._accuracy, tol=tol))
         folder = path.with_name(f"{path.name}.parts")
         folder.mkdir(exist_ok=True)
-    trials = Trials(problem, options, folder)
+    trials, began = Trials(problem, options, folder), time.monotonic()
     searches = [Search(trials, candidate, tol, ntraj) for candidate in methods]
     reason = "the settings that were given, or round-off, allow no better"
     settled = best is not None and worst(best) <= tol and ntraj in (None, best.ntraj)
@@ -56,7 +58,8 @@ def refine(
         if found is not None and (best is None or worst(found) <= worst(best)):
             best = found
             settled |= search.plan is None and worst(best) <= tol
-            if path is not None:
+            worth = not options.thrifty or time.monotonic() - began >= ledger.WORTH_SAVING
+            if path is not None and worth:
                 _stored(best, options, paired).save(path)
     if best is None:
         best = _unjudged(trials, tol)
@@ -80,7 +83,8 @@ def _resume(
 
     if not path.exists():
         empty = job(first, options.seed)
-        files.write(path, files.Contents(record_of(empty), empty.empty_tally()))
+        if not options.thrifty:  # the seed must outlast a kill
+            files.write(path, files.Contents(record_of(empty), empty.empty_tally()))
         return replace(options, seed_given=True), None
     record, tally, accuracy, in_flight = files.read(path)
     options = replace(

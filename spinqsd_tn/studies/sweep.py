@@ -122,14 +122,14 @@ def _axes(parameters: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
 
 
 def _in_folder(settings: Options, folder: Path) -> Options:
-    """The options of the first point, whose checkpoint holds the seed of them all."""
+    """Options whose checkpoint is the file of the seed, beside which the points keep theirs."""
     with contextlib.suppress(OSError):  # reported by the check below
         folder.mkdir(exist_ok=True)
-    path = files.check_writable(folder / "point0.nc", "checkpoint")
-    seed = (
-        settings.seed if settings.seed_given or not path.exists() else files.read(path).record.seed
-    )
-    return replace(settings, checkpoint=path, seed=seed, seed_given=True)
+    path = files.check_writable(folder / "seed", "checkpoint")
+    if not path.exists():
+        files.write_bytes(path, str(settings.seed).encode())
+    seed = settings.seed if settings.seed_given else int(path.read_text())
+    return replace(settings, checkpoint=path, seed=seed, seed_given=True, thrifty=True)
 
 
 def _columns(result: Result, first: Result) -> dict[str, Any]:

@@ -48,7 +48,9 @@ class Trials:
             options = keeping_runs(self.problem, options)
         name = hashlib.sha256(repr((method, numbers, len(self.problem.times))).encode()).hexdigest()
         path = None if self.folder is None else self.folder / f"{name[:16]}.nc"
-        run = Run(self.problem, method, Spans.of(numbers), replace(options, checkpoint=path))
+        run = Run(
+            self.problem, method, Spans.of(numbers), replace(options, checkpoint=path, thrifty=True)
+        )
         result, _ = run.finish()
         if run.cut_short and not run.finished:
             self.unfinished = result

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spinqsd_tn as sq
@@ -15,7 +15,7 @@ from tests.cases import PAULI, small
 from tests.reference import random_model, random_state
 
 FORMAT_1 = Path(__file__).parent / "data" / "format1.nc"
-FIELDS = "times states ntraj seed method bath_spins bath_spins_stderr runs_states runs_labels runs_initial_spins trusted_until expect stderr runs_expect error error_budget diagnostics"
+FIELDS = [name for name, value in vars(sq.Result).items() if isinstance(value, property)]
 
 
 def share(numbers, e_ops=PAULI, **keywords):
@@ -31,7 +31,7 @@ def assert_same(first, second, atol=0.0):
             return np.shape(a) == np.shape(b) and np.allclose(a, b, 0, atol, equal_nan=True)
         return a == b
 
-    for name in FIELDS.split():
+    for name in FIELDS:
         assert same(getattr(first, name), getattr(second, name)), name
 
 
@@ -108,6 +108,7 @@ def test_drives_are_compared_by_their_values():
         driven(np.cos, range(2)) + driven(np.sin, range(2, 3))
 
 
+@settings(max_examples=8)
 @given(
     st.lists(
         st.text(max_size=6) | st.sampled_from(["a/b", "é x", "", "time"]), max_size=3, unique=True

@@ -16,7 +16,9 @@ from tests.cases import PAULI, small
 X, Z = sq.sigmax(), sq.sigmaz()
 # Forked from a server that has imported PyTorch, so that a child starts in milliseconds.
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(["spinqsd_tn", "xarray", "h5netcdf", "scipy.linalg", __name__])
+PROCESSES.set_forkserver_preload(
+    ["spinqsd_tn", "xarray", "h5netcdf", "dask.array", "distributed", "scipy.linalg", __name__]
+)
 
 
 def run(path=None, **keywords):
@@ -34,9 +36,10 @@ def run(path=None, **keywords):
 
 
 def run_saving_often(path, started):
-    ledger.SAVE_EVERY, ledger._SAVING_SHARE = 0.01, 1
+    ledger.SAVE_EVERY, ledger._SAVING_SHARE, write = 0.01, 1, files.write
+    files.write = lambda *arguments: (write(*arguments), started.set())
+    run(path, ntraj=100)
     started.set()
-    run(path, ntraj=60)
 
 
 def child(target, *arguments):
@@ -56,15 +59,15 @@ def assert_equal(first, second):
 
 def test_a_run_killed_at_20_random_moments_equals_the_unbroken_one(tmp_path):
     path, counts = tmp_path / "run.nc", []
-    for pause in np.random.default_rng(0).uniform(0.1, 0.6, 20):
+    for pause in np.random.default_rng(0).uniform(0, 0.4, 20):
         process = child(run_saving_often, path)
         time.sleep(pause)
         process.kill()
         process.join()
-        counts.append(sq.load(path).ntraj if path.exists() else 0)
+        counts.append(sq.load(path).ntraj)
     assert counts == sorted(counts)
-    assert path.exists()
-    assert_equal(run(path, ntraj=60), run(ntraj=60, batch_size=60))
+    assert any(0 < count < 100 for count in counts)
+    assert_equal(run(path, ntraj=100), run(ntraj=100, batch_size=100))
 
 
 def run_until_signalled(path, number, started):
@@ -76,6 +79,7 @@ def run_until_signalled(path, number, started):
         return should_stop(self, batch)
 
     ledger.Ledger.should_stop = signalling
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may have had it ignored
     started.set()
     run(path)
 

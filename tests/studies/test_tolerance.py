@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import spinqsd_tn as sq
+from spinqsd_tn.run import ledger
 from spinqsd_tn.run.batch import Batch
 from tests.cases import PAULI, case, error, golden, ohmic, revival, small
 from tests.reference import random_model
@@ -119,6 +120,7 @@ def test_an_interrupted_search_resumes_from_its_checkpoint(tmp_path, monkeypatch
         run(self, should_stop)
 
     monkeypatch.setattr(Batch, "run", counted)
+    monkeypatch.setattr(ledger, "WORTH_SAVING", 0)
     with pytest.raises(KeyboardInterrupt):
         sq.solve(*small(), **call, checkpoint=tmp_path / "run.nc")
     resumed, broken = sq.solve(*small(), **call, checkpoint=tmp_path / "run.nc"), len(batches)

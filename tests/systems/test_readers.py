@@ -50,9 +50,7 @@ def molecule(units="MHz", **extra):
         molecule().encode("utf-16"),
         "\ufeff" + CLEAN.replace("\n", "\r\n\r\n"),
         CLEAN.upper().encode("utf-16"),
-        "Couplings of a flavin, März\n\nName;Isotope;A_iso [MHz];\nN5;14N;14,5;\n;;;\nH1;1H;-0,25;\n".encode(
-            "cp1252"
-        ),
+        "März\n\nName;Isotope;A_iso [MHz];\nN5;14N;14,5;\n;;;\nH1;1H;-0,25;\n".encode("cp1252"),
         'name,isotope,a/MHz\n"N5","14N","14,5"\n"H1","1H","-0,25"',
         "# name isotope a (MHz)\nN5   ¹⁴N  1.45E+01\n# a comment\nH1   H    −0.25",
         "name\tisotope\ta\n\t\tkHz\nN5\tN-14\t14,500.0\nH1\t1H\t-250",

@@ -120,6 +120,9 @@ class ChainMethod(Method):
         state = State.product(centre, sites, frame.sites.layout.left)
         return Tdvp(problem, frame, state, self.max_bond, self.readout == "trace")
 
+    def _doubtful_weight(self, problem: Problem) -> float:
+        return _DOUBTFUL_WEIGHT * self.weight_scale()
+
     def doubts(
         self, problem: Problem, diagnostics: Mapping[str, np.ndarray], dtype: str
     ) -> list[str]:
@@ -127,7 +130,7 @@ class ChainMethod(Method):
             return []
         advice = "Raise max_bond, check the convergence with compare, or pass tol."
         smallest, discarded = diagnostics["smallest_weight"], diagnostics["discarded_weight"]
-        doubtful = smallest > _DOUBTFUL_WEIGHT * self.weight_scale()
+        doubtful = smallest > self._doubtful_weight(problem)
         if doubtful.any():
             t = problem.times[doubtful.argmax()]
             return [

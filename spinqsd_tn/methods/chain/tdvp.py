@@ -57,7 +57,9 @@ class Tdvp(Sweeps):
         self._bonds: list[Tensor] = []
         self._processed = processed and bool(np.cross(sites.coupling, sites.field[:, None]).any())
         self._lead = lru_cache(CACHED_STEPS)(self._build_lead)
-        self._induced = _induced_energy(problem, frame)
+        knight = np.linalg.norm(sites.coupling, axis=2) @ np.linalg.norm(sites.L, 2, axis=(1, 2))
+        self._bound = float(knight @ sites.bath.j)  # on the norm of V
+        self._induced = _induced_energy(problem, frame, knight)
         self._lead_dt = 0.0  # the step whose factor the state carries
 
     def step(self, t: float, dt: float, mean: Tensor | None) -> None:
@@ -140,17 +142,18 @@ class Tdvp(Sweeps):
         spread = scales.fluctuation * (2 if self.frame.gauged else 1)
         typical = math.hypot(system / 2, 2 * spread + shift)
         extreme = system / 2 + (2 + 2 * math.sqrt(self.max_bond)) * spread + 2 * shift
+        if not self.frame.gauged:  # a few spins cannot reach the tails of a Gaussian
+            extreme = min(extreme, system / 2 + 0.75 * self._bound)
         return Series.choose(typical * dt / 2, extreme * dt / 2, 2 * len(self.sites.layout.sites))
 
 
-def _induced_energy(problem: Problem, frame: Frame) -> float:
+def _induced_energy(problem: Problem, frame: Frame, knight: np.ndarray) -> float:
     """How large V can grow as the system tilts the spins, which in a big bath dwarfs its spread.
 
     The tilts add up where the spins are aligned: by their polarisation, or by the gauge, which
     weighs the direction of each label most and measures V from the trajectory's own branch.
     """
     sites, s = frame.sites, frame.level_weight
-    knight = np.linalg.norm(sites.coupling, axis=2) @ np.linalg.norm(sites.L, 2, axis=(1, 2))
     larmor = np.maximum(np.linalg.norm(sites.field, axis=1), 1 / max(problem.duration, 1e-300))
     if problem.pulses or problem.model.drives:  # these may pump a spin on resonance
         larmor = np.sqrt(larmor / max(problem.duration, 1e-300))

@@ -1,0 +1,265 @@
+"""What the peers' scripts share: the cases as plain matrices, and the line that they print.
+
+Every case is a star, H = H_S + Σ_blocks (field + Σ_a L_a ⊗ coupling_a), where a block is one
+bath spin or several taken together. Nothing here imports spinqsd_tn or torch.
+"""
+
+import argparse
+import importlib
+import json
+import os
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import islice
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import make_interp_spline
+
+Array = NDArray[Any]
+
+CASES = Path(__file__).resolve().parents[2] / "cases"
+NOT_INSTALLED = 3
+DEGREE = 7
+THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+KERNEL_OVERRIDES = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some bath spins: their own Hamiltonian, what each L_a multiplies, and their first state."""
+
+    field: Array
+    couplings: dict[int, Array]
+    state: Array
+
+
+@dataclass(frozen=True)
+class Star:
+    """A system and its bath. `left` and `right` list the spins from the system outwards.
+
+    An `unpolarised` bath starts fully mixed, whatever the states of its blocks.
+    """
+
+    hamiltonian: Array
+    operators: Sequence[Array]
+    state: Array
+    observables: Sequence[Array]
+    left: Sequence[Block]
+    right: Sequence[Block]
+    unpolarised: bool = False
+
+
+class Stepped(Protocol):
+    """A peer's settings. Their `str` is the text that is reported."""
+
+    @property
+    def step(self) -> float:
+        """The length of a step."""
+
+    @property
+    def halved(self) -> int:
+        """How many of the first steps are taken in two halves: a spline is poorest at its ends."""
+
+
+Settings = TypeVar("Settings", bound=Stepped)
+
+
+def spin_operators(j: float) -> Array:
+    """Jx, Jy, Jz in the basis m = j, …, −j."""
+    m = np.arange(j, -j - 1, -1)
+    raising = np.diag(np.sqrt(j * (j + 1) - m[1:] * (m[1:] + 1)), 1)
+    return np.array([(raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(m)])
+
+
+def join(first: Block, second: Block) -> Block:
+    """Two blocks as one, with the index of `first` varying more slowly."""
+    eye_first, eye_second = np.eye(len(first.state)), np.eye(len(second.state))
+
+    def total(a: Array, b: Array) -> Array:
+        return np.kron(a, eye_second) + np.kron(eye_first, b)
+
+    return Block(
+        total(first.field, second.field),
+        {a: total(matrix, second.couplings[a]) for a, matrix in first.couplings.items()},
+        np.kron(first.state, second.state),
+    )
+
+
+def grouped(spins: Sequence[Block], sizes: Sequence[int]) -> list[Block]:
+    """Consecutive spins joined into sites, with `sizes[i]` of them in site i."""
+    if sum(sizes) != len(spins):
+        raise ValueError(f"sizes {sizes} add up to {sum(sizes)}, but there are {len(spins)} spins.")
+    remaining = iter(spins)
+    return [reduce(join, islice(remaining, size)) for size in sizes]
+
+
+def opened(block: Block, bond: int) -> tuple[Array, Block]:
+    """An isometry onto the `bond` states that a block reaches first, and the block in that basis.
+
+    One-site TDVP cannot grow a bond, and padding it at random costs accuracy or short first
+    steps. Column 0 is the block's first state.
+    """
+    state = block.state[:, None]
+    generators = [block.field, *block.couplings.values()]
+    generators = [g - np.vdot(state, g @ state) * np.eye(len(state)) for g in generators]
+    generators = [0.5 * g / norm for g in generators if (norm := np.linalg.norm(g, 1)) > 0]
+    reached = state
+    for _ in range(5):
+        columns = np.hstack([state, *(g @ reached for g in generators)])
+        vectors, weights, _ = np.linalg.svd(columns, full_matrices=False)
+        reached = (vectors * weights)[:, :bond]
+    rest = reached - state @ (state.conj().T @ reached)
+    basis = np.linalg.qr(np.hstack([state, np.linalg.svd(rest)[0][:, : bond - 1]]))[0]
+    basis[:, 0] = block.state
+    adjoint = basis.conj().T
+    return basis, Block(
+        adjoint @ block.field @ basis,
+        {a: adjoint @ matrix @ basis for a, matrix in block.couplings.items()},
+        adjoint @ block.state,
+    )
+
+
+def centre_tensor(star: Star, left: int, right: int) -> Array:
+    """The system's tensor (left, system, right) between two opened bonds.
+
+    The faint noise gives it full rank, so that a decomposition keeps the opened states.
+    """
+    tensor = 1e-8j * np.random.default_rng(0).normal(size=(left, len(star.state), right))
+    tensor[0, :, 0] = star.state
+    return tensor
+
+
+def load(case: str) -> dict[str, Any]:
+    """The numbers of a case."""
+    return json.loads((CASES / f"{case}.json").read_text())
+
+
+def reference(case: str) -> tuple[Array, Array]:
+    """The times, and the reference values as (time, observable)."""
+    data = load(case)
+    times = np.array(data["times"])
+    values = np.transpose([data[key] for key in ("x", "y", "z", "singlet") if key in data])
+    kept = times <= (100 if case == "flavin_tryptophan" else np.inf)
+    return times[kept], values[kept]
+
+
+def golden60(_: np.random.Generator) -> Star:
+    """The cold bath, in order of frequency, with the system at the place of its resonance."""
+    data, spin = load("golden60"), spin_operators(0.5)
+    up = np.array([1, 0j])
+    bath = [
+        Block(-omega * spin[2], {0: g * spin[0]}, up)
+        for g, omega in zip(data["g"], data["omega"], strict=True)
+    ]
+    return Star(spin[0], [2 * spin[2]], up, list(2 * spin), bath[:20][::-1], bath[20:])
+
+
+def box100(_: np.random.Generator) -> Star:
+    """The box model, as 100 separate spins."""
+    spin, up = spin_operators(0.5), np.array([1, 0j])
+    bath = [Block(0 * spin[2], dict(enumerate(spin / 10)), up)] * 100
+    return Star(0 * spin[2], list(spin), up, [2 * spin[2]], [], bath, unpolarised=True)
+
+
+def flavin_tryptophan(rng: np.random.Generator) -> Star:
+    """One sample of the radical pair: each electron's nuclei on its own side, strongest first."""
+    data, spin = load("flavin_tryptophan"), spin_operators(0.5)
+    gamma, field, exchange = 0.176085963, 0.05, 0.224
+    dipolar = np.array([1, 1, -2]) * 0.76 / 3
+    first, second = np.kron(spin, np.eye(2)), np.kron(np.eye(2), spin)
+    hamiltonian = gamma * (
+        field * (first[2] + second[2])
+        + np.tensordot(dipolar - 2 * exchange, first @ second, 1)
+        - exchange / 2 * np.eye(4)
+    )
+
+    def nucleus(j: float, a: float, offset: int) -> Block:
+        operators = spin_operators(j)
+        coherent = np.linalg.eigh(np.tensordot(rng.normal(size=3), operators, 1))[1][:, -1]
+        return Block(0 * operators[2], dict(enumerate(gamma * a * operators, offset)), coherent)
+
+    def side(name: str, offset: int) -> list[Block]:
+        nuclei = sorted(data[name], key=lambda n: -(n[1] ** 2) * n[0] * (n[0] + 1))
+        return [nucleus(j, a, offset) for j, a in nuclei]
+
+    singlet = np.array([0j, 1, -1, 0]) / np.sqrt(2)
+    return Star(
+        hamiltonian,
+        [*first, *second],
+        singlet,
+        [np.outer(singlet, singlet)],
+        side("flavin", 0),
+        side("tryptophan", 3),
+    )
+
+
+STARS = {"golden60": golden60, "box100": box100, "flavin_tryptophan": flavin_tryptophan}
+SAMPLED = {"flavin_tryptophan"}
+
+
+def require(name: str) -> ModuleType:
+    """Import a peer, or exit with the code that tells the driver to skip it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        print(f"{name} cannot be imported: {error}", file=sys.stderr)
+        sys.exit(NOT_INSTALLED)
+
+
+def restart_on_one_thread() -> None:
+    """Start the script again if need be: BLAS reads its environment only when it is loaded."""
+    wanted = {key: value for key, value in os.environ.items() if key not in KERNEL_OVERRIDES}
+    wanted |= dict.fromkeys(THREAD_COUNTS, "1")
+    if wanted != dict(os.environ):
+        os.execve(sys.executable, sys.orig_argv, wanted)
+
+
+def curve(
+    evolve: Callable[[Star, Settings, Array], Array], case: str, settings: Settings, seed: int
+) -> Array:
+    """One run of a peer, interpolated from its own steps to the times of the reference."""
+    times, _ = reference(case)
+    grid = settings.step * np.arange(np.ceil(times[-1] / settings.step - 1e-9) + 1)
+    grid = np.union1d(grid, grid[: settings.halved] + settings.step / 2)
+    values = evolve(STARS[case](np.random.default_rng(seed)), settings, np.diff(grid))
+    return make_interp_spline(grid, values, k=DEGREE)(times)
+
+
+def main(
+    peer: str,
+    version: str,
+    tuned: Mapping[str, Settings],
+    evolve: Callable[[Star, Settings, Array], Array],
+) -> None:
+    """Time `evolve(star, settings, steps)`, which returns values as (time, observable)."""
+    parser = argparse.ArgumentParser(description=f"Time {peer} and print one line of JSON.")
+    parser.add_argument("case", choices=list(tuned))
+    parser.add_argument("--samples", type=int, default=3, help="runs of a sampled case")
+    arguments = parser.parse_args()
+    if arguments.samples < 1:
+        parser.error(f"--samples is {arguments.samples}; it must be at least 1.")
+    restart_on_one_thread()
+
+    case, sampled = arguments.case, arguments.case in SAMPLED
+    runs = arguments.samples if sampled else 1
+    start = time.process_time()
+    curves = np.array([curve(evolve, case, tuned[case], seed) for seed in range(runs)])
+    seconds = (time.process_time() - start) / runs
+    report = {
+        "peer": peer,
+        "version": version,
+        "case": case,
+        "settings": str(tuned[case]),
+        "seconds": seconds,
+        "error": None if sampled else float(np.abs(curves[0] - reference(case)[1]).max()),
+        "samples": runs if sampled else None,
+        "spread": float(curves.std(axis=0, ddof=1).max()) if runs > 1 else None,
+    }
+    print(json.dumps(report))

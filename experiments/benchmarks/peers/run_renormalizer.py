@@ -1,0 +1,61 @@
+"""Renormalizer, with its Krylov solver."""
+
+import logging
+from dataclasses import dataclass
+from importlib.metadata import version
+
+import chain
+import common
+import numpy as np
+
+logging.disable(logging.INFO)
+reno = common.require("renormalizer")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`left` and `right` count the spins in each site, from the system outwards."""
+
+    bond: int
+    step: float
+    halved: int
+    left: tuple[int, ...]
+    right: tuple[int, ...]
+
+    def __str__(self) -> str:
+        return (
+            f"one-site TDVP, bond {self.bond}, step {self.step:g}, Lanczos, "
+            f"{len(self.left) + len(self.right) + 1} sites"
+        )
+
+
+TUNED = {
+    "golden60": Settings(11, 0.5, 2, left=(4,) * 5, right=(4,) * 10),
+    "flavin_tryptophan": Settings(24, 4, 2, left=(1, 2, 2, 2, 4), right=(1, 2, 4)),
+}
+
+
+def evolve(star: common.Star, settings: Settings, steps: common.Array) -> common.Array:
+    """The observables at the start and after each step."""
+    left = common.grouped(star.left, settings.left)
+    right = common.grouped(star.right, settings.right)
+    tensors = chain.first_state(star, left, right, settings.bond)
+    sizes = [tensor.shape[1] for tensor in tensors]
+    basis = [reno.model.basis.BasisSet(i, size, [0] * size) for i, size in enumerate(sizes)]
+    model = reno.Model(basis, [])
+    hamiltonian = reno.Mpo.from_mp(
+        model, [w.transpose(0, 2, 3, 1) for w in chain.operator(star, left, right)]
+    )
+    psi = reno.Mps.from_mp(model, tensors)
+    psi.qnidx, psi.to_right = 0, True
+    psi.evolve_config = reno.utils.EvolveConfig(reno.utils.EvolveMethod.tdvp_ps)
+
+    values = [chain.expectations(star, tensors[: len(left) + 1])]
+    for step in steps:
+        psi = psi.evolve(hamiltonian, step, normalize=False)
+        values.append(chain.expectations(star, [psi[i].array for i in range(len(left) + 1)]))
+    return np.array(values)
+
+
+if __name__ == "__main__":
+    common.main("Renormalizer", version("renormalizer"), TUNED, evolve)
