@@ -1,8 +1,11 @@
+import os
+
 import matplotlib
 import pytest
 import torch
 from hypothesis import settings
 
+os.environ["MPLBACKEND"] = "Agg"  # for child processes too
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")

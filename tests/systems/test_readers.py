@@ -47,6 +47,8 @@ def molecule(units="MHz", **extra):
     [
         CLEAN,
         molecule(),
+        f"```json\n{molecule()}\n```",
+        f"```\n{CLEAN}```\n",
         molecule().encode("utf-16"),
         "\ufeff" + CLEAN.replace("\n", "\r\n\r\n"),
         CLEAN.upper().encode("utf-16"),
@@ -78,6 +80,9 @@ def test_files_as_people_save_them_read_as_the_clean_one(read, text):
         ("isotope,Axx (mT),Ayy (mT)\n1H,1,2", "line 1: .*no tensor"),
         ("a (mT)\n1", "isotope"),
         ("isotope,a (mT)\n", "no nuclei"),
+        (CLEAN.replace("-0.25", "0.25-"), "line 3: .*not a number"),
+        (CLEAN + "total,,14.25", "line 4: .*no isotope"),
+        ("// flavin\n" + molecule(), "line 1: .*not valid JSON"),
         (molecule()[:-1], "not valid JSON"),
         (molecule().replace("H1", "N5"), "twice"),
         (molecule(None), "no unit"),

@@ -34,7 +34,7 @@ def read_nuclei(
     """
     text, notes = read_text(path), list[str]()
     try:
-        if re.match(r'\s*(\{|\[\s*[{\["])', text):
+        if re.match(r'(\s*//.*)*\s*(\{|\[\s*[{\["])', text):
             nuclei = molecule.parse(text, unit, notes)
         elif orca.recognised(text):
             nuclei = orca.parse(text, notes)
@@ -65,7 +65,8 @@ def read_text(path: str | os.PathLike[str]) -> str:
             text = data.decode("utf-8-sig")
         except UnicodeDecodeError:
             text = data.decode("cp1252", "replace")
-    return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a\0")
+    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a\0").replace("\xa0", " ")
+    return re.sub(r"(?m)^```\w*$", "", text)  # the fence of something pasted from Markdown
 
 
 def _selected(nuclei: list[Nucleus], names: list[str]) -> list[Nucleus]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
-_NUMBER = re.compile(r"([+-]?[\d.,']*\d[.,]?(?:[ed][+-]?\d+)?) ?(.*)", re.IGNORECASE)
+_NUMBER = re.compile(r"([+-]?[\d.,']*\d[.,]?(?:[ed][+-]?\d+)?) ?([^\W\d].*)?", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -51,7 +51,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _parts(cell: str) -> tuple[str, str] | None:
     match = _NUMBER.fullmatch(re.sub(r"^[-−–] ?", "-", cell.lstrip("'")).replace("−", "-"))
-    return None if match is None else (match[1].lower().replace("d", "e"), match[2])
+    return None if match is None else (match[1].lower().replace("d", "e"), match[2] or "")
 
 
 class Numbers:

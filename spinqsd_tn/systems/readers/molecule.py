@@ -52,4 +52,7 @@ def _numbers(value: Any) -> Any:
         return [_numbers(item) for item in value]
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError(f"'hfc' holds {json.dumps(value)}, which is not a number.")
-    return float(value)
+    try:
+        return float(value)
+    except ValueError:
+        raise ValueError(f"'hfc' holds {value!r}, which is not a number.") from None

@@ -164,6 +164,8 @@ def _nuclei(
     own, label = _cell(row, columns.get("isotope")), _cell(row, columns.get("name"))
     if own and isotope and find_isotope(own) != find_isotope(isotope):
         raise ValueError(f"the isotope is {own}, but is also given as {isotope}.")
+    if not (own or isotope):
+        raise ValueError("it names no isotope.")
     isotope, count = own or isotope or "", _cell(row, columns.get("count")) or "1"
     if not (whole := re.fullmatch(r"\+?(\d+)([.,]0{1,2})?", count)) or int(whole[1]) > _MOST_COPIES:
         raise ValueError(f"count must be a whole number up to {_MOST_COPIES:,}, not {count!r}.")

@@ -1,0 +1,64 @@
+"""Every example in the docs runs, and so does every experiment at a small size."""
+
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from spinqsd_tn.cli import main
+
+ROOT = Path(__file__).parents[1]
+SCRIPTS = [
+    *(ROOT / "experiments").glob("*.py"),
+    *(ROOT / "experiments" / "benchmarks").glob("*.py"),
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        page
+        for page in sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
+        if blocks(page, "python")
+    ],
+    ids=lambda page: page.name,
+)
+def test_the_python_examples_run(page, tmp_path):
+    (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")))
+    command = [sys.executable, "example.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert "AccuracyWarning" not in done.stderr
+
+
+def test_the_commands_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "command.md"
+    Path("study.toml").write_text(blocks(page, "toml")[0])
+    for line in "".join(blocks(page, "sh")).splitlines():
+        main(shlex.split(line)[1:])
+    assert len(Path("result.csv").read_text().splitlines()) == 42
+
+
+@pytest.mark.parametrize(
+    "script",
+    sorted(set(SCRIPTS) - {ROOT / "experiments" / "common.py"}),
+    ids=lambda path: path.name,
+)
+def test_the_experiments_run(script, tmp_path, monkeypatch, device):
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    monkeypatch.setattr(
+        sys, "argv", [str(script), "--small", "--device", device, "--out", str(tmp_path)]
+    )
+    runpy.run_path(str(script), run_name="__main__")
+    plt.close("all")
+    assert [*tmp_path.glob("*.json"), *tmp_path.glob("*.png")]
