@@ -142,6 +142,19 @@ def crossing() -> dict[str, Any]:
     return found
 
 
+def trajectories() -> dict[str, Any]:
+    """With and without the gauge in a hot, strongly coupled bath: [seconds, error of one run]."""
+    n, rng = 200 // SHRINK, np.random.default_rng(0)
+    bath = sq.SpinBath(rng.uniform(0.2, 0.6, n), rng.uniform(0, 2, n), beta=0)
+    model, tebd = sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], bath), {"integrator": "tebd"}
+    methods = [sq.HierarchyMPS(4), sq.DirectMPS(8, **tebd), sq.DirectMPS(24, **tebd)]
+    methods.append(sq.HierarchyMPS(16, level_weight=0.5))
+    options = {"methods": methods, "ntraj": 8, "seed": 1, "device": args.device}
+    study = sq.compare(model, [1, 1], np.linspace(0, 1.2 / SHRINK, 7), PAULI, **options)
+    rows = zip(methods[:-1], study.seconds, study.trajectory_error, strict=False)
+    return {repr(method): (taken, error) for method, taken, error in rows}
+
+
 def products() -> dict[str, Any]:
     """The rate of a batched TDVP sweep's matrix products at bond 32, as a share of `bmm`'s."""
     bond, count = (4, 2) if args.small else (32, 16)
@@ -176,7 +189,15 @@ def cores() -> dict[str, Any]:
     return {"speed-up": (taken[0] + taken[3]) / (taken[1] + taken[2])}
 
 
-parts: list[Callable[[], dict[str, Any]]] = [batch, tenfold, size, crossing, products, cores]
+parts: list[Callable[[], dict[str, Any]]] = [
+    batch,
+    tenfold,
+    size,
+    crossing,
+    trajectories,
+    products,
+    cores,
+]
 numbers, threads = {}, torch.get_num_threads()
 torch.set_num_threads(1)
 solve(golden(4), 0.1, sq.HierarchyMPS(4), ntraj=1)  # loads what is imported on first use

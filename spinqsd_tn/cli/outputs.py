@@ -20,12 +20,8 @@ _MOST_CURVES = 8
 
 
 def save_sweep(data: xarray.Dataset, path: Path) -> None:
-    buffer, versions = (
-        io.BytesIO(),
-        {"sweep_format_version": SWEEP_FORMAT, "package_version": __version__},
-    )
-    _real(data).assign_attrs(versions).to_netcdf(buffer, engine="h5netcdf")
-    files.write_bytes(path, buffer.getbuffer())
+    versions = {"sweep_format_version": SWEEP_FORMAT, "package_version": __version__}
+    files.write_dataset(path, _real(data).assign_attrs(versions))
 
 
 def read(path: Path) -> xarray.Dataset:

@@ -63,9 +63,27 @@ def check_writable(path: str | os.PathLike[str], argument: str) -> Path:
 
 
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
-    # In memory first: HDF5 does not recover from a full disk.
-    buffer = io.BytesIO()
-    _encode(contents).to_netcdf(buffer, engine="h5netcdf")
+    write_dataset(path, _encode(contents))
+
+
+def write_dataset(path: str | os.PathLike[str], data: "xarray.Dataset") -> None:
+    """Not `to_netcdf`: beside a Dask client, that takes a lock on the scheduler, and fails."""
+    import h5netcdf
+    import h5py
+
+    buffer = io.BytesIO()  # in memory first: HDF5 does not recover from a full disk
+    with h5netcdf.File(buffer, "w") as file:
+        file.dimensions = dict(data.sizes)
+        file.attrs.update(data.attrs)
+        if others := [str(name) for name in data.coords if name not in data.dims]:
+            file.attrs["coordinates"] = " ".join(others)
+        for name, variable in data.variables.items():
+            text = variable.dtype.kind in "UO"
+            values = variable.values.astype(h5py.string_dtype()) if text else variable.values
+            stored = file.create_variable(
+                name, variable.dims, values.dtype, values if values.size else None
+            )
+            stored.attrs.update(variable.attrs)
     write_bytes(path, buffer.getbuffer())
 
 

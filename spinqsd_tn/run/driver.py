@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from spinqsd_tn.methods.base import Method
@@ -106,7 +107,9 @@ class Run:
                 f"The checkpoint {path} holds trajectories {extra}, which ntraj leaves out. "
                 "Raise ntraj, or read it with load."
             )
-        return stored
+        # A result that a timeout cut short may have been saved by hand.
+        cut = stored.tally.numbers and np.isnan(stored.tally.moments["states"].mean).any()
+        return self.start if cut else stored
 
     def _bar(self, count: int) -> Any:
         if not self.options.progress or not count:

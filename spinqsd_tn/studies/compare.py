@@ -88,7 +88,7 @@ class Comparison:
             last = k == len(self.results) - 1
             style = {"color": "black", "ls": "--"} if last else {"color": f"C{k}"}
             for ax, name, mean, error in zip(axes, names, means, stderr, strict=False):
-                line = plots.band(ax, times, mean.real, 2 * error, **style)
+                line = plots.band(ax, times, mean.real, 2 * error * last, **style)
                 ax.set_ylabel("Re " * np.iscomplexobj(mean) + plots.literal(name))
             lines.append(line)
             if not last:
@@ -96,7 +96,7 @@ class Comparison:
                 axes[-1].plot(times[1:], 2 * self._errors[k].max(0)[1:], ls=":", **style)
         scale = "log" if (abs(self._means) > 0).any() else "linear"
         axes[-1].set(xlabel="time", ylabel="largest difference\n(dotted: 2 stderr)", yscale=scale)
-        plots.legend(axes[0], lines, self._labels, "bands: ± 2 standard errors")
+        plots.legend(axes[0], lines, self._labels, "band: ± 2 standard errors of the last")
         return figure
 
 

@@ -154,6 +154,12 @@ def test_another_run_is_refused_with_the_file_untouched(tmp_path, change, messag
     assert (tmp_path / "run.nc").read_bytes() == before
 
 
+def test_an_unfinished_result_saved_by_hand_is_not_taken_for_finished(tmp_path):
+    with pytest.warns(sq.AccuracyWarning, match="NaN"):
+        run(ntraj=2, timeout=1e-9).save(tmp_path / "run.nc")
+    assert_equal(run(tmp_path / "run.nc", ntraj=2), run(ntraj=2))
+
+
 def test_an_unwritable_path_is_reported_before_the_work(tmp_path, monkeypatch):
     monkeypatch.setattr(Batch, "__init__", lambda *_: pytest.fail("work began"))
     for path in (tmp_path, tmp_path / "missing" / "run.nc"):

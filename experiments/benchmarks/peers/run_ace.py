@@ -30,7 +30,8 @@ class Settings:
         return ", ".join([f"process tensor, step {self.step:g}", *self.parameters])
 
 
-TUNED = {}
+# No setting found reaches 0.01 within minutes. This one shows what that time buys.
+TUNED = {"box100": Settings(0.5, 1, ("threshold 1e-4",))}
 
 
 @contextmanager
