@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import torch
 
 import spinqsd_tn as sq
 
@@ -20,6 +21,10 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     flags.add_argument("--out", type=Path, default=Path("output"), help="folder for the output")
     flags.add_argument("--small", action="store_true", help="a size that takes seconds")
     return flags
+
+
+def on_cpu(device: str) -> bool:
+    return device == "cpu" or (device == "auto" and not torch.cuda.is_available())
 
 
 def case(name: str) -> dict[str, Any]:

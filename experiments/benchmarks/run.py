@@ -16,7 +16,7 @@ import torch
 from scipy.interpolate import make_interp_spline
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from common import PAULI, box, case, flavin_tryptophan, golden, parser, save
+from common import PAULI, box, case, flavin_tryptophan, golden, on_cpu, parser, save
 
 import spinqsd_tn as sq
 
@@ -36,24 +36,24 @@ warnings.simplefilter("ignore", sq.AccuracyWarning)  # the errors are measured h
 
 def ours(name: str) -> dict[str, Any]:
     model, state, e_ops, method, end = {
-        "golden60": (golden(60), [1, 0], PAULI, sq.DirectMPS(12, dt=0.5), 20),
+        "golden60": (golden(60), [1, 0], PAULI, sq.DirectMPS(12, dt=0.45), 20),
         "flavin_tryptophan": (*flavin_tryptophan(), sq.DirectMPS(24, dt=4), 100),
         "box100": (
             box(100),
             [1, 0],
             {"z": sq.sigmaz()},
-            sq.DirectMPS(24, thermal="purify", dt=1.25),
+            sq.DirectMPS(32, thermal="purify", dt=1.25),
             10,
         ),
     }[name]
     data, end = case(name), method.dt if args.small else end
-    grid = np.arange(0, end + method.dt / 2, method.dt)
+    grid = method.dt * np.arange(np.ceil(end / method.dt) + 1)
     grid = np.union1d(grid, grid[:2] + method.dt / 2)
     options = {"method": method, "seed": 1, "dtype": "complex64", "device": args.device}
     sq.solve(
         model, state, grid[:2], e_ops, ntraj=1, **options
     )  # loads what is imported on first use
-    clock = time.process_time if args.device == "cpu" else time.perf_counter
+    clock = time.process_time if on_cpu(args.device) else time.perf_counter
     began = clock()
     result = sq.solve(model, state, grid, e_ops, ntraj=2 if args.small else SAMPLES, **options)
     seconds, kept = clock() - began, data["times"] <= end

@@ -14,7 +14,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from common import PAULI, golden, parser, revival, save
+from common import PAULI, golden, on_cpu, parser, revival, save
 
 import spinqsd_tn as sq
 
@@ -22,7 +22,7 @@ flags = parser(__doc__)
 flags.add_argument("parts", nargs="*", help="default: all")
 args = flags.parse_args()
 SHRINK = 20 if args.small else 1
-clock = time.process_time if args.device == "cpu" else time.perf_counter
+clock = time.process_time if on_cpu(args.device) else time.perf_counter
 
 
 def solve(model: sq.Model, end: float, method: Any, **keywords: Any) -> sq.Result:
@@ -45,13 +45,16 @@ def cost(*problem: Any, **keywords: Any) -> np.ndarray:
     def measure() -> None:
         import resource
 
+        solve(
+            golden(12), 0.1, problem[2] if keywords.get("ntraj") else sq.Exact(), ntraj=2
+        )  # pages in
         before = psutil.Process().memory_info().rss
         taken = seconds(*problem, **keywords)
         queue.put(
             [taken, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before) / 1e6]
         )
 
-    if args.device != "cpu" or args.small:  # CUDA does not survive a fork
+    if not on_cpu(args.device) or args.small:  # CUDA does not survive a fork
         return np.array([seconds(*problem, **keywords), np.nan])
     context = multiprocessing.get_context("fork")
     queue = context.Queue()
@@ -71,7 +74,7 @@ def batch() -> dict[str, Any]:
 
 def tenfold() -> dict[str, Any]:
     """The factors in [time, memory] for ten times the spins, the steps and the trajectories."""
-    found, n, count = {}, 60 // SHRINK, 64 // SHRINK
+    found, n, count = {}, 60 // SHRINK, 128 // SHRINK
     for integrator in ("tebd", "tdvp"):
         method = sq.HierarchyMPS(4, integrator=integrator, dt=0.1)
         sizes = {
@@ -168,7 +171,7 @@ def products() -> dict[str, Any]:
         2 * bond,
         2 * bond,
         dtype=torch.cdouble,
-        device=None if args.device == "auto" else args.device,
+        device="cpu" if on_cpu(args.device) else "cuda",
     )
     began = clock()
     for _ in range(300):

@@ -29,7 +29,7 @@ CASES = {  # the model, the state, e_ops, tol, and the settings by hand
         1e-3,
         sq.DirectMPS(24, thermal="purify", dt=0.5),
     ),
-    "box100": (box(100), [1, 0], Z, 1e-2, sq.DirectMPS(24, thermal="purify")),
+    "box100": (box(100), [1, 0], Z, 1e-2, sq.DirectMPS(32, thermal="purify")),
     "flavin_tryptophan": (*flavin_tryptophan(), 1e-2, sq.DirectMPS(24)),
 }
 numbers = {}

@@ -127,7 +127,7 @@ def test_uneven_steps_keep_the_trace_accurate():
     first, second = (
         sq.solve(golden(8), [1, 0], times, method=m).states for m in (sq.DirectMPS(), sq.Exact())
     )
-    assert abs(first - second).max() < 5e-4
+    assert abs(first - second).max() < 3e-5
 
 
 @pytest.mark.parametrize("method", [*EVERY, sq.Exact()], ids=repr)

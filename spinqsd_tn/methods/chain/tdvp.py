@@ -65,12 +65,14 @@ class Tdvp(Sweeps):
     def step(self, t: float, dt: float, mean: Tensor | None) -> None:
         model, dt_key, start = self.problem.model, rounded(dt), self.frame.rotation
         coupling, middle = self.frame.coupling(dt_key), self.frame.advance(mean, dt)
-        if self._lead_dt and self._lead_dt != dt_key:
-            coupling = coupling + (self._lead(self._lead_dt) - self._lead(dt_key)) / dt
+        if self._processed and self._lead_dt != dt_key:
+            change = self._lead(self._lead_dt) - self._lead(dt_key)
+            if abs(self._lead_dt - dt) < 0.02 * dt:  # small enough to ride along with the step
+                coupling = coupling + change / dt
+            else:
+                self._kick(self._operators(change, start))
+            self._lead_dt = dt_key
         operators = self._operators(coupling, middle)
-        if self._processed and not self._lead_dt:
-            self._kick(self._operators(-self._lead(dt_key), start))
-        self._lead_dt = dt_key * self._processed
         if self.steps == 0 or (model.drives and self.steps % _REOPEN_EVERY == 0):
             opening.open_(self.state, operators)
         couplings = self._couplings
@@ -115,7 +117,8 @@ class Tdvp(Sweeps):
 
     def _kick(self, operators: list[Tensor]) -> None:
         """Apply exp(−i Σ L_a ⊗ B_a) for small B_a."""
-        opening.open_(self.state, operators)
+        if self.steps == 0:
+            opening.open_(self.state, operators)
         idle = 0 * self._identity
         tdvp.step_(
             self.state, tdvp.Star((idle, idle), self._couplings, operators), 1, Series(4, 1), 0
