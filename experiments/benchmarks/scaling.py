@@ -150,8 +150,8 @@ def trajectories() -> dict[str, Any]:
     n, rng = 200 // SHRINK, np.random.default_rng(0)
     bath = sq.SpinBath(rng.uniform(0.2, 0.6, n), rng.uniform(0, 2, n), beta=0)
     model, tebd = sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], bath), {"integrator": "tebd"}
-    methods = [sq.HierarchyMPS(4), sq.DirectMPS(8, **tebd), sq.DirectMPS(24, **tebd)]
-    methods.append(sq.HierarchyMPS(16, level_weight=0.5))
+    methods = [sq.HierarchyMPS(8), sq.DirectMPS(8, **tebd), sq.DirectMPS(16, **tebd)]
+    methods.append(sq.DirectMPS(32, **tebd))
     options = {"methods": methods, "ntraj": 8, "seed": 1, "device": args.device}
     study = sq.compare(model, [1, 1], np.linspace(0, 1.2 / SHRINK, 7), PAULI, **options)
     rows = zip(methods[:-1], study.seconds, study.trajectory_error, strict=False)
