@@ -19,7 +19,7 @@ for ax, beta in zip(axes, betas, strict=True):
         errors = [study.distance_error[study.distance.argmax()] for study in studies]
         numbers[f"beta {beta}, strength {strength}"] = {"distance": distances, "error": errors}
         ax.errorbar(sizes, distances, errors, marker="o", capsize=3, label=f"{strength}")
-    ax.set(xscale="log", yscale="log", ylim=(3e-4, 0.3), title=f"βε = {beta}", xlabel="spins N")
+    ax.set(xscale="log", yscale="log", ylim=(2e-5, 0.3), title=f"βε = {beta}", xlabel="spins N")
     ax.minorticks_off()
     ax.set(xticks=sizes, xticklabels=sizes, ylabel=f"largest trace distance, εt ≤ {times[-1]:g}")
 legend(axes[1], "largest N g²/ε², with the estimated error", 3)

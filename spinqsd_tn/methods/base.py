@@ -2,9 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from weakref import WeakMethod
 
 import numpy as np
 import torch
@@ -14,12 +16,19 @@ from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
+T = TypeVar("T")
 CACHED_STEPS = 8  # step lengths whose constant tensors are kept
 
 
 def rounded(dt: float) -> float:
     """Steps that differ by round-off share their tensors, whichever of them comes first."""
     return float(f"{dt:.12g}")
+
+
+def cached_by_step(build: Callable[[float], T]) -> Callable[[float], T]:
+    """Cache a bound method of dt, with no cycle that would keep a finished batch in memory."""
+    weak: Any = WeakMethod(build)
+    return lru_cache(CACHED_STEPS)(lambda dt: weak()(dt))
 
 
 @dataclass(frozen=True)

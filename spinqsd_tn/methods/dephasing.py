@@ -1,14 +1,21 @@
 """The product solution: in each common eigenspace of the L_a, every spin only precesses."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.methods.base import CACHED_STEPS, Backend, Footprint, Method, Stepper, rounded
+from spinqsd_tn.methods.base import (
+    CACHED_STEPS,
+    Backend,
+    Footprint,
+    Method,
+    Stepper,
+    cached_by_step,
+    rounded,
+)
 from spinqsd_tn.methods.eigenspaces import eigenspaces, obstacle
 from spinqsd_tn.methods.flow import initial_log_norm
 from spinqsd_tn.methods.stepping import HALF_STEPS, TensorStepper, Trajectories, default_step
@@ -71,7 +78,7 @@ class Branches(TensorStepper):
     def begin(self, problem: Problem, initial: np.ndarray, backend: Backend) -> None:
         self.problem, self.backend, self.spaces = problem, backend, eigenspaces(problem)
         self.kets = backend.complex(initial)[:, None].repeat(1, len(self.spaces.values), 1, 1)
-        self._turns = lru_cache(CACHED_STEPS)(self._build_turns)
+        self._turns = cached_by_step(self._build_turns)
         self.amplitudes = backend.complex(self.spaces.parts(problem.state))
         self.projectors = backend.complex(self.spaces.parts(np.eye(problem.model.dimension)))
         self.moved = torch.tensor(False)  # on the host

@@ -9,7 +9,8 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.studies.pairs import Difference
 
 SIGMAS = 2.7  # so that the largest of a few dozen correlated errors stays within it
-UNSEEN = 3.0  # an event of probability 3/n is missed by n runs one time in twenty
+UNSEEN = 4.5  # an event of probability 4.5/n is missed by n runs one time in ninety
+_STOPPING_SHARE = 1 / 15  # of tol
 
 
 def ranges(problem: Problem) -> np.ndarray:
@@ -38,6 +39,18 @@ def sampling(stderr: np.ndarray, count: int, widths: np.ndarray) -> np.ndarray:
 def runs_needed(spread: np.ndarray, widths: np.ndarray, room: np.ndarray) -> float:
     """The count at which `sampling` fits into `room`."""
     return float(np.maximum((SIGMAS * spread / room) ** 2, UNSEEN * widths / room).max())
+
+
+def runs_against_skew(runs: np.ndarray, tol: float) -> float:
+    """The count from which it is safe to stop on seeing a small spread in these runs (n, K, T).
+
+    Runs that lack their rare values look both more certain and further off. Stopping on them
+    biases the mean by about the third moment over the variance and the count.
+    """
+    gaps = runs - runs.mean(0)
+    squares = abs(gaps) ** 2
+    lean = abs((squares * gaps).mean(0)) / np.maximum(squares.mean(0), 1e-300)
+    return float(lean.max()) / (_STOPPING_SHARE * tol)
 
 
 class Bias(NamedTuple):

@@ -30,6 +30,11 @@ def values(result: Result) -> tuple[np.ndarray, np.ndarray]:
     return _rows(result._tally.moments[name].mean, name), _rows(result._stderr(name), name)
 
 
+def runs(result: Result) -> np.ndarray:
+    """The kept runs, (n, K, T)."""
+    return _rows(result._tally.runs[_quantity(result)], _quantity(result))
+
+
 def difference(first: Result, second: Result, every: int = 1) -> Difference:
     """First less second, over the trajectories that both have if both have kept some.
 
@@ -41,9 +46,9 @@ def difference(first: Result, second: Result, every: int = 1) -> Difference:
         return Difference(a - b[:, ::every], np.hypot(a_error, b_error[:, ::every]), None)
     name = _quantity(first)
     _, i, j = np.intersect1d(a_runs["number"], b_runs["number"], return_indices=True)
-    runs = _rows(a_runs[name][i], name) - _rows(b_runs[name][j], name)[..., ::every]
-    moments = Moments.of(runs)
-    return Difference(moments.mean, moments.stderr, runs)
+    gaps = _rows(a_runs[name][i], name) - _rows(b_runs[name][j], name)[..., ::every]
+    moments = Moments.of(gaps)
+    return Difference(moments.mean, moments.stderr, gaps)
 
 
 def without_pairing(result: Result, options: Options) -> Result:

@@ -55,7 +55,7 @@ def refine(
             if len(going) == 1 and best is None:
                 raise
         found = search.answer
-        if found is not None and (best is None or worst(found) <= worst(best)):
+        if found is not None and (best is None or worst(found) <= max(worst(best), tol)):
             best = found
             settled |= search.plan is None and worst(best) <= tol
             worth = not options.thrifty or time.monotonic() - began >= ledger.WORTH_SAVING

@@ -84,7 +84,8 @@ class Search:
         floor = _ROUND_OFF[self.trials.options.dtype] * self.widths
         parts = [noise if self.sampled else 0 * floor, step.error, truncation.error + floor]
         accuracy = Accuracy(self.tol, np.minimum(parts, self.widths))
-        if self.answer is None or accuracy.worst <= worst(self.answer):
+        again = self.answer is not None and self.answer.method == result.method  # with more runs
+        if self.answer is None or again or accuracy.worst <= worst(self.answer):
             self.answer = replace(result, _accuracy=accuracy)
 
     def _method(self, plan: Plan, rung: int = -1) -> Method:
@@ -172,13 +173,18 @@ class Search:
 
     def _next(self, plan: Plan, step: Bias, truncation: Bias) -> Plan | None:
         assert self.answer is not None
-        if worst(self.answer) <= self.tol and self.answer.ntraj >= (self.ntraj or 0) * self.sampled:
-            return None
+        result, least = self.trials.results[self._method(plan)], self.ntraj or 0
+        if self.sampled and not self.ntraj:
+            least = math.ceil(estimates.runs_against_skew(pairs.runs(result), self.tol))
+        if worst(self.answer) <= self.tol:
+            if not self.sampled or self.answer.ntraj >= least:
+                return None
+            if self.answer.method == result.method:
+                return plan._replace(runs=self.ntraj or math.ceil(1.1 * least))
         bias, options = step.error + truncation.error, self._refinements(plan, step, truncation)
         if not self.sampled:
             return max(options, key=lambda option: option[1].error.max())[0] if options else None
 
-        result = self.trials.results[self._method(plan)]
         spread = np.nan_to_num(pairs.values(result)[1]) * math.sqrt(result.ntraj)
 
         def needed(error: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """What can be proved about CUDA without it, on fake tensors and by counting operations."""
 
+import gc
 from collections import Counter
 
 import numpy as np
@@ -89,6 +90,20 @@ def test_the_count_of_operations_does_not_grow_with_the_batch(method, monkeypatc
     monkeypatch.setattr(linalg, "uses_lapack", lambda _: False)
     few, many = (watched(method, "cpu", count).counts.total() for count in (3, 60))
     assert many <= few
+
+
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_a_finished_batch_is_freed_without_the_garbage_collector(method):
+    watched(method, "cpu", 3)  # whatever is set up on first use
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        watched(method, "cpu", 3)
+        gc.collect()
+        assert not [x for x in gc.garbage if isinstance(x, torch.Tensor)]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 def test_only_a_cutoff_needs_an_svd_at_each_split():

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from torch import Tensor
 
-from spinqsd_tn.methods.base import CACHED_STEPS, rounded
+from spinqsd_tn.methods.base import CACHED_STEPS, cached_by_step, rounded
 from spinqsd_tn.methods.chain.sites import Sites
 from spinqsd_tn.spin.rotations import as_matrix, inverse, rotate, turn, unit
 
@@ -29,7 +29,7 @@ class Frame:
         self._free = lru_cache(CACHED_STEPS)(
             lambda dt: turn(sites.backend.real(sites.field * dt / 2))
         )
-        self.coupling = lru_cache(CACHED_STEPS)(self._coupling)
+        self.coupling = cached_by_step(self._coupling)
 
     def advance(self, mean: Tensor | None, dt: float) -> Tensor:
         """Turn for a time dt with ℓ = `mean` (B, M), or 0. Returns R at the middle of the step."""

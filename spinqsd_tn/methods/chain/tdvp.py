@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.methods.base import CACHED_STEPS, rounded
+from spinqsd_tn.methods.base import cached_by_step, rounded
 from spinqsd_tn.methods.chain.frame import Frame
 from spinqsd_tn.methods.chain.sweeps import Sweeps
 from spinqsd_tn.methods.system import generator, half_step_generators
@@ -56,7 +55,7 @@ class Tdvp(Sweeps):
         self._truncated = _truncated_bonds(state, max_bond)
         self._bonds: list[Tensor] = []
         self._processed = processed and bool(np.cross(sites.coupling, sites.field[:, None]).any())
-        self._lead = lru_cache(CACHED_STEPS)(self._build_lead)
+        self._lead = cached_by_step(self._build_lead)
         knight = np.linalg.norm(sites.coupling, axis=2) @ np.linalg.norm(sites.L, 2, axis=(1, 2))
         self._bound = float(knight @ sites.bath.j)  # on the norm of V
         self._induced = _induced_energy(problem, frame, knight)

@@ -1,11 +1,9 @@
 """A step of the chain by TEBD."""
 
-from functools import lru_cache
-
 import numpy as np
 from torch import Tensor
 
-from spinqsd_tn.methods.base import CACHED_STEPS, rounded
+from spinqsd_tn.methods.base import cached_by_step, rounded
 from spinqsd_tn.methods.chain.frame import Frame
 from spinqsd_tn.methods.chain.sweeps import Sweeps
 from spinqsd_tn.methods.system import propagator
@@ -34,8 +32,8 @@ class Tebd(Sweeps):
             H = np.einsum("napq,aij->npiqj", own, system, optimize=True)
             size = H.shape[1] * H.shape[2]
             self._spectra.append(np.linalg.eigh(H.reshape(-1, size, size)))
-        self._gates = lru_cache(CACHED_STEPS)(self._build_gates)
-        self._free = lru_cache(CACHED_STEPS)(lambda dt: self._propagator(0, dt))
+        self._gates = cached_by_step(self._build_gates)
+        self._free = cached_by_step(self._propagator)
 
     def step(self, t: float, dt: float, mean: Tensor | None) -> None:
         frame, path = self.frame, [self.frame.rotation]
@@ -56,9 +54,9 @@ class Tebd(Sweeps):
 
     def _system(self, t: float, dt: float) -> None:
         driven = bool(self.problem.model.drives)
-        self.state.apply_(self._propagator(t, dt) if driven else self._free(rounded(dt)))
+        self.state.apply_(self._propagator(dt, t) if driven else self._free(rounded(dt)))
 
-    def _propagator(self, t: float, dt: float) -> Tensor:
+    def _propagator(self, dt: float, t: float = 0) -> Tensor:
         return self.backend.complex(propagator(self.problem.model, t, dt))
 
     def _build_gates(self, dt: float) -> list[tebd.Gate]:
