@@ -65,6 +65,8 @@ def refine(
         best = _unjudged(trials, tol)
     elif folder is not None and worst(best) <= tol:
         shutil.rmtree(folder, ignore_errors=True)
+    elif worst(best) > tol and not any(s.answer is best and s.plan is None for s in searches):
+        best = _with_margin(best, problem)
     return _stored(best, options, paired), _doubts(problem, best, reason, options)
 
 
@@ -97,6 +99,13 @@ def _resume(
     if argument or (accuracy is None and (tally.numbers or in_flight)):
         raise other_run(path, argument or "tol")
     return options, None if accuracy is None else Result(record, tally, accuracy)
+
+
+def _with_margin(result: Result, problem: Problem) -> Result:
+    """A ladder that was cut short has not shown its final rate, and tends to promise too much."""
+    assert result._accuracy is not None
+    budget = np.minimum(result._accuracy.budget * [[[1]], [[1]], [[2]]], estimates.ranges(problem))
+    return replace(result, _accuracy=replace(result._accuracy, budget=budget))
 
 
 def _unjudged(trials: Trials, tol: float) -> Result:
