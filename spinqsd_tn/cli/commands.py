@@ -90,7 +90,7 @@ def compare(
     scheduler: Scheduler = None,
     force: Force = False,
 ) -> None:
-    """Run the study's [[compare]] methods on the same labels, and print the table."""
+    """Run the [[compare]] methods on shared labels, and print a table."""
     with _reading(study):
         builder = Builder(study)
         setup, methods = builder.setup(), list(map(builder.method, builder.study.compare))

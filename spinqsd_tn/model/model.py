@@ -45,6 +45,7 @@ class Model(checks.Frozen):
     pulses: tuple[Pulse, ...]  # in the order in which they act
     breakpoints: np.ndarray
     loss: np.ndarray | None
+    _time_unit: str | None = None  # known where `systems` built the model; it only labels output
 
     def __init__(
         self,

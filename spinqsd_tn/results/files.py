@@ -155,6 +155,7 @@ def _encode(contents: Contents) -> "xarray.Dataset":
         "keep": sorted(record.keep),
         "bath_spins": record.bath_spins,
         "names": record.names,
+        "time_unit": record.time_unit,
         "counts": {name: moments.count for name, moments in tally.moments.items()},
         "tol": None if accuracy is None else accuracy.tol,
     }
@@ -197,6 +198,7 @@ def _decode(data: "xarray.Dataset") -> Contents:
         settings["dtype"],
         frozenset(settings["keep"]),
         settings["bath_spins"],
+        settings.get("time_unit"),
     )
     runs = {name: get(f"runs_{name}") for name in AXES if f"runs_{name}" in data}
     tally = Tally(

@@ -53,6 +53,5 @@ def curves(
         for prefix, part in parts.items():
             lines.append(band(ax, times, part, width))
             names.append(prefix + label)
-    ax.set(xlabel="time", ylabel="expectation value")
     legend(ax, lines, names, f"bands: {meaning}" if meaning else "")
     return ax

@@ -41,6 +41,7 @@ class Record:
     dtype: str
     keep: frozenset[str]  # the quantities of which single runs are kept
     bath_spins: bool
+    time_unit: str | None
 
     @staticmethod
     def inputs_of(problem: Problem, drive_times: np.ndarray) -> dict[str, np.ndarray]:
@@ -73,6 +74,10 @@ class Record:
     @property
     def observables(self) -> Observables:
         return Observables(self.names, self.inputs["operators"], self.inputs["integrated"] > 0)
+
+    @property
+    def time_label(self) -> str:
+        return f"time ({self.time_unit})" if self.time_unit else "time"
 
     def difference(self, other: Self) -> str | None:
         """The first argument in which two records differ, in words."""

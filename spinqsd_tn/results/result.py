@@ -162,7 +162,11 @@ class Result:
             arrays["bath_spins_stderr"] = files.AXES["bath_spins"], self._stderr("bath_spins")
         if self._accuracy is not None and len(expect):
             arrays["error"] = files.AXES["expect"], self._accuracy.error
-        coordinates = {"time": self.times, "observable": self._record.observables.keys}
+        unit = {"units": self._record.time_unit} if self._record.time_unit else {}
+        coordinates = {
+            "time": ("time", self.times, unit),
+            "observable": self._record.observables.keys,
+        }
         facts = {"method": repr(self.method), "ntraj": self.ntraj, "seed": str(self.seed)}
         return xarray.Dataset(arrays, coordinates, facts)
 
@@ -176,7 +180,9 @@ class Result:
                 band = band[:: len(labels) + 1]
         if self.method.readout == "linear":
             meaning += ", which read low"
-        return plots.curves(ax, self.times, labels, values, band, meaning)
+        ax = plots.curves(ax, self.times, labels, values, band, meaning)
+        ax.set(xlabel=plots.literal(self._record.time_label), ylabel="expectation value")
+        return ax
 
     def __repr__(self) -> str:
         times, spins = self.times, len(self._record.inputs["bath_j"])

@@ -132,6 +132,5 @@ def other_run(path: Path | None, argument: str) -> ValueError:
 def record_of(job: Job) -> Record:
     inputs = Record.inputs_of(job.problem, job.grid.drive_times())
     names = job.problem.observables.names
-    return Record(
-        inputs, names, job.method, job.seed, job.sampled, job.dtype, job.keep, job.bath_spins
-    )
+    settings = job.method, job.seed, job.sampled, job.dtype, job.keep, job.bath_spins
+    return Record(inputs, names, *settings, job.problem.model._time_unit)

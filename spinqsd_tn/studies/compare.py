@@ -95,7 +95,11 @@ class Comparison:
                 axes[-1].plot(times[1:], abs(self._means[k]).max(0)[1:], **style)
                 axes[-1].plot(times[1:], 2 * self._errors[k].max(0)[1:], ls=":", **style)
         scale = "log" if (abs(self._means) > 0).any() else "linear"
-        axes[-1].set(xlabel="time", ylabel="largest difference\n(dotted: 2 stderr)", yscale=scale)
+        axes[-1].set(
+            xlabel=self.results[-1]._record.time_label,
+            ylabel="largest difference\n(dotted: 2 stderr)",
+            yscale=scale,
+        )
         plots.legend(axes[0], lines, self._labels, "band: ± 2 standard errors of the last")
         return figure
 

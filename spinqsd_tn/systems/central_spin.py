@@ -63,7 +63,8 @@ class CentralSpin(checks.Frozen):
         secular: bool = True,
         time_unit: str = "us",
     ) -> None:
-        tick = units.TIME.units[units.unit_of(time_unit, units.TIME, "time_unit")]
+        time_unit = units.unit_of(time_unit, units.TIME, "time_unit")
+        tick = units.TIME.units[time_unit]
         if 2 * checks.positive_number(spin, "spin") % 1:
             raise ValueError(f"spin must be one of 0.5, 1, 1.5, …, not {spin}.")
         S, B = jmat(spin), units.vector(field, units.FIELD, "field")
@@ -83,6 +84,7 @@ class CentralSpin(checks.Frozen):
             energies, chosen = np.zeros(2), [0, 1]
         state = np.eye(len(energies))[chosen].sum(0) / np.sqrt(2)
         free = Model(np.diag(tick * energies), L, bath)
+        free._freeze(_time_unit=time_unit)
         self._freeze(state=state, _free=free, _levels=chosen, _tick=tick)
 
     @property
@@ -111,9 +113,10 @@ class CentralSpin(checks.Frozen):
         times = (np.arange(count) + 0.5) * end / count
         phases = np.exp(-1j * np.outer(times, free.static.diagonal()))  # of the rotating frame
         unitaries = phases[:, :, None] * flip * phases[:, None].conj()
-        return Model(
-            free.static, free.L, free.bath, pulses=list(zip(times, unitaries, strict=True))
-        )
+        sequence = zip(times, unitaries, strict=True)
+        model = Model(free.static, free.L, free.bath, pulses=sequence)
+        model._freeze(_time_unit=free._time_unit)
+        return model
 
 
 def _by_projection(H: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -61,7 +61,8 @@ class RadicalPair(checks.Frozen):
         nuclear_zeeman: bool = True,
         time_unit: str = "ns",
     ) -> None:
-        tick = units.TIME.units[units.unit_of(time_unit, units.TIME, "time_unit")]
+        time_unit = units.unit_of(time_unit, units.TIME, "time_unit")
+        tick = units.TIME.units[time_unit]
         first, second = listed(first, "first"), listed(second, "second")
         B = units.vector(field, units.FIELD, "field")
         J = units.scalar(exchange, units.COUPLING, "exchange")
@@ -82,6 +83,7 @@ class RadicalPair(checks.Frozen):
         projector = np.outer(singlet, singlet)
         loss = k_S * projector + k_T * (np.eye(4) - projector)
         model, triplet = Model(tick * H, [*S1, *S2], bath, loss=loss), (np.eye(4) - projector) / 3
+        model._freeze(_time_unit=time_unit)
         self._freeze(model=model, singlet=singlet, triplet=triplet, _singlet_rate=k_S)
 
     @property

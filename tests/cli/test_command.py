@@ -45,7 +45,21 @@ def test_shards_merge_to_the_whole_run():
     spinqsd("merge 1.nc 2.nc -o merged.nc")
     merged, whole = sq.load("merged.nc"), sq.load("whole.nc")
     assert (merged.ntraj, merged.method.dt) == (5, 1)
+    assert merged.to_xarray().time.attrs["units"] == "ns"
     assert abs(merged.states - whole.states).max() < 1e-12
+
+
+def test_workers_and_a_scheduler_give_the_same_run():
+    from distributed import LocalCluster
+
+    spinqsd("run study.toml -o here.nc")
+    spinqsd("run study.toml -o pool.nc --workers 2")
+    with LocalCluster(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        spinqsd(f"run study.toml -o dask.nc --scheduler {cluster.scheduler_address}")
+    for name in ("pool.nc", "dask.nc"):
+        assert abs(sq.load(name).states - sq.load("here.nc").states).max() < 1e-12
 
 
 def test_nothing_is_overwritten_unasked():
