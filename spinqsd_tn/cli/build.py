@@ -47,10 +47,10 @@ class Builder:
             k: (x, self.axis_units[k]) if k in self.axis_units else x for k, x in point.items()
         }
         stop = point.pop("stop", self.study.times.stop)
-        end = units.scalar(stop, units.TIME, "times.stop") / units.TIME.units[self.time_unit]
+        end = _number_in(self.time_unit, stop, units.TIME, "times.stop")
         if end <= 0:
             raise ValueError(f"times.stop must be positive, not {stop!r}.")
-        tlist = np.linspace(0, float(f"{end:.14g}"), self.study.times.points)
+        tlist = np.linspace(0, end, self.study.times.points)
         keys = dict(schema.validated(type(self.system), dict(self.system) | point, "sweep"))
         angles = keys.pop("theta_degrees"), keys.pop("phi_degrees")
         keys |= {"field": _field(keys["field"], *angles), "time_unit": self.time_unit}
@@ -67,8 +67,7 @@ class Builder:
     def method(self, section: schema.Method) -> Method:
         settings = section.model_dump(exclude_unset=True)
         if "dt" in settings:
-            step = units.scalar(settings["dt"], units.TIME, "dt") / units.TIME.units[self.time_unit]
-            settings["dt"] = float(f"{step:.14g}")
+            settings["dt"] = _number_in(self.time_unit, settings["dt"], units.TIME, "dt")
         return catalog.build(settings)
 
     def keywords(self) -> dict[str, Any]:
@@ -109,14 +108,17 @@ class Builder:
         if not key.endswith(("degrees", "pulses")):
             kind = _KINDS.get(key, units.COUPLING)
             unit = self.axis_units[key] = units.split(values[-1], kind, name)[1]
-            values = [
-                float(f"{units.scalar(x, kind, name) / kind.units[unit]:.14g}") for x in values
-            ]
+            values = [_number_in(unit, x, kind, name) for x in values]
         elif not all(type(x) in (int, float) for x in values):
             raise ValueError(f"{name} must hold plain numbers.")
         if span is not None:
             values = np.linspace(values[0], values[1], span.points).tolist()
         self.axes[key] = [int(x) if key == "pulses" and x == int(x) else x for x in values]
+
+
+def _number_in(unit: str, quantity: Any, kind: units.Kind, name: str) -> float:
+    """Rounded, so that "100 ns" is 100 again after its way through SI."""
+    return float(f"{units.scalar(quantity, kind, name) / kind.units[unit]:.14g}")
 
 
 def _field(field: Any, theta: float | None, phi: float | None) -> Any:

@@ -26,9 +26,10 @@ def rounded(dt: float) -> float:
 
 
 def cached_by_step(build: Callable[[float], T]) -> Callable[[float], T]:
-    """Cache a bound method of dt, with no cycle that would keep a finished batch in memory."""
+    """Cache a bound method by `rounded` dt. A weak reference lets a finished batch be freed."""
     weak: Any = WeakMethod(build)
-    return lru_cache(CACHED_STEPS)(lambda dt: weak()(dt))
+    cached = lru_cache(CACHED_STEPS)(lambda dt: weak()(dt))
+    return lambda dt: cached(rounded(dt))
 
 
 @dataclass(frozen=True)

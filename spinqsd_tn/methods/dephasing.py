@@ -14,7 +14,6 @@ from spinqsd_tn.methods.base import (
     Method,
     Stepper,
     cached_by_step,
-    rounded,
 )
 from spinqsd_tn.methods.eigenspaces import eigenspaces, obstacle
 from spinqsd_tn.methods.flow import initial_log_norm
@@ -89,7 +88,7 @@ class Branches(TensorStepper):
 
     def advance(self, t: float, dt: float) -> tuple[Tensor, Tensor]:
         self.advance_system(t, dt)
-        self.kets = unit(rotate(self._turns(rounded(dt)), self.kets))
+        self.kets = unit(rotate(self._turns(dt), self.kets))
         return self.amplitudes, self.kets
 
     def _build_turns(self, dt: float) -> Tensor:

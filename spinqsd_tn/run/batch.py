@@ -63,11 +63,11 @@ class Batch:
         self.stepper = job.method.start(problem, self.labels, self.backend)
         self.done = 0  # steps
         self.outputs: dict[str, np.ndarray] = {}  # each (B, T, ...), NaN until it is reached
-        self._integrands = observables.operators[observables.integrated].swapaxes(1, 2)
+        integrands = observables.operators[observables.integrated].swapaxes(1, 2)
         self._integrals = torch.zeros(
-            len(numbers), len(self._integrands), dtype=torch.complex128, device=self.backend.device
+            len(numbers), len(integrands), dtype=torch.complex128, device=self.backend.device
         )
-        self._flat = torch.from_numpy(self._integrands.copy()).flatten(1).T.to(self.backend.device)
+        self._flat = torch.from_numpy(integrands.copy()).flatten(1).T.to(self.backend.device)
         self._arrive(job.grid.stop(0))
 
     @property
@@ -77,8 +77,7 @@ class Batch:
     @torch.inference_mode()
     def run(self, should_stop: Callable[["Batch"], bool]) -> None:
         """Advance to the end, or until `should_stop`, which is asked before each step."""
-        integrating = bool(len(self._integrands))
-        rate = self._rate() if integrating else None
+        rate = self._rate() if self._flat.numel() else None
         for t, dt, stop in self.job.grid.steps(self.done):
             if should_stop(self):
                 return
@@ -88,7 +87,7 @@ class Batch:
                 self._integrals = self._integrals + (before + rate) * (dt / 2)
             if stop is not None:
                 self._arrive(stop)
-                rate = self._rate() if integrating and stop.pulses else rate
+                rate = self._rate() if rate is not None and stop.pulses else rate
             self.done += 1
 
     def tally(self) -> Tally:
@@ -96,15 +95,7 @@ class Batch:
         expect = np.einsum("kij,btji->bkt", observables.operators, outputs["states"], optimize=True)
         expect[:, observables.integrated] = outputs.pop("integrals").swapaxes(1, 2)
         outputs["expect"], bond = expect, outputs.pop("bond", None)
-        # A diagnostic that a run does not measure is NaN from the start.
-        measured = {
-            name: x
-            if name == "expect"
-            else x[~np.isnan(x[:, 0]).reshape(len(x), -1).any(1)]
-            if x.size
-            else x
-            for name, x in outputs.items()
-        }
+        measured = {name: x if name == "expect" else _measured(x) for name, x in outputs.items()}
         if self.labels is not None and "labels" in self.job.keep:
             spinors = {"labels": self.labels.spinors, "initial_spins": self.labels.initial}
             outputs |= {name: direction(torch.tensor(x)).numpy() for name, x in spinors.items()}
@@ -162,3 +153,8 @@ class Batch:
             f"{who} is no longer finite at t = {self.job.problem.times[output]:g} under "
             f"{self.job.method}. Try a smaller dt, and dtype='complex128'."
         )
+
+
+def _measured(runs: np.ndarray) -> np.ndarray:
+    """The runs (B, T, ...) that measure a quantity. The others hold NaN from the first time."""
+    return runs[~np.isnan(runs[:, 0]).any(tuple(range(1, runs.ndim - 1)))]

@@ -5,12 +5,10 @@ derivatives ψᵏ, taken in the Bargmann chart that is centred on the label. The
 truncates no better, and is ill-conditioned at the large |z| that every run meets.
 """
 
-from functools import lru_cache
-
 import numpy as np
 from torch import Tensor
 
-from spinqsd_tn.methods.base import CACHED_STEPS, cached_by_step, rounded
+from spinqsd_tn.methods.base import cached_by_step
 from spinqsd_tn.methods.chain.sites import Sites
 from spinqsd_tn.spin.rotations import as_matrix, inverse, rotate, turn, unit
 
@@ -26,14 +24,12 @@ class Frame:
         self.sites, self.rotation = sites, sites.backend.complex(rotation)
         self.gauged, self.level_weight = level_weight is not None, level_weight or 1.0
         self._weights = sites.backend.real([1, self.level_weight])
-        self._free = lru_cache(CACHED_STEPS)(
-            lambda dt: turn(sites.backend.real(sites.field * dt / 2))
-        )
+        self._free = cached_by_step(self._free_turn)
         self.coupling = cached_by_step(self._coupling)
 
     def advance(self, mean: Tensor | None, dt: float) -> Tensor:
         """Turn for a time dt with ℓ = `mean` (B, M), or 0. Returns R at the middle of the step."""
-        free, coupling = self._free(rounded(dt)), self.coupling(rounded(dt))
+        free, coupling = self._free(dt), self.coupling(dt)
         middle = end = rotate(free, self.rotation)
         if mean is not None:
             angle = (mean * (dt / 2)) @ coupling.transpose(0, 1).flatten(1)
@@ -56,6 +52,10 @@ class Frame:
 
     def bra(self, spinors: Tensor) -> Tensor:
         return rotate(inverse(self.rotation), spinors).conj_physical() / self._weights
+
+    def _free_turn(self, dt: float) -> Tensor:
+        """The precession in the fields alone, over half a step."""
+        return turn(self.sites.backend.real(self.sites.field * dt / 2))
 
     def _coupling(self, dt: float) -> Tensor:
         """G for a step of dt, with its part across the field enlarged by about (ω dt)²/24.

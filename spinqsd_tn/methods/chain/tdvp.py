@@ -63,9 +63,9 @@ class Tdvp(Sweeps):
 
     def step(self, t: float, dt: float, mean: Tensor | None) -> None:
         model, dt_key, start = self.problem.model, rounded(dt), self.frame.rotation
-        coupling, middle = self.frame.coupling(dt_key), self.frame.advance(mean, dt)
+        coupling, middle = self.frame.coupling(dt), self.frame.advance(mean, dt)
         if self._processed and self._lead_dt != dt_key:
-            change = self._lead(self._lead_dt) - self._lead(dt_key)
+            change = self._lead(self._lead_dt) - self._lead(dt)
             if abs(self._lead_dt - dt) < 0.02 * dt:  # small enough to ride along with the step
                 coupling = coupling + change / dt
             else:

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from spinqsd_tn.methods.base import cached_by_step, rounded
+from spinqsd_tn.methods.base import cached_by_step
 from spinqsd_tn.methods.chain.frame import Frame
 from spinqsd_tn.methods.chain.sweeps import Sweeps
 from spinqsd_tn.methods.system import propagator
@@ -42,7 +42,7 @@ class Tebd(Sweeps):
         legs = [(0, 2)] if self._single else [(0, 1), (1, 2)]
         self._system(t, dt / 2)
         for start, end in legs:
-            gates = self._gates(rounded(dt / len(legs)))
+            gates = self._gates(dt / len(legs))
             if frame.gauged:
                 before = self.sites.maps(frame.out_of(path[start]))
                 after = self.sites.maps(frame.into(path[end]))
@@ -54,7 +54,7 @@ class Tebd(Sweeps):
 
     def _system(self, t: float, dt: float) -> None:
         driven = bool(self.problem.model.drives)
-        self.state.apply_(self._propagator(dt, t) if driven else self._free(rounded(dt)))
+        self.state.apply_(self._propagator(dt, t) if driven else self._free(dt))
 
     def _propagator(self, dt: float, t: float = 0) -> Tensor:
         return self.backend.complex(propagator(self.problem.model, t, dt))
