@@ -107,6 +107,8 @@ class Method(Section):
     cutoff: float | None = None
     level_weight: float | None = None
     thermal: str | None = None
+    interpolate: bool | None = None
+    typical: bool = False
     readout: str | None = None
     dt: Quantity = None
 

@@ -127,7 +127,7 @@ class Method(ABC):
     def __repr__(self) -> str:
         ordered = sorted(fields(self), key=lambda field: field.name in ("dt", "readout"))
         values = ((field.name, getattr(self, field.name)) for field in ordered)
-        given = ", ".join(f"{name}={value!r}" for name, value in values if value is not None)
+        given = ", ".join(f"{name}={value!r}" for name, value in values if _shown(value))
         return f"{type(self).__name__}({given})"
 
     def fill(self, **settings: Any) -> Self:
@@ -145,12 +145,31 @@ class Method(ABC):
         """Whether runs differ from each other, so that labels and `ntraj` are needed."""
         return self.readout != "trace"
 
+    def unravels(self) -> bool:
+        """Whether it has runs that follow the labels m and n, with any readout."""
+        return True
+
+    def spread(self, problem: Problem) -> float | None:
+        """A proven bound on the standard deviation of a run's value, as a share of its range."""
+        return None
+
+    def interpolates(self) -> bool:
+        """Whether steps may pass over output times."""
+        return False
+
+    def paced(self, problem: Problem, tol: float) -> Self:
+        """A copy with the step that a search for `tol`, as a share of the range, tries first."""
+        return self
+
     def step_order(self, problem: Problem) -> int | None:
         """The power of dt with which the error falls at least. None if any step is exact."""
         return 2
 
-    def next_rung(self, problem: Problem, value: int, far: bool) -> Any:
-        """A value of the setting `TRUNCATION` above this one, or None if this truncates nothing."""
+    def next_rung(self, problem: Problem, value: int, factor: float) -> int | None:
+        """A value of `TRUNCATION` above this one, by about `factor` if it is a bond dimension.
+
+        None if this one truncates nothing. The first to try is the one above 0.
+        """
         return None
 
     def weight_scale(self) -> float:
@@ -174,6 +193,10 @@ class Method(ABC):
     ) -> list[str]:
         """Reasons to distrust a finished run, each the text of an `AccuracyWarning`."""
         return []
+
+
+def _shown(setting: Any) -> bool:
+    return setting is not None and setting is not False
 
 
 def step_for(problem: Problem, rate: float, phase: float) -> float:

@@ -10,6 +10,7 @@ from spinqsd_tn.methods.chain.frame import Frame
 from spinqsd_tn.methods.chain.method import ChainMethod
 from spinqsd_tn.methods.chain.sites import Sites
 from spinqsd_tn.methods.chain.steppers import ChainStepper, ChainTrajectories
+from spinqsd_tn.methods.stepping import integral_step
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels, spinor_of
@@ -27,6 +28,9 @@ class DirectMPS(ChainMethod):
         cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
         thermal: For a mixed bath, `"sample"` (the default) draws a coherent state for each run.
             `"purify"` gives each spin an ancilla: no sampling, but larger bonds.
+        interpolate: Let steps pass over output times, which a spline then gives. That saves
+            time where `tlist` is finer than `dt`, and adds to the error of the step. It is off
+            unless `tol` chooses the step. Not for models with pulses or breakpoints.
         dt: The largest step.
         readout: `"trace"` (the default), `"nonlinear"` or `"linear"`.
 
@@ -35,6 +39,7 @@ class DirectMPS(ChainMethod):
     """
 
     thermal: str | None = field(default=None, kw_only=True)
+    interpolate: bool | None = field(default=None, kw_only=True)
 
     READOUTS = ("trace", "nonlinear", "linear")
 
@@ -42,6 +47,10 @@ class DirectMPS(ChainMethod):
         super().__post_init__()
         if self.thermal is not None:
             checks.one_of(self.thermal, "thermal", ("sample", "purify"))
+        if self.interpolate is not None:
+            self._set("interpolate", checks.flag(self.interpolate, "interpolate"))
+        elif self.dt is not None:  # the two are one choice
+            self._set("interpolate", False)
         if self.thermal == "purify" and self.readout not in (None, "trace"):
             raise ValueError(
                 f"thermal='purify' has no trajectories for readout={self.readout!r}. "
@@ -49,7 +58,34 @@ class DirectMPS(ChainMethod):
             )
 
     def resolve(self, problem: Problem) -> Self:
-        return self.fill(readout="trace", thermal="sample")._with_defaults(problem, 16)
+        if self.interpolate and not _smooth(problem):
+            raise ValueError("interpolate=True does not apply to a run with pulses or breakpoints.")
+        filled = self.fill(readout="trace", thermal="sample")
+        if self.interpolate:
+            filled = filled.fill(dt=_free_step(problem, filled._phase()))
+        return filled._with_defaults(problem, 16)
+
+    def paced(self, problem: Problem, tol: float) -> Self:
+        landing, filled = super().paced(problem, tol), self.resolve(problem)
+        if self.dt is not None or self.interpolate is False:
+            return landing
+        assert landing.dt is not None
+        free = _free_step(problem, filled._phase_for(problem, tol))
+        steps = np.ceil(np.diff(problem.times) / landing.dt - 1e-6).sum()
+        saves = max(problem.duration / free, 12) + 2 < 0.85 * steps
+        if self.interpolate or (saves and _smooth(problem) and filled.readout == "trace"):
+            return self.fill(dt=free, interpolate=True)
+        return landing
+
+    def step_order(self, problem: Problem) -> int:
+        traced = self.integrator == "tdvp" and self.readout == "trace"
+        return 4 if traced and not problem.model.drives else 2
+
+    def unravels(self) -> bool:
+        return self.thermal != "purify"
+
+    def interpolates(self) -> bool:
+        return bool(self.interpolate)
 
     def shares_state(self, problem: Problem) -> bool:
         return problem.model.bath.is_pure or self.thermal == "purify"
@@ -80,3 +116,15 @@ class DirectMPS(ChainMethod):
 
     def _levels(self, problem: Problem) -> np.ndarray:
         return super()._levels(problem) ** (2 if self._purifies(problem) else 1)
+
+
+def _smooth(problem: Problem) -> bool:
+    return not (problem.pulses or len(problem.breakpoints))
+
+
+def _free_step(problem: Problem, phase: float) -> float:
+    """A step that need not divide the output intervals, and through which a spline follows ρ."""
+    scales = problem.scales
+    own = scales.system + scales.drive + 2 * scales.mean_field
+    rate = max(scales.total, 1.4 * own, phase / (problem.duration or 1))
+    return float(f"{min(phase / rate, integral_step(problem)):.3g}")

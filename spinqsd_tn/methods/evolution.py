@@ -1,13 +1,16 @@
-"""The evolution of whole state vectors (C, d, D): C vectors of the system and all of the bath."""
+"""The evolution of whole state vectors (C, d, D): C vectors of the system and a bath's sector."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from spinqsd_tn.methods.base import Backend, rounded
+from spinqsd_tn.methods.sectors import Sector
 from spinqsd_tn.methods.system import generator, half_step_generators
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.operators import jmat
@@ -16,54 +19,87 @@ _GROUP = 64  # the dimension up to which the system and several spins share one 
 _LARGEST_MATRIX = 4096
 _KEPT_MATRICES = 4
 _MOST_TERMS = 1e9
-
-
-def dimension(levels: np.ndarray) -> float:
-    """The product of `levels` as a float, which stops growing long after any memory is full."""
-    return float(np.prod(levels, dtype=float)) if np.log(levels).sum() < 300 else math.exp(300)
+KEPT_TERMS = 36  # enough for a phase of about 10
 
 
 class Series:
-    """exp(−iH dt) as a Chebyshev series, with H applied to one group of spins at a time."""
+    """exp(−iH dt) as a Chebyshev series, with H applied to one group of spins at a time.
 
-    def __init__(self, problem: Problem, backend: Backend) -> None:
-        self.model, self.backend = problem.model, backend
-        self.bath_norm = _bath_norm(problem)
+    Most terms of a short step only serve to reach round-off. With `keep`, the terms are stored,
+    and a step that starts where the last one ended adds just the few that it needs beyond them.
+    """
+
+    def __init__(self, problem: Problem, sector: Sector, backend: Backend, keep: bool) -> None:
+        self.model, self.backend, self.keep = problem.model, backend, keep
+        self.bath_norm = 0.0
         self.groups: list[tuple[int, Tensor]] = []  # the levels to its left, and its operator
-        d, levels = self.model.dimension, self.model.bath.two_j + 1
+        d, levels = self.model.dimension, sector.two_j + 1
         first = 0
         for last in range(1, len(levels) + 1):
             if last == len(levels) or d * levels[first : last + 1].prod() > _GROUP:
-                operator = _bath_hamiltonian(problem, range(first, last))
+                group = Sector(1.0, sector.spins[first:last], sector.two_j[first:last])
+                operator, norm = _centred(problem, group)
                 self.groups.append((int(levels[:first].prod()), backend.complex(operator)))
-                first = last
+                self.bath_norm, first = self.bath_norm + norm, last
+        self._terms: Tensor | None = None
+        self._end: Tensor | None = None  # of the last step, if `_terms` gave it
+        self._known, self._elapsed = 0, 0.0
 
     @staticmethod
-    def memory(problem: Problem) -> float:
-        sizes = np.maximum(problem.model.dimension * (problem.model.bath.two_j + 1.0), _GROUP)
+    def memory(problem: Problem, sector: Sector) -> float:
+        sizes = np.maximum(problem.model.dimension * (sector.two_j + 1.0), _GROUP)
         return float((sizes**2).sum() + 3 * sizes.max(initial=0) ** 2)
 
     def __call__(self, vectors: Tensor, t: float, dt: float) -> Tensor:
         if not self.model.drives:
-            return self._exponential(vectors, generator(self.model, t), dt)
+            return self._exponential(vectors, generator(self.model, t), dt, self.keep)
         for system in half_step_generators(self.model, t, dt):
-            vectors = self._exponential(vectors, system, dt / 2)
+            vectors = self._exponential(vectors, system, dt / 2, False)
         return vectors
 
-    def _exponential(self, vectors: Tensor, system: np.ndarray, dt: float) -> Tensor:
+    def _exponential(self, vectors: Tensor, system: np.ndarray, dt: float, keep: bool) -> Tensor:
         radius = float(np.linalg.norm(system, 2)) + self.bath_norm
         if radius == 0:
             return vectors
         damping = float(np.linalg.norm(system - system.conj().T, 2)) / 2 / radius
-        pieces, weights = _chebyshev(radius * dt, damping, torch.finfo(self.backend.dtype).eps)
-        operator = self.backend.complex(system)
+        operator, eps = self.backend.complex(system), torch.finfo(self.backend.dtype).eps
+
+        def following(term: Tensor, before: Tensor | None) -> Tensor:
+            if before is None:
+                return self._apply(operator, term).mul_(1 / radius)
+            return self._apply(operator, term).mul_(2 / radius).sub_(before)
+
+        for elapsed in (self._elapsed + dt, dt) if vectors is self._end else (dt,):
+            pieces, weights = _chebyshev(radius * elapsed, damping, eps)
+            if keep and pieces == 1 and len(weights) <= KEPT_TERMS:
+                self._elapsed = elapsed
+                return self._from_kept(vectors if elapsed == dt else None, weights, following)
         for _ in range(pieces):
-            before, term = vectors, self._apply(operator, vectors).mul_(1 / radius)
+            before, term = vectors, following(vectors, None)
             vectors = (weights[0] * before).add_(term, alpha=weights[1])
             for weight in weights[2:]:
-                before, term = term, self._apply(operator, term).mul_(2 / radius).sub_(before)
+                before, term = term, following(term, before)
                 vectors.add_(term, alpha=weight)
         return vectors
+
+    def _from_kept(
+        self,
+        start: Tensor | None,
+        weights: list[complex],
+        following: Callable[[Tensor, Tensor | None], Tensor],
+    ) -> Tensor:
+        """The sum of the kept terms, which begin anew from `start` if there is one."""
+        if start is not None:
+            if self._terms is None:
+                self._terms = start.new_empty(KEPT_TERMS, *start.shape)
+            self._terms[0], self._known = start, 1
+        assert self._terms is not None
+        terms, count = self._terms, len(weights)
+        for k in range(self._known, count):
+            terms[k] = following(terms[k - 1], terms[k - 2] if k > 1 else None)
+        self._known = max(self._known, count)
+        self._end = (self.backend.complex(weights) @ terms[:count].flatten(1)).view(terms.shape[1:])
+        return self._end
 
     def _apply(self, system: Tensor, vectors: Tensor) -> Tensor:
         count, d, _ = vectors.shape
@@ -79,11 +115,11 @@ class Series:
 class Matrix:
     """exp(−iH dt) as a dense matrix, for a constant H. Its cost does not grow with dt."""
 
-    def __init__(self, problem: Problem, backend: Backend) -> None:
+    def __init__(self, problem: Problem, sector: Sector, backend: Backend) -> None:
         from scipy.linalg import eigh, expm
 
         model = problem.model
-        H = _bath_hamiltonian(problem, range(len(model.bath)))
+        H = _bath_hamiltonian(problem, sector)
         H += np.kron(generator(model, 0), np.eye(len(H) // model.dimension))
         spectrum = eigh(H) if model.loss is None else None
 
@@ -97,57 +133,83 @@ class Matrix:
         self._transposed = transposed
 
     @staticmethod
-    def memory(problem: Problem) -> float:
-        size = problem.model.dimension * dimension(problem.model.bath.two_j + 1)
+    def memory(problem: Problem, sector: Sector) -> float:
+        size = problem.model.dimension * sector.dimension
         return (_KEPT_MATRICES + 8) * size**2  # expm's work space
 
     def __call__(self, vectors: Tensor, t: float, dt: float) -> Tensor:
         return (vectors.flatten(1) @ self._transposed(rounded(dt))).view(vectors.shape)
 
 
-def cheaper(problem: Problem, dt: float, vectors: float) -> type[Series] | type[Matrix]:
-    counts = work(problem, dt, vectors)
-    return min(counts, key=counts.__getitem__)
+class Evolution(NamedTuple):
+    """How one sector is evolved."""
+
+    sector: Sector
+    dense: bool  # by `Matrix`, or else by `Series`
+    keep: bool
+    setup: float  # roughly, the multiplications of a whole run that do not depend on the vectors
+    each: float  # and those for each vector
+
+    def memory(self, problem: Problem) -> float:
+        return (Matrix if self.dense else Series).memory(problem, self.sector)
+
+    def start(self, problem: Problem, backend: Backend) -> Series | Matrix:
+        if self.dense:
+            return Matrix(problem, self.sector, backend)
+        return Series(problem, self.sector, backend, self.keep)
 
 
-def work(problem: Problem, dt: float, vectors: float) -> dict[type[Series] | type[Matrix], float]:
-    """Roughly how many multiplications each possible evolution takes for this many vectors."""
+def cheapest(problem: Problem, sector: Sector, dt: float, vectors: float, keep: bool) -> Evolution:
+    """The evolution for this many vectors. `keep` says whether there is room for kept terms."""
     model = problem.model
-    size = model.dimension * dimension(model.bath.two_j + 1)
+    size, keep = model.dimension * sector.dimension, keep and not model.drives
     stops = np.concatenate([problem.times, problem.breakpoints, [p.time for p in problem.pulses]])
     intervals = np.diff(np.unique(stops))
     steps = np.ceil(intervals / dt - 1e-6).clip(1)
-    lengths = len(np.unique(np.log(intervals / steps).round(9)))
-    matrices = lengths if lengths <= _KEPT_MATRICES else len(intervals)
-    setup = 6 + matrices if model.loss is None else 12 * matrices
-    terms = 10 * steps.sum() + (problem.scales.system + _bath_norm(problem)) * problem.duration
-    term = (1 + len(model.bath) / 4) * (2 * _GROUP * size * vectors + 1e5)
+    phase = (problem.scales.system + _bath_norm(problem, sector)) * problem.duration / 2
+    terms = 12 * steps.sum() * (2 if model.drives else 1) + 1.5 * phase
+    if keep:
+        terms = min(terms, 12 * (1 + len(problem.pulses)) + 4 * phase + steps.sum() / 3)
+    passes = terms * (1 + math.log(sector.dimension) / math.log(16))
+    found = [Evolution(sector, False, keep, 1e5 * passes, _GROUP * size * passes)]
     if not model.drives and size <= _LARGEST_MATRIX:
-        return {Series: terms * term, Matrix: size**2 * (setup * size + steps.sum() * vectors)}
-    if terms > _MOST_TERMS:
+        lengths = len(np.unique(np.log(intervals / steps).round(9)))
+        matrices = lengths if lengths <= _KEPT_MATRICES else len(intervals)
+        setup = (6 + matrices if model.loss is None else 12 * matrices) * size**3
+        found.append(Evolution(sector, True, False, setup, size**2 * steps.sum()))
+    elif terms > _MOST_TERMS:
         raise ValueError(
             f"Exact would apply H {terms:.1e} times to cover a time of {problem.duration:.3g}. "
             "Are tlist and the model in the same units?"
         )
-    return {Series: terms * term}
+    return min(found, key=lambda evolution: evolution.setup + vectors * evolution.each)
 
 
-def _bath_hamiltonian(problem: Problem, spins: range) -> np.ndarray:
+def _bath_hamiltonian(problem: Problem, sector: Sector) -> np.ndarray:
     """The coupling and the fields of some spins, as a matrix on the system and those spins."""
     bath, (L, coupling) = problem.model.bath, problem.channels
     system = np.concatenate([L, np.eye(L.shape[1])[None]])
     partners = np.zeros((len(system), 1, 1), complex)
-    for spin in spins:
-        own = np.tensordot(np.vstack([coupling[spin], bath.field[spin]]), jmat(bath.j[spin]), 1)
+    for spin, two_j in zip(sector.spins, sector.two_j, strict=True):
+        own = np.tensordot(np.vstack([coupling[spin], bath.field[spin]]), jmat(two_j / 2), 1)
         partners = np.kron(partners, np.eye(own.shape[1])) + np.kron(np.eye(partners.shape[1]), own)
     return sum(map(np.kron, system[1:], partners[1:]), np.kron(system[0], partners[0]))
 
 
-def _bath_norm(problem: Problem) -> float:
+def _centred(problem: Problem, sector: Sector) -> tuple[np.ndarray, float]:
+    """`_bath_hamiltonian`, shifted by a constant to lower its norm, and a bound on that norm."""
+    H = _bath_hamiltonian(problem, sector)
+    if len(H) > 4 * _GROUP:
+        return H, _bath_norm(problem, sector)
+    low, high = np.linalg.eigvalsh(H)[[0, -1]]
+    return H - (low + high) / 2 * np.eye(len(H)), float(high - low) / 2
+
+
+def _bath_norm(problem: Problem, sector: Sector) -> float:
     """A bound on the norm of the coupling and the fields."""
     bath, (L, coupling) = problem.model.bath, problem.channels
-    strengths = np.linalg.norm(coupling, axis=2) @ np.linalg.norm(L, 2, axis=(1, 2))
-    return float(bath.j @ (strengths + np.linalg.norm(bath.field, axis=1)))
+    strengths = np.linalg.norm(coupling[sector.spins], axis=2) @ np.linalg.norm(L, 2, axis=(1, 2))
+    return float(sector.two_j @ (strengths + np.linalg.norm(bath.field[sector.spins], axis=1))) / 2
 
 
 @lru_cache(16)

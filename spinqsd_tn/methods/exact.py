@@ -1,5 +1,7 @@
 """The whole state Ψ of system and bath, with no truncation."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,9 +10,12 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.methods.base import Backend, Footprint, Method, Stepper
-from spinqsd_tn.methods.evolution import Matrix, Series, cheaper, dimension, work
+from spinqsd_tn.methods.evolution import KEPT_TERMS, Evolution, Matrix, Series, cheapest
 from spinqsd_tn.methods.flow import initial_log_norm
-from spinqsd_tn.methods.stepping import HALF_STEPS, TensorStepper, Trajectories, default_step
+from spinqsd_tn.methods.sectors import Sector, dimension, sectors
+from spinqsd_tn.methods.stepping import HALF_STEPS, Trajectories, default_step
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import norms
 from spinqsd_tn.spin.labels import Labels, spinor_of
@@ -19,7 +24,8 @@ from spinqsd_tn.spin.rotations import coherent, wigner
 from spinqsd_tn.spin.thermal import populations
 
 _COPIES = 7  # of Ψ, during a term of the series
-_TYPICAL_BATCH = 64  # the choice of evolution must not depend on the real one
+_USUAL_BATCH = 64  # the choice of evolution must not depend on the real one
+_SPARE, _SPARE_A_RUN = 2**24, 2**28  # complex numbers that kept terms may take
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -27,39 +33,70 @@ class Exact(Method):
     """Ψ in full: the reference for small baths.
 
     Memory grows as the dimension D of the bath, and as D² for the trace over a mixed bath. That
-    allows about 22 spins ½ at zero temperature, and 11 in a warm bath.
+    allows about 22 spins ½ at zero temperature or with `typical`, and otherwise 11 in a warm
+    bath. For the trace, equal spins count as their total spin, so many more of those fit.
 
     Args:
+        typical: Trace over a mixed bath by sampling: each run starts from the bath's populations
+            with random phases. Runs spread by at most √(tr ρ²) of the bath times half the range
+            of an observable, so two runs do for a hot bath of 18 spins.
         dt: The largest step. It matters only for drives, nonlinear trajectories and an
             `Integral`; all else is exact at any step.
-        readout: `"trace"` (the default, with no sampling at any temperature), `"nonlinear"` or
+        readout: `"trace"` (the default, with no sampling unless `typical`), `"nonlinear"` or
             `"linear"`.
 
     >>> Exact(readout="nonlinear")
     Exact(readout='nonlinear')
     """
 
+    typical: bool = False
+
     READOUTS = ("trace", "nonlinear", "linear")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("typical", checks.flag(self.typical, "typical"))
+        if self.typical and self.readout not in (None, "trace"):
+            raise ValueError(f"typical=True has no trajectories for readout={self.readout!r}.")
 
     def resolve(self, problem: Problem) -> Self:
         rate = problem.scales.total if self.step_order(problem) else 0.0
         return self.fill(readout="trace", dt=default_step(problem, rate, 0.5))
 
+    def unravels(self) -> bool:
+        return not self.typical
+
+    def is_sampled(self, problem: Problem) -> bool:
+        return self.readout != "trace" or (self.typical and not problem.model.bath.is_pure)
+
+    def spread(self, problem: Problem) -> float | None:
+        if not self.typical:
+            return None
+        # With random phases, Var⟨A⟩ = Σ p_m p_n |A_mn|² over m ≠ n, which is at most ‖A‖² Σ p².
+        bath = problem.model.bath
+        return math.sqrt(sum(x.weight**2 * x.purity(bath) for x in sectors(bath).members)) / 2
+
     def step_order(self, problem: Problem) -> int | None:
         return 4 if self.readout == "nonlinear" or problem.model.drives else None
 
-    def multiplications(self, problem: Problem) -> float:
-        """A rough count for a whole run by the trace."""
-        assert self.dt is not None
-        return min(work(problem, self.dt, problem.state.shape[1] * _mixture(problem)).values())
+    def multiplications(self, problem: Problem) -> tuple[float, float]:
+        """Rough counts for the trace: those of a batch, and those of each of its runs."""
+        evolutions = self._evolutions(problem)
+        each = sum(x.each * self._vectors(problem, x.sector) for x in evolutions)
+        return sum(x.setup for x in evolutions), each
 
     def footprint(self, problem: Problem) -> Footprint:
-        bath = problem.model.bath
+        bath, evolutions = problem.model.bath, self._evolutions(problem)
+        operators = sum(evolution.memory(problem) for evolution in evolutions)
+        if self.readout == "trace":
+            sizes = [self._size(problem, x.sector) for x in evolutions]
+            kept = sum(size for size, x in zip(sizes, evolutions, strict=True) if x.keep)
+            held = sum(sizes) + (_COPIES - 1) * max(sizes) + KEPT_TERMS * kept
+            if self.is_sampled(problem):
+                return Footprint(operators, held, max(sizes))
+            return Footprint(operators + held, 0, 0)
         levels = bath.two_j + 1
         vector = problem.state.size * dimension(levels)
-        operators = self._evolution(problem).memory(problem)
-        if self.readout == "trace":
-            return Footprint(operators + _COPIES * vector * _mixture(problem), 0, 0)
         labels = 20 * len(bath) + 3 * dimension(levels[_middle(levels) :])
         each = labels + 3 * problem.state.size * dimension(levels[: _middle(levels)])
         if bath.is_pure:
@@ -67,51 +104,104 @@ class Exact(Method):
         return Footprint(operators, each + (_COPIES + 2) * vector, each + vector)
 
     def start(self, problem: Problem, labels: Labels | None, backend: Backend) -> Stepper:
-        evolve = self._evolution(problem)(problem, backend)
+        evolves = [evolution.start(problem, backend) for evolution in self._evolutions(problem)]
         if self.readout == "trace":
-            return _Trace(problem, evolve, backend)
+            return _Trace(problem, labels, evolves, backend)
         assert labels is not None
-        return _Projections(problem, self.readout, labels, evolve, backend)
+        return _Projections(problem, self.readout, labels, evolves[0], backend)
 
-    def _evolution(self, problem: Problem) -> type[Series] | type[Matrix]:
+    def _vectors(self, problem: Problem, sector: Sector) -> float:
+        """How many of them one run of the trace holds in a sector."""
+        return problem.state.shape[1] * (1 if self.typical else sector.mixture(problem.model.bath))
+
+    def _size(self, problem: Problem, sector: Sector) -> float:
+        return self._vectors(problem, sector) * problem.model.dimension * sector.dimension
+
+    def _evolutions(self, problem: Problem) -> list[Evolution]:
         assert self.dt is not None
-        rank = problem.state.shape[1]
-        if self.readout == "trace":
-            return cheaper(problem, self.dt, rank * _mixture(problem))
-        states = 1 if problem.model.bath.is_pure else _TYPICAL_BATCH
-        return cheaper(problem, self.dt / 2, rank * states)
+        bath = problem.model.bath
+        runs = _USUAL_BATCH if self.is_sampled(problem) and not bath.is_pure else 1
+        if self.readout != "trace":
+            vectors = problem.state.shape[1] * runs
+            return [cheapest(problem, Sector.whole(bath), self.dt / 2, vectors, False)]
+        members, spare = sectors(bath).members, _SPARE_A_RUN if self.typical else _SPARE
+        keep = KEPT_TERMS * sum(self._size(problem, sector) for sector in members) <= spare
+        return [
+            cheapest(problem, sector, self.dt, runs * self._vectors(problem, sector), keep)
+            for sector in members
+        ]
 
 
-class _Trace(TensorStepper):
-    """Vectors (C, d, D) whose projectors sum to the state of system and bath."""
+class _Trace(Stepper):
+    """For each sector, vectors (B C, d, D) whose projectors sum to each run's state."""
 
-    CHANGING = ("vectors",)
-
-    def __init__(self, problem: Problem, evolve: Series | Matrix, backend: Backend) -> None:
-        self.bath, self.evolve, self.backend = problem.model.bath, evolve, backend
-        self.vectors = backend.complex(problem.state.T[:, :, None]).contiguous()
-        axes = backend.complex(spinor_of(self.bath.axis))
-        for axis, h, two_j in zip(axes, self.bath.exponent, self.bath.two_j, strict=True):
-            weights = backend.real(np.sqrt(populations(h, two_j)))
-            root = (wigner(axis, two_j) * weights).T[: 1 if np.isinf(h) else None]
-            self.vectors = torch.kron(self.vectors, root[:, None].contiguous())
+    def __init__(
+        self,
+        problem: Problem,
+        labels: Labels | None,
+        evolves: list[Series | Matrix],
+        backend: Backend,
+    ) -> None:
+        bath, self.evolves, self.backend = problem.model.bath, evolves, backend
+        self.sectors, self.count = sectors(bath), 1 if labels is None else len(labels.numbers)
+        system, self.vectors, first = backend.complex(problem.state.T[:, :, None]), [], 0
+        for sector in self.sectors.members:
+            states = range(first, first + int(sector.dimension))
+            phases = None if labels is None else backend.complex(labels.phases(states))
+            kets, first = _initial_kets(bath, sector, phases, backend), states.stop
+            self.vectors.append((kets[:, None, None] * system).flatten(0, 1).contiguous())
 
     def step(self, t: float, dt: float) -> None:
-        self.vectors = self.evolve(self.vectors, t, dt)
+        for k, evolve in enumerate(self.evolves):
+            self.vectors[k] = evolve(self.vectors[k], t, dt)
 
     def pulse(self, unitary: np.ndarray) -> None:
-        self.vectors = _pulsed(self.vectors, self.backend.complex(unitary))
+        self.vectors = [_pulsed(x, self.backend.complex(unitary)) for x in self.vectors]
 
     def state(self) -> Tensor:
-        return _reduced(self.vectors)[None]
+        return torch.stack([_reduced(x, self.count) for x in self.vectors]).sum(0)
 
     def bath_spins(self) -> Tensor:
-        means, right = self.backend.real(np.zeros((1, len(self.bath), 3))), self.vectors.shape[2]
-        for spin, two_j in enumerate(self.bath.two_j):
-            right //= two_j + 1
-            rho = _reduced(self.vectors.view(-1, two_j + 1, right))
-            means[0, spin] = (self.backend.complex(jmat(two_j / 2)) * rho.T).sum((1, 2)).real
-        return means
+        backend, first = self.backend, self.sectors.first
+        totals = backend.real(np.zeros((self.count, len(first), 3)))
+        for sector, vectors in zip(self.sectors.members, self.vectors, strict=True):
+            right = vectors.shape[2]
+            for spin, two_j in zip(sector.spins, sector.two_j, strict=True):
+                right //= two_j + 1
+                rho = _reduced(vectors.view(-1, two_j + 1, right), self.count)
+                matrices = backend.complex(jmat(two_j / 2))
+                totals[:, spin] += (matrices * rho.mT[:, None]).sum((2, 3)).real
+        return totals[:, backend.index(first)] / backend.real(np.bincount(first)[first, None])
+
+    def snapshot(self) -> dict[str, Tensor]:
+        return {f"sector{k}": vectors.clone() for k, vectors in enumerate(self.vectors)}
+
+    def restore(self, snapshot: Mapping[str, Tensor]) -> None:
+        device = self.backend.device
+        self.vectors = [snapshot[f"sector{k}"].to(device) for k in range(len(self.vectors))]
+
+
+def _initial_kets(
+    bath: SpinBath, sector: Sector, phases: Tensor | None, backend: Backend
+) -> Tensor:
+    """Rows (C, D) whose projectors sum to a sector's share of the bath's state.
+
+    With `phases` (B, D) there is one row for each, whose projector is that share on average.
+    """
+    kets = backend.complex([[1]]) if phases is None else phases
+    kets, left = kets * math.sqrt(sector.weight), 1
+    for spin, two_j in zip(sector.spins, sector.two_j, strict=True):
+        h, axis = bath.exponent[spin], backend.complex(spinor_of(bath.axis[spin]))
+        root = backend.complex(np.diag(np.sqrt(populations(h, two_j))))
+        if (bath.axis[spin] != (0, 0, 1)).any():  # the rotation is slow to build at large j
+            root = wigner(axis, two_j) @ root
+        if phases is None:
+            kets = torch.kron(kets, root.T[: 1 if np.isinf(h) else None].contiguous())
+        else:
+            legs = kets.view(len(kets) * left, two_j + 1, -1)
+            kets = torch.einsum("pq,bqr->bpr", root, legs).contiguous().view(phases.shape)
+        left *= two_j + 1
+    return kets
 
 
 class _Projections(Trajectories):
@@ -180,16 +270,10 @@ def _pulsed(vectors: Tensor, unitary: Tensor) -> Tensor:
     return torch.bmm(unitary.expand(len(vectors), -1, -1), vectors)
 
 
-def _reduced(vectors: Tensor) -> Tensor:
-    """The density matrix of the middle leg."""
-    rows = vectors.transpose(0, 1).flatten(1)
-    return rows @ rows.mH
-
-
-def _mixture(problem: Problem) -> float:
-    """The number of pure states that the bath starts in."""
-    bath = problem.model.bath
-    return dimension(bath.two_j[np.isfinite(bath.exponent)] + 1)
+def _reduced(vectors: Tensor, count: int) -> Tensor:
+    """The density matrix of the middle leg, for each of `count` runs along the first."""
+    rows = vectors.unflatten(0, (count, -1)).transpose(1, 2).flatten(2)
+    return torch.bmm(rows, rows.mH)
 
 
 def _middle(levels: np.ndarray) -> int:

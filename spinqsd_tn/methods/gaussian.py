@@ -118,7 +118,7 @@ class GaussianMPS(Method):
         dt = default_step(problem, problem.scales.total, 0.4)
         return self.fill(max_bond=8, readout="trace", dt=dt)
 
-    def next_rung(self, problem: Problem, value: int, far: bool) -> int:
+    def next_rung(self, problem: Problem, value: int, factor: float) -> int:
         return max(2 * value, 4)
 
     def footprint(self, problem: Problem) -> Footprint:

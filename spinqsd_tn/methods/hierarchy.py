@@ -47,7 +47,7 @@ class Hierarchy(Method):
         dt = default_step(problem, problem.scales.total, 0.4)
         return self.fill(order=2, readout="nonlinear", dt=dt)
 
-    def next_rung(self, problem: Problem, value: int, far: bool) -> int | None:
+    def next_rung(self, problem: Problem, value: int, factor: float) -> int | None:
         return value + 1 if value < max(problem.model.bath.two_j.sum(), 1) else None
 
     def footprint(self, problem: Problem) -> Footprint:

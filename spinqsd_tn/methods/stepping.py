@@ -84,12 +84,16 @@ class Trajectories(TensorStepper):
 
 def default_step(problem: Problem, rate: float, phase: float) -> float:
     """The step of `step_for`, made short enough for the trapezoid rule of an `Integral`."""
-    step = step_for(problem, rate, phase)
-    if not problem.observables.integrated.any():
-        return step
+    return step_for(problem, max(rate, phase / integral_step(problem)), phase)
+
+
+def integral_step(problem: Problem) -> float:
+    """The longest step that suits the trapezoid rule, or infinity if nothing is integrated."""
+    total, loss = problem.scales.total, problem.model.loss
+    if not problem.observables.integrated.any() or not total:
+        return math.inf
     # The rule's error does not accumulate: it is dt²/12 times the change in the integrand's
     # slope, so the more periods an integral spans, the coarser each may be sampled.
-    total, loss = problem.scales.total, problem.model.loss
     decay = 0.0 if loss is None else float(np.linalg.norm(loss, 2))
     radians = total * problem.duration / max(1.0, decay * problem.duration)
-    return min(step, step_for(problem, total, min(1.0, 0.05 * math.sqrt(1 + radians))))
+    return min(1.0, 0.05 * math.sqrt(1 + radians)) / total

@@ -25,8 +25,17 @@ class Accuracy:
         return self.worst <= self.tol
 
     @property
+    def largest(self) -> dict[str, float]:
+        return dict(zip(PARTS, self.budget.max((1, 2)).tolist(), strict=True))
+
+    @property
     def limiting(self) -> str:
-        return PARTS[int(self.budget.max((1, 2)).argmax())]
+        return max(PARTS, key=self.largest.__getitem__)
+
+    def of_values(self, states: np.ndarray) -> "Accuracy":
+        """Without the times at which the states (T, d, d) are NaN, unless just one would remain."""
+        reached = int(np.isfinite(states).all((1, 2)).sum())
+        return Accuracy(self.tol, self.budget[..., : reached if reached > 1 else None])
 
     def trusted_until(self, times: np.ndarray) -> float:
         """The last time up to which `tol` holds."""

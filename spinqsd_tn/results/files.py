@@ -24,7 +24,7 @@ from spinqsd_tn.results.tally import Moments, Tally
 if TYPE_CHECKING:
     import xarray
 
-FORMAT = 1
+FORMAT = 2  # format 1 lacks the settings `interpolate` and `typical`, whose defaults stand for it
 AXES = {
     "expect": ("observable", "time"),
     "states": ("time", "row", "column"),

@@ -198,14 +198,14 @@ class Result:
             lines.append("  nothing was sampled")
         if self.method.readout == "linear":
             lines.append(f"  {LINEAR_CAVEAT}")
-        if np.isnan(self.states).any():
-            lines.append("  unfinished: the later values are NaN")
-        if (accuracy := self._accuracy) is None:
+        if (missing := np.isnan(self.states).any((1, 2))).any():
+            lines.append(f"  unfinished: values from t = {times[missing.argmax()]:g} on are NaN")
+        if self._accuracy is None:
             lines.append("  the errors of step and truncation were not estimated: pass tol")
         else:
-            sizes = zip(PARTS, accuracy.budget.max((1, 2)), strict=True)
-            parts = ", ".join(f"{part} {size:.2g}" for part, size in sizes)
-            until = "at all times" if accuracy.met else f"only until t = {self.trusted_until:g}"
+            accuracy, met = self._accuracy.of_values(self.states), self._accuracy.met
+            parts = ", ".join(f"{part} {size:.2g}" for part, size in accuracy.largest.items())
+            until = "at all times" if met else f"only until t = {self.trusted_until:g}"
             lines.append(f"  estimated error ≤ {accuracy.worst:.2g} ({parts})")
             lines.append(f"  tol = {accuracy.tol:g} holds {until}")
         return "\n".join(lines)

@@ -13,6 +13,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Moments, Tally
 from spinqsd_tn.run.grid import Grid, Stop
+from spinqsd_tn.run.interpolation import interpolated
 from spinqsd_tn.run.options import find_device
 from spinqsd_tn.spin.rotations import direction
 
@@ -32,8 +33,7 @@ class Job:
 
     @cached_property
     def grid(self) -> Grid:
-        assert self.method.dt is not None
-        return Grid(self.problem, self.method.dt)
+        return Grid(self.problem, self.method)
 
     @property
     def sampled(self) -> bool:
@@ -91,12 +91,15 @@ class Batch:
             self.done += 1
 
     def tally(self) -> Tally:
-        outputs, observables = dict(self.outputs), self.job.problem.observables
+        outputs, problem, grid = dict(self.outputs), self.job.problem, self.job.grid
+        if grid.interpolated:
+            outputs = interpolated(outputs, grid.times, problem.times)
+        observables = problem.observables
         expect = np.einsum("kij,btji->bkt", observables.operators, outputs["states"], optimize=True)
         expect[:, observables.integrated] = outputs.pop("integrals").swapaxes(1, 2)
         outputs["expect"], bond = expect, outputs.pop("bond", None)
         measured = {name: x if name == "expect" else _measured(x) for name, x in outputs.items()}
-        if self.labels is not None and "labels" in self.job.keep:
+        if self.labels is not None and "labels" in self.job.keep and self.job.method.unravels():
             spinors = {"labels": self.labels.spinors, "initial_spins": self.labels.initial}
             outputs |= {name: direction(torch.tensor(x)).numpy() for name, x in spinors.items()}
         kept = {name: x for name, x in outputs.items() if name in self.job.keep}
@@ -142,7 +145,7 @@ class Batch:
             if name in _OF_EVERY_RUN and not np.isfinite(values).all():
                 self._refuse(values, stop.output)
             if name not in self.outputs:
-                shape = len(values), len(self.job.problem.times), *values.shape[1:]
+                shape = len(values), len(self.job.grid.times), *values.shape[1:]
                 self.outputs[name] = np.full(shape, np.nan, np.result_type(values, float))
             self.outputs[name][:, stop.output] = values
 
@@ -150,7 +153,7 @@ class Batch:
         broken = self.numbers[~np.isfinite(values).reshape(len(values), -1).all(1)]
         who = f"Trajectory {broken[0]} of seed {self.job.seed}" if self.job.sampled else "The state"
         raise FloatingPointError(
-            f"{who} is no longer finite at t = {self.job.problem.times[output]:g} under "
+            f"{who} is no longer finite at t = {self.job.grid.times[output]:g} under "
             f"{self.job.method}. Try a smaller dt, and dtype='complex128'."
         )
 

@@ -1,13 +1,16 @@
-"""The steps of a run. They land on every output time, pulse and breakpoint."""
+"""The steps of a run. They land on every pulse and breakpoint, and as a rule on every output."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.run import interpolation
 
 MAX_STEPS = 100_000_000
+_MOST_NODES = 4  # for each output; beyond, steps that land on the outputs cost little more
 
 
 class Stop(NamedTuple):
@@ -19,8 +22,11 @@ class Stop(NamedTuple):
 
 
 class Grid:
-    def __init__(self, problem: Problem, dt: float) -> None:
-        self.problem = problem
+    """A run is read at `times`: the problem's, or the nodes from which those are interpolated."""
+
+    def __init__(self, problem: Problem, method: Method) -> None:
+        assert method.dt is not None
+        self.problem, self.times, dt = problem, problem.times, method.dt
         pulses = [pulse.time for pulse in problem.pulses]
         self.stops = np.unique(np.concatenate([problem.times, problem.breakpoints, pulses]))
         scales = problem.scales
@@ -32,7 +38,12 @@ class Grid:
                 f"{problem.duration:.3g}; the limit is {MAX_STEPS:.0e}. Are tlist and the model in "
                 "the same units? If a large splitting is the cause, go to its rotating frame."
             )
-        self._counts = counts.astype(int)
+        steps = interpolation.count_steps(problem.duration, dt)
+        self.interpolated = method.interpolates() and steps <= _MOST_NODES * (len(self.times) - 1)
+        if self.interpolated:
+            self.times = self.stops = interpolation.nodes(self.times[0], self.times[-1], steps)
+            counts = haste = np.ones(steps)
+        self._counts, self._haste = counts.astype(int), haste
         self._ends = np.cumsum(self._counts)
         self._pulses: dict[float, list[np.ndarray]] = {}
         for pulse in problem.pulses:
@@ -42,8 +53,13 @@ class Grid:
     def __len__(self) -> int:
         return int(self._counts.sum())
 
+    def coarseness(self, order: float) -> float:
+        """Σ hᵖ⁺¹ over the steps h, to which the error of a method of order p is proportional."""
+        lengths = np.diff(self.stops) / self.problem.duration
+        return float(lengths @ (lengths * self._haste / self._counts) ** order)
+
     def stop(self, index: int) -> Stop:
-        t, times = float(self.stops[index]), self.problem.times
+        t, times = float(self.stops[index]), self.times
         output = int(np.searchsorted(times, t))
         found = output if times[output] == t else None
         return Stop(self._pulses.get(t, []), t in self._breakpoints, found)

@@ -40,7 +40,8 @@ def available(device: torch.device) -> float:
 def batch_size(job: Job, count: int, given: int | None, device: torch.device, workers: int) -> int:
     """The batch for `count` runs, with `workers` sharing the device. MemoryError if none fits."""
     problem, unit = job.problem, 16 if job.dtype == "complex128" else 8
-    spins, length, d = len(problem.model.bath), len(problem.times), problem.model.dimension
+    spins, d = len(problem.model.bath), problem.model.dimension
+    length = max(len(problem.times), len(job.grid.times))
     sizes = {
         "expect": 16 * length * len(problem.observables),
         "states": 16 * length * d**2,

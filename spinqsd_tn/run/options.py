@@ -65,8 +65,8 @@ class Options:
         return cls(
             secrets.randbits(48) if seed is None else int(seed),
             seed is not None,
-            EVERYTHING if _flag(keep_runs, "keep_runs") else frozenset(),
-            _flag(bath_spins, "bath_spins"),
+            EVERYTHING if checks.flag(keep_runs, "keep_runs") else frozenset(),
+            checks.flag(bath_spins, "bath_spins"),
             # An executor's workers may have devices that this machine lacks.
             tuple(_device(entry, executor is None) for entry in listed),
             checks.one_of(name, "dtype", ("complex128", "complex64")),
@@ -76,7 +76,7 @@ class Options:
             time.time() + seconds,
             sys.stderr.isatty() or "ipykernel" in sys.modules
             if progress is None
-            else _flag(progress, "progress"),
+            else checks.flag(progress, "progress"),
         )
 
     @classmethod
@@ -116,9 +116,3 @@ def _device(value: Any, here: bool) -> str:
     if name != "auto" and (kind not in ("cpu", "cuda") or (colon and not index.isdecimal())):
         raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or like 'cuda:1', not {value!r}.")
     return str(find_device(name)) if here else name
-
-
-def _flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)

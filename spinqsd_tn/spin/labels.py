@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-INITIAL_SPIN, BARGMANN_LABEL = 0, 1  # the purposes of a random number
+INITIAL_SPIN, BARGMANN_LABEL, PHASE = 0, 1, 2  # the purposes of a random number
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Labels:
     numbers: np.ndarray  # (B,), the trajectories' numbers
     initial: np.ndarray  # (B, N, 2), the spinor of m, which is also the rotation R(0)
     z: np.ndarray  # (B, N), the Bargmann label about m
+    seed: int = 0
 
     @property
     def tilt(self) -> np.ndarray:
@@ -29,6 +30,10 @@ class Labels:
         """The unit spinors (B, N, 2) of n(0): R(0) applied to `tilt`."""
         return _rotate(self.initial, self.tilt)
 
+    def phases(self, states: range) -> np.ndarray:
+        """A random unit complex number for each trajectory and each of these basis states."""
+        return np.exp(2j * np.pi * uniforms(self.seed, self.numbers, states, PHASE)[0])
+
 
 def draw_labels(
     seed: int, numbers: np.ndarray, two_j: np.ndarray, h: np.ndarray, axis: np.ndarray
@@ -37,15 +42,15 @@ def draw_labels(
     numbers = np.asarray(numbers, dtype=np.int64)
     levels = two_j + 1
 
-    x, turns = uniforms(seed, numbers, len(two_j), INITIAL_SPIN)
+    x, turns = uniforms(seed, numbers, range(len(two_j)), INITIAL_SPIN)
     finite = np.clip(h, 1e-100, 700)
     u = np.expm1(-np.log1p(x * np.expm1(-levels * finite)) / levels) / np.expm1(finite)
     u = np.where(np.isinf(h), 0.0, u.clip(0, 1))
     tilt = np.stack([np.sqrt(1 - u), np.sqrt(u) * np.exp(2j * np.pi * turns)], -1)
 
-    x, turns = uniforms(seed, numbers, len(two_j), BARGMANN_LABEL)
+    x, turns = uniforms(seed, numbers, range(len(two_j)), BARGMANN_LABEL)
     z = np.sqrt(np.expm1(-np.log(x) / levels)) * np.exp(2j * np.pi * turns)
-    return Labels(numbers, _rotate(spinor_of(axis), tilt), z)
+    return Labels(numbers, _rotate(spinor_of(axis), tilt), z, seed)
 
 
 def spinor_of(axis: np.ndarray) -> np.ndarray:
@@ -56,11 +61,11 @@ def spinor_of(axis: np.ndarray) -> np.ndarray:
 
 
 def uniforms(
-    seed: int, numbers: np.ndarray, spins: int, purpose: int
+    seed: int, numbers: np.ndarray, spins: range, purpose: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Two arrays (B, N), uniform in (0, 1), that depend on (seed, number, purpose, spin) alone."""
     number = numbers.astype(np.uint64)[:, None]
-    spin, why = np.arange(spins, dtype=np.uint64), np.array(purpose, np.uint64)
+    spin, why = np.arange(spins.start, spins.stop, dtype=np.uint64), np.array(purpose, np.uint64)
     counter = np.broadcast_arrays(spin, number & _LOW, number >> _32, why)
     words = philox(counter, (seed & 0xFFFFFFFF, seed >> 32))
     first, second = ((words[i] << _32 | words[i + 1]) >> np.uint64(12) for i in (0, 2))

@@ -4,7 +4,7 @@ Costs are counted, not timed, so that a seed gives the same answer on a busy mac
 is about a second of one core.
 """
 
-import contextlib
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from spinqsd_tn.mps.state import full_bonds
 from spinqsd_tn.run.grid import Grid
 
 _MULTIPLICATION, _CALLS_A_SITE, _MATRICES_A_SITE = 6e-10, 1.5e-3, 8e-5
+_TEBD_SITE = 0.25  # of the calls that TDVP makes for a site
+_COPYING = 40  # multiplications that take as long as the copies of one entry
+_NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
 _LARGEST_EXACT = 2e8  # complex numbers
 
 
@@ -30,31 +33,50 @@ def candidates(problem: Problem, method: Method | None, sampling_asked: bool) ->
     mixed = not (sampling_asked or problem.model.bath.is_pure)
     if open_choice and mixed and found[0].readout in (None, "trace"):
         found = [found[0].fill(thermal="sample"), found[0].fill(thermal="purify")]
-    if method is None:
-        with contextlib.suppress(ValueError):  # a time too long for it
-            if Exact().resolve(problem).footprint(problem).shared < _LARGEST_EXACT:
-                found.insert(0, Exact())
-    return found
+    if method is not None:
+        return found
+    exact = [Exact()] if _fits(problem, Exact()) else []
+    quick = exact and costs(problem, Exact().resolve(problem)).of(1) < _NOT_WORTH_SAMPLING
+    if mixed and not quick and _fits(problem, Exact(typical=True)):
+        exact.append(Exact(typical=True))
+    return exact + found
 
 
-def cost(problem: Problem, method: Method, count: float) -> float:
-    """Of `count` runs by a resolved method."""
-    assert method.dt is not None
-    steps, count = len(Grid(problem, method.dt)), count if method.is_sampled(problem) else 1
+def _fits(problem: Problem, method: Exact) -> bool:
+    try:
+        shared, each, _ = method.resolve(problem).footprint(problem)
+    except ValueError:  # a time too long for it
+        return False
+    return shared + each < _LARGEST_EXACT
+
+
+class Costs(NamedTuple):
+    fixed: float
+    each: float
+
+    def of(self, runs: float) -> float:
+        return self.fixed + runs * self.each
+
+
+def costs(problem: Problem, method: Method) -> Costs:
+    """Of runs by a resolved method."""
+    steps = max(len(Grid(problem, method)), 1)
     if isinstance(method, Exact) and method.readout == "trace":
-        return _MULTIPLICATION * method.multiplications(problem) + 1e-4 * steps
-    each = 3e-8 * method.footprint(problem).active
+        setup, each = method.multiplications(problem)
+        return Costs(_MULTIPLICATION * setup + 1e-4 * steps, _MULTIPLICATION * each + 3e-6 * steps)
+    each = 3e-8 * method.footprint(problem).active + 1e-6
     if not isinstance(method, ChainMethod):
-        return steps * (2e-3 + count * each)
+        return Costs(steps * 2e-3, steps * each)
     assert method.max_bond is not None
     layout, leg = method.layout(problem), problem.state.size
     arms = layout.sizes[: layout.left][::-1], layout.sizes[layout.left :]
     products = 0.0
     for sizes, bonds in zip(arms, full_bonds(leg, arms, method.max_bond), strict=True):
         p, inner, outer = (np.array(x, float) for x in (sizes, bonds, [*bonds, 1][1:]))
-        products += (inner * p * outer * (inner + p + outer)).sum()
+        products += (inner * p * outer * (inner + p + outer + _COPYING)).sum()
     products *= 15 * min(len(problem.channels[0]), 3) if method.integrator == "tdvp" else 4 * leg
-    sites = len(layout.sizes) + 1
-    sweep = _MULTIPLICATION * products + _MATRICES_A_SITE * sites
-    total = sweep + count * each if method.shares_state(problem) else count * sweep
-    return steps * (_CALLS_A_SITE * sites + total)
+    sites = (len(layout.sizes) + 1) * (1 if method.integrator == "tdvp" else _TEBD_SITE)
+    calls, sweep = _CALLS_A_SITE * sites, _MULTIPLICATION * products + _MATRICES_A_SITE * sites
+    if method.shares_state(problem):
+        return Costs(steps * (calls + sweep), steps * each)
+    return Costs(steps * calls, steps * sweep)

@@ -170,7 +170,4 @@ def _on_one_readout(methods: list[Method]) -> list[Method]:
     given = [method.readout for method in methods if method.readout not in (None, "trace")]
     needed = any("trace" not in method.READOUTS for method in methods)
     readout = given[-1] if given else "nonlinear" if needed else None
-    purified = [getattr(method, "thermal", None) == "purify" for method in methods]
-    return [
-        m if pure else m.fill(readout=readout) for m, pure in zip(methods, purified, strict=True)
-    ]
+    return [method.fill(readout=readout) if method.unravels() else method for method in methods]

@@ -1,44 +1,84 @@
-"""The three parts of an error, each as rows (K, T) like those of `pairs.values`."""
+"""The parts of an error, each as rows (K, T) like those of `pairs.values`."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.studies.pairs import Difference
 
-SIGMAS = 2.7  # so that the largest of a few dozen correlated errors stays within it
+SIGMAS = 2.7  # at least
+_RISK = 0.02  # that the largest of all sampling errors exceeds the largest estimate
+_RUNS_FOR_CORRELATIONS = 1000
 UNSEEN = 4.5  # an event of probability 4.5/n is missed by n runs one time in ninety
 _STOPPING_SHARE = 1 / 15  # of tol
 
 
-def ranges(problem: Problem) -> np.ndarray:
-    """How far apart two runs' values can lie."""
-    observables, loss = problem.observables, problem.model.loss
-    elapsed = problem.times - problem.times[0]
-    if not observables:
-        return np.tile(1.0 * (elapsed > 0), (problem.model.dimension**2, 1))
-    slowest = 0.0 if loss is None else max(np.linalg.eigvalsh(loss)[0], 0)
-    lived = -np.expm1(-slowest * elapsed) / slowest if slowest else elapsed
-    rows = []
-    for operator, integrated in zip(observables.operators, observables.integrated, strict=True):
-        if checks.is_hermitian(operator):
-            width = np.ptp([*np.linalg.eigvalsh(operator), *([] if loss is None else [0])])
-        else:
-            width = 2 * np.linalg.norm(operator, 2)
-        rows.append(width * (lived if integrated else elapsed > 0))
-    return np.array(rows)
+class Ranges(NamedTuple):
+    """Every run's value lies within half a width of the centre."""
+
+    centres: np.ndarray
+    widths: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Ranges":
+        observables, loss, d = problem.observables, problem.model.loss, problem.model.dimension
+        elapsed = problem.times - problem.times[0]
+        if not observables:
+            return cls(np.eye(d).reshape(-1, 1) / 2, np.tile(1.0 * (elapsed > 0), (d**2, 1)))
+        slowest = 0.0 if loss is None else max(np.linalg.eigvalsh(loss)[0], 0)
+        lived = -np.expm1(-slowest * elapsed) / slowest if slowest else elapsed
+        rows = []
+        for operator, integrated in zip(observables.operators, observables.integrated, strict=True):
+            if checks.is_hermitian(operator):
+                values = np.append(np.linalg.eigvalsh(operator), [] if loss is None else [0])
+            else:
+                values = np.array([-1, 1]) * np.linalg.norm(operator, 2)
+            ends = (values.min() + values.max()) / 2, np.ptp(values)
+            rows.append(np.outer(ends, lived if integrated else elapsed > 0))
+        return cls(*np.swapaxes(rows, 0, 1))
+
+    def farthest(self, mean: np.ndarray) -> np.ndarray:
+        """How far from the mean a run can lie."""
+        return np.minimum(self.widths / 2 + abs(mean - self.centres), self.widths)
 
 
-def sampling(stderr: np.ndarray, count: int, widths: np.ndarray) -> np.ndarray:
-    """The floor keeps runs that happen to agree from passing for certainty."""
-    return np.maximum(SIGMAS * np.nan_to_num(stderr, nan=np.inf), UNSEEN * widths / count)
+class Noise(NamedTuple):
+    """The error of sampling. Its floor keeps runs that happen to agree from passing for certain."""
+
+    spread: np.ndarray  # the standard deviation of one run, times `sigmas`
+    unseen: np.ndarray  # how far away a run may lie that was not drawn yet
+
+    def error(self, count: float) -> np.ndarray:
+        return np.maximum(self.spread / math.sqrt(count), UNSEEN * self.unseen / count)
+
+    def runs(self, room: np.ndarray) -> float:
+        """The count at which `error` fits into `room`."""
+        return float(np.maximum((self.spread / room) ** 2, UNSEEN * self.unseen / room).max())
 
 
-def runs_needed(spread: np.ndarray, widths: np.ndarray, room: np.ndarray) -> float:
-    """The count at which `sampling` fits into `room`."""
-    return float(np.maximum((SIGMAS * spread / room) ** 2, UNSEEN * widths / room).max())
+def sigmas(spread: np.ndarray, runs: np.ndarray | None) -> float:
+    """The standard errors within which a whole curve stays: more, the more often it can stray.
+
+    The chance of straying is at most that of each value doing so while the one before does not.
+    Rice's formula gives that from their correlation in `runs` (n, K, T), if there are any.
+    """
+    turns = np.ones_like(spread)
+    if runs is not None:
+        gaps = runs[:_RUNS_FOR_CORRELATIONS] - runs[:_RUNS_FOR_CORRELATIONS].mean(0)
+        gaps = gaps / np.maximum(np.linalg.norm(gaps, axis=0), 1e-300)
+        correlation = abs((gaps[..., 1:] * gaps[..., :-1].conj()).sum(0))
+        turns[:, 1:] = np.arccos(correlation.clip(max=1)) / np.pi
+    spreading = spread > 1e-3 * spread.max()
+    heights, turns, found = spread.max() / spread[spreading], turns[spreading], SIGMAS
+    while True:
+        u = found * heights
+        if (np.exp(-(u**2) / 2) * np.minimum(turns, math.sqrt(2 / np.pi) / u)).sum() <= _RISK:
+            return found
+        found += 0.05
 
 
 def runs_against_skew(runs: np.ndarray, tol: float) -> float:
@@ -53,14 +93,28 @@ def runs_against_skew(runs: np.ndarray, tol: float) -> float:
     return float(lean.max()) / (_STOPPING_SHARE * tol)
 
 
+class Pair(NamedTuple):
+    """Two methods that differ in one setting, to be compared on so many runs."""
+
+    coarse: Method
+    fine: Method
+    runs: int
+
+
 class Bias(NamedTuple):
-    error: np.ndarray
-    noisy: bool = False  # more pairs would tell more
-    shrinks: float = 0.3  # by this factor, at the next refinement
+    """The errors that one setting causes at the two values of a `Pair`."""
+
+    coarse: np.ndarray
+    fine: np.ndarray
+    slope: float = 0.0  # the power of the setting with which they fall
+    noisy: bool = False  # more runs would tell more
 
     @classmethod
-    def of(cls, gap: Difference, factor: float, shrinks: float = 0.3) -> "Bias":
-        """`factor` times the envelope of a difference, which crosses zero where errors do not."""
+    def of(cls, gap: Difference, shrinks: float, slope: float = 0.0) -> "Bias":
+        """From their difference, if the fine error is `shrinks` times the coarse one.
+
+        It takes the envelope, since a difference crosses zero where errors do not.
+        """
         size, noise = abs(gap.mean), np.nan_to_num(gap.stderr)
-        envelope = np.maximum.accumulate(np.maximum(size - noise, noise), 1)
-        return cls(factor * envelope, bool(size.max() < 4 * noise.max()), shrinks)
+        coarse = np.maximum.accumulate(np.maximum(size - noise, noise), 1) / (1 - shrinks)
+        return cls(coarse, shrinks * coarse, slope, bool(size.max() < 4 * noise.max()))

@@ -35,18 +35,15 @@ def runs(result: Result) -> np.ndarray:
     return _rows(result._tally.runs[_quantity(result)], _quantity(result))
 
 
-def difference(first: Result, second: Result, every: int = 1) -> Difference:
-    """First less second, over the trajectories that both have if both have kept some.
-
-    `first` may have been run on only `every`-th time of `second`.
-    """
+def difference(first: Result, second: Result) -> Difference:
+    """First less second, over the trajectories that both have if both have kept some."""
     a_runs, b_runs = (x._tally.runs if x._record.sampled else {} for x in (first, second))
     if not (a_runs and b_runs):
         (a, a_error), (b, b_error) = values(first), values(second)
-        return Difference(a - b[:, ::every], np.hypot(a_error, b_error[:, ::every]), None)
+        return Difference(a - b, np.hypot(a_error, b_error), None)
     name = _quantity(first)
     _, i, j = np.intersect1d(a_runs["number"], b_runs["number"], return_indices=True)
-    gaps = _rows(a_runs[name][i], name) - _rows(b_runs[name][j], name)[..., ::every]
+    gaps = _rows(a_runs[name][i], name) - _rows(b_runs[name][j], name)
     moments = Moments.of(gaps)
     return Difference(moments.mean, moments.stderr, gaps)
 

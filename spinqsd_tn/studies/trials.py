@@ -2,7 +2,9 @@
 
 import hashlib
 import time
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 from spinqsd_tn.methods.base import Method
@@ -11,7 +13,10 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.studies.pairs import keeping_runs
+from spinqsd_tn.studies.choice import costs
+from spinqsd_tn.studies.clock import Clock
+from spinqsd_tn.studies.estimates import Pair
+from spinqsd_tn.studies.pairs import Difference, difference, keeping_runs
 
 MOST_PAIRS = 20_000  # single runs are kept up to this number, so that memory stays flat
 
@@ -23,25 +28,35 @@ class OutOfTimeError(Exception):
 class Trials:
     """With a `folder`, each run has its checkpoint there, so a search that is repeated resumes."""
 
-    def __init__(self, problem: Problem, options: Options, folder: Path | None) -> None:
-        self.problem, self.options, self.folder = problem, options, folder
+    def __init__(
+        self, problem: Problem, options: Options, folder: Path | None, clock: Clock
+    ) -> None:
+        self.problem, self.options, self.folder, self.clock = problem, options, folder, clock
+        self.costs = cache(partial(costs, problem))
         self.results: dict[Method, Result] = {}
         self.unfinished: Result | None = None
 
     def get(self, method: Method, count: int) -> Result:
-        """The result of a resolved method, with at least `count` runs if it samples."""
-        count = count if method.is_sampled(self.problem) else 1
+        """The result of a resolved method, with at least `count` runs."""
         while (have := self.runs_of(method)) < count:
             self._extend(
                 method, range(have, min(count, MOST_PAIRS) if have < MOST_PAIRS else count)
             )
         return self.results[method]
 
+    def gap(self, pair: Pair) -> Difference:
+        return difference(self.get(pair.coarse, pair.runs), self.get(pair.fine, pair.runs))
+
+    def cost(self, counts: Mapping[Method, float]) -> float:
+        """Of the runs that are still missing from these counts."""
+        missing = {method: count - self.runs_of(method) for method, count in counts.items()}
+        return sum(self.costs(method).of(count) for method, count in missing.items() if count > 0)
+
     def runs_of(self, method: Method) -> int:
         return self.results[method].ntraj if method in self.results else 0
 
     def _extend(self, method: Method, numbers: range) -> None:
-        if self.results and time.time() > self.options.deadline:
+        if self.results and self.clock.over:
             raise OutOfTimeError
         options = self.options
         if numbers.start < MOST_PAIRS:
@@ -51,7 +66,10 @@ class Trials:
         run = Run(
             self.problem, method, Spans.of(numbers), replace(options, checkpoint=path, thrifty=True)
         )
+        began = time.monotonic()
         result, _ = run.finish()
+        if not run.cut_short and not run.start.tally.numbers and not run.start.in_flight:
+            self.clock.note(self.costs(method).of(len(numbers)), time.monotonic() - began)
         if run.cut_short and not run.finished:
             self.unfinished = result
         elif (before := self.results.get(method)) is None:

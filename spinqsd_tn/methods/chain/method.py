@@ -53,10 +53,27 @@ class ChainMethod(Method):
 
     def _with_defaults(self, problem: Problem, max_bond: int) -> Self:
         """A copy with the shared settings filled in. The readout must be chosen already."""
-        integrator = self.integrator or ("tebd" if self.cutoff else "tdvp")
-        phase = 0.25 if integrator == "tebd" else 1.0 if self.readout == "trace" else 0.4
-        dt = default_step(problem, problem.scales.total, phase)
-        return self.fill(max_bond=max_bond, integrator=integrator, cutoff=0.0, dt=dt)
+        dt = default_step(problem, problem.scales.total, self._phase())
+        return self.fill(max_bond=max_bond, integrator=self._integrator(), cutoff=0.0, dt=dt)
+
+    def paced(self, problem: Problem, tol: float) -> Self:
+        phase = self.resolve(problem)._phase_for(problem, tol)
+        return self.fill(dt=default_step(problem, problem.scales.total, phase))
+
+    def _phase_for(self, problem: Problem, tol: float) -> float:
+        """On random models, this phase gave an error of about a fifth of tol, or less."""
+        if self.step_order(problem) == 4:
+            return min(1.3 * (tol / 5e-4) ** 0.2, 1.9)
+        return self._phase() * min(
+            max(math.sqrt(tol / 2e-3), 1), 1 if self.readout == "trace" else 2
+        )
+
+    def _integrator(self) -> str:
+        return self.integrator or ("tebd" if self.cutoff else "tdvp")
+
+    def _phase(self) -> float:
+        """By which the model's fastest rates turn in a default step."""
+        return 0.25 if self._integrator() == "tebd" else 1.0 if self.readout == "trace" else 0.4
 
     @abstractmethod
     def shares_state(self, problem: Problem) -> bool:
@@ -83,9 +100,11 @@ class ChainMethod(Method):
         ranks = np.minimum(before + leg, after) * left, np.minimum(before, after + leg) * right
         return round(math.exp(min(np.max(ranks), 40)))
 
-    def next_rung(self, problem: Problem, value: int, far: bool) -> int | None:
+    def next_rung(self, problem: Problem, value: int, factor: float) -> int | None:
         complete = self.complete_bond(problem)
-        return min(max(value * (4 if far else 3) // 2, 4), complete) if value < complete else None
+        # Up to bond 8, a lone state costs little but the calls.
+        wanted = math.ceil(value * factor) if value else 8 if self.shares_state(problem) else 4
+        return min(wanted, complete) if value < complete else None
 
     def stricter(self, problem: Problem) -> Self | None:
         return replace(self, cutoff=self.cutoff / 100) if self.cutoff else None

@@ -1,0 +1,46 @@
+"""Outputs at times that the steps pass over, from a spline through the ends of the steps."""
+
+import math
+
+import numpy as np
+
+_DEGREE = 7
+
+
+def count_steps(duration: float, dt: float) -> int:
+    return max(math.ceil(duration / dt - 1e-6), _DEGREE) + 2
+
+
+def nodes(start: float, end: float, steps: int) -> np.ndarray:
+    """Even steps, but the first and the last in two halves: a spline is worst at its ends."""
+    even = np.linspace(start, end, steps - 1)
+    return np.insert(even, [1, -1], [even[:2].mean(), even[-2:].mean()])
+
+
+def interpolated(
+    outputs: dict[str, np.ndarray], known: np.ndarray, times: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Outputs (B, len(known), ...) at other times. What was not reached stays NaN."""
+    from scipy.interpolate import make_interp_spline
+
+    reached = int(np.isfinite(outputs["states"][0, :, 0, 0]).sum())
+    after = np.searchsorted(known, times)
+    found = {name: values[:, after] for name, values in outputs.items()}  # right for diagnostics
+    inside = (after < reached) & (after > 0)
+    for name in {"states", "integrals", "bath_spins"} & set(outputs):
+        if reached <= _DEGREE:  # a run that was cut short
+            found[name][:, 1:] = np.nan
+        elif outputs[name].size:
+            points = known[:reached], outputs[name][:, :reached]
+            found[name][:, inside] = make_interp_spline(*points, _DEGREE, axis=1)(times[inside])
+    if reached > _DEGREE:
+        found["states"][:, inside] = _positive(found["states"][:, inside])
+    return found
+
+
+def _positive(states: np.ndarray) -> np.ndarray:
+    """Without the negative eigenvalues that a spline gives a nearly pure state. Keeps the trace."""
+    values, vectors = np.linalg.eigh(states)
+    kept = values.clip(0)
+    kept *= values.sum(-1, keepdims=True).clip(0) / kept.sum(-1, keepdims=True).clip(1e-300)
+    return (vectors * kept[..., None, :]) @ vectors.conj().swapaxes(-1, -2)

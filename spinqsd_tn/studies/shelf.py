@@ -1,0 +1,92 @@
+"""The best answer of a search so far, and its checkpoint."""
+
+import shutil
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results import files
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.run import ledger
+from spinqsd_tn.run.batch import Job
+from spinqsd_tn.run.driver import other_run, record_of
+from spinqsd_tn.run.options import Options
+from spinqsd_tn.studies.estimates import Ranges
+from spinqsd_tn.studies.pairs import without_pairing
+
+
+class Shelf:
+    """`options` have the checkpoint's seed, and `folder` is where the trial runs keep theirs."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        given: Method | None,
+        first: Method,
+        tol: float,
+        options: Options,
+        paired: bool,
+    ) -> None:
+        self.problem, self.tol, self.options, self.paired = problem, tol, options, paired
+        self.best: Result | None = None
+        self.folder: Path | None = None
+        self._widths, self._began = Ranges.of(problem).widths, time.monotonic()
+        if (path := options.checkpoint) is not None:
+            self._resume(given, first.resolve(problem), path)
+            self.folder = path.with_name(f"{path.name}.parts")
+            self.folder.mkdir(exist_ok=True)
+
+    def holds(self, ntraj: int | None) -> bool:
+        """Whether the best answer meets tol, and has this many runs if it is sampled."""
+        best = self.best
+        if best is None or best._accuracy is None or np.isnan(best.states).any():
+            return False
+        return best._accuracy.met and (ntraj in (None, best.ntraj) or not best._record.sampled)
+
+    def offer(self, answer: Result, won: bool) -> None:
+        """Keep an answer unless a better one is here."""
+        if not won and self.best is not None and self._excess(answer) > self._excess(self.best):
+            return
+        bare, options = without_pairing(answer, self.options), self.options
+        self.best = replace(bare, _tally=answer._tally) if self.paired else bare
+        worth = not options.thrifty or time.monotonic() - self._began >= ledger.WORTH_SAVING
+        if options.checkpoint is not None and worth:
+            self.best.save(options.checkpoint)
+
+    def drop_trials(self) -> None:
+        if self.folder is not None:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _excess(self, result: Result) -> float:
+        """By how many factors the error exceeds tol, summed over the times.
+
+        Not the largest error alone: out of reach, that is the whole range for every answer.
+        """
+        assert result._accuracy is not None
+        error = np.minimum(result._accuracy.error, self._widths).max(0)
+        return float(np.log(np.maximum(error / self.tol, 1)).sum())
+
+    def _resume(self, given: Method | None, method: Method, path: Path) -> None:
+        problem, options = self.problem, self.options
+        stored = files.read(path) if path.exists() else None
+        seed = options.seed if stored is None or options.seed_given else stored.record.seed
+        self.options = replace(options, seed=seed, seed_given=True)
+        if stored is not None and given is None:
+            method = stored.record.method
+        elif stored is not None and given is not None and type(given) is type(stored.record.method):
+            method = given.fill(**asdict(stored.record.method))
+        job = Job(problem, method, seed, options.dtype, options.keep, options.bath_spins)
+        if stored is None:
+            if not options.thrifty:  # the seed must outlast a kill
+                files.write(path, files.Contents(record_of(job), job.empty_tally()))
+            return
+        record, tally, accuracy, in_flight = stored
+        argument = record.difference(record_of(job))
+        if argument or (accuracy is None and (tally.numbers or in_flight)):
+            raise other_run(path, argument or "tol")
+        if accuracy is not None:
+            self.best = Result(record, tally, replace(accuracy, tol=self.tol))

@@ -1,0 +1,55 @@
+"""The error of the time step, and the steps that a search tries."""
+
+import itertools
+from dataclasses import replace
+from decimal import ROUND_UP, Context
+
+from spinqsd_tn.methods.base import Method, rounded
+from spinqsd_tn.run.grid import Grid
+from spinqsd_tn.studies.estimates import Bias, Pair
+from spinqsd_tn.studies.trials import Trials
+
+_BELIEVED = 0.85  # of a method's order, since long steps fall short of it
+_CLEARLY = 1.3  # the least ratio of two steps from whose difference an error is extrapolated
+_LARGEST_JUMP = 4.0
+_FEWEST_STEPS = 8  # in a coarser run
+
+
+class Steps:
+    """Steps are compared by the grids that they give, since outputs cut long ones short."""
+
+    def __init__(self, trials: Trials, method: Method) -> None:
+        self.trials, problem = trials, trials.problem
+        order = 2 if problem.observables.integrated.any() else method.step_order(problem)
+        self.slope = _BELIEVED * (order or 0) * (problem.duration > 0)
+
+    def pair(self, method: Method, count: int) -> Pair | None:
+        """The method with a coarser one where there is one, else a finer. None if it is exact."""
+        if not self.slope:
+            return None
+        for factor in (1.5, 2):
+            coarse = _scaled(method, factor)
+            enough = len(Grid(self.trials.problem, coarse)) >= _FEWEST_STEPS
+            if enough and self._shrinks(coarse, method) <= _CLEARLY**-self.slope:
+                return Pair(coarse, method, count)
+        return Pair(method, self.shortened(method, 0.4)[0], count)
+
+    def shortened(self, method: Method, shrinks: float) -> tuple[Method, float]:
+        """A method whose error is about `shrinks` times this one's, and the factor expected."""
+        wanted = min(max(shrinks, _LARGEST_JUMP**-self.slope), _CLEARLY**-self.slope)
+        finer = (_scaled(method, wanted ** (1 / self.slope) / 1.1**k) for k in itertools.count())
+        return next((x, found) for x in finer if (found := self._shrinks(method, x)) <= wanted)
+
+    def bias(self, pair: Pair) -> Bias:
+        return Bias.of(self.trials.gap(pair), self._shrinks(pair.coarse, pair.fine), self.slope)
+
+    def _shrinks(self, coarse: Method, fine: Method) -> float:
+        before, after = (Grid(self.trials.problem, x) for x in (coarse, fine))
+        return after.coarseness(self.slope) / before.coarseness(self.slope)
+
+
+def _scaled(method: Method, factor: float) -> Method:
+    assert method.dt is not None
+    # Rounded up: a shade too short a step would put one more in each interval.
+    digits = Context(prec=3, rounding=ROUND_UP)
+    return replace(method, dt=float(digits.create_decimal(str(rounded(method.dt * factor)))))
