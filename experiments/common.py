@@ -53,6 +53,12 @@ def ohmic(n: int) -> sq.Model:
     return sq.Model(sq.sigmaz(), [np.diag([1, 0]), 0, 0], bath)
 
 
+def long_steps(dt: float, end: float) -> np.ndarray:
+    """Times that are one step apart, the first two halved, for a spline through the values."""
+    grid = dt * np.arange(np.ceil(end / dt) + 1)
+    return np.union1d(grid, grid[:2] + dt / 2)
+
+
 def error(result: sq.Result, data: dict[str, Any], slack: float = 0) -> float:
     """The largest difference from a case over the result's times, less `slack` × `stderr`."""
     count, stderr = len(result.times), result.stderr

@@ -11,12 +11,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from scipy.interpolate import make_interp_spline
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from common import PAULI, box, case, flavin_tryptophan, golden, on_cpu, parser, save
+from common import PAULI, box, case, flavin_tryptophan, golden, long_steps, on_cpu, parser, save
 
 import spinqsd_tn as sq
 
@@ -47,8 +46,7 @@ def ours(name: str) -> dict[str, Any]:
         ),
     }[name]
     data, end = case(name), method.dt if args.small else end
-    grid = method.dt * np.arange(np.ceil(end / method.dt) + 1)
-    grid = np.union1d(grid, grid[:2] + method.dt / 2)
+    grid = long_steps(method.dt, end)
     options = {"method": method, "seed": 1, "dtype": "complex64", "device": args.device}
     sq.solve(
         model, state, grid[:2], e_ops, ntraj=1, **options

@@ -1,56 +1,90 @@
-"""What `tol` costs on the reference cases, over the best settings found by hand."""
+"""What `tol` costs on the reference cases, over the best settings found by hand.
+
+The settings by hand are those of `run.py` where it has the case. They pay for one run at the ends
+of their steps alone, while `tol` has to give the case's own times.
+"""
 
 import sys
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from common import PAULI, box, case, error, flavin_tryptophan, golden, ohmic, parser, revival, save
+import common
+from common import PAULI, box, case, flavin_tryptophan, golden, ohmic, revival
 
 import spinqsd_tn as sq
 
-flags = parser(__doc__)
+flags = common.parser(__doc__)
 flags.add_argument("cases", nargs="*", help="default: all")
+flags.add_argument("--direct", action="store_true", help="search with method=DirectMPS()")
+flags.add_argument("--until", type=float, default=np.inf, help="the last time")
 flags.add_argument("--timeout", type=float, help="seconds for each search")
 args = flags.parse_args()
 X, Z, T = {"x": sq.sigmax()}, {"z": sq.sigmaz()}, np.linspace(0, np.sqrt(2) * np.pi, 41)
+SAMPLES, TIMED, ENOUGH = 256, 32, 0 if args.small else 40  # runs by hand; seconds of repeats
+PURIFIED = {"thermal": "purify"}
 CASES = {  # the model, the state, e_ops, tol, and the settings by hand
     "ohmic10": (ohmic(10), [1, 1], X, 1e-3, sq.Dephasing()),
     "ohmic100": (ohmic(100), [1, 1], X, 1e-3, sq.Dephasing()),
     "revival": (revival(100), [1, 1], X, 1e-3, sq.Dephasing()),
-    "golden60": (golden(60), [1, 0], PAULI, 1e-3, sq.DirectMPS(10)),
-    "warm10": (
-        golden(10, beta=0.5),
-        [1, 0],
-        PAULI,
-        1e-3,
-        sq.DirectMPS(24, thermal="purify", dt=0.5),
-    ),
-    "box100": (box(100), [1, 0], Z, 1e-2, sq.DirectMPS(32, thermal="purify")),
-    "flavin_tryptophan": (*flavin_tryptophan(), 1e-2, sq.DirectMPS(24)),
+    "golden60": (golden(60), [1, 0], PAULI, 1e-3, sq.DirectMPS(12, dt=0.45)),
+    "warm10": (golden(10, beta=0.5), [1, 0], PAULI, 1e-3, sq.DirectMPS(24, dt=0.5, **PURIFIED)),
+    "box100": (box(100), [1, 0], Z, 1e-2, sq.DirectMPS(32, dt=1.25, **PURIFIED)),
+    "flavin_tryptophan": (*flavin_tryptophan(), 1e-2, sq.DirectMPS(24, dt=4)),
 }
-numbers = {}
-for name in list(CASES)[:3] if args.small else args.cases or CASES:
-    model, state, e_ops, tol, method = CASES[name]
+
+
+def timed(*problem: Any, **keywords: Any) -> tuple[float, sq.Result, bool]:
+    clock = time.process_time if common.on_cpu(args.device) else time.perf_counter
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        began, result = clock(), sq.solve(*problem, **keywords, seed=1, device=args.device)
+    return clock() - began, result, bool(caught)
+
+
+def measure(name: str) -> dict[str, Any]:
+    model, state, e_ops, tol, by_hand = CASES[name]
     data = {"times": T, "x": np.cos(T / np.sqrt(2)) ** 200} if name == "revival" else case(name)
-    problem, row = (model, state, data["times"][:101], e_ops), {}
-    calls = {
-        "by hand": {"method": method, "ntraj": 16},
-        "tol": {"tol": tol, "timeout": args.timeout},
+    grid = times = data["times"][data["times"] <= args.until]
+    if by_hand.dt and by_hand.dt > times[1]:
+        grid = common.long_steps(by_hand.dt, times[-1])
+    search = {
+        "tol": tol,
+        "timeout": args.timeout,
+        "method": sq.DirectMPS() if args.direct else None,
     }
-    sq.solve(model, state, data["times"][:2], method=method, ntraj=1)  # loads lazy imports
-    for label, call in calls.items():
-        began = time.process_time()
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            result = sq.solve(*problem, **call, seed=1, device=args.device)
-        row[label] = {"seconds": time.process_time() - began, "error": error(result, data)}
-        if label == "by hand" and result.ntraj > 1:  # timed on a few runs, scaled to those needed
-            row[label] = {"seconds": row[label]["seconds"] * 256 / result.ntraj}
-    row["tol"] |= {"method": repr(result.method), "ntraj": result.ntraj, "warned": bool(caught)}
-    row["tol"]["estimated"] = max(map(np.max, result.error.values()))
-    numbers[name] = row | {"ratio": row["tol"]["seconds"] / row["by hand"]["seconds"]}
+    rounds: list[list[float]] = []
+    while not rounds or (np.sum(rounds) < ENOUGH and len(rounds) < 15):
+        seconds, result, warned = timed(model, state, times, e_ops, **search)
+        rounds.append([seconds])
+        for dtype in ("complex128", "complex64"):
+            cost, few, _ = timed(
+                model, state, grid, e_ops, method=by_hand, ntraj=TIMED, dtype=dtype
+            )
+            rounds[-1].append(cost * (SAMPLES / TIMED if few.ntraj > 1 else 1))
+    seconds, double, single = np.transpose(rounds)
+    return {
+        "method": repr(result.method),
+        "ntraj": result.ntraj,
+        "error": common.error(result, data),
+        "estimated": max(map(np.max, result.error.values())),
+        "warned": warned,
+        "seconds": np.median(seconds),
+        "over by hand": np.median(seconds / double),
+        "over by hand in complex64": np.median(seconds / single),
+    }
+
+
+threads, numbers = torch.get_num_threads(), {}
+torch.set_num_threads(1)
+for method in (sq.Exact(), sq.DirectMPS(interpolate=True)):  # loads what is imported on first use
+    timed(golden(2), [1, 0], np.linspace(0, 1, 30), method=method)
+for name in list(CASES)[:3] if args.small else args.cases or CASES:
+    numbers[name] = measure(name)
     print(name, numbers[name], flush=True)
-save(args.out, numbers)
+torch.set_num_threads(threads)
+common.save(args.out, numbers)

@@ -20,6 +20,7 @@ from spinqsd_tn.run.grid import Grid
 
 _MULTIPLICATION, _CALLS_A_SITE, _MATRICES_A_SITE = 6e-10, 1.5e-3, 8e-5
 _TEBD_SITE = 0.25  # of the calls that TDVP makes for a site
+_STARTING = 2  # steps that take as long as starting a run
 _COPYING = 40  # multiplications that take as long as the copies of one entry
 _NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
 _LARGEST_EXACT = 2e8  # complex numbers
@@ -60,7 +61,7 @@ class Costs(NamedTuple):
 
 def costs(problem: Problem, method: Method) -> Costs:
     """Of runs by a resolved method."""
-    steps = max(len(Grid(problem, method)), 1)
+    steps = len(Grid(problem, method)) + _STARTING
     if isinstance(method, Exact) and method.readout == "trace":
         setup, each = method.multiplications(problem)
         return Costs(_MULTIPLICATION * setup + 1e-4 * steps, _MULTIPLICATION * each + 3e-6 * steps)

@@ -108,6 +108,7 @@ class Bias(NamedTuple):
     fine: np.ndarray
     slope: float = 0.0  # the power of the setting with which they fall
     noisy: bool = False  # more runs would tell more
+    measured: bool = True  # or else a guess, good only for planning
 
     @classmethod
     def of(cls, gap: Difference, shrinks: float, slope: float = 0.0) -> "Bias":

@@ -40,7 +40,6 @@ class Findings:
     plan: Plan
     steps: Bias
     ladder: Bias
-    judged: bool  # or else `ladder` is a guess
     fixed: np.ndarray  # what no step or rung removes: round-off, and a cutoff
 
     def step(self, method: Method) -> np.ndarray:

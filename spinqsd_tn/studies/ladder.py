@@ -33,7 +33,7 @@ class Ladder:
         """What one rung alone suggests."""
         weakest = self._weakest(method)
         error = self.widths * (_USUAL_SHARE * np.sqrt(weakest) if weakest.any() else 1)
-        return Bias(error, error, _USUAL_SLOPE)
+        return Bias(error, error, _USUAL_SLOPE, measured=False)
 
     def bias(self, pairs: tuple[Pair, ...]) -> Bias:
         """Of the last of the pairs of rungs that were compared."""

@@ -17,11 +17,13 @@ from spinqsd_tn.studies.trials import MOST_PAIRS
 # Shares of the aim.
 _NEGLIGIBLE = 0.1
 _FOR_BIAS = 0.4  # what a refinement aims at, where the rest is for sampling
+_FOR_STEP = 0.35  # of that, where the rest is for truncation
 _LEAST_ROOM = 0.2  # for sampling, if the bias could be lowered
 
 _LOWEST_CLIMB, _USUAL_CLIMB, _HIGHEST_CLIMB = 1.4, 2.0, 2.4
-_LUCK = 1.4  # errors fall ever faster, so a climb tends to gain this much more than expected
-_LADDER = 2.5  # the cost up to the first judged rung, over that of the first plan
+_STEEPENING = 1.3  # errors fall with a higher power of the bond than on the last rung
+_FAR = 4.0  # a truncation error this many times another is far off
+_ENTRY = 5.0  # the cost of the three runs that judge a step and a rung, over that of the first
 
 
 class Move(NamedTuple):
@@ -36,8 +38,8 @@ def opening(search: Search, aim: float) -> Move:
     cost = trials.cost(plan.counts())
     runs = search.ntraj or max(search.noise(plan.method).runs(np.array(aim)), plan.runs)
     rest = trials.cost({plan.method: runs}) - trials.cost({plan.method: plan.runs})
-    climbs = search.free_rung and search.ladder.raised(plan.method, 2) is not None
-    return Move(plan, cost * (_LADDER if climbs else 1), (cost + rest) * (_LADDER if climbs else 1))
+    entry = cost * (_ENTRY if search.can_climb(plan.method) else 1)
+    return Move(plan, entry, entry + rest)
 
 
 def propose(search: Search, aim: float, limit: float) -> Move | None:
@@ -59,7 +61,7 @@ class _Policy:
 
     def move(self) -> Move | None:
         current, bias = self.plan.method, self.found.bias
-        if not self.found.judged:
+        if not (self.found.steps.measured and self.found.ladder.measured):
             return self._refinement()
         if self._meets_aim(current):
             return None
@@ -127,47 +129,46 @@ class _Policy:
         return Move(plan, trials.cost(plan.counts()), trials.cost({method: needed}))
 
     def _refinement(self) -> Move | None:
-        """One step towards settings whose errors are expected to fit the budget."""
+        """One move towards settings whose errors are expected to fit the budget."""
         found, method, search = self.found, self.plan.method, self.search
         step, truncation = found.step(method), found.truncation(method)
         floor = max(_NEGLIGIBLE * self.aim, found.fixed.max() / 2)
-        history = [error for _, error in sorted(search.step_errors.items(), reverse=True)]
-        stalled = len(history) > 3 and history[-1] > 0.5 * history[-4]
-        shorten = search.free_step and step.max() > floor and not stalled
-        climb = search.free_rung and (truncation.max() > floor or not found.judged)
-        climb = climb and search.ladder.raised(method, 2) is not None
         budget = max(self.budget - found.fixed.max(), floor)
-        shorten = shorten and (step.max() > 0.6 * budget or not climb)
-        if not (shorten or climb):
-            return None
-
-        final, plan = method, self.plan
-        if shorten:
-            wanted = 0.35 * budget if climb else max(0.7 * (budget - truncation.max()), floor / 2)
+        climb = search.can_climb(method) and (truncation.max() > floor or not found.ladder.measured)
+        shorten = search.can_shorten() and step.max() > (0.6 * budget if climb else floor)
+        final, plan = method, None
+        if not found.steps.measured:
+            final = on_rung(search.start, rung(method))
+            # A truncation that is far off spoils the estimate of the step, so it goes first.
+            if found.ladder.measured or truncation.max() < _FAR * budget:
+                pair = search.steps.pair(final, search.first.runs)
+                plan = self.plan._replace(method=final, step=pair)
+        elif shorten:
+            wanted = _FOR_STEP * budget if climb else max(0.7 * (budget - truncation.max()), floor)
             final, shrinks = search.steps.shortened(method, wanted / step.max())
-            # A coarse truncation spoils the estimate of the step, so it goes first.
-            if not climb or step.max() > (0.3 if found.judged else 2) * truncation.max():
-                plan = self._shortened(final, climb)
+            if not climb or _FAR * step.max() > truncation.max():
+                plan = self._shortened(final, climb and truncation.max() > (1 - _FOR_STEP) * budget)
             step = step * shrinks
         if climb:
-            slope, wanted = max(found.ladder.slope, 0.5), max(budget - step.max(), floor)
-            wanted *= _LUCK if found.judged else 0.8
+            slope = max(found.ladder.slope, 0.5) * (_STEEPENING if found.ladder.measured else 1)
+            wanted = max(budget - step.max(), floor) if found.steps.measured else budget / 2
             factor = max((truncation.max() / wanted) ** (1 / slope), _LOWEST_CLIMB)
             final = search.ladder.raised(final, min(factor, 1e3)) or final
-            if plan is self.plan:
-                plan = self._climbed(factor)
+            plan = plan or self._climbed(factor)
             truncation = truncation * (rung(method) / rung(final)) ** slope
+        if plan is None:
+            return None
         runs = self._runs(method, step + truncation + found.fixed)
         whole = plan.counts() | {final: max(runs, plan.counts().get(final, 0))}
         return Move(plan, self.trials.cost(plan.counts()), self.trials.cost(whole))
 
-    def _shortened(self, finer: Method, climb: bool) -> Plan:
+    def _shortened(self, finer: Method, climbs_on: bool) -> Plan:
         plan, pair = self.plan, self.plan.step
         assert pair is not None
         if more := self._repeated(pair, self.found.steps.noisy):
             return plan._replace(step=more)
         # A low rung tends to overstate the error. Ask a higher one before paying on the highest.
-        judge = rung(plan.rungs[-1].coarse if plan.rungs and not climb else plan.method)
+        judge = rung(plan.rungs[-1].coarse if plan.rungs and not climbs_on else plan.method)
         if rung(pair.fine) < judge:
             again = self.search.steps.pair(on_rung(plan.method, judge), self.search.first.runs)
             return plan._replace(step=again)

@@ -1,5 +1,6 @@
 """The early times alone, for a timeout within which no answer for all times can be judged."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +12,37 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.tally import Moments, Tally
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.driver import record_of
+from spinqsd_tn.studies.clock import Clock
 from spinqsd_tn.studies.estimates import Ranges
 
+# Shares of the time left, within which a stage should have its first estimate.
+_FOR_A_PROBE, _FOR_A_SEARCH = 0.1, 0.6
+_MOVES_OF_A_PROBE = 3
 
-def times_within(problem: Problem, share: float) -> int:
-    """How many of the times lie within this share of the duration, but at least two."""
-    count = int(np.sum(problem.times - problem.times[0] <= share * problem.duration))
-    return min(max(count, 2), len(problem.times))
+
+def stages(
+    problem: Problem, entry: Callable[[int], float], clock: Clock
+) -> Iterator[tuple[int, int | None]]:
+    """How many of the times to search, and in how many moves at most, stage by stage.
+
+    `entry` gives the cost of a first estimate for so many times. Without a timeout, all fit.
+    """
+    elapsed, reached = problem.times - problem.times[0], 0
+
+    def fitting(limit: float) -> int:
+        count = len(elapsed)
+        while count > 2 and (cost := entry(count)) > limit:
+            count = max(int(np.searchsorted(elapsed, elapsed[count - 1] * limit / cost)), 2)
+        return count
+
+    # Where the assumed pace leaves doubt, a probe measures the real one, and is an answer too.
+    if fitting(_FOR_A_SEARCH * clock.left()) < len(elapsed):
+        yield fitting(_FOR_A_PROBE * clock.left()), _MOVES_OF_A_PROBE
+        if clock.over:
+            return
+    while (count := fitting(_FOR_A_SEARCH * clock.limit())) > reached:
+        yield count, None
+        reached = count
 
 
 def unknown(problem: Problem, tol: float) -> Accuracy:

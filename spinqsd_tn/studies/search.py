@@ -40,27 +40,43 @@ class Search:
             method = self.ladder.raised(method, 1, start=0) or method
         elif finer := self.ladder.raised(method, 2):  # the user's stays, so a finer one judges it
             rungs = (Pair(method, finer, count),)
-        self.first = Plan(method, count, self.steps.pair(method, count), rungs)
+        self.start, step = method, self.steps.pair(method, count)
+        self.first = Plan(method, count, step, rungs)
+        if step and self.free_step and self.can_climb(method):
+            self.first = Plan(step.coarse, count, None, ())  # it shows which pair should be next
         self.found: Findings | None = None
-        self.step_errors: dict[float, float] = {}  # by dt
+        self._step_errors: dict[float, float] = {}  # by dt
         self.done: set[Plan] = set()
+
+    def can_climb(self, method: Method) -> bool:
+        return self.free_rung and self.ladder.raised(method, 2) is not None
+
+    def can_shorten(self) -> bool:
+        """Not if three shorter steps in turn have failed to halve the error."""
+        errors = [error for _, error in sorted(self._step_errors.items())]
+        return self.free_step and not (len(errors) > 3 and errors[0] > errors[3] / 2)
 
     def advance(self, plan: Plan) -> None:
         """Do a plan's runs. If they are cut short, `answer` holds what they gave so far."""
-        method, zero = plan.method, 0 * self.widths
-        steps = self.steps.bias(plan.step) if plan.step else Bias(zero, zero)
-        least = min(plan.runs, self.first.runs)
+        method, least = plan.method, min(plan.runs, self.first.runs)
         self.trials.get(method, least)
-        judged = bool(plan.rungs) or self.ladder.raised(method, 2) is None
-        ladder = Bias(zero, zero) if judged else self.ladder.guess(method)
+        ladder = exact = Bias(0 * self.widths, 0 * self.widths)
+        steps = (
+            self.steps.bias(plan.step)
+            if plan.step
+            else exact._replace(measured=not self.steps.slope)
+        )
         if plan.rungs:
             ladder = self.ladder.bias(plan.rungs)
+        elif self.can_climb(method):
+            ladder = self.ladder.guess(method)
         fixed = _ROUND_OFF[self.trials.options.dtype] * self.widths
         if stricter := method.stricter(self.trials.problem):
             count = max([least, *(pair.runs for pair in plan.pairs)])
             fixed = fixed + Bias.of(self.trials.gap(Pair(method, stricter, count)), 1 / 3).coarse
-        self.found = Findings(plan, steps, ladder, judged, fixed)
-        self.step_errors[method.dt or 0] = self.found.step(method).max()
+        self.found = Findings(plan, steps, ladder, fixed)
+        if plan.step:
+            self._step_errors[method.dt or 0] = self.found.step(method).max()
         self.trials.get(method, plan.runs)
         self.done.add(plan)
 
@@ -70,10 +86,11 @@ class Search:
             return None
         method = found.plan.method
         result = self.trials.results[method]
-        truncation = found.truncation(method) if found.judged else self.widths
+        truncation = found.truncation(method) if found.ladder.measured else self.widths
         if truncation is found.ladder.fine:
             truncation = np.where(truncation > self.tol, _FAR_MARGIN, 1) * truncation
-        parts = self.noise(method).error(result.ntraj), found.step(method), truncation + found.fixed
+        step = found.step(method) if found.steps.measured else self.widths
+        parts = self.noise(method).error(result.ntraj), step, truncation + found.fixed
         return replace(result, _accuracy=Accuracy(self.tol, np.minimum(parts, self.widths)))
 
     def noise(self, method: Method) -> Noise:

@@ -63,7 +63,7 @@ class ChainMethod(Method):
     def _phase_for(self, problem: Problem, tol: float) -> float:
         """On random models, this phase gave an error of about a fifth of tol, or less."""
         if self.step_order(problem) == 4:
-            return min(1.3 * (tol / 5e-4) ** 0.2, 1.9)
+            return min(1.3 * (tol / 5e-4) ** 0.2, 1.7)
         return self._phase() * min(
             max(math.sqrt(tol / 2e-3), 1), 1 if self.readout == "trace" else 2
         )
