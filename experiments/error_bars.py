@@ -10,15 +10,18 @@ import spinqsd_tn as sq
 
 flags = parser(__doc__)
 flags.add_argument("--method", choices=["DirectMPS", "HierarchyMPS"], default="DirectMPS")
-flags.add_argument("--models", type=int, help="default: 200, or 50 for HierarchyMPS")
+flags.add_argument("--sample", action="store_true", help="DirectMPS samples; mixed baths only")
+flags.add_argument("--first", type=int, default=0, help="the first model's seed")
+flags.add_argument("--models", type=int, help="default: 200, or 50 where runs are sampled")
 args = flags.parse_args()
-direct = args.method == "DirectMPS"
+direct = args.method == "DirectMPS" and not args.sample
+method = sq.DirectMPS(thermal="sample") if args.sample else getattr(sq, args.method)()
 
 
 def random_problem(seed: int) -> tuple[sq.Model, np.ndarray, np.ndarray, float]:
-    """Mixed j, cold or hot, couplings over two decades, and short to long times."""
+    """Mixed j, cold or hot, couplings over two decades, and short to long times, few or many."""
     rng = np.random.default_rng([seed, direct])
-    beta, channels = rng.choice([np.inf, np.inf, 2, 0]), rng.choice([1, 1, 2, 3])
+    beta, channels = rng.choice([np.inf, np.inf, 2, 0][2 * args.sample :]), rng.choice([1, 1, 2, 3])
     j = rng.choice([0.5, 0.5, 0.5, 1, 1.5], 14)
     j = j[np.cumprod(2 * j + 1) <= (4096 if np.isinf(beta) else 200)]
     strength = 10 ** rng.uniform(-1, 0.8) / np.sqrt((j * (j + 1)).sum() * channels)
@@ -27,17 +30,18 @@ def random_problem(seed: int) -> tuple[sq.Model, np.ndarray, np.ndarray, float]:
     H, *L = np.tensordot(rng.normal(size=(1 + channels, 3)), sq.jmat(0.5), 1)
     model = sq.Model(H, L, bath)
     rate = np.hypot(1, np.sqrt((j * (j + 1)) @ (coupling**2).sum((1, 2))))
-    times = np.linspace(0, 10 ** rng.uniform(0.2, 1.6 if direct else 1.0) / rate, 11)
+    end = 10 ** rng.uniform(0.2, 1.6 if direct else 1.0) / rate
+    times = np.linspace(0, end, 101 if seed % 2 and args.method == "DirectMPS" else 11)
     tol = 0.03 if not direct else 10 ** rng.uniform(-4, -2) if bath.is_pure else 0.02
     return model, rng.normal(size=2) + 1j * rng.normal(size=2), times, tol
 
 
 rows = []
-for seed in range(2 if args.small else args.models or (200 if direct else 50)):
+count = 2 if args.small else args.models or (200 if direct else 50)
+for seed in range(args.first, args.first + count):
     model, state, times, tol = random_problem(seed)
     problem, began = (model, state, times, PAULI), time.process_time()
     with warnings.catch_warnings(record=True, action="always") as caught:
-        method = getattr(sq, args.method)()
         result = sq.solve(*problem, method=method, tol=tol, seed=seed, device=args.device)
     seconds, exact = time.process_time() - began, sq.solve(*problem, method=sq.Exact()).expect
     row = {

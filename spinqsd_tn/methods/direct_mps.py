@@ -58,7 +58,7 @@ class DirectMPS(ChainMethod):
             )
 
     def resolve(self, problem: Problem) -> Self:
-        if self.interpolate and not _smooth(problem):
+        if self.interpolate and (problem.pulses or len(problem.breakpoints)):
             raise ValueError("interpolate=True does not apply to a run with pulses or breakpoints.")
         filled = self.fill(readout="trace", thermal="sample")
         if self.interpolate:
@@ -73,7 +73,9 @@ class DirectMPS(ChainMethod):
         free = _free_step(problem, filled._phase_for(problem, tol))
         steps = np.ceil(np.diff(problem.times) / landing.dt - 1e-6).sum()
         saves = max(problem.duration / free, 12) + 2 < 0.85 * steps
-        if self.interpolate or (saves and _smooth(problem) and filled.readout == "trace"):
+        # A fine tlist may be all that resolves a short burst in a drive.
+        steered = problem.model.drives or problem.model.pulses or len(problem.model.breakpoints)
+        if self.interpolate or (saves and not steered and filled.readout == "trace"):
             return self.fill(dt=free, interpolate=True)
         return landing
 
@@ -116,10 +118,6 @@ class DirectMPS(ChainMethod):
 
     def _levels(self, problem: Problem) -> np.ndarray:
         return super()._levels(problem) ** (2 if self._purifies(problem) else 1)
-
-
-def _smooth(problem: Problem) -> bool:
-    return not (problem.pulses or len(problem.breakpoints))
 
 
 def _free_step(problem: Problem, phase: float) -> float:

@@ -63,8 +63,8 @@ class Noise(NamedTuple):
 def sigmas(spread: np.ndarray, runs: np.ndarray | None) -> float:
     """The standard errors within which a whole curve stays: more, the more often it can stray.
 
-    The chance of straying is at most that of each value doing so while the one before does not.
-    Rice's formula gives that from their correlation in `runs` (n, K, T), if there are any.
+    The chance of straying is at most that of each value doing so while the one before does not:
+    because its spread is larger, or by Rice's formula, from their correlation in `runs` (n, K, T).
     """
     turns = np.ones_like(spread)
     if runs is not None:
@@ -72,11 +72,11 @@ def sigmas(spread: np.ndarray, runs: np.ndarray | None) -> float:
         gaps = gaps / np.maximum(np.linalg.norm(gaps, axis=0), 1e-300)
         correlation = abs((gaps[..., 1:] * gaps[..., :-1].conj()).sum(0))
         turns[:, 1:] = np.arccos(correlation.clip(max=1)) / np.pi
-    spreading = spread > 1e-3 * spread.max()
-    heights, turns, found = spread.max() / spread[spreading], turns[spreading], SIGMAS
+    heights, found = 1 / np.maximum(spread / max(spread.max(), 1e-300), 0.1), SIGMAS
     while True:
-        u = found * heights
-        if (np.exp(-(u**2) / 2) * np.minimum(turns, math.sqrt(2 / np.pi) / u)).sum() <= _RISK:
+        density = np.exp(-((found * heights) ** 2) / 2)
+        tails = density * math.sqrt(2 / np.pi) / (found * heights)
+        if np.minimum(tails, turns * density + np.diff(tails, prepend=0).clip(0)).sum() <= _RISK:
             return found
         found += 0.05
 

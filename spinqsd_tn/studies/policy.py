@@ -1,8 +1,6 @@
 """What a search does next: of the ways to an aim, the one with the least cost still to come."""
 
-import itertools
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +63,7 @@ class _Policy:
             return self._refinement()
         if self._meets_aim(current):
             return None
-        refinement, methods = self._refinement(), self._judged_methods()
+        refinement, methods = self._refinement(), self.search.judged_methods(self.plan)
         moves = [refinement] if refinement else []
         usable = [method for method in methods if self._leaves_room(method, bias(method))]
         if not usable and not refinement:
@@ -81,16 +79,6 @@ class _Policy:
         have, search = self.trials.runs_of(method), self.search
         error = self.found.bias(method) + search.noise(method).error(have)
         return bool(error.max() <= self.aim and have >= search.fewest_runs(method, self.aim))
-
-    def _judged_methods(self) -> list[Method]:
-        """Each pair judges both of its values, so the coarser may serve, and the current first."""
-        method, pair, steps, rungs = self.plan.method, self.plan.step, [], []
-        if pair and self.search.free_step:
-            steps = [pair.coarse.dt, pair.fine.dt]
-        if self.plan.rungs and self.search.free_rung:
-            rungs = [rung(self.plan.rungs[-1].coarse), rung(self.plan.rungs[-1].fine)]
-        values = itertools.product([method.dt, *steps], [rung(method), *rungs])
-        return list(dict.fromkeys(on_rung(replace(method, dt=dt), k) for dt, k in values))
 
     def _leaves_room(self, method: Method, bias: np.ndarray) -> bool:
         if not self.search.ntraj:

@@ -1,5 +1,6 @@
 """The searches of several methods on one problem: always the most promising one advances."""
 
+import math
 from collections.abc import Iterator
 
 from spinqsd_tn.methods.base import Method
@@ -19,15 +20,24 @@ class Race:
         self, trials: Trials, methods: list[Method], tol: float, ntraj: int | None
     ) -> None:
         self.trials, self.tol = trials, tol
-        self.searches = [Search(trials, method, tol, ntraj) for method in methods]
+        self.searches, refusals = list[Search](), []
+        for method in methods:
+            try:
+                search = Search(trials, method, tol, ntraj)
+                opening(search, tol)
+                self.searches.append(search)
+            except ValueError as refusal:  # it needs too many steps
+                refusals.append(refusal)
+        if not self.searches:
+            raise refusals[0]
         self.won, self.reason = False, "the settings that were given, or round-off, allow no better"
-        self._least = float("inf")  # the smallest error so far
+        self._errors: dict[Search, float] = {}
 
     def entry_cost(self) -> float:
         """Of a first answer with an estimate."""
         return min(opening(search, self.tol).cost for search in self.searches)
 
-    def answers(self) -> Iterator[Result]:
+    def answers(self) -> Iterator[tuple[Search, Result]]:
         """One after each move."""
         while not self.won and (choice := self._choose()) is not None:
             search, move = choice
@@ -42,22 +52,18 @@ class Race:
                     raise
             if (answer := search.answer()) is not None:
                 assert answer._accuracy is not None
-                self._least = min(self._least, answer._accuracy.worst)
-                self.won = answer._accuracy.met and not propose(search, self.tol, float("inf"))
-                yield answer
+                self._errors[search] = answer._accuracy.worst
+                self.won = answer._accuracy.met and not propose(search, self.tol, math.inf)
+                yield search, answer
 
     def _choose(self) -> tuple[Search, Move] | None:
         """Where the time will not do for tol, aim at the best that it will do for."""
         limit, aim, best = self.trials.clock.limit(), self.tol, None
-        while True:
-            moves = [(x, move) for x in self.searches if (move := propose(x, aim, limit))]
-            if moves:
-                best = min(moves, key=lambda entry: (entry[1].cost > limit, entry[1].outlook))
+        reached = min([*self._errors.values(), *(x.widths.max() for x in self.searches)], default=0)
+        while moves := [(x, move) for x in self.searches if (move := propose(x, aim, limit))]:
+            best = min(moves, key=lambda entry: (entry[1].cost > limit, entry[1].outlook))
             aim *= 2
-            largest = max((search.widths.max() for search in self.searches), default=0)
-            if not moves or best is None or best[1].outlook <= limit:
-                break
-            if aim > 0.7 * min(self._least, largest):
+            if best[1].outlook <= limit or aim > 0.7 * reached:
                 break
         if best is not None and self.trials.results and best[1].cost > _HOPELESS * limit:
             self.reason = OUT_OF_TIME

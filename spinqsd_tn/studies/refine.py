@@ -37,23 +37,22 @@ def refine(
         part = problem if len(times) == len(problem.times) else replace(problem, times=times)
         return Race(Trials(part, shelf.options, shelf.folder, clock), methods, tol, ntraj)
 
-    if not shelf.holds(ntraj):
+    if not shelf.resumes_finished(ntraj):
         for count, moves in stages(problem, lambda k: race_over(k).entry_cost(), clock):
             race, whole = race_over(count), count == len(problem.times)
-            for answer in itertools.islice(race.answers(), moves):
-                shelf.offer(padded(answer, problem), race.won and whole)
+            for search, answer in itertools.islice(race.answers(), moves):
+                shelf.offer(search, padded(answer, problem), race.won and whole)
             if shelf.best is None:
-                shelf.offer(padded(_unjudged(race.trials, tol), problem), False)
+                shelf.offer(race, padded(_unjudged(race.trials, tol), problem), False)
             reason = race.reason if whole else OUT_OF_TIME
     assert shelf.best is not None
-    if shelf.holds(None):
-        shelf.drop_trials()
+    shelf.tidy()
     return shelf.best, _doubts(problem, shelf.best, reason, options)
 
 
 def _unjudged(trials: Trials, tol: float) -> Result:
-    """Whatever was run before a first estimate, with the only error that is certain."""
-    result = [trials.unfinished, *trials.results.values()][-1]
+    """The first run, as far as it came, with the only error that is certain."""
+    result = next(iter(trials.results.values()), trials.unfinished)
     assert result is not None
     return replace(result, _accuracy=unknown(trials.problem, tol))
 

@@ -1,5 +1,6 @@
 """One method's way to a tolerance: run a plan, estimate its error, and keep the answer."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -8,15 +9,17 @@ import numpy as np
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.run.grid import Grid
 from spinqsd_tn.studies import estimates, pairs
 from spinqsd_tn.studies.estimates import Bias, Noise, Pair, Ranges
 from spinqsd_tn.studies.findings import Findings, Plan
-from spinqsd_tn.studies.ladder import Ladder
+from spinqsd_tn.studies.ladder import Ladder, on_rung, rung
 from spinqsd_tn.studies.steps import Steps
 from spinqsd_tn.studies.trials import Trials
 
 _FIRST_RUNS = 32
 _ROUND_OFF = {"complex128": 1e-11, "complex64": 2e-5}
+_DRIFT = 0.4  # of the machine's epsilon, in each step
 _FAR_MARGIN = 2.0  # a ladder that is still beyond tol has not shown its rate, and promises too much
 
 
@@ -34,6 +37,8 @@ class Search:
         self.sampled = method.is_sampled(problem)
         self.ntraj = ntraj if self.sampled else 1
         self._spread = method.spread(problem) if self.sampled else 0.0
+        if self._spread and not problem.observables:  # an entry of ρ has two parts
+            self._spread *= math.sqrt(2)
         count = _FIRST_RUNS if self._spread is None else 2
         count, rungs = min(count, self.ntraj or count), tuple[Pair, ...]()
         if self.free_rung:
@@ -70,7 +75,8 @@ class Search:
             ladder = self.ladder.bias(plan.rungs)
         elif self.can_climb(method):
             ladder = self.ladder.guess(method)
-        fixed = _ROUND_OFF[self.trials.options.dtype] * self.widths
+        dtype, count = self.trials.options.dtype, len(Grid(self.trials.problem, method))
+        fixed = max(_ROUND_OFF[dtype], _DRIFT * count * float(np.finfo(dtype).eps)) * self.widths
         if stricter := method.stricter(self.trials.problem):
             count = max([least, *(pair.runs for pair in plan.pairs)])
             fixed = fixed + Bias.of(self.trials.gap(Pair(method, stricter, count)), 1 / 3).coarse
@@ -80,18 +86,32 @@ class Search:
         self.trials.get(method, plan.runs)
         self.done.add(plan)
 
+    def judged_methods(self, plan: Plan) -> list[Method]:
+        """The plan's method first. A pair judges both of its values, so either may serve."""
+        method, steps, rungs = plan.method, [], []
+        if plan.step and self.free_step:
+            steps = [plan.step.coarse.dt, plan.step.fine.dt]
+        if plan.rungs and self.free_rung:
+            rungs = [rung(plan.rungs[-1].coarse), rung(plan.rungs[-1].fine)]
+        values = itertools.product([method.dt, *steps], [rung(method), *rungs])
+        return list(dict.fromkeys(on_rung(replace(method, dt=dt), k) for dt, k in values))
+
     def answer(self) -> Result | None:
-        """All the runs that there are of the last plan's method."""
+        """The last plan's if it meets tol, or else the best that the findings can judge."""
         if (found := self.found) is None:
             return None
-        method = found.plan.method
-        result = self.trials.results[method]
-        truncation = found.truncation(method) if found.ladder.measured else self.widths
-        if truncation is found.ladder.fine:
-            truncation = np.where(truncation > self.tol, _FAR_MARGIN, 1) * truncation
+        methods = [x for x in self.judged_methods(found.plan) if x in self.trials.results]
+        errors = {method: self._accuracy(found, method) for method in methods}
+        method = min(methods, key=lambda x: max(errors[x].worst, self.tol))
+        return replace(self.trials.results[method], _accuracy=errors[method])
+
+    def _accuracy(self, found: Findings, method: Method) -> Accuracy:
         step = found.step(method) if found.steps.measured else self.widths
-        parts = self.noise(method).error(result.ntraj), step, truncation + found.fixed
-        return replace(result, _accuracy=Accuracy(self.tol, np.minimum(parts, self.widths)))
+        truncation = found.truncation(method) if found.ladder.measured else self.widths
+        if self.free_rung:
+            truncation = np.where(truncation > self.tol, _FAR_MARGIN, 1) * truncation
+        noise = self.noise(method).error(self.trials.runs_of(method))
+        return Accuracy(self.tol, np.minimum([noise, step, truncation + found.fixed], self.widths))
 
     def noise(self, method: Method) -> Noise:
         if self._spread is not None:

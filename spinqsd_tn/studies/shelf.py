@@ -33,6 +33,7 @@ class Shelf:
     ) -> None:
         self.problem, self.tol, self.options, self.paired = problem, tol, options, paired
         self.best: Result | None = None
+        self._latest: dict[object, Result] = {}
         self.folder: Path | None = None
         self._widths, self._began = Ranges.of(problem).widths, time.monotonic()
         if (path := options.checkpoint) is not None:
@@ -40,26 +41,33 @@ class Shelf:
             self.folder = path.with_name(f"{path.name}.parts")
             self.folder.mkdir(exist_ok=True)
 
-    def holds(self, ntraj: int | None) -> bool:
-        """Whether the best answer meets tol, and has this many runs if it is sampled."""
+    def resumes_finished(self, ntraj: int | None) -> bool:
+        """Whether the checkpoint's answer will do. One with more runs than asked for is dropped."""
         best = self.best
-        if best is None or best._accuracy is None or np.isnan(best.states).any():
-            return False
-        return best._accuracy.met and (ntraj in (None, best.ntraj) or not best._record.sampled)
+        if best is None or ntraj in (None, best.ntraj) or not best._record.sampled:
+            return self._met()
+        if ntraj is not None and best.ntraj > ntraj:
+            self.best, self._latest = None, {}
+        return False
 
-    def offer(self, answer: Result, won: bool) -> None:
-        """Keep an answer unless a better one is here."""
-        if not won and self.best is not None and self._excess(answer) > self._excess(self.best):
-            return
-        bare, options = without_pairing(answer, self.options), self.options
-        self.best = replace(bare, _tally=answer._tally) if self.paired else bare
+    def offer(self, source: object, answer: Result, won: bool) -> None:
+        """An answer replaces the last from its source, whose estimate it may have refuted."""
+        bare, options, before = without_pairing(answer, self.options), self.options, self.best
+        answer = self._latest[source] = replace(bare, _tally=answer._tally) if self.paired else bare
+        self.best = answer if won else min([answer, *self._latest.values()], key=self._excess)
         worth = not options.thrifty or time.monotonic() - self._began >= ledger.WORTH_SAVING
-        if options.checkpoint is not None and worth:
+        if options.checkpoint is not None and worth and self.best is not before:
             self.best.save(options.checkpoint)
 
-    def drop_trials(self) -> None:
-        if self.folder is not None:
+    def tidy(self) -> None:
+        if self.folder is not None and self._met():
             shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _met(self) -> bool:
+        best = self.best
+        return bool(
+            best and best._accuracy and best._accuracy.met and np.isfinite(best.states).all()
+        )
 
     def _excess(self, result: Result) -> float:
         """By how many factors the error exceeds tol, summed over the times.
@@ -89,4 +97,4 @@ class Shelf:
         if argument or (accuracy is None and (tally.numbers or in_flight)):
             raise other_run(path, argument or "tol")
         if accuracy is not None:
-            self.best = Result(record, tally, replace(accuracy, tol=self.tol))
+            self.best = self._latest[path] = Result(record, tally, replace(accuracy, tol=self.tol))
