@@ -34,8 +34,8 @@ class Race:
         self._errors: dict[Search, float] = {}
 
     def entry_cost(self) -> float:
-        """Of a first answer with an estimate."""
-        return min(opening(search, self.tol).cost for search in self.searches)
+        """What is still to pay for a first answer with an estimate. Nothing, if all have ended."""
+        return min((opening(search, self.tol).cost for search in self.searches), default=0.0)
 
     def answers(self) -> Iterator[tuple[Search, Result]]:
         """One after each move."""

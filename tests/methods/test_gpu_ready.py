@@ -37,6 +37,7 @@ METHODS = [
     sq.MemoryKernel(),
     sq.Exact(readout="nonlinear"),
     sq.Exact(),
+    sq.Exact(typical=True),
     sq.Dephasing(readout="nonlinear"),
     sq.Dephasing(),
 ]

@@ -41,6 +41,13 @@ def solve(state=(1, 0), tlist=(0, 1), e_ops=None, **keywords):
         (lambda: sq.HierarchyMPS(level_weight=2), "level_weight"),
         (lambda: sq.DirectMPS(integrator="tdvp", cutoff=1e-8), "cutoff"),
         (lambda: sq.DirectMPS(thermal="purify", readout="linear"), "purify"),
+        (lambda: sq.DirectMPS(interpolate="yes"), "interpolate must be True or False"),
+        (lambda: sq.Exact(typical=1), "typical must be True or False"),
+        (lambda: sq.Exact(typical=True, readout="linear"), "typical"),
+        (
+            lambda: sq.solve(*small(pulses=[(0.5, X)]), method=sq.DirectMPS(interpolate=True)),
+            "interpolate=True does not apply",
+        ),
         (lambda: sq.Hierarchy(1.5), "order"),
         (lambda: solve(state=[0, 0]), "state is zero"),
         (lambda: solve(state=[1, 0, 0]), "state has shape"),

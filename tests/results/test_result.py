@@ -61,6 +61,25 @@ def test_a_file_of_format_1_opens_whole():
     assert_same(old, stored_run(), atol=1e-4)
 
 
+def test_a_share_of_format_1_merges_with_a_new_one():
+    old = sq.load(FORMAT_1.with_name("format1_direct.nc"))
+    new = share(range(2, 3), method=sq.DirectMPS(4, dt=0.1))
+    assert_same(old + new, share(3, method=sq.DirectMPS(4, dt=0.1)), atol=1e-9)
+
+
+def runs_of_format_2():
+    """The calls that wrote the files `format2_….nc`."""
+    model = sq.Model(sq.sigmax(), sq.jmat(0.5), sq.SpinBath([0.3, 0.5, 0.3], 1, beta=1))
+    problem = model, [1, 0], np.linspace(0, 1, 12), PAULI
+    methods = {"typical": sq.Exact(typical=True), "spline": sq.DirectMPS(dt=0.2, interpolate=True)}
+    return {k: sq.solve(*problem, method=x, ntraj=2, seed=3) for k, x in methods.items()}
+
+
+def test_files_of_format_2_open_whole_and_a_seed_keeps_its_phases():
+    for name, result in runs_of_format_2().items():
+        assert_same(sq.load(FORMAT_1.with_name(f"format2_{name}.nc")), result, atol=1e-6)
+
+
 @given(st.sets(st.integers(0, 20)), st.sets(st.integers(0, 20)))
 def test_spans_are_sets(a, b):
     first, second = (Spans.of(np.array(sorted(x))) for x in (a, b))

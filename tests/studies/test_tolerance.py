@@ -1,5 +1,3 @@
-import time
-
 import numpy as np
 import pytest
 
@@ -98,16 +96,82 @@ def test_runs_that_happen_to_agree_do_not_end_the_search():
     assert abs(result.expect["z"][-1] - 0.96) < 0.03
 
 
-def test_a_problem_out_of_reach_comes_back_on_time_and_says_so():
-    model = sq.Model(X, sq.jmat(0.5), sq.SpinBath(np.linspace(0.3, 1, 24), 0, beta=0))
-    began = time.time()
-    with pytest.warns(sq.AccuracyWarning, match="timeout"):
-        result = sq.solve(
-            model, [1, 0], np.linspace(0, 100, 11), PAULI, tol=1e-3, timeout=3, seed=1
-        )
-    assert time.time() - began < 20
-    assert result.trusted_until < 100
-    assert result.error["z"][-1] > 1e-2
+@pytest.fixture
+def batches(monkeypatch):
+    """The method, the size and the steps of every batch that is run."""
+    found, run = [], Batch.run
+
+    def noted(self, should_stop):
+        found.append((self.job.method, len(self.numbers), len(self.job.grid)))
+        run(self, should_stop)
+
+    monkeypatch.setattr(Batch, "run", noted)
+    return found
+
+
+def test_fine_outputs_cost_no_more_steps_than_coarse_ones(batches):
+    problem = golden(10), [1, 0], np.linspace(0, 10, 2001), PAULI
+    result = sq.solve(*problem, method=sq.DirectMPS(), tol=1e-3)
+    assert len(batches) == 3
+    assert sum(steps for _, _, steps in batches) < 100
+    assert_honest(result, sq.solve(*problem, method=sq.Exact()).expect, 1e-3)
+    assert np.array_equal(sq.solve(*problem, method=result.method).states, result.states)
+
+
+@pytest.mark.parametrize(
+    "method", [sq.DirectMPS(dt=0.3), sq.DirectMPS(interpolate=False)], ids=repr
+)
+def test_steps_land_on_the_outputs_where_the_user_says_so(method):
+    result = sq.solve(golden(4), [1, 0], np.linspace(0, 6, 61), method=method, tol=1e-3)
+    assert result.method.interpolate is False
+
+
+def test_a_burst_that_only_the_outputs_resolve_is_not_stepped_over():
+    def burst(t):
+        return 1 + 200 * np.exp(-(((t - 0.2) / 0.0002) ** 2))
+
+    model, state, _, _ = small(np.inf, 1, H=[0.1 * Z, [0.5 * X, burst]])
+    problem = model, state, np.union1d(np.linspace(0, 4, 41), np.linspace(0.199, 0.201, 21)), PAULI
+    result = sq.solve(*problem, method=sq.DirectMPS(), tol=1e-2)
+    assert_honest(result, sq.solve(*problem, method=sq.Exact()).expect, 1e-2)
+
+
+def test_the_many_runs_are_made_with_the_cheaper_of_two_settings_that_agree(batches):
+    problem = golden(10, strength=0.2), [1, 0], np.linspace(0, 2, 3), PAULI
+    result = sq.solve(*problem, method=sq.HierarchyMPS(), tol=0.05, seed=1)
+    assert result.method.max_bond < max(method.max_bond for method, _, _ in batches)
+    assert result.method.dt > min(method.dt for method, _, _ in batches)
+    assert_honest(result, sq.solve(*problem, method=sq.Exact()).expect, 0.05)
+
+
+def test_a_hot_bath_too_large_for_the_full_trace_is_sampled_by_phases():
+    def model(spread):
+        g = 0.5 + spread * np.arange(12)
+        return sq.Model(X, sq.jmat(0.5), sq.SpinBath(g, 0, beta=0)), [1, 0], np.arange(9), PAULI
+
+    result = sq.solve(*model(1e-9), tol=0.03, seed=1)
+    assert result.method.typical
+    assert_honest(result, sq.solve(*model(0), method=sq.Exact()).expect, 0.03)
+
+
+def test_a_method_that_needs_too_many_steps_leaves_the_others_to_it():
+    model, state, times, _ = small(np.inf, 2, H=1e9 * X)
+    assert isinstance(sq.solve(model, state, times).method, sq.Exact)
+
+
+def test_round_off_that_adds_up_over_many_steps_is_reported():
+    problem = *small(np.inf)[:2], np.linspace(0, 600, 6000), PAULI
+    with pytest.warns(sq.AccuracyWarning, match="round-off"):
+        result = sq.solve(*problem, method=sq.Exact(), tol=5e-5, dtype="complex64")
+    true = error(result, sq.solve(*problem, method=sq.Exact()).expect)
+    assert true < max(map(np.max, result.error.values()))
+
+
+def test_a_resumed_search_heeds_a_smaller_ntraj(tmp_path):
+    call = {"method": sq.Exact(readout="nonlinear"), "tol": 0.3, "checkpoint": tmp_path / "run.nc"}
+    assert sq.solve(*small(), **call, ntraj=100, seed=1).ntraj == 100
+    with pytest.warns(sq.AccuracyWarning, match="limited by sampling"):
+        assert sq.solve(*small(), **call, ntraj=20).ntraj == 20
 
 
 def test_an_interrupted_search_resumes_from_its_checkpoint(tmp_path, monkeypatch):

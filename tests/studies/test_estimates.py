@@ -1,0 +1,42 @@
+"""The statistics behind the error bars."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import spinqsd_tn as sq
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.studies import estimates
+from tests.reference import random_hermitian, random_model, random_state
+
+RNG, RAMP = np.random.default_rng(1), np.linspace(0, 1, 60)
+CURVES = {  # (draws, K, T)
+    "independent": lambda: RNG.normal(size=(8000, 3, 60)),
+    "smooth": lambda: RNG.normal(size=(8000, 2, 30)) @ np.cos(np.outer(range(30), np.pi * RAMP)),
+    "growing": lambda: RNG.normal(size=(8000, 20, 1)) * RAMP,
+    "wandering": lambda: RNG.normal(size=(8000, 3, 60)).cumsum(2),
+}
+
+
+@pytest.mark.parametrize("kind", CURVES)
+def test_a_whole_curve_strays_from_its_band_one_time_in_fifty_or_less(kind):
+    runs = CURVES[kind]()
+    spread = runs.std(0)
+    strays = abs(runs).max((1, 2)) > estimates.sigmas(spread, runs) * spread.max()
+    assert 0.004 < strays.mean() < 0.025
+
+
+@given(st.integers(0, 99), st.booleans(), st.booleans())
+def test_every_run_lies_within_the_ranges(seed, loss, observed):
+    model, A = (
+        random_model(seed, j=[0.5], loss=loss),
+        random_hermitian(np.random.default_rng(seed), 3),
+    )
+    e_ops = [A + 3 * np.eye(3), np.triu(A), sq.Integral(A - 2 * np.eye(3))] if observed else None
+    problem = model, random_state(seed, 3), [1, 1.2, 2], e_ops
+    result = sq.solve(*problem, method=sq.Exact(typical=True), ntraj=4, seed=seed, keep_runs=True)
+    runs = result.runs_states.reshape(4, 3, 9).mT
+    runs = np.swapaxes(result.runs_expect, 0, 1) if observed else runs
+    centres, widths = estimates.Ranges.of(Problem.parse(*problem))
+    assert (abs(runs - centres) <= widths / 2 + 1e-4)[..., 1:].all()

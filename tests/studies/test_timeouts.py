@@ -1,0 +1,108 @@
+"""Searches that run out of time. Here the clock moves only with the steps that are taken."""
+
+import time
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import spinqsd_tn as sq
+from spinqsd_tn.run import ledger
+from spinqsd_tn.run.batch import Batch
+from tests.cases import PAULI, golden
+
+X = sq.sigmax()
+HOT = sq.Model(X, [sq.sigmaz(), 0, 0], sq.SpinBath([0.6] * 8, 1, beta=0))
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """Each step takes 10 ms, and nothing else takes any time."""
+    now, run = [0.0], Batch.run
+
+    def timed(self, should_stop):
+        def tick(batch):
+            now[0] += 0.01
+            return should_stop(batch)
+
+        run(self, tick)
+
+    monkeypatch.setattr(Batch, "run", timed)
+    for module in ("run.ledger", "run.options", "studies.clock", "studies.trials"):
+        clock = type("Clock", (), {"time": lambda: now[0], "monotonic": lambda: now[0]})
+        monkeypatch.setattr(f"spinqsd_tn.{module}.time", clock)
+    return now
+
+
+def test_a_problem_out_of_reach_comes_back_on_time_and_says_so():
+    model = sq.Model(X, sq.jmat(0.5), sq.SpinBath(np.linspace(0.3, 1, 24), 0, beta=0))
+    began = time.time()
+    with pytest.warns(sq.AccuracyWarning, match="timeout"):
+        result = sq.solve(
+            model, [1, 0], np.linspace(0, 100, 11), PAULI, tol=1e-3, timeout=3, seed=1
+        )
+    assert time.time() - began < 20
+    assert result.trusted_until < 100
+    assert result.error["z"][-1] > 1e-2
+
+
+@pytest.mark.parametrize(("end", "whole"), [(300, False), (9, True)])
+def test_a_short_timeout_gives_honest_errors_and_trusted_early_times(end, whole, ticking):
+    problem = HOT, [1, 0], np.linspace(0, end, 5 * end + 1), PAULI
+    call = {"method": sq.DirectMPS(thermal="purify"), "tol": 1e-4, "bath_spins": True}
+    with pytest.warns(sq.AccuracyWarning, match="timeout.*limited by (truncation|step)"):
+        result = sq.solve(*problem, **call, timeout=1.8)
+    assert ticking[0] < 1.82
+    assert 0 < result.trusted_until < end
+    reached = np.isfinite(result.expect["z"])
+    assert reached.all() == whole == ("NaN" not in str(result))
+    assert (np.isfinite(result.bath_spins).all((1, 2)) == reached).all()
+    assert (result.error["z"][~reached] >= 2).all()
+    early = *problem[:2], problem[2][reached], PAULI
+    exact = sq.solve(*early, method=sq.Exact()).expect
+    for key in PAULI:
+        true = abs(result.expect[key][reached] - exact[key])
+        assert (true <= np.maximum(result.error[key][reached], 1e-4)).all()
+
+
+@given(
+    st.floats(0.005, 1.5),
+    st.sampled_from([None, sq.DirectMPS(), sq.Exact(typical=True), sq.HierarchyMPS()]),
+    st.sampled_from([2, 20]),
+)
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+def test_any_timeout_is_kept_and_what_misses_tol_warns(ticking, timeout, method, end):
+    problem, began = (golden(5, beta=1), [1, 0], np.linspace(0, end, 21), PAULI), ticking[0]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = sq.solve(*problem, method=method, tol=0.05, timeout=timeout, seed=1)
+    assert ticking[0] - began < timeout + 0.03
+    assert bool(caught) == (result.trusted_until < end)
+    true = abs(result.states - sq.solve(*problem, method=sq.Exact()).states)
+    assert true[problem[2] <= result.trusted_until].max() < 0.05
+
+
+@pytest.mark.parametrize("timeout", [0.1, 0.45, 0.8])
+def test_a_timeout_never_returns_the_run_that_was_to_judge_given_settings(timeout, ticking):
+    with pytest.warns(sq.AccuracyWarning, match="timeout"):
+        result = sq.solve(
+            HOT, [1, 0], [0, 4], method=sq.DirectMPS(2, dt=0.1), tol=1e-3, timeout=timeout
+        )
+    assert (result.method.max_bond, result.method.dt) == (2, 0.1)
+
+
+def test_repeated_calls_with_a_checkpoint_finish_what_one_cannot(tmp_path, ticking, monkeypatch):
+    monkeypatch.setattr(ledger, "WORTH_SAVING", 0)
+    problem, path = (HOT, [1, 0], np.linspace(0, 3, 31), PAULI), tmp_path / "run.nc"
+    call = {"method": sq.DirectMPS(thermal="purify"), "tol": 0.01}
+    for calls in range(20):  # noqa: B007
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = sq.solve(*problem, **call, timeout=0.1, checkpoint=path)
+        stored = sq.load(path)
+        assert np.array_equal(stored.error["z"], result.error["z"])
+        if not caught:
+            break
+    assert calls > 1
+    assert abs(result.states - sq.solve(*problem, **call).states).max() < 1e-10
+    assert [file.name for file in tmp_path.iterdir()] == ["run.nc"]
