@@ -19,7 +19,7 @@ method = sq.DirectMPS(thermal="sample") if args.sample else getattr(sq, args.met
 
 
 def random_problem(seed: int) -> tuple[sq.Model, np.ndarray, np.ndarray, float]:
-    """Mixed j, cold or hot, couplings over two decades, and short to long times, few or many."""
+    """Mixed j, cold or hot, couplings over two decades, short to long times, even or not."""
     rng = np.random.default_rng([seed, direct])
     beta, channels = rng.choice([np.inf, np.inf, 2, 0][2 * args.sample :]), rng.choice([1, 1, 2, 3])
     j = rng.choice([0.5, 0.5, 0.5, 1, 1.5], 14)
@@ -31,7 +31,8 @@ def random_problem(seed: int) -> tuple[sq.Model, np.ndarray, np.ndarray, float]:
     model = sq.Model(H, L, bath)
     rate = np.hypot(1, np.sqrt((j * (j + 1)) @ (coupling**2).sum((1, 2))))
     end = 10 ** rng.uniform(0.2, 1.6 if direct else 1.0) / rate
-    times = np.linspace(0, end, 101 if seed % 2 and args.method == "DirectMPS" else 11)
+    shares = np.linspace(0, 1, 101 if seed % 2 and args.method == "DirectMPS" else 11)
+    times = end * shares ** (2 if seed % 5 == 4 else 1)
     tol = 0.03 if not direct else 10 ** rng.uniform(-4, -2) if bath.is_pure else 0.02
     return model, rng.normal(size=2) + 1j * rng.normal(size=2), times, tol
 

@@ -30,10 +30,11 @@ class Job:
     dtype: str
     keep: frozenset[str]
     bath_spins: bool
+    halved: bool = False
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid(self.problem, self.method)
+        return Grid(self.problem, self.method, self.halved)
 
     @property
     def sampled(self) -> bool:

@@ -36,7 +36,9 @@ class Run:
             if type(method) is type(stored.record.method):
                 method = method.fill(**asdict(stored.record.method))
         method = method.resolve(problem)
-        self.job = job = Job(problem, method, seed, options.dtype, options.keep, options.bath_spins)
+        self.job = job = Job(
+            problem, method, seed, options.dtype, options.keep, options.bath_spins, options.halved
+        )
         if not job.sampled:
             numbers = Spans.of(range(1))
         elif numbers is None:

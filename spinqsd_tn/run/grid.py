@@ -24,7 +24,7 @@ class Stop(NamedTuple):
 class Grid:
     """A run is read at `times`: the problem's, or the nodes from which those are interpolated."""
 
-    def __init__(self, problem: Problem, method: Method) -> None:
+    def __init__(self, problem: Problem, method: Method, halved: bool = False) -> None:
         assert method.dt is not None
         self.problem, self.times, dt = problem, problem.times, method.dt
         pulses = [pulse.time for pulse in problem.pulses]
@@ -43,7 +43,7 @@ class Grid:
         if self.interpolated:
             self.times = self.stops = interpolation.nodes(self.times[0], self.times[-1], steps)
             counts = haste = np.ones(steps)
-        self._counts, self._haste = counts.astype(int), haste
+        self._counts, self._haste = counts.astype(int) * (1 + halved), haste
         self._ends = np.cumsum(self._counts)
         self._pulses: dict[float, list[np.ndarray]] = {}
         for pulse in problem.pulses:
@@ -52,6 +52,11 @@ class Grid:
 
     def __len__(self) -> int:
         return int(self._counts.sum())
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Of the steps between each stop and the next."""
+        return np.diff(self.stops) / self._counts
 
     def coarseness(self, order: float) -> float:
         """Σ hᵖ⁺¹ over the steps h, to which the error of a method of order p is proportional."""

@@ -34,6 +34,7 @@ class Options:
     deadline: float  # on the clock of `time.time`, which workers share
     progress: bool
     thrifty: bool = False  # one run of many: not saved if it took less time than saving would
+    halved: bool = False  # every step is taken in two, to judge its error
 
     @classmethod
     def parse(

@@ -33,7 +33,7 @@ class Move(NamedTuple):
 def opening(search: Search, aim: float) -> Move:
     """A ladder is taken to end at once: its first rungs are cheap, and will tell better."""
     plan, trials = search.first, search.trials
-    cost = trials.cost(plan.counts())
+    cost = search.cost(plan)
     runs = search.ntraj or max(search.noise(plan.method).runs(np.array(aim)), plan.runs)
     rest = trials.cost({plan.method: runs}) - trials.cost({plan.method: plan.runs})
     entry = cost * (_ENTRY if search.can_climb(plan.method) else 1)
@@ -114,7 +114,7 @@ class _Policy:
         if rungs:
             rungs = (*rungs[:-1], grown(rungs[-1], found.truncation(method), found.ladder.noisy))
         plan = Plan(method, runs, step, rungs)
-        return Move(plan, trials.cost(plan.counts()), trials.cost({method: needed}))
+        return Move(plan, self.search.cost(plan), trials.cost({method: needed}))
 
     def _refinement(self) -> Move | None:
         """One move towards settings whose errors are expected to fit the budget."""
@@ -148,7 +148,7 @@ class _Policy:
             return None
         runs = self._runs(method, step + truncation + found.fixed)
         whole = plan.counts() | {final: max(runs, plan.counts().get(final, 0))}
-        return Move(plan, self.trials.cost(plan.counts()), self.trials.cost(whole))
+        return Move(plan, search.cost(plan), self.trials.cost(whole) + search.steps.cost(plan.step))
 
     def _shortened(self, finer: Method, climbs_on: bool) -> Plan:
         plan, pair = self.plan, self.plan.step

@@ -61,6 +61,9 @@ class Search:
         errors = [error for _, error in sorted(self._step_errors.items())]
         return self.free_step and not (len(errors) > 3 and errors[0] > errors[3] / 2)
 
+    def cost(self, plan: Plan) -> float:
+        return self.trials.cost(plan.counts()) + self.steps.cost(plan.step)
+
     def advance(self, plan: Plan) -> None:
         """Do a plan's runs. If they are cut short, `answer` holds what they gave so far."""
         method, least = plan.method, min(plan.runs, self.first.runs)

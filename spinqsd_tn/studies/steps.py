@@ -7,12 +7,14 @@ from decimal import ROUND_UP, Context
 from spinqsd_tn.methods.base import Method, rounded
 from spinqsd_tn.run.grid import Grid
 from spinqsd_tn.studies.estimates import Bias, Pair
+from spinqsd_tn.studies.pairs import difference
 from spinqsd_tn.studies.trials import Trials
 
 _BELIEVED = 0.85  # of a method's order, since long steps fall short of it
 _CLEARLY = 1.3  # the least ratio of two steps from whose difference an error is extrapolated
 _LARGEST_JUMP = 4.0
 _FEWEST_STEPS = 8  # in a coarser run
+_SLIVER = 1e-3  # of the longest step: one so short has no error to speak of
 
 
 class Steps:
@@ -41,7 +43,31 @@ class Steps:
         return next((x, found) for x in finer if (found := self._shrinks(method, x)) <= wanted)
 
     def bias(self, pair: Pair) -> Bias:
-        return Bias.of(self.trials.gap(pair), self._shrinks(pair.coarse, pair.fine), self.slope)
+        gap = self.trials.gap(pair)
+        if shrinks := self._shrinks_everywhere(pair):
+            return Bias.of(gap, shrinks, self.slope)
+        runs = (trials.get(pair.fine, pair.runs) for trials in (self.trials, self.trials.halved))
+        fine = Bias.of(difference(*runs), 2**-self.slope, self.slope)
+        return fine._replace(coarse=fine.coarse + Bias.of(gap, 0).coarse, fine=fine.coarse)
+
+    def cost(self, pair: Pair | None) -> float:
+        """What `bias` takes beyond the pair's own runs."""
+        if pair is None or self._shrinks_everywhere(pair):
+            return 0.0
+        return self.trials.halved.cost({pair.fine: pair.runs})
+
+    def _shrinks_everywhere(self, pair: Pair) -> float | None:
+        """The factor by which the error shrinks where it does so least. None if it hardly does.
+
+        Between close outputs, two values of dt give the same steps, whose error neither shows.
+        """
+        before, after = (Grid(self.trials.problem, x) for x in (pair.coarse, pair.fine))
+        if before.interpolated:
+            return self._shrinks(pair.coarse, pair.fine)
+        ratio = (after.lengths / before.lengths)[
+            after.lengths > _SLIVER * after.lengths.max()
+        ].max()
+        return float(ratio**self.slope) if ratio < 1.001 / _CLEARLY else None
 
     def _shrinks(self, coarse: Method, fine: Method) -> float:
         before, after = (Grid(self.trials.problem, x) for x in (coarse, fine))

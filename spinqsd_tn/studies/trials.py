@@ -4,7 +4,7 @@ import hashlib
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property
 from pathlib import Path
 
 from spinqsd_tn.methods.base import Method
@@ -13,7 +13,7 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.studies.choice import costs
+from spinqsd_tn.studies.choice import Costs, costs
 from spinqsd_tn.studies.clock import Clock
 from spinqsd_tn.studies.estimates import Pair
 from spinqsd_tn.studies.pairs import Difference, difference, keeping_runs
@@ -32,9 +32,14 @@ class Trials:
         self, problem: Problem, options: Options, folder: Path | None, clock: Clock
     ) -> None:
         self.problem, self.options, self.folder, self.clock = problem, options, folder, clock
-        self.costs = cache(partial(costs, problem))
+        self.costs = cache(self._costs)
         self.results: dict[Method, Result] = {}
         self.unfinished: Result | None = None
+
+    @cached_property
+    def halved(self) -> "Trials":
+        """The same runs with every step taken in two. They judge others, and are no answers."""
+        return Trials(self.problem, replace(self.options, halved=True), self.folder, self.clock)
 
     def get(self, method: Method, count: int) -> Result:
         """The result of a resolved method, with at least `count` runs."""
@@ -55,13 +60,17 @@ class Trials:
     def runs_of(self, method: Method) -> int:
         return self.results[method].ntraj if method in self.results else 0
 
+    def _costs(self, method: Method) -> Costs:
+        return Costs(*(x * (1 + self.options.halved) for x in costs(self.problem, method)))
+
     def _extend(self, method: Method, numbers: range) -> None:
         if self.results and self.clock.over:
             raise OutOfTimeError
         options = self.options
         if numbers.start < MOST_PAIRS:
             options = keeping_runs(self.problem, options)
-        name = hashlib.sha256(repr((method, numbers, len(self.problem.times))).encode()).hexdigest()
+        key = method, numbers, len(self.problem.times), options.halved
+        name = hashlib.sha256(repr(key).encode()).hexdigest()
         path = None if self.folder is None else self.folder / f"{name[:16]}.nc"
         run = Run(
             self.problem, method, Spans.of(numbers), replace(options, checkpoint=path, thrifty=True)

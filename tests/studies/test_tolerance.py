@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 import spinqsd_tn as sq
 from spinqsd_tn.run import ledger
@@ -134,6 +135,25 @@ def test_a_burst_that_only_the_outputs_resolve_is_not_stepped_over():
     problem = model, state, np.union1d(np.linspace(0, 4, 41), np.linspace(0.199, 0.201, 21)), PAULI
     result = sq.solve(*problem, method=sq.DirectMPS(), tol=1e-2)
     assert_honest(result, sq.solve(*problem, method=sq.Exact()).expect, 1e-2)
+
+
+def test_the_step_is_judged_also_where_outputs_are_closer_than_it():
+    """All happens among the close outputs, where a longer dt changes nothing."""
+    times, fine = np.append(np.arange(0, 4, 0.01), 8), np.linspace(0, 8, 4001)
+    lossy = small(np.inf, 1, loss=3 * np.eye(2))[0]
+    result = sq.solve(lossy, [1, 0], times, {"z": sq.Integral(Z)}, tol=1e-5)
+    z = sq.solve(small(np.inf, 1)[0], [1, 0], fine, [Z], method=sq.Exact()).expect[0]
+    exact = CubicSpline(fine, np.exp(-3 * fine) * z).antiderivative()(times)
+    assert_honest(result, {"z": exact}, 1e-5)
+
+
+def test_a_given_step_is_judged_at_the_early_of_uneven_times():
+    problem = small(np.inf)[0], [1, 0], np.linspace(0, 1.5, 11) ** 2, PAULI
+    with pytest.warns(sq.AccuracyWarning, match="limited by step"):
+        result = sq.solve(*problem, method=sq.DirectMPS(dt=0.4, integrator="tebd"), tol=1e-6)
+    true = abs(result.expect["x"] - sq.solve(*problem, method=sq.Exact()).expect["x"])
+    assert true[result.times <= result.trusted_until].max() < 1e-6
+    assert (true <= result.error["x"]).all()
 
 
 def test_the_many_runs_are_made_with_the_cheaper_of_two_settings_that_agree(batches):
