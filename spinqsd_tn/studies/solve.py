@@ -15,7 +15,7 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options, trajectory_numbers
 from spinqsd_tn.studies.pairs import keeping_runs
-from spinqsd_tn.studies.refine import refine
+from spinqsd_tn.studies.tolerance.refine import refine
 
 DEFAULT_TOL = 1e-2
 

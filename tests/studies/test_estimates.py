@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import spinqsd_tn as sq
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.studies import estimates
+from spinqsd_tn.studies.tolerance import estimates
 from tests.reference import random_hermitian, random_model, random_state
 
 RNG, RAMP = np.random.default_rng(1), np.linspace(0, 1, 60)

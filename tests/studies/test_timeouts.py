@@ -30,7 +30,12 @@ def ticking(monkeypatch):
         run(self, tick)
 
     monkeypatch.setattr(Batch, "run", timed)
-    for module in ("run.ledger", "run.options", "studies.clock", "studies.trials"):
+    for module in (
+        "run.ledger",
+        "run.options",
+        "studies.tolerance.clock",
+        "studies.tolerance.trials",
+    ):
         clock = type("Clock", (), {"time": lambda: now[0], "monotonic": lambda: now[0]})
         monkeypatch.setattr(f"spinqsd_tn.{module}.time", clock)
     return now

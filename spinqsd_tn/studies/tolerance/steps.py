@@ -6,9 +6,9 @@ from decimal import ROUND_UP, Context
 
 from spinqsd_tn.methods.base import Method, rounded
 from spinqsd_tn.run.grid import Grid
-from spinqsd_tn.studies.estimates import Bias, Pair
 from spinqsd_tn.studies.pairs import difference
-from spinqsd_tn.studies.trials import Trials
+from spinqsd_tn.studies.tolerance.estimates import Bias, Pair
+from spinqsd_tn.studies.tolerance.trials import Trials
 
 _BELIEVED = 0.85  # of a method's order, since long steps fall short of it
 _CLEARLY = 1.3  # the least ratio of two steps from whose difference an error is extrapolated

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.methods.base import Method
-from spinqsd_tn.studies.estimates import Pair
-from spinqsd_tn.studies.findings import Findings, Plan
-from spinqsd_tn.studies.ladder import on_rung, rung
-from spinqsd_tn.studies.search import Search
-from spinqsd_tn.studies.trials import MOST_PAIRS
+from spinqsd_tn.studies.tolerance.estimates import Pair
+from spinqsd_tn.studies.tolerance.findings import Findings, Plan
+from spinqsd_tn.studies.tolerance.ladder import on_rung, rung
+from spinqsd_tn.studies.tolerance.search import Search
+from spinqsd_tn.studies.tolerance.trials import MOST_PAIRS
 
 # Shares of the aim.
 _NEGLIGIBLE = 0.1

@@ -10,12 +10,13 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.grid import Grid
-from spinqsd_tn.studies import estimates, pairs
-from spinqsd_tn.studies.estimates import Bias, Noise, Pair, Ranges
-from spinqsd_tn.studies.findings import Findings, Plan
-from spinqsd_tn.studies.ladder import Ladder, on_rung, rung
-from spinqsd_tn.studies.steps import Steps
-from spinqsd_tn.studies.trials import Trials
+from spinqsd_tn.studies import pairs
+from spinqsd_tn.studies.tolerance import estimates
+from spinqsd_tn.studies.tolerance.estimates import Bias, Noise, Pair, Ranges
+from spinqsd_tn.studies.tolerance.findings import Findings, Plan
+from spinqsd_tn.studies.tolerance.ladder import Ladder, on_rung, rung
+from spinqsd_tn.studies.tolerance.steps import Steps
+from spinqsd_tn.studies.tolerance.trials import Trials
 
 _FIRST_RUNS = 32
 _ROUND_OFF = {"complex128": 1e-11, "complex64": 2e-5}

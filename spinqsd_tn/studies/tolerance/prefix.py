@@ -12,8 +12,8 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.tally import Moments, Tally
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.driver import record_of
-from spinqsd_tn.studies.clock import Clock
-from spinqsd_tn.studies.estimates import Ranges
+from spinqsd_tn.studies.tolerance.clock import Clock
+from spinqsd_tn.studies.tolerance.estimates import Ranges
 
 # Shares of the time left, within which a stage should have its first estimate.
 _FOR_A_PROBE, _FOR_A_SEARCH = 0.1, 0.6

@@ -13,10 +13,10 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.studies.choice import Costs, costs
-from spinqsd_tn.studies.clock import Clock
-from spinqsd_tn.studies.estimates import Pair
 from spinqsd_tn.studies.pairs import Difference, difference, keeping_runs
+from spinqsd_tn.studies.tolerance.choice import Costs, costs
+from spinqsd_tn.studies.tolerance.clock import Clock
+from spinqsd_tn.studies.tolerance.estimates import Pair
 
 MOST_PAIRS = 20_000  # single runs are kept up to this number, so that memory stays flat
 

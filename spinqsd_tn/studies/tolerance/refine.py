@@ -10,12 +10,12 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.studies.choice import candidates
-from spinqsd_tn.studies.clock import Clock
-from spinqsd_tn.studies.prefix import padded, stages, unknown
-from spinqsd_tn.studies.race import OUT_OF_TIME, Race
-from spinqsd_tn.studies.shelf import Shelf
-from spinqsd_tn.studies.trials import Trials
+from spinqsd_tn.studies.tolerance.choice import candidates
+from spinqsd_tn.studies.tolerance.clock import Clock
+from spinqsd_tn.studies.tolerance.prefix import padded, stages, unknown
+from spinqsd_tn.studies.tolerance.race import OUT_OF_TIME, Race
+from spinqsd_tn.studies.tolerance.shelf import Shelf
+from spinqsd_tn.studies.tolerance.trials import Trials
 
 
 def refine(

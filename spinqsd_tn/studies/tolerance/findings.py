@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.methods.base import Method
-from spinqsd_tn.studies.estimates import Bias, Pair
-from spinqsd_tn.studies.ladder import rung
+from spinqsd_tn.studies.tolerance.estimates import Bias, Pair
+from spinqsd_tn.studies.tolerance.ladder import rung
 
 
 class Plan(NamedTuple):

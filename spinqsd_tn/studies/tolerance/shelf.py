@@ -15,8 +15,8 @@ from spinqsd_tn.run import ledger
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.driver import other_run, record_of
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.studies.estimates import Ranges
 from spinqsd_tn.studies.pairs import without_pairing
+from spinqsd_tn.studies.tolerance.estimates import Ranges
 
 
 class Shelf:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.results.result import Result
-from spinqsd_tn.studies.policy import Move, opening, propose
-from spinqsd_tn.studies.search import Search
-from spinqsd_tn.studies.trials import OutOfTimeError, Trials
+from spinqsd_tn.studies.tolerance.policy import Move, opening, propose
+from spinqsd_tn.studies.tolerance.search import Search
+from spinqsd_tn.studies.tolerance.trials import OutOfTimeError, Trials
 
 _HOPELESS = 2.0  # a move that costs this many times what the timeout leaves is not started
 OUT_OF_TIME = "the timeout allows no more"

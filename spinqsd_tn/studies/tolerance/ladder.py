@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from spinqsd_tn.methods.base import Method
-from spinqsd_tn.studies.estimates import Bias, Pair
-from spinqsd_tn.studies.trials import Trials
+from spinqsd_tn.studies.tolerance.estimates import Bias, Pair
+from spinqsd_tn.studies.tolerance.trials import Trials
 
 _FASTEST, _UNKNOWN, _SLOWEST = 0.1, 0.6, 0.8  # the factors by which a rung may cut the error
 # On random models, errors were about 0.1 of the range times the weakest Schmidt value, and fell

@@ -1,0 +1,1 @@
+"""The search for settings that meet `tol`. Its way in is `refine`."""
