@@ -15,7 +15,18 @@ import torch
 from scipy.interpolate import make_interp_spline
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from common import PAULI, box, case, flavin_tryptophan, golden, long_steps, on_cpu, parser, save
+from common import (
+    BY_HAND,
+    PAULI,
+    box,
+    case,
+    flavin_tryptophan,
+    golden,
+    long_steps,
+    on_cpu,
+    parser,
+    save,
+)
 
 import spinqsd_tn as sq
 
@@ -34,17 +45,12 @@ warnings.simplefilter("ignore", sq.AccuracyWarning)  # the errors are measured h
 
 
 def ours(name: str) -> dict[str, Any]:
-    model, state, e_ops, method, end = {
-        "golden60": (golden(60), [1, 0], PAULI, sq.DirectMPS(12, dt=0.45), 20),
-        "flavin_tryptophan": (*flavin_tryptophan(), sq.DirectMPS(24, dt=4), 100),
-        "box100": (
-            box(100),
-            [1, 0],
-            {"z": sq.sigmaz()},
-            sq.DirectMPS(32, thermal="purify", dt=1.25),
-            10,
-        ),
+    model, state, e_ops, end = {
+        "golden60": (golden(60), [1, 0], PAULI, 20),
+        "flavin_tryptophan": (*flavin_tryptophan(), 100),
+        "box100": (box(100), [1, 0], {"z": sq.sigmaz()}, 10),
     }[name]
+    method = BY_HAND[name]
     data, end = case(name), method.dt if args.small else end
     grid = long_steps(method.dt, end)
     options = {"method": method, "seed": 1, "dtype": "complex64", "device": args.device}

@@ -1,7 +1,7 @@
 """What `tol` costs on the reference cases, over the best settings found by hand.
 
-The settings by hand are those of `run.py` where it has the case. They pay for one run at the ends
-of their steps alone, while `tol` has to give the case's own times.
+The settings by hand pay for one run at the ends of their steps alone, while `tol` has to give the
+case's own times.
 """
 
 import sys
@@ -27,15 +27,14 @@ flags.add_argument("--timeout", type=float, help="seconds for each search")
 args = flags.parse_args()
 X, Z, T = {"x": sq.sigmax()}, {"z": sq.sigmaz()}, np.linspace(0, np.sqrt(2) * np.pi, 41)
 SAMPLES, TIMED, ENOUGH = 256, 32, 0 if args.small else 40  # runs by hand; seconds of repeats
-PURIFIED = {"thermal": "purify"}
-CASES = {  # the model, the state, e_ops, tol, and the settings by hand
-    "ohmic10": (ohmic(10), [1, 1], X, 1e-3, sq.Dephasing()),
-    "ohmic100": (ohmic(100), [1, 1], X, 1e-3, sq.Dephasing()),
-    "revival": (revival(100), [1, 1], X, 1e-3, sq.Dephasing()),
-    "golden60": (golden(60), [1, 0], PAULI, 1e-3, sq.DirectMPS(12, dt=0.45)),
-    "warm10": (golden(10, beta=0.5), [1, 0], PAULI, 1e-3, sq.DirectMPS(24, dt=0.5, **PURIFIED)),
-    "box100": (box(100), [1, 0], Z, 1e-2, sq.DirectMPS(32, dt=1.25, **PURIFIED)),
-    "flavin_tryptophan": (*flavin_tryptophan(), 1e-2, sq.DirectMPS(24, dt=4)),
+CASES = {  # the model, the state, e_ops and tol
+    "ohmic10": (ohmic(10), [1, 1], X, 1e-3),
+    "ohmic100": (ohmic(100), [1, 1], X, 1e-3),
+    "revival": (revival(100), [1, 1], X, 1e-3),
+    "golden60": (golden(60), [1, 0], PAULI, 1e-3),
+    "warm10": (golden(10, beta=0.5), [1, 0], PAULI, 1e-3),
+    "box100": (box(100), [1, 0], Z, 1e-2),
+    "flavin_tryptophan": (*flavin_tryptophan(), 1e-2),
 }
 
 
@@ -47,7 +46,8 @@ def timed(*problem: Any, **keywords: Any) -> tuple[float, sq.Result, bool]:
 
 
 def measure(name: str) -> dict[str, Any]:
-    model, state, e_ops, tol, by_hand = CASES[name]
+    model, state, e_ops, tol = CASES[name]
+    by_hand = common.BY_HAND.get(name, sq.Dephasing())
     data = {"times": T, "x": np.cos(T / np.sqrt(2)) ** 200} if name == "revival" else case(name)
     grid = times = data["times"][data["times"] <= args.until]
     if by_hand.dt and by_hand.dt > times[1]:

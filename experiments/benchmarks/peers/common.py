@@ -68,6 +68,38 @@ class Stepped(Protocol):
         """How many of the first steps are taken in two halves: a spline is poorest at its ends."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Tdvp:
+    """What the TDVP peers set alike.
+
+    `left` and `right` count the spins in each site, from the system outwards.
+    """
+
+    bond: int
+    step: float
+    halved: int
+    left: tuple[int, ...]
+    right: tuple[int, ...]
+
+    @property
+    def sites(self) -> int:
+        return len(self.left) + len(self.right) + 1
+
+    def arms(self, star: Star) -> tuple[list[Block], list[Block]]:
+        return grouped(star.left, self.left), grouped(star.right, self.right)
+
+
+SWEEPS = {
+    "golden60": {"bond": 11, "step": 0.5, "halved": 2, "left": (4,) * 5, "right": (4,) * 10},
+    "flavin_tryptophan": {
+        "bond": 24,
+        "step": 4,
+        "halved": 2,
+        "left": (1, 2, 2, 2, 4),
+        "right": (1, 2, 4),
+    },
+}
+
 Settings = TypeVar("Settings", bound=Stepped)
 
 

@@ -9,16 +9,9 @@ import numpy as np
 pyttn = common.require("pyttn")
 
 
-@dataclass(frozen=True)
-class Settings:
-    """`left` and `right` count the spins in each site, from the system outwards."""
-
-    bond: int
-    step: float
-    halved: int
+@dataclass(frozen=True, kw_only=True)
+class Settings(common.Tdvp):
     tolerance: float
-    left: tuple[int, ...]
-    right: tuple[int, ...]
     leaf_bond: int
     balanced: bool
 
@@ -26,17 +19,13 @@ class Settings:
         return (
             f"one-site TDVP on a {'binary tree' if self.balanced else 'chain'}, "
             f"bond {self.bond} ({self.leaf_bond} at the leaves), step {self.step:g}, "
-            f"Krylov to {self.tolerance:g}, {len(self.left) + len(self.right) + 1} sites"
+            f"Krylov to {self.tolerance:g}, {self.sites} sites"
         )
 
 
 TUNED = {
-    "golden60": Settings(
-        11, 0.5, 2, 1e-5, left=(4,) * 5, right=(4,) * 10, leaf_bond=6, balanced=False
-    ),
-    "flavin_tryptophan": Settings(
-        24, 4, 2, 1e-5, left=(1, 2, 2, 2, 4), right=(1, 2, 4), leaf_bond=16, balanced=False
-    ),
+    case: Settings(**common.SWEEPS[case], tolerance=1e-5, leaf_bond=leaf_bond, balanced=False)
+    for case, leaf_bond in {"golden60": 6, "flavin_tryptophan": 16}.items()
 }
 
 
@@ -63,8 +52,7 @@ def branch(sites: Sequence[common.Block], settings: Settings) -> Branch:
 
 def evolve(star: common.Star, settings: Settings, steps: common.Array) -> common.Array:
     """The observables at the start and after each step."""
-    left = common.grouped(star.left, settings.left)
-    right = common.grouped(star.right, settings.right)
+    left, right = settings.arms(star)
     sites, size = [*left, *right], len(star.state)
     first, second = branch(left, settings), branch(right, settings)
     psi = pyttn.ttn(pyttn.ntree(f"(1({size}({size})){first.shape}{second.shape})"))

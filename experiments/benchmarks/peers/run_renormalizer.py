@@ -12,33 +12,18 @@ logging.disable(logging.INFO)
 reno = common.require("renormalizer")
 
 
-@dataclass(frozen=True)
-class Settings:
-    """`left` and `right` count the spins in each site, from the system outwards."""
-
-    bond: int
-    step: float
-    halved: int
-    left: tuple[int, ...]
-    right: tuple[int, ...]
-
+@dataclass(frozen=True, kw_only=True)
+class Settings(common.Tdvp):
     def __str__(self) -> str:
-        return (
-            f"one-site TDVP, bond {self.bond}, step {self.step:g}, Lanczos, "
-            f"{len(self.left) + len(self.right) + 1} sites"
-        )
+        return f"one-site TDVP, bond {self.bond}, step {self.step:g}, Lanczos, {self.sites} sites"
 
 
-TUNED = {
-    "golden60": Settings(11, 0.5, 2, left=(4,) * 5, right=(4,) * 10),
-    "flavin_tryptophan": Settings(24, 4, 2, left=(1, 2, 2, 2, 4), right=(1, 2, 4)),
-}
+TUNED = {case: Settings(**sweep) for case, sweep in common.SWEEPS.items()}
 
 
 def evolve(star: common.Star, settings: Settings, steps: common.Array) -> common.Array:
     """The observables at the start and after each step."""
-    left = common.grouped(star.left, settings.left)
-    right = common.grouped(star.right, settings.right)
+    left, right = settings.arms(star)
     tensors = chain.first_state(star, left, right, settings.bond)
     sizes = [tensor.shape[1] for tensor in tensors]
     basis = [reno.model.basis.BasisSet(i, size, [0] * size) for i, size in enumerate(sizes)]

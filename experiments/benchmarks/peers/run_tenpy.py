@@ -9,35 +9,24 @@ import numpy as np
 tenpy = common.require("tenpy")
 
 
-@dataclass(frozen=True)
-class Settings:
-    """`left` and `right` count the spins in each site, from the system outwards."""
-
-    bond: int
-    step: float
-    halved: int
+@dataclass(frozen=True, kw_only=True)
+class Settings(common.Tdvp):
     tolerance: float
-    left: tuple[int, ...]
-    right: tuple[int, ...]
 
     def __str__(self) -> str:
         return (
             f"one-site TDVP, bond {self.bond}, step {self.step:g}, Lanczos to {self.tolerance:g}, "
-            f"{len(self.left) + len(self.right) + 1} sites"
+            f"{self.sites} sites"
         )
 
 
-TUNED = {
-    "golden60": Settings(11, 0.5, 2, 1e-6, left=(4,) * 5, right=(4,) * 10),
-    "flavin_tryptophan": Settings(24, 4, 2, 1e-6, left=(1, 2, 2, 2, 4), right=(1, 2, 4)),
-}
+TUNED = {case: Settings(**sweep, tolerance=1e-6) for case, sweep in common.SWEEPS.items()}
 
 
 def evolve(star: common.Star, settings: Settings, steps: common.Array) -> common.Array:
     """The observables at the start and after each step."""
     tenpy.tools.optimization.set_level("skip_arg_checks")
-    left = common.grouped(star.left, settings.left)
-    right = common.grouped(star.right, settings.right)
+    left, right = settings.arms(star)
     tensors = chain.first_state(star, left, right, settings.bond)
     sites = [
         tenpy.Site(tenpy.LegCharge.from_trivial(t.shape[1]), sort_charge=False) for t in tensors
