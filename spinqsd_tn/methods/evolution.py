@@ -13,6 +13,7 @@ from spinqsd_tn.methods.base import Backend, rounded
 from spinqsd_tn.methods.sectors import Sector
 from spinqsd_tn.methods.system import generator, half_step_generators
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.scales import coupling_norms
 from spinqsd_tn.spin.operators import jmat
 
 _GROUP = 64  # the dimension up to which the system and several spins share one dense operator
@@ -208,7 +209,7 @@ def _centred(problem: Problem, sector: Sector) -> tuple[np.ndarray, float]:
 def _bath_norm(problem: Problem, sector: Sector) -> float:
     """A bound on the norm of the coupling and the fields."""
     bath, (L, coupling) = problem.model.bath, problem.channels
-    strengths = np.linalg.norm(coupling[sector.spins], axis=2) @ np.linalg.norm(L, 2, axis=(1, 2))
+    strengths = coupling_norms(L, coupling[sector.spins])
     return float(sector.two_j @ (strengths + np.linalg.norm(bath.field[sector.spins], axis=1))) / 2
 
 

@@ -31,6 +31,11 @@ class Scales:
         return math.hypot(self.system + self.drive, self.bath, coupling)
 
 
+def coupling_norms(L: np.ndarray, coupling: np.ndarray) -> np.ndarray:
+    """For each spin, a bound on the norm of its coupling to the system, divided by its j."""
+    return np.linalg.norm(coupling, axis=2) @ np.linalg.norm(L, 2, axis=(1, 2))
+
+
 def measure_scales(model: Model, L: np.ndarray, coupling: np.ndarray, edges: np.ndarray) -> Scales:
     bath = model.bath
     values = np.linalg.eigvalsh(L)

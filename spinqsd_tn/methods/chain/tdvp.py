@@ -12,6 +12,7 @@ from spinqsd_tn.methods.chain.frame import Frame
 from spinqsd_tn.methods.chain.sweeps import Sweeps
 from spinqsd_tn.methods.system import generator, half_step_generators
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.scales import coupling_norms
 from spinqsd_tn.mps import opening, tdvp
 from spinqsd_tn.mps.blocks import Series
 from spinqsd_tn.mps.linalg import norms
@@ -56,7 +57,7 @@ class Tdvp(Sweeps):
         self._bonds: list[Tensor] = []
         self._processed = processed and bool(np.cross(sites.coupling, sites.field[:, None]).any())
         self._lead = cached_by_step(self._build_lead)
-        knight = np.linalg.norm(sites.coupling, axis=2) @ np.linalg.norm(sites.L, 2, axis=(1, 2))
+        knight = coupling_norms(sites.L, sites.coupling)
         self._bound = float(knight @ sites.bath.j)  # on the norm of V
         self._induced = _induced_energy(problem, frame, knight)
         self._lead_dt = 0.0  # the step whose factor the state carries

@@ -29,10 +29,10 @@ class Steps:
         """The method with a coarser one where there is one, else a finer. None if it is exact."""
         if not self.slope:
             return None
+        own = self._grid(method)
         for factor in (1.5, 2):
-            coarse = _scaled(method, factor)
-            enough = len(Grid(self.trials.problem, coarse)) >= _FEWEST_STEPS
-            if enough and self._shrinks(coarse, method) <= _CLEARLY**-self.slope:
+            grid = self._grid(coarse := _scaled(method, factor))
+            if len(grid) >= _FEWEST_STEPS and self._shrinks(grid, own) <= _CLEARLY**-self.slope:
                 return Pair(coarse, method, count)
         return Pair(method, self.shortened(method, 0.4)[0], count)
 
@@ -40,7 +40,9 @@ class Steps:
         """A method whose error is about `shrinks` times this one's, and the factor expected."""
         wanted = min(max(shrinks, _LARGEST_JUMP**-self.slope), _CLEARLY**-self.slope)
         finer = (_scaled(method, wanted ** (1 / self.slope) / 1.1**k) for k in itertools.count())
-        return next((x, found) for x in finer if (found := self._shrinks(method, x)) <= wanted)
+        own = self._grid(method)
+        tried = ((x, self._shrinks(own, self._grid(x))) for x in finer)
+        return next((x, found) for x, found in tried if found <= wanted)
 
     def bias(self, pair: Pair) -> Bias:
         gap = self.trials.gap(pair)
@@ -61,17 +63,18 @@ class Steps:
 
         Between close outputs, two values of dt give the same steps, whose error neither shows.
         """
-        before, after = (Grid(self.trials.problem, x) for x in (pair.coarse, pair.fine))
+        before, after = self._grid(pair.coarse), self._grid(pair.fine)
         if before.interpolated:
-            return self._shrinks(pair.coarse, pair.fine)
-        ratio = (after.lengths / before.lengths)[
-            after.lengths > _SLIVER * after.lengths.max()
-        ].max()
+            return self._shrinks(before, after)
+        counted = after.lengths > _SLIVER * after.lengths.max()
+        ratio = (after.lengths / before.lengths)[counted].max()
         return float(ratio**self.slope) if ratio < 1.001 / _CLEARLY else None
 
-    def _shrinks(self, coarse: Method, fine: Method) -> float:
-        before, after = (Grid(self.trials.problem, x) for x in (coarse, fine))
+    def _shrinks(self, before: Grid, after: Grid) -> float:
         return after.coarseness(self.slope) / before.coarseness(self.slope)
+
+    def _grid(self, method: Method) -> Grid:
+        return Grid(self.trials.problem, method)
 
 
 def _scaled(method: Method, factor: float) -> Method:
