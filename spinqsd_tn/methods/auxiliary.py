@@ -5,15 +5,18 @@
 with (u, d, r) = G_λ S_λ(t) times three vectors that depend on the Bargmann label alone.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.methods.base import Backend
-from spinqsd_tn.methods.stepping import HALF_STEPS, Trajectories
+from spinqsd_tn.kernels.marks import routine
+from spinqsd_tn.kernels.runner import Runner
+from spinqsd_tn.methods.base import Backend, Stepper
+from spinqsd_tn.methods.flow import Flow
+from spinqsd_tn.methods.stepping import HALF_STEPS
 from spinqsd_tn.methods.system import generator
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import norms
@@ -30,14 +33,35 @@ class Coefficients(NamedTuple):
     from_below: Tensor  # r
 
 
-Bracket = Callable[[Tensor, Coefficients], Tensor]
-"""States (B, 1, D, n), with ψ first, ↦ the equation's sum over λ, (B, M, D, n)."""
+class Bracket(Protocol):
+    """A set of auxiliary states, and the equation's sum over λ for them."""
+
+    @property
+    def size(self) -> int:
+        """The number n of states. ψ is the first."""
+
+    def __call__(self, states: Tensor, c: Coefficients) -> Tensor:
+        """(B, 1, D, n) ↦ (B, M, D, n)."""
 
 
-class AuxiliaryStates(Trajectories):
-    """Classical Runge-Kutta on the states, alongside the flow. `spinors` holds the rotations R."""
+class _Runs(NamedTuple):
+    spinors: Tensor  # the rotations R, (B, N, 2)
+    decay: Tensor  # ∫⟨κ⟩ dt
+    states: Tensor  # (B, d, r, n)
+    log_scale: Tensor  # of all that was divided out of the states
 
-    CHANGING = (*Trajectories.CHANGING, "states", "log_scale")
+
+class _Equation(NamedTuple):
+    bracket: Bracket
+    L: Tensor
+    identity: Tensor
+    coupling: Tensor
+    j: Tensor
+    vectors: Tensor  # (B, N, 3, 3)
+
+
+class AuxiliaryStates(Stepper):
+    """Classical Runge-Kutta on the states, alongside the flow."""
 
     def __init__(
         self,
@@ -45,58 +69,105 @@ class AuxiliaryStates(Trajectories):
         readout: str | None,
         labels: Labels,
         backend: Backend,
-        count: int,
+        runner: Runner,
         bracket: Bracket,
     ) -> None:
-        super().__init__(problem, readout, labels.initial, backend)
-        self.model, self.bracket = problem.model, bracket
+        self.model, self.backend, self.runner = problem.model, backend, runner
+        self.flow = Flow.of(problem, readout, backend)
         z, one = labels.z.conj(), np.ones_like(labels.z)
         vectors = [[z, 1j * z, one], [(1 - z**2) / 2, (1 + z**2) / 2j, -z], [one, 1j * one, 0 * z]]
-        self._vectors = backend.complex(np.transpose(vectors, (2, 3, 1, 0))).contiguous()
-        self._tilt = backend.complex(labels.tilt)
-        self._L, self._j = backend.complex(problem.channels[0]), backend.real(self.model.bath.j)
-        self._coupling = backend.real(problem.channels[1])
-        self._identity = backend.complex(np.eye(self.model.dimension))
-        self.states = self._L.new_zeros(len(z), *problem.state.shape, count)
-        self.states[..., 0] = backend.complex(problem.state)
-        self.log_scale = torch.zeros_like(self.decay)
+        self._tilt = runner.place(backend.complex(labels.tilt))
+        self._equation = _Equation(
+            bracket,
+            backend.complex(problem.channels[0]),
+            backend.complex(np.eye(self.model.dimension)),
+            backend.real(problem.channels[1]),
+            self.flow.j,
+            runner.place(backend.complex(np.transpose(vectors, (2, 3, 1, 0))).contiguous()),
+        )
+        self._constant = backend.complex(generator(self.model, problem.times[0]))
+        first = np.zeros((*problem.state.shape, bracket.size), complex)
+        first[..., 0] = problem.state
+        states, zero = backend.complex(first).repeat(len(z), 1, 1, 1), backend.real(np.zeros(len(z)))
+        self.runs = runner.place(_Runs(backend.complex(labels.initial), zero, states, zero))
 
     def step(self, t: float, dt: float) -> None:
-        start, total, current = self.states, self.states.clone(), self.states
-
-        def stage(index: int, rotations: Tensor) -> Tensor:
-            nonlocal current
-            signal = self.flow.signal(current[..., 0])
+        generators = [self._constant] * 3
+        if self.model.drives:
             # Just inside the step, so that a drive is read on the right side of a jump.
-            now = t + dt * min(max(HALF_STEPS[index] / 2, 1e-7), 1 - 1e-7)
-            action = self._action(current, rotations, signal[:, :-1], now)
-            total.add_(action, alpha=-1j * dt * (1, 2, 2, 1)[index] / 6)
-            if index < 3:
-                current = torch.add(start, action, alpha=-0.5j * dt * HALF_STEPS[index + 1])
-            return signal
-
-        self.follow(stage, dt)
-        size = norms(total[..., 0])
-        self.states = total.mul_((1 / size)[:, None, None, None])
-        self.log_scale = self.log_scale + size.log()
+            times = t + dt * np.array([1e-7, 0.5, 1 - 1e-7])
+            generators = [self.backend.complex(generator(self.model, now)) for now in times]
+        self.runs = self.runner.call(_stepped, self.runs, self.flow, self._equation, generators, dt)
 
     def pulse(self, unitary: np.ndarray) -> None:
-        moved = self.backend.complex(unitary) @ self.states.flatten(2)
-        self.states = moved.view(self.states.shape)
+        self.runs = self.runner.call(_pulsed, self.runs, self.backend.complex(unitary))
 
-    def trajectory(self) -> tuple[Tensor, Tensor]:
-        return self.states[..., 0], self.log_scale
+    def state(self) -> Tensor:
+        return self.runner.read(_state, self.runs, self.flow)
 
-    def label_spinors(self) -> Tensor:
-        return rotate(self.spinors, self._tilt)
+    def bath_spins(self) -> Tensor:
+        return self.runner.read(_bath_spins, self.runs, self.flow, self._tilt)
 
-    def _action(self, states: Tensor, rotations: Tensor, mean: Tensor, t: float) -> Tensor:
-        count, d = states.shape[:2]
-        turned = (self._coupling @ orthogonal(rotations)).to(states.dtype) @ self._vectors
-        u, above, below = turned.permute(3, 0, 2, 1).contiguous()[:, :, :, None]
-        coefficients = Coefficients((u * self._j).sum(3, keepdim=True), u, above, below)
-        sums = self.bracket(states.flatten(1, 2)[:, None], coefficients)
-        delta = (self._L - mean[:, :, None, None] * self._identity).transpose(1, 2).flatten(2)
-        H = self.backend.complex(generator(self.model, t)).expand(count, d, d)
-        action = torch.bmm(H, states.flatten(2))
-        return action.baddbmm_(delta, sums.view(count, delta.shape[2], -1)).view(states.shape)
+    def snapshot(self) -> dict[str, Tensor]:
+        return {name: x.clone() for name, x in self.runner.fetch(self.runs)._asdict().items()}
+
+    def restore(self, snapshot: Mapping[str, Tensor]) -> None:
+        stored = (snapshot[name].to(self.backend.device) for name in _Runs._fields)
+        self.runs = self.runner.place(_Runs(*stored))
+
+
+def _stepped(
+    runs: _Runs, flow: Flow, equation: _Equation, generators: list[Tensor], dt: float
+) -> _Runs:
+    """Each stage gives the states y + h f of the next, so no sum of slopes is carried along."""
+    stages = [runs.states]
+
+    def stage(index: int, rotations: Tensor) -> Tensor:
+        signal, H = flow.signal(stages[-1][..., 0]), generators[HALF_STEPS[index]]
+        step = dt * (-0.5j, -0.5j, -1j, -0.5j)[index]
+        stages.append(_advanced(stages[0], step, stages[-1], equation, H, rotations, signal))
+        return signal
+
+    spinors, decay = flow.follow(runs.spinors, stage, dt)
+    size = norms(_combined(*(x[..., 0] for x in stages)))
+    states = _combined(*stages) * (1 / size)[:, None, None, None]
+    return _Runs(spinors, runs.decay + decay, states, runs.log_scale + (size / 3).log())
+
+
+def _combined(start: Tensor, a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
+    """Three times the result of Runge-Kutta."""
+    return torch.add(a, b - start, alpha=2).add_(c).add_(d)
+
+
+@routine
+def _advanced(
+    start: Tensor,
+    step: complex,
+    states: Tensor,
+    equation: _Equation,
+    H: Tensor,
+    rotations: Tensor,
+    signal: Tensor,
+) -> Tensor:
+    """start + step × the generator's action on `states`."""
+    (count, d), (bracket, L, identity, coupling, j, vectors) = states.shape[:2], equation
+    turned = (coupling @ orthogonal(rotations)).to(states.dtype) @ vectors
+    u, above, below = turned.permute(3, 0, 2, 1).contiguous()[:, :, :, None].unbind(0)
+    coefficients = Coefficients((u * j).sum(3, keepdim=True), u, above, below)
+    sums = bracket(states.flatten(1, 2)[:, None], coefficients)
+    delta = (L - signal[:, :-1, None, None] * identity).transpose(1, 2).flatten(2)
+    own = torch.baddbmm(start.flatten(2), H.expand(count, d, d), states.flatten(2), alpha=step)
+    return own.baddbmm_(delta, sums.view(count, delta.shape[2], -1), alpha=step).view(states.shape)
+
+
+def _pulsed(runs: _Runs, unitary: Tensor) -> _Runs:
+    return runs._replace(states=(unitary @ runs.states.flatten(2)).view(runs.states.shape))
+
+
+def _state(runs: _Runs, flow: Flow) -> Tensor:
+    return flow.state(runs.states[..., 0], runs.decay, runs.log_scale)
+
+
+def _bath_spins(runs: _Runs, flow: Flow, tilt: Tensor) -> Tensor:
+    spinors = rotate(runs.spinors, tilt)
+    return flow.bath_spins(spinors, runs.states[..., 0], runs.decay, runs.log_scale)

@@ -34,10 +34,11 @@ def cached_by_step(build: Callable[[float], T]) -> Callable[[float], T]:
 
 @dataclass(frozen=True)
 class Backend:
-    """Where a batch lives, and in which complex type."""
+    """Where a batch lives, in which complex type, and whether it may use compiled kernels."""
 
     device: torch.device
     dtype: torch.dtype
+    compiled: bool = False
 
     def complex(self, array: Any) -> Tensor:
         return self._upload(array, self.dtype)

@@ -98,12 +98,13 @@ class DirectMPS(ChainMethod):
     def start(self, problem: Problem, labels: Labels | None, backend: Backend) -> Stepper:
         bath = problem.model.bath
         sites = Sites(problem, self.layout(problem), self._purifies(problem), backend)
-        frame = Frame(sites, np.broadcast_to([1.0, 0.0], (1, len(bath), 2)), None)
+        frame = Frame(backend.complex(np.tile([1, 0], (1, len(bath), 1))), backend.real([1, 1]))
         initial = spinor_of(bath.axis)[None] if labels is None or bath.is_pure else labels.initial
-        vectors = (
-            sites.thermal_vectors() if sites.purified else sites.vectors(backend.complex(initial))
-        )
-        sweeps = self._sweeps(problem, frame, vectors, len(initial))
+        if sites.purified:
+            vectors = sites.thermal_vectors()
+        else:
+            vectors = sites.grouping.vectors(backend.complex(initial))
+        sweeps = self._sweeps(problem, sites, frame, None, vectors, len(initial))
         if self.readout == "trace":
             return ChainStepper(sweeps)
         assert labels is not None

@@ -141,8 +141,7 @@ class _Bosons(Stepper):
         self.lowering = [backend.complex(np.diag(np.sqrt(np.arange(1, p)), 1)) for p in self.levels]
         vacua = [backend.complex(np.eye(1, p)) for p in self.levels]
         centre = backend.complex(problem.state.reshape(1, -1))
-        self.chain = State.product(centre, vacua, len(vacua) // 2)
-        opening.pad_(self.chain, max_bond)
+        self.chain = opening.padded(State.product(centre, vacua, len(vacua) // 2), max_bond)
         self.ancilla, self.steps = np.eye(problem.state.shape[1]), 0
         self.couplings = [backend.complex(np.kron(problem.channels[0], self.ancilla))[None]] * 2
 
@@ -154,16 +153,17 @@ class _Bosons(Stepper):
         pairs = zip(self.backend.complex(f.T)[:, None, :, None, None], self.lowering, strict=True)
         sites = [size * lowering + (size * lowering).mH for size, lowering in pairs]
         if self.steps % 8 == 0:
-            opening.open_(self.chain, sites)
+            self.chain = opening.opened(self.chain, sites)
         weights = np.linalg.norm(L, 2, axis=(1, 2)) @ abs(f)
         extreme = (np.linalg.norm(first, 2) + 2 * weights @ np.sqrt(self.levels)) * dt / 2
         series = Series.choose(extreme / 3, extreme, 2 * len(sites))
         centre = self.backend.complex(first), self.backend.complex(second)
-        tdvp.step_(self.chain, tdvp.Star(centre, self.couplings, sites), dt, series, self.steps % 2)
+        star = tdvp.Star(centre, self.couplings, sites)
+        self.chain, _ = tdvp.step(self.chain, star, dt, series, self.steps % 2)
         self.steps += 1
 
     def pulse(self, unitary: np.ndarray) -> None:
-        self.chain.apply_(self.backend.complex(unitary))
+        self.chain = self.chain.applied(self.backend.complex(unitary))
         self.steps = 0
 
     def state(self) -> Tensor:

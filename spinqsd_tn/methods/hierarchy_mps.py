@@ -12,7 +12,7 @@ from spinqsd_tn.methods.base import Backend, Stepper
 from spinqsd_tn.methods.chain import burying
 from spinqsd_tn.methods.chain.frame import Frame
 from spinqsd_tn.methods.chain.method import ChainMethod
-from spinqsd_tn.methods.chain.sites import Sites
+from spinqsd_tn.methods.chain.sites import Grouping, Sites
 from spinqsd_tn.methods.chain.steppers import ChainTrajectories
 from spinqsd_tn.methods.chain.sweeps import Sweeps
 from spinqsd_tn.model import checks
@@ -75,9 +75,9 @@ class HierarchyMPS(ChainMethod):
     def start(self, problem: Problem, labels: Labels | None, backend: Backend) -> Stepper:
         assert labels is not None
         sites = Sites(problem, self.layout(problem), False, backend)
-        frame = Frame(sites, labels.spinors, self.level_weight)
-        vectors = sites.vectors(frame.ket(backend.complex(labels.initial)))
-        sweeps = self._sweeps(problem, frame, vectors, len(labels.numbers))
+        frame = Frame(backend.complex(labels.spinors), backend.real([1, self.level_weight]))
+        vectors = sites.grouping.vectors(frame.ket(backend.complex(labels.initial)))
+        sweeps = self._sweeps(problem, sites, frame, self.level_weight, vectors, len(labels.numbers))
         return _Hierarchies(sweeps, self.readout, labels)
 
     def doubts(
@@ -96,27 +96,25 @@ class _Hierarchies(ChainTrajectories):
     def __init__(self, sweeps: Sweeps, readout: str | None, labels: Labels) -> None:
         super().__init__(sweeps, readout, labels)
         # It costs as much as a few steps, so one trajectory in 64 is measured.
-        chosen = np.flatnonzero(labels.numbers % 64 == 0)
-        shear = np.eye(2) + labels.z[chosen].conj()[..., None, None] * np.eye(2, k=1)  # exp(z* J⁺)
-        tilt = as_matrix(self.backend.complex(labels.tilt[chosen]))
-        self._chosen, self._to_paper = (
-            self.backend.index(chosen),
-            self.backend.complex(shear) @ tilt,
-        )
-        self._orders = sweeps.sites.orders()
-        self._count = min(int(sweeps.sites.bath.two_j.sum()), _ORDERS) + 1
+        self._chosen = self.backend.index(np.flatnonzero(labels.numbers % 64 == 0))
+        shear = np.eye(2) + labels.z.conj()[..., None, None] * np.eye(2, k=1)  # exp(z* J⁺)
+        tilt = as_matrix(self.backend.complex(labels.tilt))
+        self._to_paper = self.runner.place(self.backend.complex(shear) @ tilt)
+        self._orders = min(int(sweeps.sites.bath.two_j.sum()), _ORDERS) + 1
 
     def diagnostics(self) -> dict[str, Tensor]:
-        weights, chosen = (
-            self.decay.new_full((len(self.decay), self._count), math.nan),
-            self._chosen,
-        )
-        if len(chosen):
-            frame, tensors = self.sweeps.frame, self.sweeps.state.tensors()
-            state = State.from_tensors({name: x[chosen] for name, x in tensors.items()})
-            relative = (
-                as_matrix(inverse(self.spinors[chosen])) @ frame.out_of(frame.rotation)[chosen]
-            )
-            maps = self.sweeps.sites.maps(self._to_paper @ relative)
-            weights[chosen] = graded_weights(state, maps, self._orders, self._count)
-        return super().diagnostics() | {"order_weight": weights}
+        found, sweeps = super().diagnostics(), self.sweeps
+        weights = found["bond"].new_full((self.count, self._orders), math.nan)
+        if len(self._chosen):
+            own = sweeps.state, sweeps.frame.rotation, self.runs.spinors, self._to_paper
+            shared = sweeps.frame.weights, sweeps.sites.grouping, self._orders
+            weights[self._chosen] = self.runner.read_runs(self._chosen, _order_weights, own, *shared)
+        return found | {"order_weight": weights}
+
+
+def _order_weights(
+    own: tuple[State, Tensor, Tensor, Tensor], weights: Tensor, grouping: Grouping, count: int
+) -> Tensor:
+    state, rotation, spinors, to_paper = own
+    relative = as_matrix(inverse(spinors)) @ Frame(rotation, weights).out_of()
+    return graded_weights(state, grouping.maps(to_paper @ relative), grouping.orders(), count)

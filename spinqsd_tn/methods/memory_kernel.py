@@ -1,14 +1,16 @@
 """The paper's closed equation for ψ, with its memory kernel to lowest order."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.auxiliary import AuxiliaryStates, Coefficients
 from spinqsd_tn.methods.base import Backend, Footprint, Method, Stepper
 from spinqsd_tn.methods.hierarchy import Hierarchy
+from spinqsd_tn.methods.runners import runner_for
 from spinqsd_tn.methods.stepping import default_step
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
@@ -43,11 +45,21 @@ class MemoryKernel(Method):
 
     def start(self, problem: Problem, labels: Labels | None, backend: Backend) -> Stepper:
         assert labels is not None
-        j = backend.real(problem.model.bath.j)
+        bracket = _Memory(backend.real(problem.model.bath.j))
+        runner = runner_for(backend, len(labels.numbers)) if len(bracket.j) else Runner()
+        return AuxiliaryStates(problem, self.readout, labels, backend, runner, bracket)
 
-        def bracket(states: Tensor, c: Coefficients) -> Tensor:
-            psi, memory = states[..., :1], states[..., 1:]
-            own = c.total * psi + (c.from_above * memory).sum(3, keepdim=True)
-            return torch.cat([own, c.from_below * j * psi], 3)
 
-        return AuxiliaryStates(problem, self.readout, labels, backend, 1 + len(j), bracket)
+class _Memory(NamedTuple):
+    """ψ, and for each spin the vector that carries its part of the integral."""
+
+    j: Tensor
+
+    @property
+    def size(self) -> int:
+        return 1 + len(self.j)
+
+    def __call__(self, states: Tensor, c: Coefficients) -> Tensor:
+        psi, memory = states[..., :1], states[..., 1:]
+        own = c.total * psi + (c.from_above * memory).sum(3, keepdim=True)
+        return torch.cat([own, c.from_below * self.j * psi], 3)

@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.methods.base import Backend, Stepper, step_for
-from spinqsd_tn.methods.flow import Flow, projector
+from spinqsd_tn.methods.flow import Flow
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.mps.linalg import norms
-from spinqsd_tn.spin.rotations import unit
 
 HALF_STEPS = (0, 1, 1, 2)  # where each Runge-Kutta stage lies, in units of dt/2
 
@@ -40,7 +38,7 @@ class Trajectories(TensorStepper):
         self, problem: Problem, readout: str | None, spinors: np.ndarray, backend: Backend
     ) -> None:
         self.backend = backend
-        self.flow = Flow(problem, readout, backend)
+        self.flow = Flow.of(problem, readout, backend)
         self.spinors = backend.complex(spinors)  # (B, N, 2), carried by the flow
         self.decay = backend.real(np.zeros(len(spinors)))  # ∫⟨κ⟩ dt
 
@@ -49,37 +47,17 @@ class Trajectories(TensorStepper):
         """ψ (B, d, r) divided by some scale, and the logarithm (B,) of that scale over |ψ(0)|."""
 
     def follow(self, signal_at: Callable[[int, Tensor], Tensor], dt: float) -> None:
-        """One step of the flow. `signal_at(stage, spinors)` is called for stages 0 to 3 in turn.
-
-        This is the commutator-free Lie-group scheme of Celledoni, Marthinsen and Owren (2003).
-        It is exact for a constant signal, and its stages are those of classical Runge-Kutta, so
-        `signal_at` may integrate further equations alongside.
-        """
-        advance, start, half = self.flow.advance, self.spinors, dt / 2
-        first = signal_at(0, start)
-        middle = advance(start, first, half)
-        second = signal_at(1, middle)
-        third = signal_at(2, advance(start, second, half))
-        fourth = signal_at(3, advance(middle, 2 * third - first, half))
-        mean = (first + 2 * (second + third) + fourth) / 6
-        skew = (first - fourth) / 3
-        self.spinors = unit(advance(advance(start, mean + skew, half), mean - skew, half))
-        self.decay = self.decay + dt * mean[:, -1]
+        """One step of the flow, by `Flow.follow`."""
+        self.spinors, decay = self.flow.follow(self.spinors, signal_at, dt)
+        self.decay = self.decay + decay
 
     def state(self) -> Tensor:
-        psi, weight = self._weighted()
-        return projector(psi) * weight[:, None, None]
+        psi, log_scale = self.trajectory()
+        return self.flow.state(psi, self.decay, log_scale)
 
     def bath_spins(self) -> Tensor:
-        return self.flow.bath_spins(self.label_spinors(), self._weighted()[1])
-
-    def label_spinors(self) -> Tensor:
-        """The spinors of n(t)."""
-        return self.spinors
-
-    def _weighted(self) -> tuple[Tensor, Tensor]:
         psi, log_scale = self.trajectory()
-        return psi, self.flow.weight(self.decay, log_scale + norms(psi).log())
+        return self.flow.bath_spins(self.spinors, psi, self.decay, log_scale)
 
 
 def default_step(problem: Problem, rate: float, phase: float) -> float:

@@ -4,18 +4,36 @@ With X a matrix (inner states) × (outer states), H X = E X + Σ_a L_a X K_aᵀ.
 is multiplied. The generator need not be Hermitian.
 """
 
-from collections.abc import Callable
 from math import ceil, factorial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_SERIES_ERROR = 3e-3  # in a step, in units of the cube of its phase
-_DENSE_UP_TO = 32  # outer states × channels; beyond, small products beat one with K as a matrix
+from spinqsd_tn.kernels.marks import routine, tracing
 
-Outer = Callable[[Tensor], Tensor]
-"""X (B, rows, n) ↦ every X K_aᵀ, as (B, rows × M, n)."""
+_SERIES_ERROR = 3e-3  # in a step, in units of the cube of its phase
+_DENSE_UP_TO = 32  # outer states × channels; up to here, PyTorch is faster with K as one matrix
+
+
+class Outer(NamedTuple):
+    """All that lies beyond a bond, or a site with all that lies beyond its outer bond."""
+
+    channels: Tensor  # K_a[j, i] at [i, (a, j)], (B, χ, M × χ)
+    operators: Tensor | None = None  # the site's B_a, (B, M × p, p)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """X (B, rows, n) ↦ every X K_aᵀ, as (B, rows × M, n)."""
+        (count, rows, size), outer = x.shape, self.channels.shape[1]
+        if self.operators is None:
+            return torch.bmm(x, self.channels).view(count, -1, size)
+        # A copy that brings p to the front costs far less than a product for each row.
+        p = size // outer
+        own = torch.bmm(self.operators, x.view(count, rows, p, outer).transpose(1, 2).flatten(2))
+        own = own.view(count, -1, p, rows, outer).permute(0, 3, 1, 2, 4)
+        beyond = torch.bmm(x.view(count, rows * p, outer), self.channels)
+        beyond = beyond.view(count, rows, p, -1, outer).transpose(2, 3)
+        return beyond.contiguous().add_(own).view(count, -1, size)
 
 
 class Inner(NamedTuple):
@@ -25,40 +43,26 @@ class Inner(NamedTuple):
     channels: Tensor  # L_a[i, j] at [i, (j, a)], (B, χ, χ × M)
 
 
-def at_bond(channels: Tensor) -> Outer:
-    """The sites beyond a bond, from their K_a[j, i] at [i, (a, j)]."""
-    count, size, _ = channels.shape
-    return lambda x: torch.bmm(x, channels).view(count, -1, size)
-
-
 def at_site(operators: Tensor, channels: Tensor) -> Outer:
     """A site's B_a, (B or 1, M, p, p), joined with the sites beyond its outer bond."""
     count, outer, _ = channels.shape
     _, m, p, _ = operators.shape
-    if outer == 1 or m * p * outer <= _DENSE_UP_TO:
+    if not tracing() and (outer == 1 or m * p * outer <= _DENSE_UP_TO):
         # Real zeros: PyTorch fills a complex tensor thirty times more slowly.
         joined = torch.view_as_complex(channels.real.new_zeros(count, p, outer, m, p, outer, 2))
         joined.diagonal(0, 1, 4).copy_(channels.view(count, outer, m, outer, 1))
         joined.diagonal(0, 2, 5).add_(operators.permute(0, 3, 1, 2)[..., None])
-        return at_bond(joined.view(count, p * outer, -1))
-    stacked = operators.reshape(-1, m * p, p).expand(count, -1, -1)
-
-    def act(x: Tensor) -> Tensor:
-        # A copy that brings p to the front costs far less than a product for each row.
-        rows = x.shape[1]
-        own = torch.bmm(stacked, x.view(count, rows, p, outer).transpose(1, 2).flatten(2))
-        own = own.view(count, m, p, rows, outer).permute(0, 3, 1, 2, 4)
-        beyond = torch.bmm(x.view(count, rows * p, outer), channels).view(count, rows, p, m, outer)
-        return beyond.transpose(2, 3).contiguous().add_(own).view(count, rows * m, p * outer)
-
-    return act
+        return Outer(joined.view(count, p * outer, -1))
+    return Outer(channels, operators.reshape(-1, m * p, p).expand(count, -1, -1))
 
 
+@routine
 def project(outer: Outer, rows: Tensor) -> Tensor:
-    """The channels of `outer` in the basis of orthonormal rows (B, χ, n), for `at_bond`."""
+    """The channels of `outer` in the basis of orthonormal rows (B, χ, n)."""
     return torch.bmm(outer(rows), rows.mH).view(*rows.shape[:2], -1)
 
 
+@routine
 def absorb(inner: Inner, operators: Tensor, columns: Tensor) -> Inner:
     """`inner` joined with a site, in the basis of orthonormal columns (B, χ × p, χ')."""
     count, size, _ = inner.energy.shape
@@ -104,10 +108,17 @@ class Series(NamedTuple):
         return [z / (k * self.pieces) for k in range(self.order, 0, -1)]
 
 
+@routine
 def evolve(x: Tensor, inner: Inner, outer: Outer, factors: list[complex], pieces: int) -> Tensor:
-    energy, channels = inner
     for _ in range(pieces):
         start = x
         for c in factors:
-            x = torch.baddbmm(start, energy, x, alpha=c).baddbmm_(channels, outer(x), alpha=c)
+            x = _horner(start, c, x, inner, outer)
     return x
+
+
+@routine
+def _horner(start: Tensor, c: complex, x: Tensor, inner: Inner, outer: Outer) -> Tensor:
+    """start + c H x."""
+    coupled = torch.baddbmm(start, inner.channels, outer(x), alpha=c)
+    return coupled.baddbmm_(inner.energy, x, alpha=c)

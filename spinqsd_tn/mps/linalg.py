@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from spinqsd_tn.kernels.marks import primitive
+
 
 def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The reduced QR decomposition of a batch of tall matrices, which may have any rank."""
@@ -40,14 +42,40 @@ def norms(batch: Tensor) -> Tensor:
     return torch.linalg.vector_norm(torch.view_as_real(batch).flatten(1), dim=1)
 
 
+@primitive
+def heaviest_columns(matrix: Tensor, weights: Tensor, count: int) -> Tensor:
+    """The `count` columns of largest `weights` (B, columns), the heaviest first."""
+    return matrix.gather(2, weights.topk(count).indices[:, None, :].expand(-1, matrix.shape[1], -1))
+
+
+@primitive
+def triangular_inverse(triangles: Tensor) -> Tensor:
+    """Of upper triangular matrices (..., n, n)."""
+    identity = torch.eye(triangles.shape[-1], dtype=triangles.dtype, device=triangles.device)
+    return torch.linalg.solve_triangular(triangles, identity.expand_as(triangles), upper=True)
+
+
+@primitive
+def sum_into(parts: Tensor, rows: Tensor, count: int) -> Tensor:
+    """Add parts[:, e] into row rows[e] of zeros (B, count, ...)."""
+    return parts.new_zeros(len(parts), count, *parts.shape[2:]).index_add_(1, rows, parts)
+
+
+@primitive
+def sparse_product(a: Tensor, b: Tensor, rows: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Row r of the result, (B, rows, M, N), sums a[:, :, left[e]] ⊗ b[:, right[e]] over the e
+    with rows[e] = r. Compiled, it forms none of those terms.
+    """
+    return sum_into(a.mT[:, left, :, None] * b[:, right, None], rows, int(rows.max()) + 1)
+
+
 def dominant_columns(matrix: Tensor, weights: Tensor, count: int) -> Tensor:
     """An isometry onto nearly the best `count` directions of a matrix's range.
 
     One subspace iteration, started from the columns of largest `weights` (their squared norms).
     It is several times faster than an SVD, never fails, and does not wait for the host.
     """
-    chosen = weights.topk(count).indices[:, None, :].expand(-1, matrix.shape[1], -1)
-    guess = qr(matrix.gather(2, chosen))[0]
+    guess = qr(heaviest_columns(matrix, weights, count))[0]
     return qr(torch.bmm(matrix, torch.bmm(matrix.mH, guess)))[0]
 
 
@@ -58,7 +86,7 @@ class Split(NamedTuple):
     kept: Tensor  # (B, bond), the weight of each state of the bond
 
 
-def split(theta: Tensor, max_bond: int, cutoff: float) -> Split:
+def split(theta: Tensor, max_bond: int, cutoff: float | None) -> Split:
     """Factor theta (B, rows, columns) ≈ isometry @ rest, with a bond of at most `max_bond`.
 
     With a cutoff, each run also drops its smallest singular values while their squares sum to

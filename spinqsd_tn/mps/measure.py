@@ -2,31 +2,45 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.mps.linalg import norms, squares
+from spinqsd_tn.kernels.marks import routine
+from spinqsd_tn.mps.linalg import norms, squares, sum_into, triangular_inverse
 from spinqsd_tn.mps.state import State
 
 _RESCALE_EVERY = 4  # sites; few enough that single precision does not underflow
 
 
+@routine
 def overlap(state: State, bras: Sequence[Tensor], count: int) -> tuple[Tensor, Tensor]:
     """Contract each site with a row vector (count, p). A batch of one state serves all rows.
 
     Returns what is left on the centre's leg, (count, D), and the logarithm of its omitted scale.
     """
-    log_scale, ends = state.log_norm.expand(count), []
+    sizes, ends = [state.log_norm.new_ones(count)], []
     for arm, vectors in zip(state.arms, state.per_arm(bras), strict=True):
         end = state.centre.new_ones(count, 1)
         for k in reversed(range(len(arm))):
-            end = _contract(arm[k].flatten(2), (vectors[k][:, :, None] * end[:, None]).flatten(1))
+            end = _through(arm[k], vectors[k], end)
             if k % _RESCALE_EVERY == 0:
-                size = norms(end)
-                end, log_scale = end / size[:, None], log_scale + size.log()
+                end, size = _rescaled(end)
+                sizes.append(size)
         ends.append(end)
     half = _contract(state.centre.flatten(1, 2), ends[1]).view(count, ends[0].shape[1], -1)
-    return (ends[0][:, :, None] * half).sum(1), log_scale
+    return (ends[0][:, :, None] * half).sum(1), state.log_norm + torch.stack(sizes).log().sum(0)
+
+
+@routine
+def _through(site: Tensor, bra: Tensor, end: Tensor) -> Tensor:
+    return _contract(site.flatten(2), (bra[:, :, None] * end[:, None]).flatten(1))
+
+
+@routine
+def _rescaled(end: Tensor) -> tuple[Tensor, Tensor]:
+    size = norms(end)
+    return (end.flatten(1) * (1 / size)[:, None]).view(end.shape), size
 
 
 def _contract(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -47,43 +61,60 @@ def site_densities(state: State) -> list[Tensor]:
         rows = legs.flatten(2)
         bond, densities = rows @ rows.mH, []
         for site in arm:
-            ket = (bond.mT @ site.flatten(2)).view(site.shape)
-            densities.append(torch.einsum("bipo,biqo->bpq", ket, site.conj()))
-            bond = ket.flatten(1, 2).mT @ site.flatten(1, 2).conj()
+            density, bond = _site_density(bond, site)
+            densities.append(density)
         sides.append(densities)
     return sides[0][::-1] + sides[1]
 
 
+@routine
+def _site_density(bond: Tensor, site: Tensor) -> tuple[Tensor, Tensor]:
+    """The density matrices of a site and of its outer bond, from that of its inner bond."""
+    ket = (bond.mT @ site.flatten(2)).view(site.shape)
+    density = torch.einsum("bipo,biqo->bpq", ket, site.conj())
+    return density, ket.flatten(1, 2).mT @ site.flatten(1, 2).conj()
+
+
+Grades = tuple[int, ...]
+
+
 def graded_weights(
-    state: State, maps: Sequence[Tensor], grades: Sequence[Tensor], count: int
+    state: State, maps: Sequence[Tensor], grades: Sequence[Grades], count: int
 ) -> Tensor:
     """The share of the norm at each total grade, (B, count), after a map (B, p, p) on each site.
 
     `grades` gives each basis state of a site a whole number. The last share is that of all
     totals from `count` − 1 up.
     """
-    order = torch.arange(count, device=state.centre.device)
-
-    def add(parts: Tensor, grade: Tensor) -> Tensor:
-        """Sum parts (B, len(grade), count, ...) into their new totals, (B, count, ...)."""
-        totals = (grade[:, None] + order).clamp_max(count - 1).flatten()
-        return torch.zeros_like(parts[:, 0]).index_add_(1, totals, parts.flatten(1, 2))
-
     ends = []
     for arm, items in zip(
         state.arms, state.per_arm([*zip(maps, grades, strict=True)]), strict=True
     ):
-        end = state.centre.new_zeros(len(state.centre), count, 1, 1)
-        end[:, 0] = 1
+        end = state.centre.new_ones(len(state.centre), 1, 1, 1)
         for site, (matrix, grade) in zip(arm[::-1], items[::-1], strict=True):
-            ket = torch.einsum("bqp,bipo->bqio", matrix, site)[:, :, None]
-            end = add(ket @ end[:, None] @ ket.mH, grade)
-            end = end / norms(end)[:, None, None, None]
+            end = _graded(site, matrix, grade, end, count)
         ends.append(end)
     ket = torch.einsum("bkim,bidj->bkmdj", ends[0], state.centre)
     half = torch.einsum("bkmdj,bmdn->bkjn", ket, state.centre.conj())
-    weights = add(half.flatten(2) @ ends[1].flatten(2).mT, order).real.clamp_min(0)
+    weights = _by_total(half.flatten(2) @ ends[1].flatten(2).mT, range(half.shape[1]), count)
+    weights = weights.real.clamp_min(0)
     return weights / weights.sum(1, keepdim=True)
+
+
+@routine
+def _graded(site: Tensor, matrix: Tensor, grades: Grades, end: Tensor, count: int) -> Tensor:
+    """The bond's density matrices (B, count, χ, χ) by total grade, one site further in."""
+    ket = torch.einsum("bqp,bipo->bqio", matrix, site)
+    half = torch.einsum("bqio,bkon->bqkin", ket, end)
+    parts = torch.einsum("bqkin,bqjn->bqkij", half, ket.conj())
+    return _rescaled(_by_total(parts, grades, count))[0]
+
+
+def _by_total(parts: Tensor, grades: Sequence[int], count: int) -> Tensor:
+    """Sum parts (B, len(grades), totals, ...) into their new totals, (B, count, ...)."""
+    totals = np.add.outer(grades, range(parts.shape[2])).clip(max=count - 1).ravel()
+    rows = torch.from_numpy(totals).to(parts.device, non_blocking=True)
+    return sum_into(parts.flatten(1, 2), rows, count)
 
 
 def smallest_weight(triangles: Sequence[Tensor]) -> Tensor:
@@ -93,7 +124,5 @@ def smallest_weight(triangles: Sequence[Tensor]) -> Tensor:
     singular value, which it meets if that value lies well below the next.
     """
     stack = torch.stack(list(triangles))
-    identity = torch.eye(stack.shape[-1], dtype=stack.dtype, device=stack.device)
-    inverse = torch.linalg.solve_triangular(stack, identity.expand_as(stack), upper=True)
-    shares = 1 / (squares(inverse).sum((2, 3)) * squares(stack).sum((2, 3)))
+    shares = 1 / (squares(triangular_inverse(stack)).sum((2, 3)) * squares(stack).sum((2, 3)))
     return shares.nan_to_num(0, 0, 0).amax(0)

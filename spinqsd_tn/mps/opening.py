@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.mps.blocks import Outer, at_site, project
 from spinqsd_tn.mps.linalg import dominant_columns, norms, qr, squares
 from spinqsd_tn.mps.state import State, full_bonds
@@ -18,37 +19,54 @@ from spinqsd_tn.mps.state import State, full_bonds
 _DEPTH = 6  # products of this many couplings are offered at most
 
 
-def pad_(state: State, max_bond: int) -> None:
-    """Bring every bond to its final size, with zeros. `open_` must follow."""
+def padded(state: State, max_bond: int) -> State:
+    """With every bond at its final size, by zeros. It must then be `opened`."""
     sizes = [[site.shape[2] for site in arm] for arm in state.arms]
-    left, right = ([*bonds, 1] for bonds in full_bonds(state.centre.shape[2], sizes, max_bond))
+    bonds = [[*arm, 1] for arm in full_bonds(state.centre.shape[2], sizes, max_bond)]
 
-    def padded(tensor: Tensor, first: int, last: int) -> Tensor:
+    def grown(tensor: Tensor, first: int, last: int) -> Tensor:
         return pad(tensor, (0, last - tensor.shape[3], 0, 0, 0, first - tensor.shape[1]))
 
-    for arm, bonds in zip(state.arms, (left, right), strict=True):
-        arm[:] = [padded(site, bonds[k], bonds[k + 1]) for k, site in enumerate(arm)]
-    state.centre = padded(state.centre, left[0], right[0])
+    left, right = ([*map(grown, state.arms[a], bonds[a], bonds[a][1:])] for a in (0, 1))
+    return State(grown(state.centre, bonds[0][0], bonds[1][0]), (left, right), state.log_norm)
 
 
-def open_(state: State, sites: Sequence[Tensor]) -> None:
-    """Open the bonds for the operators `Star.sites`, changing the state by about √eps at most."""
-    for side, (arm, operators) in enumerate(zip(state.arms, state.per_arm(sites), strict=True)):
+@routine
+def opened(state: State, sites: Sequence[Tensor]) -> State:
+    """With the bonds opened for the operators `Star.sites`, which changes it by √eps at most."""
+    centre, arms = state.centre, (list(state.arms[0]), list(state.arms[1]))
+    for side, (arm, operators) in enumerate(zip(arms, state.per_arm(sites), strict=True)):
         if not arm:
             continue
-        facing = state.centre if side else state.centre.transpose(1, 3)
+        facing = centre if side else centre.transpose(1, 3)
         bases, x = [], facing
         for site in arm:
-            columns, bond = qr(x.reshape(len(x), -1, site.shape[1]))
+            columns, x = _moved_to(site, x)
             bases.append(columns)
-            x = torch.bmm(bond, site.flatten(2))
         channels = x.new_zeros(len(x), 1, operators[0].shape[1])
         for k in reversed(range(len(arm))):
-            x, outer = x.view(*arm[k].shape[:2], -1), at_site(operators[k], channels)
-            rows = _widened(x, outer)
-            arm[k], channels = rows.view(arm[k].shape), project(outer, rows)
-            x = torch.bmm(bases[k], torch.bmm(x, rows.mH))
-        state.centre = x.view(facing.shape) if side else x.view(facing.shape).transpose(1, 3)
+            x = x.view(arm[k].shape)
+            arm[k], channels, x = _opened_site(x, operators[k], channels, bases[k])
+        centre = x.view(facing.shape) if side else x.view(facing.shape).transpose(1, 3)
+    return State(centre, arms, state.log_norm)
+
+
+@routine
+def _moved_to(site: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The basis that is left behind, and the next site with the weight of the state."""
+    columns, bond = qr(x.reshape(len(x), -1, site.shape[1]))
+    return columns, torch.bmm(bond, site.flatten(2))
+
+
+@routine
+def _opened_site(
+    x: Tensor, operators: Tensor, channels: Tensor, basis: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The site, the channels of its inner bond, and the site before it with the weight."""
+    outer = at_site(operators, channels)
+    rows = _widened(x.flatten(2), outer)
+    before = torch.bmm(basis, torch.bmm(x.flatten(2), rows.mH))
+    return rows.view(x.shape), project(outer, rows), before
 
 
 def _widened(x: Tensor, outer: Outer) -> Tensor:
@@ -57,7 +75,7 @@ def _widened(x: Tensor, outer: Outer) -> Tensor:
     faint, tiny = torch.finfo(x.dtype).eps ** 0.55, torch.finfo(x.dtype).tiny ** 0.4
     # The same for every run and device, so that no choice is left to round-off.
     noise = np.random.default_rng(0).normal(size=(bond, size, 2)) / np.sqrt(size)
-    filler = torch.view_as_complex(torch.from_numpy(noise)).to(x, non_blocking=True)
+    filler = torch.view_as_complex(torch.from_numpy(noise)).to(x.device, x.dtype, True)
     words = x.sum(1, keepdim=True)
     offered = [x, 0.003 * faint * filler.expand(count, -1, -1)]
     for depth in range(min(_DEPTH, bond)):

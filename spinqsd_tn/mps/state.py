@@ -8,8 +8,7 @@ faces the centre, and its rows are orthonormal. Lists "in chain order" run from 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,14 +18,13 @@ from spinqsd_tn.mps.linalg import norms
 T = TypeVar("T")
 
 
-@dataclass
-class State:
+class State(NamedTuple):
     centre: Tensor
     arms: tuple[list[Tensor], list[Tensor]]
     log_norm: Tensor  # (B,), the logarithm of all that was divided out
 
     @classmethod
-    def product(cls, centre: Tensor, sites: Sequence[Tensor], left: int) -> Self:
+    def product(cls, centre: Tensor, sites: Sequence[Tensor], left: int) -> "State":
         """The product of vectors (B, D) and (B, p), with `left` sites in arm 0."""
         sizes = [norms(site) for site in sites]
         unit = [(v / size[:, None])[:, None, :, None] for v, size in zip(sites, sizes, strict=True)]
@@ -43,23 +41,22 @@ class State:
         """The largest bond dimension."""
         return max((site.shape[1] for arm in self.arms for site in arm), default=1)
 
-    def apply_(self, operator: Tensor) -> None:
-        """Act with a matrix on the slowest factor of the centre's leg."""
+    def applied(self, operator: Tensor) -> "State":
+        """After a matrix has acted on the slowest factor of the centre's leg."""
         count, left, _, _ = shape = self.centre.shape
         moved = operator @ self.centre.reshape(count * left, len(operator), -1)
-        self.centre = moved.reshape(shape)
+        return self._replace(centre=moved.reshape(shape))
 
-    def normalize_(self) -> None:
+    def normalized(self) -> "State":
         size = norms(self.centre)
-        self.centre = self.centre / size[:, None, None, None]
-        self.log_norm = self.log_norm + size.log()
+        return State(self.centre / size[:, None, None, None], self.arms, self.log_norm + size.log())
 
     def tensors(self) -> dict[str, Tensor]:
         sites = {f"arm{a}.{k}": v for a in (0, 1) for k, v in enumerate(self.arms[a])}
         return {"centre": self.centre, "log_norm": self.log_norm, **sites}
 
     @classmethod
-    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "State":
         counts = (sum(name.startswith(f"arm{a}.") for name in tensors) for a in (0, 1))
         left, right = ([tensors[f"arm{a}.{k}"] for k in range(n)] for a, n in enumerate(counts))
         return cls(tensors["centre"], (left, right), tensors["log_norm"])

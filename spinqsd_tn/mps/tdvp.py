@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from spinqsd_tn.mps.blocks import Inner, Series, absorb, at_bond, at_site, evolve, project
+from spinqsd_tn.kernels.marks import routine
+from spinqsd_tn.mps.blocks import Inner, Outer, Series, absorb, at_site, evolve, project
 from spinqsd_tn.mps.linalg import qr
 from spinqsd_tn.mps.state import State
 
@@ -19,55 +20,57 @@ class Star(NamedTuple):
     sites: Sequence[Tensor]  # in chain order, B_a as (B or 1, M, p, p)
 
 
-def step_(state: State, star: Star, dt: float, series: Series, first: int) -> list[list[Tensor]]:
+class _Factors(NamedTuple):
+    """For `evolve`, over half a step: a site goes forwards in time, and a bond backwards."""
+
+    forwards: list[complex]
+    backwards: list[complex]
+    pieces: int
+
+
+_Arms = Sequence[tuple[int, Tensor, Tensor]]  # each with its side, its L_a and its channels
+
+
+@routine
+def step(
+    state: State, star: Star, dt: float, series: Series, first: int
+) -> tuple[State, list[list[Tensor]]]:
     """Advance by dt: half a step of the centre, out and back along each arm, the other half.
 
-    The bonds must be open (`opening.open_`). Alternating the `first` arm from step to step keeps
-    the scheme symmetric. Returns each arm's bond matrices, upper triangular, for `smallest_weight`.
+    The bonds must be `opened`. Alternating the `first` arm from step to step keeps the scheme
+    symmetric. Also returns each arm's bond matrices, upper triangular, for `smallest_weight`.
     """
-    sites = state.per_arm(star.sites)
-    channels = [_channels(arm, operators) for arm, operators in zip(state.arms, sites, strict=True)]
-    sides = [side for side in (first, 1 - first) if state.arms[side]]
+    arms, sites = list(state.arms), state.per_arm(star.sites)
+    channels = [_channels(arm, operators) for arm, operators in zip(arms, sites, strict=True)]
+    sides = [side for side in (first, 1 - first) if arms[side]]
+    factors = _Factors(series.factors(-0.5j * dt), series.factors(0.5j * dt), series.pieces)
+    central = Series(series.order + 2, series.pieces).factors(-0.5j * dt), series.pieces
 
-    def act(x: Tensor, system: Tensor, arms: Sequence[int]) -> Tensor:
-        """H x for a centre x (B, D, χ0, χ1), with the coupling to these arms."""
-        y = (system @ x.flatten(2)).view(x.shape)
-        for side in arms:
-            y += _coupled(x, star.couplings[side], channels[side][0], side)
-        return y
+    def coupled(without: int | None = None) -> _Arms:
+        return [(a, star.couplings[a], channels[a][0]) for a in (0, 1) if arms[a] and a != without]
 
-    def half_step(x: Tensor, system: Tensor) -> Tensor:
-        for _ in range(series.pieces):
-            start = x
-            for c in Series(series.order + 2, series.pieces).factors(-0.5j * dt):
-                x = torch.add(start, act(x, system, sides), alpha=c)
-        return x
-
-    x = half_step(state.centre.transpose(1, 2).contiguous(), star.centre[0])
+    x = _evolved_centre(state.centre.transpose(1, 2).contiguous(), star.centre[0], coupled(), *central)
     bonds: list[list[Tensor]] = [[], []]
     mean = (star.centre[0] + star.centre[1]) / 2
     for side in sides:
-        facing = x if side else x.mT
-        columns, bond = qr(facing.flatten(1, 2))
-        basis = columns.reshape(facing.shape)
-        rest = act(basis if side else basis.mT, mean, [other for other in sides if other != side])
-        inner = _enter(basis, rest if side else rest.mT, star.couplings[side])
-        arm = state.arms[side]
-        bond, bonds[side] = _sweep_(arm, sites[side], channels[side], inner, bond, dt, series)
-        facing = torch.bmm(columns, bond).view(facing.shape)
+        basis, bond, inner = _entered(x, mean, star.couplings[side], coupled(side), side)
+        arms[side], channels[side][0], bond, bonds[side] = _sweep(
+            arms[side], sites[side], channels[side], inner, bond, factors
+        )
+        facing = torch.bmm(basis.flatten(1, 2), bond).view(basis.shape)
         x = facing if side else facing.mT
-    state.centre = half_step(x, star.centre[1]).transpose(1, 2)
-    state.normalize_()
-    return bonds
+    centre = _evolved_centre(x, star.centre[1], coupled(), *central).transpose(1, 2)
+    return State(centre, (arms[0], arms[1]), state.log_norm).normalized(), bonds
 
 
+@routine
 def coupled_centre(state: State, couplings: Sequence[Tensor], sites: Sequence[Tensor]) -> Tensor:
     """The centre of Σ_a L_a ⊗ Σ_sites B_a |state⟩, projected onto the arms as they are."""
     x = state.centre.transpose(1, 2).contiguous()
     y = torch.zeros_like(x)
     for side, (arm, operators) in enumerate(zip(state.arms, state.per_arm(sites), strict=True)):
         if arm:
-            y += _coupled(x, couplings[side], _channels(arm, operators)[0], side)
+            y += _coupled(x, side, couplings[side], _channels(arm, operators)[0])
     return y.transpose(1, 2)
 
 
@@ -77,11 +80,40 @@ def _channels(arm: list[Tensor], operators: list[Tensor]) -> list[Tensor]:
         return []
     channels = [arm[0].new_zeros(len(arm[0]), 1, operators[0].shape[1])]
     for site, own in zip(arm[::-1], operators[::-1], strict=True):
-        channels.append(project(at_site(own, channels[-1]), site.flatten(2)))
+        channels.append(_channels_before(site, own, channels[-1]))
     return channels[::-1]
 
 
-def _coupled(x: Tensor, couplings: Tensor, channels: Tensor, side: int) -> Tensor:
+@routine
+def _channels_before(site: Tensor, operators: Tensor, beyond: Tensor) -> Tensor:
+    return project(at_site(operators, beyond), site.flatten(2))
+
+
+@routine
+def _evolved_centre(
+    x: Tensor, system: Tensor, arms: _Arms, factors: list[complex], pieces: int
+) -> Tensor:
+    for _ in range(pieces):
+        start = x
+        for c in factors:
+            x = _horner(start, c, x, system, arms)
+    return x
+
+
+@routine
+def _horner(start: Tensor, c: complex, x: Tensor, system: Tensor, arms: _Arms) -> Tensor:
+    return torch.add(start, _on_centre(x, system, arms), alpha=c)
+
+
+def _on_centre(x: Tensor, system: Tensor, arms: _Arms) -> Tensor:
+    """H x for a centre x (B, D, χ0, χ1), with the coupling to these arms."""
+    y = (system @ x.flatten(2)).view(x.shape)
+    for arm in arms:
+        y += _coupled(x, *arm)
+    return y
+
+
+def _coupled(x: Tensor, side: int, couplings: Tensor, channels: Tensor) -> Tensor:
     facing = x if side else x.mT
     count, size, other, bond = facing.shape
     acted = torch.bmm(facing.flatten(1, 2), channels).view(count, size, other, -1, bond)
@@ -90,43 +122,86 @@ def _coupled(x: Tensor, couplings: Tensor, channels: Tensor, side: int) -> Tenso
     return y if side else y.mT
 
 
-def _enter(basis: Tensor, rest: Tensor, couplings: Tensor) -> Inner:
-    """The centre and the other arm in a basis (B, D, other, χ), on which H gave `rest`."""
-    count, size, other, bond = basis.shape
-    adjoint = basis.flatten(1, 2).mH
-    acted = (couplings.flatten(1, 2) @ basis.flatten(2)).view(count, -1, size * other * bond)
+@routine
+def _entered(
+    x: Tensor, system: Tensor, couplings: Tensor, others: _Arms, side: int
+) -> tuple[Tensor, Tensor, Inner]:
+    """The centre as a basis (B, D, other, χ) and a bond, and the centre with the other arm in it."""
+    facing = x if side else x.mT
+    count, size, other, states = facing.shape
+    columns, bond = qr(facing.flatten(1, 2))
+    basis = columns.reshape(facing.shape)
+    rest = _on_centre(basis, system, others) if side else _on_centre(basis.mT, system, others).mT
+    acted = (couplings.flatten(1, 2) @ basis.flatten(2)).view(count, -1, size * other * states)
     acted = acted.mT.reshape(count, size * other, -1)
-    return Inner(torch.bmm(adjoint, rest.flatten(1, 2)), torch.bmm(adjoint, acted))
+    inner = Inner(torch.bmm(columns.mH, rest.flatten(1, 2)), torch.bmm(columns.mH, acted))
+    return basis, bond, inner
 
 
-def _sweep_(
+@routine
+def _sweep(
     arm: list[Tensor],
     operators: list[Tensor],
     channels: list[Tensor],
     inner: Inner,
     bond: Tensor,
-    dt: float,
-    series: Series,
-) -> tuple[Tensor, list[Tensor]]:
-    """Out and back: each site forwards in time and each bond backwards, by dt/2 each way."""
-    forwards = series.factors(-0.5j * dt), series.pieces
-    backwards = series.factors(0.5j * dt), series.pieces
-    inners, bases, bonds, last = [inner], [], [], len(arm) - 1
+    factors: _Factors,
+) -> tuple[list[Tensor], Tensor, Tensor, list[Tensor]]:
+    """Out and back. Returns the arm, its channels, the first bond, and each bond's triangle."""
+    inners, bases = [inner], []
     for k, site in enumerate(arm):
-        bond = evolve(bond, inners[k], at_bond(channels[k]), *backwards)
-        outer = at_site(operators[k], channels[k + 1])
-        x = evolve(torch.bmm(bond, site.flatten(2)), inners[k], outer, *forwards)
-        if k < last:
-            columns, bond = qr(x.view(len(x), -1, site.shape[3]))
+        x = _outwards(bond, site, inners[k], operators[k], channels[k : k + 2], factors)
+        if k < len(arm) - 1:
+            columns, bond, inner = _left_behind(x, inners[k], operators[k])
             bases.append(columns)
-            inners.append(absorb(inners[k], operators[k], columns))
-    for k in range(last, -1, -1):
-        if k < last:
-            x = torch.bmm(bases.pop(), bond).view(*arm[k].shape[:2], -1)
-            outer = at_site(operators[k], channels[k + 1])
-        columns, triangle = qr(evolve(x, inners[k], outer, *forwards).mT)
-        rows = columns.mT.contiguous()
-        arm[k], channels[k] = rows.view(arm[k].shape), project(outer, rows)
-        bond = evolve(triangle.mT, inners.pop(), at_bond(channels[k]), *backwards)
-        bonds.append(triangle)
-    return bond, bonds[::-1]
+            inners.append(inner)
+    sites, triangles, beyond = [], [], channels[-1]
+    for k in reversed(range(len(arm))):
+        if k < len(arm) - 1:
+            x = _rejoined(bases.pop(), bond).view(arm[k].shape)
+        site, beyond, triangle, bond = _inwards(x, inners.pop(), operators[k], beyond, factors)
+        sites.append(site)
+        triangles.append(triangle)
+    return sites[::-1], beyond, bond, triangles[::-1]
+
+
+@routine
+def _outwards(
+    bond: Tensor,
+    site: Tensor,
+    inner: Inner,
+    operators: Tensor,
+    channels: list[Tensor],
+    factors: _Factors,
+) -> Tensor:
+    """The bond backwards in time, and then the site beyond it forwards."""
+    bond = evolve(bond, inner, Outer(channels[0]), factors.backwards, factors.pieces)
+    x, outer = torch.bmm(bond, site.flatten(2)), at_site(operators, channels[1])
+    return evolve(x, inner, outer, factors.forwards, factors.pieces).view(site.shape)
+
+
+@routine
+def _left_behind(x: Tensor, inner: Inner, operators: Tensor) -> tuple[Tensor, Tensor, Inner]:
+    columns, bond = qr(x.flatten(1, 2))
+    return columns, bond, absorb(inner, operators, columns)
+
+
+@routine
+def _rejoined(columns: Tensor, bond: Tensor) -> Tensor:
+    return torch.bmm(columns, bond)
+
+
+@routine
+def _inwards(
+    x: Tensor, inner: Inner, operators: Tensor, beyond: Tensor, factors: _Factors
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The site forwards in time, and then its inner bond backwards.
+
+    Returns the site, its channels, and the bond before (transposed) and after.
+    """
+    outer = at_site(operators, beyond)
+    columns, triangle = qr(evolve(x.flatten(2), inner, outer, factors.forwards, factors.pieces).mT)
+    rows = columns.mT.contiguous()
+    channels = project(outer, rows)
+    bond = evolve(triangle.mT, inner, Outer(channels), factors.backwards, factors.pieces)
+    return rows.view(x.shape), channels, triangle, bond

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.mps.linalg import split
 from spinqsd_tn.mps.state import State
 
@@ -23,29 +24,45 @@ class Truncation(NamedTuple):
     smallest: Tensor  # (B,), the largest share that the weakest state of a full bond holds
 
 
-def sweep_(state: State, gates: Sequence[Gate], max_bond: int, cutoff: float) -> Truncation:
+@routine
+def sweep(
+    state: State, gates: Sequence[Gate], max_bond: int, cutoff: float | None
+) -> tuple[State, Truncation]:
     """Carry the centre from one end of the chain to the other. `gates` are in chain order."""
     side = int(bool(state.arms[1]))
     centre = state.centre if side else state.centre.transpose(1, 3)
-    zero = torch.zeros_like(state.log_norm)
-    passed, totals, sizes, smallest = [], [zero + 1], [zero + 1], [zero]
+    one, zero = torch.ones_like(state.log_norm), torch.zeros_like(state.log_norm)
+    passed, totals, sizes, smallest = [], [one], [one], [zero]
     for site, gate in zip(state.arms[side], state.per_arm(gates)[side], strict=True):
-        count, behind, leg, _ = centre.shape
-        theta = _gated(centre, site, gate)
-        isometry, rest, total, kept = split(theta, max_bond, cutoff)
-        size = kept.sum(1)
-        bond = isometry.shape[2]
-        passed.append(isometry.mT.reshape(count, bond, -1, behind))
-        centre = (rest * size.rsqrt()[:, None, None]).view(count, bond, leg, -1)
+        behind, centre, total, size, weakest = _passed(centre, site, gate, max_bond, cutoff)
+        passed.append(behind)
         totals.append(total)
         sizes.append(size)
-        if max_bond == bond < min(theta.shape[1:]):
-            smallest.append(kept.amin(1) / size)
-    state.centre = centre if side else centre.transpose(1, 3)
-    state.arms = (passed[::-1], []) if side else ([], passed[::-1])
+        smallest += [] if weakest is None else [weakest]
     before, after = torch.stack(totals), torch.stack(sizes)
-    state.log_norm = state.log_norm + before.log().sum(0) / 2
-    return Truncation((1 - after / before).clamp_min(0).sum(0), torch.stack(smallest).amax(0))
+    state = State(
+        centre if side else centre.transpose(1, 3),
+        (passed[::-1], []) if side else ([], passed[::-1]),
+        state.log_norm + before.log().sum(0) / 2,
+    )
+    discarded = (1 - after / before).clamp_min(0).sum(0)
+    return state, Truncation(discarded, torch.stack(smallest).amax(0))
+
+
+@routine
+def _passed(
+    centre: Tensor, site: Tensor, gate: Gate, max_bond: int, cutoff: float | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None]:
+    """The site and the centre after they have swapped, their squared norm before and after the
+    truncation, and the share of the bond's weakest state if the bond is full.
+    """
+    count, behind, leg, _ = centre.shape
+    theta = _gated(centre, site, gate)
+    isometry, rest, total, kept = split(theta, max_bond, cutoff)
+    size, bond = kept.sum(1), isometry.shape[2]
+    centre = (rest * size.rsqrt()[:, None, None]).view(count, bond, leg, -1)
+    weakest = kept.amin(1) / size if max_bond == bond < min(theta.shape[1:]) else None
+    return isometry.mT.reshape(count, bond, -1, behind), centre, total, size, weakest
 
 
 def _gated(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
@@ -53,14 +70,15 @@ def _gated(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
     count, behind, leg, _ = centre.shape
     _, _, p, ahead = site.shape
     q, d = gate.matrix.shape[:2]
+    matrix = gate.matrix.view(1, q * d, q * d).expand(count, -1, -1)
+    if gate.before is not None and gate.after is not None:  # (d, q) is then the column
+        matrix = torch.bmm(gate.after, matrix.view(count, q, -1)).view(count, q * d, q, d)
+        matrix = torch.bmm(matrix.mT.reshape(count, -1, q), gate.before).view(count, q * d, -1)
+        order = 2, 4
+    else:
+        order = 4, 2
     theta = torch.bmm(centre.flatten(1, 2), site.flatten(2))
     theta = theta.view(count, behind, d, leg // d, q, p // q, ahead)
-    theta = theta.permute(0, 4, 2, 5, 1, 3, 6).reshape(count, q, -1)
-    if gate.before is not None:
-        theta = torch.bmm(gate.before, theta)
-    matrix = gate.matrix.view(1, q * d, q * d).expand(count, -1, -1)
-    theta = torch.bmm(matrix, theta.reshape(count, q * d, -1))
-    if gate.after is not None:
-        theta = torch.bmm(gate.after, theta.view(count, q, -1))
+    theta = torch.bmm(matrix, theta.permute(0, *order, 5, 1, 3, 6).reshape(count, q * d, -1))
     theta = theta.view(count, q, d, p // q * behind, leg // d * ahead)
     return theta.transpose(2, 3).reshape(count, p * behind, leg * ahead)

@@ -41,7 +41,9 @@ class Job:
         return self.method.is_sampled(self.problem)
 
     def backend(self, device: str) -> Backend:
-        return Backend(find_device(device), getattr(torch, self.dtype))
+        import os
+        place = find_device(device)
+        return Backend(place, getattr(torch, self.dtype), place.type == 'cpu' and os.environ.get('SPINQSD_KERNELS') != 'torch')
 
     def empty_tally(self) -> Tally:
         problem, d = self.problem, self.problem.model.dimension

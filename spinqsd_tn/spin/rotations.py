@@ -9,7 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from spinqsd_tn.kernels.marks import routine
 
+
+@routine
 def turn(angle: Tensor) -> Tensor:
     """The rotation exp(−i angle·σ/2) for real vectors `angle` (..., 3)."""
     x, y, z = angle.unbind(-1)
@@ -19,6 +22,7 @@ def turn(angle: Tensor) -> Tensor:
     return torch.view_as_complex(parts.unflatten(-1, (2, 2)))
 
 
+@routine
 def rotate(rotation: Tensor, spinor: Tensor) -> Tensor:
     """Apply a rotation to a spinor; equally, the product of two rotations."""
     a, b = rotation.unbind(-1)
@@ -44,6 +48,7 @@ def direction(spinor: Tensor) -> Tensor:
     return torch.stack([flat.real, flat.imag, (a * a.conj() - b * b.conj()).real], -1)
 
 
+@routine
 def orthogonal(rotation: Tensor) -> Tensor:
     """The matrix S (..., 3, 3) with R† J R = S J. Its columns are the rotated x, y and z axes."""
     a, b = rotation.unbind(-1)
@@ -52,6 +57,7 @@ def orthogonal(rotation: Tensor) -> Tensor:
     return torch.stack([plus.real, plus.imag, direction(rotation)], -1)
 
 
+@routine
 def coherent(spinor: Tensor, two_j: int) -> Tensor:
     """The amplitudes (..., 2j + 1) of the spin-j coherent state that a spinor labels."""
     if two_j == 1:
@@ -78,6 +84,7 @@ def wigner(rotation: Tensor, two_j: int) -> Tensor:
     return representation(as_matrix(rotation), two_j)
 
 
+@routine
 def representation(half: Tensor, two_j: int) -> Tensor:
     """How any matrix (..., 2, 2) acts on a spin j, seen as 2j symmetrised spins ½.
 
@@ -85,12 +92,15 @@ def representation(half: Tensor, two_j: int) -> Tensor:
     """
     matrix = half
     for n in range(2, two_j + 1):
-        down = (torch.arange(1, n + 1, device=half.device, dtype=half.real.dtype) / n).sqrt()
-        weights = (down.flip(0), down)
-        grown = matrix.new_zeros(*half.shape[:-2], n + 1, n + 1)
-        for row in (0, 1):
-            for col in (0, 1):
-                factor = half[..., row, col, None, None] * torch.outer(weights[row], weights[col])
-                grown[..., row : row + n, col : col + n] += factor * matrix
-        matrix = grown
+        levels = torch.arange(n + 1, device=half.device)
+        down = (levels.to(half.real.dtype) / n).sqrt()
+        weights = down.flip(0), down  # each vanishes where its level does not exist
+        sources = levels.clamp_max(n - 1), (levels - 1).clamp_min(0)
+        matrix = sum(
+            half[..., row, col, None, None]
+            * torch.outer(weights[row], weights[col])
+            * matrix[..., sources[row][:, None], sources[col]]
+            for row in (0, 1)
+            for col in (0, 1)
+        )
     return matrix

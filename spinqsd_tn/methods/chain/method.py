@@ -10,12 +10,15 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
+from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.base import CACHED_STEPS, Footprint, Method
 from spinqsd_tn.methods.chain.frame import Frame
 from spinqsd_tn.methods.chain.layout import Layout, arrange
-from spinqsd_tn.methods.chain.sweeps import Sweeps
+from spinqsd_tn.methods.chain.sites import Sites
+from spinqsd_tn.methods.chain.sweeps import Start, Sweeps
 from spinqsd_tn.methods.chain.tdvp import Tdvp
 from spinqsd_tn.methods.chain.tebd import Tebd
+from spinqsd_tn.methods.runners import runner_for
 from spinqsd_tn.methods.stepping import default_step
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
@@ -130,14 +133,26 @@ class ChainMethod(Method):
             return Footprint(shared + each, labels + 3 * largest / bond, labels)
         return Footprint(shared, each + labels, active)
 
-    def _sweeps(self, problem: Problem, frame: Frame, sites: list[Tensor], count: int) -> Sweeps:
+    def _sweeps(
+        self,
+        problem: Problem,
+        sites: Sites,
+        frame: Frame,
+        level_weight: float | None,
+        vectors: list[Tensor],
+        count: int,
+    ) -> Sweeps:
         assert self.max_bond is not None and self.cutoff is not None
-        centre = frame.sites.backend.complex(problem.state.reshape(1, -1)).repeat(count, 1)
+        centre = sites.backend.complex(problem.state.reshape(1, -1)).repeat(count, 1)
+        state = State.product(centre, vectors, sites.layout.left * (self.integrator == "tdvp"))
+        bond = min(self.max_bond, self.complete_bond(problem))
+        largest = bond**2 * max(sites.layout.sizes, default=1)
+        # A cutoff needs an SVD, and changes the shapes from step to step.
+        runner = runner_for(sites.backend, count, largest) if vectors and not self.cutoff else Runner()
+        start = Start(problem, sites, frame, level_weight, state, self.max_bond, runner)
         if self.integrator == "tebd":
-            state = State.product(centre, sites, 0)
-            return Tebd(problem, frame, state, self.max_bond, self.cutoff)
-        state = State.product(centre, sites, frame.sites.layout.left)
-        return Tdvp(problem, frame, state, self.max_bond, self.readout == "trace")
+            return Tebd(start, self.cutoff)
+        return Tdvp(start, self.readout == "trace")
 
     def _doubtful_weight(self, problem: Problem) -> float:
         return _DOUBTFUL_WEIGHT * self.weight_scale()

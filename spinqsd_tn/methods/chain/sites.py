@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.methods.base import Backend
 from spinqsd_tn.methods.chain.layout import Layout
 from spinqsd_tn.model.problem import Problem
@@ -41,16 +42,38 @@ class Sites:
         self.offset = (values[:, 0] + values[:, -1]) / 2
         self.L = L - self.offset[:, None, None] * np.eye(L.shape[1])
         self.field = self.bath.field + self.offset @ self.coupling
+        two_j = tuple(self.bath.two_j.tolist())
+        self.grouping = _grouping(tuple(map(tuple, layout.sites)), layout.left, two_j, backend)
+
+    def thermal_vectors(self) -> list[Tensor]:
+        """Each site's purification (1, q × q) of the bath's initial state."""
+        parts = []
+        for family in self.grouping.families:
+            weights = self.bath.exponent[family.spins].clip(max=200)[..., None]
+            exponent = np.tensordot(weights * self.bath.axis[family.spins], family.matrices, 2)
+            values, basis = np.linalg.eigh(exponent)
+            root = np.exp((values - values[:, -1:]) / 2)
+            root /= np.linalg.norm(root, axis=1, keepdims=True)
+            parts.append(self.backend.complex((basis * root[:, None]).reshape(len(root), 1, -1)))
+        return self.grouping.in_chain_order(parts)
+
+
+class Grouping:
+    """Which spins share which site. It holds no number of the model but the spins' lengths."""
+
+    def __init__(
+        self, sites: Sequence[Sequence[int]], left: int, two_j: Sequence[int], backend: Backend
+    ) -> None:
+        self.backend, self.families = backend, list[Family]()
         kinds: dict[tuple[int, tuple[int, ...]], list[int]] = {}
-        for position, spins in enumerate(layout.sites):
-            key = int(position >= layout.left), tuple(self.bath.two_j[spins].tolist())
+        for position, spins in enumerate(sites):
+            key = int(position >= left), tuple(two_j[spin] for spin in spins)
             kinds.setdefault(key, []).append(position)
-        self.families = []
-        for (side, two_j), positions in kinds.items():
-            table = np.array([layout.sites[position] for position in positions])
-            index, matrices = backend.index(table), _embedded(two_j)
-            orders = reduce(np.add.outer, [np.arange(size + 1) for size in two_j]).ravel()
-            self.families.append(Family(side, two_j, positions, table, index, matrices, orders))
+        for (side, sizes), positions in kinds.items():
+            table = np.array([sites[position] for position in positions])
+            index, matrices = backend.index(table), _embedded(sizes)
+            orders = reduce(np.add.outer, [np.arange(size + 1) for size in sizes]).ravel()
+            self.families.append(Family(side, sizes, positions, table, index, matrices, orders))
 
     def in_chain_order(self, parts: Iterable[Tensor]) -> list[Tensor]:
         """One tensor (n, ...) a family, as one tensor a site."""
@@ -59,47 +82,44 @@ class Sites:
             found.update(zip(family.positions, part.unbind(0), strict=True))
         return [found[position] for position in range(len(found))]
 
+    @routine
     def vectors(self, spinors: Tensor) -> list[Tensor]:
         """Each site's product (B, q) of the coherent states of spinors (B, N, 2) of any norm."""
         columns = self._products(spinors, lambda x, two_j: coherent(x, two_j)[..., None])
         return self.in_chain_order(column[..., 0] for column in columns)
 
+    @routine
     def maps(self, matrices: Tensor) -> list[Tensor]:
         """Each site's representation (B, q, q) of one matrix a spin, (B, N, 2, 2)."""
         return self.in_chain_order(self._products(matrices, representation))
 
-    def thermal_vectors(self) -> list[Tensor]:
-        """Each site's purification (1, q × q) of the bath's initial state."""
-        parts = []
-        for family in self.families:
-            weights = self.bath.exponent[family.spins].clip(max=200)[..., None]
-            exponent = np.tensordot(weights * self.bath.axis[family.spins], family.matrices, 2)
-            values, basis = np.linalg.eigh(exponent)
-            root = np.exp((values - values[:, -1:]) / 2)
-            root /= np.linalg.norm(root, axis=1, keepdims=True)
-            parts.append(self.backend.complex((basis * root[:, None]).reshape(len(root), 1, -1)))
-        return self.in_chain_order(parts)
-
-    def orders(self) -> list[Tensor]:
+    def orders(self) -> list[tuple[int, ...]]:
         """The order |k| of each basis state of each site."""
-        tables = (np.tile(family.orders, (len(family.positions), 1)) for family in self.families)
-        return self.in_chain_order(map(self.backend.index, tables))
+        found = {k: tuple(x.orders.tolist()) for x in self.families for k in x.positions}
+        return [found[position] for position in range(len(found))]
 
     def spin_means(self, densities: Sequence[Tensor], like: Tensor) -> Tensor:
         """Each spin's ⟨J⟩, (B, N, 3), from the sites' density matrices. `like` is real, (B,)."""
-        means = like.new_zeros(len(like), len(self.bath), 3)
+        if not self.families:
+            return like.new_zeros(len(like), 0, 3)
+        means = []
         for family in self.families:
             q = family.matrices.shape[-1]
             rho = torch.stack([densities[position] for position in family.positions], 1)
-            rho = rho.unflatten(3, (q, -1)).unflatten(2, (q, -1))
+            rho = rho.unflatten(3, (q, -1)).unflatten(2, (q, -1)).diagonal(0, 3, 5).sum(4)
             matrices = self.backend.complex(family.matrices)
-            means[:, family.on_device] = torch.einsum("bnpaqa,kcqp->bnkc", rho, matrices).real
-        return means
+            means.append(torch.einsum("bnpq,kcqp->bnkc", rho, matrices).real.flatten(1, 2))
+        spins = np.concatenate([family.spins.ravel() for family in self.families])
+        return torch.cat(means, 1)[:, self.backend.index(np.argsort(spins))]
 
     def _products(self, data: Tensor, lift: Callable[[Tensor, int], Tensor]) -> Iterable[Tensor]:
         for family in self.families:
             members = data.transpose(0, 1)[family.on_device].unbind(1)
             yield reduce(_kron, map(lift, members, family.two_j))
+
+
+# Compiled routines are kept by their arguments, so equal groupings must be one object.
+_grouping = lru_cache(16)(Grouping)
 
 
 def _kron(first: Tensor, second: Tensor) -> Tensor:

@@ -1,16 +1,21 @@
 """Reading a chain: by its trace, or as trajectories along the flow of their labels."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.methods.base import Stepper
+from spinqsd_tn.methods.chain.frame import Frame
+from spinqsd_tn.methods.chain.sites import Grouping
 from spinqsd_tn.methods.chain.sweeps import Sweeps
-from spinqsd_tn.methods.flow import Flow, initial_log_norm, projector
+from spinqsd_tn.methods.flow import Flow, initial_log_norm
+from spinqsd_tn.methods.runners import runner_for
 from spinqsd_tn.mps import measure
-from spinqsd_tn.mps.linalg import norms
+from spinqsd_tn.mps.state import State
 from spinqsd_tn.spin.labels import Labels
 from spinqsd_tn.spin.rotations import orthogonal, unit
 
@@ -19,7 +24,7 @@ class ChainStepper(Stepper):
     """The trace over the bath."""
 
     def __init__(self, sweeps: Sweeps) -> None:
-        self.sweeps, self.backend = sweeps, sweeps.backend
+        self.sweeps, self.backend, self.runner = sweeps, sweeps.backend, sweeps.runner
 
     def step(self, t: float, dt: float) -> None:
         self.sweeps.step(t, dt, None)
@@ -32,16 +37,14 @@ class ChainStepper(Stepper):
         self.sweeps.steps = 0
 
     def state(self) -> Tensor:
-        rho = measure.centre_density(self.sweeps.readable(), self.sweeps.problem.model.dimension)
-        return rho * self._survival()[:, None, None]
+        state, model = self.sweeps.readable(), self.sweeps.problem.model
+        lossy = model.loss is not None
+        return self.runner.read(_density, state._replace(arms=([], [])), model.dimension, lossy)
 
     def bath_spins(self) -> Tensor:
         sweeps = self.sweeps
-        means = sweeps.sites.spin_means(
-            measure.site_densities(sweeps.readable()), sweeps.state.log_norm
-        )
-        turned = (orthogonal(sweeps.frame.rotation) * means[..., None, :]).sum(-1)
-        return turned * self._survival()[:, None, None]
+        chain = sweeps.readable(), sweeps.frame, sweeps.sites.grouping
+        return self.runner.read(_spin_means, *chain, sweeps.problem.model.loss is not None)
 
     def diagnostics(self) -> dict[str, Tensor]:
         return self.sweeps.diagnostics()
@@ -52,87 +55,138 @@ class ChainStepper(Stepper):
     def restore(self, snapshot: Mapping[str, Tensor]) -> None:
         self.sweeps.restore({name: x.to(self.backend.device) for name, x in snapshot.items()})
 
-    def _survival(self) -> Tensor:
-        """The trace of ρ. Without loss, whatever the norm has drifted by is a numerical error."""
-        lossy = self.sweeps.problem.model.loss is not None
-        return (2 * lossy * self.sweeps.state.log_norm).exp()
+
+def _density(state: State, dimension: int, lossy: bool) -> Tensor:
+    return _surviving(measure.centre_density(state, dimension), state, lossy)
+
+
+def _spin_means(state: State, frame: Frame, grouping: Grouping, lossy: bool) -> Tensor:
+    means = grouping.spin_means(measure.site_densities(state), state.log_norm)
+    return _surviving((orthogonal(frame.rotation) * means[..., None, :]).sum(-1), state, lossy)
+
+
+def _surviving(values: Tensor, state: State, lossy: bool) -> Tensor:
+    """Times the trace of ρ. Without loss, whatever the norm has drifted by is a numerical error."""
+    return values * (2 * state.log_norm).exp()[:, None, None] if lossy else values
+
+
+class Runs(NamedTuple):
+    """What trajectories hold besides their chain."""
+
+    spinors: Tensor  # (B, N, 2), of the labels
+    decay: Tensor  # ∫⟨κ⟩ dt
+    signal: Tensor
+    slope: Tensor  # of the signal, over the last step
+    psi: Tensor
+    log_scale: Tensor  # of all that was divided out of ψ
+
+
+class _Chain(NamedTuple):
+    state: State
+    frame: Frame
+    grouping: Grouping
+    shape: tuple[int, ...]  # of ψ
+
+    def read(self, spinors: Tensor) -> tuple[Tensor, Tensor]:
+        bras = self.grouping.vectors(self.frame.bra(spinors))
+        psi, log_scale = measure.overlap(self.state, bras, len(spinors))
+        return psi.view(-1, *self.shape), log_scale
 
 
 class ChainTrajectories(ChainStepper):
     """ψ = ⟨n(t)|Ψ⟩, read once a step at predicted labels, which are then corrected."""
 
-    _OWN = ("spinors", "decay", "signal", "slope", "psi", "log_scale")
-
     def __init__(self, sweeps: Sweeps, readout: str | None, labels: Labels) -> None:
         super().__init__(sweeps)
-        backend, problem = self.backend, sweeps.problem
-        self.flow = Flow(problem, readout, backend)
-        self.spinors = backend.complex(labels.spinors)
-        self.decay = backend.real(np.zeros(len(labels.numbers)))
+        backend, problem, self.count = self.backend, sweeps.problem, len(labels.numbers)
+        if sweeps.count != self.count:  # one state serves all runs
+            self.runner = runner_for(backend, self.count) if sweeps.runner.compiled else self.runner
+        self.flow = Flow.of(problem, readout, backend)
         self._offset = backend.real(sweeps.sites.offset)
-        self._start = backend.real(initial_log_norm(problem, labels))
-        self.psi, self.log_scale = self._read(self.spinors)
-        self.signal = self.flow.signal(self.psi)
-        self.slope = torch.zeros_like(self.signal)
-        self.last_dt = 0.0  # of the step over which `slope` was measured
+        start = backend.complex(labels.spinors), backend.real(initial_log_norm(problem, labels))
+        spinors, self._start = self.runner.place(start)
+        self.runs = self.runner.call(_first_reading, self._chain(), self.flow, spinors)
+        self.last_dt = 0.0  # of the step over which the slope was measured
 
     def step(self, t: float, dt: float) -> None:
         # The slope over a much shorter step would be mostly truncation noise.
-        known = dt <= 4 * self.last_dt
-        change = self.slope * (dt * known)
-        mean = self.signal + change / 2
-        self.sweeps.step(t, dt, mean[:, :-1] - self._offset if self.sweeps.frame.gauged else None)
-        self.psi, self.log_scale = self._read(self._moved(mean, change, dt))
-        signal = self.flow.signal(self.psi)
-        actual = signal - self.signal
-        mean = (self.signal + signal) / 2 - (actual - change) * (
-            known * dt / (dt + self.last_dt) / 6
-        )
-        self.spinors = unit(self._moved(mean, actual, dt))
-        self.decay = self.decay + dt * mean[:, -1]
-        self.signal, self.slope, self.last_dt = signal, actual / dt, dt
+        known, call = dt <= 4 * self.last_dt, self.runner.call
+        reach, curvature = dt * known, known * dt / (dt + self.last_dt) / 6
+        mean = call(_frame_mean, self.runs, reach, self._offset) if self.sweeps.gauged else None
+        self.sweeps.step(t, dt, mean)
+        self.runs = call(_corrected, self.runs, self._chain(), self.flow, dt, reach, curvature)
+        self.last_dt = dt
 
     def pulse(self, unitary: np.ndarray) -> None:
         super().pulse(unitary)
-        self.psi = self.backend.complex(unitary) @ self.psi
-        self.signal = self.flow.signal(self.psi)
+        self.runs = self.runner.call(_pulsed, self.runs, self.flow, self.backend.complex(unitary))
 
     def restart(self) -> None:
         super().restart()
         self.last_dt = 0.0
 
     def state(self) -> Tensor:
-        return projector(self.psi) * self._weight()[:, None, None]
+        return self.runner.read(_weighted_state, self.runs, self.flow, self._start)
 
     def bath_spins(self) -> Tensor:
-        return self.flow.bath_spins(self.spinors, self._weight())
+        return self.runner.read(_weighted_spins, self.runs, self.flow, self._start)
 
     def diagnostics(self) -> dict[str, Tensor]:
-        found = super().diagnostics()
-        return {name: x.expand(len(self.psi)) for name, x in found.items()}
+        return {name: x.expand(self.count) for name, x in super().diagnostics().items()}
 
     def snapshot(self) -> dict[str, Tensor]:
-        own = {name: getattr(self, name).clone() for name in self._OWN}
-        return (
-            super().snapshot() | own | {"last_dt": torch.tensor(self.last_dt, dtype=torch.double)}
-        )
+        own = {name: x.clone() for name, x in self.runner.fetch(self.runs)._asdict().items()}
+        last_dt = torch.tensor(self.last_dt, dtype=torch.double)
+        return super().snapshot() | own | {"last_dt": last_dt}
 
     def restore(self, snapshot: Mapping[str, Tensor]) -> None:
         super().restore(snapshot)
-        for name in self._OWN:
-            setattr(self, name, snapshot[name].to(self.backend.device))
-        self.last_dt = float(snapshot["last_dt"])
+        own = (snapshot[name].to(self.backend.device) for name in Runs._fields)
+        self.runs, self.last_dt = self.runner.place(Runs(*own)), float(snapshot["last_dt"])
 
-    def _moved(self, mean: Tensor, change: Tensor, dt: float) -> Tensor:
-        """The labels after a step over which the signal has this mean and this linear change."""
-        halfway = self.flow.advance(self.spinors, mean - change / 3, dt / 2)
-        return self.flow.advance(halfway, mean + change / 3, dt / 2)
-
-    def _read(self, spinors: Tensor) -> tuple[Tensor, Tensor]:
+    def _chain(self) -> _Chain:
         sweeps = self.sweeps
-        bras = sweeps.sites.vectors(sweeps.frame.bra(spinors))
-        psi, log_scale = measure.overlap(sweeps.state, bras, len(spinors))
-        return psi.view(-1, *sweeps.problem.state.shape), log_scale
+        return _Chain(sweeps.state, sweeps.frame, sweeps.sites.grouping, sweeps.problem.state.shape)
 
-    def _weight(self) -> Tensor:
-        return self.flow.weight(self.decay, self.log_scale + norms(self.psi).log() - self._start)
+
+def _first_reading(chain: _Chain, flow: Flow, spinors: Tensor) -> Runs:
+    psi, log_scale = chain.read(spinors)
+    signal = flow.signal(psi)
+    return Runs(spinors, torch.zeros_like(log_scale), signal, torch.zeros_like(signal), psi, log_scale)
+
+
+def _frame_mean(runs: Runs, reach: float, offset: Tensor) -> Tensor:
+    return (runs.signal + runs.slope * reach / 2)[:, :-1] - offset
+
+
+def _corrected(
+    runs: Runs, chain: _Chain, flow: Flow, dt: float, reach: float, curvature: float
+) -> Runs:
+    """After a step, over which the signal was predicted to change by slope × `reach`."""
+    change = runs.slope * reach
+    psi, log_scale = chain.read(_moved(flow, runs.spinors, runs.signal + change / 2, change, dt))
+    signal = flow.signal(psi)
+    actual = signal - runs.signal
+    mean = (runs.signal + signal) / 2 - (actual - change) * curvature
+    spinors = unit(_moved(flow, runs.spinors, mean, actual, dt))
+    return Runs(spinors, runs.decay + dt * mean[:, -1], signal, actual / dt, psi, log_scale)
+
+
+@routine
+def _moved(flow: Flow, spinors: Tensor, mean: Tensor, change: Tensor, dt: float) -> Tensor:
+    """The labels after a step over which the signal has this mean and this linear change."""
+    halfway = flow.advance(spinors, mean - change / 3, dt / 2)
+    return flow.advance(halfway, mean + change / 3, dt / 2)
+
+
+def _pulsed(runs: Runs, flow: Flow, unitary: Tensor) -> Runs:
+    psi = unitary @ runs.psi
+    return runs._replace(psi=psi, signal=flow.signal(psi))
+
+
+def _weighted_state(runs: Runs, flow: Flow, start: Tensor) -> Tensor:
+    return flow.state(runs.psi, runs.decay, runs.log_scale - start)
+
+
+def _weighted_spins(runs: Runs, flow: Flow, start: Tensor) -> Tensor:
+    return flow.bath_spins(runs.spinors, runs.psi, runs.decay, runs.log_scale - start)

@@ -1,15 +1,27 @@
 """A step of the chain by TEBD."""
 
+from typing import NamedTuple
+
 import numpy as np
 from torch import Tensor
 
 from spinqsd_tn.methods.base import cached_by_step
-from spinqsd_tn.methods.chain.frame import Frame
-from spinqsd_tn.methods.chain.sweeps import Sweeps
+from spinqsd_tn.methods.chain.frame import Frame, Turning
+from spinqsd_tn.methods.chain.sites import Grouping
+from spinqsd_tn.methods.chain.sweeps import Start, Sweeps
 from spinqsd_tn.methods.system import propagator
-from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps import tebd
 from spinqsd_tn.mps.state import State
+
+
+class _Step(NamedTuple):
+    grouping: Grouping
+    system: list[Tensor]  # its own propagators over the first and the second half
+    gates: list[Tensor]  # of one sweep, in chain order
+    sweeps: int
+    turning: Turning | None  # None for no gauge
+    max_bond: int
+    cutoff: float | None
 
 
 class Tebd(Sweeps):
@@ -18,16 +30,14 @@ class Tebd(Sweeps):
     Where the L_a commute, so do the gates, and one sweep is a whole step. H_S is split off.
     """
 
-    def __init__(
-        self, problem: Problem, frame: Frame, state: State, max_bond: int, cutoff: float
-    ) -> None:
-        super().__init__(problem, frame, state, max_bond)
-        self.cutoff, sites = cutoff, self.sites
-        self._single = problem.channels_commute
+    def __init__(self, start: Start, cutoff: float) -> None:
+        super().__init__(start, 0)
+        self.cutoff, sites = cutoff or None, self.sites
+        self._sweeps = 1 if self.problem.channels_commute else 2
         system = np.concatenate([sites.L, np.eye(sites.L.shape[1])[None]])
         terms = np.concatenate([sites.coupling, sites.field[:, None]], 1)
         self._spectra = []
-        for family in sites.families:
+        for family in sites.grouping.families:
             own = np.einsum("nkac,kcpq->napq", terms[family.spins], family.matrices, optimize=True)
             H = np.einsum("napq,aij->npiqj", own, system, optimize=True)
             size = H.shape[1] * H.shape[2]
@@ -36,33 +46,37 @@ class Tebd(Sweeps):
         self._free = cached_by_step(self._propagator)
 
     def step(self, t: float, dt: float, mean: Tensor | None) -> None:
-        frame, path = self.frame, [self.frame.rotation]
-        if frame.gauged:
-            path += [frame.advance(mean, dt), frame.rotation]
-        legs = [(0, 2)] if self._single else [(0, 1), (1, 2)]
-        self._system(t, dt / 2)
-        for start, end in legs:
-            gates = self._gates(dt / len(legs))
-            if frame.gauged:
-                before = self.sites.maps(frame.out_of(path[start]))
-                after = self.sites.maps(frame.into(path[end]))
-                gates = list(map(tebd.Gate, (gate.matrix for gate in gates), before, after))
-            dropped, self.smallest = tebd.sweep_(self.state, gates, self.max_bond, self.cutoff)
-            self.discarded = self.discarded + dropped
-        self._system(t + dt / 2, dt / 2)
-        self.state.normalize_()
-
-    def _system(self, t: float, dt: float) -> None:
-        driven = bool(self.problem.model.drives)
-        self.state.apply_(self._propagator(dt, t) if driven else self._free(dt))
+        if self.problem.model.drives:
+            system = [self._propagator(dt / 2, start) for start in (t, t + dt / 2)]
+        else:
+            system = [self._free(dt / 2)] * 2
+        gates, turning = self._gates(dt / self._sweeps), self.turning(dt) if self.gauged else None
+        plan = _Step(self.sites.grouping, system, gates, self._sweeps, turning, self.max_bond, self.cutoff)
+        self.state, self.frame, self.discarded, self.smallest = self.runner.call(
+            _stepped, self.state, self.frame, self.discarded, mean, plan
+        )
 
     def _propagator(self, dt: float, t: float = 0) -> Tensor:
         return self.backend.complex(propagator(self.problem.model, t, dt))
 
-    def _build_gates(self, dt: float) -> list[tebd.Gate]:
+    def _build_gates(self, dt: float) -> list[Tensor]:
         d, parts = self.problem.model.dimension, []
         for energies, basis in self._spectra:
             gates = (basis * np.exp(-1j * dt * energies)[:, None]) @ basis.conj().swapaxes(1, 2)
             q = gates.shape[1] // d
             parts.append(self.backend.complex(gates).view(-1, q, d, q, d))
-        return [tebd.Gate(matrix) for matrix in self.sites.in_chain_order(parts)]
+        return self.sites.grouping.in_chain_order(parts)
+
+
+def _stepped(
+    state: State, frame: Frame, discarded: Tensor, mean: Tensor | None, step: _Step
+) -> tuple[State, Frame, Tensor, Tensor]:
+    """The state, the frame, the weight discarded so far, and the smallest weight."""
+    middle, end = frame.advanced(step.turning, mean) if step.turning else (frame, frame)
+    state = state.applied(step.system[0])
+    for start, stop in [(frame, end)] if step.sweeps == 1 else [(frame, middle), (middle, end)]:
+        sides = (start.out_of(), stop.into()) if step.turning else ()
+        gates = [*map(tebd.Gate, step.gates, *map(step.grouping.maps, sides))]
+        state, (dropped, smallest) = tebd.sweep(state, gates, step.max_bond, step.cutoff)
+        discarded = discarded + dropped
+    return state.applied(step.system[1]).normalized(), end, discarded, smallest

@@ -1,0 +1,177 @@
+"""Calling the functions of a step on a batch, as compiled programs."""
+
+import ctypes
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn.kernels.code import Kind
+from spinqsd_tn.kernels.compiler import LOCK, Kernel, address_of
+from spinqsd_tn.kernels.program import ALIGNMENT, padded, run_blocks
+from spinqsd_tn.kernels.recording import recorded
+from spinqsd_tn.kernels.runner import Runner
+from spinqsd_tn.kernels.target import target
+from spinqsd_tn.kernels.trees import flatten, mapped, unflatten
+from spinqsd_tn.kernels.views import Layout
+
+T = TypeVar("T")
+
+
+class _Memory:
+    """Aligned bytes. Once unused, they wait in `spare`: fresh pages cost as much as a small step."""
+
+    __slots__ = ("address", "array", "key", "spare")
+
+    def __init__(self, size: int, spare: dict[Any, np.ndarray], key: Any = None) -> None:
+        array = spare.pop(key, None)
+        if array is None or len(array) < size + ALIGNMENT:
+            array = None  # freed before its successor is made
+            array = np.empty(size + ALIGNMENT, np.uint8)
+        self.array, self.spare, self.key = array, spare, key
+        self.address = -(-array.ctypes.data // ALIGNMENT) * ALIGNMENT
+
+    def __del__(self) -> None:
+        if getattr(self, "key", None) is not None:
+            self.spare[self.key] = self.array
+
+
+@dataclass(slots=True)
+class Packed:
+    """A tensor in blocks of runs, which are `stride` bytes apart. With 0, one serves all runs."""
+
+    owner: Any
+    address: int
+    stride: int
+    layout: Layout
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """For one run."""
+        return self.layout.index.shape
+
+
+def lanes(dtype: torch.dtype) -> int:
+    """How many runs fill a vector."""
+    return target().vector_bytes // dtype.to_real().itemsize
+
+
+class CompiledRunner(Runner):
+    """`count` runs in blocks of `width`: as many as a vector has lanes, or 1."""
+
+    compiled = True
+
+    def __init__(self, count: int, width: int, dtype: torch.dtype) -> None:
+        self.count, self.width, self.dtype = count, width, dtype
+        self._itemsize = dtype.to_real().itemsize
+        self._real, self._complex = np.dtype(f"f{self._itemsize}"), np.dtype(f"c{dtype.itemsize}")
+        self._blocks = np.arange(-(-count // width))
+        self._spare: dict[Any, np.ndarray] = {}
+
+    def place(self, tree: T) -> T:
+        return mapped(self._packed, tree, (Tensor,))
+
+    def fetch(self, tree: T) -> T:
+        return mapped(lambda x: self._tensor(x, self.count, self.width), tree, (Packed,))
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        return self._run(function, arguments, self._blocks, None)
+
+    def read_runs(self, runs: Tensor, function: Callable[..., T], own: Any, *shared: Any) -> T:
+        found = self._run(function, (own, *shared), *np.divmod(runs.numpy(), self.width))
+        return mapped(lambda x: self._tensor(x, len(runs), 1), found, (Packed,))
+
+    def _run(
+        self, function: Any, arguments: Any, blocks: np.ndarray, in_block: np.ndarray | None
+    ) -> Any:
+        """The function on each of these blocks, or on one run of each."""
+        leaves: list[Any] = []
+        description = flatten(arguments, leaves, (Packed, Tensor, float, complex))
+        inputs = [x if type(x) is Packed else self._shared(x) for x in leaves]
+        layouts = tuple([x.layout if in_block is None else x.layout.of_one_run for x in inputs])
+        program, buffers, results, nesting = recorded(function, description, layouts, self._itemsize)
+        *offsets, size = np.cumsum([0, *[padded(size) for _, size in buffers]]).tolist()
+        memory = _Memory(size * len(blocks), self._spare, function)
+        scratch = _Memory(program.scratch, self._spare, "scratch")
+        stride = size if len(blocks) > 1 else 0
+
+        first = np.array([scratch.address, 0, *[x.address for x in inputs]])
+        first = first + blocks[:, None] * [0, 0, *[x.stride for x in inputs]]
+        if in_block is not None:
+            steps = [0, 0, *[self._itemsize * (x.layout.kind.width > 1) for x in inputs]]
+            first += in_block[:, None] * steps
+        last = np.add.outer(memory.address + np.arange(len(blocks)) * size, np.array(offsets, int))
+        operands = np.concatenate([first, last], 1, dtype=np.int64)
+        table = np.array([program.address, program.table.ctypes.data, *operands.shape], np.int64)
+        _entry(self._itemsize)(table.ctypes.data, operands.ctypes.data)
+
+        places = [(x.owner, x.address, x.stride) for x in inputs]
+        places += [(memory, memory.address + x, stride) for x in offsets]
+        assert in_block is None or all(k >= len(inputs) for k, _, _ in results)
+        found = (
+            Packed(places[k][0], places[k][1] + at * layout.kind.width * self._itemsize, places[k][2], layout)
+            for k, at, layout in results
+        )
+        return unflatten(nesting, found)
+
+    def _shared(self, item: Tensor | complex) -> Packed:
+        """A tensor where it lies, or a number."""
+        if not isinstance(item, Tensor):
+            is_complex = isinstance(item, complex)
+            array = np.array(item, self._complex if is_complex else self._real)
+            return Packed(array, array.ctypes.data, 0, _strided((), (), is_complex))
+        if item.dtype not in (self.dtype, self.dtype.to_real()):
+            raise TypeError(f"A tensor of {item.dtype} was given to kernels for {self.dtype}.")
+        item = item.resolve_conj().resolve_neg()
+        return Packed(item, item.data_ptr(), 0, _strided(item.shape, item.stride(), item.is_complex()))
+
+    def _packed(self, tensor: Tensor) -> Packed:
+        if len(tensor) == 1:
+            return self._shared(tensor)
+        blocks, width, parts = len(self._blocks), self.width, 1 + tensor.is_complex()
+        values = np.ascontiguousarray(tensor.numpy(force=True)).reshape(self.count, -1)
+        # The lanes that are left over repeat the last run.
+        values = values.view(self._real)[np.arange(blocks * width).clip(max=self.count - 1)]
+        memory = _Memory(values.nbytes, self._spare)
+        start = memory.address - memory.array.ctypes.data
+        room = memory.array[start : start + values.nbytes].view(self._real)
+        room.reshape(blocks, -1, width)[:] = values.reshape(blocks, width, -1).swapaxes(1, 2)
+        index = np.arange(0, values.shape[1], parts).reshape(1, *tensor.shape[1:])
+        layout = Layout.of(index, Kind(width, tensor.is_complex()))
+        return Packed(memory, memory.address, values.nbytes // blocks * (blocks > 1), layout)
+
+    def _tensor(self, packed: Packed, count: int, runs: int) -> Tensor:
+        """Of `count` runs in blocks of `runs`."""
+        (width, is_complex, conjugated), index = packed.layout.kind, packed.layout.index[0]
+        index = index[..., None] + np.arange(1 + is_complex)
+        low, high = int(index.min(initial=0)), int(index.max(initial=0)) + 1
+        unit, blocks = width * self._itemsize, -(-count // runs) if packed.stride else 1
+        size = (blocks - 1) * packed.stride + (high - low) * unit
+        memory = (ctypes.c_char * size).from_address(packed.address + low * unit)
+        strides = packed.stride, self._itemsize, unit
+        whole = np.ndarray((blocks, width, high - low), self._real, memory, 0, strides)
+        values = whole.take(index - low, 2).reshape(blocks * width, *index.shape)
+        if len(values) < count:
+            values = values[:1].repeat(count, 0)
+        values = (values.view(self._complex) if is_complex else values)[:count, ..., 0]
+        return torch.from_numpy(values.conj() if conjugated else values)
+
+
+@lru_cache(256)
+def _strided(shape: tuple[int, ...], strides: tuple[int, ...], is_complex: bool) -> Layout:
+    index = np.zeros((), np.int64)
+    for size, stride in zip(shape, strides, strict=True):
+        index = np.add.outer(index, np.arange(size) * stride * (1 + is_complex))
+    return Layout.of(index, Kind(1, is_complex))
+
+
+@cache
+def _entry(itemsize: int) -> Callable[[int, int], None]:
+    """A call through ctypes releases the interpreter's lock."""
+    with LOCK:
+        address = address_of(Kernel(run_blocks), itemsize)
+    return ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(address)

@@ -1,0 +1,167 @@
+"""The QR decomposition, with the signs that LAPACK gives, so that both paths share one gauge."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spinqsd_tn.kernels.code import Code, Int, Kind, Number, Real
+from spinqsd_tn.kernels.compiler import Kernel
+from spinqsd_tn.kernels.marks import TRACE
+from spinqsd_tn.kernels.pointwise import Value, assign
+from spinqsd_tn.kernels.target import target
+from spinqsd_tn.kernels.views import View, emit, empty
+
+_PANEL = 2**15  # bytes of the columns that stay in the first cache while the reflectors pass
+
+
+def qr(matrix: Value) -> tuple[View, View]:
+    """Of one tall matrix (1, m, n) of any rank."""
+    (count, rows, columns), width = matrix.shape, matrix.width
+    assert count == 1 and rows >= columns
+    entry = 2 * width * TRACE.get().itemsize
+    span = max(target().vector_bytes // entry, 1) if width == 1 else 1
+    whole = -(-rows // span) * span
+    pitch = whole + span * (whole * entry % 1024 == 0)
+    work, q = (empty((1, columns, rows), True, width, pitch) for _ in range(2))
+    work, q = (x.at(x.index.swapaxes(1, 2)) for x in (work, q))
+    r, scales = empty((1, columns, columns), True, width), empty((columns,), True, width)
+    assign([matrix], [work])
+    table = rows, columns, whole, pitch * entry, max(_PANEL // (pitch * entry) // 4, 1) * 4
+    outputs = [x.operand for x in (q, r, scales)]
+    emit(Kernel(householder, (width, span)), table, [work.operand], outputs)
+    return q, r
+
+
+class _Columns:
+    """Sums and updates down columns. A vector holds `span` rows of one run, or one row of many.
+
+    A piece of a column is a list of real vectors. With v and i v at hand, both layouts need
+    only real products: v†x = v·x + i (iv)·x, and v s = v Re s + (iv) Im s.
+    """
+
+    def __init__(self, code: Code, width: int, span: int) -> None:
+        self.code, self.width, self.span = code, width, span
+        self.entry = 2 * width * code.itemsize
+        self.parts, self.length = (1, 2 * span) if width == 1 else (2, width)
+        self.end, self.pitch = code.table[2] * self.entry, code.table[3]
+
+    def pieces(self, row: Int, carry: list[Real] | tuple[()] = ()) -> Iterator[Int]:
+        """Offsets down a column, from the piece that holds this row."""
+        step = self.span * self.entry
+        return self.code.range(row // self.span * step, self.end, step, carry)
+
+    def load(self, address: Int) -> list[Real]:
+        size = self.length * self.code.itemsize
+        return [self.code.load(address + k * size, self.length) for k in range(self.parts)]
+
+    def store(self, address: Int, piece: list[Real]) -> None:
+        Number(*piece).store(address)
+
+    def number(self, address: Int) -> Number:
+        return self.code.number(address, Kind(self.width, True), self.width)
+
+    def times_i(self, piece: list[Real]) -> list[Real]:
+        return [piece[0].times_i()] if self.parts == 1 else [-piece[1], piece[0]]
+
+    def total(self, sums: list[Real]) -> Real:
+        return sums[0].total() if self.parts == 1 else sums[0] + sums[1]
+
+    def square(self, column: Int, row: Int) -> Real:
+        sums = self.code.zeros(self.length, self.parts)
+        for at in self.pieces(row, sums):
+            sums[:] = [total + x * x for total, x in zip(sums, self.load(column + at), strict=True)]
+        return self.total(sums)
+
+    def scale(self, column: Int, row: Int, factor: Number) -> None:
+        real, imag = (part.spread(self.length) for part in factor.parts)
+        for at in self.pieces(row):
+            x = self.load(column + at)
+            pairs = zip(x, self.times_i(x), strict=True)
+            self.store(column + at, [a * real + b * imag for a, b in pairs])
+
+    def reflect(self, v: Int, row: Int, scale: Number, matrix: Int, first: Int, end: Int) -> None:
+        """Apply 1 − scale v v† to a range of columns, several at once so that v is read seldom."""
+        for group in (4, 2, 1)[target().registers < 32 and self.parts == 2 :]:
+            for j in self.code.range(first, end - (group - 1), group):
+                self._reflect(v, row, scale, [matrix + (j + k) * self.pitch for k in range(group)])
+            left = (end - first).where(first < end, 0)
+            first = first + left // group * group
+
+    def _reflect(self, v: Int, row: Int, scale: Number, columns: list[Int]) -> None:
+        parts = self.parts
+        sums = self.code.zeros(self.length, 2 * parts * len(columns))
+        for at in self.pieces(row, sums):
+            piece = self.load(v + at)
+            both = piece + self.times_i(piece)
+            for j, column in enumerate(columns):
+                for k, (a, b) in enumerate(zip(both, 2 * self.load(column + at), strict=True)):
+                    sums[2 * parts * j + k] = sums[2 * parts * j + k] + a * b
+        totals = [self.total(sums[k : k + parts]) for k in range(0, len(sums), parts)]
+        factors = [
+            [part.spread(self.length) for part in (scale * Number(*totals[k : k + 2])).parts]
+            for k in range(0, len(totals), 2)
+        ]
+        for at in self.pieces(row):
+            piece = self.load(v + at)
+            turned = self.times_i(piece)
+            for column, (real, imag) in zip(columns, factors, strict=True):
+                terms = zip(self.load(column + at), piece, turned, strict=True)
+                self.store(column + at, [x - a * real - b * imag for x, a, b in terms])
+
+
+def householder(code: Code, width: int, span: int) -> None:
+    """The operands are A and Q by columns, R by rows, and room for the reflectors' scales.
+
+    The table is (rows, columns, rows with padding, bytes between columns, columns in a panel).
+    A is overwritten by the reflectors.
+    """
+    a, q, r, scales = (code.operands[k] for k in range(4))
+    rows, count, whole, pitch, panel = (code.table[k] for k in range(5))
+    columns = _Columns(code, width, span)
+    entry, zero = columns.entry, Number(*code.zeros(width, 2))
+    one = Number(zero.real.like(1), zero.imag)
+    # Below this, a square has lost digits. The matrices here have norms near 1.
+    finfo = np.finfo(f"f{code.itemsize}")
+    negligible = float(finfo.tiny / finfo.eps) * 2**10
+
+    def reflector(k: Int) -> None:
+        column = a + k * pitch
+        alpha = columns.number(column + k * entry)
+        for i in code.range(0, count):
+            zero.store(r + (i * count + k) * entry)
+        for i in code.range(0, k + 1):
+            columns.number(column + i * entry).store(r + (i * count + k) * entry)
+            zero.store(column + i * entry)
+        assert alpha.imag is not None
+        others = columns.square(column, k) + alpha.imag * alpha.imag
+        idle, size = others.compare("<", negligible), (others + alpha.real * alpha.real).intrinsic("sqrt")
+        beta = alpha.real.where(idle, size.where(alpha.real.compare("<", 0), -size))
+        gap = alpha - Number(beta)
+        inverse, scale = gap.conj() / Number(gap.square()), -gap / Number(beta)
+        inverse, scale = (Number(*(zero.real.where(idle, x) for x in z.parts)) for z in (inverse, scale))
+        columns.scale(column, k, inverse)
+        one.store(column + k * entry)
+        scale.store(scales + k * entry)
+        Number(beta, zero.imag).store(r + (k * count + k) * entry)
+
+    for j in code.range(0, count):
+        for i in code.range(rows, whole):
+            zero.store(a + j * pitch + i * entry)
+    for first in code.range(0, count, panel):
+        end = count.where(count < first + panel, first + panel)
+        for k in code.range(0, end):
+            with code.when(first < k + 1):
+                reflector(k)
+            scale = columns.number(scales + k * entry).conj()
+            columns.reflect(a + k * pitch, k, scale, a, first.where(k < first, k + 1), end)
+    for first in code.range(0, count, panel):
+        end = count.where(count < first + panel, first + panel)
+        for back in code.range(0, end):
+            k = end - 1 - back
+            v, scale = a + k * pitch, columns.number(scales + k * entry)
+            with code.when(first < k + 1):  # on a unit vector, a reflector needs no sum
+                for at in columns.pieces(code.integer(0)):
+                    columns.store(q + k * pitch + at, columns.load(v + at))
+                columns.scale(q + k * pitch, k, -scale)
+                (one - scale).store(q + k * pitch + k * entry)
+            columns.reflect(v, k, scale, q, first.where(k < first, k + 1), end)

@@ -1,0 +1,39 @@
+"""The decorators by which PyTorch code says how it is compiled. On tensors they do nothing."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+from torch.overrides import wrap_torch_function
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+TRACE: ContextVar[Any] = ContextVar("trace", default=None)  # the `Trace` that is recording
+
+
+def tracing() -> bool:
+    """Whether the tensors at hand are symbols."""
+    return TRACE.get() is not None
+
+
+def routine(function: Callable[P, T]) -> Callable[P, T]:
+    """Record a function once for each layout of its arguments, however often it is called.
+
+    It must depend on its positional arguments alone, and change none of them.
+    """
+
+    @wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        trace = TRACE.get()
+        if trace is None:
+            return function(*arguments, **keywords)
+        return trace.call(function, arguments, **keywords)
+
+    return call
+
+
+def primitive(function: Callable[P, T]) -> Callable[P, T]:
+    """Compile a function as the one of the same name in `operations`, and not from its body."""
+    return wrap_torch_function(lambda *arguments: arguments)(function)

@@ -1,0 +1,216 @@
+"""Recording a batch of matrix products: which way it is vectorised, and in which tiles."""
+
+import itertools
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.kernels.compiler import Kernel
+from spinqsd_tn.kernels.marks import TRACE
+from spinqsd_tn.kernels.pointwise import copied
+from spinqsd_tn.kernels.target import target
+from spinqsd_tn.kernels.tiles import Tile, product_across_runs, product_along_rows
+from spinqsd_tn.kernels.views import View, emit, empty
+
+_COPY = 2  # the time to copy one entry, over that to multiply and add one complex vector
+_TURNING = 1.15  # a transposed result must gain this much, since it may cost its reader a copy
+
+
+class Terms(NamedTuple):
+    """Matrix t of a product sums A[:, left[e]] B[right[e], :] for e in range(*ends[t : t + 2])."""
+
+    ends: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+
+
+class Product(NamedTuple):
+    """start + scale × a b, for a (T, M, K) and b (T, K, N). With `terms`, a and b have T = 1."""
+
+    a: View
+    b: View
+    start: View | None = None
+    scale: View | None = None
+    terms: Terms | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        count = len(self.terms.ends) - 1 if self.terms else self.a.shape[0]
+        return count, self.a.shape[1], self.b.shape[2]
+
+    @property
+    def width(self) -> int:
+        return max(x.width for x in self[:4] if isinstance(x, View))
+
+    def transposed(self) -> "Product":
+        terms = self.terms and Terms(self.terms.ends, self.terms.right, self.terms.left)
+        return Product(_turned(self.b), _turned(self.a), self.start and _turned(self.start), self.scale, terms)
+
+
+def multiply(product: Product) -> View:
+    a, b, start = (x and _strided(x) for x in product[:3])  # type: ignore[arg-type]
+    product = product._replace(a=a, b=b, start=start)  # type: ignore[arg-type]
+    _, rows, columns = product.shape
+    plans = [*_plans(product, False), *_plans(product.transposed(), True)]
+    if plans:
+        plan = min(plans, key=lambda plan: plan.cost)
+        turned, result = plan.turned, _along_rows(plan)
+    else:  # the smaller factor is the one that is read again and again
+        turned = rows > columns
+        result = _across_runs(product.transposed() if turned else product)
+    result = _turned(result) if turned else result
+    result.buffer.product = product, result.index
+    return result
+
+
+def plus(view: View, other: View) -> View | None:
+    """The sum as part of the product that `view` rearranges, or None if it is no such thing."""
+    if view.buffer.product is None or view.conjugated:
+        return None
+    product, index = view.buffer.product
+    if product.start or not np.array_equal(np.sort(view.index, None), np.sort(index, None)):
+        return None
+    lookup = np.empty(index.max() + 1, np.int64)
+    lookup[view.index] = other.index
+    result = multiply(product._replace(start=other.at(lookup[index])))
+    lookup[index] = result.index
+    return result.at(lookup[view.index])
+
+
+def _turned(view: View) -> View:
+    return view.at(view.index.swapaxes(1, 2))
+
+
+def _offsets(view: View) -> tuple[np.ndarray, ...]:
+    """Along each axis, from the first entry."""
+    index = view.index
+    return tuple(x - view.first for x in (index[:, 0, 0], index[0, :, 0], index[0, 0]))
+
+
+def _strided(view: View) -> View:
+    """The view, or a copy if its positions are not sums of one offset for each axis."""
+    first, second, third = _offsets(view)
+    sums = (view.first + first[:, None, None] + second[:, None]) + third
+    return view if np.array_equal(sums, view.index) else copied(view)
+
+
+class _Plan(NamedTuple):
+    """A way to vectorise along the rows of b."""
+
+    cost: float
+    product: Product
+    turned: bool
+    order: np.ndarray  # of the columns in memory
+    copy_b: bool
+    copy_start: bool
+    span: int
+    vectors: np.ndarray  # the first column of each, in `order`
+
+
+def _plans(product: Product, turned: bool) -> Iterator[_Plan]:
+    (count, rows, columns), (_, b, start, _, terms) = product.shape, product
+    if product.width > 1 or not b.is_complex:
+        return
+    work = rows * (len(terms.left) if terms else count * b.shape[1])
+    readable = start and start.is_complex and not start.conjugated
+    for copy_b, copy_start in itertools.product((False, True), (False, True)[: 1 + bool(start)]):
+        if start and not (readable or copy_start):
+            continue
+        kept = [x.index[0, 0] for x, copy in ((b, copy_b), (start, copy_start)) if x and not copy]
+        order = np.argsort(kept[0], kind="stable") if kept else np.arange(columns)
+        apart = np.zeros(columns - 1, bool)
+        for offsets in kept:
+            apart |= np.diff(offsets[order]) != 2
+        span, vectors = _vectors(apart.tobytes(), target().vector_bytes // (2 * TRACE.get().itemsize))
+        cost = work * len(vectors) + _COPY * (copy_b * b.index.size + copy_start * count * rows * columns)
+        yield _Plan(cost * _TURNING**turned, product, turned, order, copy_b, copy_start, span, vectors)
+
+
+@cache
+def _vectors(apart: bytes, widest: int) -> tuple[int, np.ndarray]:
+    """Cover each stretch of neighbouring columns. Its last vector overlaps, so it needs no mask."""
+    edges = [0, *(np.flatnonzero(np.frombuffer(apart, bool)) + 1).tolist(), len(apart) + 1]
+    span = min(1 << (int(np.diff(edges).min()).bit_length() - 1), widest)
+    stretches = itertools.pairwise(edges)
+    return span, np.array([min(k, b - span) for a, b in stretches for k in range(a, b, span)])
+
+
+def _along_rows(plan: _Plan) -> View:
+    product, order = plan.product, plan.order
+    b, start = (x and x.at(x.index[:, :, order]) for x in (product.b, product.start))
+    assert b is not None
+    b = copied(b) if plan.copy_b else b
+    start = copied(start, True) if start and plan.copy_start else start
+    result = _result(product, plan.span)
+    b, start, firsts = (x and x.at(x.index[:, :, plan.vectors]) for x in (b, start, result))
+    assert b is not None and firsts is not None
+    _emit(product._replace(b=b, start=start), firsts, plan.span)
+    return result.at(result.index[:, :, np.argsort(order)])
+
+
+def _across_runs(product: Product) -> View:
+    result = _result(product, 1)
+    _emit(product, result, 0)
+    return result
+
+
+def _result(product: Product, span: int) -> View:
+    """Rows a multiple of 1 kB apart would crowd into a few sets of the cache."""
+    is_complex = any(x.is_complex for x in product[:4] if isinstance(x, View))
+    columns, entry = product.shape[2], (1 + is_complex) * product.width * TRACE.get().itemsize
+    pitch = columns + span * (columns * entry % 1024 == 0)
+    return empty(product.shape, is_complex, product.width, pitch)
+
+
+@cache
+def _tile(rows: int, columns: int, along_rows: bool) -> tuple[int, int]:
+    """The tile that fits the registers and takes the fewest cycles, with its remainders."""
+
+    def cycles(r: int, c: int) -> float:
+        """Of one term: two multiplications or two loads a cycle, and a latency of four."""
+        if along_rows:
+            return max(r * c, (2 * r + c + 2) / 2, 4) + 0.2 * (r + c) + 1
+        return max(2 * r * c, r + c + 1, 8) + 0.4 * (r + c) + 1
+
+    def total(tile: tuple[int, int]) -> float:
+        parts = itertools.product(_parts(rows, tile[0]), _parts(columns, tile[1]))
+        return sum(len(r) * len(c) * cycles(r.step, c.step) for r, c in parts)
+
+    tiles = itertools.product(range(1, min(rows, 6) + 1), range(1, min(columns, 4) + 1))
+    spare = target().registers - (2 if along_rows else 4)
+    return min(((r, c) for r, c in tiles if 2 * r * c + c * (2 - along_rows) <= spare), key=total)
+
+
+def _parts(length: int, size: int) -> list[range]:
+    """The first rows or columns of whole tiles, and that of a smaller one for the rest."""
+    rest = length % size
+    return [range(0, length - rest, size), *([range(length - rest, length, rest)] if rest else [])]
+
+
+def _emit(product: Product, result: View, span: int) -> None:
+    a, b, start, scale, terms = product
+    count, rows, columns = result.shape
+    (a_t, a_m, a_k), (b_t, b_k, b_n), (c_t, c_m, c_n), (s_t, s_m, s_n) = (
+        [offsets * x.unit for offsets in _offsets(x)] for x in (a, b, result, start or result)
+    )
+    if terms:
+        a_k, b_k, first, last = a_k[terms.left], b_k[terms.right], terms.ends[:-1], terms.ends[1:]
+    else:
+        first, last = 0, len(a_k)  # type: ignore[assignment]
+    matrices_at, columns_at = 48, 48 + 48 * count
+    rows_at = columns_at + 24 * columns
+    terms_at = rows_at + 24 * rows
+    ends = terms_at + 16 * first, terms_at + 16 * last
+    lists = [(a_t, b_t, c_t, s_t, *ends), (b_n, c_n, s_n), (a_m, c_m, s_m), (a_k, b_k)]
+    body = [np.stack(np.broadcast_arrays(*fields), 1).ravel() for fields in lists]
+    inputs = [x.operand for x in (a, b, start, scale) if x]
+    kinds = a.kind, b.kind, start and start.kind, scale and scale.kind, result.kind
+    height, length = _tile(rows, columns, span > 0)
+    for r, c in itertools.product(_parts(rows, height), _parts(columns, length)):
+        bounds = [matrices_at, columns_at, columns_at + 24 * c.start, columns_at + 24 * c.stop]
+        bounds += rows_at + 24 * r.start, rows_at + 24 * r.stop
+        write = product_along_rows if span else product_across_runs
+        kernel = Kernel(write, (Tile(r.step, c.step, *kinds, span),))
+        emit(kernel, np.concatenate([bounds, *body]), inputs, [result.operand])

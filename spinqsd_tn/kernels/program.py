@@ -1,0 +1,134 @@
+"""A recorded list of kernel calls, laid out in memory, and the kernels that run such a list."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+
+from spinqsd_tn.kernels.code import I32, Code
+from spinqsd_tn.kernels.compiler import Kernel, address_of
+from spinqsd_tn.kernels.target import target
+
+ALIGNMENT = 64  # bytes: a line of the cache
+# A program's operands are its scratch memory, the address 0, its arguments and its results.
+SCRATCH, ABSOLUTE, FIRST_ARGUMENT = 0, 1, 2
+
+
+@dataclass(eq=False, slots=True)
+class Buffer:
+    """Memory that lies at `offset` from one of the program's operands, once it has a `slot`."""
+
+    width: int
+    size: int = 0  # bytes
+    slot: int | None = None
+    offset: int = 0
+    owner: Any = None  # what keeps the memory of a constant alive
+    product: Any = None  # the product that fills it, to which a sum may still be added
+
+
+Operand = tuple[Buffer, int]  # with an offset in bytes
+
+
+class Call(NamedTuple):
+    kernel: "Kernel | Program"
+    table: np.ndarray
+    inputs: Sequence[Operand]
+    outputs: Sequence[Operand]
+
+
+def padded(size: int) -> int:
+    """Whole lines of the cache, in an odd number so that equal buffers fall in different sets."""
+    return (-(-size // ALIGNMENT) | 1) * ALIGNMENT
+
+
+class Program:
+    """Calls without those whose results are unused, and with each temporary in scratch memory.
+
+    In `table`, a call is its kernel, its table, its number of operands, and for each of those a
+    slot and an offset.
+    """
+
+    def __init__(self, calls: list[Call], itemsize: int) -> None:
+        calls = _needed(calls)
+        staging = padded(8 * max((len(c.inputs) + len(c.outputs) + 2 for c in calls), default=0))
+        own = _allocate(calls, staging)
+        nested = [call.kernel for call in calls if isinstance(call.kernel, Program)]
+        self.scratch = own + max((program.scratch for program in nested), default=0)
+        self.address, self._kept = address_of(Kernel(run_calls), itemsize), list[Any]()
+        words = [len(calls)]
+        for kernel, table, inputs, outputs in calls:
+            places = [SCRATCH, own, ABSOLUTE, 0] if isinstance(kernel, Program) else []
+            for buffer, offset in (*inputs, *outputs):
+                places += buffer.slot, buffer.offset + offset  # type: ignore[arg-type]
+            self._kept += kernel, table, *(x.owner for x, _ in inputs if x.owner is not None)
+            entry = kernel.address if isinstance(kernel, Program) else address_of(kernel, itemsize)
+            words += entry, table.ctypes.data, len(places) // 2, *places
+        self.table = np.array(words, np.int64)
+        self.nbytes = self.table.nbytes + sum(call.table.nbytes for call in calls)
+
+
+def _needed(calls: list[Call]) -> list[Call]:
+    read, kept = set[Buffer](), []
+    for call in reversed(calls):
+        if any(buffer.slot is not None or buffer in read for buffer, _ in call.outputs):
+            read.update(buffer for buffer, _ in call.inputs)
+            kept.append(call)
+    return kept[::-1]
+
+
+def _allocate(calls: list[Call], end: int) -> int:
+    """Place the temporaries from `end` on, each where the last of its size was, while cached."""
+    last = {
+        buffer: k
+        for k, call in enumerate(calls)
+        for buffer, _ in (*call.inputs, *call.outputs)
+        if buffer.slot is None
+    }
+    ending, free = defaultdict(list), defaultdict[int, list[int]](list)
+    for buffer, k in last.items():
+        ending[k].append(buffer)
+    for k, call in enumerate(calls):
+        for buffer, _ in call.outputs:
+            if buffer.slot is None:
+                buffer.slot, spare = SCRATCH, free[_size_class(buffer)]
+                buffer.offset = spare.pop() if spare else end
+                end = max(end, buffer.offset + _size_class(buffer))
+        for buffer in ending[k]:
+            free[_size_class(buffer)].append(buffer.offset)
+    return end
+
+
+def _size_class(buffer: Buffer) -> int:
+    """The size rounded up to 2ⁿ × 1.25 or 2ⁿ × 1.75, so that padding seldom parts two buffers."""
+    unit = 1 << max((buffer.size * 4 // 7).bit_length() - 1, 0)
+    return padded(next(k * unit // 4 for k in (7, 10, 14) if k * unit // 4 >= buffer.size))
+
+
+def run_calls(code: Code) -> None:
+    """Run the table of a `Program`."""
+    staging, cursor = code.operands[SCRATCH], [code.table + 8]
+    for _ in code.range(0, code.table[0], carry=cursor):
+        call = cursor[0]
+        count = call[2]
+        for k in code.range(0, count):
+            place = call + 24 + k * 16
+            staging[k] = code.operands[place[0]] + place[1]
+        code.call_kernel(call[0], call[1], staging)
+        cursor[0] = call + 24 + count * 16
+
+
+def run_blocks(code: Code) -> None:
+    """Run a program on each row of operands. The table is (kernel, table, rows, row length)."""
+    builder, table = code.builder, code.table
+    if target().is_x86:  # subnormal numbers, which are a hundred times slower, become zero
+        saved, flushing = builder.alloca(I32), builder.alloca(I32)
+        code.call("llvm.x86.sse.stmxcsr", ir.VoidType(), saved)
+        builder.store(builder.or_(builder.load(saved), I32(0x8040)), flushing)
+        code.call("llvm.x86.sse.ldmxcsr", ir.VoidType(), flushing)
+    for row in code.range(0, table[2]):
+        code.call_kernel(table[0], table[1], code.operands + row * table[3] * 8)
+    if target().is_x86:
+        code.call("llvm.x86.sse.ldmxcsr", ir.VoidType(), saved)

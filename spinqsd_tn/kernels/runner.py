@@ -1,0 +1,39 @@
+"""Calling the functions of a step on a batch, with PyTorch."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from spinqsd_tn.kernels.trees import mapped
+
+T = TypeVar("T")
+
+
+class Runner:
+    """Where a stepper's tensors live, and how functions are applied to them.
+
+    Such a function depends on its arguments alone and changes none of them. They are tensors and
+    floats, which may differ from call to call, nested in tuples, lists and dicts with other
+    hashable values. The first axis of each result is the batch.
+    """
+
+    compiled = False
+
+    def place(self, tree: T) -> T:
+        """Take in tensors (B or 1, ...). Those not placed are the same for every run."""
+        return tree
+
+    def fetch(self, tree: T) -> T:
+        """The ordinary tensors for those that were placed, or that `call` gave."""
+        return tree
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        return function(*arguments)
+
+    def read(self, function: Callable[..., T], *arguments: Any) -> T:
+        return self.fetch(self.call(function, *arguments))
+
+    def read_runs(self, runs: Tensor, function: Callable[..., T], own: Any, *shared: Any) -> T:
+        """`read` for some runs of the batch, whose tensors are in the first argument."""
+        return function(mapped(lambda x: x[runs], own, (Tensor,)), *shared)
