@@ -12,7 +12,7 @@ from torch import Tensor
 
 from spinqsd_tn.kernels.code import Kind
 from spinqsd_tn.kernels.compiler import LOCK, Kernel, address_of
-from spinqsd_tn.kernels.program import ALIGNMENT, padded, run_blocks
+from spinqsd_tn.kernels.program import ALIGNMENT, FIRST_ARGUMENT, run_blocks
 from spinqsd_tn.kernels.recording import recorded
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.kernels.target import target
@@ -23,14 +23,14 @@ T = TypeVar("T")
 
 
 class _Memory:
-    """Aligned bytes. Once unused, they wait in `spare`: fresh pages cost as much as a small step."""
+    """Aligned bytes. Once unused, they wait in `spare`: fresh pages cost as much as a step."""
 
     __slots__ = ("address", "array", "key", "spare")
 
     def __init__(self, size: int, spare: dict[Any, np.ndarray], key: Any = None) -> None:
         array = spare.pop(key, None)
         if array is None or len(array) < size + ALIGNMENT:
-            array = None  # freed before its successor is made
+            del array  # freed before its successor is made
             array = np.empty(size + ALIGNMENT, np.uint8)
         self.array, self.spare, self.key = array, spare, key
         self.address = -(-array.ctypes.data // ALIGNMENT) * ALIGNMENT
@@ -75,6 +75,9 @@ class CompiledRunner(Runner):
     def place(self, tree: T) -> T:
         return mapped(self._packed, tree, (Tensor,))
 
+    def share(self, tree: T) -> T:
+        return mapped(self._shared, tree, (Tensor,))
+
     def fetch(self, tree: T) -> T:
         return mapped(lambda x: self._tensor(x, self.count, self.width), tree, (Packed,))
 
@@ -93,30 +96,32 @@ class CompiledRunner(Runner):
         description = flatten(arguments, leaves, (Packed, Tensor, float, complex))
         inputs = [x if type(x) is Packed else self._shared(x) for x in leaves]
         layouts = tuple([x.layout if in_block is None else x.layout.of_one_run for x in inputs])
-        program, buffers, results, nesting = recorded(function, description, layouts, self._itemsize)
-        *offsets, size = np.cumsum([0, *[padded(size) for _, size in buffers]]).tolist()
-        memory = _Memory(size * len(blocks), self._spare, function)
+        routine, itemsize = recorded(function, description, layouts, self._itemsize), self._itemsize
+        program, count, size = routine.program, len(blocks), routine.offsets[-1]
+        memory = _Memory(size * count, self._spare, function)
         scratch = _Memory(program.scratch, self._spare, "scratch")
-        stride = size if len(blocks) > 1 else 0
-
-        first = np.array([scratch.address, 0, *[x.address for x in inputs]])
-        first = first + blocks[:, None] * [0, 0, *[x.stride for x in inputs]]
-        if in_block is not None:
-            steps = [0, 0, *[self._itemsize * (x.layout.kind.width > 1) for x in inputs]]
-            first += in_block[:, None] * steps
-        last = np.add.outer(memory.address + np.arange(len(blocks)) * size, np.array(offsets, int))
-        operands = np.concatenate([first, last], 1, dtype=np.int64)
-        table = np.array([program.address, program.table.ctypes.data, *operands.shape], np.int64)
-        _entry(self._itemsize)(table.ctypes.data, operands.ctypes.data)
-
+        stride = size if count > 1 else 0
         places = [(x.owner, x.address, x.stride) for x in inputs]
-        places += [(memory, memory.address + x, stride) for x in offsets]
-        assert in_block is None or all(k >= len(inputs) for k, _, _ in results)
-        found = (
-            Packed(places[k][0], places[k][1] + at * layout.kind.width * self._itemsize, places[k][2], layout)
-            for k, at, layout in results
-        )
-        return unflatten(nesting, found)
+        places += [(memory, memory.address + offset, stride) for offset in routine.offsets[:-1]]
+
+        _, addresses, strides = zip((None, scratch.address, 0), (None, 0, 0), *places, strict=True)
+        operands = np.array(addresses, np.int64) + blocks[:, None] * np.array(strides, np.int64)
+        if in_block is not None:  # the results lie one after the other
+            first = FIRST_ARGUMENT + len(inputs)
+            steps = [itemsize * (x.layout.kind.width > 1) for x in inputs]
+            operands[:, FIRST_ARGUMENT:first] += in_block[:, None] * steps
+            operands[:, first:] += (np.arange(count) - blocks)[:, None] * stride
+            assert all(k >= len(inputs) for k, _, _ in routine.results)
+        table = (ctypes.c_int64 * 4)(program.address, program.table.ctypes.data, *operands.shape)
+        _entry(itemsize)(ctypes.addressof(table), operands.ctypes.data)
+
+        found = []
+        for k, first, layout in routine.results:
+            owner, address, stride = places[k]
+            found.append(
+                Packed(owner, address + first * layout.kind.width * itemsize, stride, layout)
+            )
+        return unflatten(routine.description, iter(found))
 
     def _shared(self, item: Tensor | complex) -> Packed:
         """A tensor where it lies, or a number."""
@@ -126,8 +131,11 @@ class CompiledRunner(Runner):
             return Packed(array, array.ctypes.data, 0, _strided((), (), is_complex))
         if item.dtype not in (self.dtype, self.dtype.to_real()):
             raise TypeError(f"A tensor of {item.dtype} was given to kernels for {self.dtype}.")
-        item = item.resolve_conj().resolve_neg()
-        return Packed(item, item.data_ptr(), 0, _strided(item.shape, item.stride(), item.is_complex()))
+        if item.is_conj() or item.is_neg():
+            item = item.resolve_conj().resolve_neg()
+        return Packed(
+            item, item.data_ptr(), 0, _strided(item.shape, item.stride(), item.is_complex())
+        )
 
     def _packed(self, tensor: Tensor) -> Packed:
         if len(tensor) == 1:
@@ -146,15 +154,16 @@ class CompiledRunner(Runner):
 
     def _tensor(self, packed: Packed, count: int, runs: int) -> Tensor:
         """Of `count` runs in blocks of `runs`."""
-        (width, is_complex, conjugated), index = packed.layout.kind, packed.layout.index[0]
-        index = index[..., None] + np.arange(1 + is_complex)
-        low, high = int(index.min(initial=0)), int(index.max(initial=0)) + 1
+        (width, is_complex, conjugated), (index, low, high) = (
+            packed.layout.kind,
+            packed.layout.reals,
+        )
         unit, blocks = width * self._itemsize, -(-count // runs) if packed.stride else 1
         size = (blocks - 1) * packed.stride + (high - low) * unit
-        memory = (ctypes.c_char * size).from_address(packed.address + low * unit)
+        memory: Any = (ctypes.c_char * size).from_address(packed.address + low * unit)
         strides = packed.stride, self._itemsize, unit
         whole = np.ndarray((blocks, width, high - low), self._real, memory, 0, strides)
-        values = whole.take(index - low, 2).reshape(blocks * width, *index.shape)
+        values = whole.take(index, 2).reshape(blocks * width, *index.shape)
         if len(values) < count:
             values = values[:1].repeat(count, 0)
         values = (values.view(self._complex) if is_complex else values)[:count, ..., 0]

@@ -134,11 +134,16 @@ def householder(code: Code, width: int, span: int) -> None:
             zero.store(column + i * entry)
         assert alpha.imag is not None
         others = columns.square(column, k) + alpha.imag * alpha.imag
-        idle, size = others.compare("<", negligible), (others + alpha.real * alpha.real).intrinsic("sqrt")
+        idle, size = (
+            others.compare("<", negligible),
+            (others + alpha.real * alpha.real).intrinsic("sqrt"),
+        )
         beta = alpha.real.where(idle, size.where(alpha.real.compare("<", 0), -size))
         gap = alpha - Number(beta)
         inverse, scale = gap.conj() / Number(gap.square()), -gap / Number(beta)
-        inverse, scale = (Number(*(zero.real.where(idle, x) for x in z.parts)) for z in (inverse, scale))
+        inverse, scale = (
+            Number(*(zero.real.where(idle, x) for x in z.parts)) for z in (inverse, scale)
+        )
         columns.scale(column, k, inverse)
         one.store(column + k * entry)
         scale.store(scales + k * entry)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 from torch.overrides import wrap_torch_function
 
@@ -36,4 +36,4 @@ def routine(function: Callable[P, T]) -> Callable[P, T]:
 
 def primitive(function: Callable[P, T]) -> Callable[P, T]:
     """Compile a function as the one of the same name in `operations`, and not from its body."""
-    return wrap_torch_function(lambda *arguments: arguments)(function)
+    return wrap_torch_function(cast(Any, lambda *arguments: arguments))(function)

@@ -21,7 +21,9 @@ def heaviest_columns(matrix: Value, weights: Value, count: int) -> View:
     keys = empty((1, columns), False, width)
     assign([weights], [keys])
     result, order = empty((1, count, rows), True, width), empty((2 * columns,), False, width)
-    table = np.concatenate([[rows, columns, count], index[:, 0] * source.unit, index[0] * source.unit])
+    table = np.concatenate(
+        [[rows, columns, count], index[:, 0] * source.unit, index[0] * source.unit]
+    )
     kernel = Kernel(gather_heaviest, (width,))
     emit(kernel, table, [source.operand, keys.operand], [result.operand, order.operand])
     return result.at(result.index.swapaxes(1, 2))

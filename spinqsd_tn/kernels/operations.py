@@ -58,7 +58,7 @@ def bmm(first: Value, second: Value) -> View:
 
 def baddbmm(start: Value, first: Value, second: Value, alpha: Value | None = None) -> View:
     whole = broadcast(start, (*first.shape[:2], second.shape[2]))
-    return multiply(Product(stored(first), stored(second), whole, alpha and stored(alpha)))
+    return multiply(Product(stored(first), stored(second), whole, stored(alpha) if alpha else None))
 
 
 def addmm(start: Value, first: Value, second: Value) -> View:
@@ -89,14 +89,19 @@ def einsum(equation: str, first: Value, second: Value) -> View:
         shape = [math.prod(sizes[axis] for axis in group) for group in groups]
         return view.at(view.index.squeeze().transpose(order).reshape(shape))
 
-    left, right = matrices(views[0], a, batch, rows, summed), matrices(views[1], b, batch, summed, columns)
+    left, right = (
+        matrices(views[0], a, batch, rows, summed),
+        matrices(views[1], b, batch, summed, columns),
+    )
     result, axes = multiply(Product(left, right)), [*batch, *rows, *columns]
     index = result.index.reshape([sizes[axis] for axis in axes])
     index = index.transpose([axes.index(axis) for axis in output if axis in sizes])
     return result.at(index.reshape([sizes.get(axis, 1) for axis in output]))
 
 
-def sparse_product(first: Value, second: Value, rows: np.ndarray, left: np.ndarray, right: np.ndarray) -> View:
+def sparse_product(
+    first: Value, second: Value, rows: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> View:
     """See `mps.linalg.sparse_product`."""
     return _by_rows(stored(first), stored(second), int(rows.max()) + 1, rows, left, right)
 

@@ -165,8 +165,8 @@ def pointwise(
             numbers = evaluate(i)
         else:
             total = [code.constant([_NEUTRAL[reduction]] * width)] * (1 + kinds[-1].is_complex)
-            for k in code.range(i * length, (i + 1) * length, carry=total):
-                total[:] = FUNCTIONS[reduction](evaluate(k)[0], Number(*total)).parts
+            for entry in code.range(i * length, (i + 1) * length, carry=total):
+                total[:] = FUNCTIONS[reduction](evaluate(entry)[0], Number(*total)).parts
             numbers = [Number(*total)]
         for k, number in enumerate(numbers, first):
             imag = number.imag or (number.real.like(0) if kinds[k].is_complex else None)

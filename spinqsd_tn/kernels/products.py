@@ -46,12 +46,14 @@ class Product(NamedTuple):
 
     def transposed(self) -> "Product":
         terms = self.terms and Terms(self.terms.ends, self.terms.right, self.terms.left)
-        return Product(_turned(self.b), _turned(self.a), self.start and _turned(self.start), self.scale, terms)
+        return Product(
+            _turned(self.b), _turned(self.a), self.start and _turned(self.start), self.scale, terms
+        )
 
 
 def multiply(product: Product) -> View:
-    a, b, start = (x and _strided(x) for x in product[:3])  # type: ignore[arg-type]
-    product = product._replace(a=a, b=b, start=start)  # type: ignore[arg-type]
+    a, b, start = product[:3]
+    product = product._replace(a=_strided(a), b=_strided(b), start=start and _strided(start))
     _, rows, columns = product.shape
     plans = [*_plans(product, False), *_plans(product.transposed(), True)]
     if plans:
@@ -81,6 +83,10 @@ def plus(view: View, other: View) -> View | None:
 
 def _turned(view: View) -> View:
     return view.at(view.index.swapaxes(1, 2))
+
+
+def _columns(view: View, chosen: np.ndarray) -> View:
+    return view.at(view.index[:, :, chosen])
 
 
 def _offsets(view: View) -> tuple[np.ndarray, ...]:
@@ -123,9 +129,15 @@ def _plans(product: Product, turned: bool) -> Iterator[_Plan]:
         apart = np.zeros(columns - 1, bool)
         for offsets in kept:
             apart |= np.diff(offsets[order]) != 2
-        span, vectors = _vectors(apart.tobytes(), target().vector_bytes // (2 * TRACE.get().itemsize))
-        cost = work * len(vectors) + _COPY * (copy_b * b.index.size + copy_start * count * rows * columns)
-        yield _Plan(cost * _TURNING**turned, product, turned, order, copy_b, copy_start, span, vectors)
+        span, vectors = _vectors(
+            apart.tobytes(), target().vector_bytes // (2 * TRACE.get().itemsize)
+        )
+        cost = work * len(vectors) + _COPY * (
+            copy_b * b.index.size + copy_start * count * rows * columns
+        )
+        yield _Plan(
+            cost * _TURNING**turned, product, turned, order, copy_b, copy_start, span, vectors
+        )
 
 
 @cache
@@ -139,15 +151,13 @@ def _vectors(apart: bytes, widest: int) -> tuple[int, np.ndarray]:
 
 def _along_rows(plan: _Plan) -> View:
     product, order = plan.product, plan.order
-    b, start = (x and x.at(x.index[:, :, order]) for x in (product.b, product.start))
-    assert b is not None
+    b, start = _columns(product.b, order), product.start and _columns(product.start, order)
     b = copied(b) if plan.copy_b else b
     start = copied(start, True) if start and plan.copy_start else start
     result = _result(product, plan.span)
-    b, start, firsts = (x and x.at(x.index[:, :, plan.vectors]) for x in (b, start, result))
-    assert b is not None and firsts is not None
-    _emit(product._replace(b=b, start=start), firsts, plan.span)
-    return result.at(result.index[:, :, np.argsort(order)])
+    b, start = _columns(b, plan.vectors), start and _columns(start, plan.vectors)
+    _emit(product._replace(b=b, start=start), _columns(result, plan.vectors), plan.span)
+    return _columns(result, np.argsort(order))
 
 
 def _across_runs(product: Product) -> View:
@@ -195,10 +205,9 @@ def _emit(product: Product, result: View, span: int) -> None:
     (a_t, a_m, a_k), (b_t, b_k, b_n), (c_t, c_m, c_n), (s_t, s_m, s_n) = (
         [offsets * x.unit for offsets in _offsets(x)] for x in (a, b, result, start or result)
     )
+    first, last = np.array(0), np.array(len(a_k))
     if terms:
         a_k, b_k, first, last = a_k[terms.left], b_k[terms.right], terms.ends[:-1], terms.ends[1:]
-    else:
-        first, last = 0, len(a_k)  # type: ignore[assignment]
     matrices_at, columns_at = 48, 48 + 48 * count
     rows_at = columns_at + 24 * columns
     terms_at = rows_at + 24 * rows
@@ -206,11 +215,11 @@ def _emit(product: Product, result: View, span: int) -> None:
     lists = [(a_t, b_t, c_t, s_t, *ends), (b_n, c_n, s_n), (a_m, c_m, s_m), (a_k, b_k)]
     body = [np.stack(np.broadcast_arrays(*fields), 1).ravel() for fields in lists]
     inputs = [x.operand for x in (a, b, start, scale) if x]
-    kinds = a.kind, b.kind, start and start.kind, scale and scale.kind, result.kind
+    kinds = a.kind, b.kind, start.kind if start else None, scale.kind if scale else None
     height, length = _tile(rows, columns, span > 0)
     for r, c in itertools.product(_parts(rows, height), _parts(columns, length)):
         bounds = [matrices_at, columns_at, columns_at + 24 * c.start, columns_at + 24 * c.stop]
         bounds += rows_at + 24 * r.start, rows_at + 24 * r.stop
         write = product_along_rows if span else product_across_runs
-        kernel = Kernel(write, (Tile(r.step, c.step, *kinds, span),))
+        kernel = Kernel(write, (Tile(r.step, c.step, *kinds, result.kind, span),))
         emit(kernel, np.concatenate([bounds, *body]), inputs, [result.operand])

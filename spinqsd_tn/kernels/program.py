@@ -56,7 +56,7 @@ class Program:
         staging = padded(8 * max((len(c.inputs) + len(c.outputs) + 2 for c in calls), default=0))
         own = _allocate(calls, staging)
         nested = [call.kernel for call in calls if isinstance(call.kernel, Program)]
-        self.scratch = own + max((program.scratch for program in nested), default=0)
+        self.scratch: int = own + max((program.scratch for program in nested), default=0)
         self.address, self._kept = address_of(Kernel(run_calls), itemsize), list[Any]()
         words = [len(calls)]
         for kernel, table, inputs, outputs in calls:

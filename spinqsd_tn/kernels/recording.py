@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from spinqsd_tn.kernels.compiler import LOCK
 from spinqsd_tn.kernels.marks import TRACE
 from spinqsd_tn.kernels.pointwise import Value, apply, copied, stored
-from spinqsd_tn.kernels.program import ABSOLUTE, FIRST_ARGUMENT, Buffer, Program
+from spinqsd_tn.kernels.program import ABSOLUTE, FIRST_ARGUMENT, Buffer, Program, padded
 from spinqsd_tn.kernels.symbol import Symbol, value_of
 from spinqsd_tn.kernels.trees import flatten, unflatten
 from spinqsd_tn.kernels.views import Calls, Layout, View, emit
@@ -21,6 +22,7 @@ _KEPT_BYTES, _KEPT_PROGRAMS = 2**28, 4096
 class Routine(NamedTuple):
     program: Program
     buffers: list[tuple[int, int]]  # the width and size of each that the caller must provide
+    offsets: list[int]  # where they begin and end, if they lie one after the other
     results: list[tuple[int, int, Layout]]  # the operand that each lies in, and its first entry
     description: Hashable  # of how they are nested
 
@@ -31,7 +33,6 @@ _ROUTINES: OrderedDict[Hashable, Routine] = OrderedDict()
 def recorded(
     function: Callable[..., Any], description: Hashable, layouts: tuple[Layout, ...], itemsize: int
 ) -> Routine:
-    function = getattr(function, "__wrapped__", function)  # a `routine`, called from outside
     key = function, description, layouts, itemsize
     with LOCK:
         if (found := _ROUTINES.pop(key, None)) is None:
@@ -83,7 +84,8 @@ def _record(
             results.append((view.buffer.slot - FIRST_ARGUMENT, view.first, view.layout))
     finally:
         TRACE.reset(token)
-    return Routine(Program(trace.calls, itemsize), buffers, results, nesting)
+    offsets = [*accumulate((padded(size) for _, size in buffers), initial=0)]
+    return Routine(Program(trace.calls, itemsize), buffers, offsets, results, nesting)
 
 
 def _argument(number: int, layout: Layout) -> Value:

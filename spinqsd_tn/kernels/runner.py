@@ -24,6 +24,10 @@ class Runner:
         """Take in tensors (B or 1, ...). Those not placed are the same for every run."""
         return tree
 
+    def share(self, tree: T) -> T:
+        """Take in tensors that are the same for every run, to spare each call that work."""
+        return tree
+
     def fetch(self, tree: T) -> T:
         """The ordinary tensors for those that were placed, or that `call` gave."""
         return tree

@@ -7,7 +7,7 @@ _LEAF = object()
 
 
 def flatten(tree: Any, leaves: list[Any], kinds: tuple[type, ...]) -> Hashable:
-    """Append the instances of `kinds` to `leaves`. All else but tuples, lists and dicts is fixed."""
+    """Append the instances of `kinds` in nested tuples, lists and dicts to `leaves`."""
     if isinstance(tree, kinds):
         leaves.append(tree)
         return _LEAF

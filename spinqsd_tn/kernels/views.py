@@ -37,6 +37,13 @@ class Layout:
         return found
 
     @cached_property
+    def reals(self) -> tuple[np.ndarray, int, int]:
+        """The positions of the real and imaginary parts from the lowest on, and their range."""
+        index = self.index[0][..., None] + np.arange(1 + self.kind.is_complex)
+        low, high = int(index.min(initial=0)), int(index.max(initial=0)) + 1
+        return index - low, low, high
+
+    @cached_property
     def of_one_run(self) -> "Layout":
         """The layout of one of the runs that lie side by side."""
         width = self.kind.width
@@ -88,7 +95,9 @@ class View:
 
     @staticmethod
     def laid_out(buffer: Buffer, first: int, layout: Layout) -> "View":
-        view = View(buffer, np.asarray(layout.index + first) if first else layout.index, *layout.kind[1:])
+        view = View(
+            buffer, np.asarray(layout.index + first) if first else layout.index, *layout.kind[1:]
+        )
         view.__dict__.update(first=first, layout=layout)
         return view
 

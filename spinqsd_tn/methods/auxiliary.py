@@ -88,7 +88,10 @@ class AuxiliaryStates(Stepper):
         self._constant = backend.complex(generator(self.model, problem.times[0]))
         first = np.zeros((*problem.state.shape, bracket.size), complex)
         first[..., 0] = problem.state
-        states, zero = backend.complex(first).repeat(len(z), 1, 1, 1), backend.real(np.zeros(len(z)))
+        states, zero = (
+            backend.complex(first).repeat(len(z), 1, 1, 1),
+            backend.real(np.zeros(len(z))),
+        )
         self.runs = runner.place(_Runs(backend.complex(labels.initial), zero, states, zero))
 
     def step(self, t: float, dt: float) -> None:

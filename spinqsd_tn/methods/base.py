@@ -154,6 +154,10 @@ class Method(ABC):
         """A proven bound on the standard deviation of a run's value, as a share of its range."""
         return None
 
+    def has_kernels(self) -> bool:
+        """Whether its steps can be compiled for a CPU."""
+        return False
+
     def interpolates(self) -> bool:
         """Whether steps may pass over output times."""
         return False

@@ -82,7 +82,7 @@ class Gathered:
 
 
 class Symmetric:
-    """The second order in PyTorch, as a full matrix: twice the states, but products, not gathers."""
+    """Order 2 in PyTorch, as a full matrix: twice the states, but products, not gathers."""
 
     def __init__(self, j: np.ndarray, backend: Backend) -> None:
         self.size, self._j = 1 + len(j) + len(j) ** 2, backend.real(j)
@@ -105,7 +105,7 @@ class Symmetric:
 
 
 class Sparse:
-    """Any order in compiled code: one sparse product, whose weights are part of the coefficients."""
+    """Any order in compiled code: one sparse product, with its weights in the coefficients."""
 
     def __init__(self, j: np.ndarray, order: int, backend: Backend) -> None:
         # The coefficients are: total, total − u, −u, d, and then r times each level's weight.
@@ -113,7 +113,8 @@ class Sparse:
         terms = [(zero, zero, zero)]  # (result, coefficient, source)
         for block, spin, lower, k, repeated in _slots(j, order):
             own, new = np.arange(block.start, block.stop), ~repeated
-            terms.append((own, 1 + spin + n * (block.stop == self.size), own))
+            later = block.stop == self.size  # a state's first slot brings the total along
+            terms.append((own, 1 + later * n + spin, own))
             terms.append((lower[new], 1 + 2 * n + spin[new], own[new]))
             terms.append((own[new], 1 + (2 + k[new]) * n + spin[new], lower[new]))
             self.size = block.stop

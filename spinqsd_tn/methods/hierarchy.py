@@ -3,16 +3,15 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 from torch import Tensor
 
-from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods import brackets
 from spinqsd_tn.methods.auxiliary import AuxiliaryStates, Bracket
 from spinqsd_tn.methods.base import Backend, Footprint, Method, Stepper
-from spinqsd_tn.methods.runners import runner_for
+from spinqsd_tn.methods.runners import hierarchy_runner
 from spinqsd_tn.methods.stepping import default_step
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
@@ -53,6 +52,9 @@ class Hierarchy(Method):
     def next_rung(self, problem: Problem, value: int, factor: float) -> int | None:
         return value + 1 if value < max(problem.model.bath.two_j.sum(), 1) else None
 
+    def has_kernels(self) -> bool:
+        return True
+
     def footprint(self, problem: Problem) -> Footprint:
         two_j, order = problem.model.bath.two_j, self._depth(problem)
         channels, size = len(problem.channels[0]), problem.state.size
@@ -67,16 +69,16 @@ class Hierarchy(Method):
     def start(self, problem: Problem, labels: Labels | None, backend: Backend) -> Stepper:
         assert labels is not None
         bath, order = problem.model.bath, self._depth(problem)
-        entries = _count(bath.two_j, order) * problem.state.size
-        runner = runner_for(backend, len(labels.numbers), 0) if len(bath) else Runner()
-        kind, bracket = AuxiliaryStates, cast(Bracket, None)
+        entries = (_count(bath.two_j, order) - 1) * problem.state.size
+        runner = hierarchy_runner(backend, len(labels.numbers), entries)
+        bracket: Bracket
         if runner.compiled:
             bracket = brackets.sparse(tuple(bath.j.tolist()), order, backend)
-            kind = _SparseSecondOrder if order == 2 else AuxiliaryStates
         elif order == 2:
             bracket = brackets.Symmetric(bath.j, backend)
         else:
             bracket = brackets.Gathered(bath.j, order, backend)
+        kind = _SparseSecondOrder if runner.compiled and order == 2 else AuxiliaryStates
         return kind(problem, self.readout, labels, backend, runner, bracket)
 
     def _depth(self, problem: Problem) -> int:

@@ -77,7 +77,9 @@ class HierarchyMPS(ChainMethod):
         sites = Sites(problem, self.layout(problem), False, backend)
         frame = Frame(backend.complex(labels.spinors), backend.real([1, self.level_weight]))
         vectors = sites.grouping.vectors(frame.ket(backend.complex(labels.initial)))
-        sweeps = self._sweeps(problem, sites, frame, self.level_weight, vectors, len(labels.numbers))
+        sweeps = self._sweeps(
+            problem, sites, frame, self.level_weight, vectors, len(labels.numbers)
+        )
         return _Hierarchies(sweeps, self.readout, labels)
 
     def doubts(
@@ -108,7 +110,9 @@ class _Hierarchies(ChainTrajectories):
         if len(self._chosen):
             own = sweeps.state, sweeps.frame.rotation, self.runs.spinors, self._to_paper
             shared = sweeps.frame.weights, sweeps.sites.grouping, self._orders
-            weights[self._chosen] = self.runner.read_runs(self._chosen, _order_weights, own, *shared)
+            weights[self._chosen] = self.runner.read_runs(
+                self._chosen, _order_weights, own, *shared
+            )
         return found | {"order_weight": weights}
 
 

@@ -6,11 +6,10 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.auxiliary import AuxiliaryStates, Coefficients
 from spinqsd_tn.methods.base import Backend, Footprint, Method, Stepper
 from spinqsd_tn.methods.hierarchy import Hierarchy
-from spinqsd_tn.methods.runners import runner_for
+from spinqsd_tn.methods.runners import hierarchy_runner
 from spinqsd_tn.methods.stepping import default_step
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
@@ -40,13 +39,16 @@ class MemoryKernel(Method):
     def stricter(self, problem: Problem) -> Method:
         return Hierarchy(2, dt=self.dt, readout=self.readout)
 
+    def has_kernels(self) -> bool:
+        return True
+
     def footprint(self, problem: Problem) -> Footprint:
         return Hierarchy(1).footprint(problem)
 
     def start(self, problem: Problem, labels: Labels | None, backend: Backend) -> Stepper:
         assert labels is not None
         bracket = _Memory(backend.real(problem.model.bath.j))
-        runner = runner_for(backend, len(labels.numbers)) if len(bracket.j) else Runner()
+        runner = hierarchy_runner(backend, len(labels.numbers), len(bracket.j) * problem.state.size)
         return AuxiliaryStates(problem, self.readout, labels, backend, runner, bracket)
 
 

@@ -1,19 +1,59 @@
-"""The rule for what runs a batch: PyTorch, or kernels across runs or along the bond."""
+"""The rule for what runs a batch: PyTorch, or kernels across runs or along the bond.
+
+It counts and does not time, so the same call always takes the same path. Its constants are from
+`experiments/benchmarks/kernels.py crossover`.
+"""
+
+import math
+import os
+
+import torch
 
 from spinqsd_tn.kernels.runner import Runner
-from spinqsd_tn.methods.base import Backend
+from spinqsd_tn.methods.base import Backend, Method
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.problem import Problem
 
-_MOST_ENTRIES = 2**20
-_MOST_BYTES_IN_LANES = 2**18
+# PyTorch's seconds in a step: for each spin whatever the batch, and for each number in memory.
+_A_SPIN, _A_NUMBER = 2e-4, 5e-8
+_WORTH_COMPILING = 0.3  # seconds; loading LLVM and recording the steps take about as long
+# Entries of one tensor. PyTorch's large products are as fast, and use every thread for one state.
+_LARGEST_SITE, _LARGEST_SITE_WITH_MANY_THREADS = 2**19, 2**16
+_LARGEST_HIERARCHY = 2**21  # beyond, the tables of a program take as much memory as a few runs
 
 
-def runner_for(backend: Backend, count: int, largest: int = 0) -> Runner:
-    """For `count` runs, whose inner loop works on tensors of up to `largest` entries each."""
-    if not backend.compiled or largest > _MOST_ENTRIES:
+def worth_compiling(problem: Problem, method: Method, steps: int, runs: int) -> bool:
+    """Whether a job on the CPU gains from kernels. SPINQSD_KERNELS overrides the count."""
+    choice = os.environ.get("SPINQSD_KERNELS") or "auto"
+    checks.one_of(choice, "The variable SPINQSD_KERNELS", ("auto", "compiled", "torch"))
+    if choice != "auto" or not method.has_kernels():
+        return choice == "compiled" and method.has_kernels()
+    shared, each, _ = method.footprint(problem)
+    calls = _A_SPIN * (len(problem.model.bath) + 4) * math.ceil(runs / 1024)
+    return steps * (calls + _A_NUMBER * (shared + runs * each)) > _WORTH_COMPILING
+
+
+def chain_runner(backend: Backend, count: int, side: float, largest: float) -> Runner:
+    """For `count` chains whose sites are like matrices `side` × `side`, and whose largest tensor
+    has `largest` entries.
+    """
+    limit = max(_LARGEST_SITE / torch.get_num_threads() ** 1.5, _LARGEST_SITE_WITH_MANY_THREADS)
+    return runner_for(backend, count, side) if largest <= limit else Runner()
+
+
+def hierarchy_runner(backend: Backend, count: int, entries: float) -> Runner:
+    """For `count` runs whose auxiliary states, apart from ψ, have this many entries."""
+    return runner_for(backend, count) if 0 < entries <= _LARGEST_HIERARCHY else Runner()
+
+
+def runner_for(backend: Backend, count: int, side: float = 1) -> Runner:
+    """The layout that takes less time for `count` runs of matrices about `side` × `side`."""
+    if not backend.compiled:
         return Runner()
     from spinqsd_tn.kernels.compiled import CompiledRunner, lanes
 
     width = lanes(backend.dtype)
-    import os
-    across = 2 * count > width and largest * width * backend.dtype.itemsize <= int(os.environ.get("LB", _MOST_BYTES_IN_LANES))
-    return CompiledRunner(count, width if across else 1, backend.dtype)
+    # Along the bond, short rows leave lanes idle. Across runs, long ones overflow the cache.
+    along = count * min(0.75 + 1.3 * width / side, width / 2 + 1)
+    across = math.ceil(count / width) * width
+    return CompiledRunner(count, width if across <= along else 1, backend.dtype)

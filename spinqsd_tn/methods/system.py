@@ -29,9 +29,17 @@ def half_step_generators(model: Model, t: float, dt: float) -> tuple[np.ndarray,
 
 def propagator(model: Model, t: float, dt: float) -> np.ndarray:
     """The system's own evolution from t to t + dt: exact for constant H, else to fourth order."""
+    if not model.drives:
+        return _evolution(generator(model, t), dt, model.loss is None)
+    halves = half_step_generators(model, t, dt)
+    first, second = (_evolution(H, dt / 2, model.loss is None) for H in halves)
+    return second @ first
+
+
+def _evolution(H: np.ndarray, dt: float, hermitian: bool) -> np.ndarray:
+    if hermitian:  # SciPy would leave its threads spinning on the batches' cores
+        energies, basis = np.linalg.eigh(H)
+        return (basis * np.exp(-1j * dt * energies)) @ basis.conj().T
     from scipy.linalg import expm
 
-    if not model.drives:
-        return expm(-1j * dt * generator(model, t))
-    first, second = half_step_generators(model, t, dt)
-    return expm(-0.5j * dt * second) @ expm(-0.5j * dt * first)
+    return expm(-1j * dt * H)

@@ -49,7 +49,9 @@ def step(
     def coupled(without: int | None = None) -> _Arms:
         return [(a, star.couplings[a], channels[a][0]) for a in (0, 1) if arms[a] and a != without]
 
-    x = _evolved_centre(state.centre.transpose(1, 2).contiguous(), star.centre[0], coupled(), *central)
+    x = _evolved_centre(
+        state.centre.transpose(1, 2).contiguous(), star.centre[0], coupled(), *central
+    )
     bonds: list[list[Tensor]] = [[], []]
     mean = (star.centre[0] + star.centre[1]) / 2
     for side in sides:
@@ -126,7 +128,7 @@ def _coupled(x: Tensor, side: int, couplings: Tensor, channels: Tensor) -> Tenso
 def _entered(
     x: Tensor, system: Tensor, couplings: Tensor, others: _Arms, side: int
 ) -> tuple[Tensor, Tensor, Inner]:
-    """The centre as a basis (B, D, other, χ) and a bond, and the centre with the other arm in it."""
+    """The centre as a basis (B, D, other, χ) and a bond, and H's inner part in that basis."""
     facing = x if side else x.mT
     count, size, other, states = facing.shape
     columns, bond = qr(facing.flatten(1, 2))

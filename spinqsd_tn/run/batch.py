@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.methods.base import Backend, Method
+from spinqsd_tn.methods.runners import worth_compiling
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Moments, Tally
@@ -31,6 +32,7 @@ class Job:
     keep: frozenset[str]
     bath_spins: bool
     halved: bool = False
+    runs: int = 1  # in all
 
     @cached_property
     def grid(self) -> Grid:
@@ -40,10 +42,19 @@ class Job:
     def sampled(self) -> bool:
         return self.method.is_sampled(self.problem)
 
+    @cached_property
+    def compiled(self) -> bool:
+        """Whether its batches on a CPU use compiled kernels."""
+        return worth_compiling(self.problem, self.method, len(self.grid), self.runs)
+
+    @property
+    def lanes(self) -> int:
+        """The runs in the widest vector of any CPU, of which a batch should hold a multiple."""
+        return 1 if not self.compiled else 8 if self.dtype == "complex128" else 16
+
     def backend(self, device: str) -> Backend:
-        import os
         place = find_device(device)
-        return Backend(place, getattr(torch, self.dtype), place.type == 'cpu' and os.environ.get('SPINQSD_KERNELS') != 'torch')
+        return Backend(place, getattr(torch, self.dtype), self.compiled and place.type == "cpu")
 
     def empty_tally(self) -> Tally:
         problem, d = self.problem, self.problem.model.dimension
@@ -98,7 +109,9 @@ class Batch:
         if grid.interpolated:
             outputs = interpolated(outputs, grid.times, problem.times)
         observables = problem.observables
-        expect = np.einsum("kij,btji->bkt", observables.operators, outputs["states"], optimize=True)
+        # Not by NumPy, whose BLAS would leave its own threads spinning on the batches' cores.
+        factors = map(torch.tensor, (observables.operators, outputs["states"]))
+        expect = torch.einsum("kij,btji->bkt", *factors).contiguous().numpy()
         expect[:, observables.integrated] = outputs.pop("integrals").swapaxes(1, 2)
         outputs["expect"], bond = expect, outputs.pop("bond", None)
         measured = {name: x if name == "expect" else _measured(x) for name, x in outputs.items()}

@@ -36,13 +36,12 @@ class Run:
             if type(method) is type(stored.record.method):
                 method = method.fill(**asdict(stored.record.method))
         method = method.resolve(problem)
-        self.job = job = Job(
-            problem, method, seed, options.dtype, options.keep, options.bath_spins, options.halved
-        )
-        if not job.sampled:
+        if not method.is_sampled(problem):
             numbers = Spans.of(range(1))
         elif numbers is None:
             raise ValueError(f"{method} samples trajectories: give ntraj, or tol.")
+        settings = options.dtype, options.keep, options.bath_spins, options.halved
+        self.job = job = Job(problem, method, seed, *settings, len(numbers))
         self.numbers, self.options = numbers, options
         self.cut_short, self.finished = False, 0  # by the timeout, and the runs that were finished
         self.here = options.executor is None and len(options.devices) == 1
@@ -92,13 +91,16 @@ class Run:
         if options.executor is not None:
             parallel = workers.size_of(options.executor)
         elif self.here and device.type == "cpu":
-            batches = math.ceil(count / (options.batch_size or _RUNS_WORTH_A_THREAD))
+            worth = job.lanes if job.compiled else _RUNS_WORTH_A_THREAD
+            batches = math.ceil(count / (options.batch_size or worth))
             parallel = memory.fitting_workers(job, min(torch.get_num_threads(), batches))
         else:
             parallel = len(options.devices)
         sharing = parallel if self.here else 1
         size = memory.batch_size(job, count, options.batch_size, device, sharing)
-        return parallel, options.batch_size or min(size, math.ceil(count / parallel))
+        share, lanes = math.ceil(count / parallel), job.lanes
+        share = math.ceil(share / lanes) * lanes if share > lanes else share
+        return parallel, options.batch_size or min(size, share)
 
     def _resumed(self, stored: files.Contents) -> files.Contents:
         path = self.options.checkpoint

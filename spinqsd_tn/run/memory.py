@@ -13,6 +13,7 @@ from spinqsd_tn.run.batch import Job
 
 _USABLE = 0.8
 _CACHE = 6 * 2**20  # bytes that the inner loop should keep to on a CPU
+_COMPILED_BATCH = 2**26, 256  # bytes and runs in which kernels outweigh Python's part of a step
 _SMALLEST_BATCH, _LARGEST_BATCH, _LARGEST_ON_GPU = 32, 1024, 2**15
 
 
@@ -73,8 +74,12 @@ def batch_size(job: Job, count: int, given: int | None, device: torch.device, wo
         return given
     fitting = min((free / workers - shared) / each, host / workers / outputs)
     cached = min(max(_CACHE / (active + 1), _SMALLEST_BATCH), _LARGEST_BATCH)
+    if job.compiled:  # kernels take a few runs at a time, so the cache is no limit
+        cached = max(cached, min(_COMPILED_BATCH[0] / each, _COMPILED_BATCH[1]))
     largest = max(int(min(fitting, cached if on_cpu else _LARGEST_ON_GPU)), 1)
-    return math.ceil(count / math.ceil(count / largest / workers) / workers)
+    lanes = job.lanes if on_cpu and min(largest, count / workers) >= job.lanes else 1
+    batches = math.ceil(count / (largest // lanes * lanes) / workers) * workers
+    return math.ceil(count / batches / lanes) * lanes
 
 
 def fitting_workers(job: Job, wanted: int) -> int:

@@ -96,11 +96,12 @@ def representation(half: Tensor, two_j: int) -> Tensor:
         down = (levels.to(half.real.dtype) / n).sqrt()
         weights = down.flip(0), down  # each vanishes where its level does not exist
         sources = levels.clamp_max(n - 1), (levels - 1).clamp_min(0)
-        matrix = sum(
+        first, *others = (
             half[..., row, col, None, None]
             * torch.outer(weights[row], weights[col])
             * matrix[..., sources[row][:, None], sources[col]]
             for row in (0, 1)
             for col in (0, 1)
         )
+        matrix = sum(others, first)
     return matrix

@@ -52,7 +52,9 @@ def runs(name, method, **keywords):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("readout", ["nonlinear", "linear"])
 @pytest.mark.parametrize("method", TRAJECTORIES, ids=repr)
-def test_untruncated_methods_converge_to_the_exact_trajectories(method, readout, name, device):
+def test_untruncated_methods_converge_to_the_exact_trajectories(
+    method, readout, name, device, kernels
+):
     expected = dense(name, readout)
     results = [
         runs(name, replace(method, dt=dt, readout=readout), device=device)
@@ -75,7 +77,7 @@ def test_untruncated_methods_converge_to_the_exact_trajectories(method, readout,
     ],
     ids=repr,
 )
-def test_the_trace_needs_no_sampling(method, bound, name, device):
+def test_the_trace_needs_no_sampling(method, bound, name, device, kernels):
     result, expected = runs(name, method, device=device), dense(name, "trace")
     assert abs(result.states - expected.states).max() < bound
     assert abs(result.bath_spins - expected.spins).max() < bound
@@ -99,13 +101,14 @@ def test_the_cuda_choice_of_qr_gives_the_same_trajectories(integrator, monkeypat
         "seed": 1,
         "keep_runs": True,
     }
+    monkeypatch.setenv("SPINQSD_KERNELS", "torch")
     usual = sq.solve(model, [1, 0], TIMES, **call)
     monkeypatch.setattr(linalg, "uses_lapack", lambda _: False)
     assert abs(sq.solve(model, [1, 0], TIMES, **call).runs_states - usual.runs_states).max() < 1e-8
 
 
 @pytest.mark.parametrize("method", TRAJECTORIES, ids=repr)
-def test_single_precision_is_close(method):
+def test_single_precision_is_close(method, kernels):
     result = runs("mixed", replace(method, dt=1 / 30, readout="nonlinear"), dtype="complex64")
     assert abs(result.runs_states - dense("mixed", "nonlinear").states).max() < 2e-3
 

@@ -198,7 +198,7 @@ def test_order_weights_are_those_of_the_papers_auxiliary_states(integrator):
     for k in range(100):
         stepper.step(k / 100, 0.01)
     weights = np.add.reduceat(
-        (stepper.states.abs() ** 2).sum((0, 1, 2)).numpy(), [0, 1, 6, 16, 26, 31]
+        (stepper.snapshot()["states"].abs() ** 2).sum((0, 1, 2)).numpy(), [0, 1, 6, 16, 26, 31]
     )
     assert result.diagnostics["order_weight"][-1] == pytest.approx(
         weights / weights.sum(), abs=2e-4

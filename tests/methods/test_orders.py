@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods import hierarchy
+from spinqsd_tn.kernels.runner import Runner
+from spinqsd_tn.methods import brackets
 from spinqsd_tn.methods.auxiliary import AuxiliaryStates
 from spinqsd_tn.methods.base import Backend
 from spinqsd_tn.model.problem import Problem
@@ -40,10 +41,9 @@ def test_the_error_falls_with_its_power_of_the_coupling(method, power):
 def test_the_fast_second_order_equals_the_general_one():
     problem = Problem.parse(random_model(1, j=(0.5, 1, 1.5, 0.5)), random_state(1, 3, 2), [0, 1])
     bath, backend, states = problem.model.bath, Backend(torch.device("cpu"), torch.cdouble), []
-    for built in (hierarchy.second_order(bath.j, backend), hierarchy.any_order(bath.j, 2, backend)):
-        stepper = AuxiliaryStates(
-            problem, "nonlinear", bath.labels(1, np.arange(3)), backend, *built
-        )
+    for bracket in (brackets.Symmetric(bath.j, backend), brackets.Gathered(bath.j, 2, backend)):
+        labels = bath.labels(1, np.arange(3))
+        stepper = AuxiliaryStates(problem, "nonlinear", labels, backend, Runner(), bracket)
         for k in range(10):
             stepper.step(k / 10, 0.1)
         states.append(stepper.state())

@@ -78,12 +78,14 @@ def test_a_device_out_of_memory_halves_the_batch(monkeypatch):
     assert_like_one_process(result)
 
 
-def test_a_trajectory_that_is_not_finite_stops_the_run_with_its_number(monkeypatch):
+def test_a_trajectory_that_is_not_finite_stops_the_run_with_its_number(monkeypatch, kernels):
     step = AuxiliaryStates.step
 
     def spoiled(self, t, dt):
         step(self, t, dt)
-        self.states[2] *= np.nan
+        snapshot = self.snapshot()
+        snapshot["states"][2] *= np.nan
+        self.restore(snapshot)
 
     monkeypatch.setattr(AuxiliaryStates, "step", spoiled)
     with pytest.raises(FloatingPointError, match="Trajectory 42 of seed 1"):

@@ -18,7 +18,7 @@ from spinqsd_tn.methods.chain.sites import Sites
 from spinqsd_tn.methods.chain.sweeps import Start, Sweeps
 from spinqsd_tn.methods.chain.tdvp import Tdvp
 from spinqsd_tn.methods.chain.tebd import Tebd
-from spinqsd_tn.methods.runners import runner_for
+from spinqsd_tn.methods.runners import chain_runner
 from spinqsd_tn.methods.stepping import default_step
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
@@ -112,6 +112,9 @@ class ChainMethod(Method):
     def stricter(self, problem: Problem) -> Self | None:
         return replace(self, cutoff=self.cutoff / 100) if self.cutoff else None
 
+    def has_kernels(self) -> bool:
+        return not self.cutoff  # which needs an SVD, and changes the shapes from step to step
+
     def footprint(self, problem: Problem) -> Footprint:
         assert self.max_bond is not None
         layout, channels = self.layout(problem), len(problem.channels[0])
@@ -145,10 +148,14 @@ class ChainMethod(Method):
         assert self.max_bond is not None and self.cutoff is not None
         centre = sites.backend.complex(problem.state.reshape(1, -1)).repeat(count, 1)
         state = State.product(centre, vectors, sites.layout.left * (self.integrator == "tdvp"))
-        bond = min(self.max_bond, self.complete_bond(problem))
-        largest = bond**2 * max(sites.layout.sizes, default=1)
-        # A cutoff needs an SVD, and changes the shapes from step to step.
-        runner = runner_for(sites.backend, count, largest) if vectors and not self.cutoff else Runner()
+        bond, sizes = min(self.max_bond, self.complete_bond(problem)), sites.layout.sizes
+        runner = Runner()
+        if sizes:
+            leg = problem.state.size
+            largest = bond**2 * (
+                leg * max(sizes) if self.integrator == "tebd" else max(leg, *sizes)
+            )
+            runner = chain_runner(sites.backend, count, bond * math.sqrt(np.median(sizes)), largest)
         start = Start(problem, sites, frame, level_weight, state, self.max_bond, runner)
         if self.integrator == "tebd":
             return Tebd(start, self.cutoff)

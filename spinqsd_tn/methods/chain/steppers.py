@@ -99,9 +99,9 @@ class ChainTrajectories(ChainStepper):
     def __init__(self, sweeps: Sweeps, readout: str | None, labels: Labels) -> None:
         super().__init__(sweeps)
         backend, problem, self.count = self.backend, sweeps.problem, len(labels.numbers)
-        if sweeps.count != self.count:  # one state serves all runs
-            self.runner = runner_for(backend, self.count) if sweeps.runner.compiled else self.runner
-        self.flow = Flow.of(problem, readout, backend)
+        if sweeps.count != self.count and self.runner.compiled:  # one state serves all runs
+            self.runner = runner_for(backend, self.count)
+        self.flow = self.runner.share(Flow.of(problem, readout, backend))
         self._offset = backend.real(sweeps.sites.offset)
         start = backend.complex(labels.spinors), backend.real(initial_log_norm(problem, labels))
         spinors, self._start = self.runner.place(start)
@@ -152,7 +152,9 @@ class ChainTrajectories(ChainStepper):
 def _first_reading(chain: _Chain, flow: Flow, spinors: Tensor) -> Runs:
     psi, log_scale = chain.read(spinors)
     signal = flow.signal(psi)
-    return Runs(spinors, torch.zeros_like(log_scale), signal, torch.zeros_like(signal), psi, log_scale)
+    return Runs(
+        spinors, torch.zeros_like(log_scale), signal, torch.zeros_like(signal), psi, log_scale
+    )
 
 
 def _frame_mean(runs: Runs, reach: float, offset: Tensor) -> Tensor:

@@ -30,6 +30,8 @@ class Start(NamedTuple):
 class Sweeps(ABC):
     """A state, its frame, and how it is advanced. The tensors that change are the `runner`'s."""
 
+    state: State
+
     def __init__(self, start: Start, discarded: float) -> None:
         self.problem, self.sites, frame, level_weight, state, self.max_bond, self.runner = start
         self.gauged, self.level_weight = level_weight is not None, level_weight or 1.0
@@ -45,7 +47,7 @@ class Sweeps(ABC):
         """Advance the state, and the frame with ℓ = `mean`, given less `Sites.offset`."""
 
     def pulse(self, unitary: Tensor) -> None:
-        self.state: State = self.runner.call(State.applied, self.state, unitary)
+        self.state = self.runner.call(State.applied, self.state, unitary)
 
     def readable(self) -> State:
         """The state as it is to be traced over the bath."""
@@ -61,11 +63,13 @@ class Sweeps(ABC):
         return held | self.diagnostics() | {"steps": torch.tensor(self.steps)}
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
-        self.steps, names = int(tensors["steps"]), ("rotation", "discarded_weight", "smallest_weight")
+        self.steps = int(tensors["steps"])
+        names = "rotation", "discarded_weight", "smallest_weight"
         self._hold(State.from_tensors(tensors), *(tensors[name] for name in names))
 
-    def _hold(self, *tensors: State | Tensor) -> None:
-        self.state, rotation, self.discarded, self.smallest = self.runner.place(tensors)
+    def _hold(self, state: State, rotation: Tensor, discarded: Tensor, smallest: Tensor) -> None:
+        placed = self.runner.place((state, rotation, discarded, smallest))
+        self.state, rotation, self.discarded, self.smallest = placed
         self.frame = self.frame._replace(rotation=rotation)
 
     def _turning(self, dt: float) -> Turning:

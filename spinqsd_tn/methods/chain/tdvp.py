@@ -94,7 +94,8 @@ class Tdvp(Sweeps):
             dressed = family.matrices * (weights[:, None] / weights)
             ancilla = np.eye(len(weights) if sites.purified else 1)
             bases.append(backend.complex(np.kron(dressed, ancilla)).flatten(0, 1))
-        self._interaction = _Interaction(sites.grouping, tuple(channels), couplings, bases)
+        interaction = _Interaction(sites.grouping, tuple(channels), couplings, bases)
+        self._interaction = self.runner.share(interaction)
         self._truncated = _truncated_bonds(state, self.max_bond)
         self._bonds: list[Tensor] = []
         self._processed = processed and bool(np.cross(sites.coupling, sites.field[:, None]).any())

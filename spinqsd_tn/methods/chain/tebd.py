@@ -51,7 +51,9 @@ class Tebd(Sweeps):
         else:
             system = [self._free(dt / 2)] * 2
         gates, turning = self._gates(dt / self._sweeps), self.turning(dt) if self.gauged else None
-        plan = _Step(self.sites.grouping, system, gates, self._sweeps, turning, self.max_bond, self.cutoff)
+        plan = _Step(
+            self.sites.grouping, system, gates, self._sweeps, turning, self.max_bond, self.cutoff
+        )
         self.state, self.frame, self.discarded, self.smallest = self.runner.call(
             _stepped, self.state, self.frame, self.discarded, mean, plan
         )
@@ -65,7 +67,7 @@ class Tebd(Sweeps):
             gates = (basis * np.exp(-1j * dt * energies)[:, None]) @ basis.conj().swapaxes(1, 2)
             q = gates.shape[1] // d
             parts.append(self.backend.complex(gates).view(-1, q, d, q, d))
-        return self.sites.grouping.in_chain_order(parts)
+        return self.runner.share(self.sites.grouping.in_chain_order(parts))
 
 
 def _stepped(

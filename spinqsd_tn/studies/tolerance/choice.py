@@ -18,10 +18,22 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.state import full_bonds
 from spinqsd_tn.run.grid import Grid
 
-_MULTIPLICATION, _CALLS_A_SITE, _MATRICES_A_SITE = 6e-10, 1.5e-3, 8e-5
+
+class _Prices(NamedTuple):
+    """Of one way to run steps. `benchmarks/kernels.py costs` sets the counts against the clock."""
+
+    setup: float
+    multiplication: float
+    copying: float  # multiplications that take as long as the copies of one entry
+    calls: float  # for a site in a step, whatever the batch
+    matrices: float  # for a site in a step of one run
+    number: float  # for each number of a run that is no chain, in a step
+
+
+_TORCH = _Prices(0, 6e-10, 40, 1.5e-3, 8e-5, 3e-8)
+_COMPILED = _Prices(0.2, 3.2e-10, 4, 4e-5, 2e-6, 2.5e-9)
 _TEBD_SITE = 0.25  # of the calls that TDVP makes for a site
 _STARTING = 2  # steps that take as long as starting a run
-_COPYING = 40  # multiplications that take as long as the copies of one entry
 _NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
 _LARGEST_EXACT = 2e8  # complex numbers
 
@@ -62,22 +74,24 @@ class Costs(NamedTuple):
 def costs(problem: Problem, method: Method) -> Costs:
     """Of runs by a resolved method."""
     steps = len(Grid(problem, method)) + _STARTING
+    price = _COMPILED if method.has_kernels() else _TORCH
     if isinstance(method, Exact) and method.readout == "trace":
-        setup, each = method.multiplications(problem)
-        return Costs(_MULTIPLICATION * setup + 1e-4 * steps, _MULTIPLICATION * each + 3e-6 * steps)
-    each = 3e-8 * method.footprint(problem).active + 1e-6
+        setup, each = (price.multiplication * x for x in method.multiplications(problem))
+        return Costs(setup + 1e-4 * steps, each + 3e-6 * steps)
+    each = price.number * method.footprint(problem).active + 1e-6
     if not isinstance(method, ChainMethod):
-        return Costs(steps * 2e-3, steps * each)
+        return Costs(price.setup + steps * 2e-3, steps * each)
     assert method.max_bond is not None
     layout, leg = method.layout(problem), problem.state.size
     arms = layout.sizes[: layout.left][::-1], layout.sizes[layout.left :]
     products = 0.0
     for sizes, bonds in zip(arms, full_bonds(leg, arms, method.max_bond), strict=True):
         p, inner, outer = (np.array(x, float) for x in (sizes, bonds, [*bonds, 1][1:]))
-        products += (inner * p * outer * (inner + p + outer + _COPYING)).sum()
+        products += (inner * p * outer * (inner + p + outer + price.copying)).sum()
     products *= 15 * min(len(problem.channels[0]), 3) if method.integrator == "tdvp" else 4 * leg
     sites = (len(layout.sizes) + 1) * (1 if method.integrator == "tdvp" else _TEBD_SITE)
-    calls, sweep = _CALLS_A_SITE * sites, _MULTIPLICATION * products + _MATRICES_A_SITE * sites
+    calls = price.setup + steps * price.calls * sites
+    sweep = price.multiplication * products + price.matrices * sites
     if method.shares_state(problem):
-        return Costs(steps * (calls + sweep), steps * each)
-    return Costs(steps * calls, steps * sweep)
+        return Costs(calls + steps * sweep, steps * each)
+    return Costs(calls, steps * sweep)
