@@ -5,7 +5,7 @@ from common import PAULI, band, case, error, golden, legend, panels, parser, sav
 import spinqsd_tn as sq
 
 flags = parser(__doc__)
-flags.add_argument("--ntraj", type=int, default=256, help="the paper has 2000")
+flags.add_argument("--ntraj", type=int, default=2000, help="as in the paper")
 args = flags.parse_args()
 data = case("golden60")
 times, ntraj = (data["times"][:6], 8) if args.small else (data["times"], args.ntraj)

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import psutil
 import torch
-from torch.utils.flop_counter import FlopCounterMode
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from common import PAULI, golden, on_cpu, parser, revival, save
@@ -34,6 +33,8 @@ def solve(model: sq.Model, end: float, method: Any, **keywords: Any) -> sq.Resul
 
 
 def seconds(*problem: Any, **keywords: Any) -> float:
+    """Of a second call: the first one compiles."""
+    solve(*problem, **keywords)
     began = clock()
     solve(*problem, **keywords)
     return clock() - began
@@ -46,8 +47,8 @@ def cost(*problem: Any, **keywords: Any) -> np.ndarray:
         import resource
 
         solve(
-            golden(12), 0.1, problem[2] if keywords.get("ntraj") else sq.Exact(), ntraj=2
-        )  # pages in
+            golden(12), 10, problem[2] if keywords.get("ntraj") else sq.Exact(), ntraj=16
+        )  # loads
         before = psutil.Process().memory_info().rss
         taken = seconds(*problem, **keywords)
         queue.put(
@@ -74,18 +75,17 @@ def batch() -> dict[str, Any]:
 
 def tenfold() -> dict[str, Any]:
     """The factors in [time, memory] for ten times the spins, the steps and the trajectories."""
-    found, n, count = {}, 60 // SHRINK, 128 // SHRINK
+    found, n, count = {}, 60 // SHRINK, 256 // SHRINK
     for integrator in ("tebd", "tdvp"):
         method = sq.HierarchyMPS(4, integrator=integrator, dt=0.1)
         sizes = {
-            "base": (n, 0.5, count),
-            "spins": (10 * n, 0.5, count),
-            "steps": (n, 5, count),
-            "trajectories": (n, 0.5, 10 * count),
+            "base": (n, 2 / SHRINK, count),
+            "spins": (10 * n, 2 / SHRINK, count),
+            "steps": (n, 20 / SHRINK, count),
+            "trajectories": (n, 2 / SHRINK, 10 * count),
         }
         costs = {
-            k: cost(golden(n, 0.2), end, method, ntraj=runs, batch_size=count)
-            for k, (n, end, runs) in sizes.items()
+            k: cost(golden(n, 0.2), end, method, ntraj=runs) for k, (n, end, runs) in sizes.items()
         }
         found[integrator] = {name: x / costs["base"] for name, x in costs.items() if name != "base"}
     return found
@@ -152,44 +152,25 @@ def trajectories() -> dict[str, Any]:
     model, tebd = sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], bath), {"integrator": "tebd"}
     methods = [sq.HierarchyMPS(8), sq.DirectMPS(8, **tebd), sq.DirectMPS(16, **tebd)]
     methods.append(sq.DirectMPS(32, **tebd))
-    options = {"methods": methods, "ntraj": 8, "seed": 1, "device": args.device}
+    options = {"methods": methods, "ntraj": 64 // SHRINK, "seed": 1, "device": args.device}
     study = sq.compare(model, [1, 1], np.linspace(0, 1.2 / SHRINK, 7), PAULI, **options)
     rows = zip(methods[:-1], study.seconds, study.trajectory_error, strict=False)
     return {repr(method): (taken, error) for method, taken, error in rows}
 
 
-def products() -> dict[str, Any]:
-    """The rate of a batched TDVP sweep's matrix products at bond 32, as a share of `bmm`'s."""
-    bond, count = (4, 2) if args.small else (32, 16)
-    problem = golden(30 // min(SHRINK, 5), beta=1), 0.8, sq.DirectMPS(bond, dt=0.1)
-    extra = {torch.ops.aten.baddbmm_: lambda _, a, b, **__: 2 * np.prod(a) * b[2]}
-    with FlopCounterMode(display=False, custom_mapping=extra) as counter:
-        solve(*problem, ntraj=count)
-    rate = 4 * counter.get_total_flops() / seconds(*problem, ntraj=count)
-    square = torch.randn(
-        count,
-        2 * bond,
-        2 * bond,
-        dtype=torch.cdouble,
-        device="cpu" if on_cpu(args.device) else "cuda",
-    )
-    began = clock()
-    for _ in range(300):
-        product = torch.bmm(square, square)
-    product.cpu()
-    best = 300 * 8 * count * (2 * bond) ** 3 / (clock() - began)
-    return {"sweep, GFlop/s": rate / 1e9, "bmm, GFlop/s": best / 1e9, "share": rate / best}
-
-
 def cores() -> dict[str, Any]:
     """One core's wall time over two cores', on an ensemble."""
-    taken = []
-    for threads in (1, 2, 2, 1):
-        torch.set_num_threads(threads)
-        began = time.perf_counter()
-        solve(golden(60 // SHRINK), 1, sq.HierarchyMPS(8), ntraj=512 // SHRINK)
-        taken.append(time.perf_counter() - began)
-    return {"speed-up": (taken[0] + taken[3]) / (taken[1] + taken[2])}
+    ratios, problem = [], (golden(60 // SHRINK), 4 / SHRINK, sq.HierarchyMPS(8, dt=0.1))
+    solve(*problem, ntraj=32)  # compiles
+    for _ in range(1 if args.small else 5):
+        taken = []
+        for threads in (1, 2, 2, 1):
+            torch.set_num_threads(threads)
+            began = time.perf_counter()
+            solve(*problem, ntraj=512 // SHRINK, points=21)
+            taken.append(time.perf_counter() - began)
+        ratios.append((taken[0] + taken[3]) / (taken[1] + taken[2]))
+    return {"speed-up": np.median(ratios), "each round": ratios}
 
 
 parts: list[Callable[[], dict[str, Any]]] = [
@@ -198,7 +179,6 @@ parts: list[Callable[[], dict[str, Any]]] = [
     size,
     crossing,
     trajectories,
-    products,
     cores,
 ]
 numbers, threads = {}, torch.get_num_threads()

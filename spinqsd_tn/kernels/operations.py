@@ -53,12 +53,14 @@ def view_as_complex(value: Value) -> Value:
 
 
 def bmm(first: Value, second: Value) -> View:
-    return multiply(Product(stored(first), stored(second)))
+    return multiply(Product([(stored(first), stored(second))]))
 
 
 def baddbmm(start: Value, first: Value, second: Value, alpha: Value | None = None) -> View:
     whole = broadcast(start, (*first.shape[:2], second.shape[2]))
-    return multiply(Product(stored(first), stored(second), whole, stored(alpha) if alpha else None))
+    return multiply(
+        Product([(stored(first), stored(second))], whole, stored(alpha) if alpha else None)
+    )
 
 
 def addmm(start: Value, first: Value, second: Value) -> View:
@@ -93,7 +95,7 @@ def einsum(equation: str, first: Value, second: Value) -> View:
         matrices(views[0], a, batch, rows, summed),
         matrices(views[1], b, batch, summed, columns),
     )
-    result, axes = multiply(Product(left, right)), [*batch, *rows, *columns]
+    result, axes = multiply(Product([(left, right)])), [*batch, *rows, *columns]
     index = result.index.reshape([sizes[axis] for axis in axes])
     index = index.transpose([axes.index(axis) for axis in output if axis in sizes])
     return result.at(index.reshape([sizes.get(axis, 1) for axis in output]))
@@ -119,5 +121,5 @@ def _by_rows(
 ) -> View:
     order = np.argsort(rows, kind="stable")
     ends = np.searchsorted(rows[order], np.arange(count + 1))
-    result = multiply(Product(first, second, terms=Terms(ends, left[order], right[order])))
+    result = multiply(Product([(first, second)], terms=Terms(ends, left[order], right[order])))
     return result.at(result.index[None])

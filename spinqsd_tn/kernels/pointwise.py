@@ -160,6 +160,10 @@ def pointwise(
                 found.append(FUNCTIONS[step[0]](*(found[k] for k in step[1:])))
         return [found[k] for k in wanted]
 
+    if len(steps) == 1 and reduction is None and set(kinds) == {Kind(1, True)} and len(kinds) == 2:
+        for i in code.range(0, count):  # a copy moves both parts at once
+            code.load(address(0, i), 2).store(address(1, i))
+        return
     for i in code.range(0, count):
         if reduction is None:
             numbers = evaluate(i)

@@ -1,7 +1,7 @@
 """Recording a batch of matrix products: which way it is vectorised, and in which tiles."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -27,33 +27,44 @@ class Terms(NamedTuple):
 
 
 class Product(NamedTuple):
-    """start + scale × a b, for a (T, M, K) and b (T, K, N). With `terms`, a and b have T = 1."""
+    """start + scale × Σ a b, over pairs of a (T, M, K) and b (T, K, N), each with its own K.
 
-    a: View
-    b: View
+    With `terms` there is one pair, and it has T = 1. Of several pairs, none is conjugated.
+    """
+
+    pairs: Sequence[tuple[View, View]]
     start: View | None = None
     scale: View | None = None
     terms: Terms | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        count = len(self.terms.ends) - 1 if self.terms else self.a.shape[0]
-        return count, self.a.shape[1], self.b.shape[2]
+        a, b = self.pairs[0]
+        return len(self.terms.ends) - 1 if self.terms else a.shape[0], a.shape[1], b.shape[2]
+
+    @property
+    def operands(self) -> list[View]:
+        return [x for x in (*itertools.chain(*self.pairs), self.start, self.scale) if x]
 
     @property
     def width(self) -> int:
-        return max(x.width for x in self[:4] if isinstance(x, View))
+        return max(x.width for x in self.operands)
 
     def transposed(self) -> "Product":
+        pairs = [(_turned(b), _turned(a)) for a, b in self.pairs]
         terms = self.terms and Terms(self.terms.ends, self.terms.right, self.terms.left)
-        return Product(
-            _turned(self.b), _turned(self.a), self.start and _turned(self.start), self.scale, terms
-        )
+        return Product(pairs, self.start and _turned(self.start), self.scale, terms)
+
+    def at_columns(self, chosen: np.ndarray) -> "Product":
+        pairs = [(a, _columns(b, chosen)) for a, b in self.pairs]
+        return self._replace(pairs=pairs, start=self.start and _columns(self.start, chosen))
 
 
 def multiply(product: Product) -> View:
-    a, b, start = product[:3]
-    product = product._replace(a=_strided(a), b=_strided(b), start=start and _strided(start))
+    if (before := _continued(product)) is not None:
+        product = before._replace(pairs=[*before.pairs, *product.pairs])
+    pairs, start = [(_strided(a), _strided(b)) for a, b in product.pairs], product.start
+    product = product._replace(pairs=pairs, start=start and _strided(start))
     _, rows, columns = product.shape
     plans = [*_plans(product, False), *_plans(product.transposed(), True)]
     if plans:
@@ -67,12 +78,28 @@ def multiply(product: Product) -> View:
     return result
 
 
+def _continued(product: Product) -> Product | None:
+    """The product that gave this one's start, if the two can be one sum in the registers."""
+    start = product.start
+    if start is None or start.buffer.product is None or start.conjugated or not start.is_complex:
+        return None
+    before, index = start.buffer.product
+    plain = not any(x.conjugated for x in itertools.chain(*before.pairs, *product.pairs))
+    alike = before.scale is product.scale and not before.terms and not product.terms
+    return before if plain and alike and np.array_equal(start.index, index) else None
+
+
 def plus(view: View, other: View) -> View | None:
     """The sum as part of the product that `view` rearranges, or None if it is no such thing."""
     if view.buffer.product is None or view.conjugated:
         return None
     product, index = view.buffer.product
-    if product.start or not np.array_equal(np.sort(view.index, None), np.sort(index, None)):
+    whole = view.is_complex == any(x.is_complex for x in product.operands)
+    if (
+        product.start
+        or not whole
+        or not np.array_equal(np.sort(view.index, None), np.sort(index, None))
+    ):
         return None
     lookup = np.empty(index.max() + 1, np.int64)
     lookup[view.index] = other.index
@@ -116,25 +143,25 @@ class _Plan(NamedTuple):
 
 
 def _plans(product: Product, turned: bool) -> Iterator[_Plan]:
-    (count, rows, columns), (_, b, start, _, terms) = product.shape, product
-    if product.width > 1 or not b.is_complex:
+    (count, rows, columns), (pairs, start, _, terms) = product.shape, product
+    if product.width > 1 or not all(b.is_complex for _, b in pairs):
         return
-    work = rows * (len(terms.left) if terms else count * b.shape[1])
+    depth = sum(b.shape[1] for _, b in pairs)
+    work = rows * (len(terms.left) if terms else count * depth)
     readable = start and start.is_complex and not start.conjugated
     for copy_b, copy_start in itertools.product((False, True), (False, True)[: 1 + bool(start)]):
         if start and not (readable or copy_start):
             continue
-        kept = [x.index[0, 0] for x, copy in ((b, copy_b), (start, copy_start)) if x and not copy]
+        kept = [b.index[0, 0] for _, b in pairs if not copy_b]
+        kept += [start.index[0, 0]] if start and not copy_start else []
         order = np.argsort(kept[0], kind="stable") if kept else np.arange(columns)
         apart = np.zeros(columns - 1, bool)
         for offsets in kept:
             apart |= np.diff(offsets[order]) != 2
-        span, vectors = _vectors(
-            apart.tobytes(), target().vector_bytes // (2 * TRACE.get().itemsize)
-        )
-        cost = work * len(vectors) + _COPY * (
-            copy_b * b.index.size + copy_start * count * rows * columns
-        )
+        widest = target().vector_bytes // (2 * TRACE.get().itemsize)
+        span, vectors = _vectors(apart.tobytes(), widest)
+        copies = copy_b * sum(b.index.size for _, b in pairs) + copy_start * count * rows * columns
+        cost = work * len(vectors) + _COPY * copies
         yield _Plan(
             cost * _TURNING**turned, product, turned, order, copy_b, copy_start, span, vectors
         )
@@ -150,14 +177,14 @@ def _vectors(apart: bytes, widest: int) -> tuple[int, np.ndarray]:
 
 
 def _along_rows(plan: _Plan) -> View:
-    product, order = plan.product, plan.order
-    b, start = _columns(product.b, order), product.start and _columns(product.start, order)
-    b = copied(b) if plan.copy_b else b
-    start = copied(start, True) if start and plan.copy_start else start
+    product = plan.product.at_columns(plan.order)
+    if plan.copy_b:
+        product = product._replace(pairs=[(a, copied(b)) for a, b in product.pairs])
+    if plan.copy_start and product.start:
+        product = product._replace(start=copied(product.start, True))
     result = _result(product, plan.span)
-    b, start = _columns(b, plan.vectors), start and _columns(start, plan.vectors)
-    _emit(product._replace(b=b, start=start), _columns(result, plan.vectors), plan.span)
-    return _columns(result, np.argsort(order))
+    _emit(product.at_columns(plan.vectors), _columns(result, plan.vectors), plan.span)
+    return _columns(result, np.argsort(plan.order))
 
 
 def _across_runs(product: Product) -> View:
@@ -168,7 +195,7 @@ def _across_runs(product: Product) -> View:
 
 def _result(product: Product, span: int) -> View:
     """Rows a multiple of 1 kB apart would crowd into a few sets of the cache."""
-    is_complex = any(x.is_complex for x in product[:4] if isinstance(x, View))
+    is_complex = any(x.is_complex for x in product.operands)
     columns, entry = product.shape[2], (1 + is_complex) * product.width * TRACE.get().itemsize
     pitch = columns + span * (columns * entry % 1024 == 0)
     return empty(product.shape, is_complex, product.width, pitch)
@@ -200,26 +227,39 @@ def _parts(length: int, size: int) -> list[range]:
 
 
 def _emit(product: Product, result: View, span: int) -> None:
-    a, b, start, scale, terms = product
+    """Build the table that `tiles` describes, and record a call for each size of tile."""
+    pairs, start, scale, terms = product
     count, rows, columns = result.shape
-    (a_t, a_m, a_k), (b_t, b_k, b_n), (c_t, c_m, c_n), (s_t, s_m, s_n) = (
-        [offsets * x.unit for offsets in _offsets(x)] for x in (a, b, result, start or result)
+
+    def offsets(view: View) -> list[np.ndarray]:
+        return [x * view.unit for x in _offsets(view)]
+
+    by_matrix, by_row, by_column = map(
+        list, zip(offsets(result), offsets(start or result), strict=True)
     )
-    first, last = np.array(0), np.array(len(a_k))
-    if terms:
-        a_k, b_k, first, last = a_k[terms.left], b_k[terms.right], terms.ends[:-1], terms.ends[1:]
-    matrices_at, columns_at = 48, 48 + 48 * count
-    rows_at = columns_at + 24 * columns
-    terms_at = rows_at + 24 * rows
-    ends = terms_at + 16 * first, terms_at + 16 * last
-    lists = [(a_t, b_t, c_t, s_t, *ends), (b_n, c_n, s_n), (a_m, c_m, s_m), (a_k, b_k)]
+    step, sums = 8 * (2 + len(pairs)), []
+    columns_at = 48 + 8 * (2 + 4 * len(pairs)) * count
+    rows_at = columns_at + step * columns
+    terms_at = rows_at + step * rows
+    for a, b in pairs:
+        (a_t, a_m, a_k), (b_t, b_k, b_n) = offsets(a), offsets(b)
+        sums.append([a_k[terms.left], b_k[terms.right]] if terms else [a_k, b_k])
+        ends = terms_at + 16 * (terms.ends if terms else np.array([0, len(a_k)]))
+        by_matrix += a_t, b_t, ends[:-1], ends[1:]
+        by_row.append(a_m)
+        by_column.append(b_n)
+        terms_at = ends[-1]
+    lists = by_matrix, by_column, by_row, *sums
     body = [np.stack(np.broadcast_arrays(*fields), 1).ravel() for fields in lists]
-    inputs = [x.operand for x in (a, b, start, scale) if x]
-    kinds = a.kind, b.kind, start.kind if start else None, scale.kind if scale else None
+    factors = tuple((a.kind, b.kind) for a, b in pairs)
+    kinds = factors, start.kind if start else None, scale.kind if scale else None, result.kind
+    write, inputs = product_along_rows if span else product_across_runs, product.operands
     height, length = _tile(rows, columns, span > 0)
     for r, c in itertools.product(_parts(rows, height), _parts(columns, length)):
-        bounds = [matrices_at, columns_at, columns_at + 24 * c.start, columns_at + 24 * c.stop]
-        bounds += rows_at + 24 * r.start, rows_at + 24 * r.stop
-        write = product_along_rows if span else product_across_runs
-        kernel = Kernel(write, (Tile(r.step, c.step, *kinds, result.kind, span),))
-        emit(kernel, np.concatenate([bounds, *body]), inputs, [result.operand])
+        bounds = [48, columns_at, columns_at + step * c.start, columns_at + step * c.stop]
+        bounds += rows_at + step * r.start, rows_at + step * r.stop
+        kernel, table = (
+            Kernel(write, (Tile(r.step, c.step, *kinds, span),)),
+            np.concatenate([bounds, *body]),
+        )
+        emit(kernel, table, [x.operand for x in inputs], [result.operand])

@@ -1,12 +1,12 @@
-"""The kernels for C = start + scale × A B, which hold a tile of C in registers.
+"""The kernels for C = start + scale × Σ A B, which hold a tile of C in registers.
 
-Their operands are A, B, start if any, scale if any, and C. The table begins with where its lists
-of matrices, columns and rows begin and end. The lists hold offsets:
+Their operands are each A and its B, start if any, scale if any, and C. The table begins with
+where its lists of matrices, columns and rows begin and end. The lists hold offsets:
 
-    a matrix of the batch   (in A, in B, in C, in start, first of its terms, end of its terms)
-    a row                   (in A, in C, in start)
-    a column                (in B, in C, in start)
-    a term of the sum       (in A, in B)
+    a matrix of the batch   (in C, in start, and for each A B: in A, in B, its first and last term)
+    a row                   (in C, in start, in each A)
+    a column                (in C, in start, in each B)
+    a term of a sum         (in A, in B)
 
 So the factors may have any strides, and each matrix of the batch its own terms.
 """
@@ -20,39 +20,48 @@ from spinqsd_tn.kernels.code import Code, Int, Kind, Number, Real
 class Tile(NamedTuple):
     rows: int
     columns: int
-    a: Kind
-    b: Kind
+    factors: tuple[tuple[Kind, Kind], ...]
     start: Kind | None
     scale: Kind | None
     result: Kind
     span: int  # entries of a row in one vector, or 0 where the lanes hold runs
 
+    def read_scale(self, code: Code, width: int) -> Number | None:
+        address = code.operands[2 * len(self.factors) + bool(self.start)]
+        return code.number(address, self.scale, width) if self.scale else None
 
-Accumulate = Callable[[list[Real], Sequence[Int], Sequence[Int]], None]
+
+Accumulate = Callable[[list[Real], Kind, Sequence[Int], Kind, Sequence[Int]], None]
 
 
 def _tiles(
     code: Code, tile: Tile, zeros: list[Real], accumulate: Accumulate
 ) -> Iterator[tuple[list[Real], Int, Int]]:
     """The loops. For each entry of a tile, yields its sums and its addresses in start and in C."""
-    table, operands = code.table, code.operands
-    a, b, start = operands[0], operands[1], operands[2]
-    c = operands[2 + bool(tile.start) + bool(tile.scale)]
-    bounds = [table + table[k] for k in range(6)]
-    for matrix in code.range(bounds[0], bounds[1], 48):
-        terms = table + matrix[4], table + matrix[5]
-        own_a, own_b, own_c, own_start = (x + matrix[k] for k, x in enumerate((a, b, c, start)))
-        for column in code.range(bounds[2], bounds[3], 24 * tile.columns):
-            columns = [own_b + column[3 * j] for j in range(tile.columns)]
-            for row in code.range(bounds[4], bounds[5], 24 * tile.rows):
-                rows = [own_a + row[3 * i] for i in range(tile.rows)]
+    table, pairs = code.table, len(tile.factors)
+    operands = [
+        code.operands[k] for k in range(2 * pairs + bool(tile.start) + bool(tile.scale) + 1)
+    ]
+    bounds, length = [table + table[k] for k in range(6)], 2 + pairs
+    for matrix in code.range(bounds[0], bounds[1], 8 * (2 + 4 * pairs)):
+        for column in code.range(bounds[2], bounds[3], 8 * length * tile.columns):
+            for row in code.range(bounds[4], bounds[5], 8 * length * tile.rows):
+                rows = [row + 8 * length * i for i in range(tile.rows)]
+                columns = [column + 8 * length * j for j in range(tile.columns)]
                 sums = zeros * (tile.rows * tile.columns)
-                for term in code.range(*terms, 16, carry=sums):
-                    in_a, in_b = term[0], term[1]
-                    accumulate(sums, [x + in_a for x in rows], [x + in_b for x in columns])
-                places = [(column[3 * j + 1], column[3 * j + 2]) for j in range(tile.columns)]
-                for i in range(tile.rows):
-                    row_c, row_start = own_c + row[3 * i + 1], own_start + row[3 * i + 2]
+                for k, (left, right) in enumerate(tile.factors):
+                    own = matrix + 8 * (2 + 4 * k)
+                    a, b = operands[2 * k] + own[0], operands[2 * k + 1] + own[1]
+                    of_a, of_b = [a + x[2 + k] for x in rows], [b + x[2 + k] for x in columns]
+                    for term in code.range(table + own[2], table + own[3], 16, carry=sums):
+                        in_a, in_b = term[0], term[1]
+                        accumulate(
+                            sums, left, [x + in_a for x in of_a], right, [x + in_b for x in of_b]
+                        )
+                c, start = operands[-1] + matrix[0], operands[2 * pairs] + matrix[1]
+                places = [(x[0], x[1]) for x in columns]
+                for i, x in enumerate(rows):
+                    row_c, row_start = c + x[0], start + x[1]
                     for j, (in_c, in_start) in enumerate(places):
                         at = (i * tile.columns + j) * len(zeros)
                         yield sums[at : at + len(zeros)], row_start + in_start, row_c + in_c
@@ -60,25 +69,26 @@ def _tiles(
 
 def product_across_runs(code: Code, tile: Tile) -> None:
     """Each lane holds one run, so the code is that for one number, and needs no shuffles."""
-    width, parts = tile.result.width, 1 + (tile.a.is_complex or tile.b.is_complex)
-    scale = code.operands[2 + bool(tile.start)]
+    width, parts = tile.result.width, 1 + any(x.is_complex for pair in tile.factors for x in pair)
 
-    def accumulate(sums: list[Real], rows: Sequence[Int], columns: Sequence[Int]) -> None:
-        right = [code.number(address, tile.b, width) for address in columns]
+    def accumulate(
+        sums: list[Real], a: Kind, rows: Sequence[Int], b: Kind, columns: Sequence[Int]
+    ) -> None:
+        right = [code.number(address, b, width) for address in columns]
         for i, address in enumerate(rows):
-            left = code.number(address, tile.a, width)
+            left = code.number(address, a, width)
             for j, factor in enumerate(right):
                 at = slice((i * len(right) + j) * parts, (i * len(right) + j + 1) * parts)
                 sums[at] = Number(*sums[at]).plus_product(left, factor).parts
 
-    factor = tile.scale and code.number(scale, tile.scale, width)
+    scale = tile.read_scale(code, width)
     for sums, start, result in _tiles(code, tile, code.zeros(width, parts), accumulate):
         total = Number(*sums)
         first = tile.start and code.number(start, tile.start, width)
-        if factor and first and first.imag:
-            total = first.plus_product(factor, total)
+        if scale and first and first.imag:
+            total = first.plus_product(scale, total)
         else:
-            total = total * factor if factor else total
+            total = total * scale if scale else total
             total = total + first if first else total
         total.store(result)
 
@@ -87,31 +97,33 @@ def product_along_rows(code: Code, tile: Tile) -> None:
     """For one run. A vector holds neighbours in a row of B and of C, which are complex.
 
     The real and the imaginary parts of A are summed apart, which leaves the shuffles to the end.
+    So every A B must be conjugated alike.
     """
-    width, parts = 2 * tile.span, 1 + tile.a.is_complex
-    scale = code.operands[2 + bool(tile.start)]
+    width, parts = 2 * tile.span, 1 + any(a.is_complex for a, _ in tile.factors)
 
-    def accumulate(sums: list[Real], rows: Sequence[Int], columns: Sequence[Int]) -> None:
+    def accumulate(
+        sums: list[Real], a: Kind, rows: Sequence[Int], _: Kind, columns: Sequence[Int]
+    ) -> None:
         right = [code.load(address, width) for address in columns]
         for i, address in enumerate(rows):
-            for part in range(parts):
+            for part in range(1 + a.is_complex):
                 left = code.load(address + part * code.itemsize, 1).spread(width)
                 for j, factor in enumerate(right):
                     at = (i * len(right) + j) * parts + part
                     sums[at] = sums[at] + left * factor
 
-    signs = code.constant([1, -1] * tile.span)
-    swap = [k ^ 1 for k in range(width)]
-    factor = tile.scale and code.number(scale, tile.scale, width)
-    turned = factor and factor.imag and factor.imag * -signs
+    signs, swap = code.constant([1, -1] * tile.span), [k ^ 1 for k in range(width)]
+    scale, (a, b) = tile.read_scale(code, width), tile.factors[0]
+    turned = scale and scale.imag and scale.imag * -signs
     for sums, start, result in _tiles(code, tile, code.zeros(width, parts), accumulate):
         total = sums[0]
-        if tile.a.is_complex:  # a conj(b) = conj(conj(a) b)
-            plain = tile.a.conjugated == tile.b.conjugated
-            total = total + sums[1].shuffled(swap) * (-signs if plain else signs)
-        if tile.b.conjugated:
+        if parts == 2:  # a conj(b) = conj(conj(a) b)
+            total = total + sums[1].shuffled(swap) * (
+                -signs if a.conjugated == b.conjugated else signs
+            )
+        if b.conjugated:
             total = total * signs
-        found = total * factor.real if factor else total
+        found = total * scale.real if scale else total
         if tile.start:
             found = found + code.load(start, width)
         if turned:

@@ -19,6 +19,7 @@ _A_SPIN, _A_NUMBER = 2e-4, 5e-8
 _WORTH_COMPILING = 0.3  # seconds; loading LLVM and recording the steps take about as long
 # Entries of one tensor. PyTorch's large products are as fast, and use every thread for one state.
 _LARGEST_SITE, _LARGEST_SITE_WITH_MANY_THREADS = 2**19, 2**16
+_LONGEST_SIDE_ACROSS = 42  # beyond, four sites of a vector of runs overflow a cache of 1 MB
 _LARGEST_HIERARCHY = 2**21  # beyond, the tables of a program take as much memory as a few runs
 
 
@@ -53,7 +54,7 @@ def runner_for(backend: Backend, count: int, side: float = 1) -> Runner:
     from spinqsd_tn.kernels.compiled import CompiledRunner, lanes
 
     width = lanes(backend.dtype)
-    # Along the bond, short rows leave lanes idle. Across runs, long ones overflow the cache.
+    # Along the bond, short rows leave lanes idle, so a run takes this many times as long.
     along = count * min(0.75 + 1.3 * width / side, width / 2 + 1)
-    across = math.ceil(count / width) * width
+    across = math.ceil(count / width) * width if side <= _LONGEST_SIDE_ACROSS else math.inf
     return CompiledRunner(count, width if across <= along else 1, backend.dtype)

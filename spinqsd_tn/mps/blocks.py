@@ -27,8 +27,15 @@ class Outer(NamedTuple):
         (count, rows, size), outer = x.shape, self.channels.shape[1]
         if self.operators is None:
             return torch.bmm(x, self.channels).view(count, -1, size)
-        # A copy that brings p to the front costs far less than a product for each row.
         p = size // outer
+        if tracing() and outer >= 4:  # as one product for each row and channel, with no copy
+            shape = count, rows, self.channels.shape[2] // outer, -1, -1
+            own = x.view(count, rows, 1, p, outer).expand(*shape).flatten(0, 2)
+            K = self.channels.view(count, 1, outer, -1, outer).transpose(2, 3)
+            B = self.operators.view(count, 1, -1, p, p)
+            K, B = (y.expand(*shape).flatten(0, 2) for y in (K, B))
+            return torch.bmm(own, K).baddbmm_(B, own).view(count, -1, size)
+        # In PyTorch, a copy that brings p to the front costs far less than all those products.
         own = torch.bmm(self.operators, x.view(count, rows, p, outer).transpose(1, 2).flatten(2))
         own = own.view(count, -1, p, rows, outer).permute(0, 3, 1, 2, 4)
         beyond = torch.bmm(x.view(count, rows * p, outer), self.channels)

@@ -11,7 +11,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import islice
 from pathlib import Path
@@ -72,7 +72,8 @@ class Stepped(Protocol):
 class Tdvp:
     """What the TDVP peers set alike.
 
-    `left` and `right` count the spins in each site, from the system outwards.
+    `left` and `right` count the spins in each site, from the system outwards. `tolerance` is the
+    Krylov solver's: the loosest power of ten that holds the case's error.
     """
 
     bond: int
@@ -80,6 +81,7 @@ class Tdvp:
     halved: int
     left: tuple[int, ...]
     right: tuple[int, ...]
+    tolerance: float
 
     @property
     def sites(self) -> int:
@@ -182,7 +184,7 @@ def reference(case: str) -> tuple[Array, Array]:
     return times[kept], values[kept]
 
 
-def golden60(_: np.random.Generator) -> Star:
+def golden60(_: Array | None) -> Star:
     """The cold bath, in order of frequency, with the system at the place of its resonance."""
     data, spin = load("golden60"), spin_operators(0.5)
     up = np.array([1, 0j])
@@ -193,15 +195,18 @@ def golden60(_: np.random.Generator) -> Star:
     return Star(spin[0], [2 * spin[2]], up, list(2 * spin), bath[:20][::-1], bath[20:])
 
 
-def box100(_: np.random.Generator) -> Star:
+def box100(_: Array | None) -> Star:
     """The box model, as 100 separate spins."""
     spin, up = spin_operators(0.5), np.array([1, 0j])
     bath = [Block(0 * spin[2], dict(enumerate(spin / 10)), up)] * 100
     return Star(0 * spin[2], list(spin), up, [2 * spin[2]], [], bath, unpolarised=True)
 
 
-def flavin_tryptophan(rng: np.random.Generator) -> Star:
-    """One sample of the radical pair: each electron's nuclei on its own side, strongest first."""
+def flavin_tryptophan(directions: Array) -> Star:
+    """The radical pair, with its nuclei along directions (18, 3) in the order of the case.
+
+    Each electron's nuclei are on its own side, strongest first.
+    """
     data, spin = load("flavin_tryptophan"), spin_operators(0.5)
     gamma, field, exchange = 0.176085963, 0.05, 0.224
     dipolar = np.array([1, 1, -2]) * 0.76 / 3
@@ -212,14 +217,15 @@ def flavin_tryptophan(rng: np.random.Generator) -> Star:
         - exchange / 2 * np.eye(4)
     )
 
-    def nucleus(j: float, a: float, offset: int) -> Block:
+    def nucleus(j: float, a: float, direction: Array, offset: int) -> Block:
         operators = spin_operators(j)
-        coherent = np.linalg.eigh(np.tensordot(rng.normal(size=3), operators, 1))[1][:, -1]
+        coherent = np.linalg.eigh(np.tensordot(direction, operators, 1))[1][:, -1]
         return Block(0 * operators[2], dict(enumerate(gamma * a * operators, offset)), coherent)
 
-    def side(name: str, offset: int) -> list[Block]:
-        nuclei = sorted(data[name], key=lambda n: -(n[1] ** 2) * n[0] * (n[0] + 1))
-        return [nucleus(j, a, offset) for j, a in nuclei]
+    def side(name: str, own: Array, offset: int) -> list[Block]:
+        nuclei = [(j, a, direction) for (j, a), direction in zip(data[name], own, strict=True)]
+        nuclei.sort(key=lambda n: -(n[1] ** 2) * n[0] * (n[0] + 1))
+        return [nucleus(*n, offset) for n in nuclei]
 
     singlet = np.array([0j, 1, -1, 0]) / np.sqrt(2)
     return Star(
@@ -227,8 +233,8 @@ def flavin_tryptophan(rng: np.random.Generator) -> Star:
         [*first, *second],
         singlet,
         [np.outer(singlet, singlet)],
-        side("flavin", 0),
-        side("tryptophan", 3),
+        side("flavin", directions[: len(data["flavin"])], 0),
+        side("tryptophan", directions[len(data["flavin"]) :], 3),
     )
 
 
@@ -254,13 +260,13 @@ def restart_on_one_thread() -> None:
 
 
 def curve(
-    evolve: Callable[[Star, Settings, Array], Array], case: str, settings: Settings, seed: int
+    evolve: Callable[[Star, Settings, Array], Array], case: str, settings: Settings, sample: Any
 ) -> Array:
     """One run of a peer, interpolated from its own steps to the times of the reference."""
     times, _ = reference(case)
     grid = settings.step * np.arange(np.ceil(times[-1] / settings.step - 1e-9) + 1)
     grid = np.union1d(grid, grid[: settings.halved] + settings.step / 2)
-    values = evolve(STARS[case](np.random.default_rng(seed)), settings, np.diff(grid))
+    values = evolve(STARS[case](sample), settings, np.diff(grid))
     return make_interp_spline(grid, values, k=DEGREE)(times)
 
 
@@ -273,25 +279,19 @@ def main(
     """Time `evolve(star, settings, steps)`, which returns values as (time, observable)."""
     parser = argparse.ArgumentParser(description=f"Time {peer} and print one line of JSON.")
     parser.add_argument("case", choices=list(tuned))
-    parser.add_argument("--samples", type=int, default=3, help="runs of a sampled case")
+    parser.add_argument("--samples", help="for a sampled case, a .npy file of its directions")
+    parser.add_argument("--tolerance", type=float, help="of the Krylov solver, to tune it again")
     arguments = parser.parse_args()
-    if arguments.samples < 1:
-        parser.error(f"--samples is {arguments.samples}; it must be at least 1.")
+    case, settings = arguments.case, tuned[arguments.case]
+    if (case in SAMPLED) != bool(arguments.samples):
+        parser.error(f"--samples goes with {', '.join(SAMPLED)}, and with no other case.")
     restart_on_one_thread()
 
-    case, sampled = arguments.case, arguments.case in SAMPLED
-    runs = arguments.samples if sampled else 1
+    if arguments.tolerance and isinstance(settings, Tdvp):
+        settings = replace(settings, tolerance=arguments.tolerance)
+    samples = np.load(arguments.samples) if arguments.samples else [None]
     start = time.process_time()
-    curves = np.array([curve(evolve, case, tuned[case], seed) for seed in range(runs)])
-    seconds = (time.process_time() - start) / runs
-    report = {
-        "peer": peer,
-        "version": version,
-        "case": case,
-        "settings": str(tuned[case]),
-        "seconds": seconds,
-        "error": None if sampled else float(np.abs(curves[0] - reference(case)[1]).max()),
-        "samples": runs if sampled else None,
-        "spread": float(curves.std(axis=0, ddof=1).max()) if runs > 1 else None,
-    }
-    print(json.dumps(report))
+    curves = [curve(evolve, case, settings, sample).tolist() for sample in samples]
+    seconds = (time.process_time() - start) / len(samples)
+    report = {"program": f"{peer} {version}", "settings": str(settings), "seconds": seconds}
+    print(json.dumps(report | {"curves": curves}))

@@ -11,7 +11,6 @@ pyttn = common.require("pyttn")
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(common.Tdvp):
-    tolerance: float
     leaf_bond: int
     balanced: bool
 
@@ -24,8 +23,8 @@ class Settings(common.Tdvp):
 
 
 TUNED = {
-    case: Settings(**common.SWEEPS[case], tolerance=1e-5, leaf_bond=leaf_bond, balanced=False)
-    for case, leaf_bond in {"golden60": 6, "flavin_tryptophan": 16}.items()
+    case: Settings(**common.SWEEPS[case], tolerance=tolerance, leaf_bond=leaf_bond, balanced=False)
+    for case, tolerance, leaf_bond in (("golden60", 1e-5, 6), ("flavin_tryptophan", 1e-3, 16))
 }
 
 
@@ -99,4 +98,4 @@ def evolve(star: common.Star, settings: Settings, steps: common.Array) -> common
 
 
 if __name__ == "__main__":
-    common.main("pyTTN", getattr(pyttn, "__version__", "source build"), TUNED, evolve)
+    common.main("pyTTN", getattr(pyttn, "__version__", "from source"), TUNED, evolve)

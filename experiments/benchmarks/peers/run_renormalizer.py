@@ -2,7 +2,9 @@
 
 import logging
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
+from types import SimpleNamespace
 
 import chain
 import common
@@ -15,14 +17,23 @@ reno = common.require("renormalizer")
 @dataclass(frozen=True, kw_only=True)
 class Settings(common.Tdvp):
     def __str__(self) -> str:
-        return f"one-site TDVP, bond {self.bond}, step {self.step:g}, Lanczos, {self.sites} sites"
+        return (
+            f"one-site TDVP, bond {self.bond}, step {self.step:g}, Lanczos to {self.tolerance:g}, "
+            f"{self.sites} sites"
+        )
 
 
-TUNED = {case: Settings(**sweep) for case, sweep in common.SWEEPS.items()}
+TUNED = {
+    case: Settings(**common.SWEEPS[case], tolerance=tolerance)
+    for case, tolerance in (("golden60", 1e-4), ("flavin_tryptophan", 1e-1))
+}
 
 
 def evolve(star: common.Star, settings: Settings, steps: common.Array) -> common.Array:
     """The observables at the start and after each step."""
+    # Its Lanczos solver has no setting for this, and stops when two results are `allclose`.
+    loose = {"allclose": partial(np.allclose, atol=settings.tolerance)}
+    common.require("renormalizer.lib.krylov.krylov").xp = SimpleNamespace(**vars(np) | loose)
     left, right = settings.arms(star)
     tensors = chain.first_state(star, left, right, settings.bond)
     sizes = [tensor.shape[1] for tensor in tensors]

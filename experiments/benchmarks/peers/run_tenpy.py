@@ -11,8 +11,6 @@ tenpy = common.require("tenpy")
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(common.Tdvp):
-    tolerance: float
-
     def __str__(self) -> str:
         return (
             f"one-site TDVP, bond {self.bond}, step {self.step:g}, Lanczos to {self.tolerance:g}, "
@@ -20,7 +18,10 @@ class Settings(common.Tdvp):
         )
 
 
-TUNED = {case: Settings(**sweep, tolerance=1e-6) for case, sweep in common.SWEEPS.items()}
+TUNED = {
+    case: Settings(**common.SWEEPS[case], tolerance=tolerance)
+    for case, tolerance in (("golden60", 1e-4), ("flavin_tryptophan", 1e-2))
+}
 
 
 def evolve(star: common.Star, settings: Settings, steps: common.Array) -> common.Array:
