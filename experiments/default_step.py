@@ -1,10 +1,15 @@
-"""How far halving the default step moves a mean, beyond three paired standard errors."""
+"""How safe the default step is, and from which multiple of it a step is too long.
+
+On the reference cases: how far halving it moves a mean, beyond three paired standard errors. On
+small random models: the largest error of a mean at multiples of it, from `Exact` on the same labels.
+"""
 
 import warnings
 from dataclasses import replace
 
 import numpy as np
 from common import PAULI, case, flavin_tryptophan, golden, parser, save
+from models.random_cases import qubit_in_a_bath
 
 import spinqsd_tn as sq
 
@@ -34,4 +39,22 @@ for name, (model, state, times, e_ops), method in runs[4:6] if args.small else r
     found = {"dt": chosen.dt, "shift": shift.max(), "beyond_noise": (shift * (shift > noise)).max()}
     numbers[f"{name}, {method}"] = found
     print(name, method, found, flush=True)
+
+methods = [
+    kind(8, integrator=x) for kind in (sq.DirectMPS, sq.HierarchyMPS) for x in ("tdvp", "tebd")
+]
+for method in [*methods, sq.Hierarchy(8)]:
+    errors = []
+    for seed in range(1 if args.small else 20):
+        H, L, bath, rate = qubit_in_a_bath(np.random.default_rng(seed), np.inf, 1 + seed % 3, 24)
+        problem, options = (
+            (sq.Model(H, L, bath), [1, 0], [0, 8 / rate], PAULI),
+            {"ntraj": 32, "seed": 1},
+        )
+        dt = sq.solve(*problem, method=method, **options).method.dt
+        longer = [replace(method, dt=factor * dt) for factor in (1, 2, 3, 5)]
+        study = sq.compare(*problem, methods=[*longer, sq.Exact()], **options, device=args.device)
+        errors.append([abs(np.array(list(gaps.values()))).max() for gaps in study.difference[:4]])
+    numbers[f"{method} at 1, 2, 3 and 5 times its step"] = np.max(errors, 0)
+    print(method, "at 1, 2, 3 and 5 times its step:", np.max(errors, 0).round(4), flush=True)
 save(args.out, numbers)

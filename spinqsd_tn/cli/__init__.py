@@ -1,5 +1,6 @@
 """The command `spinqsd`."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +11,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """A user's mistake ends in one line on stderr and the exit code 1."""
     from spinqsd_tn.cli.commands import app
 
+    for stream in (sys.stdout, sys.stderr):  # a Windows pipe has no Greek letters
+        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+            stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(
             f"Warning: {message}", file=sys.stderr

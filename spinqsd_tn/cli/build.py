@@ -1,5 +1,6 @@
 """From a validated study to the arguments of `solve`, `compare` and `sweep`."""
 
+import math
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +10,9 @@ import numpy as np
 from spinqsd_tn.cli import schema
 from spinqsd_tn.methods import catalog
 from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model.checks import MAX_SPINS
 from spinqsd_tn.model.model import Model
+from spinqsd_tn.studies.sweep import MAX_POINTS
 from spinqsd_tn.systems import CentralSpin, Nucleus, RadicalPair, read_nuclei, units
 
 _KINDS = {"field": units.FIELD, "stop": units.TIME, "triplet_rate": units.RATE}
@@ -32,8 +35,8 @@ class Builder:
         self.system: schema.System = system
         self.time_unit = units.split(self.study.times.stop, units.TIME, "times.stop")[1]
         self._read = cache(
-            lambda name, select, unit, isotope: read_nuclei(
-                self.folder / name, select=select, unit=unit, isotope=isotope
+            lambda name, select, unit, isotope, columns: read_nuclei(
+                self.folder / name, select=select, unit=unit, isotope=isotope, columns=columns
             )
         )
         self.axes: dict[str, list[Any]] = {}
@@ -85,12 +88,16 @@ class Builder:
         found = []
         for entry in entries:
             if entry.file is not None:
-                select = None if entry.select is None else tuple(entry.select)
-                found += self._read(entry.file, select, entry.unit, entry.isotope)
+                select, columns = (
+                    None if x is None else tuple(x) for x in (entry.select, entry.columns)
+                )
+                found += self._read(entry.file, select, entry.unit, entry.isotope, columns)
             elif entry.position is not None:
                 found += [Nucleus.at(entry.isotope or "", entry.position, entry.name)] * entry.count
             else:
                 found += [Nucleus(entry.isotope or "", entry.hyperfine, entry.name)] * entry.count
+            if len(found) > MAX_SPINS:
+                raise ValueError(f"The files hold more than the limit of {MAX_SPINS:,} nuclei.")
         return found
 
     def _add_axis(self, key: str, values: Any) -> None:
@@ -105,11 +112,16 @@ class Builder:
             values = [span.start, span.stop]
         if not isinstance(values, list) or not values:
             raise ValueError(f"{name} must be a list of values, or {{start, stop, points}}.")
+        count = math.prod(map(len, self.axes.values())) * (span.points if span else len(values))
+        if count > MAX_POINTS:
+            raise ValueError(
+                f"With {name}, the sweep has {count:,} points; the limit is {MAX_POINTS:,}."
+            )
         if not key.endswith(("degrees", "pulses")):
             kind = _KINDS.get(key, units.COUPLING)
             unit = self.axis_units[key] = units.split(values[-1], kind, name)[1]
             values = [_number_in(unit, x, kind, name) for x in values]
-        elif not all(type(x) in (int, float) for x in values):
+        elif not all(type(x) in (int, float) and abs(x) < 1e100 for x in values):
             raise ValueError(f"{name} must hold plain numbers.")
         if span is not None:
             values = np.linspace(values[0], values[1], span.points).tolist()
@@ -124,7 +136,8 @@ def _number_in(unit: str, quantity: Any, kind: units.Kind, name: str) -> float:
 def _field(field: Any, theta: float | None, phi: float | None) -> Any:
     if theta is None and phi is None:
         return field
-    size = units.scalar(field, units.FIELD, "With an angle, field")
+    if (size := units.to_si(field, units.FIELD, "field")).ndim:
+        raise ValueError("With theta_degrees or phi_degrees, field must be one number.")
     theta, phi = np.radians([theta or 0, phi or 0])
     return size * np.array(
         [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]

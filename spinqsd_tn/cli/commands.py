@@ -1,10 +1,12 @@
 """The subcommands."""
 
 import hashlib
+import itertools
 import multiprocessing
 import re
 import shutil
 import sys
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -18,7 +20,9 @@ from typer import Argument, Option
 import spinqsd_tn as sq
 from spinqsd_tn.cli import outputs
 from spinqsd_tn.cli.build import Builder
-from spinqsd_tn.results.files import check_writable, write_bytes
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.files import check_writable, replace_file, write_bytes
+from spinqsd_tn.results.record import Record
 
 app = typer.Typer(
     add_completion=False,
@@ -78,7 +82,7 @@ def run(
             _sweep(builder, target, keywords | resources)
         else:
             print(sq.solve(**setup._asdict(), checkpoint=target, **keywords, **resources))
-    target.replace(path)
+    replace_file(target, path)
 
 
 @app.command()
@@ -138,15 +142,21 @@ def export(file: ResultFile, output: MaybeOutput = None, force: Force = False) -
 
 @app.command()
 def bath(
-    file: Annotated[Path, Argument(metavar="FILE", help="A table, RadicalPy JSON or ORCA output.")],
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A table, .xyz, RadicalPy JSON or ORCA output.")
+    ],
     unit: Annotated[str | None, Option(help="The unit, for a file that states none.")] = None,
     isotope: Annotated[
         str | None, Option(help="The isotope, for a table that states none.")
     ] = None,
     show: Annotated[str, Option(help="The unit to print in.")] = "MHz",
+    columns: Annotated[
+        str | None, Option(help="Titles with commas, for a table with no header.")
+    ] = None,
 ) -> None:
     """Print a file's nuclei as they were understood."""
-    print(outputs.describe(sq.systems.read_nuclei(file, unit=unit, isotope=isotope), show))
+    nuclei = sq.systems.read_nuclei(file, unit=unit, isotope=isotope, columns=columns)
+    print(outputs.describe(nuclei, show))
 
 
 @app.command()
@@ -200,26 +210,38 @@ def _sweep(builder: Builder, path: Path, keywords: dict[str, Any]) -> None:
     study = builder.study.model_dump_json(
         exclude={"solve": {"timeout_seconds"}}, exclude_unset=True
     )
-    identity = hashlib.sha256(study.encode() + first.model.bath.coupling.tobytes()).hexdigest()
-    if path.exists() and outputs.read(path).attrs.get("study") != identity:
-        raise ValueError(f"{path} holds another study. Choose another output, or pass --force.")
+    grid = itertools.product(*builder.axes.values())
+    points = (setup(**dict(zip(builder.axes, values, strict=True))) for values in grid)
+    inputs = Record.digest(Problem.parse(*point) for point in points)
+    identity = hashlib.sha256((study + inputs).encode()).hexdigest()
+    if path.exists():
+        stored = outputs.read(path).attrs
+        weaker = hashlib.sha256(study.encode() + first.model.bath.coupling.tobytes()).hexdigest()
+        if stored.get("sweep_format_version") == 1 and stored.get("study") == weaker:
+            warnings.warn(
+                f"{path} is of format 1, which does not tell whether the isotopes are still the "
+                "same. If they may have changed, pass --force.",
+                stacklevel=1,
+            )
+        elif stored.get("study") != identity:
+            raise ValueError(f"{path} holds another study. Choose another output, or pass --force.")
     if path.exists() and not parts.exists():
         print(f"{path} is complete.", file=sys.stderr)
         return
     times = (lambda **point: setup(**point).tlist) if "stop" in builder.axes else first.tlist
-    data = sq.sweep(
-        lambda **point: setup(**point).model,
-        builder.axes,
-        first.state,
-        times,
-        first.e_ops,
-        checkpoint=parts,
-        **keywords,
-    )
+    try:
+        problem = builder.axes, first.state, times, first.e_ops
+        data = sq.sweep(
+            lambda **point: setup(**point).model, *problem, checkpoint=parts, **keywords
+        )
+    except (ValueError, TypeError, MemoryError):
+        if not any(parts.glob("point*")):
+            shutil.rmtree(parts, ignore_errors=True)
+        raise
     for name, unit in (builder.axis_units | {"time": builder.time_unit}).items():
         data[name].attrs["units"] = unit
     outputs.save_sweep(data.assign_attrs(study=identity), path)
-    if keywords["timeout"] is None:
+    if not data.attrs["timed_out"]:
         shutil.rmtree(parts)
     print(f"Wrote {data.ntraj.size} points.")
 

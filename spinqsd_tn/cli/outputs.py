@@ -1,8 +1,11 @@
 """What the command writes besides results: sweep files, tables and figures."""
 
 import csv
+import hashlib
 import io
 import itertools
+import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +17,25 @@ from spinqsd_tn.results import files, plots
 from spinqsd_tn.results.result import load
 from spinqsd_tn.systems import Nucleus
 
-SWEEP_FORMAT = 1
+SWEEP_FORMAT = 2  # format 1 has no checksum, and its `study` does not cover the isotopes
 _COLUMNS = ("expect", "stderr", "error", "difference", "difference_stderr")
 _MOST_CURVES = 8
 
 
 def save_sweep(data: xarray.Dataset, path: Path) -> None:
     versions = {"sweep_format_version": SWEEP_FORMAT, "package_version": __version__}
-    files.write_dataset(path, _real(data).assign_attrs(versions))
+    data = _real(data).assign_attrs(versions)
+    files.write_dataset(path, data.assign_attrs(checksum=_checksum(data)))
+
+
+def _checksum(data: xarray.Dataset) -> str:
+    digest = hashlib.sha256(repr([str(data.attrs.get(key)) for key in ("study", "seed")]).encode())
+    for name in sorted(map(str, data.variables)):
+        values = data[name].to_numpy()
+        text = values.dtype.kind in "UO"
+        digest.update(repr((name, data[name].dims, data[name].attrs.get("units"))).encode())
+        digest.update(repr(list(map(str, values.flat))).encode() if text else values.tobytes())
+    return digest.hexdigest()
 
 
 def read(path: Path) -> xarray.Dataset:
@@ -38,6 +52,8 @@ def read(path: Path) -> xarray.Dataset:
         return _real(found[[name for name in _COLUMNS if name in found]])
     if data.attrs["sweep_format_version"] > SWEEP_FORMAT:
         raise ValueError(f"{path} is from spinqsd_tn {data.attrs['package_version']}: upgrade.")
+    if data.attrs["sweep_format_version"] > 1 and data.attrs.get("checksum") != _checksum(data):
+        raise ValueError(f"{path} is damaged: its checksum does not match.")
     return data
 
 
@@ -68,21 +84,29 @@ def table(data: xarray.Dataset) -> str:
     *axes, _, last = data.expect.dims
     grid = data.expect.isel(observable=0, drop=True)
     columns = {_label(data, name): data[name].broadcast_like(grid) for name in (*axes, "time")}
-    for k, name in enumerate(data.observable.values):
-        for key in _COLUMNS:
-            if key in data:
-                columns[name if key == "expect" else f"{name} {key}"] = data[key].isel(observable=k)
+    names = [str(name) for name in data.observable.values]
+    for k, name in enumerate(names):
+        keys = [key for key in _COLUMNS if key in data]
+        for label in (name, *(f"{name} ({n})" for n in range(2, len(columns) + 3))):
+            titles = [label if key == "expect" else f"{label} {key}" for key in keys]
+            if columns.keys().isdisjoint(titles):
+                break
+        columns |= {
+            title: data[key].isel(observable=k) for title, key in zip(titles, keys, strict=True)
+        }
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    # The apostrophe keeps a spreadsheet from running a name as a formula.
-    writer.writerow("'" * title.lstrip().startswith(tuple("=+-@")) + title for title in columns)
-    writer.writerows(
-        zip(
-            *(x.transpose(*axes, last).values.ravel().tolist() for x in columns.values()),
-            strict=True,
-        )
-    )
+    text.write(",".join(map(_as_text, columns)) + "\n")
+    values = (x.transpose(*axes, last).values.ravel().tolist() for x in columns.values())
+    csv.writer(text, lineterminator="\n").writerows(zip(*values, strict=True))
     return text.getvalue()
+
+
+def _as_text(title: str) -> str:
+    """A cell that no spreadsheet runs as a formula, nor cuts into cells that it would run."""
+    visible = "".join(c for c in unicodedata.normalize("NFKC", title) if c.isprintable())
+    if visible.lstrip().startswith(tuple("=+-@")) or not title[:1].isprintable():
+        title = f"'{title}"
+    return '"' + title.replace('"', '""') + '"' if re.search('[,;"\t\r\n]', title) else title
 
 
 def figure(data: xarray.Dataset) -> Any:

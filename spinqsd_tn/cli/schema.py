@@ -1,16 +1,34 @@
 """The study file: TOML, validated, with nothing evaluated. `docs/command.md` lists the keys."""
 
 import difflib
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
 
 from spinqsd_tn.methods.catalog import METHODS
+from spinqsd_tn.model.checks import MAX_SPINS
 from spinqsd_tn.systems.readers import read_text
 
 FORMAT = 1
+_DEEPEST = 16
+_BEYOND_THE_PARSER = (  # whose time grows as the square of either
+    (
+        r"""(\.[ \t]*+([\w-]++|"[^"\n]{0,99}"|'[^'\n]{0,99}')[ \t]*+){40}""",
+        "it is nested too deeply",
+    ),
+    (r"(?<![\d_.])[\d_]{100}", "this number is too long"),
+)
 Quantity = Any  # checked where its unit is known
 
 
@@ -28,9 +46,9 @@ class Section(BaseModel):
 
 def unknown(what: str, name: str, known: list[str]) -> str:
     lowered = {entry.lower(): entry for entry in known}
-    near = difflib.get_close_matches(name.lower(), lowered, 1)
+    near = difflib.get_close_matches(name[:80].lower(), lowered, 1)
     hint = f"Did you mean {lowered[near[0]]!r}?" if near else f"Known are {', '.join(known)}."
-    return f"unknown {what} {name!r}. {hint}"
+    return f"unknown {what} {name!r:.80}. {hint}"
 
 
 class Nuclei(Section):
@@ -40,6 +58,7 @@ class Nuclei(Section):
     select: list[str] | None = None
     unit: str | None = None
     isotope: str | None = None
+    columns: list[str] | None = None
     hyperfine: Quantity = None
     position: Quantity = None
     count: int = Field(1, ge=0, le=100_000)
@@ -50,7 +69,9 @@ class Nuclei(Section):
         given = self.model_fields_set
         if len(given & {"file", "hyperfine", "position"}) != 1:
             raise ValueError("give one of file, hyperfine and position.")
-        if stray := given & ({"count", "name"} if "file" in given else {"select", "unit"}):
+        if stray := given & (
+            {"count", "name"} if "file" in given else {"select", "unit", "columns"}
+        ):
             raise ValueError(
                 f"{stray.pop()} has no meaning {'with' if self.file else 'without'} a file."
             )
@@ -64,7 +85,13 @@ def _as_entries(value: Any) -> Any:
     return [{"file": entry} if isinstance(entry, str) else entry for entry in entries]
 
 
-Bath = Annotated[list[Nuclei], BeforeValidator(_as_entries)]
+def _within_the_limit(entries: list[Nuclei]) -> list[Nuclei]:
+    if (count := sum(entry.count for entry in entries)) > MAX_SPINS:
+        raise ValueError(f"the counts add up to {count:,} nuclei; the limit is {MAX_SPINS:,}.")
+    return entries
+
+
+Bath = Annotated[list[Nuclei], BeforeValidator(_as_entries), AfterValidator(_within_the_limit)]
 
 
 class System(Section):
@@ -157,13 +184,31 @@ class Study(Section):
 
 
 def load(path: Path) -> Study:
+    text = read_text(path)
+    for pattern, fault in _BEYOND_THE_PARSER:
+        if found := re.search(pattern, text):
+            raise ValueError(f"line {text.count(chr(10), 0, found.start()) + 1}: {fault}.")
     try:
-        data = tomllib.loads(read_text(path))
+        data = tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("its brackets are nested too deeply.") from None
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"this is not valid TOML: {error}.") from None
+    if _depth(data) > _DEEPEST:
+        raise ValueError("its brackets are nested too deeply.")
     if data.get("format", FORMAT) != FORMAT:
         raise ValueError(f"it has format {data['format']!r}; this version reads format {FORMAT}.")
     return validated(Study, data)
+
+
+def _depth(data: Any) -> int:
+    level, depth = [data], 0
+    while level := [x for x in level if isinstance(x, list | dict)]:
+        level, depth = (
+            [y for x in level for y in (x.values() if isinstance(x, dict) else x)],
+            depth + 1,
+        )
+    return depth
 
 
 def validated(section: type[Section], data: Any, place: str = "") -> Any:
@@ -176,7 +221,6 @@ def validated(section: type[Section], data: Any, place: str = "") -> Any:
         if first["type"] == "missing":
             text = "it is missing."
         elif first["type"] != "value_error":
-            text = (
-                f"{text.split(' or instance')[0].replace('Input', 'it')}, not {first['input']!r}."
-            )
+            wanted = text.split(" or instance")[0].replace("Input", "it")
+            text = f"{wanted}, not {first['input']!r:.80}."
         raise ValueError(f"{where.lstrip('.')}: {text}" if where else text) from None

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spinqsd_tn import interrupt
 from spinqsd_tn.kernels.code import Kind
 from spinqsd_tn.kernels.compiler import LOCK, Kernel, address_of
 from spinqsd_tn.kernels.program import ALIGNMENT, FIRST_ARGUMENT, run_blocks
@@ -104,7 +105,8 @@ class CompiledRunner(Runner):
         places = [(x.owner, x.address, x.stride) for x in inputs]
         places += [(memory, memory.address + offset, stride) for offset in routine.offsets[:-1]]
 
-        _, addresses, strides = zip((None, scratch.address, 0), (None, 0, 0), *places, strict=True)
+        fixed = [(None, x, 0) for x in (scratch.address, 0, interrupt.flag().ctypes.data)]
+        _, addresses, strides = zip(*fixed, *places, strict=True)
         operands = np.array(addresses, np.int64) + blocks[:, None] * np.array(strides, np.int64)
         if in_block is not None:  # the results lie one after the other
             first = FIRST_ARGUMENT + len(inputs)
@@ -114,6 +116,7 @@ class CompiledRunner(Runner):
             assert all(k >= len(inputs) for k, _, _ in routine.results)
         table = (ctypes.c_int64 * 4)(program.address, program.table.ctypes.data, *operands.shape)
         _entry(itemsize)(ctypes.addressof(table), operands.ctypes.data)
+        interrupt.check()
 
         found = []
         for k, first, layout in routine.results:

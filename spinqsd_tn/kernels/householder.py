@@ -1,6 +1,8 @@
 """The QR decomposition, with the signs that LAPACK gives, so that both paths share one gauge."""
 
+import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,12 +26,21 @@ def qr(matrix: Value) -> tuple[View, View]:
     pitch = whole + span * (whole * entry % 1024 == 0)
     work, q = (empty((1, columns, rows), True, width, pitch) for _ in range(2))
     work, q = (x.at(x.index.swapaxes(1, 2)) for x in (work, q))
-    r, scales = empty((1, columns, columns), True, width), empty((columns,), True, width)
+    r, scales = empty((1, columns, columns), True, width), empty((2 * columns,), True, width)
     assign([matrix], [work])
     table = rows, columns, whole, pitch * entry, max(_PANEL // (pitch * entry) // 4, 1) * 4
     outputs = [x.operand for x in (q, r, scales)]
     emit(Kernel(householder, (width, span)), table, [work.operand], outputs)
     return q, r
+
+
+class _Reflectors(NamedTuple):
+    """1 − scale v v† for one vector, or for two in turn. A pair reads a column half as often."""
+
+    vectors: list[Int]
+    scales: list[Number]
+    row: Int  # above which they vanish
+    overlap: Number | None = None  # v₂†v₁
 
 
 class _Columns:
@@ -64,13 +75,27 @@ class _Columns:
         return [piece[0].times_i()] if self.parts == 1 else [-piece[1], piece[0]]
 
     def total(self, sums: list[Real]) -> Real:
-        return sums[0].total() if self.parts == 1 else sums[0] + sums[1]
+        return sums[0].total() if self.parts == 1 else sum(sums[1:], sums[0])
 
     def square(self, column: Int, row: Int) -> Real:
         sums = self.code.zeros(self.length, self.parts)
         for at in self.pieces(row, sums):
             sums[:] = [total + x * x for total, x in zip(sums, self.load(column + at), strict=True)]
         return self.total(sums)
+
+    def overlaps(self, vectors: list[Int], columns: list[Int], row: Int) -> list[list[Number]]:
+        """v†x for each column x and each vector v, from this row down."""
+        apart = self.parts if len(vectors) == 1 else 1  # enough sums to hide their latency
+        sums = self.code.zeros(self.length, 2 * apart * len(vectors) * len(columns))
+        for at in self.pieces(row, sums):
+            pieces = [self.load(v + at) for v in vectors]
+            pieces = [x for piece in pieces for x in (piece, self.times_i(piece))]
+            pairs = itertools.product([self.load(column + at) for column in columns], pieces)
+            for k, pair in enumerate(pairs):
+                for part, (x, v) in enumerate(zip(*pair, strict=True)):
+                    sums[k * apart + part % apart] += v * x
+        totals = iter([self.total(sums[k : k + apart]) for k in range(0, len(sums), apart)])
+        return [[Number(next(totals), next(totals)) for _ in vectors] for _ in columns]
 
     def scale(self, column: Int, row: Int, factor: Number) -> None:
         real, imag = (part.spread(self.length) for part in factor.parts)
@@ -79,38 +104,33 @@ class _Columns:
             pairs = zip(x, self.times_i(x), strict=True)
             self.store(column + at, [a * real + b * imag for a, b in pairs])
 
-    def reflect(self, v: Int, row: Int, scale: Number, matrix: Int, first: Int, end: Int) -> None:
-        """Apply 1 − scale v v† to a range of columns, several at once so that v is read seldom."""
-        for group in (4, 2, 1)[target().registers < 32 and self.parts == 2 :]:
+    def reflect(self, reflectors: _Reflectors, matrix: Int, first: Int, end: Int) -> None:
+        """On a range of columns, several at once so that the vectors are read seldom."""
+        narrow = target().registers < 32 and self.parts * len(reflectors.vectors) > 1
+        for group in (4, 2, 1)[narrow:]:
             for j in self.code.range(first, end - (group - 1), group):
-                self._reflect(v, row, scale, [matrix + (j + k) * self.pitch for k in range(group)])
+                self._reflect(reflectors, [matrix + (j + k) * self.pitch for k in range(group)])
             left = (end - first).where(first < end, 0)
             first = first + left // group * group
 
-    def _reflect(self, v: Int, row: Int, scale: Number, columns: list[Int]) -> None:
-        parts = self.parts
-        sums = self.code.zeros(self.length, 2 * parts * len(columns))
-        for at in self.pieces(row, sums):
-            piece = self.load(v + at)
-            both = piece + self.times_i(piece)
-            for j, column in enumerate(columns):
-                for k, (a, b) in enumerate(zip(both, 2 * self.load(column + at), strict=True)):
-                    sums[2 * parts * j + k] = sums[2 * parts * j + k] + a * b
-        totals = [self.total(sums[k : k + parts]) for k in range(0, len(sums), parts)]
-        factors = [
-            [part.spread(self.length) for part in (scale * Number(*totals[k : k + 2])).parts]
-            for k in range(0, len(totals), 2)
-        ]
+    def _reflect(self, reflectors: _Reflectors, columns: list[Int]) -> None:
+        (vectors, scales, row, overlap), factors = reflectors, []
+        for sums in self.overlaps(vectors, columns, row):
+            own = [scales[0] * sums[0]]
+            own += [scales[1] * (sums[1] - overlap * own[0])] if overlap else []
+            factors.append([part.spread(self.length) for z in own for part in z.parts])
         for at in self.pieces(row):
-            piece = self.load(v + at)
-            turned = self.times_i(piece)
-            for column, (real, imag) in zip(columns, factors, strict=True):
-                terms = zip(self.load(column + at), piece, turned, strict=True)
-                self.store(column + at, [x - a * real - b * imag for x, a, b in terms])
+            pieces = [self.load(v + at) for v in vectors]
+            pieces = [x for piece in pieces for x in (piece, self.times_i(piece))]
+            for column, parts in zip(columns, factors, strict=True):
+                x = self.load(column + at)
+                for piece, factor in zip(pieces, parts, strict=True):
+                    x = [a - b * factor for a, b in zip(x, piece, strict=True)]
+                self.store(column + at, x)
 
 
 def householder(code: Code, width: int, span: int) -> None:
-    """The operands are A and Q by columns, R by rows, and room for the reflectors' scales.
+    """The operands are A and Q by columns, R by rows, and room for the scales and overlaps.
 
     The table is (rows, columns, rows with padding, bytes between columns, columns in a panel).
     A is overwritten by the reflectors.
@@ -152,21 +172,34 @@ def householder(code: Code, width: int, span: int) -> None:
     for j in code.range(0, count):
         for i in code.range(rows, whole):
             zero.store(a + j * pitch + i * entry)
+    overlaps = scales + count * entry
     for first in code.range(0, count, panel):
         end = count.where(count < first + panel, first + panel)
-        for k in code.range(0, end):
-            with code.when(first < k + 1):
-                reflector(k)
+        for k in code.range(0, first, 2):
+            v = [a + k * pitch, a + (k + 1) * pitch]
+            with code.when(first < k + panel + 1):  # its first use
+                columns.overlaps(v[1:], v[:1], k)[0][0].store(overlaps + k * entry)
+            own = [columns.number(scales + (k + i) * entry).conj() for i in (0, 1)]
+            columns.reflect(
+                _Reflectors(v, own, k, columns.number(overlaps + k * entry)), a, first, end
+            )
+        for k in code.range(first, end):
+            reflector(k)
             scale = columns.number(scales + k * entry).conj()
-            columns.reflect(a + k * pitch, k, scale, a, first.where(k < first, k + 1), end)
+            columns.reflect(_Reflectors([a + k * pitch], [scale], k), a, k + 1, end)
     for first in code.range(0, count, panel):
         end = count.where(count < first + panel, first + panel)
-        for back in code.range(0, end):
-            k = end - 1 - back
-            v, scale = a + k * pitch, columns.number(scales + k * entry)
-            with code.when(first < k + 1):  # on a unit vector, a reflector needs no sum
-                for at in columns.pieces(code.integer(0)):
-                    columns.store(q + k * pitch + at, columns.load(v + at))
-                columns.scale(q + k * pitch, k, -scale)
-                (one - scale).store(q + k * pitch + k * entry)
-            columns.reflect(v, k, scale, q, first.where(k < first, k + 1), end)
+        for back in code.range(first, end):
+            k = first + end - 1 - back
+            vector, scale = a + k * pitch, columns.number(scales + k * entry)
+            for at in columns.pieces(code.integer(0)):  # on a unit vector, a reflector needs no sum
+                columns.store(q + k * pitch + at, columns.load(vector + at))
+            columns.scale(q + k * pitch, k, -scale)
+            (one - scale).store(q + k * pitch + k * entry)
+            columns.reflect(_Reflectors([vector], [scale], k), q, k + 1, end)
+        for back in code.range(0, first, 2):
+            k = first - 2 - back
+            v = [a + (k + 1) * pitch, a + k * pitch]
+            own = [columns.number(scales + (k + i) * entry) for i in (1, 0)]
+            overlap = columns.number(overlaps + k * entry).conj()
+            columns.reflect(_Reflectors(v, own, k, overlap), q, first, end)

@@ -1,4 +1,4 @@
-"""The decorators by which PyTorch code says how it is compiled. On tensors they do nothing."""
+"""The decorators by which PyTorch code says how it is compiled. Tensors pass through them."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -6,6 +6,8 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar, cast
 
 from torch.overrides import wrap_torch_function
+
+from spinqsd_tn import interrupt
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -21,11 +23,13 @@ def tracing() -> bool:
 def routine(function: Callable[P, T]) -> Callable[P, T]:
     """Record a function once for each layout of its arguments, however often it is called.
 
-    It must depend on its positional arguments alone, and change none of them.
+    It must depend on its positional arguments alone, and change none of them. A timeout may end
+    a step before any such call.
     """
 
     @wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        interrupt.check()
         trace = TRACE.get()
         if trace is None:
             return function(*arguments, **keywords)

@@ -13,8 +13,9 @@ from spinqsd_tn.kernels.compiler import Kernel, address_of
 from spinqsd_tn.kernels.target import target
 
 ALIGNMENT = 64  # bytes: a line of the cache
-# A program's operands are its scratch memory, the address 0, its arguments and its results.
-SCRATCH, ABSOLUTE, FIRST_ARGUMENT = 0, 1, 2
+# A program's operands are its scratch memory, the address 0, the flag that interrupts it, its
+# arguments and its results.
+SCRATCH, ABSOLUTE, FLAG, FIRST_ARGUMENT = range(4)
 
 
 @dataclass(eq=False, slots=True)
@@ -53,14 +54,16 @@ class Program:
 
     def __init__(self, calls: list[Call], itemsize: int) -> None:
         calls = _needed(calls)
-        staging = padded(8 * max((len(c.inputs) + len(c.outputs) + 2 for c in calls), default=0))
+        staging = padded(
+            8 * max((len(c.inputs) + len(c.outputs) + FIRST_ARGUMENT for c in calls), default=0)
+        )
         own = _allocate(calls, staging)
         nested = [call.kernel for call in calls if isinstance(call.kernel, Program)]
         self.scratch: int = own + max((program.scratch for program in nested), default=0)
         self.address, self._kept = address_of(Kernel(run_calls), itemsize), list[Any]()
         words = [len(calls)]
         for kernel, table, inputs, outputs in calls:
-            places = [SCRATCH, own, ABSOLUTE, 0] if isinstance(kernel, Program) else []
+            places = [SCRATCH, own, ABSOLUTE, 0, FLAG, 0] if isinstance(kernel, Program) else []
             for buffer, offset in (*inputs, *outputs):
                 places += buffer.slot, buffer.offset + offset  # type: ignore[arg-type]
             self._kept += kernel, table, *(x.owner for x, _ in inputs if x.owner is not None)
@@ -108,9 +111,10 @@ def _size_class(buffer: Buffer) -> int:
 
 
 def run_calls(code: Code) -> None:
-    """Run the table of a `Program`."""
+    """Run the table of a `Program`, unless the flag is set."""
     staging, cursor = code.operands[SCRATCH], [code.table + 8]
-    for _ in code.range(0, code.table[0], carry=cursor):
+    count = code.table[0].where(code.operands[FLAG][0] < 1, 0)
+    for _ in code.range(0, count, carry=cursor):
         call = cursor[0]
         count = call[2]
         for k in code.range(0, count):

@@ -19,7 +19,7 @@ from spinqsd_tn.methods.flow import Flow
 from spinqsd_tn.methods.stepping import HALF_STEPS
 from spinqsd_tn.methods.system import generator
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.mps.linalg import norms
+from spinqsd_tn.mps.linalg import norms, squares
 from spinqsd_tn.spin.labels import Labels
 from spinqsd_tn.spin.rotations import orthogonal, rotate
 
@@ -34,11 +34,11 @@ class Coefficients(NamedTuple):
 
 
 class Bracket(Protocol):
-    """A set of auxiliary states, and the equation's sum over λ for them."""
+    """A set of auxiliary states, of which ψ is the first, and the equation's sum over λ."""
 
     @property
-    def size(self) -> int:
-        """The number n of states. ψ is the first."""
+    def orders(self) -> Tensor:
+        """(n, K + 1): by how much each |ψᵏ|² counts in the weight of each order."""
 
     def __call__(self, states: Tensor, c: Coefficients) -> Tensor:
         """(B, 1, D, n) ↦ (B, M, D, n)."""
@@ -86,7 +86,7 @@ class AuxiliaryStates(Stepper):
             runner.place(backend.complex(np.transpose(vectors, (2, 3, 1, 0))).contiguous()),
         )
         self._constant = backend.complex(generator(self.model, problem.times[0]))
-        first = np.zeros((*problem.state.shape, bracket.size), complex)
+        first = np.zeros((*problem.state.shape, len(bracket.orders)), complex)
         first[..., 0] = problem.state
         states, zero = (
             backend.complex(first).repeat(len(z), 1, 1, 1),
@@ -110,6 +110,10 @@ class AuxiliaryStates(Stepper):
 
     def bath_spins(self) -> Tensor:
         return self.runner.read(_bath_spins, self.runs, self.flow, self._tilt)
+
+    def diagnostics(self) -> dict[str, Tensor]:
+        orders = self._equation.bracket.orders
+        return {"order_weight": self.runner.read(_order_weights, self.runs.states, orders)}
 
     def snapshot(self) -> dict[str, Tensor]:
         return {name: x.clone() for name, x in self.runner.fetch(self.runs)._asdict().items()}
@@ -169,6 +173,11 @@ def _pulsed(runs: _Runs, unitary: Tensor) -> _Runs:
 
 def _state(runs: _Runs, flow: Flow) -> Tensor:
     return flow.state(runs.states[..., 0], runs.decay, runs.log_scale)
+
+
+def _order_weights(states: Tensor, orders: Tensor) -> Tensor:
+    weights = squares(states).sum((1, 2)) @ orders
+    return weights / weights.sum(1, keepdim=True)
 
 
 def _bath_spins(runs: _Runs, flow: Flow, tilt: Tensor) -> Tensor:

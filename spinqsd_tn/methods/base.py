@@ -18,6 +18,7 @@ from spinqsd_tn.spin.labels import Labels
 
 T = TypeVar("T")
 CACHED_STEPS = 8  # step lengths whose constant tensors are kept
+EXACT_STEPS_FROM = 1e3  # radians, of `Problem.phase`
 
 
 def rounded(dt: float) -> float:
@@ -25,11 +26,16 @@ def rounded(dt: float) -> float:
     return float(f"{dt:.12g}")
 
 
-def cached_by_step(build: Callable[[float], T]) -> Callable[[float], T]:
-    """Cache a bound method by `rounded` dt. A weak reference lets a finished batch be freed."""
+def step_key(problem: Problem) -> Callable[[float], float]:
+    """`rounded`, unless the phase is so large that this would show."""
+    return rounded if problem.phase < EXACT_STEPS_FROM else float
+
+
+def cached_by_step(build: Callable[[float], T], problem: Problem) -> Callable[[float], T]:
+    """Cache a bound method by `step_key`. A weak reference lets a finished batch be freed."""
     weak: Any = WeakMethod(build)
-    cached = lru_cache(CACHED_STEPS)(lambda dt: weak()(dt))
-    return lambda dt: cached(rounded(dt))
+    cached, key = lru_cache(CACHED_STEPS)(lambda dt: weak()(dt)), step_key(problem)
+    return lambda dt: cached(key(dt))
 
 
 @dataclass(frozen=True)
@@ -114,6 +120,7 @@ class Method(ABC):
     readout: str | None = None
 
     READOUTS: ClassVar[tuple[str, ...]]  # the default first
+    ALWAYS_DOUBLE: ClassVar[bool] = False  # it costs little, and single precision would drift
     TRUNCATION: ClassVar[str | None] = None  # the setting that `next_rung` raises
 
     def __post_init__(self) -> None:
@@ -192,6 +199,10 @@ class Method(ABC):
     @abstractmethod
     def start(self, problem: Problem, labels: Labels | None, backend: Backend) -> Stepper:
         """A batch at the first time. `labels` is None if there is nothing to sample."""
+
+    def notes(self, problem: Problem) -> list[str]:
+        """What makes a run dearer than a user would expect."""
+        return []
 
     def doubts(
         self, problem: Problem, diagnostics: Mapping[str, np.ndarray], dtype: str

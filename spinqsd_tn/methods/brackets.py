@@ -61,15 +61,25 @@ def _offsets(first: np.ndarray, spins: int) -> np.ndarray:
     return np.cumsum(spins - first) - spins
 
 
+def order_weights(j: np.ndarray, order: int) -> np.ndarray:
+    """`Bracket.orders`. A derivative of order k is k! √C(2j, k) times the amplitude of level k."""
+    blocks: dict[int, np.ndarray] = {0: np.ones(1)}
+    for block, spin, lower, k, _ in _slots(j, order):
+        if block.start not in blocks:
+            before = np.concatenate(list(blocks.values()))
+            blocks[block.start] = before[lower] / (k * (2 * j[spin] - k + 1))
+    orders = np.repeat(np.arange(len(blocks)), [len(x) for x in blocks.values()])
+    return np.concatenate(list(blocks.values()))[:, None] * np.eye(len(blocks))[orders]
+
+
 class Gathered:
     """Any order in PyTorch: a gather and a scatter for each slot."""
 
     def __init__(self, j: np.ndarray, order: int, backend: Backend) -> None:
-        self.size, self._slots = 1, []
+        self.orders, self._slots = backend.real(order_weights(j, order)), []
         for block, spin, lower, k, _ in _slots(j, order):
             weights = backend.real(1 / k), backend.real(j[spin] - (k - 1) / 2)
             self._slots.append((block, backend.index(spin), backend.index(lower), *weights))
-            self.size = block.stop
 
     def __call__(self, states: Tensor, c: Coefficients) -> Tensor:
         sums = c.total * states
@@ -85,7 +95,10 @@ class Symmetric:
     """Order 2 in PyTorch, as a full matrix: twice the states, but products, not gathers."""
 
     def __init__(self, j: np.ndarray, backend: Backend) -> None:
-        self.size, self._j = 1 + len(j) + len(j) ** 2, backend.real(j)
+        orders, own = np.zeros((1 + len(j) + len(j) ** 2, 3)), order_weights(j, 2)
+        for places in symmetric_places(j):
+            orders[places] += own / 2
+        self.orders, self._j = backend.real(orders), backend.real(j)
 
     def __call__(self, states: Tensor, c: Coefficients) -> Tensor:
         n, lengths = len(self._j), self._j
@@ -109,15 +122,16 @@ class Sparse:
 
     def __init__(self, j: np.ndarray, order: int, backend: Backend) -> None:
         # The coefficients are: total, total − u, −u, d, and then r times each level's weight.
-        n, self.size, zero = len(j), 1, np.zeros(1, int)
+        n, end, zero = len(j), 1, np.zeros(1, int)
+        self.orders = backend.real(order_weights(j, order))
         terms = [(zero, zero, zero)]  # (result, coefficient, source)
         for block, spin, lower, k, repeated in _slots(j, order):
             own, new = np.arange(block.start, block.stop), ~repeated
-            later = block.stop == self.size  # a state's first slot brings the total along
+            later = block.stop == end  # a state's first slot brings the total along
             terms.append((own, 1 + later * n + spin, own))
             terms.append((lower[new], 1 + 2 * n + spin[new], own[new]))
             terms.append((own[new], 1 + (2 + k[new]) * n + spin[new], lower[new]))
-            self.size = block.stop
+            end = block.stop
         self._terms = [backend.index(np.concatenate(x)) for x in zip(*terms, strict=True)]
         levels = np.arange(1, min(order, round(2 * j.max())) + 1)[:, None]
         self._weights = backend.real(levels * (j - (levels - 1) / 2))

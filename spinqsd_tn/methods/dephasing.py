@@ -31,7 +31,7 @@ class Dephasing(Method):
     """The exact solution where H, the loss and all L_a commute with each L_a. Linear in N.
 
     Pulses must permute the eigenstates of L, as in an echo, unless they come at the first or
-    the last time.
+    the last time. It works in double precision, whatever the `dtype`.
 
     Args:
         dt: The largest step. It matters only for drives, nonlinear trajectories and an
@@ -44,6 +44,7 @@ class Dephasing(Method):
     """
 
     READOUTS = ("trace", "nonlinear", "linear")
+    ALWAYS_DOUBLE = True
 
     def resolve(self, problem: Problem) -> Self:
         if reason := obstacle(problem):
@@ -77,7 +78,7 @@ class Branches(TensorStepper):
     def begin(self, problem: Problem, initial: np.ndarray, backend: Backend) -> None:
         self.problem, self.backend, self.spaces = problem, backend, eigenspaces(problem)
         self.kets = backend.complex(initial)[:, None].repeat(1, len(self.spaces.values), 1, 1)
-        self._turns = cached_by_step(self._build_turns)
+        self._turns = cached_by_step(self._build_turns, self.problem)
         self.amplitudes = backend.complex(self.spaces.parts(problem.state))
         self.projectors = backend.complex(self.spaces.parts(np.eye(problem.model.dimension)))
         self.moved = torch.tensor(False)  # on the host

@@ -31,7 +31,7 @@ def eigenspaces(problem: Problem) -> Eigenspaces:
     scales = np.maximum(abs(L).max((1, 2)), 1e-300)
     generic = np.random.default_rng(0).uniform(1, 2, len(L)) / scales
     levels, basis = np.linalg.eigh(np.tensordot(generic, L, 1))
-    new = np.diff(levels, prepend=-np.inf) > 1e-12 * abs(levels).max()
+    new = np.diff(levels, prepend=-np.inf) > 4e-15 * len(levels) * abs(levels).max()
     values = (basis[:, new].conj() * (L @ basis[:, new])).sum(1).real.T
     return Eigenspaces(basis, np.cumsum(new) - 1, values)
 
@@ -45,7 +45,7 @@ def obstacle(problem: Problem) -> str | None:
     others |= {} if model.loss is None else {"loss": model.loss}
     for name, operator in others.items():
         for a in used:
-            if not checks.commute(operator, model.L[a]):
+            if not checks.commute(operator, model.L[a], problem.duration):
                 return f"{name} does not commute with L[{a}]"
     spaces = eigenspaces(problem)
     for t, unitary in problem.pulses:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.methods.base import Backend, rounded
+from spinqsd_tn import interrupt
+from spinqsd_tn.methods.base import Backend, step_key
 from spinqsd_tn.methods.sectors import Sector
 from spinqsd_tn.methods.system import generator, half_step_generators
 from spinqsd_tn.model.problem import Problem
@@ -20,6 +21,8 @@ _GROUP = 64  # the dimension up to which the system and several spins share one 
 _LARGEST_MATRIX = 4096
 _KEPT_MATRICES = 4
 _MOST_TERMS = 1e9
+_SECONDS_A_MULTIPLICATION = 2e-10  # of one core, in a diagonalisation
+LONGEST_SERIES = 200  # radians
 KEPT_TERMS = 36  # enough for a phase of about 10
 
 
@@ -103,6 +106,7 @@ class Series:
         return self._end
 
     def _apply(self, system: Tensor, vectors: Tensor) -> Tensor:
+        interrupt.check()
         count, d, _ = vectors.shape
         result = torch.bmm(system.expand(count, d, d), vectors)
         for left, operator in self.groups:
@@ -116,11 +120,16 @@ class Series:
 class Matrix:
     """exp(−iH dt) as a dense matrix, for a constant H. Its cost does not grow with dt."""
 
-    def __init__(self, problem: Problem, sector: Sector, backend: Backend) -> None:
+    def __init__(self, problem: Problem, sector: Sector, backend: Backend, setup: float) -> None:
+        self.problem, self.sector, self.backend, self._setup = problem, sector, backend, setup
+        self._key, self._series = step_key(problem), cast(Series | None, None)
+        self._transposed: Callable[[float], Tensor] | None = None
+
+    def _diagonalised(self) -> Callable[[float], Tensor]:
         from scipy.linalg import eigh, expm
 
-        model = problem.model
-        H = _bath_hamiltonian(problem, sector)
+        model, backend = self.problem.model, self.backend
+        H = _bath_hamiltonian(self.problem, self.sector)
         H += np.kron(generator(model, 0), np.eye(len(H) // model.dimension))
         spectrum = eigh(H) if model.loss is None else None
 
@@ -131,7 +140,7 @@ class Matrix:
             energies, basis = spectrum
             return backend.complex((basis.conj() * np.exp(-1j * dt * energies)) @ basis.T)
 
-        self._transposed = transposed
+        return transposed
 
     @staticmethod
     def memory(problem: Problem, sector: Sector) -> float:
@@ -139,7 +148,16 @@ class Matrix:
         return (_KEPT_MATRICES + 8) * size**2  # expm's work space
 
     def __call__(self, vectors: Tensor, t: float, dt: float) -> Tensor:
-        return (vectors.flatten(1) @ self._transposed(rounded(dt))).view(vectors.shape)
+        interrupt.check()
+        if self._transposed is None and self._series is None:
+            if self._setup * _SECONDS_A_MULTIPLICATION < interrupt.seconds_left():
+                self._transposed = self._diagonalised()
+            else:  # LAPACK cannot be interrupted, and the series reaches the early times
+                self._series = Series(self.problem, self.sector, self.backend, False)
+        if self._series is not None:
+            return self._series(vectors, t, dt)
+        assert self._transposed is not None
+        return (vectors.flatten(1) @ self._transposed(self._key(dt))).view(vectors.shape)
 
 
 class Evolution(NamedTuple):
@@ -156,7 +174,7 @@ class Evolution(NamedTuple):
 
     def start(self, problem: Problem, backend: Backend) -> Series | Matrix:
         if self.dense:
-            return Matrix(problem, self.sector, backend)
+            return Matrix(problem, self.sector, backend, self.setup)
         return Series(problem, self.sector, backend, self.keep)
 
 
@@ -164,10 +182,10 @@ def cheapest(problem: Problem, sector: Sector, dt: float, vectors: float, keep: 
     """The evolution for this many vectors. `keep` says whether there is room for kept terms."""
     model = problem.model
     size, keep = model.dimension * sector.dimension, keep and not model.drives
-    stops = np.concatenate([problem.times, problem.breakpoints, [p.time for p in problem.pulses]])
+    stops = np.concatenate([problem.times, problem.edges, [p.time for p in problem.pulses]])
     intervals = np.diff(np.unique(stops))
     steps = np.ceil(intervals / dt - 1e-6).clip(1)
-    phase = (problem.scales.system + _bath_norm(problem, sector)) * problem.duration / 2
+    phase = spectral_radius(problem, sector) * problem.duration / 2
     terms = 12 * steps.sum() * (2 if model.drives else 1) + 1.5 * phase
     if keep:
         terms = min(terms, 12 * (1 + len(problem.pulses)) + 4 * phase + steps.sum() / 3)
@@ -176,6 +194,7 @@ def cheapest(problem: Problem, sector: Sector, dt: float, vectors: float, keep: 
     if not model.drives and size <= _LARGEST_MATRIX:
         lengths = len(np.unique(np.log(intervals / steps).round(9)))
         matrices = lengths if lengths <= _KEPT_MATRICES else len(intervals)
+        matrices += 12 * (step_key(problem) is float)  # for steps that differ by round-off
         setup = (6 + matrices if model.loss is None else 12 * matrices) * size**3
         found.append(Evolution(sector, True, False, setup, size**2 * steps.sum()))
     elif terms > _MOST_TERMS:
@@ -184,6 +203,10 @@ def cheapest(problem: Problem, sector: Sector, dt: float, vectors: float, keep: 
             "Are tlist and the model in the same units?"
         )
     return min(found, key=lambda evolution: evolution.setup + vectors * evolution.each)
+
+
+def spectral_radius(problem: Problem, sector: Sector) -> float:
+    return problem.scales.system + _bath_norm(problem, sector)
 
 
 def _bath_hamiltonian(problem: Problem, sector: Sector) -> np.ndarray:
@@ -220,7 +243,7 @@ def _chebyshev(angle: float, damping: float, eps: float) -> tuple[int, list[comp
 
     # Off the real axis T_k grows as exp(k growth), and so does round-off: keep the pieces short.
     growth = float(np.arccosh(1 + 1j * damping).real)
-    pieces = math.ceil(angle * max(growth / 2, 1 / 200)) or 1
+    pieces = math.ceil(angle * max(growth / 2, 1 / LONGEST_SERIES)) or 1
     order = np.arange(int(2 * angle / pieces) + 40)
     weights = (2 - (order == 0)) * (-1j) ** (order % 4) * jv(order, angle / pieces)
     last = np.flatnonzero(abs(weights) * np.exp(order * growth) > eps / 8)[-1]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,9 +10,17 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.methods.base import Backend, Footprint, Method, Stepper
-from spinqsd_tn.methods.evolution import KEPT_TERMS, Evolution, Matrix, Series, cheapest
+from spinqsd_tn.methods.evolution import (
+    KEPT_TERMS,
+    LONGEST_SERIES,
+    Evolution,
+    Matrix,
+    Series,
+    cheapest,
+    spectral_radius,
+)
 from spinqsd_tn.methods.flow import initial_log_norm
-from spinqsd_tn.methods.sectors import Sector, dimension, sectors
+from spinqsd_tn.methods.sectors import MOST_SECTORS, Sector, dimension, sectors
 from spinqsd_tn.methods.stepping import HALF_STEPS, Trajectories, default_step
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import SpinBath
@@ -61,7 +69,22 @@ class Exact(Method):
 
     def resolve(self, problem: Problem) -> Self:
         rate = problem.scales.total if self.step_order(problem) else 0.0
-        return self.fill(readout="trace", dt=default_step(problem, rate, 0.5))
+        found = self.fill(readout="trace", dt=default_step(problem, rate, 0.5))
+        if self.dt is None and not problem.model.drives:
+            # A longer series is cut into pieces anyway, and a checkpoint needs a step to end.
+            series = [x.sector for x in found._evolutions(problem) if not x.dense]
+            radius = max((spectral_radius(problem, sector) for sector in series), default=0)
+            rate = max(rate, radius / 2 / LONGEST_SERIES)
+            found = replace(found, dt=default_step(problem, rate, 0.5))
+        return found
+
+    def notes(self, problem: Problem) -> list[str]:
+        if self.readout != "trace" or not (count := sectors(problem.model.bath).unmerged):
+            return []
+        return [
+            f"Exact holds {count} spins singly that have equal partners: as total spins they would "
+            f"give more than {MOST_SECTORS} sectors. That costs time and memory, not accuracy."
+        ]
 
     def unravels(self) -> bool:
         return not self.typical

@@ -63,6 +63,7 @@ class GaussianDephasing(Method):
     """Pure dephasing: in each eigenspace of L, the modes are only displaced."""
 
     READOUTS = ("trace",)
+    ALWAYS_DOUBLE = True
 
     def resolve(self, problem: Problem) -> Self:
         return self.fill(readout="trace", dt=default_step(problem, problem.scales.total, 0.25))

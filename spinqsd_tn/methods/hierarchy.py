@@ -18,6 +18,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
 _HUGE = 1e30
+_DOUBTFUL_SHARE = 0.12  # of the last order; from here, means on random models were off by 0.01
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,9 +82,35 @@ class Hierarchy(Method):
         kind = _SparseSecondOrder if runner.compiled and order == 2 else AuxiliaryStates
         return kind(problem, self.readout, labels, backend, runner, bracket)
 
+    def doubts(
+        self, problem: Problem, diagnostics: Mapping[str, np.ndarray], dtype: str
+    ) -> list[str]:
+        order = self._depth(problem)
+        if self.next_rung(problem, order, 1) is None:
+            return []
+        return too_shallow(self, problem, diagnostics, _DOUBTFUL_SHARE / max(order - 1, 1))
+
     def _depth(self, problem: Problem) -> int:
         assert self.order is not None
         return min(self.order, int(problem.model.bath.two_j.sum()))
+
+
+def too_shallow(
+    method: Method, problem: Problem, diagnostics: Mapping[str, np.ndarray], share: float
+) -> list[str]:
+    """A doubt if the last order holds more than this share of the hierarchy's norm."""
+    if "order_weight" not in diagnostics:
+        return []
+    weights, advice = diagnostics["order_weight"], "Raise order, use HierarchyMPS, or pass tol."
+    if weights.shape[1] == 1:
+        coupled = problem.scales.fluctuation * problem.duration > math.sqrt(share) / 2
+        return [f"order=0 leaves out the bath's response. {advice}"] * coupled
+    if not (heavy := weights[:, -1] > share).any():
+        return []
+    return [
+        f"The order of {method} is too low from t = {problem.times[heavy.argmax()]:g}: its last "
+        f"order holds up to {np.nanmax(weights[:, -1]):.2f} of the norm. {advice}"
+    ]
 
 
 class _SparseSecondOrder(AuxiliaryStates):

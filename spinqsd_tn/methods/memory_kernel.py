@@ -1,18 +1,23 @@
 """The paper's closed equation for ψ, with its memory kernel to lowest order."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from spinqsd_tn.methods.auxiliary import AuxiliaryStates, Coefficients
 from spinqsd_tn.methods.base import Backend, Footprint, Method, Stepper
-from spinqsd_tn.methods.hierarchy import Hierarchy
+from spinqsd_tn.methods.brackets import order_weights
+from spinqsd_tn.methods.hierarchy import Hierarchy, too_shallow
 from spinqsd_tn.methods.runners import hierarchy_runner
 from spinqsd_tn.methods.stepping import default_step
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
+
+_DOUBTFUL_SHARE = 0.05  # of the memory; from here, means on random models were off by 0.01
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -47,19 +52,22 @@ class MemoryKernel(Method):
 
     def start(self, problem: Problem, labels: Labels | None, backend: Backend) -> Stepper:
         assert labels is not None
-        bracket = _Memory(backend.real(problem.model.bath.j))
-        runner = hierarchy_runner(backend, len(labels.numbers), len(bracket.j) * problem.state.size)
+        j = problem.model.bath.j
+        bracket = _Memory(*map(backend.real, (j, order_weights(j, 1))))
+        runner = hierarchy_runner(backend, len(labels.numbers), len(j) * problem.state.size)
         return AuxiliaryStates(problem, self.readout, labels, backend, runner, bracket)
+
+    def doubts(
+        self, problem: Problem, diagnostics: Mapping[str, np.ndarray], dtype: str
+    ) -> list[str]:
+        return too_shallow(self, problem, diagnostics, _DOUBTFUL_SHARE)
 
 
 class _Memory(NamedTuple):
     """ψ, and for each spin the vector that carries its part of the integral."""
 
     j: Tensor
-
-    @property
-    def size(self) -> int:
-        return 1 + len(self.j)
+    orders: Tensor
 
     def __call__(self, states: Tensor, c: Coefficients) -> Tensor:
         psi, memory = states[..., :1], states[..., 1:]

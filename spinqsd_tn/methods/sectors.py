@@ -15,7 +15,7 @@ from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.spin.operators import MAX_J
 from spinqsd_tn.spin.thermal import populations
 
-_MOST_SECTORS = 256
+MOST_SECTORS = 256
 _MOST_SPINS, _LARGEST = 2000, 1e12  # beyond, no memory holds even the largest sector
 
 
@@ -45,6 +45,7 @@ class Sector(NamedTuple):
 class Sectors(NamedTuple):
     members: list[Sector]
     first: np.ndarray  # (N,): the first spin of each spin's group
+    unmerged: int = 0  # spins with equal partners, whose group would give too many sectors
 
 
 def dimension(levels: np.ndarray) -> float:
@@ -57,20 +58,22 @@ def sectors(bath: SpinBath) -> Sectors:
     whole = Sectors([Sector.whole(bath)], np.arange(len(bath)))
     if not 1 < len(bath) <= _MOST_SPINS:
         return whole
-    first, count = np.arange(len(bath)), 1
+    first, count, unmerged = np.arange(len(bath)), 1, 0
     totals = {spin: [(two_j, 1.0)] for spin, two_j in enumerate(bath.two_j.tolist())}
     for group in sorted(_groups(bath), key=len, reverse=True):
         lengths = _totals(len(group), int(bath.two_j[group[0]]), bath.exponent[group[0]])
-        if count * len(lengths) <= _MOST_SECTORS:
+        if count * len(lengths) <= MOST_SECTORS:
             first[group], totals[group[0]], count = group[0], lengths, count * len(lengths)
+        else:
+            unmerged += len(group)
     spins = np.unique(first)
     if dimension(np.array([totals[spin][0][0] + 1 for spin in spins])) > _LARGEST:
-        return whole
+        return whole._replace(unmerged=unmerged)
     members = []
     for choice in itertools.product(*(totals[spin] for spin in spins)):
         two_j, weights = map(np.array, zip(*choice, strict=True))
         members.append(Sector(float(weights.prod()), spins[two_j > 0], two_j[two_j > 0]))
-    return Sectors(members, first)
+    return Sectors(members, first, unmerged)
 
 
 def _groups(bath: SpinBath) -> list[list[int]]:

@@ -120,9 +120,11 @@ class SpinBath(checks.Frozen):
         else:
             vector = _per_spin(polarization, "polarization", count, (3,))
             size = np.linalg.norm(vector, axis=1)
-            if (size > 1 + checks.ROUND_OFF).any():
+            round_off = checks.forgiven(polarization)
+            if (size > 1 + round_off).any():
                 raise ValueError(f"polarization is ⟨J⟩/j, of length at most 1, not {size.max()}.")
-            exponent = thermal.exponent_for(size, two_j)
+            single = round_off > checks.ROUND_OFF  # in which a unit vector falls short by 1e-7
+            exponent = thermal.exponent_for(np.where(single & (size > 1 - 3e-7), 1, size), two_j)
         # Unpolarised spins all take the z axis, so that a turning field leaves their labels alone.
         directed = (size > 0) & (exponent > 0)
         axis = np.tile([0.0, 0.0, 1.0], (count, 1))

@@ -24,6 +24,8 @@ def _plain(value: Any, name: str) -> Any:
             )
         return value.numpy(force=True)
     if hasattr(value, "full") and hasattr(value, "dims"):  # a QuTiP object
+        if getattr(value, "issuper", False):
+            raise TypeError(f"{name} is a superoperator, but must be an operator on the system.")
         return value.full()
     if hasattr(value, "toarray"):  # a SciPy sparse matrix
         return value.toarray()
@@ -69,6 +71,8 @@ def matrix(value: Any, name: str, dimension: int | None = None) -> np.ndarray:
 
 def forgiven(value: Any) -> float:
     """The relative round-off to expect in `value`, which is larger in single precision."""
+    if isinstance(value, list | tuple):
+        return max(map(forgiven, value[:4]), default=ROUND_OFF)
     single = str(getattr(value, "dtype", "")).endswith(("float32", "complex64"))
     return 1e-5 if single else ROUND_OFF
 
@@ -77,10 +81,15 @@ def is_hermitian(operator: np.ndarray, round_off: float = ROUND_OFF) -> bool:
     return bool(abs(operator - operator.conj().T).max() <= round_off * abs(operator).max())
 
 
-def commute(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether two matrices commute, to round-off in what is not a multiple of the identity."""
+def commute(a: np.ndarray, b: np.ndarray, duration: float = 0) -> bool:
+    """Whether two matrices commute, to round-off in what is not a multiple of the identity.
+
+    If `a` acts for a `duration`, its large entries must not excuse a small one that matters.
+    """
     a, b = (x - np.trace(x) / len(x) * np.eye(len(x)) for x in (a, b))
-    return bool(abs(a @ b - b @ a).max() <= 1e-13 * len(a) * abs(a).max() * abs(b).max())
+    size = len(a) * abs(a).max()
+    allowed = max(min(1e-13 * size, 1e-10 / max(duration, 1e-300)), 4e-16 * size)
+    return bool(abs(a @ b - b @ a).max() <= allowed * abs(b).max())
 
 
 def hermitian(value: Any, name: str, dimension: int | None = None, hint: str = "") -> np.ndarray:

@@ -1,18 +1,13 @@
 """The system, its drives, and its coupling to the bath."""
 
-import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import SpinBath
-
-
-class Drive(NamedTuple):
-    operator: np.ndarray
-    coefficient: Callable[[float], complex]
+from spinqsd_tn.model.drives import Drive, coefficient, is_waveform, terms_of
 
 
 class Pulse(NamedTuple):
@@ -24,13 +19,15 @@ class Model(checks.Frozen):
     """A system in a spin bath: H(t) − (i/2) κ + Σ G_λ[a, b] L_a J_λᵇ + Σ b_λ·J_λ, with ħ = 1.
 
     Args:
-        H: The system's Hamiltonian: a matrix, or `[H0, [H1, f], …]` for H0 + f(t) H1 + ….
+        H: The system's Hamiltonian: a matrix, or `[H0, [H1, f], …]` for H0 + f(t) H1 + …,
+            or a `QobjEvo` of such a list. f is a function of t, or a waveform `(times, values)`
+            that is linear between its knots and constant beyond them.
         L: The M Hermitian operators that couple to the bath, with 0 for an absent one.
         bath: A `SpinBath`.
         pulses: Pairs `(t, U)`: the unitary U acts on the system at time t, before an output at
             that time. Pulses at one time act in the order listed; those outside `tlist` do not.
-        breakpoints: The times where a drive jumps, or a short pulse starts or ends. Steps land
-            on them, and the drive is examined anew between each two.
+        breakpoints: Times on which steps land. The jumps, kinks and bursts of a drive are found
+            without them, but for a burst in a function that lasts under 1/30,000 of the run.
         loss: The positive operator κ. The trace of the state decays at the rate ⟨κ⟩.
 
     >>> import spinqsd_tn as sq
@@ -46,6 +43,8 @@ class Model(checks.Frozen):
     breakpoints: np.ndarray
     loss: np.ndarray | None
     _time_unit: str | None = None  # known where `systems` built the model; it only labels output
+    # What a builder left out: the rate at which that changes a phase, and a text with {phase}.
+    _neglected: tuple[float, str] | None = None
 
     def __init__(
         self,
@@ -82,20 +81,8 @@ class Model(checks.Frozen):
 
     def coefficients(self, times: Any) -> np.ndarray:
         """Each drive's f(t) at a list of times, (T, drives)."""
-        values = np.zeros((len(times), len(self.drives)), complex)
-        for k, drive in enumerate(self.drives):
-            for i, t in enumerate(times):
-                value = drive.coefficient(float(t))
-                try:
-                    values[i, k] = value + 0
-                except (TypeError, ValueError):
-                    raise TypeError(
-                        f"A drive in H must give one number, but f({t:g}) = {value!r:.80}."
-                    ) from None
-        if not np.isfinite(values).all():
-            t = times[np.argwhere(~np.isfinite(values))[0, 0]]
-            raise ValueError(f"A drive in H is not finite at t = {t:g}.")
-        return values
+        values = [drive.at(times) for drive in self.drives]
+        return np.array(values, complex).reshape(len(values), len(times)).T
 
     def hamiltonian(self, t: float) -> np.ndarray:
         """The system's H at time t."""
@@ -117,9 +104,19 @@ def _is_drive(term: Any) -> bool:
     )
 
 
+def _is_coefficient(value: Any) -> bool:
+    """Two knots look like a 2 × 2 matrix, and are taken for one if that is Hermitian."""
+    if not is_waveform(value):
+        return callable(value) and not hasattr(value, "dims")
+    square = len(value[0]) == len(value[1]) == 2
+    return not (square and checks.is_hermitian(checks.numbers(value, "H")))
+
+
 def _hamiltonian(H: Any) -> tuple[np.ndarray, tuple[Drive, ...]]:
     hint = " For decay, pass loss=."
-    if _is_drive(H) and callable(H[1]) and not hasattr(H[1], "dims"):
+    if hasattr(H, "to_list") and hasattr(H, "dims"):
+        H = terms_of(H)
+    if _is_drive(H) and _is_coefficient(H[1]):
         H = [H]
     if not (_is_sequence(H) and any(map(_is_drive, H))):
         if callable(H) and not hasattr(H, "full"):
@@ -131,24 +128,12 @@ def _hamiltonian(H: Any) -> tuple[np.ndarray, tuple[Drive, ...]]:
     for i, term in enumerate(H):
         if _is_drive(term):
             operator = checks.matrix(term[0], f"H[{i}][0]", d)
-            drives.append(Drive(operator, _coefficient(term[1], f"H[{i}][1]")))
+            drives.append(Drive(operator, coefficient(term[1], f"H[{i}][1]")))
         else:
             operator = checks.hermitian(term, f"H[{i}]", d, hint)
             constant.append(operator)
         d = len(operator)
     return sum(constant, np.zeros_like(operator)), tuple(drives)
-
-
-def _coefficient(f: Any, name: str) -> Callable[[float], complex]:
-    if not callable(f):
-        raise TypeError(f"{name} must be a function f(t), not {f!r:.80}.")
-    try:
-        inspect.signature(f).bind(0.0)
-    except TypeError:
-        raise TypeError(f"{name} must take the time alone. Bind its other arguments.") from None
-    except ValueError:  # a built-in function with no signature
-        pass
-    return f
 
 
 def _coupling_operators(L: Any, d: int, count: int) -> np.ndarray:

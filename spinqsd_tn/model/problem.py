@@ -1,15 +1,20 @@
 """A model with its initial state, output times and observables: all that defines an answer."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.features import Features, find_features
 from spinqsd_tn.model.model import Model, Pulse
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.scales import Scales, measure_scales
+
+_DRIVE_ERROR = 1e-4  # below the error of a default step
+_IDLE = 1e3  # levels that are never reached are moved if they lie this many times further out
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,15 +23,34 @@ class Problem:
     state: np.ndarray  # (d, r): the initial ρ is state @ state†, of unit trace
     times: np.ndarray
     observables: Observables
+    given: Model  # as the user made it; `model` has the same dynamics
+    drive_error: float = _DRIVE_ERROR  # the phase by which unresolved features of a drive may act
+    whole: "Problem | None" = None  # the one that was asked, if this one is derived from it
+    samples: dict = field(default_factory=dict)  # of the drives, shared with derived problems
 
     @classmethod
     def parse(cls, model: Model, state: Any, tlist: Any, e_ops: Any = None) -> "Problem":
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Model, not {type(model).__name__}.")
         d = model.dimension
-        problem = cls(model, _purified(state, d), _times(tlist), Observables.parse(e_ops, d))
+        state, observables = _purified(state, d), Observables.parse(e_ops, d)
+        problem = cls(_without_idle_levels(model, state), state, _times(tlist), observables, model)
         _ = problem.scales  # examines the drives, so that a bad one is refused now
         return problem
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers get the features that were found here, and need no samples."""
+        return self.__dict__ | {"samples": {}, "whole": None}
+
+    def until(self, count: int) -> "Problem":
+        """With the first `count` times alone."""
+        early = replace(self, times=self.times[:count], whole=self.whole or self)
+        return early if count < len(self.times) else self
+
+    def resolved_to(self, error: float) -> "Problem":
+        """With its drives examined for all that may change a phase by more than this."""
+        stricter = replace(self, drive_error=error, whole=self.whole or self)
+        return stricter if self.model.drives and error < self.drive_error else self
 
     @property
     def duration(self) -> float:
@@ -65,16 +89,59 @@ class Problem:
         return snapped[(snapped > self.times[0]) & (snapped < self.times[-1])]
 
     @cached_property
-    def scales(self) -> Scales:
+    def features(self) -> list[Features]:
+        """Of each drive."""
         edges = np.concatenate([self.times[:1], self.breakpoints, self.times[-1:]])
-        return measure_scales(self.model, *self.channels, edges)
+        stops, error = np.union1d(edges, self.times), self.drive_error
+        drives = self.model.drives if self.duration else ()
+        return [find_features(drive, edges, stops, error, self.samples) for drive in drives]
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """The breakpoints, and where drives jump, have a kink or change their pace."""
+        found = np.unique(np.concatenate([self.breakpoints, *(x.edges for x in self.features)]))
+        return found[(found > self.times[0]) & (found < self.times[-1])]
+
+    @cached_property
+    def scales(self) -> Scales:
+        edges = np.concatenate([self.times[:1], self.edges, self.times[-1:]])
+        return measure_scales(self.model, *self.channels, edges, self.features)
+
+    @cached_property
+    def phase(self) -> float:
+        """A bound on the phase that the fastest motion gathers, which round-off multiplies."""
+        scales = self.scales
+        return scales.total * float(np.diff(scales.edges) @ scales.haste)
 
     def _snap(self, t: float) -> float:
         """The output time that differs from t by round-off alone, as 0.1 + 0.2 from 0.3, or t."""
-        after = int(np.searchsorted(self.times, t))
+        after, size = int(np.searchsorted(self.times, t)), abs(self.times[[0, -1]]).max()
         near = self.times[max(after - 1, 0) : after + 1]
         nearest = float(near[abs(near - t).argmin()])
-        return nearest if abs(nearest - t) <= 1e-14 * abs(self.times[[0, -1]]).max() else t
+        # After a late start, a few roundings of t may be a real part of the run.
+        allowed = min(1e-14 * size, 1e-11 * self.duration or np.inf)
+        return nearest if abs(nearest - t) <= allowed else t
+
+
+def _without_idle_levels(model: Model, state: np.ndarray) -> Model:
+    """Levels that nothing leads to must not set the step, nor the round-off."""
+    reached = np.asarray(state.any(1))
+    if reached.all():
+        return model
+    linked = (model.static != 0) | model.L.any(0)
+    others = [x.operator for x in model.drives] + [x.unitary for x in model.pulses]
+    for operator in others + ([] if model.loss is None else [model.loss]):
+        linked |= operator != 0
+    new = reached
+    while (new := linked[:, new].any(1) & ~reached).any():
+        reached = reached | new
+    centre = model.static.diagonal()[reached].mean() * np.eye(len(reached))
+    sizes = abs(model.static - centre).max(1)
+    if sizes[~reached].max(initial=0) <= _IDLE * sizes[reached].max():
+        return model
+    simpler = copy.copy(model)
+    simpler._freeze(static=np.where(reached[:, None], model.static, centre))
+    return simpler
 
 
 def _purified(state: Any, d: int) -> np.ndarray:

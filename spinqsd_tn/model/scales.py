@@ -7,21 +7,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.features import Features, too_fast
 from spinqsd_tn.model.model import Model
 
 _MOST_SAMPLES = 2**17
+# A drive's fastest part counts with this share of its frequency, however weak it is. For a wave
+# or a Gaussian pulse that is less than the rate from its slope.
+_SHARE_OF_FREQUENCY = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """Rates in the model's units. Those of H belong to the longest stretch between breakpoints."""
+    """Rates in the model's units. Those of H belong to the longest stretch between edges."""
 
     system: float  # the largest Bohr frequency of H(t), plus the largest rate of loss
     drive: float  # how fast the drives' coefficients change
     bath: float  # the fastest precession of a bath spin
     fluctuation: float  # the root-mean-square coupling energy in an unpolarised bath
     mean_field: float  # the largest coupling energy that the bath's polarisation can give
-    edges: np.ndarray  # the first time, the breakpoints and the last time
+    edges: np.ndarray  # the first time, the breakpoints, the edges of drives, and the last time
     haste: np.ndarray  # ≥ 1 for each stretch: how much shorter its steps must be than dt
 
     @property
@@ -36,7 +40,9 @@ def coupling_norms(L: np.ndarray, coupling: np.ndarray) -> np.ndarray:
     return np.linalg.norm(coupling, axis=2) @ np.linalg.norm(L, 2, axis=(1, 2))
 
 
-def measure_scales(model: Model, L: np.ndarray, coupling: np.ndarray, edges: np.ndarray) -> Scales:
+def measure_scales(
+    model: Model, L: np.ndarray, coupling: np.ndarray, edges: np.ndarray, drives: list[Features]
+) -> Scales:
     bath = model.bath
     values = np.linalg.eigvalsh(L)
     centred = L - ((values[:, -1] + values[:, 0]) / 2)[:, None, None] * np.eye(model.dimension)
@@ -55,7 +61,9 @@ def measure_scales(model: Model, L: np.ndarray, coupling: np.ndarray, edges: np.
     fastest = float((larmor + knight)[knight > 0].max(initial=0))
 
     decay = 0.0 if model.loss is None else _norm(model.loss)
-    rates = np.array([_system_rates(model, *pair) for pair in itertools.pairwise(edges)])
+    sizes = np.array([drive.negligible for drive in drives])
+    rates = np.array([_system_rates(model, *pair, sizes) for pair in itertools.pairwise(edges)])
+    rates[:, 1] = np.maximum(rates[:, 1], _SHARE_OF_FREQUENCY * _frequencies(edges, drives))
     longest = int(np.diff(edges).argmax())
     rest = math.hypot(fastest, 4 * fluctuation + 2 * mean_field)
     totals = np.hypot(rates.sum(1) + decay, rest) + 1 / max(edges[-1] - edges[0], 1e-300)
@@ -64,42 +72,57 @@ def measure_scales(model: Model, L: np.ndarray, coupling: np.ndarray, edges: np.
     return Scales(system + decay, drive, fastest, fluctuation, float(mean_field), edges, haste)
 
 
+def _frequencies(edges: np.ndarray, drives: list[Features]) -> np.ndarray:
+    """For each stretch, the highest frequency that matters."""
+    found = np.zeros(len(edges) - 1)
+    for rough in (x for drive in drives for x in drive.rough):
+        first, end = (
+            np.searchsorted(edges, rough.start, "right") - 1,
+            np.searchsorted(edges, rough.end),
+        )
+        found[first:end] = np.maximum(found[first:end], rough.frequency)
+    return found
+
+
 def _norm(operator: np.ndarray) -> float:
     return float(abs(np.linalg.eigvalsh(operator)).max())
 
 
-def _system_rates(model: Model, start: float, end: float) -> tuple[float, float]:
-    """The largest Bohr frequency of H between two breakpoints, and how fast its drives change."""
+def _system_rates(model: Model, start: float, end: float, least: np.ndarray) -> tuple[float, float]:
+    """The largest Bohr frequency of H between two edges, and how fast its drives change."""
     if not model.drives:
         return float(np.ptp(np.linalg.eigvalsh(model.static))), 0.0
-    times, values, drive = _sample_drives(model, start, end)
+    times, values, drive = _sample_drives(model, start, end, least)
     strongest = np.concatenate([abs(values).argmax(0), abs(values.imag).argmax(0)])
+    chosen = np.union1d(strongest, np.arange(0, len(times), len(times) // 8))
     spread = 0.0
-    for t in times[np.union1d(strongest, np.arange(0, len(times), len(times) // 8))]:
-        H = checks.hermitian(
-            model.hamiltonian(t), f"H at t = {t:g}", hint=" For decay, pass loss=."
-        )
+    for t, own in zip(times[chosen], values[chosen], strict=True):
+        H = sum((c * x.operator for c, x in zip(own, model.drives, strict=True)), model.static)
+        H = checks.hermitian(H, f"H at t = {t:g}", hint=" For decay, pass loss=.")
         spread = max(spread, float(np.ptp(np.linalg.eigvalsh(H))))
     return spread, drive
 
 
-def _sample_drives(model: Model, start: float, end: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """Sample the coefficients ever more finely, until their largest slope is resolved."""
+def _sample_drives(
+    model: Model, start: float, end: float, least: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Sample the coefficients ever more finely, until their largest slope is resolved.
+
+    It is relative to their size, or to the `least` size that matters.
+    """
     count = 256
     while True:
         # The jitter keeps a periodic drive from looking constant.
         cells = np.arange(count) + 0.25 + 0.5 * (np.arange(count) ** 2 * 0.6180339887498949 % 1)
         times = start + (end - start) * cells / count
-        values = model.coefficients(times)
-        size = abs(values).max(0)
+        values = np.stack([drive.sampled(times) for drive in model.drives], 1)
+        size = np.maximum(abs(values).max(0), least * count / max(end - start, 1e-300))
         change = (abs(np.diff(values, axis=0)) / np.where(size > 0, size, 1)).max(1)
         if change.max() < 0.3:
             slopes = change / np.diff(cells) * count / max(end - start, 1e-300)
             return times, values, float(slopes.max())
         if count >= _MOST_SAMPLES:
-            t = times[change.argmax()]
-            raise ValueError(
-                f"A drive in H jumps, or changes too fast to follow, near t = {t:.6g}. List each "
-                "jump in breakpoints; for a very fast drive, add breakpoints that divide the run."
-            )
+            if (change > 0.3).sum() > 8:
+                raise too_fast(times[change.argmax()])
+            return times, values, 0.0  # a jump that was not located, around which steps are short
         count *= 8

@@ -4,11 +4,13 @@ Every release must open the files of all earlier formats. To change the format, 
 upgrade older datasets in `read`, and add a file of the new format to the tests.
 """
 
+import contextlib
 import hashlib
 import io
 import json
 import os
 import secrets
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,7 +26,11 @@ from spinqsd_tn.results.tally import Moments, Tally
 if TYPE_CHECKING:
     import xarray
 
-FORMAT = 2  # format 1 lacks the settings `interpolate` and `typical`, whose defaults stand for it
+# Format 2 lacks `drive_moments`. Format 1 also lacks the settings `interpolate` and `typical`,
+# whose defaults stand for it.
+FORMAT = 3
+_SAME_SNAPSHOTS = ("0.2.0", __version__)  # the versions whose batches in flight can be taken up
+_PATIENCE = (0.01, 0.03, 0.1, 0.3, 1, 2)  # seconds between tries to replace a file
 AXES = {
     "expect": ("observable", "time"),
     "states": ("time", "row", "column"),
@@ -43,7 +49,7 @@ class Contents(NamedTuple):
     record: Record
     tally: Tally
     accuracy: Accuracy | None = None
-    in_flight: dict[str, np.ndarray] | None = None  # disposable: another version recomputes it
+    in_flight: dict[str, np.ndarray] | None = None  # disposable: it can be recomputed
 
 
 def check_writable(path: str | os.PathLike[str], argument: str) -> Path:
@@ -96,11 +102,21 @@ def write_bytes(path: str | os.PathLike[str], data: bytes | memoryview) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        temporary.replace(target)
+        replace_file(temporary, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def replace_file(source: Path, target: Path) -> None:
+    """On Windows this fails while a reader or a virus scanner has the target open, so it waits."""
+    for pause in _PATIENCE:
+        with contextlib.suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
 
 
 def read(path: str | os.PathLike[str]) -> Contents:
@@ -130,7 +146,7 @@ def _encode(contents: Contents) -> "xarray.Dataset":
     import xarray
 
     record, tally, accuracy, in_flight = contents
-    arrays = {name: (axes, record.inputs[name]) for name, (_, axes) in INPUTS.items()}
+    arrays = {name: (INPUTS[name][1], values) for name, values in record.inputs.items()}
     arrays["trajectories"] = ("span", "end"), np.array(tally.numbers.intervals, int).reshape(-1, 2)
     for name, moments in tally.moments.items():
         arrays[name] = AXES[name], moments.mean
@@ -190,7 +206,7 @@ def _decode(data: "xarray.Dataset") -> Contents:
 
     settings = json.loads(data.attrs["settings"])
     record = Record(
-        {name: get(name) for name in INPUTS},
+        {name: get(name) for name in INPUTS if name in data or name != "drive_moments"},
         None if settings["names"] is None else tuple(settings["names"]),
         catalog.build(settings["method"]),
         settings["seed"],
@@ -209,7 +225,7 @@ def _decode(data: "xarray.Dataset") -> Contents:
     )
     accuracy = Accuracy(settings["tol"], get("error_budget")) if "error_budget" in data else None
     in_flight = None
-    if "in_flight" in data and data.attrs["package_version"] == __version__:
+    if "in_flight" in data and data.attrs["package_version"] in _SAME_SNAPSHOTS:
         in_flight = dict(np.load(io.BytesIO(get("in_flight").tobytes()), allow_pickle=False))
     return Contents(record, tally, accuracy, in_flight)
 

@@ -1,6 +1,9 @@
 """What a result was computed from: enough to tell whether two belong together."""
 
+import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -28,7 +31,9 @@ INPUTS = {
     "integrated": ("e_ops", ("observable",)),
     "drive_times": ("H", ("step",)),
     "drive_values": ("H", ("step", "drive")),
+    "drive_moments": ("H", ("drive", "moment")),  # from format 3
 }
+_TIMES = ("time", "pulse_times", "breakpoints", "drive_times")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +50,13 @@ class Record:
 
     @staticmethod
     def inputs_of(problem: Problem, drive_times: np.ndarray) -> dict[str, np.ndarray]:
-        """A drive is a function, so its values at `drive_times` stand for it."""
-        model, bath, d = problem.model, problem.model.bath, problem.model.dimension
+        """All that defines a problem.
+
+        A drive is a function. Its values at `drive_times` stand for it, with its moments, which
+        also see what lies between those.
+        """
+        model, bath, d = problem.given, problem.model.bath, problem.model.dimension
+        moments = [x.moments for x in (problem.whole or problem).features]
 
         def matrices(items: list[np.ndarray]) -> np.ndarray:
             return np.array(items, complex).reshape(-1, d, d)
@@ -69,7 +79,17 @@ class Record:
             "integrated": problem.observables.integrated.astype(np.int8),
             "drive_times": drive_times,
             "drive_values": model.coefficients(drive_times),
+            "drive_moments": np.array(moments or np.zeros((len(model.drives), 5)), complex),
         }
+
+    @classmethod
+    def digest(cls, problems: Iterable[Problem]) -> str:
+        """A hash of problems, which changes with any of their inputs."""
+        digest = hashlib.sha256()
+        for problem in problems:
+            for array in cls.inputs_of(problem, np.zeros(0)).values():
+                digest.update(repr(array.shape).encode() + np.ascontiguousarray(array).tobytes())
+        return digest.hexdigest()
 
     @property
     def observables(self) -> Observables:
@@ -83,11 +103,8 @@ class Record:
         """The first argument in which two records differ, in words."""
         if self.method != other.method:
             return f"method ({self.method} and {other.method})"
-        for name, (argument, _) in INPUTS.items():
-            a, b = self.inputs[name], other.inputs[name]
-            # Another machine's libraries may round the same script's numbers differently.
-            if a.shape != b.shape or abs(a - b).max(initial=0) > 1e-13 * abs(a).max(initial=0):
-                return argument
+        if argument := _different_input(self.inputs, other.inputs):
+            return argument
         if self.sampled and self.seed != other.seed:
             return f"seed ({self.seed} and {other.seed})"
         pairs = {
@@ -97,3 +114,27 @@ class Record:
             "bath_spins": (self.bath_spins, other.bath_spins),
         }
         return next((argument for argument, (x, y) in pairs.items() if x != y), None)
+
+
+def _different_input(first: dict[str, np.ndarray], second: dict[str, np.ndarray]) -> str | None:
+    def differs(name: str) -> bool:
+        a, b = first[name], second[name]
+        if a.shape != b.shape:
+            return True
+        if name == "drive_moments":  # where the edges are put changes their last digits
+            return bool((abs(a - b) > 1e-7 * abs(a[:, -1:])).any())
+        # Another machine's libraries may round the same script's numbers differently. But one
+        # huge entry, or a late start, must not hide a change in the others.
+        if name in _TIMES:
+            allowed = 1e-13 * np.ptp(first["time"]) + 4e-16 * abs(a)
+        else:
+            sizes = np.maximum(abs(a), abs(b))
+            last = range(-min(a.ndim, 2 if INPUTS[name][1][-1] == "column" else 1), 0)
+            around = reduce(np.minimum, (sizes.max(k, keepdims=True, initial=0) for k in last))
+            allowed = 1e-13 * around + 1e-20 * sizes.max(initial=0)
+        return bool((abs(a - b) > allowed).any())
+
+    skipped = {"drive_moments"} - (set(first) & set(second))
+    if not skipped and differs("drive_times"):  # a smaller tol may add edges, and so move the steps
+        skipped = {"drive_times", "drive_values"}
+    return next((INPUTS[name][0] for name in INPUTS if name not in skipped and differs(name)), None)

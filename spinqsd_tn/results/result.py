@@ -69,13 +69,13 @@ class Result:
 
     @property
     def diagnostics(self) -> dict[str, np.ndarray]:
-        """By time, for the MPS methods.
+        """By time, for the MPS methods and the hierarchies.
 
         `"bond"` is the largest bond. The others are means over runs: `"discarded_weight"`, summed
         over all splits so far (NaN for TDVP); `"smallest_weight"`, the share of the norm in the
         weakest state of a full bond; and `"order_weight"`, (T, orders), each order's share of
-        the norm of the paper's hierarchy. That is measured on trajectories 0, 64, 128, …, and
-        its last entry includes all orders above 24.
+        the norm of the paper's hierarchy. `HierarchyMPS` measures that on trajectories 0, 64,
+        128, …, and its last entry includes all orders above 24.
         """
         moments, bond = self._tally.moments, self._tally.bond
         found = {name: moments[name].mean for name in DIAGNOSTICS if name in moments}
@@ -193,7 +193,7 @@ class Result:
         ]
         if self._record.sampled:
             largest = np.fmax.reduce(self._curves()[2], None)
-            lines.append(f"  {self.ntraj} runs, seed {self.seed}, standard error ≤ {largest:.2g}")
+            lines.append(f"  {self.ntraj} runs, seed {self.seed}, standard error <= {largest:.2g}")
         else:
             lines.append("  nothing was sampled")
         if self.method.readout == "linear":
@@ -206,7 +206,7 @@ class Result:
             accuracy, met = self._accuracy.of_values(self.states), self._accuracy.met
             parts = ", ".join(f"{part} {size:.2g}" for part, size in accuracy.largest.items())
             until = "at all times" if met else f"only until t = {self.trusted_until:g}"
-            lines.append(f"  estimated error ≤ {accuracy.worst:.2g} ({parts})")
+            lines.append(f"  estimated error <= {accuracy.worst:.2g} ({parts})")
             lines.append(f"  tol = {accuracy.tol:g} holds {until}")
         return "\n".join(lines)
 

@@ -57,9 +57,10 @@ class Tally:
                 f"Trajectories {twice} are in both results and would count twice. "
                 "Give each share its own range as ntraj."
             )
+        both = self.moments.keys() & other.moments.keys()  # an older version lacks some diagnostics
         return Tally(
             self.numbers | other.numbers,
-            {name: own + other.moments[name] for name, own in self.moments.items()},
+            self.moments | other.moments | {k: self.moments[k] + other.moments[k] for k in both},
             None if self.bond is None or other.bond is None else np.fmax(self.bond, other.bond),
             self.kept + other.kept,
         )

@@ -48,13 +48,18 @@ class Job:
         return worth_compiling(self.problem, self.method, len(self.grid), self.runs)
 
     @property
+    def precision(self) -> str:
+        """The dtype that the method works in."""
+        return "complex128" if self.method.ALWAYS_DOUBLE else self.dtype
+
+    @property
     def lanes(self) -> int:
         """The runs in the widest vector of any CPU, of which a batch should hold a multiple."""
         return 1 if not self.compiled else 8 if self.dtype == "complex128" else 16
 
     def backend(self, device: str) -> Backend:
         place = find_device(device)
-        return Backend(place, getattr(torch, self.dtype), self.compiled and place.type == "cpu")
+        return Backend(place, getattr(torch, self.precision), self.compiled and place.type == "cpu")
 
     def empty_tally(self) -> Tally:
         problem, d = self.problem, self.problem.model.dimension

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,12 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run import memory, workers
 from spinqsd_tn.run.batch import Job
+from spinqsd_tn.run.doubts import of_a_run
 from spinqsd_tn.run.ledger import Ledger
 from spinqsd_tn.run.options import Options
 
 _RUNS_WORTH_A_THREAD = 32
+BAR_DELAY = 1  # seconds before a progress bar appears
 
 
 class Run:
@@ -50,9 +53,11 @@ class Run:
         if stored is not None:
             self.start = self._resumed(stored)
 
-    def finish(self) -> tuple[Result, list[str]]:
-        """The result, and the reasons to doubt it."""
+    def finish(self, judged: bool = True) -> tuple[Result, list[str]]:
+        """The result, and if it is to be `judged` on its own, the reasons to doubt it."""
         job, options = self.job, self.options
+        for note in job.method.notes(job.problem) if judged else ():
+            warnings.warn(note, stacklevel=3)
         wanted = self.numbers - self.start.tally.numbers
         ledger = Ledger(self.start, options.checkpoint, options.deadline, self._bar(len(wanted)))
         if wanted:
@@ -67,7 +72,7 @@ class Run:
         elif self.cut_short:
             doubts.append("The timeout came before any run reached the last time: the rest is NaN.")
         if tally.numbers:
-            doubts += job.method.doubts(job.problem, result.diagnostics, job.dtype)
+            doubts += of_a_run(job, result.diagnostics) if judged else []
         return result, doubts
 
     def _work(self, wanted: Spans, ledger: Ledger) -> None:
@@ -113,7 +118,9 @@ class Run:
             )
         # A result that a timeout cut short may have been saved by hand.
         cut = stored.tally.numbers and np.isnan(stored.tally.moments["states"].mean).any()
-        return self.start if cut else stored
+        steps = (x.inputs["drive_times"].shape for x in (stored.record, self.start.record))
+        stored = stored if len(set(steps)) == 1 else stored._replace(in_flight=None)
+        return self.start if cut else stored._replace(record=self.start.record)
 
     def _bar(self, count: int) -> Any:
         if not self.options.progress or not count:
@@ -123,7 +130,9 @@ class Run:
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         name = type(self.job.method).__name__
         text = f"{name}, {count} runs" if self.job.sampled else name
-        return tqdm(desc=text, total=count, bar_format=layout, delay=1, leave=False, smoothing=0)
+        return tqdm(
+            desc=text, total=count, bar_format=layout, delay=BAR_DELAY, leave=False, smoothing=0
+        )
 
 
 def other_run(path: Path | None, argument: str) -> ValueError:

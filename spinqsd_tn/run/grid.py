@@ -1,4 +1,4 @@
-"""The steps of a run. They land on every pulse and breakpoint, and as a rule on every output."""
+"""The steps of a run. They land on every pulse and edge, and as a rule on every output."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -28,7 +28,7 @@ class Grid:
         assert method.dt is not None
         self.problem, self.times, dt = problem, problem.times, method.dt
         pulses = [pulse.time for pulse in problem.pulses]
-        self.stops = np.unique(np.concatenate([problem.times, problem.breakpoints, pulses]))
+        self.stops = np.unique(np.concatenate([problem.times, problem.edges, pulses]))
         scales = problem.scales
         haste = scales.haste[np.searchsorted(scales.edges, self.stops[:-1], "right") - 1]
         counts = np.ceil(np.diff(self.stops) * haste / dt - 1e-6).clip(1)
@@ -39,7 +39,8 @@ class Grid:
                 "the same units? If a large splitting is the cause, go to its rotating frame."
             )
         steps = interpolation.count_steps(problem.duration, dt)
-        self.interpolated = method.interpolates() and steps <= _MOST_NODES * (len(self.times) - 1)
+        few = steps <= _MOST_NODES * (len(self.times) - 1)
+        self.interpolated = method.interpolates() and few and not len(problem.edges)
         if self.interpolated:
             self.times = self.stops = interpolation.nodes(self.times[0], self.times[-1], steps)
             counts = haste = np.ones(steps)
@@ -48,15 +49,15 @@ class Grid:
         self._pulses: dict[float, list[np.ndarray]] = {}
         for pulse in problem.pulses:
             self._pulses.setdefault(pulse.time, []).append(pulse.unitary)
-        self._breakpoints = set(problem.breakpoints.tolist())
+        self._breakpoints = set(problem.edges.tolist())
 
     def __len__(self) -> int:
         return int(self._counts.sum())
 
     @property
     def lengths(self) -> np.ndarray:
-        """Of the steps between each stop and the next."""
-        return np.diff(self.stops) / self._counts
+        """Of the steps between each stop and the next, as they compare with dt."""
+        return np.diff(self.stops) * self._haste / self._counts
 
     def coarseness(self, order: float) -> float:
         """Σ hᵖ⁺¹ over the steps h, to which the error of a method of order p is proportional."""

@@ -39,7 +39,10 @@ class Ledger:
 
     @property
     def over(self) -> bool:
-        return self.stopped or time.time() > self.deadline
+        return self.stopped or self.left() < 0
+
+    def left(self) -> float:
+        return self.deadline - time.time()
 
     def resumable(self, wanted: Spans) -> list[Snapshot]:
         """The batches in flight that are still wanted. The others are dropped."""

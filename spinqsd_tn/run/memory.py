@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -12,8 +13,17 @@ from spinqsd_tn.methods.exact import Exact
 from spinqsd_tn.run.batch import Job
 
 _USABLE = 0.8
+_CGROUP_V2 = "", "memory.max", "memory.current", ("active_file", "inactive_file")
+_CGROUP_V1 = (
+    "memory",
+    "memory.limit_in_bytes",
+    "memory.usage_in_bytes",
+    ("total_active_file", "total_inactive_file"),
+)
 _CACHE = 6 * 2**20  # bytes that the inner loop should keep to on a CPU
-_COMPILED_BATCH = 2**26, 256  # bytes and runs in which kernels outweigh Python's part of a step
+# Kernels outweigh Python's part of a step from this many runs or bytes on, whichever comes first,
+# but in no less than the last figure.
+_COMPILED_RUNS, _COMPILED_BYTES, _COMPILED_LEAST = 256, 2**26, 2**23
 _SMALLEST_BATCH, _LARGEST_BATCH, _LARGEST_ON_GPU = 32, 1024, 2**15
 
 
@@ -28,19 +38,41 @@ def available(device: torch.device) -> float:
         for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 free.append(limit - taken)
-    with contextlib.suppress(OSError, ValueError, IndexError):
-        group = Path("/proc/self/cgroup").read_text().split("0::/")[1].strip()
-        for folder in (Path(group), *Path(group).parents):
-            with contextlib.suppress(OSError, ValueError):
-                free.append(
-                    int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()) - used.rss
-                )
-    return _USABLE * max(min(free), 0)
+    return _USABLE * max(min([*free, *_left_in_cgroups()]), 0)
+
+
+def _left_in_cgroups(root: Path = Path("/")) -> Iterator[int]:
+    """Under each limit of this process's control groups, such as a SLURM job's or a container's.
+
+    Other processes of the group count, but not the files that the kernel would drop from its cache.
+    """
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, path in (line.split(":", 2) for line in lines if line.count(":") > 1):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, limit, usage, caches = _CGROUP_V1 if controllers else _CGROUP_V2
+        group = Path(path.lstrip("/"))
+        for folder in (root / "sys/fs/cgroup" / mount / x for x in (group, *group.parents)):
+            with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                left = int((folder / limit).read_text())
+                with contextlib.suppress(OSError):
+                    left -= int((folder / usage).read_text())
+                    stat = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                    left += sum(int(stat.get(name, 0)) for name in caches)
+                yield left
+
+
+def with_slack(size: float) -> float:
+    """The allocator holds on to freed blocks of up to 32 MB, which weighs on a small run."""
+    return size + min(2 * size, 2**28)
 
 
 def batch_size(job: Job, count: int, given: int | None, device: torch.device, workers: int) -> int:
     """The batch for `count` runs, with `workers` sharing the device. MemoryError if none fits."""
-    problem, unit = job.problem, 16 if job.dtype == "complex128" else 8
+    problem, unit = job.problem, 16 if job.precision == "complex128" else 8
     spins, d = len(problem.model.bath), problem.model.dimension
     length = max(len(problem.times), len(job.grid.times))
     sizes = {
@@ -64,18 +96,21 @@ def batch_size(job: Job, count: int, given: int | None, device: torch.device, wo
     free = host if on_cpu else available(device)
     each += outputs * on_cpu + 1
     least = min(given or 1, count)
-    if shared + least * each > free:
-        way = "Lower batch_size." if shared + each <= free else _way_out(job, free / unit)
+    if (needed := with_slack(shared + least * each)) > free:
+        way = (
+            "Lower batch_size." if with_slack(shared + each) <= free else _way_out(job, free / unit)
+        )
         raise MemoryError(
-            f"{job.method} needs {_text(shared + least * each)} for {spins:,} spins, "
-            f"and {_text(free)} is free. {way}"
+            f"{job.method} needs {_text(needed)} for {spins:,} spins, "
+            f"and {_text(free)} is free. {' '.join([way, *job.method.notes(problem)])}"
         )
     if given:
         return given
     fitting = min((free / workers - shared) / each, host / workers / outputs)
-    cached = min(max(_CACHE / (active + 1), _SMALLEST_BATCH), _LARGEST_BATCH)
+    wanted = _CACHE / (active + 1)
     if job.compiled:  # kernels take a few runs at a time, so the cache is no limit
-        cached = max(cached, min(_COMPILED_BATCH[0] / each, _COMPILED_BATCH[1]))
+        wanted = max(min(_COMPILED_BYTES / each, _COMPILED_RUNS), _COMPILED_LEAST / each)
+    cached = min(max(wanted, _SMALLEST_BATCH), _LARGEST_BATCH)
     largest = max(int(min(fitting, cached if on_cpu else _LARGEST_ON_GPU)), 1)
     lanes = job.lanes if on_cpu and min(largest, count / workers) >= job.lanes else 1
     batches = math.ceil(count / (largest // lanes * lanes) / workers) * workers

@@ -12,12 +12,13 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import torch
 
+from spinqsd_tn import interrupt
 from spinqsd_tn.results.tally import Tally
 from spinqsd_tn.run.batch import Batch, Job
 from spinqsd_tn.run.ledger import Ledger, Snapshot
@@ -32,15 +33,23 @@ _QUEUED = 256  # batches that an executor of unknown size is given at a time
 
 
 def run_batch(
-    job: Job, task: Task, device: str, should_stop: Callable[[Batch], bool]
+    job: Job,
+    task: Task,
+    device: str,
+    should_stop: Callable[[Batch], bool],
+    left: Callable[[], float],
 ) -> list[Outcome]:
-    """One batch, or where the device runs out of memory its two halves, and so on."""
+    """One batch, or where the device runs out of memory its two halves, and so on.
+
+    `left` gives the seconds until the timeout.
+    """
     numbers, snapshot = task
     try:
         batch = Batch(job, numbers, device)
         if snapshot is not None:
             batch.restore(snapshot)
-        batch.run(should_stop)
+        with suppress(interrupt.StepInterruptedError), interrupt.after(left()):
+            batch.run(should_stop)
         return [(batch.tally(), batch.finished)]
     except torch.OutOfMemoryError:
         if len(numbers) == 1:
@@ -50,12 +59,12 @@ def run_batch(
             ) from None
     batch = None  # type: ignore[assignment]
     halves = np.array_split(numbers, 2)
-    return [x for half in halves for x in run_batch(job, (half, None), device, should_stop)]
+    return [x for half in halves for x in run_batch(job, (half, None), device, should_stop, left)]
 
 
 def run_here(job: Job, tasks: Iterator[Task], device: str, threads: int, ledger: Ledger) -> None:
     def work(task: Task) -> list[Outcome]:
-        return run_batch(job, task, device, ledger.should_stop)
+        return run_batch(job, task, device, ledger.should_stop, ledger.left)
 
     if threads == 1:
         for task in tasks:
@@ -112,8 +121,11 @@ def size_of(executor: Any) -> int:
 def _work(packed: bytes, task: Task, device: str, deadline: float) -> list[Outcome]:
     import cloudpickle
 
+    def left() -> float:
+        return deadline - time.time()
+
     with _one_thread():
-        return run_batch(cloudpickle.loads(packed), task, device, lambda _: time.time() > deadline)
+        return run_batch(cloudpickle.loads(packed), task, device, lambda _: left() < 0, left)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -22,6 +23,7 @@ from spinqsd_tn.studies.solve import plan, warn
 if TYPE_CHECKING:
     import xarray
 
+MAX_POINTS = 1_000_000
 _TAKEN = "observable time output expect stderr difference difference_stderr error ntraj method"
 
 
@@ -47,7 +49,8 @@ def sweep(
         A dataset with the parameters as its first axes, then `observable` and `time`. It holds
         `expect`, `stderr`, the `difference` from the first point, that difference's paired
         `difference_stderr`, each point's `ntraj` and `method`, and with `tol` the `error`.
-        Without `e_ops`, the observables are the entries of ρ.
+        Without `e_ops`, the observables are the entries of ρ. The attribute `timed_out` is 1 if
+        the timeout cut a point short.
 
     >>> import spinqsd_tn as sq
     >>> def model(g):
@@ -89,6 +92,7 @@ def sweep(
         doubts += [f"At {point}: {doubt}" for doubt in found]
         for name, value in _columns(result, first).items():
             columns.setdefault(name, []).append(value)
+    timed_out = int(any("timeout" in doubt for doubt in doubts))
     warn(doubts[:3] + [f"There are {len(doubts) - 3} more doubts."] * (len(doubts) > 3))
 
     problem, shape = problems[0], tuple(map(len, axes.values()))
@@ -103,19 +107,25 @@ def sweep(
         coordinates[name] = values if np.ndim(values) == 1 else list(map(str, values))
     arrays = {name: np.reshape(x, (*shape, *np.shape(x[0]))) for name, x in columns.items()}
     variables = {name: ((*axes, "observable", last)[: x.ndim], x) for name, x in arrays.items()}
-    return xarray.Dataset(variables, coordinates, {"seed": str(settings.seed)})
+    return xarray.Dataset(
+        variables, coordinates, {"seed": str(settings.seed), "timed_out": timed_out}
+    )
 
 
 def _axes(parameters: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
     if not isinstance(parameters, Mapping) or not parameters:
         raise TypeError("parameters must map each name to its values, as in {'angle': angles}.")
-    axes = {}
+    axes: dict[str, list[Any]] = {}
     for name, values in parameters.items():
         if not isinstance(name, str) or name in _TAKEN.split():
             raise ValueError(f"parameters cannot have the name {name!r}.")
-        axes[name] = (
-            list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
-        )
+        listed = isinstance(values, Iterable) and not isinstance(values, str)
+        room = MAX_POINTS // math.prod(len(x) for x in axes.values())
+        axes[name] = list(itertools.islice(values, room + 1)) if listed else []
+        if len(axes[name]) > room:
+            raise ValueError(
+                f"With parameters[{name!r}], the sweep has over {MAX_POINTS:,} points."
+            )
         if not axes[name]:
             raise ValueError(f"parameters[{name!r}] must list one value or more, not {values!r}.")
     return axes

@@ -14,6 +14,10 @@ from spinqsd_tn.systems import units
 from spinqsd_tn.systems.nucleus import Nucleus, arrays, listed
 
 _SECULAR_LIMIT = 0.05  # of a flip's amplitude
+_SECOND_ORDER = (
+    "The secular model leaves out terms of second order in the hyperfine couplings, which may "
+    "change phases by {phase:.2g} over this time. Pass secular=False."
+)
 
 
 class CentralSpin(checks.Frozen):
@@ -76,15 +80,18 @@ class CentralSpin(checks.Frozen):
             H, S[2] if (spin > 0.5 and (D or E)) or not B.any() else zeeman
         )
         L, chosen = basis.conj().T @ S @ basis, _indices(levels, spin)
-        tensors, gamma, j = arrays(listed(nuclei, "nuclei"))
+        nuclei = listed(nuclei, "nuclei")
+        tensors, gamma, j = arrays(nuclei)
         bath = SpinBath.from_tensors(tick * tensors, -tick * gamma * B, j, beta=0)
+        _warn_of_quadrupoles(nuclei)
+        neglected = None
         if secular:
-            _check_secular(L, energies, chosen, tensors, j)
+            neglected = tick * _second_order_rate(L, energies, chosen, tensors, j), _SECOND_ORDER
             L = np.array([np.diag(operator.diagonal()[chosen].real) for operator in L])
             energies, chosen = np.zeros(2), [0, 1]
         state = np.eye(len(energies))[chosen].sum(0) / np.sqrt(2)
         free = Model(np.diag(tick * energies), L, bath)
-        free._freeze(_time_unit=time_unit)
+        free._freeze(_time_unit=time_unit, _neglected=neglected)
         self._freeze(state=state, _free=free, _levels=chosen, _tick=tick)
 
     @property
@@ -115,7 +122,7 @@ class CentralSpin(checks.Frozen):
         unitaries = phases[:, :, None] * flip * phases[:, None].conj()
         sequence = zip(times, unitaries, strict=True)
         model = Model(free.static, free.L, free.bath, pulses=sequence)
-        model._freeze(_time_unit=free._time_unit)
+        model._freeze(_time_unit=free._time_unit, _neglected=free._neglected)
         return model
 
 
@@ -137,16 +144,30 @@ def _indices(levels: Any, spin: float) -> list[int]:
     return (spin - m).astype(int).tolist()
 
 
-def _check_secular(
+def _warn_of_quadrupoles(nuclei: list[Nucleus]) -> None:
+    if names := ", ".join(dict.fromkeys(x.isotope for x in nuclei if x.j > 0.5)):
+        warnings.warn(
+            f"The quadrupole term of {names} is not in the model. Unless the field lies along its "
+            "axis, it can change an echo entirely, as it does for an NV centre's own 14N.",
+            checks.AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def _second_order_rate(
     L: np.ndarray, energies: np.ndarray, chosen: list[int], tensors: np.ndarray, j: np.ndarray
-) -> None:
+) -> float:
+    """The shift Σ |V_ab|² / |E_a − E_b| of the two levels. Warns where the expansion fails."""
     flips = np.einsum("aik,nab->iknb", L[:, chosen], tensors)
     size = np.sqrt((abs(flips) ** 2).sum(3) @ (j * (j + 1) / 3))
     size[[0, 1], chosen] = 0
-    if (size > _SECULAR_LIMIT * abs(energies[chosen, None] - energies)).any():
+    gaps = abs(energies[chosen, None] - energies)
+    if (size > _SECULAR_LIMIT * gaps).any():
         warnings.warn(
             "The hyperfine couplings are not small beside the electron's level spacing, so the "
             "nuclei can flip it. Pass secular=False, or check field and zero_field_splitting.",
             checks.AccuracyWarning,
             stacklevel=3,
         )
+        return 0.0
+    return float((size**2 / np.maximum(gaps, 1e-300)).sum())

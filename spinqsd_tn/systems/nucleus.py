@@ -1,5 +1,6 @@
 """A nucleus and its hyperfine tensor."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -48,8 +49,10 @@ class Nucleus(checks.Frozen):
         39.8
         """
         r = units.vector(position, units.LENGTH, "position")
-        if (distance := np.linalg.norm(r)) == 0:
-            raise ValueError("position is that of the electron.")
+        if not 1e-30 < (distance := math.hypot(*r)) < 1e30:
+            raise ValueError(
+                "position is " + ("that of the electron." if distance < 1 else "too far.")
+            )
         size = _MU0_HBAR * units.ELECTRON_GAMMA * find_isotope(isotope).gamma / distance**3
         return cls(isotope, (size * (3 * np.outer(r, r) / distance**2 - np.eye(3)), "rad/s"), name)
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,17 +37,19 @@ COUPLING = Kind(
     "1.2 MHz",
 )
 
-_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_LONGEST = 2000  # characters of a quantity; the patterns below are slow on far longer ones
+_NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 _QUANTITY = re.compile(rf"\s*({_NUMBER}(?:(?:,?\s+){_NUMBER})*?)\s*((?:1/|[^\d\s.,+-]).*?)\s*")
 
 
 def split(value: Any, kind: Kind, name: str) -> tuple[np.ndarray, str]:
     """A quantity's numbers, and its unit. Only zero may go without one."""
     if isinstance(value, str):
-        match = _QUANTITY.fullmatch(value.replace("−", "-"))
+        plain = " ".join(value.replace("−", "-").split())
+        match = _QUANTITY.fullmatch(plain) if len(plain) <= _LONGEST else None
         if match is None or (match[2][0] in "eE" and match[2][1:2] in tuple("+-0123456789")):
             raise ValueError(
-                f"{name} must be a number and a unit, like {kind.example!r}, not {value!r}."
+                f"{name} must be a number and a unit, like {kind.example!r}, not {value!r:.80}."
             )
         numbers = [float(number) for number in match[1].replace(",", " ").split()]
         value = numbers[0] if len(numbers) == 1 else numbers, match[2]
@@ -63,7 +66,8 @@ def split(value: Any, kind: Kind, name: str) -> tuple[np.ndarray, str]:
 
 def to_si(value: Any, kind: Kind, name: str) -> np.ndarray:
     numbers, unit = split(value, kind, name)
-    return numbers * kind.units[unit]
+    with np.errstate(over="ignore"):
+        return checks.reals(numbers * kind.units[unit], name)
 
 
 def scalar(value: Any, kind: Kind, name: str) -> float:
@@ -95,11 +99,12 @@ def unit_of(unit: Any, kind: Kind, name: str) -> str:
     if not isinstance(unit, str) or (known := kind.find(unit)) is None:
         hint = " A rate in Hz would be ambiguous by 2π." if kind is RATE else ""
         raise ValueError(
-            f"The unit of {name} must be one of {', '.join(kind.units)}, not {unit!r}.{hint}"
+            f"The unit of {name} must be one of {', '.join(kind.units)}, not {unit!r:.80}.{hint}"
         )
     return known
 
 
+@lru_cache(1024)
 def _plain(unit: str) -> str:
-    unit = re.sub(r"\s", "", unit).casefold().replace("μ", "u")
+    unit = re.sub(r"\s", "", unit)[:40].casefold().replace("μ", "u")
     return re.sub(r"^(\w+?)(\^?-1|⁻¹)$", r"/\1", unit).removeprefix("1").replace("per", "/")

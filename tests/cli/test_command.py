@@ -1,7 +1,10 @@
 import csv
 import io
+import shutil
+import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import xarray
@@ -11,8 +14,11 @@ from spinqsd_tn.cli import main
 from spinqsd_tn.cli.build import Builder
 from tests.cases import case, flavin_tryptophan, small
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*is too low")  # the order of `STUDY`
 STUDIES = Path(__file__).parents[2] / "experiments" / "studies"
 SWEEP_FORMAT_1 = Path(__file__).parent / "sweep1.nc"
+WIDE = "{ start = 0, stop = 1, points = 1000000 }"
+SWEEP = '[sweep]\nfield = ["0 G", "1 mT"]\nstop = ["5 ns", "10 ns"]'
 STUDY = """
 [radical_pair]
 field = "1 mT"
@@ -95,7 +101,22 @@ def test_nothing_is_overwritten_unasked():
         ("seed = 1", "seed = ", "not valid TOML.*line"),
         ("[radical_pair]", "format = 2\n[radical_pair]", "format 2"),
         ("[solve]", "[sweep]\ntheta = [1]\n[solve]", "theta_degrees"),
+        ('"1 mT"', '"50 nT"\ntheta_degrees = 30', "toml: The unit of field must be"),
+        ('"1 mT"', '"0 0 1 mT"\ntheta_degrees = 30', "field must be one number"),
+        ('"1 mT"', "[" * 5000 + "]" * 5000, "nested too deeply"),
+        ("seed", "a." * 20_000 + "b", "line 12: it is nested too deeply"),
+        (
+            '"nuclei.csv"',
+            "[" + 200 * '{isotope="1H", hyperfine="1 G", count=100000},' + "]",
+            "limit",
+        ),
+        (
+            "[solve]",
+            f"[sweep]\nphi_degrees = {WIDE}\ntheta_degrees = {WIDE}\n[solve]",
+            "points; the limit",
+        ),
     ],
+    ids=lambda text: text[:30],
 )
 def test_a_mistake_gives_one_message(old, new, message):
     Path("study.toml").write_text(STUDY.replace(old, new))
@@ -127,20 +148,58 @@ def test_compare_bath_and_version_print(capsys):
     )
 
 
-def test_a_sweep_of_format_1_opens(capsys):
-    spinqsd(f"plot {SWEEP_FORMAT_1} -o a.png")
-    Path("study.toml").write_text(
-        STUDY + '[sweep]\nfield = ["0 G", "1 mT"]\nstop = ["5 ns", "10 ns"]'
-    )
+@pytest.mark.parametrize("stored", ["sweep1.nc", "sweep2.nc"])
+def test_sweeps_of_every_format_open(stored, capsys):
+    stored = Path(__file__).parent / stored
+    spinqsd(f"plot {stored} -o a.png")
+    Path("study.toml").write_text(STUDY + SWEEP)
     spinqsd("run study.toml -o new.nc")
     capsys.readouterr()
     tables = []
-    for name in (SWEEP_FORMAT_1, "new.nc"):
+    for name in (stored, "new.nc"):
         spinqsd(f"export {name}")
         text = capsys.readouterr().out
         assert text.startswith("field (mT),stop (ns),time (ns),singlet,singlet stderr")
         tables.append(np.loadtxt(io.StringIO(text), delimiter=",", skiprows=1))
     assert np.allclose(*tables, atol=1e-4)
+
+
+@pytest.mark.parametrize("isotope", ["1H", "2H"])  # another spin, and the same spin
+def test_a_sweep_is_complete_only_for_the_same_nuclei(isotope, capsys):
+    Path("study.toml").write_text(STUDY + "timeout_seconds = 1e6\n" + SWEEP)
+    for _ in range(2):
+        spinqsd("run study.toml -o a.nc")
+    assert "is complete" in capsys.readouterr().err
+    Path("nuclei.csv").write_text(f"name,isotope,a (mT)\nN5,{isotope},0.5\n")
+    with pytest.raises(SystemExit, match="another study"):
+        spinqsd("run study.toml -o a.nc")
+    assert not list(Path().glob("*.parts"))
+
+
+def test_a_sweep_of_format_1_is_complete_with_a_warning(capsys):
+    Path("study.toml").write_text(STUDY + SWEEP)
+    spinqsd(f"run study.toml -o {shutil.copy(SWEEP_FORMAT_1, 'a.nc')}")
+    assert "whether the isotopes are still the same" in capsys.readouterr().err
+
+
+def test_a_sweep_with_a_changed_value_is_damaged():
+    with h5py.File(shutil.copy(SWEEP_FORMAT_1.with_name("sweep2.nc"), "a.nc"), "r+") as file:
+        file["expect"][0, 0, 0, 1] += 1e-9
+    with pytest.raises(SystemExit, match="checksum"):
+        spinqsd("export a.nc")
+
+
+def test_no_name_takes_anothers_column_or_starts_a_formula(monkeypatch):
+    names = ["time", "z stderr", "z", "\r=1+1", "a\n@b", "σ"]
+    e_ops = {name: (k + 1) * sq.sigmaz() for k, name in enumerate(names)}
+    sq.solve(*small()[:3], e_ops, method=sq.Exact()).save("a.nc")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252", newline=""))
+    spinqsd("export a.nc")
+    sys.stdout.seek(0)
+    header, first, *_ = csv.reader(sys.stdout)
+    assert len(set(header)) == len(first) == 13
+    assert list(map(float, [first[0], *first[1::2]])) == pytest.approx(range(7))
+    assert header[7] == "'\r=1+1"
 
 
 def test_the_compass_has_its_yield():

@@ -68,7 +68,13 @@ def solve(state=(1, 0), tlist=(0, 1), e_ops=None, **keywords):
         (lambda: solve(executor=4), "executor"),
         (lambda: sq.compare(*small(), methods=[sq.Exact()], tol=0.1), "tol"),
         (lambda: sq.compare(*small(), methods=[]), "methods"),
-        (lambda: sq.solve(*small(H=[X, [Z, lambda t: t > 0.3]])), "breakpoints"),
+        (lambda: sq.solve(*small(H=[X, [Z, lambda t: np.sin(1e9 * t)]])), "too fast"),
+        (lambda: small(H=[X, [Z, ([0, 2, 1], [0, 1, 2])]]), r"times of H\[1\]\[1\] must rise"),
+        (lambda: small(H=[X, [Z, ([0, 1, 2], [0, 1])]]), "one length"),
+        (lambda: small(H=qutip.liouvillian(qutip.sigmax())), "H is a superoperator"),
+        (lambda: small(H=qutip.QobjEvo(lambda t: t * qutip.sigmax())), "QobjEvo of a function"),
+        (lambda: sq.sweep(print, {"a": range(10**12)}, [1, 0], [0, 1]), "over 1,000,000 points"),
+        (lambda: sq.sweep(print, dict.fromkeys("abcd", range(999)), [1], [0]), "'c'.*points"),
         (lambda: sq.solve(*small(H=[X, [Z, lambda t: 1j]])), "not Hermitian"),
     ],
 )
@@ -101,3 +107,10 @@ def test_both_grids_give_the_ohmic_correlation(grid):
         np.array([0, 1.0]),
     )
     assert bath.correlation(t)[:, 0, 0] == pytest.approx(0.75 / (1 + 1j * t) ** 2, abs=1e-3)
+
+
+def test_a_unit_vector_in_single_precision_is_a_pure_state():
+    vectors = np.random.default_rng(0).normal(size=(50, 3)).astype(np.float32)
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    assert (np.linalg.norm(vectors.astype(float), axis=1) > 1 + 1e-8).any()
+    assert sq.SpinBath(np.ones(50), 1, polarization=vectors).is_pure

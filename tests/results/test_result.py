@@ -75,6 +75,36 @@ def runs_of_format_2():
     return {k: sq.solve(*problem, method=x, ntraj=2, seed=3) for k, x in methods.items()}
 
 
+def run_of_format_3():
+    """The call that wrote `format3.nc`."""
+    problem = small(H=[sq.sigmax(), [sq.sigmaz(), lambda t: np.cos(t) * (t > 0.4)]])
+    return sq.solve(*problem, method=sq.Hierarchy(3, dt=0.05), ntraj=2, seed=3)
+
+
+def test_a_file_of_format_3_opens_whole():
+    assert_same(sq.load(FORMAT_1.with_name("format3.nc")), run_of_format_3(), atol=1e-6)
+
+
+def test_what_is_printed_survives_a_western_windows_console():
+    problem = small()
+    comparison = sq.compare(*problem, methods=[sq.DirectMPS(), sq.Exact()], ntraj=2)
+    printed = share(2), sq.solve(*problem, tol=0.01), comparison, sq.gaussianity(*small(n=2))
+    assert all(str(x).encode("cp1252") for x in (*printed, problem[0]))
+
+
+def test_saving_waits_for_a_file_that_is_in_use(tmp_path, monkeypatch):
+    replace, refusals = Path.replace, [PermissionError(13, "in use")] * 2
+
+    def busy(self, target):
+        if refusals:
+            raise refusals.pop()
+        return replace(self, target)
+
+    monkeypatch.setattr(Path, "replace", busy)
+    share(2).save(tmp_path / "a.nc")
+    assert not refusals and sq.load(tmp_path / "a.nc").ntraj == 2
+
+
 def test_files_of_format_2_open_whole_and_a_seed_keeps_its_phases():
     for name, result in runs_of_format_2().items():
         assert_same(sq.load(FORMAT_1.with_name(f"format2_{name}.nc")), result, atol=1e-6)

@@ -1,3 +1,4 @@
+import itertools
 import multiprocessing
 import os
 import resource
@@ -35,18 +36,24 @@ def run(path=None, **keywords):
     )
 
 
-def run_saving_often(path, started):
-    ledger.SAVE_EVERY, ledger._SAVING_SHARE, write = 0.01, 1, files.write
-    files.write = lambda *arguments: (write(*arguments), started.set())
-    run(path, ntraj=100)
+def run_until_killed(path, calls, started):
+    """Saves at every step, and dies at a given call into the files or the steps."""
+    ledger.SAVE_EVERY, ledger._SAVING_SHARE, left = -1, -1e-9, itertools.count(calls, -1)
+
+    def mortal(function):
+        return lambda *x: function(*x) if next(left) else os.kill(os.getpid(), signal.SIGKILL)
+
+    os.fsync, files.replace_file = mortal(os.fsync), mortal(files.replace_file)
+    Batch._arrive, Batch.snapshot = mortal(Batch._arrive), mortal(Batch.snapshot)
     started.set()
+    run(path, ntraj=40, method=sq.HierarchyMPS(4, dt=0.07))
 
 
 def child(target, *arguments):
     started = PROCESSES.Event()
     process = PROCESSES.Process(target=target, args=(*arguments, started))
     process.start()
-    assert started.wait(120)
+    assert started.wait(3600)
     return process
 
 
@@ -59,15 +66,15 @@ def assert_equal(first, second):
 
 def test_a_run_killed_at_20_random_moments_equals_the_unbroken_one(tmp_path):
     path, counts = tmp_path / "run.nc", []
-    for pause in np.random.default_rng(0).uniform(0, 0.4, 20):
-        process = child(run_saving_often, path)
-        time.sleep(pause)
-        process.kill()
+    for calls in np.random.default_rng(0).integers(6, 30, 20).tolist():
+        process = child(run_until_killed, path, calls)
         process.join()
+        assert process.exitcode == -signal.SIGKILL
         counts.append(sq.load(path).ntraj)
     assert counts == sorted(counts)
-    assert any(0 < count < 100 for count in counts)
-    assert_equal(run(path, ntraj=100), run(ntraj=100, batch_size=100))
+    assert 0 < counts[-1] < 40
+    call = {"ntraj": 40, "method": sq.HierarchyMPS(4, dt=0.07)}
+    assert_equal(run(path, **call), run(batch_size=40, **call))
 
 
 def run_until_signalled(path, number, started):

@@ -1,6 +1,5 @@
 import multiprocessing
 import os
-import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 
 import spinqsd_tn as sq
 from spinqsd_tn.methods.auxiliary import AuxiliaryStates
+from spinqsd_tn.run import driver
 from tests.cases import small
 
 
@@ -92,21 +92,21 @@ def test_a_trajectory_that_is_not_finite_stops_the_run_with_its_number(monkeypat
         run(method=sq.Hierarchy(), ntraj=range(40, 45))
 
 
-def test_a_timeout_returns_the_finished_runs():
-    began = time.time()
+def test_a_timeout_returns_the_finished_runs(ticking):
     with pytest.warns(sq.AccuracyWarning, match="timeout came after"):
         result = run(ntraj=10**7, batch_size=2, timeout=3, keep_runs=False)
-    assert time.time() - began < 30
+    assert ticking[0] < 3.03
     assert np.allclose(result.states, run(ntraj=result.ntraj).states)
 
 
-def test_a_timeout_within_a_lone_run_returns_the_early_times():
+def test_a_timeout_within_a_lone_run_returns_the_early_times(ticking):
     with pytest.warns(sq.AccuracyWarning, match="NaN"):
         result = sq.solve(*small(np.inf), method=sq.DirectMPS(dt=1e-6), timeout=0.2)
     assert result.expect["z"][0] == pytest.approx(1)
     assert np.isnan(result.expect["z"][-1])
 
 
-def test_a_long_run_shows_its_progress(capsys):
-    run(lambda t: time.sleep(1e-3) or 1, method=sq.Hierarchy(dt=2e-3), progress=True)
+def test_a_long_run_shows_its_progress(capsys, monkeypatch):
+    monkeypatch.setattr(driver, "BAR_DELAY", 0)
+    run(progress=True)
     assert "%|" in capsys.readouterr().err

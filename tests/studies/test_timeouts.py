@@ -1,6 +1,5 @@
 """Searches that run out of time. Here the clock moves only with the steps that are taken."""
 
-import time
 import warnings
 
 import numpy as np
@@ -10,45 +9,19 @@ from hypothesis import strategies as st
 
 import spinqsd_tn as sq
 from spinqsd_tn.run import ledger
-from spinqsd_tn.run.batch import Batch
 from tests.cases import PAULI, golden
 
 X = sq.sigmax()
 HOT = sq.Model(X, [sq.sigmaz(), 0, 0], sq.SpinBath([0.6] * 8, 1, beta=0))
 
 
-@pytest.fixture
-def ticking(monkeypatch):
-    """Each step takes 10 ms, and nothing else takes any time."""
-    now, run = [0.0], Batch.run
-
-    def timed(self, should_stop):
-        def tick(batch):
-            now[0] += 0.01
-            return should_stop(batch)
-
-        run(self, tick)
-
-    monkeypatch.setattr(Batch, "run", timed)
-    for module in (
-        "run.ledger",
-        "run.options",
-        "studies.tolerance.clock",
-        "studies.tolerance.trials",
-    ):
-        clock = type("Clock", (), {"time": lambda: now[0], "monotonic": lambda: now[0]})
-        monkeypatch.setattr(f"spinqsd_tn.{module}.time", clock)
-    return now
-
-
-def test_a_problem_out_of_reach_comes_back_on_time_and_says_so():
+def test_a_problem_out_of_reach_comes_back_on_time_and_says_so(ticking):
     model = sq.Model(X, sq.jmat(0.5), sq.SpinBath(np.linspace(0.3, 1, 24), 0, beta=0))
-    began = time.time()
     with pytest.warns(sq.AccuracyWarning, match="timeout"):
         result = sq.solve(
-            model, [1, 0], np.linspace(0, 100, 11), PAULI, tol=1e-3, timeout=3, seed=1
+            model, [1, 0], np.linspace(0, 100, 11), PAULI, tol=1e-3, timeout=1, seed=1
         )
-    assert time.time() - began < 20
+    assert ticking[0] < 1.02
     assert result.trusted_until < 100
     assert result.error["z"][-1] > 1e-2
 

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from spinqsd_tn.systems import read_nuclei
+from spinqsd_tn.systems import Nucleus, read_nuclei
 
 CLEAN = "name,isotope,a (MHz)\nN5,14N,14.5\nH1,1H,-0.25\n"
 ORCA = """
@@ -42,6 +42,7 @@ def molecule(units="MHz", **extra):
     return json.dumps({"info": {"units": units}, "data": data})
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "text",
     [
@@ -57,6 +58,10 @@ def molecule(units="MHz", **extra):
         "# name isotope a (MHz)\nN5   ¹⁴N  1.45E+01\n# a comment\nH1   H    −0.25",
         "name\tisotope\ta\n\t\tkHz\nN5\tN-14\t14,500.0\nH1\t1H\t-250",
         "| nucleus | element | a |\n|---|---|---|\n| N5 | N | 14.5 MHz |\n| H1 | H | -250 kHz |",
+        "name,isotope,A(iso) (MHz)\nN5,14N,14.5\nH1,1H,-0.25",
+        "name,isotope,A/2π (kHz)\nN5,14N,14500\nH1,1H,-250",
+        'name,isotope,"a\n(2π×MHz)",note\nN5,14N,14.5,"two\nlines"\nH1,1H,-0.25,5" tube',
+        "/" * 60 + "\n" + CLEAN,
         "name,isotope,Axx_MHz,Ayy_MHz,Azz_MHz\nN5,14N,14.5,14.5,14.5\nH1,1H,-.25,-.25,-.25",
     ],
 )
@@ -89,7 +94,22 @@ def test_files_as_people_save_them_read_as_the_clean_one(read, text):
         (ORCA[:-30], "line 11: .*HFC matrix"),
         (ORCA.replace("(2 nuclei)", "(3 nuclei)"), "2 of 3"),
         (b"PK\x03\x04", "CSV"),
+        ("Nucleus,A (MHz)\n0N,28\n1H,-64\n2H,-64", "numbered atoms"),
+        ("ion,Axx (MHz),Ayy (MHz),Azz (MHz)\n1,1,1,-2\nisotope,a (mT)\n1H,1", "line 1: .*isotope"),
+        ("a (mT)\n1,2\nisotope,a (mT)\n1H,1", "line 2 belongs to another table"),
+        (" Dipolar hyperfine coupling parameters (MHz)\n ion A_xx A_yy A_zz\n 1 1 1 -2", "VASP"),
+        (" Entering Link 1 = l1.exe\n Atom a\n 1 2", "Gaussian log.*Those that are read"),
+        ('<?xml version="1.0"?>\n<spin_system/>', "SpinXML"),
+        ("$Calculation_Status\n", "ORCA property file"),
+        ('{"C1": {"par": 3, "perp": 2}}', "Those that are read"),
+        ("[" * 50_000, "nested too deeply"),
+        ("3\n\n13C 1 2 3\n", "line 1: .*3 atoms"),
+        ("isotope,a/2π (mT)\n1H,1", "no line is a header"),
+        ("isotope,a (mT)\n195Pt,1", "line 2: .*Those known are 1H, 2H"),
+        ("isotope,a (mT),count\n" + "1H,1,100000\n" * 200, "line 102: .*limit"),
+        (ORCA.replace("-4.0000", "*******"), "line 3: .*HFC matrix"),
     ],
+    ids=lambda value: repr(value)[:40],
 )
 def test_what_is_unclear_gets_its_place_and_cause(read, text, message):
     with pytest.raises(ValueError, match=message):
@@ -125,3 +145,52 @@ def test_a_selection_keeps_its_order_and_must_exist(read):
     assert [x.name for x in read(CLEAN, select=["h1", "N5"])] == ["H1", "N5"]
     with pytest.raises(ValueError, match=r"'N7' is not among its nuclei \(N5, H1\)"):
         read(CLEAN, select=["N7"])
+
+
+@pytest.mark.parametrize(
+    ("text", "note", "count"),
+    [
+        ("* O   R   C   A *" + ORCA.replace(" (2 nuclei)", ""), "did not end normally", 2),
+        (ORCA.replace("Total HFC", "Raw EFG"), "0N has no HFC matrix", 1),
+        (CLEAN.replace("14.5", "14.50(2)").replace("-0.25", "-0.25 ± 0.1"), "uncertainties", 2),
+        ("isotope,,a (mT)\n1H,0.3,1", "column 2 has no title", 1),
+        ("C1,13,1.5\n" + CLEAN, "line 1 lies above the header", 2),
+        ("isotope,Apar,Aperp,x,y,z,unit\n13C,1,2,0,0,1,kHz", "nothing is added from 'x'", 1),
+        ('isotope,a (mT),note\n1H,1,"a\n1H,2,b"', "lines 2 to 3 are one row", 1),
+        ("Nucleus,a (mT)\n2H,1", "read as an isotope", 1),
+        ("1\n\nC 0 0 3 0.1\n", "columns after", 1),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_nothing_is_left_out_without_a_word(read, text, note, count):
+    with pytest.warns(UserWarning, match=note):
+        assert len(read(text)) == count
+
+
+def test_a_contact_term_adds_to_the_dipole_at_its_position(read):
+    for text, unit in (("A (MHz),x (A),y (A),z (A)", None), ("Aiso,x (A),y (A),z (A)", "MHz")):
+        (carbon,) = read(f"isotope,{text}\n13C,0.5,0,0,3", unit=unit)
+        assert carbon.hyperfine("MHz") == pytest.approx(np.diag([-0.24, -0.24, 1.97]), abs=0.005)
+
+
+def test_numbered_atoms_are_names_once_the_isotope_is_given(read):
+    nuclei = read("Nucleus,a (MHz)\n1H,1\n2H,1\n3H,1", isotope="1H")
+    assert [(x.name, x.isotope) for x in nuclei] == [(f"{k}H", "1H") for k in (1, 2, 3)]
+
+
+def test_an_xyz_file_gives_positions_in_angstrom(read):
+    _, germanium = read("2\nbath\n13C 1.0 2.0 3.0\n73Ge -2.0 0.5 4.0\n")
+    expected = Nucleus.at("73Ge", "-0.2 0.05 0.4 nm")
+    assert germanium.j == 4.5
+    assert germanium.hyperfine("kHz") == pytest.approx(expected.hyperfine("kHz"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_table_with_no_header_takes_the_titles_given(read):
+    options = {"unit": "kHz", "isotope": "13C"}
+    first, _ = read(
+        "# NV\n1 2.0 5 6 7\n2 3.0 8 9 1\n", columns=["name", "", "Axx", "Ayy", "Azz"], **options
+    )
+    assert first.hyperfine("kHz") == pytest.approx(np.diag([5, 6, 7]))
+    with pytest.raises(ValueError, match="line 2: it does not have 2 cells"):
+        read("# NV\n1 2.0 5 6 7\n", columns=["name", "a"], **options)

@@ -36,7 +36,7 @@ class Sweeps(ABC):
         self.problem, self.sites, frame, level_weight, state, self.max_bond, self.runner = start
         self.gauged, self.level_weight = level_weight is not None, level_weight or 1.0
         self.backend, self.count = self.sites.backend, len(state.log_norm)
-        self.turning = cached_by_step(self._turning)
+        self.turning = cached_by_step(self._turning, self.problem)
         self.steps = 0  # since the start, the last pulse or the last breakpoint
         zero = torch.zeros_like(state.log_norm)
         self.frame = frame

@@ -42,8 +42,8 @@ class Tebd(Sweeps):
             H = np.einsum("napq,aij->npiqj", own, system, optimize=True)
             size = H.shape[1] * H.shape[2]
             self._spectra.append(np.linalg.eigh(H.reshape(-1, size, size)))
-        self._gates = cached_by_step(self._build_gates)
-        self._free = cached_by_step(self._propagator)
+        self._gates = cached_by_step(self._build_gates, self.problem)
+        self._free = cached_by_step(self._propagator, self.problem)
 
     def step(self, t: float, dt: float, mean: Tensor | None) -> None:
         if self.problem.model.drives:

@@ -9,7 +9,8 @@ import numpy as np
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
-from spinqsd_tn.run.grid import Grid
+from spinqsd_tn.run.batch import Job
+from spinqsd_tn.run.doubts import round_off
 from spinqsd_tn.studies import pairs
 from spinqsd_tn.studies.tolerance import estimates
 from spinqsd_tn.studies.tolerance.estimates import Bias, Noise, Pair, Ranges
@@ -19,8 +20,6 @@ from spinqsd_tn.studies.tolerance.steps import Steps
 from spinqsd_tn.studies.tolerance.trials import Trials
 
 _FIRST_RUNS = 32
-_ROUND_OFF = {"complex128": 1e-11, "complex64": 2e-5}
-_DRIFT = 0.4  # of the machine's epsilon, in each step
 _FAR_MARGIN = 2.0  # a ladder that is still beyond tol has not shown its rate, and promises too much
 
 
@@ -79,8 +78,8 @@ class Search:
             ladder = self.ladder.bias(plan.rungs)
         elif self.can_climb(method):
             ladder = self.ladder.guess(method)
-        dtype, count = self.trials.options.dtype, len(Grid(self.trials.problem, method))
-        fixed = max(_ROUND_OFF[dtype], _DRIFT * count * float(np.finfo(dtype).eps)) * self.widths
+        job = Job(self.trials.problem, method, 0, self.trials.options.dtype, frozenset(), False)
+        fixed = round_off(job) * self.widths
         if stricter := method.stricter(self.trials.problem):
             count = max([least, *(pair.runs for pair in plan.pairs)])
             fixed = fixed + Bias.of(self.trials.gap(Pair(method, stricter, count)), 1 / 3).coarse

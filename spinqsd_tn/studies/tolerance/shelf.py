@@ -59,8 +59,9 @@ class Shelf:
         if options.checkpoint is not None and worth and self.best is not before:
             self.best.save(options.checkpoint)
 
-    def tidy(self) -> None:
-        if self.folder is not None and self._met():
+    def tidy(self, ended: bool) -> None:
+        """Remove the trial runs, unless a later call can go on from them."""
+        if self.folder is not None and (ended or self._met()):
             shutil.rmtree(self.folder, ignore_errors=True)
 
     def _met(self) -> bool:

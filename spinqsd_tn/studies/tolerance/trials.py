@@ -76,7 +76,7 @@ class Trials:
             self.problem, method, Spans.of(numbers), replace(options, checkpoint=path, thrifty=True)
         )
         began = time.monotonic()
-        result, _ = run.finish()
+        result, _ = run.finish(judged=False)
         if not run.cut_short and not run.start.tally.numbers and not run.start.in_flight:
             self.clock.note(self.costs(method).of(len(numbers)), time.monotonic() - began)
         if run.cut_short and not run.finished:

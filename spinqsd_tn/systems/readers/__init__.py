@@ -1,14 +1,16 @@
 """Reading nuclei from a user's file."""
 
 import codecs
+import itertools
 import os
 import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+from spinqsd_tn.systems.isotopes import find_isotope
 from spinqsd_tn.systems.nucleus import Nucleus
-from spinqsd_tn.systems.readers import molecule, orca, table
+from spinqsd_tn.systems.readers import formats, molecule, orca, table, xyz
 
 
 def read_nuclei(
@@ -17,8 +19,9 @@ def read_nuclei(
     select: Iterable[str] | None = None,
     unit: str | None = None,
     isotope: str | None = None,
+    columns: Iterable[str] | None = None,
 ) -> list[Nucleus]:
-    """The nuclei of a table, of RadicalPy's molecule JSON, or of ORCA's output.
+    """The nuclei of a table, an .xyz file, RadicalPy's molecule JSON, or ORCA's output.
 
     The format is told from the content. What the file holds beyond the theory, such as
     quadrupole terms, is left out with a warning.
@@ -28,18 +31,15 @@ def read_nuclei(
         select: The names of the nuclei to keep, in this order.
         unit: The unit of the numbers, for a file that states none.
         isotope: The isotope, for a table that states none.
+        columns: The titles of the columns, for a table with no header. An empty one skips its
+            column.
 
     Raises:
         ValueError: With the place in the file and the cause.
     """
     text, notes = read_text(path), list[str]()
     try:
-        if re.match(r'(\s*//.*)*\s*(\{|\[\s*[{\["])', text):
-            nuclei = molecule.parse(text, unit, notes)
-        elif orca.recognised(text):
-            nuclei = orca.parse(text, notes)
-        else:
-            nuclei = table.parse(text, unit, isotope, notes)
+        nuclei = parse(text, unit, isotope, _titles(columns), notes)
         if not nuclei:
             raise ValueError("it holds no nuclei.")
         if select is not None:
@@ -49,6 +49,35 @@ def read_nuclei(
     for note in dict.fromkeys(notes):
         warnings.warn(f"{path}: {note}", stacklevel=2)
     return nuclei
+
+
+def parse(
+    text: str, unit: str | None, isotope: str | None, columns: list[str] | None, notes: list[str]
+) -> list[Nucleus]:
+    if columns is not None:
+        return table.parse(text, unit, isotope, columns, notes)
+    lines = (line for line in map(str.strip, text.split("\n")) if line and line[:2] != "//")
+    if re.match(r'\{|\[\s*[{\["]', " ".join(itertools.islice(lines, 2))):
+        nuclei = molecule.parse(text, unit, notes)
+    elif orca.recognised(text):
+        nuclei = orca.parse(text, unit, notes)
+    else:
+        formats.refuse_others(text)
+        if xyz.recognised(text):
+            return xyz.parse(text, unit, isotope, notes)
+        return table.parse(text, unit, isotope, None, notes)
+    if isotope and any(x.isotope != find_isotope(isotope).name for x in nuclei):
+        notes.append(f"it states its isotopes, so isotope={isotope!r} is not used.")
+    return nuclei
+
+
+def _titles(columns: Iterable[str] | None) -> list[str] | None:
+    if columns is None:
+        return None
+    titles = columns.split(",") if isinstance(columns, str) else list(columns)
+    if not all(isinstance(title, str) for title in titles):
+        raise TypeError(f"columns must list titles such as 'Axx', not {columns!r:.80}.")
+    return [title.strip() for title in titles]
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -65,7 +94,8 @@ def read_text(path: str | os.PathLike[str]) -> str:
             text = data.decode("utf-8-sig")
         except UnicodeDecodeError:
             text = data.decode("cp1252", "replace")
-    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a\0").replace("\xa0", " ")
+    text = re.sub(r"\r+\n?", lambda x: "\n" * (1 if x[0][-1] == "\n" else len(x[0])), text)
+    text = text.rstrip("\x1a\0").replace("\xa0", " ")
     return re.sub(r"(?m)^```\w*$", "", text)  # the fence of something pasted from Markdown
 
 

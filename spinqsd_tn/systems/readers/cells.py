@@ -3,11 +3,18 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
+
+from spinqsd_tn.systems.readers.formats import READ
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _NUMBER = re.compile(r"([+-]?[\d.,']*\d[.,]?(?:[ed][+-]?\d+)?) ?([^\W\d].*)?", re.IGNORECASE)
+_UNCERTAINTY = re.compile(
+    r"(?<=[\d.,]) ?(\(\d+([.,]\d+)?\)|(±|\+/?-) ?\d*[.,]?\d+(e[+-]?\d+)?)", re.I
+)
+_OPEN_QUOTE = re.compile(r'(^|[,;\t|]) ?"[^"]*$')
+_LONGEST_CELL, _MOST_LINES_A_CELL, _MOST_TITLE_LINES = 120, 30, 200
 
 
 class Row(NamedTuple):
@@ -15,30 +22,81 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def split_table(text: str, score: Callable[[list[str]], int]) -> tuple[list[Row], str]:
+Score = Callable[[list[str]], int]
+
+
+def split_table(text: str, score: Score, notes: list[str]) -> tuple[list[Row], str]:
     """The rows from the header on, and the delimiter. A header is the line of highest `score`."""
-    lines = unicodedata.normalize("NFKC", text).replace("\ufeff", "").split("\n")
-    best, first, delimiter = 0, 0, ","
-    for index, line in enumerate(lines[:200]):
-        for candidate in _DELIMITERS:
-            if (found := score(_cells(line.lstrip("#% "), candidate))) > best:
-                best, first, delimiter = found, index, candidate
+    lines = list(_lines(text, notes))
+    scores = [best_split(line, score) for _, line in lines[:_MOST_TITLE_LINES]]
+    first = max(range(len(scores)), key=lambda k: scores[k][0])
+    best, delimiter = scores[first]
     if not best:
         raise ValueError(
             "no line is a header with a column of couplings or positions, such as "
-            "'isotope, a (mT)' or 'isotope, Axx (MHz), Axy (MHz), …'."
+            "'isotope, a (mT)' or 'isotope, Axx (MHz), Axy (MHz), …'. Add one, or give columns. "
+            f"Or is it another format? {READ}"
         )
-    rows = [Row(first + 1, _cells(lines[first].lstrip("#% "), delimiter))]
-    for number, line in enumerate(lines[first + 1 :], first + 2):
+    header = Row(lines[first][0], _cells(lines[first][1].lstrip("#% "), delimiter))
+    for row in _rows(lines[:first], delimiter):
+        if any(scores[k][0] for k in range(first) if lines[k][0] < row.line) and _is_data(row):
+            raise ValueError(f"line {row.line} belongs to another table than line {header.line}.")
+        if _is_data(row):
+            notes.append(f"line {row.line} lies above the header, and is left out.")
+    rows = _rows(lines[first + 1 :], delimiter)
+    return [header, *(row for row in rows if row.cells != header.cells)], delimiter
+
+
+def split_rows(text: str, count: int, notes: list[str]) -> tuple[list[Row], str]:
+    """The rows of a table with no header and `count` columns, and the delimiter."""
+    lines = list(_lines(text, notes))
+    for delimiter in _DELIMITERS:
+        if len(next(_rows(lines, delimiter), Row(0, [])).cells) == count:
+            return list(_rows(lines, delimiter)), delimiter
+    line = next(_rows(lines, " "), Row(1, [])).line
+    raise ValueError(f"line {line}: it does not have {count} cells, as columns has.")
+
+
+def best_split(line: str, score: Score) -> tuple[int, str]:
+    """A line's highest score as a header, and the delimiter that gives it."""
+    found = ((score(_cells(line[:5000].lstrip("#% "), mark)), mark) for mark in _DELIMITERS)
+    return max(found, key=lambda pair: pair[0])
+
+
+def _lines(text: str, notes: list[str]) -> Iterator[tuple[int, str]]:
+    """With their numbers. Those that a quoted cell spans are joined."""
+    lines, k = unicodedata.normalize("NFKC", text).replace("\ufeff", "").split("\n"), 0
+    while k < len(lines):
+        line, more = lines[k], lines[k + 1 : k + _MOST_LINES_A_CELL]
+        count = 0
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line.replace('""', "")[-1000:]):
+            # A line that opens its own cell shows that the quote was a stray one.
+            ends = [i for i, x in enumerate(more, 1) if '"' in x.replace('""', "")]
+            closes = ends and re.match(r'[^"]*" *([,;\t|]|$)', more[ends[0] - 1].replace('""', ""))
+            count = ends[0] if closes else 0
+            if any(len(re.findall(r"[,;\t|]", x.split('"')[0])) > 1 for x in more[:count]):
+                notes.append(f"lines {k + 1} to {k + 1 + count} are one row, by their quotes.")
+        yield k + 1, " ".join([line, *more[:count]])
+        k += 1 + count
+
+
+def _rows(lines: list[tuple[int, str]], delimiter: str) -> Iterator[Row]:
+    """Without comments, rules and empty lines."""
+    for number, line in lines:
         cells = _cells(line, delimiter)
         if re.search(r"[^\s\-=:+|]", "".join(cells)) and not line.lstrip().startswith(("#", "%")):
-            rows += [Row(number, cells)] * (cells != rows[0].cells)
-    return rows, delimiter
+            yield Row(number, cells)
+
+
+def _is_data(row: Row) -> bool:
+    """Whether it looks like a row of a table, and not like a title."""
+    cells = [cell for cell in row.cells if cell]
+    return len(cells) > 1 and 2 * sum(_parts(cell) is not None for cell in cells) > len(cells)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":  # a unit in brackets belongs to the word before it
-        found = re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', line)
+        found = re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]{0,40}[)\]])?', line)
         return [cell.strip('"') for cell in found]
     try:
         return [
@@ -50,14 +108,19 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _parts(cell: str) -> tuple[str, str] | None:
-    match = _NUMBER.fullmatch(re.sub(r"^[-−–] ?", "-", cell.lstrip("'")).replace("−", "-"))
+    if len(cell) > _LONGEST_CELL:
+        return None
+    plain = re.sub(r"^[-−–] ?", "-", cell.lstrip("'")).replace("−", "-")
+    match = _NUMBER.fullmatch(_UNCERTAINTY.sub("", plain, 1))
     return None if match is None else (match[1].lower().replace("d", "e"), match[2] or "")
 
 
 class Numbers:
     """Reads the cells of one table, which has one decimal mark throughout."""
 
-    def __init__(self, cells: Iterable[str], delimiter: str) -> None:
+    def __init__(self, cells: list[str], delimiter: str, notes: list[str]) -> None:
+        if any(_UNCERTAINTY.search(cell[:_LONGEST_CELL]) for cell in cells):
+            notes.append("the uncertainties of its numbers are not used.")
         found = [parts[0] for parts in map(_parts, cells) if parts]
         # 1,234 may be a thousand and more; 0,234 and 1,23 may not.
         sure = {
@@ -74,7 +137,7 @@ class Numbers:
     def __call__(self, cell: str) -> tuple[float, str | None]:
         """The number, and the unit that follows it in the cell."""
         if (parts := _parts(cell)) is None:
-            raise ValueError(f"{cell!r} is not a number." if cell else "the cell is empty.")
+            raise ValueError(f"{cell!r:.80} is not a number." if cell else "the cell is empty.")
         text, unit = parts
         if self.mark is None and "," in text:
             raise ValueError(f"the comma in {cell!r} may or may not be a decimal mark. Use points.")

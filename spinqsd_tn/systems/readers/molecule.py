@@ -6,6 +6,7 @@ from typing import Any
 from spinqsd_tn.systems import units
 from spinqsd_tn.systems.nucleus import Nucleus
 from spinqsd_tn.systems.readers.common import left_out, settle_unit
+from spinqsd_tn.systems.readers.formats import READ
 
 
 def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
@@ -13,10 +14,12 @@ def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
         top = _fields(json.loads(text, object_pairs_hook=_unique), "the file")
     except json.JSONDecodeError as error:
         raise ValueError(f"line {error.lineno}: this is not valid JSON ({error.msg}).") from None
+    except RecursionError:
+        raise ValueError("its brackets are nested too deeply for a molecule file.") from None
+    if not isinstance(top.get("data"), dict):
+        raise ValueError(f"this JSON has no object 'data', as a molecule file has. {READ}")
     info = _fields(top.get("info") or {}, "'info'")
     unit = settle_unit(info.get("units", info.get("unit")), unit, units.COUPLING, "'hfc'")
-    if not isinstance(top.get("data"), dict):
-        raise ValueError("it needs an object 'data', with an entry for each nucleus.")
     notes += [left_out(key, "the key") for key in top if key not in ("info", "data")]
     nuclei = []
     for name, entry in top["data"].items():
@@ -47,12 +50,14 @@ def _fields(value: Any, name: str) -> dict[str, Any]:
     return _unique([(key.strip().casefold(), item) for key, item in value.items()])
 
 
-def _numbers(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_numbers(item) for item in value]
+def _numbers(value: Any, depth: int = 0) -> Any:
+    if isinstance(value, list) and depth < 2:
+        return [_numbers(item, depth + 1) for item in value]
+    if isinstance(value, list | dict):
+        raise ValueError("'hfc' must be one number, three, or 3 × 3.")
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError(f"'hfc' holds {json.dumps(value)}, which is not a number.")
     try:
         return float(value)
-    except ValueError:
-        raise ValueError(f"'hfc' holds {value!r}, which is not a number.") from None
+    except (ValueError, OverflowError):
+        raise ValueError(f"'hfc' holds {value!r:.80}, which is not a number.") from None

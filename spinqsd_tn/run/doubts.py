@@ -1,0 +1,64 @@
+"""The errors that any method may have: too long a step, round-off, and what the model omits."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from spinqsd_tn.methods.base import EXACT_STEPS_FROM, Method
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.run.batch import Job
+from spinqsd_tn.run.grid import Grid
+
+_TOO_LONG = 3  # default steps. From here, `experiments/default_step.py` finds errors of 0.01
+_FLOOR = {"complex128": 1e-11, "complex64": 2e-5}
+_DRIFT = 0.4  # of the machine's epsilon, in each step
+_DOUBTFUL_ROUND_OFF = 1e-3
+_NEGLECTED_PHASE = 3e-3, 0.05  # the range within which it is doubted from three times tol
+
+
+def suitable_step(problem: Problem, method: Method) -> Method | None:
+    """The method with its default step, if its own steps are far longer than that."""
+    if not (method.step_order(problem) or problem.observables.integrated.any()):
+        return None
+    usual = replace(method, dt=None).resolve(problem)
+    assert usual.dt is not None
+    longest = Grid(problem, method).lengths.max(initial=0)
+    return usual if longest > 1.001 * _TOO_LONG * usual.dt else None
+
+
+def round_off(job: Job) -> float:
+    """As a share of an observable's range."""
+    problem, eps = job.problem, float(np.finfo(job.precision).eps)
+    spins = math.sqrt(max(len(problem.model.bath) / 16, 1))  # each site adds its own
+    drift = _DRIFT * eps * (len(job.grid) * spins + problem.phase)
+    # Steps that are rounded to 12 digits, and drives that are read at rounded times.
+    timing = 2.5e-12 * problem.phase * (problem.phase < EXACT_STEPS_FROM)
+    tick = float(np.spacing(abs(problem.times).max()))
+    for drive, features in zip(problem.model.drives, problem.features, strict=False):
+        timing += tick * features.variation * abs(drive.operator).sum(1).max()
+    return max(_FLOOR[job.precision], drift + timing)
+
+
+def of_the_model(problem: Problem, tol: float) -> list[str]:
+    if (neglected := problem.model._neglected) is None:
+        return []
+    phase = neglected[0] * problem.duration
+    return [neglected[1].format(phase=phase)] if phase > np.clip(3 * tol, *_NEGLECTED_PHASE) else []
+
+
+def of_a_run(job: Job, diagnostics: dict[str, np.ndarray]) -> list[str]:
+    """At fixed settings."""
+    problem, method, found = job.problem, job.method, []
+    if usual := suitable_step(problem, method):
+        # Such a step also fills the bonds, so their weights would blame the wrong setting.
+        diagnostics = {}
+        found.append(
+            f"dt={method.dt:g} is too long for this model's fastest rates, which call for "
+            f"dt={usual.dt:.3g}. Lower dt, or pass tol to have its error estimated."
+        )
+    if (size := round_off(job)) > _DOUBTFUL_ROUND_OFF:
+        way = "Use dtype='complex128'." if job.precision == "complex64" else ""
+        way = way or "Go to a rotating frame, leave out far levels, or start the times at 0."
+        found.append(f"Round-off may reach {min(size, 1):.1g} of a value's range. {way}")
+    return found + method.doubts(problem, diagnostics, job.dtype) + of_the_model(problem, math.inf)

@@ -1,0 +1,132 @@
+"""Steps that outlast a timeout, and memory."""
+
+import operator
+import os
+import resource
+import warnings
+
+import numpy as np
+import psutil
+import pytest
+import torch
+
+import spinqsd_tn as sq
+from spinqsd_tn import interrupt
+from spinqsd_tn.kernels.compiled import CompiledRunner
+from spinqsd_tn.methods import evolution
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.run import memory
+from spinqsd_tn.run.batch import Batch
+from tests.cases import PAULI, golden
+from tests.run.test_checkpoints import PROCESSES
+
+
+@pytest.mark.parametrize(
+    "method",
+    [sq.Exact(), sq.DirectMPS(dt=0.2), sq.HierarchyMPS(dt=0.1), sq.Hierarchy(dt=0.1)],
+    ids=repr,
+)
+def test_a_timeout_ends_a_step_in_its_middle_and_spoils_no_checkpoint(
+    method, kernels, tmp_path, monkeypatch
+):
+    problem, run = (golden(11, 0.2), [1, 0], [0, 0.4, 0.8], PAULI), Batch.run
+    call = {"method": method, "ntraj": 2, "seed": 1, "checkpoint": tmp_path / "run.nc"}
+
+    def late_after_one_output(self, should_stop):
+        def ask(batch):
+            interrupt.flag().fill(np.isfinite(batch.outputs["states"][0, 1, 0, 0]))
+            return should_stop(batch)
+
+        run(self, ask)
+
+    with monkeypatch.context() as patch, pytest.warns(sq.AccuracyWarning, match="timeout"):
+        patch.setattr(Batch, "run", late_after_one_output)
+        patch.setattr("spinqsd_tn.run.ledger.SAVE_EVERY", -1)
+        early = sq.solve(*problem, **call, timeout=1e6).expect["z"]
+    whole = sq.solve(*problem, **call | {"checkpoint": None}).expect["z"]
+    assert np.isnan(early[2])
+    assert early[:2] == pytest.approx(whole[:2], abs=1e-12)
+    assert sq.solve(*problem, **call).expect["z"] == pytest.approx(whole, abs=1e-10)
+
+
+def test_compiled_code_does_no_work_once_the_time_is_up(monkeypatch):
+    runner, x = CompiledRunner(1, 1, torch.cdouble), torch.ones(1, 5, dtype=torch.cdouble)
+    runner.call(operator.neg, x)  # the next call gets this one's memory
+    monkeypatch.setattr(interrupt, "GRACE", 0)
+    with interrupt.after(0):
+        while not interrupt.flag()[0]:
+            pass
+        monkeypatch.setattr(interrupt, "check", lambda: None)
+        assert torch.equal(runner.read(operator.neg, 2 * x), -x)
+
+
+def test_a_diagonalisation_that_cannot_end_in_time_gives_way_to_the_series(monkeypatch):
+    problem = golden(4, beta=1), [1, 0], [0, 30]
+    expected = sq.solve(*problem, method=sq.Exact()).states
+    monkeypatch.setattr(evolution, "_SECONDS_A_MULTIPLICATION", 1e6)
+    monkeypatch.setattr(evolution.Matrix, "_diagonalised", lambda _: pytest.fail("it began"))
+    assert abs(sq.solve(*problem, method=sq.Exact(), timeout=1e6).states - expected).max() < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "names"),
+    [
+        ("0::/job/step", "job", ("memory.max", "memory.current", "inactive_file")),
+        (
+            "4:cpu:/\n3:memory:/job/step",
+            "memory/job",
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ),
+    ],
+)
+def test_a_jobs_limit_counts_less_what_the_job_uses(line, folder, names, tmp_path):
+    group = tmp_path / "sys/fs/cgroup" / folder
+    for path, text in {
+        tmp_path / "proc/self/cgroup": line,
+        group / "step" / names[0]: "max",
+        group / names[0]: "1000",
+        group / names[1]: "700",
+        group / "memory.stat": f"anon 600\n{names[2]} 100",
+    }.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text + "\n")
+    assert list(memory._left_in_cgroups(tmp_path)) == [400]
+
+
+MEASURED = {  # spins, β, method, runs
+    "tebd": (60, np.inf, sq.HierarchyMPS(16, dt=0.1), 128),
+    "tdvp": (60, 1, sq.DirectMPS(16, dt=0.3), 96),
+    "order 2": (150, 1, sq.Hierarchy(2, dt=0.2), 32),
+    "order 4": (24, 1, sq.Hierarchy(4, dt=0.2), 48),
+    "exact": (19, np.inf, sq.Exact(), 1),
+    "dephasing": (10**6, 1, sq.Dephasing(), 1),
+}
+
+
+def measure(name, kernels, queue):
+    os.environ["SPINQSD_KERNELS"] = kernels
+    warnings.simplefilter("ignore")
+    n, beta, method, runs = MEASURED[name]
+    bath = golden(n, beta=beta).bath
+    H = sq.sigmaz() if name == "dephasing" else sq.sigmax()
+    problem = sq.Model(H, [sq.sigmaz(), 0, 0], bath), [1, 1], [0, 0.05 if name == "exact" else 0.6]
+    call = {"method": method, "seed": 1, "batch_size": runs}
+    sq.solve(sq.Model(H, [sq.sigmaz(), 0, 0], golden(6).bath), *problem[1:], ntraj=8, **call)
+    before = psutil.Process().memory_info().rss
+    sq.solve(*problem, ntraj=runs, **call)
+    parsed = Problem.parse(*problem)
+    shared, each, _ = method.resolve(parsed).footprint(parsed)
+    used = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before
+    size = 16 * (shared + runs * each)
+    queue.put((used / size, used / memory.with_slack(size)))
+
+
+@pytest.mark.parametrize("name", MEASURED)
+def test_the_estimate_of_memory_is_about_what_a_run_takes(name, kernels):
+    queue = PROCESSES.SimpleQueue()
+    process = PROCESSES.Process(target=measure, args=(name, kernels, queue))
+    process.start()
+    process.join()
+    assert process.exitcode == 0
+    share, with_slack = queue.get()
+    assert share > 0.2 and with_slack < 1
