@@ -1,7 +1,7 @@
 """How safe the default step is, and from which multiple of it a step is too long.
 
 On the reference cases: how far halving it moves a mean, beyond three paired standard errors. On
-small random models: the largest error of a mean at multiples of it, from `Exact` on the same labels.
+small random models: the largest error of a mean at multiples of it, against `Exact`.
 """
 
 import warnings

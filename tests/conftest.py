@@ -31,6 +31,7 @@ def ticking(monkeypatch):
     monkeypatch.setattr(Batch, "run", timed)
     monkeypatch.setattr(interrupt, "GRACE", math.inf)
     for module in (
+        "run.driver",
         "run.ledger",
         "run.options",
         "studies.tolerance.clock",

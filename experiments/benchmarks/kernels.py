@@ -129,11 +129,12 @@ def peak() -> dict[str, Any]:
                 model, [1, 0], [0, end], method=method, ntraj=range(1, 2), seed=1, device="cpu"
             )
         for dtype in DTYPES:
-            runs, rates = RUNS // 4, [peak_rate(getattr(torch, dtype))]
-            taken = seconds(model, end, method, 1, ntraj=runs, dtype=dtype)
-            rate = 4 * counter.get_total_flops() * runs / taken
-            best = max(*rates, peak_rate(getattr(torch, dtype)))
-            found[f"{integrator}, {dtype}"] = rate / 1e9, best / 1e9, rate / best
+            flops, rounds = 4 * float(counter.get_total_flops()) * (RUNS // 4), []
+            for _ in range(1 if args.small else 3):
+                rate = flops / seconds(model, end, method, 1, ntraj=RUNS // 4, dtype=dtype)
+                best = peak_rate(getattr(torch, dtype))
+                rounds.append((rate / 1e9, best / 1e9, rate / best))
+            found[f"{integrator}, {dtype}"] = np.median(rounds, 0)
     return found
 
 

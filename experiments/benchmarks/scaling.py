@@ -159,18 +159,32 @@ def trajectories() -> dict[str, Any]:
 
 
 def cores() -> dict[str, Any]:
-    """One core's wall time over two cores', on an ensemble."""
-    ratios, problem = [], (golden(60 // SHRINK), 4 / SHRINK, sq.HierarchyMPS(8, dt=0.1))
-    solve(*problem, ntraj=32)  # compiles
-    for _ in range(1 if args.small else 5):
-        taken = []
-        for threads in (1, 2, 2, 1):
-            torch.set_num_threads(threads)
+    """One core's wall time over two cores', on an ensemble. Two processes that each run half of
+    it show what the machine allows.
+    """
+    problem, count = (golden(60 // SHRINK), 6 / SHRINK, sq.HierarchyMPS(8, dt=0.1)), 640 // SHRINK
+
+    def run(threads: int, runs: int = count) -> None:
+        torch.set_num_threads(threads)
+        solve(*problem, ntraj=runs, points=31)
+
+    def apart() -> None:
+        context = multiprocessing.get_context("fork")
+        halves = [context.Process(target=run, args=(1, count // 2)) for _ in range(2)]
+        for act in (context.Process.start, context.Process.join):
+            [*map(act, halves)]
+
+    ways = {"one": lambda: run(1), "threads": lambda: run(2)}
+    ways |= {"processes": apart} if on_cpu(args.device) and not args.small else {}
+    taken = {name: [] for name in ways}
+    run(1, 32)  # compiles
+    for _ in range(1 if args.small else 9):
+        for name, way in ways.items():
             began = time.perf_counter()
-            solve(*problem, ntraj=512 // SHRINK, points=21)
-            taken.append(time.perf_counter() - began)
-        ratios.append((taken[0] + taken[3]) / (taken[1] + taken[2]))
-    return {"speed-up": np.median(ratios), "each round": ratios}
+            way()
+            taken[name].append(time.perf_counter() - began)
+    alone = taken.pop("one")
+    return {name: np.percentile(np.divide(alone, x), [25, 50, 75]) for name, x in taken.items()}
 
 
 parts: list[Callable[[], dict[str, Any]]] = [

@@ -117,9 +117,6 @@ class DirectMPS(ChainMethod):
         # A purification spreads its weight over many like states, so the last one says less.
         return super()._doubtful_weight(problem) / (10 if self._purifies(problem) else 1)
 
-    def _levels(self, problem: Problem) -> np.ndarray:
-        return super()._levels(problem) ** (2 if self._purifies(problem) else 1)
-
 
 def _free_step(problem: Problem, phase: float) -> float:
     """A step that need not divide the output intervals, and through which a spline follows ρ."""

@@ -35,7 +35,8 @@ class Series:
 
     def __init__(self, problem: Problem, sector: Sector, backend: Backend, keep: bool) -> None:
         self.model, self.backend, self.keep = problem.model, backend, keep
-        self.bath_norm = 0.0
+        self.bath_norm, loss = 0.0, problem.model.loss
+        self._damping = 0.0 if loss is None else float(np.linalg.norm(loss, 2)) / 2
         self.groups: list[tuple[int, Tensor]] = []  # the levels to its left, and its operator
         d, levels = self.model.dimension, sector.two_j + 1
         first = 0
@@ -62,10 +63,12 @@ class Series:
         return vectors
 
     def _exponential(self, vectors: Tensor, system: np.ndarray, dt: float, keep: bool) -> Tensor:
-        radius = float(np.linalg.norm(system, 2)) + self.bath_norm
+        radius = float(np.linalg.svd(system, compute_uv=False)[0]) + self.bath_norm
         if radius == 0:
             return vectors
-        damping = float(np.linalg.norm(system - system.conj().T, 2)) / 2 / radius
+        if self.model.drives:  # rounded up, so that steps share their weights
+            radius = 1.02 ** math.ceil(math.log(radius, 1.02))
+        damping = self._damping / radius
         operator, eps = self.backend.complex(system), torch.finfo(self.backend.dtype).eps
 
         def following(term: Tensor, before: Tensor | None) -> Tensor:
@@ -110,6 +113,7 @@ class Series:
         count, d, _ = vectors.shape
         result = torch.bmm(system.expand(count, d, d), vectors)
         for left, operator in self.groups:
+            interrupt.check()
             shape = (count, d, left, len(operator) // d, -1)
             moved = vectors.view(shape).permute(0, 2, 4, 1, 3)
             term = moved.reshape(-1, len(operator)) @ operator.T
@@ -231,12 +235,12 @@ def _centred(problem: Problem, sector: Sector) -> tuple[np.ndarray, float]:
 
 def _bath_norm(problem: Problem, sector: Sector) -> float:
     """A bound on the norm of the coupling and the fields."""
-    bath, (L, coupling) = problem.model.bath, problem.channels
-    strengths = coupling_norms(L, coupling[sector.spins])
+    bath = problem.model.bath
+    strengths = coupling_norms(problem.spectra, problem.channels[1][sector.spins])
     return float(sector.two_j @ (strengths + np.linalg.norm(bath.field[sector.spins], axis=1))) / 2
 
 
-@lru_cache(16)
+@lru_cache(256)
 def _chebyshev(angle: float, damping: float, eps: float) -> tuple[int, list[complex]]:
     """exp(−i angle x) = (Σ weights_k T_k(x))^pieces, for |Re x| ≤ 1 and |Im x| ≤ damping."""
     from scipy.special import jv

@@ -14,7 +14,8 @@ _EARLY, _LATE = 0.25 + math.sqrt(3) / 6, 0.25 - math.sqrt(3) / 6
 def generator(model: Model, t: float) -> np.ndarray:
     """H(t) − (i/2) κ, less the mean of H's eigenvalues, which gives only a global phase."""
     H = model.hamiltonian(t)
-    H = H - np.trace(H).real / len(H) * np.eye(len(H))
+    H = H.copy()
+    H.flat[:: len(H) + 1] -= H.trace().real / len(H)
     return H if model.loss is None else H - 0.5j * model.loss
 
 
@@ -31,15 +32,15 @@ def propagator(model: Model, t: float, dt: float) -> np.ndarray:
     """The system's own evolution from t to t + dt: exact for constant H, else to fourth order."""
     if not model.drives:
         return _evolution(generator(model, t), dt, model.loss is None)
-    halves = half_step_generators(model, t, dt)
-    first, second = (_evolution(H, dt / 2, model.loss is None) for H in halves)
+    halves = np.array(half_step_generators(model, t, dt))
+    first, second = _evolution(halves, dt / 2, model.loss is None)
     return second @ first
 
 
 def _evolution(H: np.ndarray, dt: float, hermitian: bool) -> np.ndarray:
     if hermitian:  # SciPy would leave its threads spinning on the batches' cores
         energies, basis = np.linalg.eigh(H)
-        return (basis * np.exp(-1j * dt * energies)) @ basis.conj().T
+        return (basis * np.exp(-1j * dt * energies)[..., None, :]) @ basis.conj().mT
     from scipy.linalg import expm
 
     return expm(-1j * dt * H)

@@ -1,5 +1,6 @@
 """A drive's coefficient: a function of time, or a sampled waveform."""
 
+import cmath
 import inspect
 import warnings
 from collections.abc import Callable
@@ -35,9 +36,14 @@ class Drive(NamedTuple):
     operator: np.ndarray
     coefficient: Callable[[float], complex]
 
+    def value(self, t: float) -> complex:
+        found = self.coefficient(float(t))
+        plain = isinstance(found, float | complex) and cmath.isfinite(found)
+        return found if plain else self.at([t])[0]
+
     def at(self, times: Any) -> np.ndarray:
         """f(t), by one call for each time."""
-        values = [self.coefficient(t) for t in np.asarray(times, float).tolist()]
+        values = list(map(self.coefficient, np.asarray(times, float).tolist()))
         try:
             found = np.array(values)
         except ValueError:

@@ -86,8 +86,7 @@ class Model(checks.Frozen):
 
     def hamiltonian(self, t: float) -> np.ndarray:
         """The system's H at time t."""
-        terms = zip(self.coefficients([t])[0], self.drives, strict=True)
-        return sum((value * drive.operator for value, drive in terms), self.static)
+        return sum((drive.value(t) * drive.operator for drive in self.drives), self.static)
 
 
 def _is_sequence(value: Any) -> bool:

@@ -35,7 +35,8 @@ class Problem:
         d = model.dimension
         state, observables = _purified(state, d), Observables.parse(e_ops, d)
         problem = cls(_without_idle_levels(model, state), state, _times(tlist), observables, model)
-        _ = problem.scales  # examines the drives, so that a bad one is refused now
+        if model.drives:
+            _ = problem.scales  # examines them, so that a bad one is refused now
         return problem
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,6 +73,11 @@ class Problem:
         return L * coupling.any(), coupling * L.any()
 
     @cached_property
+    def spectra(self) -> np.ndarray:
+        """The eigenvalues (M, d) of the used L_a, rising."""
+        return np.linalg.eigvalsh(self.channels[0])
+
+    @cached_property
     def channels_commute(self) -> bool:
         L = self.channels[0]
         return all(checks.commute(a, b) for k, a in enumerate(L) for b in L[:k])
@@ -105,7 +111,7 @@ class Problem:
     @cached_property
     def scales(self) -> Scales:
         edges = np.concatenate([self.times[:1], self.edges, self.times[-1:]])
-        return measure_scales(self.model, *self.channels, edges, self.features)
+        return measure_scales(self.model, *self.channels, self.spectra, edges, self.features)
 
     @cached_property
     def phase(self) -> float:

@@ -35,16 +35,21 @@ class Scales:
         return math.hypot(self.system + self.drive, self.bath, coupling)
 
 
-def coupling_norms(L: np.ndarray, coupling: np.ndarray) -> np.ndarray:
+def coupling_norms(spectra: np.ndarray, coupling: np.ndarray) -> np.ndarray:
     """For each spin, a bound on the norm of its coupling to the system, divided by its j."""
-    return np.linalg.norm(coupling, axis=2) @ np.linalg.norm(L, 2, axis=(1, 2))
+    return np.linalg.norm(coupling, axis=2) @ abs(spectra).max(1)
 
 
 def measure_scales(
-    model: Model, L: np.ndarray, coupling: np.ndarray, edges: np.ndarray, drives: list[Features]
+    model: Model,
+    L: np.ndarray,
+    coupling: np.ndarray,
+    values: np.ndarray,
+    edges: np.ndarray,
+    drives: list[Features],
 ) -> Scales:
+    """`values` are the eigenvalues of the L_a."""
     bath = model.bath
-    values = np.linalg.eigvalsh(L)
     centred = L - ((values[:, -1] + values[:, 0]) / 2)[:, None, None] * np.eye(model.dimension)
     weighted = coupling * np.sqrt(bath.j * (bath.j + 1) / 3)[:, None, None]
     mixed = np.tensordot(np.tensordot(weighted, weighted, ((0, 2), (0, 2))), centred, 1)

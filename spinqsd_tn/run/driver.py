@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 import warnings
 from dataclasses import asdict
 from pathlib import Path
@@ -32,6 +33,7 @@ class Run:
     def __init__(
         self, problem: Problem, method: Method, numbers: Spans | None, options: Options
     ) -> None:
+        memory.check_size(problem)
         seed, stored = options.seed, None
         if options.checkpoint is not None and options.checkpoint.exists():
             stored = files.read(options.checkpoint)
@@ -102,7 +104,8 @@ class Run:
         else:
             parallel = len(options.devices)
         sharing = parallel if self.here else 1
-        size = memory.batch_size(job, count, options.batch_size, device, sharing)
+        seconds = options.deadline - time.time()
+        size = memory.batch_size(job, count, options.batch_size, device, sharing, seconds)
         share, lanes = math.ceil(count / parallel), job.lanes
         share = math.ceil(share / lanes) * lanes if share > lanes else share
         return parallel, options.batch_size or min(size, share)

@@ -10,9 +10,12 @@ import torch
 
 from spinqsd_tn.methods.direct_mps import DirectMPS
 from spinqsd_tn.methods.exact import Exact
+from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.batch import Job
 
 _USABLE = 0.8
+_SET_UP_A_SECOND = 2**28  # bytes of a batch; setting it up cannot be interrupted
+_LEAST_A_SPIN, _SURE_TO_FIT = 500, 2**24  # bytes; the first is what `Dephasing` takes
 _CGROUP_V2 = "", "memory.max", "memory.current", ("active_file", "inactive_file")
 _CGROUP_V1 = (
     "memory",
@@ -70,27 +73,58 @@ def with_slack(size: float) -> float:
     return size + min(2 * size, 2**28)
 
 
-def batch_size(job: Job, count: int, given: int | None, device: torch.device, workers: int) -> int:
-    """The batch for `count` runs, with `workers` sharing the device. MemoryError if none fits."""
-    problem, unit = job.problem, 16 if job.precision == "complex128" else 8
-    spins, d = len(problem.model.bath), problem.model.dimension
-    length = max(len(problem.times), len(job.grid.times))
+def check_size(problem: Problem) -> None:
+    """Refuse what no method can fit, before any work that grows with its size."""
+    spins, length = len(problem.model.bath), len(problem.times)
+    outputs, _ = _results(problem, length, 1, frozenset(), False)
+    if outputs + spins * _LEAST_A_SPIN < _SURE_TO_FIT:
+        return
+    host = available(torch.device("cpu"))
+    _check_results(outputs, 0, host, 1, length)
+    if spins * _LEAST_A_SPIN > host:
+        raise MemoryError(
+            f"A bath of {spins:,} spins needs {_text(spins * _LEAST_A_SPIN)} or more, and "
+            f"{_text(host)} is free. Use fewer spins."
+        )
+
+
+def _results(
+    problem: Problem, length: int, count: int, keep: frozenset[str], bath_spins: bool
+) -> tuple[float, float]:
+    """The bytes of one run's outputs at `length` times, and of what is kept of `count` runs."""
+    spins = len(problem.model.bath)
     sizes = {
         "expect": 16 * length * len(problem.observables),
-        "states": 16 * length * d**2,
+        "states": 16 * length * problem.model.dimension**2,
         "labels": 24 * spins,
         "initial_spins": 24 * spins,
     }
     # Moments take two more copies of a batch's outputs, and sorting the kept runs as many.
-    outputs = 3 * (sizes["expect"] + sizes["states"] + length * (256 + 24 * spins * job.bath_spins))
-    kept = 3.0 * count * sum(sizes[name] for name in job.keep)
-    host = available(torch.device("cpu"))
-    if 2 * outputs + kept > host:
-        way = "Drop keep_runs, or run shares with a range as ntraj" if kept > outputs else ""
+    outputs = 3 * (sizes["expect"] + sizes["states"] + length * (256 + 24 * spins * bath_spins))
+    return outputs, 3.0 * count * sum(sizes[name] for name in keep)
+
+
+def _check_results(outputs: float, kept: float, free: float, count: int, length: int) -> None:
+    if 2 * outputs + kept > free:
+        way = "Ask for fewer times, use a smaller system, or drop bath_spins"
+        way = "Drop keep_runs, or run shares with a range as ntraj" if kept > outputs else way
         raise MemoryError(
             f"The results of {count:,} runs at {length:,} times need {_text(2 * outputs + kept)}, "
-            f"and {_text(host)} is free. {way or 'Ask for fewer times, or drop bath_spins'}."
+            f"and {_text(free)} is free. {way}."
         )
+
+
+def batch_size(
+    job: Job, count: int, given: int | None, device: torch.device, workers: int, seconds: float
+) -> int:
+    """The batch for `count` runs, with `workers` sharing the device, and `seconds` until the
+    timeout. MemoryError if none fits.
+    """
+    problem, unit = job.problem, 16 if job.precision == "complex128" else 8
+    spins, length = len(problem.model.bath), max(len(problem.times), len(job.grid.times))
+    outputs, kept = _results(problem, length, count, job.keep, job.bath_spins)
+    host = available(torch.device("cpu"))
+    _check_results(outputs, kept, host, count, length)
     shared, each, active = (unit * size for size in job.method.footprint(problem))
     host, on_cpu = host - kept - outputs, device.type == "cpu"
     free = host if on_cpu else available(device)
@@ -111,6 +145,7 @@ def batch_size(job: Job, count: int, given: int | None, device: torch.device, wo
     if job.compiled:  # kernels take a few runs at a time, so the cache is no limit
         wanted = max(min(_COMPILED_BYTES / each, _COMPILED_RUNS), _COMPILED_LEAST / each)
     cached = min(max(wanted, _SMALLEST_BATCH), _LARGEST_BATCH)
+    cached = min(cached, _SET_UP_A_SECOND * max(seconds, 1) / each)
     largest = max(int(min(fitting, cached if on_cpu else _LARGEST_ON_GPU)), 1)
     lanes = job.lanes if on_cpu and min(largest, count / workers) >= job.lanes else 1
     batches = math.ceil(count / (largest // lanes * lanes) / workers) * workers
@@ -119,6 +154,8 @@ def batch_size(job: Job, count: int, given: int | None, device: torch.device, wo
 
 def fitting_workers(job: Job, wanted: int) -> int:
     """How many batches may run side by side on the CPU."""
+    if wanted == 1:
+        return 1
     shared, each, _ = job.method.footprint(job.problem)
     return int(min(max(available(torch.device("cpu")) / (32 * (shared + each) + 1), 1), wanted))
 

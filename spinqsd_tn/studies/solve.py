@@ -13,6 +13,7 @@ from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.driver import Run
+from spinqsd_tn.run.memory import check_size
 from spinqsd_tn.run.options import Options, trajectory_numbers
 from spinqsd_tn.studies.pairs import keeping_runs
 from spinqsd_tn.studies.tolerance.refine import refine
@@ -118,6 +119,7 @@ def plan(
     if isinstance(ntraj, range):
         raise ValueError("A range as ntraj is one share of a run, so tol cannot apply to it.")
     tol = DEFAULT_TOL if tol is None else checks.positive_number(tol, "tol")
+    check_size(problem)
     return partial(
         refine, problem, method, tol, None if numbers is None else len(numbers), options, paired
     )

@@ -9,7 +9,7 @@ import numpy as np
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.model import Model
-from spinqsd_tn.spin.operators import jmat
+from spinqsd_tn.spin.operators import MAX_J, jmat
 from spinqsd_tn.systems import units
 from spinqsd_tn.systems.nucleus import Nucleus, arrays, listed
 
@@ -69,8 +69,8 @@ class CentralSpin(checks.Frozen):
     ) -> None:
         time_unit = units.unit_of(time_unit, units.TIME, "time_unit")
         tick = units.TIME.units[time_unit]
-        if 2 * checks.positive_number(spin, "spin") % 1:
-            raise ValueError(f"spin must be one of 0.5, 1, 1.5, …, not {spin}.")
+        if 2 * checks.positive_number(spin, "spin") % 1 or spin > MAX_J:
+            raise ValueError(f"spin must be one of 0.5, 1, 1.5, … {MAX_J}, not {spin}.")
         S, B = jmat(spin), units.vector(field, units.FIELD, "field")
         D = units.scalar(zero_field_splitting, units.COUPLING, "zero_field_splitting")
         E = units.scalar(strain, units.COUPLING, "strain")

@@ -37,6 +37,7 @@ COUPLING = Kind(
     "1.2 MHz",
 )
 
+_LARGEST = 1e60  # in SI; squares of products of such numbers would overflow
 _LONGEST = 2000  # characters of a quantity; the patterns below are slow on far longer ones
 _NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 _QUANTITY = re.compile(rf"\s*({_NUMBER}(?:(?:,?\s+){_NUMBER})*?)\s*((?:1/|[^\d\s.,+-]).*?)\s*")
@@ -66,8 +67,9 @@ def split(value: Any, kind: Kind, name: str) -> tuple[np.ndarray, str]:
 
 def to_si(value: Any, kind: Kind, name: str) -> np.ndarray:
     numbers, unit = split(value, kind, name)
-    with np.errstate(over="ignore"):
-        return checks.reals(numbers * kind.units[unit], name)
+    if abs(numbers).max(initial=0) > _LARGEST / kind.units[unit]:
+        raise ValueError(f"{name} is too large: {abs(numbers).max():g} {unit}.")
+    return numbers * kind.units[unit]
 
 
 def scalar(value: Any, kind: Kind, name: str) -> float:

@@ -15,7 +15,7 @@ from spinqsd_tn.run import ledger
 from tests.cases import PAULI, golden
 from tests.reference import random_model, random_state
 
-pytestmark = pytest.mark.filterwarnings("ignore:max_bond=.* is too small")
+pytestmark = pytest.mark.filterwarnings("ignore:.* is too (small|low)")
 METHODS = [
     *(
         kind(5, integrator=name)

@@ -96,8 +96,19 @@ def test_purification_gives_warm10():
 @pytest.mark.parametrize(
     "method", [sq.Exact, sq.Hierarchy, sq.MemoryKernel, sq.HierarchyMPS, sq.DirectMPS]
 )
+@pytest.mark.filterwarnings("ignore:The order of MemoryKernel")
 def test_the_linear_mean_is_the_trace_at_short_times(method):
     problem = golden(4, beta=1), [1, 1j], [0, 0.3, 0.6], PAULI
     result = sq.solve(*problem, method=method(readout="linear"), ntraj=8000, seed=1)
     assert error(result, sq.solve(*problem, method=sq.Exact()).expect) < 0.02
     assert "read low" in str(result)
+
+
+@pytest.mark.parametrize("order", [2, 6])
+def test_the_hierarchy_weighs_its_orders_as_the_chain_does(order, kernels):
+    model = random_model(3, j=(1,) if order == 2 else (0.5, 1, 1.5), d=2)
+    methods = sq.Hierarchy(order, dt=0.02), sq.HierarchyMPS(16, dt=0.005)
+    first, second = (sq.solve(model, [1, 0], [0, 1], method=x, ntraj=1, seed=1) for x in methods)
+    weights = first.diagnostics["order_weight"]
+    assert weights[1, 2] > 1e-3
+    assert weights == pytest.approx(second.diagnostics["order_weight"], abs=1e-4)

@@ -203,6 +203,15 @@ def refuse_under_a_cap(started):
         with pytest.raises(MemoryError, match=way):
             sq.solve(*small(np.inf, n), **keywords)
         assert time.process_time() - began < 1
+    wide = sq.Model(np.eye(2048), [np.eye(2048), 0, 0], sq.SpinBath([0.3], 1))
+    many = sq.Model(X, [Z, 0, 0], sq.SpinBath(np.ones(10**7), 1))
+    for problem, way in [
+        ((wide, np.ones(2048), range(10)), "smaller system"),
+        ((many, [1, 0], [0, 1]), "fewer spins"),
+        ((*small()[:2], np.arange(1e7)), "fewer times"),
+    ]:
+        with pytest.raises(MemoryError, match=way):
+            sq.solve(*problem)
 
 
 def test_what_cannot_fit_is_refused_at_once_under_a_4_gb_cap():

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
@@ -36,7 +38,8 @@ def test_the_true_error_is_within_tol(method, tol, pure):
     problem = model, [1, 0], np.linspace(0, 3, 4), PAULI
     result = sq.solve(*problem, method=method, tol=tol, seed=1)
     assert_honest(result, sq.solve(*problem, method=sq.Exact()).expect, tol)
-    again = sq.solve(*problem, method=result.method, ntraj=result.ntraj, seed=result.seed)
+    with warnings.catch_warnings(action="ignore"):  # fixed settings are held to 0.01, not to tol
+        again = sq.solve(*problem, method=result.method, ntraj=result.ntraj, seed=result.seed)
     assert np.allclose(again.states, result.states, atol=1e-6)
 
 

@@ -11,6 +11,7 @@ import time
 import pytest
 
 from spinqsd_tn.cli.build import Builder
+from spinqsd_tn.cli.commands import _reading
 from spinqsd_tn.systems import read_nuclei
 from tests.systems.test_readers import CLEAN, ORCA, molecule
 
@@ -54,6 +55,7 @@ def mutated(text, rng):
     return text
 
 
+@_reading("study")
 def build(path):
     builder = Builder(path)
     builder.setup(**{key: values[0] for key, values in builder.axes.items()})

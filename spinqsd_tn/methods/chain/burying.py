@@ -62,11 +62,11 @@ def doubts(problem: Problem, s: float, tdvp: bool, cutoff: float, dtype: str) ->
 @lru_cache(1)
 def depths(problem: Problem) -> Depths:
     """D, for the two extreme eigenstates of each L_a as if they only dephased."""
-    (L, coupling), bath, times = problem.channels, problem.model.bath, problem.times
+    coupling, bath, times = problem.channels[1], problem.model.bath, problem.times
     count = np.clip(4 * problem.scales.fluctuation * problem.duration, 64, _MOST_SAMPLES)
     samples, found = np.linspace(0, problem.duration, int(count)), []
     steered = problem.model.drives or any(times[0] < t < times[-1] for t, _ in problem.pulses)
-    for values, tensors in zip(np.linalg.eigvalsh(L), coupling.swapaxes(0, 1), strict=True):
+    for values, tensors in zip(problem.spectra, coupling.swapaxes(0, 1), strict=True):
         first, second = (bath.field + value * tensors for value in values[[0, -1]])
         if steered:
             # On resonance, pulses part a spin's two branches at the full rate, and reverse it.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,11 +16,13 @@ class Layout:
     sizes: list[int]  # each site's dimension
 
 
-def arrange(problem: Problem, levels: np.ndarray, site: int, end: int) -> Layout:
-    """Lay out spins with these numbers of `levels`, as many to a site as fit the dimension `site`.
+@lru_cache(4)
+def arrange(problem: Problem, purified: bool, site: int, end: int) -> Layout:
+    """Lay out the spins, with their ancillas if `purified`, as many to a site as fit in `site`.
 
     The last site of an arm takes up to `end`: it has no outer bond to multiply that by.
     """
+    levels = (problem.model.bath.two_j + 1) ** (1 + purified)
     left, right = (_grouped(arm, levels.tolist(), site, max(site, end)) for arm in _arms(problem))
     sites = left[::-1] + right
     return Layout(sites, len(left), [math.prod(levels[spins].tolist()) for spins in sites])
@@ -27,8 +30,11 @@ def arrange(problem: Problem, levels: np.ndarray, site: int, end: int) -> Layout
 
 def _arms(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The spins on each side of the system, from the system outwards."""
-    bath, (L, coupling) = problem.model.bath, problem.channels
-    spread = np.ptp(np.linalg.eigvalsh(L), axis=1)
+    bath, coupling, spread = (
+        problem.model.bath,
+        problem.channels[1],
+        np.ptp(problem.spectra, axis=1),
+    )
     parts = (coupling**2).sum(2) * spread**2 * (bath.j * (bath.j + 1))[:, None]
     strength = parts.sum(1)
     by_strength = np.argsort(-strength, kind="stable")

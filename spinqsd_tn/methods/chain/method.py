@@ -82,15 +82,15 @@ class ChainMethod(Method):
     def shares_state(self, problem: Problem) -> bool:
         """Whether one matrix product state serves all runs."""
 
-    def _levels(self, problem: Problem) -> np.ndarray:
-        return problem.model.bath.two_j + 1
+    def _purifies(self, problem: Problem) -> bool:
+        return False
 
     def layout(self, problem: Problem) -> Layout:
         # Larger sites mean fewer calls and fewer truncations, but more arithmetic. A lone state
         # is bound by the calls, and a batch by the arithmetic.
         alone, tdvp = self.shares_state(problem), self.integrator == "tdvp"
         site = (16 if tdvp else 8) if alone else 4
-        return arrange(problem, self._levels(problem), site, 16 if alone else 8)
+        return arrange(problem, self._purifies(problem), site, 16 if alone else 8)
 
     def complete_bond(self, problem: Problem) -> int:
         """A `max_bond` at which nothing is truncated, or a huge number."""

@@ -38,8 +38,7 @@ class Sites:
     def __init__(self, problem: Problem, layout: Layout, purified: bool, backend: Backend) -> None:
         self.layout, self.purified, self.backend = layout, purified, backend
         self.bath, (L, self.coupling) = problem.model.bath, problem.channels
-        values = np.linalg.eigvalsh(L)
-        self.offset = (values[:, 0] + values[:, -1]) / 2
+        self.offset = problem.spectra[:, [0, -1]].mean(1)
         self.L = L - self.offset[:, None, None] * np.eye(L.shape[1])
         self.field = self.bath.field + self.offset @ self.coupling
         two_j = tuple(self.bath.two_j.tolist())

@@ -100,7 +100,7 @@ class Tdvp(Sweeps):
         self._bonds: list[Tensor] = []
         self._processed = processed and bool(np.cross(sites.coupling, sites.field[:, None]).any())
         self._lead = cached_by_step(self._build_lead, self.problem)
-        knight = coupling_norms(sites.L, sites.coupling)
+        knight = coupling_norms(problem.spectra - sites.offset[:, None], sites.coupling)
         self._bound = float(knight @ sites.bath.j)  # on the norm of V
         self._induced = _induced_energy(self, knight)
         self._lead_dt = 0.0  # the step whose factor the state carries

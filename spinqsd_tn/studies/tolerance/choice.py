@@ -22,7 +22,7 @@ from spinqsd_tn.run.grid import Grid
 class _Prices(NamedTuple):
     """Of one way to run steps. `benchmarks/kernels.py costs` sets the counts against the clock."""
 
-    setup: float
+    setup: float  # a job that costs less in PyTorch runs there
     multiplication: float
     copying: float  # multiplications that take as long as the copies of one entry
     calls: float  # for a site in a step, whatever the batch
@@ -31,7 +31,7 @@ class _Prices(NamedTuple):
 
 
 _TORCH = _Prices(0, 6e-10, 40, 1.5e-3, 8e-5, 3e-8)
-_COMPILED = _Prices(0.2, 3.2e-10, 4, 4e-5, 2e-6, 2.5e-9)
+_COMPILED = _Prices(0.7, 3.2e-10, 4, 4e-5, 2e-6, 2.5e-9)
 _TEBD_SITE = 0.25  # of the calls that TDVP makes for a site
 _STARTING = 2  # steps that take as long as starting a run
 _NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
@@ -80,7 +80,7 @@ def costs(problem: Problem, method: Method) -> Costs:
         return Costs(setup + 1e-4 * steps, each + 3e-6 * steps)
     each = price.number * method.footprint(problem).active + 1e-6
     if not isinstance(method, ChainMethod):
-        return Costs(price.setup + steps * 2e-3, steps * each)
+        return Costs(steps * 2e-3, steps * each)
     assert method.max_bond is not None
     layout, leg = method.layout(problem), problem.state.size
     arms = layout.sizes[: layout.left][::-1], layout.sizes[layout.left :]
@@ -90,7 +90,7 @@ def costs(problem: Problem, method: Method) -> Costs:
         products += (inner * p * outer * (inner + p + outer + price.copying)).sum()
     products *= 15 * min(len(problem.channels[0]), 3) if method.integrator == "tdvp" else 4 * leg
     sites = (len(layout.sizes) + 1) * (1 if method.integrator == "tdvp" else _TEBD_SITE)
-    calls = price.setup + steps * price.calls * sites
+    calls = min(price.setup + steps * price.calls * sites, steps * _TORCH.calls * sites)
     sweep = price.multiplication * products + price.matrices * sites
     if method.shares_state(problem):
         return Costs(calls + steps * sweep, steps * each)

@@ -123,7 +123,7 @@ class _Policy:
         floor = max(_NEGLIGIBLE * self.aim, found.fixed.max() / 2)
         budget = max(self.budget - found.fixed.max(), floor)
         climb = search.can_climb(method) and (truncation.max() > floor or not found.ladder.measured)
-        shorten = search.can_shorten() and step.max() > (0.6 * budget if climb else floor)
+        shorten = search.can_shorten(method) and step.max() > (0.6 * budget if climb else floor)
         final, plan = method, None
         if not found.steps.measured:
             final = on_rung(search.start, rung(method))

@@ -50,15 +50,15 @@ class Search:
         if step and self.free_step and self.can_climb(method):
             self.first = Plan(step.coarse, count, None, ())  # it shows which pair should be next
         self.found: Findings | None = None
-        self._step_errors: dict[float, float] = {}  # by dt
+        self._step_errors: dict[int, dict[float, float]] = {}  # by the rung that judged, and dt
         self.done: set[Plan] = set()
 
     def can_climb(self, method: Method) -> bool:
         return self.free_rung and self.ladder.raised(method, 2) is not None
 
-    def can_shorten(self) -> bool:
-        """Not if three shorter steps in turn have failed to halve the error."""
-        errors = [error for _, error in sorted(self._step_errors.items())]
+    def can_shorten(self, method: Method) -> bool:
+        """Not if three shorter steps in turn have failed to halve the error on this rung."""
+        errors = [error for _, error in sorted(self._step_errors.get(rung(method), {}).items())]
         return self.free_step and not (len(errors) > 3 and errors[0] > errors[3] / 2)
 
     def cost(self, plan: Plan) -> float:
@@ -85,7 +85,8 @@ class Search:
             fixed = fixed + Bias.of(self.trials.gap(Pair(method, stricter, count)), 1 / 3).coarse
         self.found = Findings(plan, steps, ladder, fixed)
         if plan.step:
-            self._step_errors[method.dt or 0] = self.found.step(method).max()
+            errors = self._step_errors.setdefault(rung(plan.step.fine), {})
+            errors[method.dt or 0] = self.found.step(method).max()
         self.trials.get(method, plan.runs)
         self.done.add(plan)
 

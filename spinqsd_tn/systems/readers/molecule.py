@@ -11,7 +11,7 @@ from spinqsd_tn.systems.readers.formats import READ
 
 def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
     try:
-        top = _fields(json.loads(text, object_pairs_hook=_unique), "the file")
+        top = _fields(json.loads(text, object_pairs_hook=_unique, parse_int=float), "the file")
     except json.JSONDecodeError as error:
         raise ValueError(f"line {error.lineno}: this is not valid JSON ({error.msg}).") from None
     except RecursionError:
@@ -59,5 +59,5 @@ def _numbers(value: Any, depth: int = 0) -> Any:
         raise ValueError(f"'hfc' holds {json.dumps(value)}, which is not a number.")
     try:
         return float(value)
-    except (ValueError, OverflowError):
+    except ValueError:
         raise ValueError(f"'hfc' holds {value!r:.80}, which is not a number.") from None

@@ -29,7 +29,7 @@ def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
     heads, nuclei = list(_NUCLEUS.finditer(text, start)), []
     if not heads:
         raise ValueError("this output of ORCA has no hyperfine section. Ask for one in %eprnmr.")
-    promised = re.match(rf"{_SECTION} \((\d+) nucle", text[start:])
+    promised = re.match(rf"{_SECTION} \((\d{{1,9}}) nucle", text[start:])
     if promised and int(promised[1]) != len(heads):
         raise ValueError(f"it lists {len(heads)} of {promised[1]} nuclei. Did ORCA finish?")
     for head, end in zip(heads, [*(head.start() for head in heads[1:]), len(text)], strict=True):
