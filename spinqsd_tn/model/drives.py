@@ -56,7 +56,7 @@ class Drive(NamedTuple):
         """f(t) at many times: by one call, if f takes an array and then gives the same."""
         if isinstance(self.coefficient, Waveform):
             return self.coefficient(times)
-        if len(times) > 20 * _SPOT_CHECKS:
+        if len(times) > 4 * _SPOT_CHECKS:
             try:
                 with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                     found = np.asarray(self.coefficient(times.copy()))  # type: ignore[arg-type]

@@ -18,7 +18,10 @@ from spinqsd_tn.model.drives import Drive, Waveform
 SAMPLES = 2**15  # over the whole run, so a feature of 1/30,000 of it is sure to be hit
 _ORDER, _GAIN = 8, 70  # a lone sample of size 1 gives a difference of 70
 _FEWEST, _ZOOM = 64, 8  # samples between two edges, and how much finer a rough part is sampled
-_MOST_SAMPLES, _MOST_SINGLE_KNOTS = 2**22, 256
+_MOST_SAMPLES = 2**21  # beyond, short steps pass over rough parts whose points were not located
+_MOST_SINGLE_KNOTS = 256
+# A ripple's difference overstates it fourfold, and steps pick up all of it only on resonance.
+_RIPPLE = 8
 _FEATURES = 100  # the allowed phase is shared among so many lone features
 _PASSES = 3  # a weak kink may show only once a jump beside it is gone
 _LEVELS_APART = 3  # a part 2³ times faster than the rest gets steps of its own
@@ -39,13 +42,6 @@ class Features(NamedTuple):
     moments: np.ndarray  # integrals of the drive, by which another is told from it
     variation: float  # ∫ |df|
     negligible: float  # an area under the drive
-
-
-def too_fast(t: float) -> ValueError:
-    return ValueError(
-        f"A drive in H changes too fast to follow near t = {t:.6g}. Give noise as (times, values). "
-        "For a very fast drive, add breakpoints that divide the run, or go to its rotating frame."
-    )
 
 
 def find_features(
@@ -84,17 +80,14 @@ class _Search:
             new = [pair for pair in itertools.pairwise(edges.tolist()) if pair not in found]
             found |= {pair: list(self._rough(*pair)) for pair in new}
             if attempt < _PASSES - 1:
-                points = [self._located(x, stops) for pair in new for x in _points(found[pair])]
+                points = [x for pair in new for x in self._singular(found[pair], stops)]
                 edges = np.union1d(edges, points)
         pairs = list(itertools.pairwise(edges.tolist()))
         parts = [_parts(*pair, found[pair], self.duration) for pair in pairs]
         moments, variation, last = np.zeros(5, complex), 0.0, np.zeros(0)
         for start, end in pairs:
             times, values = self._base(start, end)
-            x, weighted = (
-                (times - self.start) / self.duration,
-                values * ((end - start) / len(times)),
-            )
+            x, weighted = (times - self.start) / self.duration, values * (end - start) / len(times)
             powers = itertools.accumulate([weighted, x, x, x], np.multiply)
             moments += [*(power.sum() for power in powers), abs(weighted).sum()]
             variation += float(abs(np.diff(values, prepend=last)).sum())
@@ -102,6 +95,19 @@ class _Search:
         rough = [x for pair in pairs for x in found[pair]]
         edges = np.union1d(edges, np.concatenate(parts))
         return Features(edges, rough, moments, variation, self.area / _FEATURES)
+
+    def _singular(self, rough: list[Rough], stops: np.ndarray) -> Iterator[float]:
+        """The jumps and kinks that explain what is rough."""
+        if self.waveform is not None:  # where single knots show, each gets an edge
+            knots = self.waveform.times
+            for x in rough:
+                own = knots[slice(*np.searchsorted(knots, x[:2]))]
+                if len(own) * x.spacing < 0.6 * (x.end - x.start):  # fewer than the samples
+                    yield from own
+            return
+        for x in _points(rough):
+            if self.taken < 2 * _MOST_SAMPLES:
+                yield self._located(x, stops)
 
     def _base(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
         count = max(math.ceil(self.count * (end - start) / self.duration), _FEWEST)
@@ -113,8 +119,6 @@ class _Search:
     def _sample(self, start: float, end: float, count: int) -> tuple[np.ndarray, np.ndarray]:
         """At the middles of even cells, so never on an edge."""
         self.taken += count
-        if self.taken > _MOST_SAMPLES + 8 * self.count:
-            raise too_fast(start)
         times = start + (np.arange(count) + 0.5) * ((end - start) / count)
         return times, self.drive.sampled(times)
 
@@ -141,16 +145,13 @@ class _Search:
         noise, finest = self._noise(values, spacing), []
         while stride:
             step = spacing * stride
-            least = max(self.area / self.duration, self.area / _FEATURES / step, noise)
+            least = max(_RIPPLE * self.area / self.duration, self.area / _FEATURES / step, noise)
             finest = list(_clusters(times[::stride], values[::stride], step, least))
             yield from finest
             stride //= 2
-        if spacing > 4 * _ZOOM * self.tick:
-            for rough in finest:
-                start, end = (
-                    max(rough.start - spacing, within[0]),
-                    min(rough.end + spacing, within[1]),
-                )
+        for rough in finest if spacing > 4 * _ZOOM * self.tick and not self.waveform else ():
+            if self.taken < _MOST_SAMPLES:
+                start, end = np.clip([rough.start - spacing, rough.end + spacing], *within)
                 count = math.ceil(_ZOOM * (end - start) / spacing)
                 finer = self._sample(start, end, count)
                 yield from self._descend(*finer, (end - start) / count, _ZOOM // 2, within)
@@ -175,9 +176,9 @@ def _clusters(
 ) -> Iterator[Rough]:
     differences = np.diff(values, _ORDER)
     flagged = np.flatnonzero(abs(differences) > _GAIN * least)
-    for group in (
-        np.split(flagged, np.flatnonzero(np.diff(flagged) > _ORDER) + 1) if len(flagged) else ()
-    ):
+    if not len(flagged):
+        return
+    for group in np.split(flagged, np.flatnonzero(np.diff(flagged) > _ORDER) + 1):
         first, last = group[0], group[-1]
         own = differences[max(first - 1, 0) : last + 2]
         # For a wave, two more differences multiply by (2 sin(ω h / 2))².
@@ -186,7 +187,7 @@ def _clusters(
         yield Rough(times[first], times[last + _ORDER], spacing, frequency, last - first <= _ORDER)
 
 
-def finest(rough: list[Rough]) -> list[Rough]:
+def _finest(rough: list[Rough]) -> list[Rough]:
     """Those within which nothing is rough at a finer spacing."""
     starts, ends, spacings = (np.array([x[k] for x in rough]) for k in range(3))
     order = np.argsort(starts + ends)
@@ -200,7 +201,7 @@ def finest(rough: list[Rough]) -> list[Rough]:
 def _points(rough: list[Rough]) -> list[Rough]:
     """Those that a jump or a kink explains: lone at the finest spacing, and at a coarser one."""
     lone = [x for x in rough if x.lone]
-    ends = set(finest(rough))
+    ends = set(_finest(rough))
     starts, stops, spacings = (np.array([x[k] for x in lone]) for k in range(3))
     return [
         x

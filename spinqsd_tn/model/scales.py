@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.features import Features, too_fast
+from spinqsd_tn.model.features import Features
 from spinqsd_tn.model.model import Model
 
 _MOST_SAMPLES = 2**17
@@ -128,6 +128,9 @@ def _sample_drives(
             return times, values, float(slopes.max())
         if count >= _MOST_SAMPLES:
             if (change > 0.3).sum() > 8:
-                raise too_fast(times[change.argmax()])
+                raise ValueError(
+                    f"A drive in H changes too fast to follow near t = {times[change.argmax()]:.6g}. "
+                    "Add breakpoints that divide the run, or go to its rotating frame."
+                )
             return times, values, 0.0  # a jump that was not located, around which steps are short
         count *= 8

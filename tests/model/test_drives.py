@@ -85,6 +85,16 @@ def test_a_smooth_drive_gets_no_edges(drive):
     assert problem.scales.drive < 20
 
 
+@pytest.mark.parametrize("as_function", [False, True])
+def test_noise_between_many_knots_is_followed(as_function):
+    knots = np.linspace(0, 10, 401)
+    values = np.random.default_rng(0).normal(size=401)
+    drive = (lambda t: np.interp(t, knots, values)) if as_function else (knots, values)
+    assert coherence(drive, tol=1e-6).expect[0][-1] == pytest.approx(
+        np.cos(np.trapezoid(values, knots)), abs=1e-6
+    )
+
+
 def test_a_function_that_treats_an_array_otherwise_is_called_time_by_time():
     def drive(t):
         return np.ones_like(t) * np.max(t)
