@@ -45,7 +45,7 @@ def obstacle(problem: Problem) -> str | None:
     others |= {} if model.loss is None else {"loss": model.loss}
     for name, operator in others.items():
         for a in used:
-            if not checks.commute(operator, model.L[a], problem.duration):
+            if not checks.commute(operator, model.L[a], problem.phase):
                 return f"{name} does not commute with L[{a}]"
     spaces = eigenspaces(problem)
     for t, unitary in problem.pulses:

@@ -81,15 +81,14 @@ def is_hermitian(operator: np.ndarray, round_off: float = ROUND_OFF) -> bool:
     return bool(abs(operator - operator.conj().T).max() <= round_off * abs(operator).max())
 
 
-def commute(a: np.ndarray, b: np.ndarray, duration: float = 0) -> bool:
+def commute(a: np.ndarray, b: np.ndarray, phase: float) -> bool:
     """Whether two matrices commute, to round-off in what is not a multiple of the identity.
 
-    If `a` acts for a `duration`, its large entries must not excuse a small one that matters.
+    The larger the `phase` of a run, the less its large entries may excuse a small one.
     """
     a, b = (x - np.trace(x) / len(x) * np.eye(len(x)) for x in (a, b))
-    size = len(a) * abs(a).max()
-    allowed = max(min(1e-13 * size, 1e-10 / max(duration, 1e-300)), 4e-16 * size)
-    return bool(abs(a @ b - b @ a).max() <= allowed * abs(b).max())
+    allowed = np.clip(1e-10 / max(phase, 1), 1e-15, 1e-13) * len(a)
+    return bool(abs(a @ b - b @ a).max() <= allowed * abs(a).max() * abs(b).max())
 
 
 def hermitian(value: Any, name: str, dimension: int | None = None, hint: str = "") -> np.ndarray:

@@ -80,7 +80,7 @@ class Problem:
     @cached_property
     def channels_commute(self) -> bool:
         L = self.channels[0]
-        return all(checks.commute(a, b) for k, a in enumerate(L) for b in L[:k])
+        return all(checks.commute(a, b, self.phase) for k, a in enumerate(L) for b in L[:k])
 
     @cached_property
     def pulses(self) -> tuple[Pulse, ...]:
@@ -137,16 +137,25 @@ def _without_idle_levels(model: Model, state: np.ndarray) -> Model:
     linked = (model.static != 0) | model.L.any(0)
     others = [x.operator for x in model.drives] + [x.unitary for x in model.pulses]
     for operator in others + ([] if model.loss is None else [model.loss]):
-        linked |= operator != 0
+        linked |= (operator != 0) | (operator != 0).T
     new = reached
     while (new := linked[:, new].any(1) & ~reached).any():
         reached = reached | new
-    centre = model.static.diagonal()[reached].mean() * np.eye(len(reached))
-    sizes = abs(model.static - centre).max(1)
-    if sizes[~reached].max(initial=0) <= _IDLE * sizes[reached].max():
-        return model
+
+    def moved(operator: np.ndarray) -> np.ndarray:
+        centre = operator.diagonal()[reached].mean() * np.eye(len(reached))
+        sizes = abs(operator - centre).max(1)
+        if sizes[~reached].max(initial=0) <= _IDLE * sizes[reached].max():
+            return operator
+        return np.where(reached[:, None], operator, centre)
+
     simpler = copy.copy(model)
-    simpler._freeze(static=np.where(reached[:, None], model.static, centre))
+    simpler._freeze(
+        static=moved(model.static),
+        L=np.array([moved(operator) for operator in model.L]),
+        drives=tuple(x._replace(operator=moved(x.operator)) for x in model.drives),
+        loss=None if model.loss is None else moved(model.loss),
+    )
     return simpler
 
 

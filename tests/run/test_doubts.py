@@ -38,13 +38,24 @@ def test_a_huge_idle_level_changes_nothing(method):
     assert result.expect[0] == pytest.approx(expected.expect[0], abs=1e-4)
 
 
+@pytest.mark.parametrize("term", ["L", "loss", "drive"])
+def test_a_huge_idle_entry_of_another_term_changes_nothing(term):
+    def run(size):
+        H, L, far = np.pad(X, (0, 1)), np.pad(Z, (0, 1)), np.diag([0, 0, size])
+        drive, loss = [L + far * (term == "drive"), np.cos], 0.1 * L @ L + far * (term == "loss")
+        model = sq.Model([H, drive], [L + far * (term == "L"), 0, 0], THREE, loss=loss)
+        return sq.solve(model, [1, 0, 0], [0, 1, 3], [L], tol=1e-5).expect[0]
+
+    assert run(1e13) == pytest.approx(run(0), abs=2e-5)
+
+
 def test_a_huge_level_that_is_reached_is_no_dephasing_and_its_round_off_is_told():
     with pytest.raises(ValueError, match="does not commute"):
-        beside_a_level(1e14, 1e-3, method=sq.Dephasing())
+        beside_a_level(1e13, 1e-3, method=sq.Dephasing())
     with pytest.warns(sq.AccuracyWarning, match="Round-off"):
-        beside_a_level(1e14, 1e-3, method=sq.Exact())
+        beside_a_level(1e13, 1e-3, method=sq.Exact())
     with pytest.warns(sq.AccuracyWarning, match="round-off"):
-        result = beside_a_level(1e14, 1e-3, tol=1e-4)
+        result = beside_a_level(1e13, 1e-3, tol=1e-4)
     gap = result.expect[0] - beside_a_level(0, 0, method=sq.Exact()).expect[0]
     assert (abs(gap) <= result.error[0] + 1e-12).all()
 
