@@ -128,8 +128,9 @@ def _sample_drives(
             return times, values, float(slopes.max())
         if count >= _MOST_SAMPLES:
             if (change > 0.3).sum() > 8:
+                t = times[change.argmax()]
                 raise ValueError(
-                    f"A drive in H changes too fast to follow near t = {times[change.argmax()]:.6g}. "
+                    f"A drive in H changes too fast to follow near t = {t:.6g}. "
                     "Add breakpoints that divide the run, or go to its rotating frame."
                 )
             return times, values, 0.0  # a jump that was not located, around which steps are short
