@@ -84,10 +84,13 @@ def tenfold() -> dict[str, Any]:
             "steps": (n, 20 / SHRINK, count),
             "trajectories": (n, 2 / SHRINK, 10 * count),
         }
-        costs = {
-            k: cost(golden(n, 0.2), end, method, ntraj=runs) for k, (n, end, runs) in sizes.items()
-        }
-        found[integrator] = {name: x / costs["base"] for name, x in costs.items() if name != "base"}
+        problems = [((golden(n, 0.2), end, method), runs) for n, end, runs in sizes.values()]
+        rounds = [
+            [cost(*problem, ntraj=runs) for problem, runs in problems]
+            for _ in range(1 if args.small else 5)
+        ]
+        base, *others = np.median(rounds, 0)
+        found[integrator] = dict(zip(list(sizes)[1:], others / base, strict=True))
     return found
 
 
