@@ -184,7 +184,8 @@ def _clusters(
         # For a wave, two more differences multiply by (2 sin(ω h / 2))².
         ratio = abs(np.diff(own, 2)).max(initial=0) / abs(own).max()
         frequency = 2 * math.asin(min(math.sqrt(ratio) / 2, 1)) / spacing
-        yield Rough(times[first], times[last + _ORDER], spacing, frequency, last - first <= _ORDER)
+        lone = last - first <= _ORDER <= len(differences) // 3  # among few, any would seem so
+        yield Rough(times[first], times[last + _ORDER], spacing, frequency, lone)
 
 
 def _finest(rough: list[Rough]) -> list[Rough]:

@@ -85,6 +85,12 @@ def test_a_smooth_drive_gets_no_edges(drive):
     assert problem.scales.drive < 20
 
 
+@pytest.mark.parametrize("error", np.geomspace(1e-8, 1e-4, 13))
+def test_the_crest_of_a_wave_is_not_taken_for_a_kink(error):
+    problem = Problem.parse(sq.Model([Z, np.cos], [Z, 0, 0], IDLE), [1, 1], TIMES)
+    assert not len(problem.resolved_to(error).edges)
+
+
 @pytest.mark.parametrize("as_function", [False, True])
 def test_noise_between_many_knots_is_followed(as_function):
     knots = np.linspace(0, 10, 401)
