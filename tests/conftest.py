@@ -34,8 +34,8 @@ def ticking(monkeypatch):
         "run.driver",
         "run.ledger",
         "run.options",
-        "studies.tolerance.clock",
-        "studies.tolerance.trials",
+        "tolerance.deadline",
+        "tolerance.trials",
     ):
         clock = type("Clock", (), {"time": lambda: now[0], "monotonic": lambda: now[0]})
         monkeypatch.setattr(f"spinqsd_tn.{module}.time", clock)

@@ -19,7 +19,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.base import Backend
+from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.model.problem import Problem
 
 
@@ -157,20 +157,20 @@ def trajectories(model, state, times, labels, readout="nonlinear"):
 def run(method, model, state, times, labels=None, device="cpu", dtype=torch.complex128):
     """Drive a method's stepper by hand, so that a test may choose the labels. B leads, always."""
     problem = Problem.parse(model, state, times)
-    method = method.resolve(problem)
-    stepper = method.start(problem, labels, Backend(torch.device(device), dtype))
+    engine = method.resolve(problem)
+    stepper = engine.start(labels, Backend(torch.device(device), dtype))
     outputs = []
     for start, end in _stretches(model, times):
-        count = int(np.ceil((end - start) / method.dt - 1e-9))
+        count = int(np.ceil((end - start) / engine.dt - 1e-9))
         for k in range(count):
             stepper.step(start + k * (end - start) / count, (end - start) / count)
         for pulse in model.pulses:
             if pulse.time == end:
-                stepper.pulse(pulse.unitary)
+                stepper.apply(pulse.unitary)
         if end in model.breakpoints:
             stepper.restart()
         if end in times:
-            outputs.append((stepper.state().cpu().clone(), stepper.bath_spins().cpu().clone()))
+            outputs.append([stepper.read(name).cpu() for name in ("states", "bath_spins")])
     return Dynamics(*(torch.stack(x, 1).numpy() for x in zip(*outputs, strict=True)))
 
 

@@ -21,13 +21,14 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from common import golden, parser, save
 
 import spinqsd_tn as sq
+from spinqsd_tn.dynamics import runners
+from spinqsd_tn.dynamics.costs import cost
 from spinqsd_tn.kernels.code import Code
 from spinqsd_tn.kernels.compiled import CompiledRunner, lanes
 from spinqsd_tn.kernels.compiler import Kernel, address_of
 from spinqsd_tn.kernels.target import target
-from spinqsd_tn.methods import runners
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.studies.tolerance import choice
+from spinqsd_tn.run.grid import Grid
 
 flags = parser(__doc__)
 flags.add_argument("parts", nargs="*", help="default: all")
@@ -177,7 +178,8 @@ def costs() -> dict[str, Any]:
         (warm, sq.Exact(typical=True), RUNS // 8),
     ]:
         problem = Problem.parse(model, [1, 0], [0, 0.5 if args.small else 8])
-        counted = choice.costs(problem, method.resolve(problem)).of(runs)
+        engine = method.resolve(problem)
+        counted = cost(engine.work(len(Grid(engine))), engine.compiles).of(runs)
         found[repr(method)] = seconds(model, problem.duration, method, 1, ntraj=runs) / counted
     return found
 

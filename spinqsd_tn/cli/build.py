@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spinqsd_tn.cli import schema
-from spinqsd_tn.methods import catalog
-from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.base import REGISTRY, Method
 from spinqsd_tn.model.checks import MAX_SPINS
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.studies.sweep import MAX_POINTS
@@ -67,11 +66,11 @@ class Builder:
             spin.cpmg(pulses, stop) if pulses else spin.free_decay(), spin.state, tlist, spin.e_ops
         )
 
-    def method(self, section: schema.Method) -> Method:
-        settings = section.model_dump(exclude_unset=True)
+    def method(self, section: dict[str, Any]) -> Method:
+        settings = dict(section)
         if "dt" in settings:
             settings["dt"] = _number_in(self.time_unit, settings["dt"], units.TIME, "dt")
-        return catalog.build(settings)
+        return REGISTRY[settings.pop("name")](**settings)
 
     def keywords(self) -> dict[str, Any]:
         """Those that all studies take."""

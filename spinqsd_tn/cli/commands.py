@@ -70,7 +70,7 @@ def run(
     with _reading(study):
         builder = Builder(study)
         setup, solve = builder.setup(), builder.study.solve
-        method = solve.method and builder.method(solve.method)
+        method = builder.method(solve.method) if solve.method else None
     keywords: dict[str, Any] = builder.keywords() | {"method": method, "tol": solve.tol}
     if shard is not None:
         keywords["ntraj"] = _share(shard, builder)

@@ -3,8 +3,9 @@
 import difflib
 import re
 import tomllib
+from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_type_hints
 
 from pydantic import (
     AfterValidator,
@@ -13,10 +14,11 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    create_model,
     model_validator,
 )
 
-from spinqsd_tn.methods.catalog import METHODS
+from spinqsd_tn.methods.base import Method, listed
 from spinqsd_tn.model.checks import MAX_SPINS
 from spinqsd_tn.systems.readers import read_text
 
@@ -126,29 +128,33 @@ class Times(Section):
     points: int = Field(101, ge=2, le=10_000_000)
 
 
-class Method(Section):
+class _Named(BaseModel):
+    model_config = ConfigDict(strict=True)
     name: str
-    max_bond: int | None = None
-    order: int | None = None
-    integrator: str | None = None
-    cutoff: float | None = None
-    level_weight: float | None = None
-    thermal: str | None = None
-    interpolate: bool | None = None
-    typical: bool = False
-    readout: str | None = None
-    dt: Quantity = None
-
-    @model_validator(mode="after")
-    def _applies(self) -> Self:
-        if self.name not in METHODS:
-            raise ValueError(unknown("method", self.name, list(METHODS)))
-        if stray := self.model_fields_set - {"name", *METHODS[self.name].__dataclass_fields__}:
-            raise ValueError(f"{self.name} has no setting {stray.pop()!r}.")
-        return self
 
 
-NamedMethod = Annotated[Method, BeforeValidator(lambda x: {"name": x} if isinstance(x, str) else x)]
+def _method(value: Any) -> dict[str, Any]:
+    """The name and the settings that were given, checked against the method's own fields."""
+    data = {"name": value} if isinstance(value, str) else value
+    name, methods = _Named.model_validate(data).name, listed()
+    if name not in methods:
+        raise ValueError(unknown("method", name, list(methods)))
+    own = methods[name].setting_names()
+    if stray := [key for key in data if key not in ("name", *own)]:
+        if any(stray[0] in kind.setting_names() for kind in methods.values()):
+            raise ValueError(f"{name} has no setting {stray[0]!r}.")
+        raise ValueError(unknown("key", stray[0], ["name", *own]))
+    return _settings(methods[name]).model_validate(data).model_dump(exclude_unset=True)
+
+
+@cache
+def _settings(kind: type[Method]) -> type[Section]:
+    types = get_type_hints(kind) | {"dt": Quantity}
+    fields: dict[str, Any] = {name: (types[name], None) for name in kind.setting_names()}
+    return create_model(kind.__name__, __base__=Section, name=(str, ...), **fields)
+
+
+NamedMethod = Annotated[dict[str, Any], BeforeValidator(_method)]
 
 
 class Solve(Section):

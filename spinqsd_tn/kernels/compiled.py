@@ -49,6 +49,7 @@ class Packed:
     address: int
     stride: int
     layout: Layout
+    runs: tuple[int, int] = 1, 1  # how many, and in blocks of how many
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,7 +81,7 @@ class CompiledRunner(Runner):
         return mapped(self._shared, tree, (Tensor,))
 
     def fetch(self, tree: T) -> T:
-        return mapped(lambda x: self._tensor(x, self.count, self.width), tree, (Packed,))
+        return mapped(lambda x: self._tensor(x, *x.runs), tree, (Packed,))
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         return self._run(function, arguments, self._blocks, None)
@@ -118,12 +119,11 @@ class CompiledRunner(Runner):
         _entry(itemsize)(ctypes.addressof(table), operands.ctypes.data)
         interrupt.check()
 
-        found = []
+        found, runs = [], (self.count, self.width)
         for k, first, layout in routine.results:
             owner, address, stride = places[k]
-            found.append(
-                Packed(owner, address + first * layout.kind.width * itemsize, stride, layout)
-            )
+            address += first * layout.kind.width * itemsize
+            found.append(Packed(owner, address, stride, layout, runs))
         return unflatten(routine.description, iter(found))
 
     def _shared(self, item: Tensor | complex) -> Packed:
@@ -153,7 +153,8 @@ class CompiledRunner(Runner):
         room.reshape(blocks, -1, width)[:] = values.reshape(blocks, width, -1).swapaxes(1, 2)
         index = np.arange(0, values.shape[1], parts).reshape(1, *tensor.shape[1:])
         layout = Layout.of(index, Kind(width, tensor.is_complex()))
-        return Packed(memory, memory.address, values.nbytes // blocks * (blocks > 1), layout)
+        stride = values.nbytes // blocks * (blocks > 1)
+        return Packed(memory, memory.address, stride, layout, (self.count, width))
 
     def _tensor(self, packed: Packed, count: int, runs: int) -> Tensor:
         """Of `count` runs in blocks of `runs`."""

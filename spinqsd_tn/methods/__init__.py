@@ -1,1 +1,1 @@
-"""The methods, one a file, behind the interface in `base`."""
+"""The methods, one file or folder each, behind the interface in `base`."""

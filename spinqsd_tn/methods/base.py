@@ -1,110 +1,28 @@
-"""The interface between a method and the loop that runs it."""
+"""What a method is. A `Method` holds the user's settings, and resolves them for one problem into
+an `Engine`. That knows its costs, its knobs and its quantities, and starts a `Stepper`.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
-from weakref import WeakMethod
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.costs import Counts, Footprint, Work
+from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
-T = TypeVar("T")
-CACHED_STEPS = 8  # step lengths whose constant tensors are kept
-EXACT_STEPS_FROM = 1e3  # radians, of `Problem.phase`
+Diagnostics = Mapping[str, np.ndarray]  # means over runs, by time
+Axes = Mapping[str, tuple[str, ...]]  # for each quantity, the names of its axes after the time
+BATH_SPINS: Axes = {"bath_spins": ("spin", "axis")}
 
-
-def rounded(dt: float) -> float:
-    """Steps that differ by round-off share their tensors, whichever of them comes first."""
-    return float(f"{dt:.12g}")
-
-
-def step_key(problem: Problem) -> Callable[[float], float]:
-    """`rounded`, unless the phase is so large that this would show."""
-    return rounded if problem.phase < EXACT_STEPS_FROM else float
-
-
-def cached_by_step(build: Callable[[float], T], problem: Problem) -> Callable[[float], T]:
-    """Cache a bound method by `step_key`. A weak reference lets a finished batch be freed."""
-    weak: Any = WeakMethod(build)
-    cached, key = lru_cache(CACHED_STEPS)(lambda dt: weak()(dt)), step_key(problem)
-    return lambda dt: cached(key(dt))
-
-
-@dataclass(frozen=True)
-class Backend:
-    """Where a batch lives, in which complex type, and whether it may use compiled kernels."""
-
-    device: torch.device
-    dtype: torch.dtype
-    compiled: bool = False
-
-    def complex(self, array: Any) -> Tensor:
-        return self._upload(array, self.dtype)
-
-    def real(self, array: Any) -> Tensor:
-        return self._upload(array, self.dtype.to_real())
-
-    def index(self, array: Any) -> Tensor:
-        return self._upload(array, torch.int64)
-
-    def _upload(self, array: Any, dtype: torch.dtype) -> Tensor:
-        # non_blocking: a blocking copy would wait for all the work queued on a GPU.
-        return torch.from_numpy(np.array(array)).to(dtype).to(self.device, non_blocking=True)
-
-
-class Footprint(NamedTuple):
-    """A method's peak memory in complex numbers. Floats, since a refusal may be astronomical."""
-
-    shared: float  # whatever the size of the batch
-    each: float  # for each trajectory
-    active: float  # the part of `each` that the inner loop reuses, and that should fit the cache
-
-
-class Stepper(ABC):
-    """A batch of B runs in flight. B is 1 when there is nothing to sample.
-
-    `step`, `pulse` and `state` read nothing back from the device, and the number of their
-    operations does not depend on B.
-    """
-
-    @abstractmethod
-    def step(self, t: float, dt: float) -> None:
-        """Advance from t to t + dt. No pulse or breakpoint lies strictly between the two."""
-
-    @abstractmethod
-    def pulse(self, unitary: np.ndarray) -> None:
-        """Apply a unitary (d, d) to the system."""
-
-    def restart(self) -> None:  # noqa: B027
-        """Forget what was extrapolated from earlier steps: a drive jumps here."""
-
-    @abstractmethod
-    def state(self) -> Tensor:
-        """Each run's term (B, d, d) of the mean ρ."""
-
-    def bath_spins(self) -> Tensor:
-        """Each run's term (B, N, 3) of the mean ⟨J_λ⟩, in the laboratory frame."""
-        raise ValueError("bath_spins needs a bath of spins.")
-
-    def diagnostics(self) -> dict[str, Tensor]:
-        """Real tensors (B, ...) by name. A run that does not measure one holds NaN."""
-        return {}
-
-    @abstractmethod
-    def snapshot(self) -> dict[str, Tensor]:
-        """All that changes as the batch advances."""
-
-    @abstractmethod
-    def restore(self, snapshot: Mapping[str, Tensor]) -> None:
-        """Take up, in a batch just started on the same labels, where `snapshot` left off."""
+REGISTRY: dict[str, type["Method"]] = {}  # by the name that files hold
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -119,9 +37,14 @@ class Method(ABC):
     dt: float | None = None
     readout: str | None = None
 
-    READOUTS: ClassVar[tuple[str, ...]]  # the default first
-    ALWAYS_DOUBLE: ClassVar[bool] = False  # it costs little, and single precision would drift
-    TRUNCATION: ClassVar[str | None] = None  # the setting that `next_rung` raises
+    READOUTS: ClassVar[tuple[str, ...]] = ("trace",)  # the default first
+    TERMS: ClassVar[tuple[str, ...]] = ()  # those of `Problem.terms` that it supports
+    LISTED: ClassVar[bool]  # whether users may name it
+
+    def __init_subclass__(cls, listed: bool = True) -> None:
+        cls.LISTED, known = listed, REGISTRY.get(cls.__name__)
+        if known is None or not known.__module__.startswith("spinqsd_tn."):
+            REGISTRY[cls.__name__] = cls
 
     def __post_init__(self) -> None:
         if self.dt is not None:
@@ -133,92 +56,137 @@ class Method(ABC):
         object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        ordered = sorted(fields(self), key=lambda field: field.name in ("dt", "readout"))
-        values = ((field.name, getattr(self, field.name)) for field in ordered)
-        given = ", ".join(f"{name}={value!r}" for name, value in values if _shown(value))
+        values = ((name, getattr(self, name)) for name in self.setting_names())
+        given = ", ".join(f"{k}={x!r}" for k, x in values if x is not None and x is not False)
         return f"{type(self).__name__}({given})"
+
+    @classmethod
+    def setting_names(cls) -> list[str]:
+        """Its own first, and then those that all methods have."""
+        return sorted((x.name for x in fields(cls)), key=lambda name: name in ("dt", "readout"))
+
+    @classmethod
+    def examples(cls) -> list[Self]:
+        """For `selftest` and the tests: settings for a few spins, one for each way that it runs."""
+        return [cls()]
 
     def fill(self, **settings: Any) -> Self:
         """A copy with these settings wherever the method has None."""
         return replace(self, **{k: v for k, v in settings.items() if getattr(self, k) is None})
 
-    @abstractmethod
-    def resolve(self, problem: Problem) -> Self:
-        """A copy with every None filled in. ValueError if the method does not apply.
+    def changed(self, **settings: Any) -> Self:
+        return replace(self, **settings)
 
-        The calls below are made on such a copy only.
+    def resolve(self, problem: Problem, tol: float | None = None) -> "Engine":
+        """ValueError if the method does not apply. With `tol`, as a share of the observables'
+        range, a None becomes the value that a search tries first.
         """
+        for term in problem.terms:
+            if term not in self.terms():
+                others = ", ".join(name for name, kind in listed().items() if term in kind.TERMS)
+                way = (
+                    f"With their default settings, these do: {others}." if others else "None does."
+                )
+                raise ValueError(f"{self} does not support a model with {term}. {way}")
+        return self.engine(problem, tol)
 
-    def is_sampled(self, problem: Problem) -> bool:
-        """Whether runs differ from each other, so that labels and `ntraj` are needed."""
-        return self.readout != "trace"
+    @abstractmethod
+    def engine(self, problem: Problem, tol: float | None) -> "Engine":
+        """`resolve`, for a problem whose terms are supported."""
+
+    def terms(self) -> tuple[str, ...]:
+        """`TERMS`, less those that these settings rule out."""
+        return self.TERMS
 
     def unravels(self) -> bool:
         """Whether it has runs that follow the labels m and n, with any readout."""
-        return True
+        return "nonlinear" in self.READOUTS
 
-    def spread(self, problem: Problem) -> float | None:
+    def variants(self, problem: Problem) -> list[Self]:
+        """The ways to fill in its settings that `tol` should weigh against each other."""
+        return [self]
+
+
+def listed() -> dict[str, type[Method]]:
+    return {name: kind for name, kind in sorted(REGISTRY.items()) if kind.LISTED}
+
+
+class Scaled(NamedTuple):
+    method: Method
+    factor: float  # by which its resolution is greater
+
+
+class Knob(NamedTuple):
+    """A truncation, whose error falls as its resolution rises. `dt` needs none."""
+
+    name: str  # `tol` changes the setting of this name if it is None, and else only judges it
+    order: float  # the power of the resolution with which the error falls, unless runs show more
+    # The method at about this factor times the resolution. None if there is no coarser one, or no
+    # finer one because nothing is truncated.
+    scaled: Callable[[float], Scaled | None]
+    # By time, the share of the norm in the last state that is kept, if the method measures it.
+    weight: Callable[[Diagnostics], np.ndarray] | None = None
+
+    @classmethod
+    def counting(cls, method: Method, name: str, order: float, least: int, most: float) -> Self:
+        """For a setting that counts states, and truncates nothing from `most` on."""
+        value = getattr(method, name)
+
+        def scaled(factor: float) -> Scaled | None:
+            if value >= most if factor > 1 else value <= least:
+                return None
+            rounding = math.ceil if factor > 1 else math.floor
+            new = int(max(min(rounding(value * factor), most), least))
+            return Scaled(method.changed(**{name: new}), new / value)
+
+        return cls(name, order, scaled)
+
+
+class Engine(ABC):
+    """A method resolved for one problem. Each setting is an attribute of it, and none is None."""
+
+    dt: float
+    step_order: int | None = 2  # the least power of dt with which the error falls; None if exact
+    quantities: ClassVar[Axes] = {}  # what its steppers read besides "states"
+    compiles = False  # whether its steps can be compiled for a CPU
+    always_double = False  # where that costs little, and single precision would drift
+    interpolate = False  # whether steps may pass over output times
+
+    def __init__(self, given: Method, problem: Problem) -> None:
+        self.given, self.problem = given, problem
+        self.readout = given.readout or given.READOUTS[0]
+        self.sampled = self.readout != "trace"  # whether runs differ, and so need labels
+
+    @cached_property
+    def method(self) -> Method:
+        """The settings, as a result reports them."""
+        return replace(self.given, **{k: getattr(self, k) for k in self.given.setting_names()})
+
+    @abstractmethod
+    def start(self, labels: Labels | None, backend: Backend) -> Stepper:
+        """A batch at the first time. `labels` is None if there is nothing to sample."""
+
+    @abstractmethod
+    def footprint(self) -> Footprint:
+        """The memory needed, found quickly and without allocating it."""
+
+    def work(self, steps: int) -> Work:
+        """By default, that of a Runge-Kutta step on the active memory."""
+        return Work(
+            Counts(calls=200 * steps), Counts(entries=steps * (self.footprint().active + 40))
+        )
+
+    def knobs(self) -> list[Knob]:
+        return []
+
+    def spread(self) -> float | None:
         """A proven bound on the standard deviation of a run's value, as a share of its range."""
         return None
 
-    def has_kernels(self) -> bool:
-        """Whether its steps can be compiled for a CPU."""
-        return False
-
-    def interpolates(self) -> bool:
-        """Whether steps may pass over output times."""
-        return False
-
-    def paced(self, problem: Problem, tol: float) -> Self:
-        """A copy with the step that a search for `tol`, as a share of the range, tries first."""
-        return self
-
-    def step_order(self, problem: Problem) -> int | None:
-        """The power of dt with which the error falls at least. None if any step is exact."""
-        return 2
-
-    def next_rung(self, problem: Problem, value: int, factor: float) -> int | None:
-        """A value of `TRUNCATION` above this one, by about `factor` if it is a bond dimension.
-
-        None if this one truncates nothing. The first to try is the one above 0.
-        """
-        return None
-
-    def weight_scale(self) -> float:
-        """The weight of a bond's state, over that of an equally important one with no gauge."""
-        return 1.0
-
-    def stricter(self, problem: Problem) -> "Method | None":
-        """A method without an approximation of this one that no rung removes."""
-        return None
-
-    @abstractmethod
-    def footprint(self, problem: Problem) -> Footprint:
-        """The memory needed, found quickly and without allocating it."""
-
-    @abstractmethod
-    def start(self, problem: Problem, labels: Labels | None, backend: Backend) -> Stepper:
-        """A batch at the first time. `labels` is None if there is nothing to sample."""
-
-    def notes(self, problem: Problem) -> list[str]:
+    def notes(self) -> list[str]:
         """What makes a run dearer than a user would expect."""
         return []
 
-    def doubts(
-        self, problem: Problem, diagnostics: Mapping[str, np.ndarray], dtype: str
-    ) -> list[str]:
+    def doubts(self, diagnostics: Diagnostics, dtype: str) -> list[str]:
         """Reasons to distrust a finished run, each the text of an `AccuracyWarning`."""
         return []
-
-
-def _shown(setting: Any) -> bool:
-    return setting is not None and setting is not False
-
-
-def step_for(problem: Problem, rate: float, phase: float) -> float:
-    """A default dt in which `rate` turns by about `phase` radians.
-
-    It divides the longest interval of `tlist`, so that halving dt halves every such step.
-    """
-    interval = float(np.diff(problem.times).max(initial=0)) or 1.0
-    return rounded(interval / max(math.ceil(interval * rate / phase), 1))

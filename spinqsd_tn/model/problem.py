@@ -14,6 +14,7 @@ from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.scales import Scales, measure_scales
 
 _DRIVE_ERROR = 1e-4  # below the error of a default step
+_IN_EVERY_MODEL = "static", "L", "bath", "coupling", "field", "j", "two_j", "exponent", "axis"
 _IDLE = 1e3  # levels that are never reached are moved if they lie this many times further out
 
 
@@ -56,6 +57,17 @@ class Problem:
     @property
     def duration(self) -> float:
         return float(self.times[-1] - self.times[0])
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of what acts during the run besides a constant H and the bath's linear terms.
+
+        Any further attribute of `Model` or `SpinBath` counts, so that no method can ignore it.
+        """
+        found = vars(self.model) | vars(self.model.bath)
+        found |= {"pulses": self.pulses, "breakpoints": self.breakpoints}
+        own = (name for name in found if name not in _IN_EVERY_MODEL and not name.startswith("_"))
+        return [name for name in own if found[name] is not None and len(found[name])]
 
     @cached_property
     def used_channels(self) -> np.ndarray:
@@ -117,7 +129,7 @@ class Problem:
     def phase(self) -> float:
         """A bound on the phase that the fastest motion gathers, which round-off multiplies."""
         scales = self.scales
-        return scales.total * float(np.diff(scales.edges) @ scales.haste)
+        return scales.total * float(np.diff(scales.edges) @ scales.speedup)
 
     def _snap(self, t: float) -> float:
         """The output time that differs from t by round-off alone, as 0.1 + 0.2 from 0.3, or t."""

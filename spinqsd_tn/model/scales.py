@@ -26,7 +26,7 @@ class Scales:
     fluctuation: float  # the root-mean-square coupling energy in an unpolarised bath
     mean_field: float  # the largest coupling energy that the bath's polarisation can give
     edges: np.ndarray  # the first time, the breakpoints, the edges of drives, and the last time
-    haste: np.ndarray  # ≥ 1 for each stretch: how much shorter its steps must be than dt
+    speedup: np.ndarray  # ≥ 1 for each stretch: how much shorter its steps must be than dt
 
     @property
     def total(self) -> float:
@@ -73,8 +73,8 @@ def measure_scales(
     rest = math.hypot(fastest, 4 * fluctuation + 2 * mean_field)
     totals = np.hypot(rates.sum(1) + decay, rest) + 1 / max(edges[-1] - edges[0], 1e-300)
     system, drive = map(float, rates[longest])
-    haste = np.maximum(totals / totals[longest], 1)
-    return Scales(system + decay, drive, fastest, fluctuation, float(mean_field), edges, haste)
+    speedup = np.maximum(totals / totals[longest], 1)
+    return Scales(system + decay, drive, fastest, fluctuation, float(mean_field), edges, speedup)
 
 
 def _frequencies(edges: np.ndarray, drives: list[Features]) -> np.ndarray:

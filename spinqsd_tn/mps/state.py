@@ -7,7 +7,7 @@ The centre is (B, bond of arm 0, D, bond of arm 1). A site is (B, inner, p, oute
 faces the centre, and its rows are orthonormal. Lists "in chain order" run from left to right.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -50,16 +50,6 @@ class State(NamedTuple):
     def normalized(self) -> "State":
         size = norms(self.centre)
         return State(self.centre / size[:, None, None, None], self.arms, self.log_norm + size.log())
-
-    def tensors(self) -> dict[str, Tensor]:
-        sites = {f"arm{a}.{k}": v for a in (0, 1) for k, v in enumerate(self.arms[a])}
-        return {"centre": self.centre, "log_norm": self.log_norm, **sites}
-
-    @classmethod
-    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "State":
-        counts = (sum(name.startswith(f"arm{a}.") for name in tensors) for a in (0, 1))
-        left, right = ([tensors[f"arm{a}.{k}"] for k in range(n)] for a, n in enumerate(counts))
-        return cls(tensors["centre"], (left, right), tensors["log_norm"])
 
 
 def full_bonds(centre: int, arms: Sequence[Sequence[int]], max_bond: int) -> list[list[int]]:

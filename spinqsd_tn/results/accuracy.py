@@ -25,6 +25,14 @@ class Accuracy:
         return self.worst <= self.tol
 
     @property
+    def rank(self) -> float:
+        """Lower is better, and all that meet `tol` are equal. The mean over the times counts too:
+        out of reach, the largest error is the whole range for every answer.
+        """
+        excess = np.log(np.maximum(self.error.max(0) / self.tol, 1))
+        return float(excess.max() + excess.mean())
+
+    @property
     def largest(self) -> dict[str, float]:
         return dict(zip(PARTS, self.budget.max((1, 2)).tolist(), strict=True))
 

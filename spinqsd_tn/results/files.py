@@ -9,19 +9,21 @@ import hashlib
 import io
 import json
 import os
+import re
 import secrets
 import time
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from spinqsd_tn._version import __version__
-from spinqsd_tn.methods import catalog
+from spinqsd_tn.methods.base import REGISTRY
 from spinqsd_tn.results.accuracy import PARTS, Accuracy
 from spinqsd_tn.results.record import INPUTS, Record
 from spinqsd_tn.results.spans import Spans
-from spinqsd_tn.results.tally import Moments, Tally
+from spinqsd_tn.results.tally import AXES, Moments, Tally
 
 if TYPE_CHECKING:
     import xarray
@@ -30,19 +32,8 @@ if TYPE_CHECKING:
 # whose defaults stand for it.
 FORMAT = 3
 _SAME_SNAPSHOTS = ("0.2.0", __version__)  # the versions whose batches in flight can be taken up
+_RENAMED = r"(?<=stepper\.)(arm|sector)(?=\d)", r"\1s."  # since 0.2.0
 _PATIENCE = (0.01, 0.03, 0.1, 0.3, 1, 2)  # seconds between tries to replace a file
-AXES = {
-    "expect": ("observable", "time"),
-    "states": ("time", "row", "column"),
-    "bath_spins": ("time", "spin", "axis"),
-    "bond": ("time",),
-    "discarded_weight": ("time",),
-    "smallest_weight": ("time",),
-    "order_weight": ("time", "order"),
-    "number": (),
-    "labels": ("spin", "axis"),
-    "initial_spins": ("spin", "axis"),
-}
 
 
 class Contents(NamedTuple):
@@ -127,15 +118,32 @@ def read(path: str | os.PathLike[str]) -> Contents:
             data = xarray.load_dataset(file, engine="h5netcdf", decode_cf=False)
             version = int(data.attrs["format_version"])
             if version <= FORMAT:
-                return _decode(data)
+                if data.attrs["checksum"] != _checksum(data):
+                    raise ValueError("The checksum does not match.")
+                if not (unknown := _unknown(json.loads(data.attrs["settings"])["method"])):
+                    return _decode(data)
         except MemoryError:
             raise
         except Exception as error:  # HDF5 and its wrappers report damage in many ways
             raise ValueError(f"{path} is damaged, or is no result of spinqsd_tn.") from error
+    writer = f"from spinqsd_tn {data.attrs.get('package_version')}. This is {__version__}"
+    if version > FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, {writer}, "
+            f"which reads formats up to {FORMAT}: upgrade it."
+        )
     raise ValueError(
-        f"{path} has format {version}, from spinqsd_tn {data.attrs.get('package_version')}. "
-        f"This is {__version__}, which reads formats up to {FORMAT}: upgrade it."
+        f"{path} holds {unknown}, {writer}, which does not know that. Upgrade it, or first import "
+        "the module that defines the method."
     )
+
+
+def _unknown(method: dict[str, Any]) -> str | None:
+    """What this program lacks to make a stored method."""
+    if (kind := REGISTRY.get(method["name"])) is None:
+        return f"a result of the method {method['name']!r:.80}"
+    settings = method.keys() - {"name", *kind.setting_names()}
+    return f"the setting {min(settings)!r:.80} of {method['name']}" if settings else None
 
 
 def _temporary(target: Path) -> Path:
@@ -149,8 +157,8 @@ def _encode(contents: Contents) -> "xarray.Dataset":
     arrays = {name: (INPUTS[name][1], values) for name, values in record.inputs.items()}
     arrays["trajectories"] = ("span", "end"), np.array(tally.numbers.intervals, int).reshape(-1, 2)
     for name, moments in tally.moments.items():
-        arrays[name] = AXES[name], moments.mean
-        arrays[f"{name}_squares"] = AXES[name], moments.squares
+        arrays[name] = tally.axes[name], moments.mean
+        arrays[f"{name}_squares"] = tally.axes[name], moments.squares
     expect = tally.moments["expect"]
     arrays["stderr"] = AXES["expect"], expect.stderr if record.sampled else expect.squares
     arrays |= {f"runs_{name}": (("run", *AXES[name]), x) for name, x in tally.runs.items()}
@@ -164,7 +172,7 @@ def _encode(contents: Contents) -> "xarray.Dataset":
         np.savez(packed, allow_pickle=False, **in_flight)
         arrays["in_flight"] = ("byte",), np.frombuffer(packed.getbuffer(), np.uint8)
     settings = {
-        "method": catalog.describe(record.method),
+        "method": {"name": type(record.method).__name__, **asdict(record.method)},
         "seed": record.seed,
         "sampled": record.sampled,
         "dtype": record.dtype,
@@ -197,18 +205,16 @@ def _encode(contents: Contents) -> "xarray.Dataset":
 
 
 def _decode(data: "xarray.Dataset") -> Contents:
-    if data.attrs["checksum"] != _checksum(data):
-        raise ValueError("The checksum does not match.")
-
     def get(name: str) -> np.ndarray:
         values = np.ascontiguousarray(data[name].to_numpy())
         return values.view(complex)[..., 0] if "part" in data[name].dims else values
 
     settings = json.loads(data.attrs["settings"])
+    method = settings["method"]
     record = Record(
         {name: get(name) for name in INPUTS if name in data or name != "drive_moments"},
         None if settings["names"] is None else tuple(settings["names"]),
-        catalog.build(settings["method"]),
+        REGISTRY[method.pop("name")](**method),
         settings["seed"],
         settings["sampled"],
         settings["dtype"],
@@ -222,11 +228,13 @@ def _decode(data: "xarray.Dataset") -> Contents:
         {k: Moments(n, get(k), get(f"{k}_squares")) for k, n in settings["counts"].items()},
         get("bond") if "bond" in data else None,
         (runs,) if runs else (),
+        {k: tuple(str(x) for x in data[k].dims if x != "part") for k in settings["counts"]},
     )
     accuracy = Accuracy(settings["tol"], get("error_budget")) if "error_budget" in data else None
     in_flight = None
     if "in_flight" in data and data.attrs["package_version"] in _SAME_SNAPSHOTS:
-        in_flight = dict(np.load(io.BytesIO(get("in_flight").tobytes()), allow_pickle=False))
+        arrays = np.load(io.BytesIO(get("in_flight").tobytes()), allow_pickle=False)
+        in_flight = {re.sub(*_RENAMED, name): array for name, array in arrays.items()}
     return Contents(record, tally, accuracy, in_flight)
 
 

@@ -10,13 +10,12 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.results import files, plots
 from spinqsd_tn.results.accuracy import PARTS, Accuracy
 from spinqsd_tn.results.record import Record
-from spinqsd_tn.results.tally import Tally
+from spinqsd_tn.results.tally import AXES, Tally
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
 
-DIAGNOSTICS = ("discarded_weight", "smallest_weight", "order_weight")
 LINEAR_CAVEAT = "the linear readout's variance may be infinite, so its error bars read low"
 
 
@@ -78,7 +77,7 @@ class Result:
         128, …, and its last entry includes all orders above 24.
         """
         moments, bond = self._tally.moments, self._tally.bond
-        found = {name: moments[name].mean for name in DIAGNOSTICS if name in moments}
+        found = {name: x.mean for name, x in moments.items() if name not in AXES}
         return found if bond is None else {"bond": bond, **found}
 
     @property
@@ -152,16 +151,16 @@ class Result:
 
         expect = np.array(self._record.observables.rows(self._tally.moments["expect"].mean))
         arrays = {
-            "expect": (files.AXES["expect"], expect.reshape(-1, len(self.times))),
-            "stderr": (files.AXES["expect"], self._stderr("expect")),
-            "states": (files.AXES["states"], self.states),
-            **{name: (files.AXES[name], values) for name, values in self.diagnostics.items()},
+            "expect": (AXES["expect"], expect.reshape(-1, len(self.times))),
+            "stderr": (AXES["expect"], self._stderr("expect")),
+            "states": (AXES["states"], self.states),
+            **{name: (self._tally.axes[name], values) for name, values in self.diagnostics.items()},
         }
         if self.bath_spins is not None:
-            arrays["bath_spins"] = files.AXES["bath_spins"], self.bath_spins
-            arrays["bath_spins_stderr"] = files.AXES["bath_spins"], self._stderr("bath_spins")
+            arrays["bath_spins"] = AXES["bath_spins"], self.bath_spins
+            arrays["bath_spins_stderr"] = AXES["bath_spins"], self._stderr("bath_spins")
         if self._accuracy is not None and len(expect):
-            arrays["error"] = files.AXES["expect"], self._accuracy.error
+            arrays["error"] = AXES["expect"], self._accuracy.error
         unit = {"units": self._record.time_unit} if self._record.time_unit else {}
         coordinates = {
             "time": ("time", self.times, unit),

@@ -8,6 +8,17 @@ import numpy as np
 
 from spinqsd_tn.results.spans import Spans
 
+Axes = dict[str, tuple[str, ...]]
+AXES: Axes = {
+    "expect": ("observable", "time"),
+    "states": ("time", "row", "column"),
+    "bath_spins": ("time", "spin", "axis"),
+    "bond": ("time",),
+    "number": (),
+    "labels": ("spin", "axis"),
+    "initial_spins": ("spin", "axis"),
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:
@@ -42,12 +53,17 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """What some runs gave. The axes of each quantity are listed in `files.AXES`."""
+    """What some runs gave."""
 
     numbers: Spans = field(default_factory=Spans)
     moments: dict[str, Moments] = field(default_factory=dict)
     bond: np.ndarray | None = None  # (T,), the largest over runs
     kept: tuple[dict[str, np.ndarray], ...] = ()  # batches of single runs, with their "number"
+    own_axes: Axes = field(default_factory=dict)  # of the quantities that depend on the method
+
+    @property
+    def axes(self) -> Axes:
+        return AXES | self.own_axes
 
     def __add__(self, other: "Tally") -> "Tally":
         if not self.numbers or not other.numbers:
@@ -63,6 +79,7 @@ class Tally:
             self.moments | other.moments | {k: self.moments[k] + other.moments[k] for k in both},
             None if self.bond is None or other.bond is None else np.fmax(self.bond, other.bond),
             self.kept + other.kept,
+            self.own_axes | other.own_axes,
         )
 
     @cached_property

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.methods.base import Backend, Method
-from spinqsd_tn.methods.runners import worth_compiling
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.costs import worth_compiling
+from spinqsd_tn.methods.base import Engine, Method
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Moments, Tally
@@ -25,8 +26,7 @@ _OF_EVERY_RUN = ("states", "integrals", "bath_spins")
 class Job:
     """All that a worker needs, besides trajectory numbers and a device."""
 
-    problem: Problem
-    method: Method  # resolved
+    engine: Engine
     seed: int
     dtype: str
     keep: frozenset[str]
@@ -36,21 +36,35 @@ class Job:
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid(self.problem, self.method, self.halved)
+        return Grid(self.engine, self.halved)
+
+    @property
+    def problem(self) -> Problem:
+        return self.engine.problem
+
+    @property
+    def method(self) -> Method:
+        return self.engine.method
 
     @property
     def sampled(self) -> bool:
-        return self.method.is_sampled(self.problem)
+        return self.engine.sampled
+
+    @cached_property
+    def quantities(self) -> dict[str, tuple[str, ...]]:
+        """What is read at each output besides the states, with its axes."""
+        found = self.engine.quantities.items()
+        return {k: ("time", *axes) for k, axes in found if k != "bath_spins" or self.bath_spins}
 
     @cached_property
     def compiled(self) -> bool:
         """Whether its batches on a CPU use compiled kernels."""
-        return worth_compiling(self.problem, self.method, len(self.grid), self.runs)
+        return worth_compiling(self.engine.work(len(self.grid)), self.engine.compiles, self.runs)
 
     @property
     def precision(self) -> str:
         """The dtype that the method works in."""
-        return "complex128" if self.method.ALWAYS_DOUBLE else self.dtype
+        return "complex128" if self.engine.always_double else self.dtype
 
     @property
     def lanes(self) -> int:
@@ -79,7 +93,7 @@ class Batch:
         self.job, self.numbers, self.backend = job, numbers, job.backend(device)
         problem, observables = job.problem, job.problem.observables
         self.labels = problem.model.bath.labels(job.seed, numbers) if job.sampled else None
-        self.stepper = job.method.start(problem, self.labels, self.backend)
+        self.stepper = job.engine.start(self.labels, self.backend)
         self.done = 0  # steps
         self.outputs: dict[str, np.ndarray] = {}  # each (B, T, ...), NaN until it is reached
         integrands = observables.operators[observables.integrated].swapaxes(1, 2)
@@ -129,11 +143,11 @@ class Batch:
             {name: Moments.of(values) for name, values in measured.items()},
             None if bond is None else bond.max(0),
             ({"number": self.numbers, **kept},) if kept else (),
+            self.job.quantities,
         )
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        tensors = {f"stepper.{name}": x for name, x in self.stepper.snapshot().items()}
-        arrays = {name: x.numpy(force=True) for name, x in tensors.items()}
+        arrays = {f"stepper.{name}": x for name, x in self.stepper.save().items()}
         arrays |= {f"output.{name}": x.copy() for name, x in self.outputs.items()}
         own = {"numbers": self.numbers, "done": np.array(self.done)}
         return arrays | own | {"integrals": self._integrals.numpy(force=True).copy()}
@@ -143,25 +157,23 @@ class Batch:
         def part(prefix: str) -> dict[str, np.ndarray]:
             return {k.removeprefix(prefix): x for k, x in snapshot.items() if k.startswith(prefix)}
 
-        self.stepper.restore({name: torch.tensor(x) for name, x in part("stepper.").items()})
+        self.stepper.restore(part("stepper."))
         self.outputs = {name: x.copy() for name, x in part("output.").items()}
         self.done = int(snapshot["done"])
         self._integrals = torch.tensor(snapshot["integrals"]).to(self.backend.device)
 
     def _rate(self) -> Tensor:
-        return self.stepper.state().flatten(1).to(torch.complex128) @ self._flat
+        return self.stepper.read("states").flatten(1).to(torch.complex128) @ self._flat
 
     def _arrive(self, stop: Stop) -> None:
         for unitary in stop.pulses:
-            self.stepper.pulse(unitary)
+            self.stepper.apply(unitary)
         if stop.breakpoint:
             self.stepper.restart()
         if stop.output is None:
             return
-        found = {"states": self.stepper.state(), "integrals": self._integrals}
-        if self.job.bath_spins:
-            found["bath_spins"] = self.stepper.bath_spins()
-        for name, tensor in (found | self.stepper.diagnostics()).items():
+        found = {name: self.stepper.read(name) for name in ("states", *self.job.quantities)}
+        for name, tensor in (found | {"integrals": self._integrals}).items():
             values = tensor.numpy(force=True)
             if name in _OF_EVERY_RUN and not np.isfinite(values).all():
                 self._refuse(values, stop.output)

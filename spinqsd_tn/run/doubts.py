@@ -1,11 +1,11 @@
 """The errors that any method may have: too long a step, round-off, and what the model omits."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from spinqsd_tn.methods.base import EXACT_STEPS_FROM, Method
+from spinqsd_tn.dynamics.steps import EXACT_STEPS_FROM
+from spinqsd_tn.methods.base import Engine
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.grid import Grid
@@ -17,14 +17,16 @@ _DOUBTFUL_ROUND_OFF = 1e-3
 _NEGLECTED_PHASE = 3e-3, 0.05  # the range within which it is doubted from three times tol
 
 
-def suitable_step(problem: Problem, method: Method) -> Method | None:
-    """The method with its default step, if its own steps are far longer than that."""
-    if not (method.step_order(problem) or problem.observables.integrated.any()):
+class TimeoutDoubt(str):
+    """A doubt that more time would remove."""
+
+
+def suitable_step(engine: Engine) -> Engine | None:
+    """The engine with its default step, if its own steps are far longer than that."""
+    if not (engine.step_order or engine.problem.observables.integrated.any()):
         return None
-    usual = replace(method, dt=None).resolve(problem)
-    assert usual.dt is not None
-    longest = Grid(problem, method).lengths.max(initial=0)
-    return usual if longest > 1.001 * _TOO_LONG * usual.dt else None
+    usual = engine.method.changed(dt=None).resolve(engine.problem)
+    return usual if Grid(engine).lengths.max(initial=0) > 1.001 * _TOO_LONG * usual.dt else None
 
 
 def round_off(job: Job) -> float:
@@ -49,16 +51,16 @@ def of_the_model(problem: Problem, tol: float) -> list[str]:
 
 def of_a_run(job: Job, diagnostics: dict[str, np.ndarray]) -> list[str]:
     """At fixed settings."""
-    problem, method, found = job.problem, job.method, []
-    if usual := suitable_step(problem, method):
+    engine, found = job.engine, []
+    if usual := suitable_step(engine):
         # Such a step also fills the bonds, so their weights would blame the wrong setting.
         diagnostics = {}
         found.append(
-            f"dt={method.dt:g} is too long for this model's fastest rates, which call for "
+            f"dt={engine.dt:g} is too long for this model's fastest rates, which call for "
             f"dt={usual.dt:.3g}. Lower dt, or pass tol to have its error estimated."
         )
     if (size := round_off(job)) > _DOUBTFUL_ROUND_OFF:
         way = "Use dtype='complex128'." if job.precision == "complex64" else ""
         way = way or "Go to a rotating frame, leave out far levels, or start the times at 0."
         found.append(f"Round-off may reach {min(size, 1):.1g} of a value's range. {way}")
-    return found + method.doubts(problem, diagnostics, job.dtype) + of_the_model(problem, math.inf)
+    return found + engine.doubts(diagnostics, job.dtype) + of_the_model(job.problem, math.inf)

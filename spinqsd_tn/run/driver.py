@@ -19,7 +19,7 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run import memory, workers
 from spinqsd_tn.run.batch import Job
-from spinqsd_tn.run.doubts import of_a_run
+from spinqsd_tn.run.doubts import TimeoutDoubt, of_a_run
 from spinqsd_tn.run.ledger import Ledger
 from spinqsd_tn.run.options import Options
 
@@ -40,17 +40,20 @@ class Run:
             seed = seed if options.seed_given else stored.record.seed
             if type(method) is type(stored.record.method):
                 method = method.fill(**asdict(stored.record.method))
-        method = method.resolve(problem)
-        if not method.is_sampled(problem):
+        engine = method.resolve(problem)
+        if options.bath_spins and "bath_spins" not in engine.quantities:
+            raise ValueError(f"{method} does not report bath_spins.")
+        if not engine.sampled:
             numbers = Spans.of(range(1))
         elif numbers is None:
-            raise ValueError(f"{method} samples trajectories: give ntraj, or tol.")
+            raise ValueError(f"{engine.method} samples trajectories: give ntraj, or tol.")
         settings = options.dtype, options.keep, options.bath_spins, options.halved
-        self.job = job = Job(problem, method, seed, *settings, len(numbers))
+        self.job = job = Job(engine, seed, *settings, len(numbers))
         self.numbers, self.options = numbers, options
         self.cut_short, self.finished = False, 0  # by the timeout, and the runs that were finished
+        self.would_take = 0.0  # seconds, if it gave up
         self.here = options.executor is None and len(options.devices) == 1
-        self.workers, _ = self._plan(len(numbers))
+        self.workers, self._size = self._plan(len(numbers))
         self.start = files.Contents(record_of(job), job.empty_tally())
         if stored is not None:
             self.start = self._resumed(stored)
@@ -58,21 +61,24 @@ class Run:
     def finish(self, judged: bool = True) -> tuple[Result, list[str]]:
         """The result, and if it is to be `judged` on its own, the reasons to doubt it."""
         job, options = self.job, self.options
-        for note in job.method.notes(job.problem) if judged else ():
+        for note in job.engine.notes() if judged else ():
             warnings.warn(note, stacklevel=3)
         wanted = self.numbers - self.start.tally.numbers
-        ledger = Ledger(self.start, options.checkpoint, options.deadline, self._bar(len(wanted)))
+        ledger = Ledger(self.start, options, self._bar(len(wanted)))
         if wanted:
             with ledger.saving(options.thrifty):
                 self._work(wanted, ledger)
         tally = ledger.tally if ledger.tally.numbers else ledger.unfinished or ledger.tally
-        result, doubts = Result(ledger.record, tally), []
+        result, doubts = Result(ledger.record, tally), list[str]()
         self.cut_short = bool(self.numbers - ledger.tally.numbers)
         self.finished = len(ledger.tally.numbers)
-        if self.cut_short and self.finished:
-            doubts.append(f"The timeout came after {result.ntraj} of {len(self.numbers)} runs.")
-        elif self.cut_short:
-            doubts.append("The timeout came before any run reached the last time: the rest is NaN.")
+        self.would_take = (ledger.slowness or 0) * len(wanted) / self.workers
+        if self.cut_short:
+            after = f"after {result.ntraj} of {len(self.numbers)} runs"
+            when = (
+                after if self.finished else "before any run reached the last time: the rest is NaN"
+            )
+            doubts.append(TimeoutDoubt(f"The timeout came {when}."))
         if tally.numbers:
             doubts += of_a_run(job, result.diagnostics) if judged else []
         return result, doubts
@@ -83,7 +89,7 @@ class Run:
         for numbers, snapshot in resumed:
             wanted -= Spans.of(numbers)
             ledger.advance(self.here * len(numbers) * int(snapshot["done"]) / max(len(job.grid), 1))
-        size = self._plan(max(len(wanted), 1))[1]
+        size = self._size if wanted == self.numbers else self._plan(max(len(wanted), 1))[1]
         tasks = itertools.chain(resumed, ((numbers, None) for numbers in wanted.chunks(size)))
         if self.here:
             workers.run_here(job, tasks, options.devices[0], self.workers, ledger)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.methods.base import Method
-from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.methods.base import Engine
 from spinqsd_tn.run import interpolation
 
 MAX_STEPS = 100_000_000
@@ -24,14 +23,14 @@ class Stop(NamedTuple):
 class Grid:
     """A run is read at `times`: the problem's, or the nodes from which those are interpolated."""
 
-    def __init__(self, problem: Problem, method: Method, halved: bool = False) -> None:
-        assert method.dt is not None
-        self.problem, self.times, dt = problem, problem.times, method.dt
+    def __init__(self, engine: Engine, halved: bool = False) -> None:
+        problem, dt = engine.problem, engine.dt
+        self.problem, self.times = problem, problem.times
         pulses = [pulse.time for pulse in problem.pulses]
         self.stops = np.unique(np.concatenate([problem.times, problem.edges, pulses]))
         scales = problem.scales
-        haste = scales.haste[np.searchsorted(scales.edges, self.stops[:-1], "right") - 1]
-        counts = np.ceil(np.diff(self.stops) * haste / dt - 1e-6).clip(1)
+        speedup = scales.speedup[np.searchsorted(scales.edges, self.stops[:-1], "right") - 1]
+        counts = np.ceil(np.diff(self.stops) * speedup / dt - 1e-6).clip(1)
         if counts.sum() > MAX_STEPS:
             raise ValueError(
                 f"This run needs {counts.sum():.1e} steps of dt = {dt:.3g} to cover a time of "
@@ -40,11 +39,11 @@ class Grid:
             )
         steps = interpolation.count_steps(problem.duration, dt)
         few = steps <= _MOST_NODES * (len(self.times) - 1)
-        self.interpolated = method.interpolates() and few and not len(problem.edges)
+        self.interpolated = engine.interpolate and few and not len(problem.edges)
         if self.interpolated:
             self.times = self.stops = interpolation.nodes(self.times[0], self.times[-1], steps)
-            counts = haste = np.ones(steps)
-        self._counts, self._haste = counts.astype(int) * (1 + halved), haste
+            counts = speedup = np.ones(steps)
+        self._counts, self._speedup = counts.astype(int) * (1 + halved), speedup
         self._ends = np.cumsum(self._counts)
         self._pulses: dict[float, list[np.ndarray]] = {}
         for pulse in problem.pulses:
@@ -57,12 +56,12 @@ class Grid:
     @property
     def lengths(self) -> np.ndarray:
         """Of the steps between each stop and the next, as they compare with dt."""
-        return np.diff(self.stops) * self._haste / self._counts
+        return np.diff(self.stops) * self._speedup / self._counts
 
     def coarseness(self, order: float) -> float:
         """Σ hᵖ⁺¹ over the steps h, to which the error of a method of order p is proportional."""
         lengths = np.diff(self.stops) / self.problem.duration
-        return float(lengths @ (lengths * self._haste / self._counts) ** order)
+        return float(lengths @ (lengths * self._speedup / self._counts) ** order)
 
     def stop(self, index: int) -> Stop:
         t, times = float(self.stops[index]), self.times

@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,14 @@ from spinqsd_tn.results import files
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Tally
 from spinqsd_tn.run.batch import Batch
+from spinqsd_tn.run.options import Options
 
 SAVE_EVERY = 2.0  # seconds at least, and so rarely that saving takes a small share of the time
 _SAVING_SHARE = 0.03
 WORTH_SAVING = 0.5  # seconds of work, for a thrifty run
+# The speed of a batch is judged after its first steps, which may compile, and over this share of
+# its time. It is given up if it needs this many times what is left.
+_WARM_STEPS, _TIMED_SHARE, _TOO_SLOW = 3, 0.05, 1.1
 
 Snapshot = dict[str, np.ndarray]
 
@@ -25,10 +28,12 @@ Snapshot = dict[str, np.ndarray]
 class Ledger:
     """Batches on several threads may report to one ledger."""
 
-    def __init__(self, start: files.Contents, path: Path | None, deadline: float, bar: Any) -> None:
+    def __init__(self, start: files.Contents, options: Options, bar: Any) -> None:
         self.record, self.tally = start.record, start.tally
-        self.path, self.deadline, self.bar = path, deadline, bar
-        self.stopped = False
+        self.path, self.deadline, self.bar = options.checkpoint, options.deadline, bar
+        self.stopped, self._gives_up = False, options.gives_up
+        self.slowness: float | None = None  # the seconds a run, of a batch that was given up
+        self._warm: dict[int, float] = {}  # when each batch had taken its first steps
         self.unfinished: Tally | None = None  # of the first batch that was cut short
         self.flights: dict[int, Snapshot] = {}  # by the batch's first number
         for key, array in (start.in_flight or {}).items():
@@ -51,6 +56,8 @@ class Ledger:
         return list(self.flights.values())
 
     def should_stop(self, batch: Batch) -> bool:
+        if self._gives_up and batch.done >= _WARM_STEPS:
+            self._give_up_if_late(batch)
         over = self.over
         if self.path is not None:
             first, now = int(batch.numbers[0]), time.monotonic()
@@ -63,6 +70,16 @@ class Ledger:
         if not over:
             self.advance(len(batch.numbers) / len(batch.job.grid))
         return over
+
+    def _give_up_if_late(self, batch: Batch) -> None:
+        now, steps = time.monotonic(), len(batch.job.grid)
+        spent = now - self._warm.setdefault(int(batch.numbers[0]), now)
+        each = spent / max(batch.done - _WARM_STEPS, 1)
+        if (
+            spent > _TIMED_SHARE * self.left() > 0
+            and each * (steps - batch.done) > _TOO_SLOW * self.left()
+        ):
+            self.stopped, self.slowness = True, each * steps / len(batch.numbers)
 
     def advance(self, runs: float) -> None:
         if self.bar is not None:

@@ -8,8 +8,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from spinqsd_tn.methods.direct_mps import DirectMPS
-from spinqsd_tn.methods.exact import Exact
+from spinqsd_tn.methods.chain.direct_mps import DirectMPS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.batch import Job
 
@@ -125,7 +124,7 @@ def batch_size(
     outputs, kept = _results(problem, length, count, job.keep, job.bath_spins)
     host = available(torch.device("cpu"))
     _check_results(outputs, kept, host, count, length)
-    shared, each, active = (unit * size for size in job.method.footprint(problem))
+    shared, each, active = (unit * size for size in job.engine.footprint())
     host, on_cpu = host - kept - outputs, device.type == "cpu"
     free = host if on_cpu else available(device)
     each += outputs * on_cpu + 1
@@ -136,7 +135,7 @@ def batch_size(
         )
         raise MemoryError(
             f"{job.method} needs {_text(needed)} for {spins:,} spins, "
-            f"and {_text(free)} is free. {' '.join([way, *job.method.notes(problem)])}"
+            f"and {_text(free)} is free. {' '.join([way, *job.engine.notes()])}"
         )
     if given:
         return given
@@ -156,15 +155,14 @@ def fitting_workers(job: Job, wanted: int) -> int:
     """How many batches may run side by side on the CPU."""
     if wanted == 1:
         return 1
-    shared, each, _ = job.method.footprint(job.problem)
+    shared, each, _ = job.engine.footprint()
     return int(min(max(available(torch.device("cpu")) / (32 * (shared + each) + 1), 1), wanted))
 
 
 def _way_out(job: Job, numbers: float) -> str:
-    readout = job.method.readout if isinstance(job.method, Exact) else None
-    for bond in (64, 32, 16, 8, 4):
-        other = DirectMPS(bond, readout=readout)
-        if sum(other.resolve(job.problem).footprint(job.problem)[:2]) < numbers:
+    for bond in (64, 32, 16, 8, 4) if set(job.problem.terms) <= set(DirectMPS.TERMS) else ():
+        other = DirectMPS(bond, readout=job.engine.readout)
+        if sum(other.resolve(job.problem).footprint()[:2]) < numbers:
             return f"DirectMPS(max_bond={bond}) fits."
     return "Use fewer spins or a smaller system."
 

@@ -6,7 +6,7 @@ import secrets
 import sys
 import time
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.files import check_writable
 from spinqsd_tn.results.spans import Spans
 
@@ -35,6 +36,7 @@ class Options:
     progress: bool
     thrifty: bool = False  # one run of many: not saved if it took less time than saving would
     halved: bool = False  # every step is taken in two, to judge its error
+    gives_up: bool = False  # as soon as it is clear that a batch cannot end before the deadline
 
     @classmethod
     def parse(
@@ -79,6 +81,10 @@ class Options:
             if progress is None
             else checks.flag(progress, "progress"),
         )
+
+    def pairable(self, problem: Problem) -> Self:
+        """With the single runs kept that `pairs.difference` needs."""
+        return replace(self, keep=self.keep | {"expect" if problem.observables else "states"})
 
     @classmethod
     def among(cls, keywords: dict[str, Any], caller: str, without: tuple[str, ...]) -> Self:

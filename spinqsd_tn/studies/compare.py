@@ -10,11 +10,10 @@ import numpy as np
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results import plots
+from spinqsd_tn.results import pairs, plots
 from spinqsd_tn.results.result import LINEAR_CAVEAT, Result
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options, trajectory_numbers
-from spinqsd_tn.studies import pairs
 from spinqsd_tn.studies.solve import check_method, warn
 
 if TYPE_CHECKING:
@@ -134,7 +133,7 @@ def compare(
         raise ValueError(f"methods must list one method or more, not {methods!r}.")
     for k, method in enumerate(given):
         check_method(method, f"methods[{k}]")
-    numbers, keeping = trajectory_numbers(ntraj, settings), pairs.keeping_runs(problem, settings)
+    numbers, keeping = trajectory_numbers(ntraj, settings), settings.pairable(problem)
     runs = [Run(problem, method, numbers, keeping) for method in _on_one_readout(given)]
 
     results, doubts, seconds = [], [], []
@@ -156,7 +155,7 @@ def compare(
         for result, gap in zip(results, differences, strict=True)
     ]
     return Comparison(
-        [pairs.without_pairing(result, settings) for result in results],
+        [pairs.without_pairing(result, settings.keep) for result in results],
         np.array(single),
         np.array(seconds),
         [repr(method) for method in given],

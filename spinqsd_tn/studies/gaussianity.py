@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spinqsd_tn.methods.base import Method
-from spinqsd_tn.methods.eigenspaces import obstacle
-from spinqsd_tn.methods.gaussian import GaussianDephasing, GaussianMPS
+from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
+from spinqsd_tn.methods.gaussian.dephasing import GaussianDephasing
+from spinqsd_tn.methods.gaussian.mps import GaussianMPS
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.problem import Problem

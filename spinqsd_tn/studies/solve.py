@@ -15,8 +15,7 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.memory import check_size
 from spinqsd_tn.run.options import Options, trajectory_numbers
-from spinqsd_tn.studies.pairs import keeping_runs
-from spinqsd_tn.studies.tolerance.refine import refine
+from spinqsd_tn.tolerance.refine import refine
 
 DEFAULT_TOL = 1e-2
 
@@ -114,7 +113,7 @@ def plan(
         raise ValueError(f"{'keep_runs' if options.keep else 'A range as ntraj'} needs a method.")
     if method is not None and tol is None:
         return Run(
-            problem, method, numbers, keeping_runs(problem, options) if paired else options
+            problem, method, numbers, options.pairable(problem) if paired else options
         ).finish
     if isinstance(ntraj, range):
         raise ValueError("A range as ntraj is one share of a run, so tol cannot apply to it.")

@@ -14,10 +14,10 @@ import numpy as np
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results import files
+from spinqsd_tn.results import files, pairs
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.run.doubts import TimeoutDoubt
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.studies import pairs
 from spinqsd_tn.studies.solve import plan, warn
 
 if TYPE_CHECKING:
@@ -84,15 +84,15 @@ def sweep(
     for k in range(len(points)):
         work(k, settings.deadline)  # refuses a bad point before the work on any
     columns: dict[str, list[Any]] = {}
-    first, doubts = None, []
+    first, doubts, timed_out = None, [], False
     for k, point in enumerate(points):
         share = (settings.deadline - time.time()) / (len(points) - k)
         result, found = work(k, time.time() + share)()
         first = first or result
         doubts += [f"At {point}: {doubt}" for doubt in found]
+        timed_out |= any(isinstance(doubt, TimeoutDoubt) for doubt in found)
         for name, value in _columns(result, first).items():
             columns.setdefault(name, []).append(value)
-    timed_out = int(any("timeout" in doubt for doubt in doubts))
     warn(doubts[:3] + [f"There are {len(doubts) - 3} more doubts."] * (len(doubts) > 3))
 
     problem, shape = problems[0], tuple(map(len, axes.values()))
@@ -108,7 +108,7 @@ def sweep(
     arrays = {name: np.reshape(x, (*shape, *np.shape(x[0]))) for name, x in columns.items()}
     variables = {name: ((*axes, "observable", last)[: x.ndim], x) for name, x in arrays.items()}
     return xarray.Dataset(
-        variables, coordinates, {"seed": str(settings.seed), "timed_out": timed_out}
+        variables, coordinates, {"seed": str(settings.seed), "timed_out": int(timed_out)}
     )
 
 

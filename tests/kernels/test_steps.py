@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
+from spinqsd_tn.dynamics import runners
+from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.kernels.compiled import CompiledRunner, lanes
-from spinqsd_tn.methods import runners
-from spinqsd_tn.methods.base import Backend
 from spinqsd_tn.run import ledger
 from tests.cases import PAULI, golden
 from tests.reference import random_model, random_state

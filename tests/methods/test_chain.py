@@ -182,7 +182,7 @@ def test_a_level_weight_that_amplifies_round_off_warns():
 def test_order_weights_are_those_of_the_papers_auxiliary_states(integrator):
     import torch
 
-    from spinqsd_tn.methods.base import Backend
+    from spinqsd_tn.dynamics.backend import Backend
     from spinqsd_tn.model.problem import Problem
 
     model, state = reference.random_model(5, j=[0.5] * 5, d=2), [1, 0]
@@ -192,13 +192,11 @@ def test_order_weights_are_those_of_the_papers_auxiliary_states(integrator):
         Problem.parse(model, state, [0, 1]),
         Backend(torch.device("cpu"), torch.cdouble),
     )
-    stepper = (
-        sq.Hierarchy(5).resolve(problem).start(problem, model.bath.labels(1, np.arange(1)), backend)
-    )
+    stepper = sq.Hierarchy(5).resolve(problem).start(model.bath.labels(1, np.arange(1)), backend)
     for k in range(100):
         stepper.step(k / 100, 0.01)
     weights = np.add.reduceat(
-        (stepper.snapshot()["states"].abs() ** 2).sum((0, 1, 2)).numpy(), [0, 1, 6, 16, 26, 31]
+        (abs(stepper.save()["states"]) ** 2).sum((0, 1, 2)), [0, 1, 6, 16, 26, 31]
     )
     assert result.diagnostics["order_weight"][-1] == pytest.approx(
         weights / weights.sum(), abs=2e-4

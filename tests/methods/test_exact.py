@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import spinqsd_tn as sq
 from experiments.common import box
-from spinqsd_tn.methods import evolution
-from spinqsd_tn.methods.sectors import sectors
+from spinqsd_tn.methods.exact import evolution
+from spinqsd_tn.methods.exact.sectors import sectors
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin import thermal
 from tests import reference
@@ -75,7 +75,7 @@ def test_random_phases_sample_the_trace_within_their_bound(device):
     assert abs(result.states - expected.states).max() < 2 * result.stderr["z"].max()
     assert (abs(result.bath_spins - expected.spins) <= 4 * result.bath_spins_stderr + 1e-9).all()
     spread = max(map(np.max, result.stderr.values())) * np.sqrt(result.ntraj)
-    assert spread < 2 * method.spread(Problem.parse(*problem))
+    assert spread < 2 * method.resolve(Problem.parse(*problem)).spread()
 
 
 def test_one_hot_spin_attains_the_bound_on_the_spread():
@@ -83,7 +83,7 @@ def test_one_hot_spin_attains_the_bound_on_the_spread():
     model = sq.Model(np.zeros((2, 2)), [sq.sigmaz(), 0, 0], sq.SpinBath([1], 0, beta=0))
     problem, method = (model, [1, 1], [0, np.pi / 2]), sq.Exact(typical=True)
     result = sq.solve(*problem, PAULI, method=method, ntraj=4000, seed=1)
-    assert 2 * method.spread(Problem.parse(*problem)) == pytest.approx(0.5**0.5)
+    assert 2 * method.resolve(Problem.parse(*problem)).spread() == pytest.approx(0.5**0.5)
     assert result.stderr["y"][-1] * np.sqrt(4000) == pytest.approx(0.5**0.5, rel=0.03)
 
 

@@ -10,9 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.base import Backend
+from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps import linalg
+from tests.cases import METHODS
 from tests.reference import random_model
 
 # These wait for the host on CUDA, or loop over the batch there.
@@ -25,22 +26,6 @@ WAITING = {
     "_linalg_check_errors",
     "linalg_qr",
 }
-METHODS = [
-    *(
-        kind(4, integrator=name)
-        for kind in (sq.HierarchyMPS, sq.DirectMPS)
-        for name in ("tdvp", "tebd")
-    ),
-    sq.DirectMPS(4, thermal="purify"),
-    sq.Hierarchy(2),
-    sq.Hierarchy(3),
-    sq.MemoryKernel(),
-    sq.Exact(readout="nonlinear"),
-    sq.Exact(),
-    sq.Exact(typical=True),
-    sq.Dephasing(readout="nonlinear"),
-    sq.Dephasing(),
-]
 
 
 class Watch(TorchDispatchMode):
@@ -67,14 +52,14 @@ def watched(method, device, count, n=7):
     if isinstance(method, sq.Dephasing):
         model = sq.Model(sq.sigmaz(), [sq.sigmaz(), 0], model.bath)
     problem = Problem.parse(model, [1, 1], [0, 1])
-    method = method.resolve(problem)
-    labels = model.bath.labels(1, np.arange(count)) if method.is_sampled(problem) else None
-    stepper = method.start(problem, labels, Backend(torch.device(device), torch.cdouble))
+    engine = method.resolve(problem)
+    labels = model.bath.labels(1, np.arange(count)) if engine.sampled else None
+    stepper = engine.start(labels, Backend(torch.device(device), torch.cdouble))
     with Watch() as watch:
         for k in range(3):
             stepper.step(k / 10, 0.1)
-        stepper.pulse(sq.sigmax())
-        outputs = stepper.state(), stepper.bath_spins(), *stepper.diagnostics().values()
+        stepper.apply(sq.sigmax())
+        outputs = [stepper.read(name) for name in ("states", *engine.quantities)]
     assert {x.device.type for x in outputs} == {device}
     return watch
 

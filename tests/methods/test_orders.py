@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
+from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.kernels.runner import Runner
-from spinqsd_tn.methods import brackets
-from spinqsd_tn.methods.auxiliary import AuxiliaryStates
-from spinqsd_tn.methods.base import Backend
+from spinqsd_tn.methods.hierarchy import brackets
+from spinqsd_tn.methods.hierarchy.auxiliary import AuxiliaryStates
 from spinqsd_tn.model.problem import Problem
 from tests.cases import PAULI, case, error, golden
 from tests.reference import random_model, random_state
@@ -46,7 +46,7 @@ def test_the_fast_second_order_equals_the_general_one():
         stepper = AuxiliaryStates(problem, "nonlinear", labels, backend, Runner(), bracket)
         for k in range(10):
             stepper.step(k / 10, 0.1)
-        states.append(stepper.state())
+        states.append(stepper.read("states"))
     assert (states[0] - states[1]).abs().max() < 1e-13
 
 

@@ -46,7 +46,7 @@ def solve(state=(1, 0), tlist=(0, 1), e_ops=None, **keywords):
         (lambda: sq.Exact(typical=True, readout="linear"), "typical"),
         (
             lambda: sq.solve(*small(pulses=[(0.5, X)]), method=sq.DirectMPS(interpolate=True)),
-            "interpolate=True does not apply",
+            r"interpolate=True\) does not support a model with pulses",
         ),
         (lambda: sq.Hierarchy(1.5), "order"),
         (lambda: solve(state=[0, 0]), "state is zero"),

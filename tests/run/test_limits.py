@@ -13,7 +13,7 @@ import torch
 import spinqsd_tn as sq
 from spinqsd_tn import interrupt
 from spinqsd_tn.kernels.compiled import CompiledRunner
-from spinqsd_tn.methods import evolution
+from spinqsd_tn.methods.exact import evolution
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run import memory
 from spinqsd_tn.run.batch import Batch
@@ -115,7 +115,7 @@ def measure(name, kernels, queue):
     before = psutil.Process().memory_info().rss
     sq.solve(*problem, ntraj=runs, **call)
     parsed = Problem.parse(*problem)
-    shared, each, _ = method.resolve(parsed).footprint(parsed)
+    shared, each, _ = method.resolve(parsed).footprint()
     used = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before
     size = 16 * (shared + runs * each)
     queue.put((used / size, used / memory.with_slack(size)))

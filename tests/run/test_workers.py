@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.auxiliary import AuxiliaryStates
+from spinqsd_tn.methods.chain.engine import ChainEngine
+from spinqsd_tn.methods.hierarchy.auxiliary import AuxiliaryStates
 from spinqsd_tn.run import driver
 from tests.cases import small
 
@@ -64,15 +65,15 @@ def test_a_dask_cluster_equals_one_process_though_it_loses_a_worker(tmp_path):
 
 
 def test_a_device_out_of_memory_halves_the_batch(monkeypatch):
-    start, sizes = sq.HierarchyMPS.start, []
+    start, sizes = ChainEngine.sweeps, []
 
-    def scarce(self, problem, labels, backend):
-        sizes.append(len(labels.numbers))
-        if len(labels.numbers) > 3:
+    def scarce(self, *arguments):
+        sizes.append(arguments[-1])
+        if sizes[-1] > 3:
             raise torch.OutOfMemoryError
-        return start(self, problem, labels, backend)
+        return start(self, *arguments)
 
-    monkeypatch.setattr(sq.HierarchyMPS, "start", scarce)
+    monkeypatch.setattr(ChainEngine, "sweeps", scarce)
     result = run(batch_size=12)
     assert sizes == [12, 6, 3, 3, 6, 3, 3]
     assert_like_one_process(result)
@@ -83,7 +84,7 @@ def test_a_trajectory_that_is_not_finite_stops_the_run_with_its_number(monkeypat
 
     def spoiled(self, t, dt):
         step(self, t, dt)
-        snapshot = self.snapshot()
+        snapshot = self.save()
         snapshot["states"][2] *= np.nan
         self.restore(snapshot)
 

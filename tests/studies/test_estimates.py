@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import spinqsd_tn as sq
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.studies.tolerance import estimates
+from spinqsd_tn.tolerance import sampling
 from tests.reference import random_hermitian, random_model, random_state
 
 RNG, RAMP = np.random.default_rng(1), np.linspace(0, 1, 60)
@@ -23,7 +23,7 @@ CURVES = {  # (draws, K, T)
 def test_a_whole_curve_strays_from_its_band_one_time_in_fifty_or_less(kind):
     runs = CURVES[kind]()
     spread = runs.std(0)
-    strays = abs(runs).max((1, 2)) > estimates.sigmas(spread, runs) * spread.max()
+    strays = abs(runs).max((1, 2)) > sampling.sigmas(spread, runs) * spread.max()
     assert 0.004 < strays.mean() < 0.025
 
 
@@ -38,5 +38,5 @@ def test_every_run_lies_within_the_ranges(seed, loss, observed):
     result = sq.solve(*problem, method=sq.Exact(typical=True), ntraj=4, seed=seed, keep_runs=True)
     runs = result.runs_states.reshape(4, 3, 9).mT
     runs = np.swapaxes(result.runs_expect, 0, 1) if observed else runs
-    centres, widths = estimates.Ranges.of(Problem.parse(*problem))
+    centres, widths = sampling.Ranges.of(Problem.parse(*problem))
     assert (abs(runs - centres) <= widths / 2 + 1e-4)[..., 1:].all()

@@ -4,7 +4,8 @@ import pytest
 import qutip
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.gaussian import GaussianDephasing, GaussianMPS
+from spinqsd_tn.methods.gaussian.dephasing import GaussianDephasing
+from spinqsd_tn.methods.gaussian.mps import GaussianMPS
 from tests.cases import PAULI, case, ohmic
 from tests.reference import random_model
 

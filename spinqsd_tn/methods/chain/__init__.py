@@ -1,1 +1,1 @@
-"""What both MPS methods share: the order of sites, the gauge, gates and generator."""
+"""The two methods that hold a matrix product state."""

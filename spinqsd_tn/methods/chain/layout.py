@@ -15,6 +15,11 @@ class Layout:
     left: int  # the number of sites to the left of the system
     sizes: list[int]  # each site's dimension
 
+    @property
+    def arms(self) -> tuple[list[int], list[int]]:
+        """The `sizes` on each side of the system, from the system outwards."""
+        return self.sizes[: self.left][::-1], self.sizes[self.left :]
+
 
 @lru_cache(4)
 def arrange(problem: Problem, purified: bool, site: int, end: int) -> Layout:

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.kernels.marks import routine
-from spinqsd_tn.methods.base import Backend
 from spinqsd_tn.methods.chain.layout import Layout
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.operators import jmat

@@ -1,76 +1,74 @@
 """What the two integrators of a chain have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from spinqsd_tn.dynamics.steps import cached_by_step
 from spinqsd_tn.kernels.runner import Runner
-from spinqsd_tn.methods.base import cached_by_step
 from spinqsd_tn.methods.chain.frame import Frame, Turning
 from spinqsd_tn.methods.chain.sites import Sites
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps.measure import smallest_weight
 from spinqsd_tn.mps.state import State
 
 
-class Start(NamedTuple):
-    """A chain at the first time, and what is to advance it."""
+class Chain(NamedTuple):
+    """A matrix product state in its frame, as it advances."""
 
+    mps: State
+    rotation: Tensor  # of its `Frame`
+    discarded_weight: Tensor
+    smallest_weight: Tensor
+    full_bonds: list[Tensor]  # of the last step, if `smallest_weight` is still to be found in them
+    steps: int  # since the start, the last pulse or the last breakpoint
+    lead_dt: float = 0.0  # the step whose lead it carries, see `Tdvp`
+
+
+class Setup(NamedTuple):
     problem: Problem
     sites: Sites
-    frame: Frame
     level_weight: float | None  # None for no gauge
-    state: State
     max_bond: int
     runner: Runner
 
 
 class Sweeps(ABC):
-    """A state, its frame, and how it is advanced. The tensors that change are the `runner`'s."""
+    """How a `Chain` is advanced. Its tensors are the `runner`'s."""
 
-    state: State
-
-    def __init__(self, start: Start, discarded: float) -> None:
-        self.problem, self.sites, frame, level_weight, state, self.max_bond, self.runner = start
+    def __init__(self, setup: Setup) -> None:
+        self.problem, self.sites, level_weight, self.max_bond, self.runner = setup
         self.gauged, self.level_weight = level_weight is not None, level_weight or 1.0
-        self.backend, self.count = self.sites.backend, len(state.log_norm)
+        self.backend = self.sites.backend
         self.turning = cached_by_step(self._turning, self.problem)
-        self.steps = 0  # since the start, the last pulse or the last breakpoint
-        zero = torch.zeros_like(state.log_norm)
-        self.frame = frame
-        self._hold(state, frame.rotation, zero + discarded, zero)
+        self.weights = self.backend.real([1, self.level_weight])
+
+    def start(self, mps: State, rotation: Tensor, discarded: float = 0) -> Chain:
+        zero = torch.zeros_like(mps.log_norm)
+        return self.runner.place(Chain(mps, rotation, zero + discarded, zero, [], 0))
 
     @abstractmethod
-    def step(self, t: float, dt: float, mean: Tensor | None) -> None:
-        """Advance the state, and the frame with ℓ = `mean`, given less `Sites.offset`."""
+    def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:
+        """Its frame turns with ℓ = `mean`, given less `Sites.offset`."""
 
-    def pulse(self, unitary: Tensor) -> None:
-        self.state = self.runner.call(State.applied, self.state, unitary)
+    def pulsed(self, chain: Chain, unitary: Tensor) -> Chain:
+        return chain._replace(mps=self.runner.call(State.applied, chain.mps, unitary), steps=0)
 
-    def readable(self) -> State:
+    def readable(self, chain: Chain) -> State:
         """The state as it is to be traced over the bath."""
-        return self.state
+        return chain.mps
 
-    def diagnostics(self) -> dict[str, Tensor]:
-        discarded, smallest = self.runner.fetch((self.discarded, self.smallest))
-        bond = torch.full_like(discarded, self.state.bond)
-        return {"bond": bond, "discarded_weight": discarded, "smallest_weight": smallest}
+    def frame(self, rotation: Tensor) -> Frame:
+        return Frame(rotation, self.weights)
 
-    def snapshot(self) -> dict[str, Tensor]:
-        held = self.runner.fetch({"rotation": self.frame.rotation} | self.state.tensors())
-        return held | self.diagnostics() | {"steps": torch.tensor(self.steps)}
-
-    def restore(self, tensors: Mapping[str, Tensor]) -> None:
-        self.steps = int(tensors["steps"])
-        names = "rotation", "discarded_weight", "smallest_weight"
-        self._hold(State.from_tensors(tensors), *(tensors[name] for name in names))
-
-    def _hold(self, state: State, rotation: Tensor, discarded: Tensor, smallest: Tensor) -> None:
-        placed = self.runner.place((state, rotation, discarded, smallest))
-        self.state, rotation, self.discarded, self.smallest = placed
-        self.frame = self.frame._replace(rotation=rotation)
+    def diagnostic(self, chain: Chain, name: str) -> Tensor:
+        if name == "bond":
+            return torch.full_like(self.runner.fetch(chain.discarded_weight), chain.mps.bond)
+        if name == "smallest_weight" and chain.full_bonds:
+            return self.runner.read(smallest_weight, chain.full_bonds)
+        return self.runner.fetch(getattr(chain, name))
 
     def _turning(self, dt: float) -> Turning:
         return Turning.of(self.sites, dt)

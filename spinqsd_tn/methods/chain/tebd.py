@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from spinqsd_tn.methods.base import cached_by_step
+from spinqsd_tn.dynamics.generator import propagator
+from spinqsd_tn.dynamics.steps import cached_by_step
 from spinqsd_tn.methods.chain.frame import Frame, Turning
 from spinqsd_tn.methods.chain.sites import Grouping
-from spinqsd_tn.methods.chain.sweeps import Start, Sweeps
-from spinqsd_tn.methods.system import propagator
+from spinqsd_tn.methods.chain.sweeps import Chain, Setup, Sweeps
 from spinqsd_tn.mps import tebd
 from spinqsd_tn.mps.state import State
 
@@ -30,8 +30,8 @@ class Tebd(Sweeps):
     Where the L_a commute, so do the gates, and one sweep is a whole step. H_S is split off.
     """
 
-    def __init__(self, start: Start, cutoff: float) -> None:
-        super().__init__(start, 0)
+    def __init__(self, setup: Setup, cutoff: float) -> None:
+        super().__init__(setup)
         self.cutoff, sites = cutoff or None, self.sites
         self._sweeps = 1 if self.problem.channels_commute else 2
         system = np.concatenate([sites.L, np.eye(sites.L.shape[1])[None]])
@@ -45,7 +45,7 @@ class Tebd(Sweeps):
         self._gates = cached_by_step(self._build_gates, self.problem)
         self._free = cached_by_step(self._propagator, self.problem)
 
-    def step(self, t: float, dt: float, mean: Tensor | None) -> None:
+    def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:
         if self.problem.model.drives:
             system = [self._propagator(dt / 2, start) for start in (t, t + dt / 2)]
         else:
@@ -54,9 +54,8 @@ class Tebd(Sweeps):
         plan = _Step(
             self.sites.grouping, system, gates, self._sweeps, turning, self.max_bond, self.cutoff
         )
-        self.state, self.frame, self.discarded, self.smallest = self.runner.call(
-            _stepped, self.state, self.frame, self.discarded, mean, plan
-        )
+        before = chain.mps, self.frame(chain.rotation), chain.discarded_weight
+        return Chain(*self.runner.call(_stepped, *before, mean, plan), [], chain.steps + 1)
 
     def _propagator(self, dt: float, t: float = 0) -> Tensor:
         return self.backend.complex(propagator(self.problem.model, t, dt))
@@ -72,8 +71,8 @@ class Tebd(Sweeps):
 
 def _stepped(
     state: State, frame: Frame, discarded: Tensor, mean: Tensor | None, step: _Step
-) -> tuple[State, Frame, Tensor, Tensor]:
-    """The state, the frame, the weight discarded so far, and the smallest weight."""
+) -> tuple[State, Tensor, Tensor, Tensor]:
+    """The state, its rotation, the weight discarded so far, and the smallest weight."""
     middle, end = frame.advanced(step.turning, mean) if step.turning else (frame, frame)
     state = state.applied(step.system[0])
     for start, stop in [(frame, end)] if step.sweeps == 1 else [(frame, middle), (middle, end)]:
@@ -81,4 +80,4 @@ def _stepped(
         gates = [*map(tebd.Gate, step.gates, *map(step.grouping.maps, sides))]
         state, (dropped, smallest) = tebd.sweep(state, gates, step.max_bond, step.cutoff)
         discarded = discarded + dropped
-    return state.applied(step.system[1]).normalized(), end, discarded, smallest
+    return state.applied(step.system[1]).normalized(), end.rotation, discarded, smallest

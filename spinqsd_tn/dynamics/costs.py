@@ -1,0 +1,69 @@
+"""Memory and work are counted, not timed, so that the same call always takes the same path."""
+
+import math
+import os
+from typing import NamedTuple
+
+from spinqsd_tn.model import checks
+
+
+class Footprint(NamedTuple):
+    """A method's peak memory in complex numbers. Floats, since a refusal may be astronomical."""
+
+    shared: float  # whatever the size of the batch
+    each: float  # for each trajectory
+    active: float  # the part of `each` that the inner loop reuses, and that should fit the cache
+
+
+class Counts(NamedTuple):
+    calls: float = 0  # operations on whole tensors
+    matrices: float = 0  # products and decompositions of one small matrix
+    multiplications: float = 0  # complex ones, within those
+    entries: float = 0  # that are copied, or combined one by one
+
+
+class Work(NamedTuple):
+    """Of a batch, from the first time to the last."""
+
+    shared: Counts
+    each: Counts
+
+
+class Cost(NamedTuple):
+    """About the seconds of one core."""
+
+    shared: float
+    each: float
+
+    def of(self, runs: float) -> float:
+        return self.shared + runs * self.each
+
+
+# The cost of one of each. `experiments/benchmarks/kernels.py costs` sets them against the clock.
+_PRICES = {
+    "torch": Counts(calls=1e-5, matrices=5e-7, multiplications=6e-10, entries=2.7e-8),
+    "compiled": Counts(calls=2.7e-7, matrices=1.3e-8, multiplications=3.2e-10, entries=2e-9),
+}
+_COMPILING = 0.3  # loading LLVM and recording the steps
+_TORCH_BATCH = 1024  # the most runs that share one call
+
+
+def cost(work: Work, compiles: bool) -> Cost:
+    """On the backend that a job of many runs would take."""
+    plain, compiled = (_priced(work, backend) for backend in ("torch", "compiled"))
+    if not compiles:
+        return plain
+    return Cost(min(plain.shared, compiled.shared + _COMPILING), compiled.each)
+
+
+def worth_compiling(work: Work, compiles: bool, runs: int) -> bool:
+    """Whether a job on the CPU gains from kernels. SPINQSD_KERNELS overrides the count."""
+    choice = os.environ.get("SPINQSD_KERNELS") or "auto"
+    checks.one_of(choice, "The variable SPINQSD_KERNELS", ("auto", *_PRICES))
+    shared, each = _priced(work, "torch")
+    worth = shared * math.ceil(runs / _TORCH_BATCH) + runs * each > _COMPILING
+    return compiles and (worth if choice == "auto" else choice == "compiled")
+
+
+def _priced(work: Work, backend: str) -> Cost:
+    return Cost(*(sum(n * x for n, x in zip(part, _PRICES[backend], strict=True)) for part in work))

@@ -1,0 +1,42 @@
+"""The rule for what runs a batch: PyTorch, or kernels across runs or along the bond.
+
+Its constants are from `experiments/benchmarks/kernels.py crossover`.
+"""
+
+import math
+
+import torch
+
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.runner import Runner
+
+# Entries of one tensor. PyTorch's large products are as fast, and use every thread for one state.
+_LARGEST_SITE, _LARGEST_SITE_WITH_MANY_THREADS = 2**19, 2**16
+_LONGEST_SIDE_ACROSS = 42  # beyond, four sites of a vector of runs overflow a cache of 1 MB
+_LARGEST_HIERARCHY = 2**21  # beyond, the tables of a program take as much memory as a few runs
+
+
+def chain_runner(backend: Backend, count: int, side: float, largest: float) -> Runner:
+    """For `count` chains whose sites are like matrices `side` × `side`, and whose largest tensor
+    has `largest` entries.
+    """
+    limit = max(_LARGEST_SITE / torch.get_num_threads() ** 1.5, _LARGEST_SITE_WITH_MANY_THREADS)
+    return runner_for(backend, count, side) if largest <= limit else Runner()
+
+
+def hierarchy_runner(backend: Backend, count: int, entries: float) -> Runner:
+    """For `count` runs whose auxiliary states, apart from ψ, have this many entries."""
+    return runner_for(backend, count) if 0 < entries <= _LARGEST_HIERARCHY else Runner()
+
+
+def runner_for(backend: Backend, count: int, side: float = 1) -> Runner:
+    """The layout that takes less time for `count` runs of matrices about `side` × `side`."""
+    if not backend.compiled:
+        return Runner()
+    from spinqsd_tn.kernels.compiled import CompiledRunner, lanes
+
+    width = lanes(backend.dtype)
+    # Along the bond, short rows leave lanes idle, so a run takes this many times as long.
+    along = count * min(0.75 + 1.3 * width / side, width / 2 + 1)
+    across = math.ceil(count / width) * width if side <= _LONGEST_SIDE_ACROSS else math.inf
+    return CompiledRunner(count, width if across <= along else 1, backend.dtype)

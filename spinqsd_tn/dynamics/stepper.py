@@ -1,0 +1,93 @@
+"""A batch in flight, and the saving, restoring and forking of its state."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.runner import Runner
+
+S = TypeVar("S")
+
+
+class Stepper(ABC, Generic[S]):
+    """A batch of B runs. B is 1 when there is nothing to sample.
+
+    All that changes as it advances is in `state`, which is replaced and never written into. That
+    is a `NamedTuple` of tensors, Python numbers, lists of tensors, and further such tuples. The
+    names of the fields are those in a checkpoint, so no two may be the same.
+
+    `step`, `apply` and `read` wait for nothing on the device, and the number of their operations
+    does not depend on B.
+    """
+
+    def __init__(self, state: S, backend: Backend, runner: Runner | None = None) -> None:
+        self.backend, self.runner = backend, runner or Runner()
+        self.state = self.runner.place(state)
+
+    @abstractmethod
+    def step(self, t: float, dt: float) -> None:
+        """Advance from t to t + dt. No pulse or breakpoint lies strictly between the two."""
+
+    @abstractmethod
+    def apply(self, unitary: np.ndarray) -> None:
+        """Let a pulse (d, d) act on the system."""
+
+    @abstractmethod
+    def read(self, quantity: str) -> Tensor:
+        """Each run's term of the mean `"states"` (B, d, d), or of one of `Engine.quantities`.
+
+        A run that does not measure a diagnostic holds NaN.
+        """
+
+    def restart(self) -> None:
+        """Forget what was extrapolated from earlier steps: a drive jumps here."""
+
+    def save(self) -> dict[str, np.ndarray]:
+        leaves = list(_leaves(self.runner.fetch(self.state), ""))
+        saved = {
+            k: x.numpy(force=True) if isinstance(x, Tensor) else np.array(x) for k, x in leaves
+        }
+        assert len(saved) == len(leaves), "Two fields of the state have one name."
+        return saved
+
+    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        """Take up, in a batch just started on the same labels, where `save` left off."""
+        self.state = self.runner.place(_rebuilt(self.state, "", saved, self.backend.device))
+
+    def fork(self) -> Self:
+        """A batch that goes its own way from here."""
+        return copy.copy(self)
+
+
+def _leaves(tree: Any, name: str) -> Iterator[tuple[str, Any]]:
+    if not isinstance(tree, tuple | list):
+        yield name, tree
+        return
+    for key, item in zip(_keys(tree, name), tree, strict=True):
+        yield from _leaves(item, key)
+
+
+def _keys(tree: Any, name: str) -> list[str]:
+    return list(getattr(tree, "_fields", None) or (f"{name}.{k}" for k in range(len(tree))))
+
+
+def _rebuilt(like: Any, name: str, saved: Mapping[str, np.ndarray], device: torch.device) -> Any:
+    """A tree of the form of `like`. Its lists are as long as they were when saved."""
+    if isinstance(like, list):
+        count = sum(key.startswith(f"{name}.") for key in saved)
+        return [_rebuilt(None, f"{name}.{k}", saved, device) for k in range(count)]
+    if isinstance(like, tuple):
+        # A field with a default may be absent from the checkpoint of an earlier version.
+        absent = getattr(like, "_field_defaults", {}).keys() - saved.keys()
+        pairs = zip(_keys(like, name), like, strict=True)
+        items = [x if key in absent else _rebuilt(x, key, saved, device) for key, x in pairs]
+        return type(like)(*items) if hasattr(like, "_fields") else tuple(items)
+    if isinstance(like, int | float):
+        return type(like)(saved[name])
+    return torch.tensor(saved[name]).contiguous().to(device)

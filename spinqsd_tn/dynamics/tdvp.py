@@ -1,0 +1,88 @@
+"""Steps of H_S(t) + V by TDVP, for any bath whose V is Σ_a L_a ⊗ Σ_sites B_a."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from torch import Tensor
+
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.generator import generator, half_step_generators
+from spinqsd_tn.kernels.runner import Runner
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps import opening, tdvp
+from spinqsd_tn.mps.blocks import Series
+from spinqsd_tn.mps.state import State
+
+_REOPEN_EVERY = 8  # steps, where H_S varies: it may set in while the bonds are idle
+
+
+class Coupling(Protocol):
+    """V during one step. It is an argument of `Runner.call`."""
+
+    def system(self) -> list[Tensor]:
+        """`Star.couplings`."""
+
+    def sites(self) -> list[Tensor]:
+        """`Star.sites`."""
+
+
+class TdvpSteps:
+    """`shift(t)` is added to H_S(t)."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        backend: Backend,
+        runner: Runner,
+        shift: Callable[[float], np.ndarray] | None = None,
+    ) -> None:
+        self.problem, self.backend, self.runner, self.shift = problem, backend, runner, shift
+        self._varies = bool(problem.model.drives or shift)
+        self._constant = self.on_centre(generator(problem.model, problem.times[0]))
+
+    def on_centre(self, operator: np.ndarray) -> Tensor:
+        """Operators (..., d, d) on the system and the ancilla of its mixed state."""
+        return self.backend.complex(np.kron(operator, np.eye(self.problem.state.shape[1])))
+
+    def opened(self, state: State, coupling: Coupling) -> State:
+        return self.runner.call(_opened, state, coupling)
+
+    def step(
+        self,
+        state: State,
+        done: int,
+        t: float,
+        dt: float,
+        coupling: Coupling,
+        series: Callable[[float, float], Series],
+    ) -> tuple[State, list[list[Tensor]]]:
+        """`tdvp.step`, after `done` steps since the start or a jump. `series` is given the width of
+        the spectrum of H_S, and dt.
+        """
+        if done == 0 or (self._varies and done % _REOPEN_EVERY == 0):
+            state = self.opened(state, coupling)
+        centre, width = (self._constant, self._constant), self.problem.scales.system
+        if self._varies:
+            first, second = half_step_generators(self.problem.model, t, dt)
+            if self.shift:
+                first, second = first + self.shift(t + dt / 4), second + self.shift(t + 3 * dt / 4)
+            centre = self.on_centre(first), self.on_centre(second)
+            width = 2 * max(float(np.linalg.norm(H, 2)) for H in (first, second))
+        return self.runner.call(stepped, state, coupling, centre, dt, series(width, dt), done % 2)
+
+
+def stepped(
+    state: State,
+    coupling: Coupling,
+    centre: tuple[Tensor, Tensor],
+    dt: float,
+    series: Series,
+    first: int,
+) -> tuple[State, list[list[Tensor]]]:
+    star = tdvp.Star(centre, coupling.system(), coupling.sites())
+    return tdvp.step(state, star, dt, series, first)
+
+
+def _opened(state: State, coupling: Coupling) -> State:
+    return opening.opened(state, coupling.sites())

@@ -1,0 +1,57 @@
+"""The common eigenspaces of the L_a in a model that only dephases."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.problem import Problem
+
+
+class Eigenspaces(NamedTuple):
+    basis: np.ndarray  # (d, d), by columns
+    space: np.ndarray  # (d,), the space that each column lies in
+    values: np.ndarray  # (S, M), each L_a on each space
+
+    def parts(self, vectors: np.ndarray) -> np.ndarray:
+        """The projections (S, d, r) of vectors (d, r)."""
+        inside = self.space == np.arange(len(self.values))[:, None]
+        return self.basis @ (inside[:, :, None] * (self.basis.conj().T @ vectors))
+
+    def permutation(self, unitary: np.ndarray) -> np.ndarray | None:
+        """The space that each one is taken to, or None if the unitary mixes them."""
+        matrix = abs(self.basis.conj().T @ unitary @ self.basis)
+        image = np.zeros(len(self.values), int)
+        image[self.space] = self.space[matrix.argmax(0)]
+        return None if (matrix * (self.space[:, None] != image[self.space])).max() > 1e-9 else image
+
+
+@lru_cache(1)
+def eigenspaces(problem: Problem) -> Eigenspaces:
+    L = problem.channels[0]
+    scales = np.maximum(abs(L).max((1, 2)), 1e-300)
+    generic = np.random.default_rng(0).uniform(1, 2, len(L)) / scales
+    levels, basis = np.linalg.eigh(np.tensordot(generic, L, 1))
+    new = np.diff(levels, prepend=-np.inf) > 4e-15 * len(levels) * abs(levels).max()
+    values = (basis[:, new].conj() * (L @ basis[:, new])).sum(1).real.T
+    return Eigenspaces(basis, np.cumsum(new) - 1, values)
+
+
+@lru_cache(1)
+def obstacle(problem: Problem) -> str | None:
+    """Why a problem is not pure dephasing, if it is not."""
+    model = problem.model
+    used = np.flatnonzero(model.bath.coupling.any((0, 2)))
+    others = {f"L[{a}]": model.L[a] for a in used} | {"H": model.static}
+    others |= {f"drive {k} of H": drive.operator for k, drive in enumerate(model.drives)}
+    others |= {} if model.loss is None else {"loss": model.loss}
+    for name, operator in others.items():
+        for a in used:
+            if not checks.commute(operator, model.L[a], problem.phase):
+                return f"{name} does not commute with L[{a}]"
+    spaces = eigenspaces(problem)
+    for t, unitary in problem.pulses:
+        if problem.times[0] < t < problem.times[-1] and spaces.permutation(unitary) is None:
+            return f"the pulse at t = {t:g} mixes the eigenstates of L"
+    return None

@@ -1,0 +1,172 @@
+"""Ψ as one product state of the bath for each eigenspace."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
+from spinqsd_tn.dynamics.generator import propagator
+from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.dynamics.steps import cached_by_step
+from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps.linalg import squares
+from spinqsd_tn.spin.labels import Labels, spinor_of
+from spinqsd_tn.spin.rotations import direction, rotate, turn, unit
+from spinqsd_tn.spin.thermal import moments
+
+
+class Branches(NamedTuple):
+    """Ψ = Σ_s amplitudes[s] ⊗ |kets[s]⟩ over the S spaces."""
+
+    amplitudes: Tensor  # (S, d, r)
+    kets: Tensor  # (B or 1, S, N, 2)
+    moved: bool  # whether the kets may differ between the spaces
+
+
+class Branching:
+    """How `Branches` change."""
+
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        self.problem, self.backend, self.spaces = problem, backend, eigenspaces(problem)
+        self._projectors = backend.complex(self.spaces.parts(np.eye(problem.model.dimension)))
+        self._turns = cached_by_step(self._build_turns, problem)
+
+    def start(self, initial: np.ndarray) -> Branches:
+        kets = self.backend.complex(initial)[:, None].repeat(1, len(self.spaces.values), 1, 1)
+        return Branches(self.backend.complex(self.spaces.parts(self.problem.state)), kets, False)
+
+    def system_advanced(self, branches: Branches, t: float, dt: float) -> Branches:
+        own = self.backend.complex(propagator(self.problem.model, t, dt))
+        return Branches(own @ branches.amplitudes, branches.kets, True)
+
+    def bath_advanced(self, branches: Branches, dt: float) -> Branches:
+        return branches._replace(kets=unit(rotate(self._turns(dt), branches.kets)))
+
+    def pulsed(self, branches: Branches, unitary: np.ndarray) -> Branches:
+        amplitudes = self.backend.complex(unitary) @ branches.amplitudes
+        if not branches.moved:
+            return branches._replace(amplitudes=self._projectors @ amplitudes.sum(0))
+        if (image := self.spaces.permutation(unitary)) is None:  # at the last time
+            return branches._replace(amplitudes=amplitudes)
+        source = self.backend.index(np.argsort(image))
+        return Branches(amplitudes[source], branches.kets[:, source], True)
+
+    def _build_turns(self, dt: float) -> Tensor:
+        knight = (self.spaces.values @ self.problem.channels[1]).swapaxes(0, 1)  # (S, N, 3)
+        return turn(self.backend.real((self.problem.model.bath.field + knight) * dt))
+
+
+class _Lagging(NamedTuple):
+    """The kets catch up when they are needed: under a drive, the system takes many more steps."""
+
+    branches: Branches
+    lag_steps: int = 0
+    lag_dt: float = 0.0
+
+
+class Trace(Stepper[_Lagging]):
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        self.bath, self.branching, self.kinds = problem.model.bath, Branching(problem, backend), []
+        for two_j in np.unique(self.bath.two_j).tolist():
+            spins = np.flatnonzero(self.bath.two_j == two_j)
+            ratio = backend.real(np.exp(-self.bath.exponent[spins]))
+            self.kinds.append((two_j, backend.index(spins), ratio))
+        super().__init__(_Lagging(self.branching.start(spinor_of(self.bath.axis)[None])), backend)
+
+    def step(self, t: float, dt: float) -> None:
+        if dt != self.state.lag_dt:
+            self._catch_up()
+        branches = self.branching.system_advanced(self.state.branches, t, dt)
+        self.state = _Lagging(branches, self.state.lag_steps + 1, dt)
+
+    def apply(self, unitary: np.ndarray) -> None:
+        self.state = _Lagging(self.branching.pulsed(self._catch_up(), unitary))
+
+    def read(self, quantity: str) -> Tensor:
+        amplitudes, kets, _ = self._catch_up()
+        if quantity == "bath_spins":
+            lengths = self.backend.real(moments(self.bath.exponent, self.bath.two_j)[0])
+            weights = squares(amplitudes).sum((1, 2))
+            return (direction(kets) * weights[:, None, None]).sum(1) * lengths[:, None]
+        rho = (amplitudes @ amplitudes.mH).sum(0)
+        for s in range(1, len(amplitudes)):
+            factors = self._decoherence((kets[0, :s] * kets[0, s].conj()).sum(-1))
+            coherence = (factors[:, None, None] * amplitudes[:s]).sum(0) @ amplitudes[s].mH
+            rho = rho + coherence + coherence.mH
+        return rho[None]
+
+    def _catch_up(self) -> Branches:
+        branches, steps, dt = self.state
+        if steps:
+            self.state = _Lagging(self.branching.bath_advanced(branches, steps * dt))
+        return self.state.branches
+
+    def _decoherence(self, overlaps: Tensor) -> Tensor:
+        """Π_λ tr(R ρ_λ), from the element ⟨e|R|e⟩ of each spin's relative rotation.
+
+        With q = exp(−h), the trace is the character of the 2 × 2 matrix R diag(1, q), which
+        obeys Chebyshev's recurrence in 2j.
+        """
+        product = overlaps.new_ones(len(overlaps))
+        for two_j, spins, q in self.kinds:
+            own = overlaps[:, spins]
+            trace = own + q * own.conj()
+            before, character, norm = torch.ones_like(trace), trace, 1 + q
+            for _ in range(1, two_j):
+                before, character, norm = character, trace * character - q * before, 1 + q * norm
+            product = product * (character / norm).prod(1)
+        return product
+
+
+class _Runs(NamedTuple):
+    branches: Branches
+    spinors: Tensor  # (B, N, 2), of the labels
+    decay: Tensor  # ∫⟨κ⟩ dt
+
+
+class Projections(Stepper[_Runs]):
+    def __init__(self, problem: Problem, readout: str, labels: Labels, backend: Backend) -> None:
+        bath, self.branching = problem.model.bath, Branching(problem, backend)
+        self.flow, self.two_j = Flow.of(problem, readout, backend), backend.real(bath.two_j)
+        self.start = backend.real(initial_log_norm(problem, labels))
+        branches = self.branching.start(labels.initial[: 1 if bath.is_pure else None])
+        runs = _Runs(branches, backend.complex(labels.spinors), torch.zeros_like(self.start))
+        super().__init__(runs, backend)
+
+    def step(self, t: float, dt: float) -> None:
+        path = [self.state.branches]
+        for start in (t, t + dt / 2):
+            branches = self.branching.system_advanced(path[-1], start, dt / 2)
+            path.append(self.branching.bath_advanced(branches, dt / 2))
+
+        def signal(stage: int, spinors: Tensor) -> Tensor:
+            return self.flow.signal(self._overlap(path[HALF_STEPS[stage]], spinors)[0])
+
+        spinors, decay = self.flow.follow(self.state.spinors, signal, dt)
+        self.state = _Runs(path[-1], spinors, self.state.decay + decay)
+
+    def apply(self, unitary: np.ndarray) -> None:
+        branches = self.branching.pulsed(self.state.branches, unitary)
+        self.state = self.state._replace(branches=branches)
+
+    def read(self, quantity: str) -> Tensor:
+        branches, spinors, decay = self.state
+        psi, log_scale = self._overlap(branches, spinors)
+        return self.flow.read(quantity, spinors, psi, decay, log_scale)
+
+    def _overlap(self, branches: Branches, spinors: Tensor) -> tuple[Tensor, Tensor]:
+        """ψ (B, d, r) divided by some scale, and the logarithm (B,) of that scale over |ψ(0)|."""
+        amplitudes, kets, _ = branches
+        # In logarithms throughout: a product over many spins underflows, and an empty branch
+        # must not set the scale.
+        overlaps = (kets * spinors[:, None].conj()).sum(-1)  # (B, S, N)
+        sizes = squares(amplitudes).sum((1, 2)).sqrt()
+        logs = squares(overlaps).log() @ self.two_j / 2 + sizes.log()
+        largest = logs.amax(1)
+        factors = torch.polar((logs - largest[:, None]).exp(), overlaps.angle() @ self.two_j)
+        shapes = amplitudes / sizes.clamp_min(torch.finfo(sizes.dtype).tiny)[:, None, None]
+        return (factors @ shapes.flatten(1)).view(-1, *shapes.shape[1:]), largest - self.start

@@ -1,0 +1,1 @@
+"""The whole state of system and bath, with no truncation."""

@@ -1,0 +1,256 @@
+"""The evolution of whole state vectors (C, d, D): C vectors of the system and a bath's sector."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn import interrupt
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.generator import generator, half_step_generators
+from spinqsd_tn.dynamics.steps import step_key
+from spinqsd_tn.methods.exact.sectors import Sector
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.scales import coupling_norms
+from spinqsd_tn.spin.operators import jmat
+
+_GROUP = 64  # the dimension up to which the system and several spins share one dense operator
+_LARGEST_MATRIX = 4096
+_KEPT_MATRICES = 4
+_MOST_TERMS = 1e9
+_SECONDS_A_MULTIPLICATION = 2e-10  # of one core, in a diagonalisation
+LONGEST_SERIES = 200  # radians
+KEPT_TERMS = 36  # enough for a phase of about 10
+
+
+class Series:
+    """exp(−iH dt) as a Chebyshev series, with H applied to one group of spins at a time.
+
+    Most terms of a short step only serve to reach round-off. With `keep`, the terms are stored,
+    and a step that starts where the last one ended adds just the few that it needs beyond them.
+    """
+
+    def __init__(self, problem: Problem, sector: Sector, backend: Backend, keep: bool) -> None:
+        self.model, self.backend, self.keep = problem.model, backend, keep
+        self.bath_norm, loss = 0.0, problem.model.loss
+        self._damping = 0.0 if loss is None else float(np.linalg.norm(loss, 2)) / 2
+        self.groups: list[tuple[int, Tensor]] = []  # the levels to its left, and its operator
+        d, levels = self.model.dimension, sector.two_j + 1
+        first = 0
+        for last in range(1, len(levels) + 1):
+            if last == len(levels) or d * levels[first : last + 1].prod() > _GROUP:
+                group = Sector(1.0, sector.spins[first:last], sector.two_j[first:last])
+                operator, norm = _centred(problem, group)
+                self.groups.append((int(levels[:first].prod()), backend.complex(operator)))
+                self.bath_norm, first = self.bath_norm + norm, last
+        self._terms: Tensor | None = None
+        self._end: Tensor | None = None  # of the last step, if `_terms` gave it
+        self._known, self._elapsed = 0, 0.0
+
+    @staticmethod
+    def memory(problem: Problem, sector: Sector) -> float:
+        sizes = np.maximum(problem.model.dimension * (sector.two_j + 1.0), _GROUP)
+        return float((sizes**2).sum() + 3 * sizes.max(initial=0) ** 2)
+
+    def __call__(self, vectors: Tensor, t: float, dt: float) -> Tensor:
+        if not self.model.drives:
+            return self._exponential(vectors, generator(self.model, t), dt, self.keep)
+        for system in half_step_generators(self.model, t, dt):
+            vectors = self._exponential(vectors, system, dt / 2, False)
+        return vectors
+
+    def _exponential(self, vectors: Tensor, system: np.ndarray, dt: float, keep: bool) -> Tensor:
+        radius = float(np.linalg.svd(system, compute_uv=False)[0]) + self.bath_norm
+        if radius == 0:
+            return vectors
+        if self.model.drives:  # rounded up, so that steps share their weights
+            radius = 1.02 ** math.ceil(math.log(radius, 1.02))
+        damping = self._damping / radius
+        operator, eps = self.backend.complex(system), torch.finfo(self.backend.dtype).eps
+
+        def following(term: Tensor, before: Tensor | None) -> Tensor:
+            if before is None:
+                return self._apply(operator, term).mul_(1 / radius)
+            return self._apply(operator, term).mul_(2 / radius).sub_(before)
+
+        for elapsed in (self._elapsed + dt, dt) if vectors is self._end else (dt,):
+            pieces, weights = _chebyshev(radius * elapsed, damping, eps)
+            if keep and pieces == 1 and len(weights) <= KEPT_TERMS:
+                self._elapsed = elapsed
+                return self._from_kept(vectors if elapsed == dt else None, weights, following)
+        for _ in range(pieces):
+            before, term = vectors, following(vectors, None)
+            vectors = (weights[0] * before).add_(term, alpha=weights[1])
+            for weight in weights[2:]:
+                before, term = term, following(term, before)
+                vectors.add_(term, alpha=weight)
+        return vectors
+
+    def _from_kept(
+        self,
+        start: Tensor | None,
+        weights: list[complex],
+        following: Callable[[Tensor, Tensor | None], Tensor],
+    ) -> Tensor:
+        """The sum of the kept terms, which begin anew from `start` if there is one."""
+        if start is not None:
+            if self._terms is None:
+                self._terms = start.new_empty(KEPT_TERMS, *start.shape)
+            self._terms[0], self._known = start, 1
+        assert self._terms is not None
+        terms, count = self._terms, len(weights)
+        for k in range(self._known, count):
+            terms[k] = following(terms[k - 1], terms[k - 2] if k > 1 else None)
+        self._known = max(self._known, count)
+        self._end = (self.backend.complex(weights) @ terms[:count].flatten(1)).view(terms.shape[1:])
+        return self._end
+
+    def _apply(self, system: Tensor, vectors: Tensor) -> Tensor:
+        interrupt.check()
+        count, d, _ = vectors.shape
+        result = torch.bmm(system.expand(count, d, d), vectors)
+        for left, operator in self.groups:
+            interrupt.check()
+            shape = (count, d, left, len(operator) // d, -1)
+            # (C, d, left, group, right) ↦ rows (C, left, right) and columns (d, group)
+            moved = vectors.view(shape).permute(0, 2, 4, 1, 3)
+            term = moved.reshape(-1, len(operator)) @ operator.T
+            result.view(shape).permute(0, 2, 4, 1, 3).add_(term.view(moved.shape))
+        return result
+
+
+class Matrix:
+    """exp(−iH dt) as a dense matrix, for a constant H. Its cost does not grow with dt."""
+
+    def __init__(self, problem: Problem, sector: Sector, backend: Backend, setup: float) -> None:
+        self.problem, self.sector, self.backend, self._setup = problem, sector, backend, setup
+        self._key, self._series = step_key(problem), cast(Series | None, None)
+        self._transposed: Callable[[float], Tensor] | None = None
+
+    def _diagonalised(self) -> Callable[[float], Tensor]:
+        from scipy.linalg import eigh, expm
+
+        model, backend = self.problem.model, self.backend
+        H = _bath_hamiltonian(self.problem, self.sector)
+        H += np.kron(generator(model, 0), np.eye(len(H) // model.dimension))
+        spectrum = eigh(H) if model.loss is None else None
+
+        @lru_cache(_KEPT_MATRICES)
+        def transposed(dt: float) -> Tensor:
+            if spectrum is None:
+                return backend.complex(expm(-1j * dt * H.T))
+            energies, basis = spectrum
+            return backend.complex((basis.conj() * np.exp(-1j * dt * energies)) @ basis.T)
+
+        return transposed
+
+    @staticmethod
+    def memory(problem: Problem, sector: Sector) -> float:
+        size = problem.model.dimension * sector.dimension
+        return (_KEPT_MATRICES + 8) * size**2  # expm's work space
+
+    def __call__(self, vectors: Tensor, t: float, dt: float) -> Tensor:
+        interrupt.check()
+        if self._transposed is None and self._series is None:
+            if self._setup * _SECONDS_A_MULTIPLICATION < interrupt.seconds_left():
+                self._transposed = self._diagonalised()
+            else:  # LAPACK cannot be interrupted, and the series reaches the early times
+                self._series = Series(self.problem, self.sector, self.backend, False)
+        if self._series is not None:
+            return self._series(vectors, t, dt)
+        assert self._transposed is not None
+        return (vectors.flatten(1) @ self._transposed(self._key(dt))).view(vectors.shape)
+
+
+class Evolution(NamedTuple):
+    """How one sector is evolved."""
+
+    sector: Sector
+    dense: bool  # by `Matrix`, or else by `Series`
+    keep: bool
+    setup: float  # roughly, the multiplications of a whole run that do not depend on the vectors
+    each: float  # and those for each vector
+
+    def memory(self, problem: Problem) -> float:
+        return (Matrix if self.dense else Series).memory(problem, self.sector)
+
+    def start(self, problem: Problem, backend: Backend) -> Series | Matrix:
+        if self.dense:
+            return Matrix(problem, self.sector, backend, self.setup)
+        return Series(problem, self.sector, backend, self.keep)
+
+
+def cheapest(problem: Problem, sector: Sector, dt: float, vectors: float, keep: bool) -> Evolution:
+    """The evolution for this many vectors. `keep` says whether there is room for kept terms."""
+    model = problem.model
+    size, keep = model.dimension * sector.dimension, keep and not model.drives
+    stops = np.concatenate([problem.times, problem.edges, [p.time for p in problem.pulses]])
+    intervals = np.diff(np.unique(stops))
+    steps = np.ceil(intervals / dt - 1e-6).clip(1)
+    phase = spectral_radius(problem, sector) * problem.duration / 2
+    terms = 12 * steps.sum() * (2 if model.drives else 1) + 1.5 * phase
+    if keep:
+        terms = min(terms, 12 * (1 + len(problem.pulses)) + 4 * phase + steps.sum() / 3)
+    passes = terms * (1 + math.log(sector.dimension) / math.log(16))
+    found = [Evolution(sector, False, keep, 1e5 * passes, _GROUP * size * passes)]
+    if not model.drives and size <= _LARGEST_MATRIX:
+        lengths = len(np.unique(np.log(intervals / steps).round(9)))
+        matrices = lengths if lengths <= _KEPT_MATRICES else len(intervals)
+        matrices += 12 * (step_key(problem) is float)  # for steps that differ by round-off
+        setup = (6 + matrices if model.loss is None else 12 * matrices) * size**3
+        found.append(Evolution(sector, True, False, setup, size**2 * steps.sum()))
+    elif terms > _MOST_TERMS:
+        raise ValueError(
+            f"Exact would apply H {terms:.1e} times to cover a time of {problem.duration:.3g}. "
+            "Are tlist and the model in the same units?"
+        )
+    return min(found, key=lambda evolution: evolution.setup + vectors * evolution.each)
+
+
+def spectral_radius(problem: Problem, sector: Sector) -> float:
+    return problem.scales.system + _bath_norm(problem, sector)
+
+
+def _bath_hamiltonian(problem: Problem, sector: Sector) -> np.ndarray:
+    """The coupling and the fields of some spins, as a matrix on the system and those spins."""
+    bath, (L, coupling) = problem.model.bath, problem.channels
+    system = np.concatenate([L, np.eye(L.shape[1])[None]])
+    partners = np.zeros((len(system), 1, 1), complex)
+    for spin, two_j in zip(sector.spins, sector.two_j, strict=True):
+        own = np.tensordot(np.vstack([coupling[spin], bath.field[spin]]), jmat(two_j / 2), 1)
+        partners = np.kron(partners, np.eye(own.shape[1])) + np.kron(np.eye(partners.shape[1]), own)
+    return sum(map(np.kron, system[1:], partners[1:]), np.kron(system[0], partners[0]))
+
+
+def _centred(problem: Problem, sector: Sector) -> tuple[np.ndarray, float]:
+    """`_bath_hamiltonian`, shifted by a constant to lower its norm, and a bound on that norm."""
+    H = _bath_hamiltonian(problem, sector)
+    if len(H) > 4 * _GROUP:
+        return H, _bath_norm(problem, sector)
+    low, high = np.linalg.eigvalsh(H)[[0, -1]]
+    return H - (low + high) / 2 * np.eye(len(H)), float(high - low) / 2
+
+
+def _bath_norm(problem: Problem, sector: Sector) -> float:
+    """A bound on the norm of the coupling and the fields."""
+    bath = problem.model.bath
+    strengths = coupling_norms(problem.spectra, problem.channels[1][sector.spins])
+    return float(sector.two_j @ (strengths + np.linalg.norm(bath.field[sector.spins], axis=1))) / 2
+
+
+@lru_cache(256)
+def _chebyshev(angle: float, damping: float, eps: float) -> tuple[int, list[complex]]:
+    """exp(−i angle x) = (Σ weights_k T_k(x))^pieces, for |Re x| ≤ 1 and |Im x| ≤ damping."""
+    from scipy.special import jv
+
+    # Off the real axis T_k grows as exp(k growth), and so does round-off: keep the pieces short.
+    growth = float(np.arccosh(1 + 1j * damping).real)
+    pieces = math.ceil(angle * max(growth / 2, 1 / LONGEST_SERIES)) or 1
+    order = np.arange(int(2 * angle / pieces) + 40)
+    weights = (2 - (order == 0)) * (-1j) ** (order % 4) * jv(order, angle / pieces)
+    last = np.flatnonzero(abs(weights) * np.exp(order * growth) > eps / 8)[-1]
+    return pieces, weights[: max(last + 1, 2)].tolist()

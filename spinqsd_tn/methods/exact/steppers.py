@@ -1,0 +1,184 @@
+"""Reading Ψ: by its trace over the bath, or by its overlap with the labels."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
+from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.methods.exact.evolution import Matrix, Series
+from spinqsd_tn.methods.exact.sectors import Sector, sectors
+from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps.linalg import norms
+from spinqsd_tn.spin.labels import Labels, spinor_of
+from spinqsd_tn.spin.operators import jmat
+from spinqsd_tn.spin.rotations import coherent, wigner
+from spinqsd_tn.spin.thermal import populations
+
+
+class _Mixture(NamedTuple):
+    sectors: list[Tensor]  # for each, vectors (B C, d, D) whose projectors sum to each run's state
+
+
+class Trace(Stepper[_Mixture]):
+    def __init__(
+        self,
+        problem: Problem,
+        labels: Labels | None,
+        evolves: list[Series | Matrix],
+        backend: Backend,
+    ) -> None:
+        bath, self.evolves = problem.model.bath, evolves
+        self.sectors, self.count = sectors(bath), 1 if labels is None else len(labels.numbers)
+        system, vectors, first = backend.complex(problem.state.T[:, :, None]), [], 0
+        for sector in self.sectors.members:
+            states = range(first, first + int(sector.dimension))
+            phases = None if labels is None else backend.complex(labels.phases(states))
+            kets, first = _initial_kets(bath, sector, phases, backend), states.stop
+            vectors.append((kets[:, None, None] * system).flatten(0, 1).contiguous())
+        super().__init__(_Mixture(vectors), backend)
+
+    def step(self, t: float, dt: float) -> None:
+        # One sector at a time, so that the old vectors are freed as the new ones are made.
+        for k, evolve in enumerate(self.evolves):
+            old = self.state.sectors
+            self.state = _Mixture([*old[:k], evolve(old[k], t, dt), *old[k + 1 :]])
+
+    def apply(self, unitary: np.ndarray) -> None:
+        matrix = self.backend.complex(unitary)
+        self.state = _Mixture([_pulsed(vectors, matrix) for vectors in self.state.sectors])
+
+    def read(self, quantity: str) -> Tensor:
+        if quantity == "bath_spins":
+            return self._bath_spins()
+        return torch.stack([_reduced(x, self.count) for x in self.state.sectors]).sum(0)
+
+    def _bath_spins(self) -> Tensor:
+        backend, first = self.backend, self.sectors.first
+        totals = backend.real(np.zeros((self.count, len(first), 3)))
+        for sector, vectors in zip(self.sectors.members, self.state.sectors, strict=True):
+            right = vectors.shape[2]
+            for spin, two_j in zip(sector.spins, sector.two_j, strict=True):
+                right //= two_j + 1
+                rho = _reduced(vectors.view(-1, two_j + 1, right), self.count)
+                matrices = backend.complex(jmat(two_j / 2))
+                totals[:, spin] += (matrices * rho.mT[:, None]).sum((2, 3)).real
+        return totals[:, backend.index(first)] / backend.real(np.bincount(first)[first, None])
+
+
+def _initial_kets(
+    bath: SpinBath, sector: Sector, phases: Tensor | None, backend: Backend
+) -> Tensor:
+    """Rows (C, D) whose projectors sum to a sector's share of the bath's state.
+
+    With `phases` (B, D) there is one row for each, whose projector is that share on average.
+    """
+    kets = backend.complex([[1]]) if phases is None else phases
+    kets, left = kets * math.sqrt(sector.weight), 1
+    for spin, two_j in zip(sector.spins, sector.two_j, strict=True):
+        h, axis = bath.exponent[spin], backend.complex(spinor_of(bath.axis[spin]))
+        root = backend.complex(np.diag(np.sqrt(populations(h, two_j))))
+        if (bath.axis[spin] != (0, 0, 1)).any():  # the rotation is slow to build at large j
+            root = wigner(axis, two_j) @ root
+        if phases is None:
+            kets = torch.kron(kets, root.T[: 1 if np.isinf(h) else None].contiguous())
+        else:
+            legs = kets.view(len(kets) * left, two_j + 1, -1)
+            kets = torch.einsum("pq,bqr->bpr", root, legs).contiguous().view(phases.shape)
+        left *= two_j + 1
+    return kets
+
+
+class _Runs(NamedTuple):
+    spinors: Tensor  # (B, N, 2), of the labels
+    decay: Tensor  # ∫⟨κ⟩ dt
+    vectors: Tensor  # Ψ, (S r, d, D). In a pure bath S = 1: all runs share it
+    log_scale: Tensor  # of all that was divided out of Ψ
+
+
+class Projections(Stepper[_Runs]):
+    """ψ = ⟨n|Ψ⟩."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        readout: str,
+        labels: Labels,
+        evolve: Series | Matrix,
+        backend: Backend,
+    ) -> None:
+        bath, self.evolve, self.flow = (
+            problem.model.bath,
+            evolve,
+            Flow.of(problem, readout, backend),
+        )
+        self.two_j, self.middle = bath.two_j.tolist(), middle(bath.two_j + 1)
+        initial = backend.complex(labels.initial[: 1 if bath.is_pure else None])
+        self.states, (self.d, self.rank) = len(initial), problem.state.shape
+        product = _product_state(initial, self.two_j)[:, None, None, :]
+        vectors = (
+            (backend.complex(problem.state.T)[:, :, None] * product).flatten(0, 1).contiguous()
+        )
+        scale = backend.real(-initial_log_norm(problem, labels))
+        runs = _Runs(backend.complex(labels.spinors), torch.zeros_like(scale), vectors, scale)
+        super().__init__(runs, backend)
+
+    def step(self, t: float, dt: float) -> None:
+        runs, path = self.state, [self.state.vectors]
+        for start in (t, t + dt / 2):
+            path.append(self.evolve(path[-1], start, dt / 2))
+
+        def signal(stage: int, spinors: Tensor) -> Tensor:
+            return self.flow.signal(self._overlap(path[HALF_STEPS[stage]], spinors))
+
+        spinors, decay = self.flow.follow(runs.spinors, signal, dt)
+        norm = norms(path[-1].view(self.states, -1))  # loss would make Ψ underflow
+        vectors = (path[-1].view(self.states, -1) / norm[:, None]).view(path[-1].shape)
+        self.state = _Runs(spinors, runs.decay + decay, vectors, runs.log_scale + norm.log())
+
+    def apply(self, unitary: np.ndarray) -> None:
+        vectors = _pulsed(self.state.vectors, self.backend.complex(unitary))
+        self.state = self.state._replace(vectors=vectors)
+
+    def read(self, quantity: str) -> Tensor:
+        spinors, decay, vectors, log_scale = self.state
+        return self.flow.read(quantity, spinors, self._overlap(vectors, spinors), decay, log_scale)
+
+    def _overlap(self, vectors: Tensor, spinors: Tensor) -> Tensor:
+        # Half of the bath at a time, so that no trajectory needs a vector as long as Ψ.
+        bra, cut = spinors.conj_physical(), self.middle
+        left = _product_state(bra[:, :cut], self.two_j[:cut])
+        right = _product_state(bra[:, cut:], self.two_j[cut:])
+        rows = vectors.view(self.states, -1, right.shape[1])
+        partial = torch.bmm(right.view(self.states, -1, right.shape[1]), rows.mT)  # (B, r d left)
+        psi = torch.bmm(partial.view(len(left), -1, left.shape[1]), left[:, :, None])  # (B, r d, 1)
+        return psi.view(-1, self.rank, self.d).mT
+
+
+def _product_state(spinors: Tensor, two_j: list[int]) -> Tensor:
+    """⊗ |n_λ⟩, (B, D), for spinors (B, N, 2)."""
+    product = spinors.new_ones(len(spinors), 1)
+    for spinor, size in zip(spinors.unbind(1), two_j, strict=True):
+        product = (product[:, :, None] * coherent(spinor, size)[:, None, :]).flatten(1)
+    return product
+
+
+def _pulsed(vectors: Tensor, unitary: Tensor) -> Tensor:
+    return torch.bmm(unitary.expand(len(vectors), -1, -1), vectors)
+
+
+def _reduced(vectors: Tensor, count: int) -> Tensor:
+    """The density matrix of the middle leg, for each of `count` runs along the first."""
+    rows = vectors.unflatten(0, (count, -1)).transpose(1, 2).flatten(2)
+    return torch.bmm(rows, rows.mH)
+
+
+def middle(levels: np.ndarray) -> int:
+    """Where to cut the bath into two halves of about equal dimension."""
+    sizes = np.log(levels).cumsum()
+    return int(np.searchsorted(sizes, sizes.max(initial=0) / 2))

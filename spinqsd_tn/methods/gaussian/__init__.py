@@ -1,0 +1,1 @@
+"""The Gaussian bath with a spin bath's mean and correlation function, for `gaussianity`."""

@@ -1,0 +1,45 @@
+"""The bosons that stand in for the spins.
+
+With each spin's covariance factored as V V†, δJ = V a + h.c. for bosons a in their vacuum. That
+holds at any temperature, and also where the bath is not stationary. The coupling to L_a is then
+mean_a(t) + Σ_k f_ak(t) a_k + h.c.
+"""
+
+import math
+
+import numpy as np
+
+from spinqsd_tn.model.problem import Problem
+
+_NEGLIGIBLE = 1e-8  # the largest phase variance that the modes left out can cause
+
+
+class Modes:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.bath = problem, problem.model.bath
+        values, vectors = np.linalg.eigh(self.bath.covariance())
+        self._factors = vectors * np.sqrt(values.clip(0))[:, None]
+        self._spins = self.bath.polarization * self.bath.j[:, None]
+
+    def at(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """The mean (M,) and f (M, 3N), for the channels of the problem."""
+        turned = self.bath.free_coupling(t - self.problem.times[0])[:, self.problem.used_channels]
+        f = (turned @ self._factors).swapaxes(0, 1).reshape(turned.shape[1], -1)
+        return np.einsum("nab,nb->a", turned, self._spins), f
+
+    def compress(self) -> tuple[np.ndarray, np.ndarray]:
+        """The few combinations (3N, K) that a run can tell apart, in order of frequency.
+
+        Also returns how far the coupling may displace each.
+        """
+        problem = self.problem
+        count = math.ceil(2 * problem.scales.total * problem.duration) + 16
+        sizes = np.linalg.norm(problem.channels[0], 2, axis=(1, 2))[:, None]
+        times = np.linspace(problem.times[0], problem.times[-1], count)
+        f = np.array([self.at(t)[1] for t in times]) * sizes * (problem.duration / count)
+        left, values, right = np.linalg.svd(f.reshape(count * len(sizes), -1), full_matrices=False)
+        kept = int((np.cumsum(values[::-1] ** 2) * len(left) > _NEGLIGIBLE).sum())
+        left = left[:, :kept]
+        turning = 1j * left[: -len(sizes)].conj().T @ left[len(sizes) :]
+        mixing = right[:kept].conj().T @ np.linalg.eigh(turning + turning.conj().T)[1]
+        return mixing, abs((f @ mixing).cumsum(0)).max(0).sum(0)

@@ -1,0 +1,1 @@
+"""The paper's hierarchy up to an order, and its closed equation."""

@@ -1,0 +1,175 @@
+"""The paper's hierarchy equation, for any set of auxiliary states ψᵏ.
+
+    ∂ψᵏ = −i H ψᵏ − i ΔL_a Σ_λ [(j − k) u_λa ψᵏ + d_λa ψᵏ⁺ᵉ + k (j − (k − 1)/2) r_λa ψᵏ⁻ᵉ]
+
+with (u, d, r) = G_λ S_λ(t) times three vectors that depend on the Bargmann label alone.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow
+from spinqsd_tn.dynamics.generator import generator
+from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.kernels.marks import routine
+from spinqsd_tn.kernels.runner import Runner
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps.linalg import norms, squares
+from spinqsd_tn.spin.labels import Labels
+from spinqsd_tn.spin.rotations import orthogonal, rotate
+
+
+class Coefficients(NamedTuple):
+    """Each (B, M, 1, N), but `total`, which is Σ_λ j u_λ, (B, M, 1, 1)."""
+
+    total: Tensor
+    same: Tensor  # u
+    from_above: Tensor  # d
+    from_below: Tensor  # r
+
+
+class Bracket(Protocol):
+    """A set of auxiliary states, of which ψ is the first, and the equation's sum over λ."""
+
+    @property
+    def orders(self) -> Tensor:
+        """(n, K + 1): by how much each |ψᵏ|² counts in the weight of each order."""
+
+    def __call__(self, states: Tensor, c: Coefficients) -> Tensor:
+        """(B, 1, D, n) ↦ (B, M, D, n)."""
+
+
+class _Runs(NamedTuple):
+    spinors: Tensor  # the rotations R, (B, N, 2)
+    decay: Tensor  # ∫⟨κ⟩ dt
+    states: Tensor  # (B, d, r, n)
+    log_scale: Tensor  # of all that was divided out of the states
+
+
+class _Equation(NamedTuple):
+    bracket: Bracket
+    L: Tensor
+    identity: Tensor
+    coupling: Tensor
+    j: Tensor
+    vectors: Tensor  # (B, N, 3, 3)
+
+
+class AuxiliaryStates(Stepper[_Runs]):
+    """Classical Runge-Kutta on the states, alongside the flow."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        readout: str,
+        labels: Labels,
+        backend: Backend,
+        runner: Runner,
+        bracket: Bracket,
+    ) -> None:
+        self.model, self.flow = problem.model, Flow.of(problem, readout, backend)
+        z, one = labels.z.conj(), np.ones_like(labels.z)
+        vectors = [[z, 1j * z, one], [(1 - z**2) / 2, (1 + z**2) / 2j, -z], [one, 1j * one, 0 * z]]
+        self._tilt = runner.place(backend.complex(labels.tilt))
+        self._equation = _Equation(
+            bracket,
+            backend.complex(problem.channels[0]),
+            backend.complex(np.eye(self.model.dimension)),
+            backend.real(problem.channels[1]),
+            self.flow.j,
+            runner.place(backend.complex(np.transpose(vectors, (2, 3, 1, 0))).contiguous()),
+        )
+        self._constant = backend.complex(generator(self.model, problem.times[0]))
+        first = np.zeros((*problem.state.shape, len(bracket.orders)), complex)
+        first[..., 0] = problem.state
+        states, zero = (
+            backend.complex(first).repeat(len(z), 1, 1, 1),
+            backend.real(np.zeros(len(z))),
+        )
+        super().__init__(
+            _Runs(backend.complex(labels.initial), zero, states, zero), backend, runner
+        )
+
+    def step(self, t: float, dt: float) -> None:
+        generators = [self._constant] * 3
+        if self.model.drives:
+            # Just inside the step, so that a drive is read on the right side of a jump.
+            times = t + dt * np.array([1e-7, 0.5, 1 - 1e-7])
+            generators = [self.backend.complex(generator(self.model, now)) for now in times]
+        call = self.runner.call
+        self.state = call(_stepped, self.state, self.flow, self._equation, generators, dt)
+
+    def apply(self, unitary: np.ndarray) -> None:
+        self.state = self.runner.call(_pulsed, self.state, self.backend.complex(unitary))
+
+    def read(self, quantity: str) -> Tensor:
+        if quantity == "order_weight":
+            return self.runner.read(
+                _order_weights, self.state.states, self._equation.bracket.orders
+            )
+        tilt = self._tilt if quantity == "bath_spins" else None
+        return self.runner.read(_reading, quantity, self.state, self.flow, tilt)
+
+
+def _stepped(
+    runs: _Runs, flow: Flow, equation: _Equation, generators: list[Tensor], dt: float
+) -> _Runs:
+    """Each stage gives the states y + h f of the next, so no sum of slopes is carried along."""
+    stages = [runs.states]
+
+    def stage(index: int, rotations: Tensor) -> Tensor:
+        signal, H = flow.signal(stages[-1][..., 0]), generators[HALF_STEPS[index]]
+        step = dt * (-0.5j, -0.5j, -1j, -0.5j)[index]
+        stages.append(_advanced(stages[0], step, stages[-1], equation, H, rotations, signal))
+        return signal
+
+    spinors, decay = flow.follow(runs.spinors, stage, dt)
+    size = norms(_combined(*(x[..., 0] for x in stages)))
+    states = _combined(*stages) * (1 / size)[:, None, None, None]
+    return _Runs(spinors, runs.decay + decay, states, runs.log_scale + (size / 3).log())
+
+
+def _combined(start: Tensor, a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
+    """Three times the result of Runge-Kutta."""
+    return torch.add(a, b - start, alpha=2).add_(c).add_(d)
+
+
+@routine
+def _advanced(
+    start: Tensor,
+    step: complex,
+    states: Tensor,
+    equation: _Equation,
+    H: Tensor,
+    rotations: Tensor,
+    signal: Tensor,
+) -> Tensor:
+    """start + step × the generator's action on `states`."""
+    (count, d), (bracket, L, identity, coupling, j, vectors) = states.shape[:2], equation
+    # (N, M, 3) × (B, N, 3, 3) × (B, N, 3, 3): the coefficients (u, d, r) along the last axis
+    turned = (coupling @ orthogonal(rotations)).to(states.dtype) @ vectors
+    u, above, below = turned.permute(3, 0, 2, 1).contiguous()[:, :, :, None].unbind(0)
+    coefficients = Coefficients((u * j).sum(3, keepdim=True), u, above, below)
+    sums = bracket(states.flatten(1, 2)[:, None], coefficients)
+    # ΔL_a[i, j] at [i, (a, j)], (B, d, M × d), to act on the sums (B, M × d, r × n)
+    delta = (L - signal[:, :-1, None, None] * identity).transpose(1, 2).flatten(2)
+    own = torch.baddbmm(start.flatten(2), H.expand(count, d, d), states.flatten(2), alpha=step)
+    return own.baddbmm_(delta, sums.view(count, delta.shape[2], -1), alpha=step).view(states.shape)
+
+
+def _pulsed(runs: _Runs, unitary: Tensor) -> _Runs:
+    return runs._replace(states=(unitary @ runs.states.flatten(2)).view(runs.states.shape))
+
+
+def _order_weights(states: Tensor, orders: Tensor) -> Tensor:
+    weights = squares(states).sum((1, 2)) @ orders
+    return weights / weights.sum(1, keepdim=True)
+
+
+def _reading(quantity: str, runs: _Runs, flow: Flow, tilt: Tensor | None) -> Tensor:
+    spinors = runs.spinors if tilt is None else rotate(runs.spinors, tilt)
+    return flow.read(quantity, spinors, runs.states[..., 0], runs.decay, runs.log_scale)

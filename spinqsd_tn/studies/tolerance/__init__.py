@@ -1,1 +1,0 @@
-"""The search for settings that meet `tol`. Its way in is `refine`."""

@@ -1,0 +1,1 @@
+"""Solving to a tolerance. `search.py` is the place to start reading."""

@@ -1,0 +1,63 @@
+"""The checkpoint of a search: its best answer in a file, and its trial runs in a folder."""
+
+import shutil
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results import files
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.run import ledger
+from spinqsd_tn.run.batch import Job
+from spinqsd_tn.run.driver import other_run, record_of
+from spinqsd_tn.run.options import Options
+
+
+class Checkpoint:
+    """`options` have the stored seed. With no `options.checkpoint`, it does nothing."""
+
+    def __init__(
+        self, problem: Problem, given: Method | None, first: Method, tol: float, options: Options
+    ) -> None:
+        self.options, self._began = options, time.monotonic()
+        self.answer: Result | None = None  # the one that the file holds
+        self.folder: Path | None = None
+        if (path := options.checkpoint) is not None:
+            self._open(path, problem, given, first, tol)
+            self.folder = path.with_name(f"{path.name}.parts")
+            self.folder.mkdir(exist_ok=True)
+
+    def save(self, answer: Result) -> None:
+        path, age = self.options.checkpoint, time.monotonic() - self._began
+        worth = not self.options.thrifty or age >= ledger.WORTH_SAVING
+        if path is not None and worth and answer is not self.answer:
+            answer.save(path)
+            self.answer = answer
+
+    def remove_trials(self) -> None:
+        if self.folder is not None:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _open(
+        self, path: Path, problem: Problem, given: Method | None, method: Method, tol: float
+    ) -> None:
+        options, stored = self.options, files.read(path) if path.exists() else None
+        seed = options.seed if stored is None or options.seed_given else stored.record.seed
+        self.options = replace(options, seed=seed, seed_given=True)
+        if stored is not None and given is None:
+            method = stored.record.method
+        elif stored is not None and given is not None and type(given) is type(stored.record.method):
+            method = given.fill(**asdict(stored.record.method))
+        job = Job(method.resolve(problem), seed, options.dtype, options.keep, options.bath_spins)
+        if stored is None:
+            if not options.thrifty:  # the seed must outlast a kill
+                files.write(path, files.Contents(record_of(job), job.empty_tally()))
+            return
+        record, tally, accuracy, in_flight = stored
+        argument = record.difference(record_of(job))
+        if argument or (accuracy is None and (tally.numbers or in_flight)):
+            raise other_run(path, argument or "tol")
+        if accuracy is not None:
+            self.answer = Result(record, tally, replace(accuracy, tol=tol))

@@ -1,0 +1,85 @@
+"""The error that one knob causes, from pairs of runs that differ in it alone."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.methods.base import Method, Scaled
+from spinqsd_tn.results.pairs import Difference, difference
+from spinqsd_tn.tolerance.trials import Trials
+
+CLEARLY = 1.3  # the least ratio of two resolutions from whose difference an error is extrapolated
+
+
+class Pair(NamedTuple):
+    """Two methods that differ in one knob, to be compared on so many runs."""
+
+    knob: str
+    coarse: Method
+    fine: Method
+    factor: float  # the ratio of their resolutions
+    runs: int
+
+
+class Bias(NamedTuple):
+    """The errors at the two values of a `Pair`."""
+
+    coarse: np.ndarray
+    fine: np.ndarray
+    order: float = 0.0  # the power of the resolution with which they are expected to fall
+    noisy: bool = False  # more runs would tell more
+    measured: bool = True  # or else a guess, good only for planning
+
+    @classmethod
+    def of(cls, gap: Difference, shrinks: float, order: float = 0.0) -> "Bias":
+        """From their difference, if the fine error is `shrinks` times the coarse one.
+
+        It takes the envelope, since a difference crosses zero where errors do not.
+        """
+        size, noise = abs(gap.mean), np.nan_to_num(gap.stderr)
+        coarse = np.maximum.accumulate(np.maximum(size - noise, noise), 1) / (1 - shrinks)
+        return cls(coarse, shrinks * coarse, order, bool(size.max() < 4 * noise.max()))
+
+
+class Convergence(ABC):
+    """A knob that the user gave is not `free`: finer runs only judge it."""
+
+    PART: ClassVar[str]  # of the error budget
+    REACH: ClassVar[float]  # the largest factor over which one move trusts the order
+
+    def __init__(self, name: str, free: bool, trials: Trials) -> None:
+        self.name, self.free, self.trials = name, free, trials
+
+    @abstractmethod
+    def scaled(self, method: Method, factor: float) -> Scaled | None:
+        """As `Knob.scaled`."""
+
+    @abstractmethod
+    def bias(self, method: Method, pairs: list[Pair]) -> Bias:
+        """That of the last of this knob's pairs, or with none, a guess from one run."""
+
+    def first_pair(self, method: Method, runs: int) -> Pair:
+        """One that judges the method's own value."""
+        finer = self.scaled(method, 2)
+        assert finer is not None
+        return Pair(self.name, method, *finer, runs)
+
+    def stalled(self, pairs: list[Pair]) -> bool:
+        """Whether refining has stopped lowering the error."""
+        return False
+
+    def extra_cost(self, pair: Pair) -> float:
+        """What `bias` takes beyond the pair's own runs."""
+        return 0.0
+
+    def gap(self, pair: Pair) -> Difference:
+        return difference(*(self.trials.get(x, pair.runs) for x in (pair.coarse, pair.fine)))
+
+    def value(self, method: Method) -> Any:
+        return getattr(method, self.name, None)
+
+    def like(self, method: Method, other: Method) -> Method:
+        """The method with this knob as the other has it."""
+        same = self.value(method) == self.value(other)
+        return method if same else method.changed(**{self.name: self.value(other)})

@@ -1,0 +1,38 @@
+"""How much counted cost fits before the timeout."""
+
+import math
+import time
+
+_ASSUMED_PACE = 2.0  # seconds for a unit of cost, until a run has shown better
+
+
+class OutOfTimeError(Exception):
+    pass
+
+
+class TooSlowError(Exception):
+    """A run was given up early, since it could not end in time. A cheaper one may."""
+
+
+class Deadline:
+    """A search that is `resumable` goes on in the next call, so it plans as if there were time."""
+
+    def __init__(self, end: float, resumable: bool) -> None:
+        self.end, self.resumable = end, resumable
+        self._pace, self._dearest = _ASSUMED_PACE, 0.0
+        self.overrun = False  # whether a run has proved too slow
+
+    def seconds_left(self) -> float:
+        return max(self.end - time.time(), 0)
+
+    def budget(self) -> float:
+        """The cost that a search may plan for, which is infinite without a timeout."""
+        return math.inf if self.resumable else self.seconds_left() / self._pace
+
+    def note(self, cost: float, seconds: float) -> None:
+        """The dear runs set the pace: the cheap ones mostly measure start-up."""
+        if cost > self._dearest / 2:
+            self._dearest, self._pace = max(cost, self._dearest), max(seconds, 1e-6) / cost
+
+    def note_overrun(self, cost: float, seconds: float) -> None:
+        self._pace, self.overrun = seconds / cost, True

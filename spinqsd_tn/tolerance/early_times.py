@@ -1,0 +1,56 @@
+"""The early times alone, for a timeout within which not even a coarse run can reach the end."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.accuracy import Accuracy
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.tally import Moments
+from spinqsd_tn.run.batch import Job
+from spinqsd_tn.run.driver import record_of
+from spinqsd_tn.tolerance.sampling import Ranges
+
+
+def early(problem: Problem, share: float) -> Problem:
+    """With this share of its duration, and at least two times."""
+    count = int(np.searchsorted(problem.times, problem.times[0] + share * problem.duration))
+    return problem.until(max(count, 2))
+
+
+def unknown(problem: Problem, tol: float) -> Accuracy:
+    """The error of values about which nothing is known: their whole range, and never within tol."""
+    widths = Ranges.of(problem).widths
+    whole = np.maximum(widths, 2 * tol) * (problem.times > problem.times[0])
+    return Accuracy(tol, np.array([0 * widths, 0 * widths, whole]))
+
+
+def padded(result: Result, problem: Problem) -> Result:
+    """A result of the early times as one of the whole problem, with NaN at the others."""
+    missing = len(problem.times) - len(result.times)
+    if not missing:
+        return result
+
+    def pad(array: np.ndarray, axes: tuple[str, ...]) -> np.ndarray:
+        if "time" not in axes:
+            return array
+        widths = [(0, missing * (axis == "time")) for axis in axes]
+        return np.pad(array, widths, constant_values=np.nan)
+
+    record, tally, accuracy = result._record, result._tally, result._accuracy
+    assert accuracy is not None
+    engine, axes = record.method.resolve(problem), tally.axes
+    job = Job(engine, record.seed, record.dtype, record.keep, record.bath_spins)
+    moments = {
+        name: Moments(x.count, pad(x.mean, axes[name]), pad(x.squares, axes[name]))
+        for name, x in tally.moments.items()
+    }
+    bond = None if tally.bond is None else pad(tally.bond, axes["bond"])
+    runs = {name: pad(x, ("run", *axes[name])) for name, x in tally.runs.items()}
+    later = unknown(problem, accuracy.tol).budget[..., -missing:]
+    return Result(
+        record_of(job),
+        replace(tally, moments=moments, bond=bond, kept=(runs,) if runs else ()),
+        replace(accuracy, budget=np.concatenate([accuracy.budget, later], 2)),
+    )

@@ -1,0 +1,105 @@
+"""What the runs so far say about the error of an answer."""
+
+import itertools
+import math
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.results.accuracy import Accuracy
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.run.doubts import round_off
+from spinqsd_tn.tolerance.convergence import Convergence, Pair
+from spinqsd_tn.tolerance.sampling import Noise, Ranges, sigmas
+from spinqsd_tn.tolerance.trials import Trials
+
+_FAR_MARGIN = 2.0  # a truncation that is beyond tol has not shown its rate, and promises too much
+
+
+class Plan(NamedTuple):
+    """The runs behind an answer.
+
+    The errors of two knobs hardly depend on each other. So each is judged by its last pair, which
+    has the method's value of that knob, and whatever was current for the others.
+    """
+
+    method: Method
+    runs: int
+    pairs: tuple[Pair, ...] = ()
+
+    def pairs_of(self, knob: Convergence) -> list[Pair]:
+        return [pair for pair in self.pairs if pair.knob == knob.name]
+
+    def judged_by(self, pair: Pair, method: Method) -> "Plan":
+        others = (x for x in self.pairs if x._replace(runs=pair.runs) != pair)
+        return Plan(method, pair.runs, (*others, pair))
+
+    def counts(self) -> dict[Method, int]:
+        """How many runs it takes of each method."""
+        counts = {self.method: self.runs}
+        for pair in self.pairs:
+            counts |= {x: max(counts.get(x, 0), pair.runs) for x in (pair.coarse, pair.fine)}
+        return counts
+
+
+class ErrorEstimate:
+    """Making one does those runs of the plan that are missing."""
+
+    def __init__(
+        self, plan: Plan, knobs: list[Convergence], trials: Trials, ranges: Ranges, tol: float
+    ) -> None:
+        self.plan, self.knobs, self.trials, self.ranges, self.tol = plan, knobs, trials, ranges, tol
+        trials.get(plan.method, plan.runs)
+        self.biases = {knob: knob.bias(plan.method, plan.pairs_of(knob)) for knob in knobs}
+        self.round_off = round_off(trials.job(plan.method)) * ranges.widths
+
+    def judged_values(self, knob: Convergence) -> list[Method]:
+        """Methods with the values of a knob that may serve. A pair judges both of its own."""
+        pairs = self.plan.pairs_of(knob)
+        return [pairs[-1].coarse, pairs[-1].fine] if pairs and knob.free else [self.plan.method]
+
+    def bias(self, knob: Convergence, method: Method) -> np.ndarray:
+        pairs, bias = self.plan.pairs_of(knob), self.biases[knob]
+        return (
+            bias.coarse
+            if pairs and knob.value(method) == knob.value(pairs[-1].coarse)
+            else bias.fine
+        )
+
+    def noise(self, method: Method) -> Noise:
+        """From its own runs, unless the plan's method has more."""
+        engine, widths = self.trials.engine(method), self.ranges.widths
+        if not engine.sampled:
+            return Noise(0 * widths, 0 * widths)
+        if (share := engine.spread()) is not None:
+            spread = (
+                share * widths * (1 if engine.problem.observables else math.sqrt(2))
+            )  # Re and Im
+            return Noise(sigmas(spread, None) * spread, 0 * widths, 2)
+        sample = self.trials.results[max(method, self.plan.method, key=self.trials.runs_of)]
+        return Noise.of(sample, self.ranges, self.tol)
+
+    def answer(self) -> Result:
+        """That of the plan's method if it meets tol, or else the best that can be judged."""
+        methods = [self.plan.method]
+        for values in itertools.product(
+            *([(k, x) for x in self.judged_values(k)] for k in self.knobs)
+        ):
+            methods.append(reduce(lambda method, x: x[0].like(method, x[1]), values, methods[0]))
+        found = {x: self._accuracy(x) for x in dict.fromkeys(methods) if x in self.trials.results}
+        best = min(found, key=lambda method: found[method].rank)
+        return replace(self.trials.results[best], _accuracy=found[best])
+
+    def _accuracy(self, method: Method) -> Accuracy:
+        widths = self.ranges.widths
+        noise = self.noise(method).error(self.trials.runs_of(method))
+        parts = {"sampling": noise, "step": 0 * widths, "truncation": self.round_off}
+        for knob in self.knobs:
+            error = self.bias(knob, method) if self.biases[knob].measured else widths
+            if knob.free and knob.PART == "truncation":
+                error = np.where(error > self.tol, _FAR_MARGIN, 1) * error
+            parts[knob.PART] = parts[knob.PART] + error
+        return Accuracy(self.tol, np.minimum(list(parts.values()), widths))

@@ -1,0 +1,91 @@
+"""Solving to a tolerance: keep the best of the answers that a search gives."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.pairs import without_pairing
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.run.doubts import TimeoutDoubt, of_the_model
+from spinqsd_tn.run.options import Options
+from spinqsd_tn.tolerance.checkpoint import Checkpoint
+from spinqsd_tn.tolerance.choice import candidates
+from spinqsd_tn.tolerance.controller import Controller
+from spinqsd_tn.tolerance.early_times import padded
+from spinqsd_tn.tolerance.sampling import Ranges
+from spinqsd_tn.tolerance.search import OUT_OF_TIME, Search, accuracy_of
+
+_FOR_DRIVES = 0.03  # the share of tol that the features of a drive may take without being resolved
+
+
+def refine(
+    problem: Problem,
+    method: Method | None,
+    tol: float,
+    ntraj: int | None,
+    options: Options,
+    paired: bool,
+) -> tuple[Result, list[str]]:
+    """The best answer found, and the reasons to doubt it."""
+    if problem.model.drives:
+        widest = max(Ranges.of(problem).widths.max(), 1e-300)
+        problem = problem.resolved_to(_FOR_DRIVES * tol / widest)
+    methods = candidates(problem, method, bool(ntraj or options.keep))
+    checkpoint = Checkpoint(problem, method, methods[0], tol, options)
+    best, search = BestResult(checkpoint.answer, ntraj), None
+    try:
+        if not best.final:
+            search = Search(problem, methods, tol, ntraj, checkpoint)
+            for controller, answer, final in search.answers():
+                bare = without_pairing(answer := padded(answer, problem), options.keep)
+                best.offer(
+                    controller, replace(bare, _tally=answer._tally) if paired else bare, final
+                )
+                checkpoint.save(best.result)
+    except (ValueError, MemoryError, FloatingPointError):  # the same call would fail again
+        checkpoint.remove_trials()
+        raise
+    reason = search.reason if search else ""
+    if reason != OUT_OF_TIME or accuracy_of(best.result).met:
+        checkpoint.remove_trials()
+    return best.result, _doubts(problem, best.result, reason, options.dtype)
+
+
+class BestResult:
+    """A stored answer counts, unless it has more runs than were asked for."""
+
+    def __init__(self, stored: Result | None, ntraj: int | None) -> None:
+        self._latest: dict[Controller | None, Result] = {}
+        self.final = False
+        if stored is not None and (ntraj is None or stored.ntraj <= ntraj):
+            whole = ntraj in (None, stored.ntraj) or not stored._record.sampled
+            self.offer(None, stored, whole and accuracy_of(stored).met)
+
+    def offer(self, source: Controller | None, answer: Result, final: bool) -> None:
+        """An answer replaces the last from its source, whose estimate it may have refuted."""
+        self._latest[source], self.final = answer, final and accuracy_of(answer).met
+        self.result = answer if self.final else min([answer, *self._latest.values()], key=_rank)
+
+
+def _rank(answer: Result) -> tuple[bool, float]:
+    """Values at all times come first."""
+    return bool(np.isnan(answer.states).any()), accuracy_of(answer).rank
+
+
+def _doubts(problem: Problem, result: Result, reason: str, dtype: str) -> list[str]:
+    accuracy = accuracy_of(result)
+    doubts = result.method.resolve(problem).doubts({}, dtype) + of_the_model(problem, accuracy.tol)
+    if not accuracy.met:
+        known, missing = accuracy.of_values(result.states), np.isnan(result.states).any((1, 2))
+        text = (
+            f"tol={accuracy.tol:g} holds only until t = {result.trusted_until:g}, because "
+            f"{reason}. The estimated error is {known.worst:.2g}, limited by {known.limiting}."
+        )
+        if missing.any():
+            text += f" Values from t = {result.times[missing.argmax()]:g} on are NaN."
+        doubts.append(TimeoutDoubt(text) if reason == OUT_OF_TIME else text)
+    if result.method.readout == "linear":
+        doubts.append("With the linear readout, the sampling error reads low and tol is no bound.")
+    return doubts

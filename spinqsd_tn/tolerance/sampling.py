@@ -1,0 +1,103 @@
+"""The error of sampling. Errors are rows (K, T), like those of `pairs.values`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results import pairs
+from spinqsd_tn.results.result import Result
+
+FIRST_RUNS = 32
+SIGMAS = 2.7  # at least
+_RISK = 0.02  # that the largest of all sampling errors exceeds the largest estimate
+_RUNS_FOR_CORRELATIONS = 1000
+UNSEEN = 4.5  # an event of probability 4.5/n is missed by n runs one time in ninety
+_STOPPING_SHARE = 1 / 15  # of tol
+
+
+class Ranges(NamedTuple):
+    """Every run's value lies within half a width of the centre."""
+
+    centres: np.ndarray
+    widths: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Ranges":
+        observables, loss, d = problem.observables, problem.model.loss, problem.model.dimension
+        elapsed = problem.times - problem.times[0]
+        if not observables:
+            return cls(np.eye(d).reshape(-1, 1) / 2, np.tile(1.0 * (elapsed > 0), (d**2, 1)))
+        slowest = 0.0 if loss is None else max(np.linalg.eigvalsh(loss)[0], 0)
+        lived = -np.expm1(-slowest * elapsed) / slowest if slowest else elapsed
+        rows = []
+        for operator, integrated in zip(observables.operators, observables.integrated, strict=True):
+            if checks.is_hermitian(operator):
+                values = np.append(np.linalg.eigvalsh(operator), [] if loss is None else [0])
+            else:
+                values = np.array([-1, 1]) * np.linalg.norm(operator, 2)
+            ends = (values.min() + values.max()) / 2, np.ptp(values)
+            rows.append(np.outer(ends, lived if integrated else elapsed > 0))
+        return cls(*np.swapaxes(rows, 0, 1))
+
+    def farthest(self, mean: np.ndarray) -> np.ndarray:
+        """How far from the mean a run can lie."""
+        return np.minimum(self.widths / 2 + abs(mean - self.centres), self.widths)
+
+
+class Noise(NamedTuple):
+    """The error of sampling. Its floor keeps runs that happen to agree from passing for certain."""
+
+    spread: np.ndarray  # the standard deviation of one run, times `sigmas`
+    unseen: np.ndarray  # how far away a run may lie that was not drawn yet
+    fewest: float = 1  # the runs below which a small spread is no reason to stop
+
+    @classmethod
+    def of(cls, result: Result, ranges: Ranges, tol: float) -> "Noise":
+        (mean, stderr), runs = pairs.values(result), pairs.runs(result)
+        spread = np.where(np.isnan(stderr), ranges.widths, stderr * math.sqrt(result.ntraj))
+        fewest = max(_runs_against_skew(runs, tol), FIRST_RUNS)
+        return cls(sigmas(spread, runs) * spread, ranges.farthest(mean), fewest)
+
+    def error(self, count: float) -> np.ndarray:
+        return np.maximum(self.spread / math.sqrt(count), UNSEEN * self.unseen / count)
+
+    def runs(self, room: np.ndarray) -> float:
+        """The count at which `error` fits into `room`."""
+        needed = np.maximum((self.spread / room) ** 2, UNSEEN * self.unseen / room)
+        return max(float(needed.max()), self.fewest)
+
+
+def sigmas(spread: np.ndarray, runs: np.ndarray | None) -> float:
+    """The standard errors within which a whole curve stays: more, the more often it can stray.
+
+    The chance of straying is at most that of each value doing so while the one before does not:
+    because its spread is larger, or by Rice's formula, from their correlation in `runs` (n, K, T).
+    """
+    turns = np.ones_like(spread)
+    if runs is not None:
+        gaps = runs[:_RUNS_FOR_CORRELATIONS] - runs[:_RUNS_FOR_CORRELATIONS].mean(0)
+        gaps = gaps / np.maximum(np.linalg.norm(gaps, axis=0), 1e-300)
+        correlation = abs((gaps[..., 1:] * gaps[..., :-1].conj()).sum(0))
+        turns[:, 1:] = np.arccos(correlation.clip(max=1)) / np.pi
+    heights, found = 1 / np.maximum(spread / max(spread.max(), 1e-300), 0.1), SIGMAS
+    while True:
+        density = np.exp(-((found * heights) ** 2) / 2)
+        tails = density * math.sqrt(2 / np.pi) / (found * heights)
+        if np.minimum(tails, turns * density + np.diff(tails, prepend=0).clip(0)).sum() <= _RISK:
+            return found
+        found += 0.05
+
+
+def _runs_against_skew(runs: np.ndarray, tol: float) -> float:
+    """The count from which it is safe to stop on seeing a small spread in these runs (n, K, T).
+
+    Runs that lack their rare values look both more certain and further off. Stopping on them
+    biases the mean by about the third moment over the variance and the count.
+    """
+    gaps = runs - runs.mean(0)
+    squares = abs(gaps) ** 2
+    lean = abs((squares * gaps).mean(0)) / np.maximum(squares.mean(0), 1e-300)
+    return float(lean.max()) / (_STOPPING_SHARE * tol)

@@ -1,0 +1,121 @@
+"""The loop: make the most promising move and give its answer, until tol is met or time is up."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.accuracy import Accuracy
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.tolerance.checkpoint import Checkpoint
+from spinqsd_tn.tolerance.controller import Controller, Move
+from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
+from spinqsd_tn.tolerance.early_times import early, unknown
+from spinqsd_tn.tolerance.trials import Trials
+
+OUT_OF_TIME = "the timeout allows no more"
+# The shares of the time left that a move may be expected to take. The first leaves a margin. The
+# others serve where no move fits, since counted costs may be too high.
+_COST_RATIOS = 0.85, 1.1, 1.5, 2, 3
+_FOR_THE_FIRST_ANSWER = 0.25  # of the time: a dearer method waits until another has answered
+_FOR_EARLY_TIMES = 0.1  # of the time, for a coarse run, so that enough is left to refine it
+
+Choice = tuple[Controller, Move]
+
+
+class Search:
+    """It has one controller for each method. Afterwards, `reason` says why tol was missed."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        methods: list[Method],
+        tol: float,
+        ntraj: int | None,
+        checkpoint: Checkpoint,
+    ) -> None:
+        self.tol, self.ntraj, self.checkpoint = tol, ntraj, checkpoint
+        self.reason = "the settings that were given, or round-off, allow no better"
+        options = checkpoint.options
+        self.deadlines = {x: Deadline(options.deadline, bool(options.checkpoint)) for x in methods}
+        self._answered = False
+        self._start(problem)
+
+    def answers(self) -> Iterator[tuple[Controller, Result, bool]]:
+        """After each move: whose it was, their answer, and whether that ends the search."""
+        while choice := self._next() if self._answered else self._first():
+            controller, move = choice
+            try:
+                controller.advance(move.plan)
+                self._answered = True
+            except TooSlowError:
+                self.reason = OUT_OF_TIME
+            except OutOfTimeError:
+                self.controllers, self.reason = [], OUT_OF_TIME
+            except (MemoryError, FloatingPointError) as error:
+                self.controllers.remove(controller)
+                self.reason = f"refining failed: {str(error).rstrip('.')}"
+                if not self.controllers and not self._answered:
+                    raise
+            if (answer := _answer(controller)) is not None:
+                final = accuracy_of(answer).met and controller.next_move(math.inf) is None
+                yield controller, answer, final
+                if final:
+                    return
+
+    def _start(self, problem: Problem) -> None:
+        self.problem, self.controllers, refusals = problem, list[Controller](), []
+        for method, deadline in self.deadlines.items():
+            trials = Trials(problem, self.checkpoint.options, self.checkpoint.folder, deadline)
+            try:
+                self.controllers.append(Controller(trials, method, self.tol, self.ntraj))
+            except ValueError as refusal:  # it needs too many steps, or lacks a term
+                refusals.append(refusal)
+        if not self.controllers:
+            raise refusals[0]
+
+    def _first(self) -> Choice | None:
+        """An answer at all times. Only if the coarsest has proved too slow, at the early ones."""
+        choices = [(x, x.first_move(x.budget)) for x in self.controllers]
+        if safe := [(x, m) for x, m in choices if m.cost <= _FOR_THE_FIRST_ANSWER * x.budget]:
+            return min(safe, key=_promise)
+        if not choices:
+            return None
+        controller, move = min(choices, key=lambda choice: choice[1].cost)
+        if controller.trials.deadline.overrun and move.cost > controller.budget:
+            if len(self.problem.times) == 2:
+                return None
+            self._start(early(self.problem, _FOR_EARLY_TIMES * controller.budget / move.cost))
+            return self._first()
+        return controller, move
+
+    def _next(self) -> Choice | None:
+        """The move towards the lowest error, and among those that reach tol, the cheapest way."""
+        timed = any(x.budget < math.inf for x in self.controllers)
+        for ratio in _COST_RATIOS if timed else (1,):
+            hopeful = (x for x in self.controllers if ratio <= 1 or not x.trials.deadline.overrun)
+            moves = ((x, x.next_move(budget := ratio * x.budget), budget) for x in hopeful)
+            if choices := [(x, move) for x, move, budget in moves if move and move.cost <= budget]:
+                return min(choices, key=_promise)
+        if timed and any(x.next_move(math.inf) for x in self.controllers):
+            self.reason = OUT_OF_TIME
+        return None
+
+
+def accuracy_of(answer: Result) -> Accuracy:
+    assert answer._accuracy is not None
+    return answer._accuracy
+
+
+def _promise(choice: Choice) -> tuple[float, float]:
+    return choice[1].error, choice[1].outlook
+
+
+def _answer(controller: Controller) -> Result | None:
+    """If the first run was cut short, that as far as it came, with the only error that is sure."""
+    if controller.estimate is not None:
+        return controller.estimate.answer()
+    trials = controller.trials
+    result = next(iter(trials.results.values()), trials.unfinished)
+    return result and replace(result, _accuracy=unknown(trials.problem, controller.tol))

@@ -1,0 +1,125 @@
+"""The error of the time step."""
+
+import itertools
+from decimal import ROUND_UP, Context
+
+import numpy as np
+
+from spinqsd_tn.dynamics.steps import rounded
+from spinqsd_tn.methods.base import Engine, Method, Scaled
+from spinqsd_tn.results.pairs import Difference, difference
+from spinqsd_tn.run.doubts import suitable_step
+from spinqsd_tn.run.grid import Grid
+from spinqsd_tn.tolerance.convergence import CLEARLY, Bias, Convergence, Pair
+from spinqsd_tn.tolerance.trials import Trials
+
+_BELIEVED = 0.85  # of a method's order, since long steps fall short of it
+_LOWEST_ORDER = 0.7  # a step across a jump has order 1
+_FEWEST_STEPS = 8  # in a coarser run
+_SLIVER = 1e-3  # of the longest step: one so short has no error to speak of
+
+
+def step_order(engine: Engine) -> float:
+    """0 if any step is exact. An `Integral` is taken by the trapezoid rule."""
+    order = 2 if engine.problem.observables.integrated.any() else engine.step_order
+    return _BELIEVED * (order or 0) * (engine.problem.duration > 0)
+
+
+class StepConvergence(Convergence):
+    """Steps are compared by the grids that they give, since outputs cut long ones short."""
+
+    PART, REACH = "step", 4.0
+
+    def __init__(self, free: bool, trials: Trials, order: float) -> None:
+        super().__init__("dt", free, trials)
+        self.order = order
+        # With a drive that is not smooth, a third run shows whether the order holds.
+        self._irregular = bool(trials.problem.model.drives and len(trials.problem.edges))
+
+    def scaled(self, method: Method, factor: float) -> Scaled | None:
+        if factor < 1:
+            return None
+        for k in itertools.count():
+            finer = _with_step(method, 1 / factor / 1.1**k)
+            try:
+                if (found := self._ratio(method, finer)) >= 0.98 * factor:
+                    return Scaled(finer, found)
+            except ValueError:  # it needs too many steps
+                break
+        return None
+
+    def first_pair(self, method: Method, runs: int) -> Pair:
+        """With a coarser step where there is one, since that costs less."""
+        if usual := suitable_step(self.trials.engine(method)):  # two bad steps may well agree
+            return Pair("dt", method, usual.method, self._ratio(method, usual.method), runs)
+        for coarse in (_with_step(method, 1.5), _with_step(method, 2)):
+            if len(self._grid(coarse)) >= _FEWEST_STEPS and self._ratio(coarse, method) >= CLEARLY:
+                return Pair("dt", coarse, method, self._ratio(coarse, method), runs)
+        if (finer := self.scaled(method, 1.5)) is None:
+            raise ValueError(
+                f"The step of {method} cannot be judged: a shorter one takes too long."
+            )
+        return Pair("dt", method, *finer, runs)
+
+    def bias(self, method: Method, pairs: list[Pair]) -> Bias:
+        if not pairs:  # engines start from a step that is meant to do
+            return Bias(np.zeros(1), np.zeros(1), self.order, measured=False)
+        pair = pairs[-1]
+        gap, shrinks = self.gap(pair), self._shrinks_everywhere(pair)
+        if shrinks and not self._irregular:
+            return Bias.of(gap, shrinks, self.order)
+        runs = (trials.get(pair.fine, pair.runs) for trials in (self.trials, self.trials.halved))
+        further = difference(*runs)
+        order = _observed(gap, further, shrinks, self.order) if shrinks else self.order
+        fine = Bias.of(further, 2**-order, order)
+        return fine._replace(coarse=fine.coarse + Bias.of(gap, 0).coarse, fine=fine.coarse)
+
+    def stalled(self, pairs: list[Pair]) -> bool:
+        """If three shorter steps in turn, all else the same, failed to halve the difference."""
+        if len(pairs) < 4 or self.like(pairs[-4].fine, pairs[-1].fine) != pairs[-1].fine:
+            return False
+        before, now = (abs(self.gap(pair).mean).max() for pair in (pairs[-4], pairs[-1]))
+        return bool(now > before / 2)
+
+    def extra_cost(self, pair: Pair) -> float:
+        if self._shrinks_everywhere(pair) and not self._irregular:
+            return 0.0
+        return self.trials.halved.cost({pair.fine: pair.runs})
+
+    def _shrinks_everywhere(self, pair: Pair) -> float | None:
+        """The factor by which the error shrinks where it does so least. None if it hardly does.
+
+        Between close outputs, two values of dt give the same steps, whose error neither shows.
+        """
+        before, after = self._grid(pair.coarse), self._grid(pair.fine)
+        if before.interpolated:
+            return pair.factor**-self.order
+        counted = after.lengths > _SLIVER * after.lengths.max()
+        ratio = (after.lengths / before.lengths)[counted].max()
+        return float(ratio**self.order) if ratio < 1.03 / CLEARLY else None
+
+    def _ratio(self, coarse: Method, fine: Method) -> float:
+        """Of the steps of two even grids whose errors compare as these do."""
+        before, after = (self._grid(x).coarseness(self.order) for x in (coarse, fine))
+        return (before / after) ** (1 / self.order)
+
+    def _grid(self, method: Method) -> Grid:
+        return self.trials.job(method).grid
+
+
+def _observed(gap: Difference, further: Difference, shrinks: float, highest: float) -> float:
+    """The order, up to `highest`, that fits the changes from a coarse step to a fine one and from
+    that to its half. `shrinks` is the ratio of the first two steps to the power `highest`.
+    """
+    first, second = (abs(x.mean).max() for x in (gap, further))
+    for order in np.arange(highest, _LOWEST_ORDER, -0.1):
+        if second * (shrinks ** (-order / highest) - 1) <= first * (1 - 2**-order):
+            return float(order)
+    return _LOWEST_ORDER
+
+
+def _with_step(method: Method, factor: float) -> Method:
+    assert method.dt is not None
+    # Rounded up: a shade too short a step would put one more in each interval.
+    digits = Context(prec=3, rounding=ROUND_UP)
+    return method.changed(dt=float(digits.create_decimal(str(rounded(method.dt * factor)))))

@@ -1,0 +1,106 @@
+"""The runs of a search. No trajectory is computed twice with the same settings."""
+
+import hashlib
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+from spinqsd_tn.dynamics import costs
+from spinqsd_tn.methods.base import Engine, Method
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.spans import Spans
+from spinqsd_tn.run.batch import Job
+from spinqsd_tn.run.driver import Run
+from spinqsd_tn.run.options import Options
+from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
+
+MOST_PAIRS = 20_000  # single runs are kept up to this number, so that memory stays flat
+_STARTING = 2  # steps that take as long as starting a run
+
+
+class Trials:
+    """Its methods have no None. With a `folder`, each run has its checkpoint there, so a search
+    that is repeated resumes.
+    """
+
+    def __init__(
+        self, problem: Problem, options: Options, folder: Path | None, deadline: Deadline
+    ) -> None:
+        self.problem, self.options, self.folder, self.deadline = problem, options, folder, deadline
+        self.results: dict[Method, Result] = {}
+        self.unfinished: Result | None = None
+        self._jobs: dict[Method, Job] = {}
+        self._costs: dict[Method, costs.Cost] = {}
+
+    @cached_property
+    def halved(self) -> "Trials":
+        """The same runs with every step taken in two. They judge others, and are no answers."""
+        return Trials(self.problem, replace(self.options, halved=True), self.folder, self.deadline)
+
+    def job(self, method: Method) -> Job:
+        if method not in self._jobs:
+            options = self.options
+            settings = options.seed, options.dtype, options.keep, options.bath_spins, options.halved
+            self._jobs[method] = Job(method.resolve(self.problem), *settings)
+        return self._jobs[method]
+
+    def engine(self, method: Method) -> Engine:
+        return self.job(method).engine
+
+    def runs_of(self, method: Method) -> int:
+        return self.results[method].ntraj if method in self.results else 0
+
+    def price(self, method: Method) -> costs.Cost:
+        if method not in self._costs:
+            self._costs[method] = price(self.job(method))
+        return self._costs[method]
+
+    def cost(self, counts: Mapping[Method, float]) -> float:
+        """Of the runs that are still missing from these counts."""
+        missing = {method: count - self.runs_of(method) for method, count in counts.items()}
+        return sum(self.price(method).of(count) for method, count in missing.items() if count > 0)
+
+    def get(self, method: Method, count: int) -> Result:
+        """The result of at least `count` runs."""
+        while (have := self.runs_of(method)) < count:
+            self._extend(
+                method, range(have, min(count, MOST_PAIRS) if have < MOST_PAIRS else count)
+            )
+        return self.results[method]
+
+    def _extend(self, method: Method, numbers: range) -> None:
+        if self.results and not self.deadline.seconds_left():
+            raise OutOfTimeError
+        options = (
+            self.options.pairable(self.problem) if numbers.start < MOST_PAIRS else self.options
+        )
+        key = method, numbers, len(self.problem.times), options.halved
+        name = hashlib.sha256(repr(key).encode()).hexdigest()
+        path = None if self.folder is None else self.folder / f"{name[:16]}.nc"
+        options = replace(options, checkpoint=path, thrifty=True, gives_up=path is None)
+        run, cost = (
+            Run(self.problem, method, Spans.of(numbers), options),
+            self.price(method).of(len(numbers)),
+        )
+        began = time.monotonic()
+        result, _ = run.finish(judged=False)
+        if not run.cut_short and not run.start.tally.numbers and not run.start.in_flight:
+            self.deadline.note(cost, time.monotonic() - began)
+        if run.cut_short and not run.finished:
+            self.unfinished = result
+        elif (before := self.results.get(method)) is None:
+            self.results[method] = result
+        else:
+            self.results[method] = replace(before, _tally=before._tally + result._tally)
+        if run.cut_short and run.would_take:
+            self.deadline.note_overrun(cost, run.would_take)
+            raise TooSlowError
+        if run.cut_short:
+            raise OutOfTimeError
+
+
+def price(job: Job) -> costs.Cost:
+    return costs.cost(job.engine.work(len(job.grid) + _STARTING), job.engine.compiles)

@@ -1,0 +1,75 @@
+"""The error of a truncation, such as a bond dimension or the order of a hierarchy."""
+
+import math
+
+import numpy as np
+
+from spinqsd_tn.methods.base import Knob, Method, Scaled
+from spinqsd_tn.tolerance.convergence import Bias, Convergence, Pair
+from spinqsd_tn.tolerance.trials import Trials
+
+_FASTEST, _SLOWEST = 0.1, 0.8  # the factors by which one refinement is believed to cut the error
+_STEEPENING = 1.3  # errors fall with a higher power of the bond than they did so far
+# On random models, errors were about 0.1 of the range times the weakest Schmidt value, and fell
+# with this power of the bond. That only guides the first refinement: it is never reported.
+_USUAL_SHARE, _USUAL_ORDER = 0.1, 2.5
+
+
+class TruncationConvergence(Convergence):
+    PART, REACH = "truncation", 2.4
+
+    def __init__(self, name: str, free: bool, trials: Trials, widths: np.ndarray) -> None:
+        super().__init__(name, free, trials)
+        self.widths = widths
+
+    def scaled(self, method: Method, factor: float) -> Scaled | None:
+        knob = self._knob(method)
+        return None if knob is None else knob.scaled(factor)
+
+    def bias(self, method: Method, pairs: list[Pair]) -> Bias:
+        if not pairs:
+            weight = self._weight(method)
+            guess = self.widths * _USUAL_SHARE * np.sqrt(weight)
+            exact = self._is_exact(method)
+            return Bias(guess * (not exact), guess * (not exact), _USUAL_ORDER, measured=exact)
+        pair = pairs[-1]
+        if self._is_exact(pair.fine):
+            return Bias.of(self.gap(pair), 0)
+        gap, shrinks = self.gap(pair), self._shrinks(pairs)
+        bias = Bias.of(gap, shrinks, _STEEPENING * max(-math.log(shrinks, pair.factor), 0.5))
+        # Two bonds may agree by chance, but a heavy last state cannot be chance.
+        coarse, fine = (self._weight(x) * self.widths / 2 for x in (pair.coarse, pair.fine))
+        return bias._replace(
+            coarse=np.maximum(bias.coarse, coarse), fine=np.maximum(bias.fine, fine)
+        )
+
+    def _shrinks(self, pairs: list[Pair]) -> float:
+        """The error at the last pair's fine value over that at its coarse one: the worse of what
+        the weights and the last two differences suggest, or else what the knob's order does.
+        """
+        found, pair = [], pairs[-1]
+        before, now = (self._weight(x).max() for x in (pair.coarse, pair.fine))
+        if before > 0:  # errors have fallen about as fast as the weakest Schmidt value
+            found.append(math.sqrt(now / before))
+        if len(pairs) > 1 and not (found and self.trials.engine(pair.fine).sampled):
+            earlier, last = (abs(self.gap(x).mean).max() for x in pairs[-2:])
+            found.append(
+                min(last / max(earlier, 1e-300), 1) ** math.log(pair.factor, pairs[-2].factor)
+            )
+        if not found and (knob := self._knob(pair.coarse)):
+            found.append(pair.factor**-knob.order)
+        return min(max([*found, _FASTEST]), _SLOWEST)
+
+    def _weight(self, method: Method) -> np.ndarray:
+        """The largest weight of the last state kept, up to each time."""
+        knob = self._knob(method)
+        if knob is None or knob.weight is None:
+            return 0 * self.widths[0]
+        return np.maximum.accumulate(knob.weight(self.trials.results[method].diagnostics))
+
+    def _is_exact(self, method: Method) -> bool:
+        return self._knob(method) is not None and self.scaled(method, 2) is None
+
+    def _knob(self, method: Method) -> Knob | None:
+        """None for a method of another kind that judges this one."""
+        return next((x for x in self.trials.engine(method).knobs() if x.name == self.name), None)
