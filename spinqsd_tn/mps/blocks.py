@@ -5,7 +5,7 @@ is multiplied. The generator need not be Hermitian.
 """
 
 from math import ceil, factorial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -115,17 +115,30 @@ class Series(NamedTuple):
         return [z / (k * self.pieces) for k in range(self.order, 0, -1)]
 
 
+class Generator(Protocol):
+    """H on one tensor. It must be a NamedTuple, so that a `routine` finds the tensors in it."""
+
+    def horner(self, start: Tensor, c: complex, x: Tensor) -> Tensor:
+        """start + c H x."""
+
+
+class OnArm(NamedTuple):
+    """H on a bond or a site X (B, χ, n)."""
+
+    inner: Inner
+    outer: Outer
+
+    @routine
+    def horner(self, start: Tensor, c: complex, x: Tensor) -> Tensor:
+        coupled = torch.baddbmm(start, self.inner.channels, self.outer(x), alpha=c)
+        return coupled.baddbmm_(self.inner.energy, x, alpha=c)
+
+
 @routine
-def evolve(x: Tensor, inner: Inner, outer: Outer, factors: list[complex], pieces: int) -> Tensor:
+def evolve(x: Tensor, generator: Generator, factors: list[complex], pieces: int) -> Tensor:
+    """exp(z H) x, for the `factors` of z and the `pieces` of a `Series`."""
     for _ in range(pieces):
         start = x
         for c in factors:
-            x = _horner(start, c, x, inner, outer)
+            x = generator.horner(start, c, x)
     return x
-
-
-@routine
-def _horner(start: Tensor, c: complex, x: Tensor, inner: Inner, outer: Outer) -> Tensor:
-    """start + c H x."""
-    coupled = torch.baddbmm(start, inner.channels, outer(x), alpha=c)
-    return coupled.baddbmm_(inner.energy, x, alpha=c)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.kernels.marks import routine
-from spinqsd_tn.mps.blocks import Inner, Outer, Series, absorb, at_site, evolve, project
+from spinqsd_tn.mps.blocks import Inner, OnArm, Outer, Series, absorb, at_site, evolve, project
 from spinqsd_tn.mps.linalg import qr
 from spinqsd_tn.mps.state import State
 
@@ -31,6 +31,23 @@ class _Factors(NamedTuple):
 _Arms = Sequence[tuple[int, Tensor, Tensor]]  # each with its side, its L_a and its channels
 
 
+class _OnCentre(NamedTuple):
+    """H on a centre x (B, D, χ0, χ1), with the coupling to these arms."""
+
+    system: Tensor  # H_c, (D, D)
+    arms: _Arms
+
+    def __call__(self, x: Tensor) -> Tensor:
+        y = (self.system @ x.flatten(2)).view(x.shape)
+        for arm in self.arms:
+            y += _coupled(x, *arm)
+        return y
+
+    @routine
+    def horner(self, start: Tensor, c: complex, x: Tensor) -> Tensor:
+        return torch.add(start, self(x), alpha=c)
+
+
 @routine
 def step(
     state: State, star: Star, dt: float, series: Series, first: int
@@ -49,19 +66,18 @@ def step(
     def coupled(without: int | None = None) -> _Arms:
         return [(a, star.couplings[a], channels[a][0]) for a in (0, 1) if arms[a] and a != without]
 
-    x = _evolved_centre(
-        state.centre.transpose(1, 2).contiguous(), star.centre[0], coupled(), *central
-    )
+    x = state.centre.transpose(1, 2).contiguous()
+    x = evolve(x, _OnCentre(star.centre[0], coupled()), *central)
     bonds: list[list[Tensor]] = [[], []]
     mean = (star.centre[0] + star.centre[1]) / 2
     for side in sides:
-        basis, bond, inner = _entered(x, mean, star.couplings[side], coupled(side), side)
+        basis, bond, inner = _entered(x, _OnCentre(mean, coupled(side)), star.couplings[side], side)
         arms[side], channels[side][0], bond, bonds[side] = _sweep(
             arms[side], sites[side], channels[side], inner, bond, factors
         )
         facing = torch.bmm(basis.flatten(1, 2), bond).view(basis.shape)
         x = facing if side else facing.mT
-    centre = _evolved_centre(x, star.centre[1], coupled(), *central).transpose(1, 2)
+    centre = evolve(x, _OnCentre(star.centre[1], coupled()), *central).transpose(1, 2)
     return State(centre, (arms[0], arms[1]), state.log_norm).normalized(), bonds
 
 
@@ -91,30 +107,6 @@ def _channels_before(site: Tensor, operators: Tensor, beyond: Tensor) -> Tensor:
     return project(at_site(operators, beyond), site.flatten(2))
 
 
-@routine
-def _evolved_centre(
-    x: Tensor, system: Tensor, arms: _Arms, factors: list[complex], pieces: int
-) -> Tensor:
-    for _ in range(pieces):
-        start = x
-        for c in factors:
-            x = _horner(start, c, x, system, arms)
-    return x
-
-
-@routine
-def _horner(start: Tensor, c: complex, x: Tensor, system: Tensor, arms: _Arms) -> Tensor:
-    return torch.add(start, _on_centre(x, system, arms), alpha=c)
-
-
-def _on_centre(x: Tensor, system: Tensor, arms: _Arms) -> Tensor:
-    """H x for a centre x (B, D, χ0, χ1), with the coupling to these arms."""
-    y = (system @ x.flatten(2)).view(x.shape)
-    for arm in arms:
-        y += _coupled(x, *arm)
-    return y
-
-
 def _coupled(x: Tensor, side: int, couplings: Tensor, channels: Tensor) -> Tensor:
     facing = x if side else x.mT
     count, size, other, bond = facing.shape
@@ -126,14 +118,14 @@ def _coupled(x: Tensor, side: int, couplings: Tensor, channels: Tensor) -> Tenso
 
 @routine
 def _entered(
-    x: Tensor, system: Tensor, couplings: Tensor, others: _Arms, side: int
+    x: Tensor, others: _OnCentre, couplings: Tensor, side: int
 ) -> tuple[Tensor, Tensor, Inner]:
     """The centre as a basis (B, D, other, χ) and a bond, and H's inner part in that basis."""
     facing = x if side else x.mT
     count, size, other, states = facing.shape
     columns, bond = qr(facing.flatten(1, 2))
     basis = columns.reshape(facing.shape)
-    rest = _on_centre(basis, system, others) if side else _on_centre(basis.mT, system, others).mT
+    rest = others(basis) if side else others(basis.mT).mT
     acted = (couplings.flatten(1, 2) @ basis.flatten(2)).view(count, -1, size * other * states)
     acted = acted.mT.reshape(count, size * other, -1)
     inner = Inner(torch.bmm(columns.mH, rest.flatten(1, 2)), torch.bmm(columns.mH, acted))
@@ -177,9 +169,9 @@ def _outwards(
     factors: _Factors,
 ) -> Tensor:
     """The bond backwards in time, and then the site beyond it forwards."""
-    bond = evolve(bond, inner, Outer(channels[0]), factors.backwards, factors.pieces)
+    bond = evolve(bond, OnArm(inner, Outer(channels[0])), factors.backwards, factors.pieces)
     x, outer = torch.bmm(bond, site.flatten(2)), at_site(operators, channels[1])
-    return evolve(x, inner, outer, factors.forwards, factors.pieces).view(site.shape)
+    return evolve(x, OnArm(inner, outer), factors.forwards, factors.pieces).view(site.shape)
 
 
 @routine
@@ -202,8 +194,9 @@ def _inwards(
     Returns the site, its channels, and the bond before (transposed) and after.
     """
     outer = at_site(operators, beyond)
-    columns, triangle = qr(evolve(x.flatten(2), inner, outer, factors.forwards, factors.pieces).mT)
+    evolved = evolve(x.flatten(2), OnArm(inner, outer), factors.forwards, factors.pieces)
+    columns, triangle = qr(evolved.mT)
     rows = columns.mT.contiguous()
     channels = project(outer, rows)
-    bond = evolve(triangle.mT, inner, Outer(channels), factors.backwards, factors.pieces)
+    bond = evolve(triangle.mT, OnArm(inner, Outer(channels)), factors.backwards, factors.pieces)
     return rows.view(x.shape), channels, triangle, bond
