@@ -2,6 +2,9 @@
 
 With X a matrix (inner states) × (outer states), H X = E X + Σ_a L_a X K_aᵀ. No identity channel
 is multiplied. The generator need not be Hermitian.
+
+In index formulas, the batch is left out and repeated indices are summed. Brackets join legs into
+one axis, the slowest first.
 """
 
 from math import ceil, factorial
@@ -23,7 +26,10 @@ class Outer(NamedTuple):
     operators: Tensor | None = None  # the site's B_a, (B, M × p, p)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """X (B, rows, n) ↦ every X K_aᵀ, as (B, rows × M, n)."""
+        """X (B, rows, n) ↦ every X K_aᵀ, as (B, rows × M, n).
+
+        With a site, n = p × χ and Y[(r, a), (q, j)] = B_a[q, p] X[r, p, j] + K_a[j, i] X[r, q, i].
+        """
         (count, rows, size), outer = x.shape, self.channels.shape[1]
         if self.operators is None:
             return torch.bmm(x, self.channels).view(count, -1, size)
@@ -51,7 +57,10 @@ class Inner(NamedTuple):
 
 
 def at_site(operators: Tensor, channels: Tensor) -> Outer:
-    """A site's B_a, (B or 1, M, p, p), joined with the sites beyond its outer bond."""
+    """A site's B_a, (B or 1, M, p, p), joined with the sites beyond its outer bond.
+
+    Where it is small, B_a ⊗ 1 + 1 ⊗ K_a is formed as one matrix, (B, p × χ, M × p × χ).
+    """
     count, outer, _ = channels.shape
     _, m, p, _ = operators.shape
     if not tracing() and (outer == 1 or m * p * outer <= _DENSE_UP_TO):
@@ -65,20 +74,23 @@ def at_site(operators: Tensor, channels: Tensor) -> Outer:
 
 @routine
 def project(outer: Outer, rows: Tensor) -> Tensor:
-    """The channels of `outer` in the basis of orthonormal rows (B, χ, n)."""
+    """The channels of `outer` in the basis of orthonormal rows A (B, χ, n): K'_a = A* K_a Aᵀ."""
     return torch.bmm(outer(rows), rows.mH).view(*rows.shape[:2], -1)
 
 
 @routine
 def absorb(inner: Inner, operators: Tensor, columns: Tensor) -> Inner:
-    """`inner` joined with a site, in the basis of orthonormal columns (B, χ × p, χ')."""
+    """`inner` joined with a site, in the basis of orthonormal columns U (B, χ × p, χ').
+
+    E' = U† (E ⊗ 1 + L_a ⊗ B_a) U and L'_a = U† (L_a ⊗ 1) U.
+    """
     count, size, _ = inner.energy.shape
     _, m, p, _ = operators.shape
     bond, adjoint = columns.shape[2], columns.mH.resolve_conj()
     wide = columns.reshape(count, size, p * bond)
     stacked = inner.channels.view(count, size, size, m).mT.reshape(count, size * m, size)
-    acted = torch.bmm(stacked, wide)
-    own = acted.view(count, size, m * p, bond).transpose(1, 2).flatten(2)
+    acted = torch.bmm(stacked, wide)  # L_a U, (B, χ × M, p × χ')
+    own = acted.view(count, size, m * p, bond).transpose(1, 2).flatten(2)  # (B, M × p, χ × χ')
     own = torch.bmm(operators.transpose(1, 2).flatten(2).expand(count, -1, -1), own)
     energy = torch.bmm(inner.energy, wide).view(count, size, p, bond)
     energy += own.view(count, p, size, bond).transpose(1, 2)

@@ -23,6 +23,7 @@ def compact_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     rows, columns = matrix.shape[1:]
     identity = torch.eye(rows, columns, dtype=matrix.dtype, device=matrix.device)
     reflectors, scales = packed.tril(-1) + identity, scales[:, :, None]
+    # T V† on the first columns. With τ = `scales`, T = (1 + τ triu(V†V, 1))⁻¹ τ.
     weights = torch.linalg.solve_triangular(
         scales * (reflectors.mH @ reflectors),
         scales * reflectors[:, :columns].mH,

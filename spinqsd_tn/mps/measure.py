@@ -28,12 +28,14 @@ def overlap(state: State, bras: Sequence[Tensor], count: int) -> tuple[Tensor, T
                 end, size = _rescaled(end)
                 sizes.append(size)
         ends.append(end)
+    # ψ[d] = ends[0][i] centre[i, d, j] ends[1][j]
     half = _contract(state.centre.flatten(1, 2), ends[1]).view(count, ends[0].shape[1], -1)
     return (ends[0][:, :, None] * half).sum(1), state.log_norm + torch.stack(sizes).log().sum(0)
 
 
 @routine
 def _through(site: Tensor, bra: Tensor, end: Tensor) -> Tensor:
+    """end'[i] = site[i, p, o] bra[p] end[o]."""
     return _contract(site.flatten(2), (bra[:, :, None] * end[:, None]).flatten(1))
 
 
@@ -44,6 +46,7 @@ def _rescaled(end: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _contract(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Matrices (B or 1, m, n) times vectors (B, n), as (B, m). A lone matrix takes one product."""
     rows = vectors.reshape(len(matrices), -1, vectors.shape[1])
     return torch.bmm(rows, matrices.mT).flatten(0, 1)
 
@@ -69,7 +72,10 @@ def site_densities(state: State) -> list[Tensor]:
 
 @routine
 def _site_density(bond: Tensor, site: Tensor) -> tuple[Tensor, Tensor]:
-    """The density matrices of a site and of its outer bond, from that of its inner bond."""
+    """The density matrices of a site and of its outer bond, from that of its inner bond.
+
+    They are the two partial traces of bond[i, j] site[i, p, o] site*[j, q, n].
+    """
     ket = (bond.mT @ site.flatten(2)).view(site.shape)
     density = torch.einsum("bipo,biqo->bpq", ket, site.conj())
     return density, ket.flatten(1, 2).mT @ site.flatten(1, 2).conj()
@@ -94,6 +100,8 @@ def graded_weights(
         for site, (matrix, grade) in zip(arm[::-1], items[::-1], strict=True):
             end = _graded(site, matrix, grade, end, count)
         ends.append(end)
+    # The weight with totals k and l in the arms is
+    # ends[0][k, i, m] centre[i, d, j] centre*[m, d, n] ends[1][l, j, n].
     ket = torch.einsum("bkim,bidj->bkmdj", ends[0], state.centre)
     half = torch.einsum("bkmdj,bmdn->bkjn", ket, state.centre.conj())
     weights = _by_total(half.flatten(2) @ ends[1].flatten(2).mT, range(half.shape[1]), count)
@@ -103,7 +111,10 @@ def graded_weights(
 
 @routine
 def _graded(site: Tensor, matrix: Tensor, grades: Grades, end: Tensor, count: int) -> Tensor:
-    """The bond's density matrices (B, count, χ, χ) by total grade, one site further in."""
+    """The bond's density matrices (B, count, χ, χ) by total grade, one site further in.
+
+    With ket = matrix · site, ket[q, i, o] end[k, o, n] ket*[q, j, n] goes to total k + grades[q].
+    """
     ket = torch.einsum("bqp,bipo->bqio", matrix, site)
     half = torch.einsum("bqio,bkon->bqkin", ket, end)
     parts = torch.einsum("bqkin,bqjn->bqkij", half, ket.conj())

@@ -53,7 +53,9 @@ def opened(state: State, sites: Sequence[Tensor]) -> State:
 
 @routine
 def _moved_to(site: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The basis that is left behind, and the next site with the weight of the state."""
+    """The basis (B, rows, inner) that x leaves behind, and the next site with the weight of the
+    state, (B, inner, p × outer).
+    """
     columns, bond = qr(x.reshape(len(x), -1, site.shape[1]))
     return columns, torch.bmm(bond, site.flatten(2))
 
@@ -65,7 +67,7 @@ def _opened_site(
     """The site, the channels of its inner bond, and the site before it with the weight."""
     outer = at_site(operators, channels)
     rows = _widened(x.flatten(2), outer)
-    before = torch.bmm(basis, torch.bmm(x.flatten(2), rows.mH))
+    before = torch.bmm(basis, torch.bmm(x.flatten(2), rows.mH))  # shaped as `basis`
     return rows.view(x.shape), project(outer, rows), before
 
 
@@ -82,5 +84,5 @@ def _widened(x: Tensor, outer: Outer) -> Tensor:
         words = outer(words)[:, :bond].contiguous()
         words = words / norms(words).clamp_min(tiny)[:, None, None]
         offered.append(words * (faint / 1.5**depth))
-    matrix = torch.cat(offered, 1).mT
+    matrix = torch.cat(offered, 1).mT  # (B, n, all that is offered)
     return dominant_columns(matrix, squares(matrix).sum(1), bond).mT.contiguous()

@@ -108,10 +108,11 @@ def _channels_before(site: Tensor, operators: Tensor, beyond: Tensor) -> Tensor:
 
 
 def _coupled(x: Tensor, side: int, couplings: Tensor, channels: Tensor) -> Tensor:
+    """y[d, o, j] = L_a[d, e] K_a[j, i] x[e, o, i], with i and j on the bond of this `side`."""
     facing = x if side else x.mT
     count, size, other, bond = facing.shape
     acted = torch.bmm(facing.flatten(1, 2), channels).view(count, size, other, -1, bond)
-    acted = acted.permute(0, 3, 1, 2, 4).reshape(count, -1, other * bond)
+    acted = acted.permute(0, 3, 1, 2, 4).reshape(count, -1, other * bond)  # [(a, e), (o, j)]
     y = (couplings.transpose(1, 2).flatten(2) @ acted).view(facing.shape)
     return y if side else y.mT
 
@@ -120,14 +121,17 @@ def _coupled(x: Tensor, side: int, couplings: Tensor, channels: Tensor) -> Tenso
 def _entered(
     x: Tensor, others: _OnCentre, couplings: Tensor, side: int
 ) -> tuple[Tensor, Tensor, Inner]:
-    """The centre as a basis (B, D, other, χ) and a bond, and H's inner part in that basis."""
+    """The centre as a basis U (B, D, other, χ) and a bond, and H's inner part in that basis.
+
+    E = U† H U for the H of `others`, which lacks the arm on this `side`, and L'_a = U† L_a U.
+    """
     facing = x if side else x.mT
     count, size, other, states = facing.shape
     columns, bond = qr(facing.flatten(1, 2))
     basis = columns.reshape(facing.shape)
     rest = others(basis) if side else others(basis.mT).mT
     acted = (couplings.flatten(1, 2) @ basis.flatten(2)).view(count, -1, size * other * states)
-    acted = acted.mT.reshape(count, size * other, -1)
+    acted = acted.mT.reshape(count, size * other, -1)  # L_a U, (B, D × other, χ × M)
     inner = Inner(torch.bmm(columns.mH, rest.flatten(1, 2)), torch.bmm(columns.mH, acted))
     return basis, bond, inner
 
@@ -176,12 +180,14 @@ def _outwards(
 
 @routine
 def _left_behind(x: Tensor, inner: Inner, operators: Tensor) -> tuple[Tensor, Tensor, Inner]:
+    """A site as a basis (B, inner × p, outer) and a bond, and H's inner part in that basis."""
     columns, bond = qr(x.flatten(1, 2))
     return columns, bond, absorb(inner, operators, columns)
 
 
 @routine
 def _rejoined(columns: Tensor, bond: Tensor) -> Tensor:
+    """A site (B, inner × p, outer), from the basis that was left behind and its outer bond."""
     return torch.bmm(columns, bond)
 
 

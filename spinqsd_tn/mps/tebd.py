@@ -66,7 +66,13 @@ def _passed(
 
 
 def _gated(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
-    """The pair after its gate and the swap, as a matrix (site, behind) × (centre, ahead)."""
+    """The pair after its gate and the swap, as a matrix (site, behind) × (centre, ahead).
+
+    θ[(q', r, behind), (d', e, ahead)]
+        = gate[q', d', q, d] centre[behind, (d, e), i] site[i, (q, r), ahead],
+
+    where the gate leaves alone the factors e of the centre and r of the site, such as ancillas.
+    """
     count, behind, leg, _ = centre.shape
     _, _, p, ahead = site.shape
     q, d = gate.matrix.shape[:2]
@@ -79,6 +85,7 @@ def _gated(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
         order = 4, 2
     theta = torch.bmm(centre.flatten(1, 2), site.flatten(2))
     theta = theta.view(count, behind, d, leg // d, q, p // q, ahead)
+    # The gate's columns come to the front, and leave (r, behind, e, ahead).
     theta = torch.bmm(matrix, theta.permute(0, *order, 5, 1, 3, 6).reshape(count, q * d, -1))
     theta = theta.view(count, q, d, p // q * behind, leg // d * ahead)
     return theta.transpose(2, 3).reshape(count, p * behind, leg * ahead)
