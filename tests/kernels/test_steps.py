@@ -1,19 +1,16 @@
 """Whole runs by compiled kernels against PyTorch, trajectory by trajectory."""
 
-import shutil
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
 
 import spinqsd_tn as sq
+from spinqsd_tn.kernels.compiled import CompiledRunner, lanes
 from spinqsd_tn.dynamics import runners
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.kernels.compiled import CompiledRunner, lanes
-from spinqsd_tn.run import ledger
-from tests.cases import PAULI, golden
+from tests.cases import golden
 from tests.reference import random_model, random_state
+from tests.released.calls import RESUMED, resumable, stopping_after
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* is too (small|low)")
 METHODS = [
@@ -93,50 +90,12 @@ def test_a_tiny_job_is_not_compiled_and_a_long_one_is(monkeypatch):
         sq.solve(golden(6), [1, 0], [0, 1], method=sq.DirectMPS())
 
 
-RESUMED = {
-    "tebd": sq.HierarchyMPS(3, dt=0.1),
-    "tdvp": sq.HierarchyMPS(3, dt=0.1, integrator="tdvp"),
-    "trace": sq.DirectMPS(4, dt=0.1, thermal="purify"),
-    "order2": sq.Hierarchy(2, dt=0.1),
-}
-
-
-def resumable(name, path=None):
-    bath = sq.SpinBath(np.linspace(0.1, 0.3, 7), np.linspace(0, 2, 7), [1] + 6 * [0.5], beta=1)
-    model, times = sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], bath), [0, 0.3, 1]
-    call = {"method": RESUMED[name], "ntraj": 5, "seed": 1, "keep_runs": True}
-    return sq.solve(model, [1, 0], times, PAULI, checkpoint=path, **call)
-
-
-def stopping_after(steps, monkeypatch):
-    """Returns the list of the steps at which batches were asked to stop."""
-    should_stop, seen = ledger.Ledger.should_stop, []
-
-    def counting(self, batch):
-        seen.append(batch.done)
-        self.stopped |= len(seen) == steps + 1
-        return should_stop(self, batch)
-
-    monkeypatch.setattr(ledger.Ledger, "should_stop", counting)
-    return seen
-
-
 @pytest.mark.parametrize("name", RESUMED)
 def test_each_path_resumes_the_others_checkpoint(name, kernels, tmp_path, monkeypatch):
-    seen = stopping_after(4, monkeypatch)
-    with pytest.warns(sq.AccuracyWarning, match="timeout"):
+    with stopping_after(4), pytest.warns(sq.AccuracyWarning, match="timeout"):
         resumable(name, tmp_path / "run.nc")
     monkeypatch.setenv("SPINQSD_KERNELS", "torch" if kernels == "compiled" else "compiled")
-    resumed = resumable(name, tmp_path / "run.nc")
-    assert seen[4:6] == [4, 4]
-    assert abs(resumed.runs_states - resumable(name).runs_states).max() < 1e-9
-
-
-@pytest.mark.parametrize("name", RESUMED)
-def test_a_checkpoint_of_version_0_2_resumes_in_its_middle(name, kernels, tmp_path, monkeypatch):
-    """Version 0.2.0 wrote these files, after four steps of `resumable`."""
-    path = shutil.copy(Path(__file__).parent / "data" / f"{name}.nc", tmp_path)
-    seen = stopping_after(1000, monkeypatch)
-    resumed = resumable(name, path)
-    assert seen[0] == 4
+    with stopping_after() as seen:
+        resumed = resumable(name, tmp_path / "run.nc")
+    assert seen[0] == (0, 4)
     assert abs(resumed.runs_states - resumable(name).runs_states).max() < 1e-9

@@ -1,0 +1,154 @@
+"""The files of version 0.2.0 open whole, and its unfinished checkpoints resume."""
+
+import csv
+import io
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+
+import spinqsd_tn as sq
+from spinqsd_tn.cli import main
+from tests.released import calls
+from tests.released.calls import SEED, STOP, report, stopping_after
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* is too (small|low|long)")
+DATA = Path(__file__).parent / "data"
+REPORTED = json.loads((DATA / "reported.json").read_text())
+WITHOUT_KERNELS = ("exact", "dephasing")
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A copy, since resuming writes."""
+    return shutil.copytree(DATA, tmp_path / "data")
+
+
+def assert_reports(found, expected, bound):
+    assert found["method"] == expected["method"]
+    assert found.keys() == expected.keys()
+    for name in found.keys() - {"method"}:
+        np.testing.assert_allclose(found[name], expected[name], 0, bound, err_msg=name)
+
+
+def assert_ends_as_if_unbroken(name, solve, folder):
+    """The seed and the settings left at None come from the file. Returns the steps taken."""
+    path = folder / f"{name}.nc"
+    stored = sq.load(path).method
+    with stopping_after() as seen:
+        resumed = solve(checkpoint=path)
+    bound = 1e-5 if solve.keywords.get("dtype") == "complex64" else 1e-9
+    found, unbroken = report(resumed), report(solve(seed=SEED, method=stored))
+    if isinstance(stored, sq.Hierarchy | sq.MemoryKernel):  # 0.2.0 did not measure it for these
+        unbroken["diagnostics.order_weight"] = found["diagnostics.order_weight"]
+    assert_reports(found, unbroken, bound)
+    assert_reports(report(resumed, ["expect"]), REPORTED[f"{name}, unbroken"], bound)
+    return seen
+
+
+def table(text):
+    header, *rows = csv.reader(io.StringIO(text))
+    return dict(zip(header, np.array(rows, float).T, strict=True))
+
+
+@pytest.mark.parametrize("name", [name for name in REPORTED if name.endswith(".nc")])
+def test_a_result_or_checkpoint_opens_whole(name):
+    assert_reports(report(sq.load(DATA / name)), REPORTED[name], 2e-12)
+
+
+@pytest.mark.parametrize("name", calls.RESUMED)
+def test_a_checkpoint_resumes_after_four_steps(name, kernels, folder):
+    with stopping_after() as seen:
+        resumed = calls.resumable(name, folder / f"{name}.nc")
+    assert seen[0] == (0, 4)
+    assert abs(resumed.runs_states - calls.resumable(name).runs_states).max() < 1e-9
+
+
+@pytest.mark.parametrize("name", [x for x in calls.UNFINISHED if x.startswith(WITHOUT_KERNELS)])
+def test_an_exact_method_resumes_in_its_middle(name, folder):
+    assert assert_ends_as_if_unbroken(name, calls.UNFINISHED[name], folder)[0] == (0, STOP)
+
+
+@pytest.mark.parametrize("name", [x for x in calls.UNFINISHED if not x.startswith(WITHOUT_KERNELS)])
+def test_a_truncated_method_resumes_in_its_middle(name, kernels, folder):
+    assert assert_ends_as_if_unbroken(name, calls.UNFINISHED[name], folder)[0] == (0, STOP)
+
+
+@pytest.mark.xfail(strict=True, reason="the early times lack it, so it is dropped at all times")
+def test_a_resumed_hierarchy_reports_its_order_weight_at_the_later_times(folder):
+    solve = calls.UNFINISHED["order3"]
+    resumed, unbroken = solve(checkpoint=folder / "order3.nc"), solve(seed=SEED)
+    np.testing.assert_allclose(*(x.diagnostics["order_weight"][-1] for x in (resumed, unbroken)))
+
+
+def test_finished_batches_are_kept_and_the_one_in_flight_goes_on(kernels, folder):
+    assert sq.load(folder / "batches.nc").ntraj == 4
+    seen = assert_ends_as_if_unbroken("batches", calls.BATCHES, folder)
+    assert sorted(seen) == [(4, k) for k in range(STOP, 10)] + [(6, k) for k in range(10)]
+
+
+def test_a_finished_search_takes_no_further_step(folder):
+    with stopping_after() as seen:
+        result = calls.SEARCH(checkpoint=folder / "search_finished.nc")
+    assert not seen
+    assert_reports(report(result), REPORTED["search_finished.nc"], 2e-12)
+
+
+def test_a_search_that_a_timeout_ended_reaches_its_tolerance(folder):
+    path, tol = folder / "search.nc", calls.SEARCH.keywords["tol"]
+    assert sq.load(path).trusted_until < calls.TIMES[-1]
+    resumed, exact = calls.SEARCH(checkpoint=path), calls.SEARCH(method=sq.Exact(), tol=None)
+    assert resumed.trusted_until == calls.TIMES[-1]
+    assert max(abs(resumed.expect[key] - exact.expect[key]).max() for key in calls.PAULI) < tol
+    assert_reports(report(resumed), report(calls.SEARCH(seed=SEED)), 1e-9)
+    assert_reports(report(sq.load(path)), report(resumed), 0)
+    assert not (folder / "search.nc.parts").exists()
+
+
+def test_a_sweep_resumes_in_the_middle_of_its_second_point(folder):
+    with stopping_after() as seen:
+        resumed = calls.SWEEP(checkpoint=folder / "sweep")
+    assert seen == [(0, k) for k in range(STOP, 10)]
+    assert resumed.attrs["seed"] == str(SEED)
+    xarray.testing.assert_allclose(resumed, calls.SWEEP(seed=SEED), 0, 1e-9)
+
+
+def test_an_unfinished_sweep_of_the_command_opens_whole(capsys):
+    main(["export", str(DATA / "command.nc")])
+    expected = table((DATA / "command.csv").read_text())
+    assert np.isnan(expected["singlet"][-1])
+    np.testing.assert_equal(table(capsys.readouterr().out), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.* is of format 1")
+@pytest.mark.parametrize("ended_by", ["timeout", "kill"])
+def test_a_sweep_of_the_command_resumes_in_its_middle(ended_by, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    if ended_by == "kill":  # which leaves the parts alone
+        Path("command.nc").unlink()
+    with stopping_after() as seen:
+        main(["run", "command.toml", "-o", "command.nc"])
+    assert seen == [(0, k) for k in range(STOP, 10)]
+    assert not Path("command.nc.parts").exists()
+    main(["run", "command.toml", "-o", "unbroken.nc"])
+    xarray.testing.assert_allclose(
+        *map(xarray.load_dataset, ("command.nc", "unbroken.nc")), 0, 1e-9
+    )
+
+
+@pytest.mark.parametrize("name", ["pair.toml", "centre.toml"])
+def test_a_study_file_means_what_it_meant(name, folder, monkeypatch, capsys):
+    monkeypatch.setenv("SPINQSD_KERNELS", "torch")  # compiling would take longer than the runs
+    results = [calls.run_study(text, folder) for text in calls.variants(DATA / name)]
+    found = [report(result, ["times", "expect", "ntraj"]) for result in results]
+    found[0]["method"] = REPORTED[name][0]["method"]  # the engine chooses those settings
+    for own, expected in zip(found, REPORTED[name], strict=True):
+        assert_reports(own, expected, 1e-6)
+
+    capsys.readouterr()
+    main(["compare", str(folder / name)])
+    rows = capsys.readouterr().out.splitlines()[1 : len(results)]
+    assert [row.split("(")[0] for row in rows] == [type(x.method).__name__ for x in results[1:]]
