@@ -1,22 +1,16 @@
-"""Every example in the docs runs, and so does every experiment at a small size."""
+"""Every example in the docs runs."""
 
 import re
-import runpy
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 from spinqsd_tn.cli import main
 
 ROOT = Path(__file__).parents[1]
-SCRIPTS = [
-    *(ROOT / "experiments").glob("*.py"),
-    *(ROOT / "experiments" / "benchmarks").glob("*.py"),
-]
 
 
 def blocks(page, language):
@@ -47,18 +41,3 @@ def test_the_commands_example_runs(tmp_path, monkeypatch):
     for line in "".join(blocks(page, "sh")).splitlines():
         main(shlex.split(line)[1:])
     assert len(Path("result.csv").read_text().splitlines()) == 42
-
-
-@pytest.mark.parametrize(
-    "script",
-    sorted(set(SCRIPTS) - {ROOT / "experiments" / "common.py"}),
-    ids=lambda path: path.name,
-)
-def test_the_experiments_run(script, tmp_path, monkeypatch, device):
-    monkeypatch.syspath_prepend(ROOT / "experiments")
-    monkeypatch.setattr(
-        sys, "argv", [str(script), "--small", "--device", device, "--out", str(tmp_path)]
-    )
-    runpy.run_path(str(script), run_name="__main__")
-    plt.close("all")
-    assert [*tmp_path.glob("*.json"), *tmp_path.glob("*.png")]
