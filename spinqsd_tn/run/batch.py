@@ -19,6 +19,7 @@ from spinqsd_tn.run.interpolation import interpolated
 from spinqsd_tn.run.options import find_device
 from spinqsd_tn.spin.rotations import direction
 
+_ALIKE = 3  # jobs of a search or a scan that share the cost of compiling
 _OF_EVERY_RUN = ("states", "integrals", "bath_spins")
 
 
@@ -33,6 +34,7 @@ class Job:
     bath_spins: bool
     halved: bool = False
     runs: int = 1  # in all
+    alone: bool = True  # or else one of several that are alike
 
     @cached_property
     def grid(self) -> Grid:
@@ -59,7 +61,8 @@ class Job:
     @cached_property
     def compiled(self) -> bool:
         """Whether its batches on a CPU use compiled kernels."""
-        return worth_compiling(self.engine.work(len(self.grid)), self.engine.compiles, self.runs)
+        work = self.engine.work(len(self.grid) * (1 if self.alone else _ALIKE))
+        return worth_compiling(work, self.engine.compiles, self.runs)
 
     @property
     def precision(self) -> str:

@@ -48,7 +48,7 @@ class Run:
         elif numbers is None:
             raise ValueError(f"{engine.method} samples trajectories: give ntraj, or tol.")
         settings = options.dtype, options.keep, options.bath_spins, options.halved
-        self.job = job = Job(engine, seed, *settings, len(numbers))
+        self.job = job = Job(engine, seed, *settings, len(numbers), not options.thrifty)
         self.numbers, self.options = numbers, options
         self.cut_short, self.finished = False, 0  # by the timeout, and the runs that were finished
         self.would_take = 0.0  # seconds, if it gave up

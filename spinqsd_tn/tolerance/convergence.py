@@ -10,6 +10,7 @@ from spinqsd_tn.results.pairs import Difference, difference
 from spinqsd_tn.tolerance.trials import Trials
 
 CLEARLY = 1.3  # the least ratio of two resolutions from whose difference an error is extrapolated
+_PEAK = 2.3  # the standard errors that a curve of pure noise reaches
 
 
 class Pair(NamedTuple):
@@ -28,7 +29,7 @@ class Bias(NamedTuple):
     coarse: np.ndarray
     fine: np.ndarray
     order: float = 0.0  # the power of the resolution with which they are expected to fall
-    noisy: bool = False  # more runs would tell more
+    noise: float = 0.0  # the share of their square that more runs may remove
     measured: bool = True  # or else a guess, good only for planning
 
     @classmethod
@@ -39,7 +40,8 @@ class Bias(NamedTuple):
         """
         size, noise = abs(gap.mean), np.nan_to_num(gap.stderr)
         coarse = np.maximum.accumulate(np.maximum(size - noise, noise), 1) / (1 - shrinks)
-        return cls(coarse, shrinks * coarse, order, bool(size.max() < 4 * noise.max()))
+        share = min(_PEAK * noise.max() / max(size.max(), 1e-300), 1) ** 2
+        return cls(coarse, shrinks * coarse, order, float(share))
 
 
 class Convergence(ABC):
@@ -64,6 +66,9 @@ class Convergence(ABC):
         finer = self.scaled(method, 2)
         assert finer is not None
         return Pair(self.name, method, *finer, runs)
+
+    def is_exact(self, method: Method) -> bool:
+        return False
 
     def stalled(self, pairs: list[Pair]) -> bool:
         """Whether refining has stopped lowering the error."""

@@ -1,7 +1,6 @@
 """What the runs so far say about the error of an answer."""
 
 import itertools
-import math
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.doubts import round_off
 from spinqsd_tn.tolerance.convergence import Convergence, Pair
-from spinqsd_tn.tolerance.sampling import Noise, Ranges, sigmas
+from spinqsd_tn.tolerance.sampling import FIRST_RUNS, Noise, Ranges
 from spinqsd_tn.tolerance.trials import Trials
 
 _FAR_MARGIN = 2.0  # a truncation that is beyond tol has not shown its rate, and promises too much
@@ -35,7 +34,8 @@ class Plan(NamedTuple):
 
     def judged_by(self, pair: Pair, method: Method) -> "Plan":
         others = (x for x in self.pairs if x._replace(runs=pair.runs) != pair)
-        return Plan(method, pair.runs, (*others, pair))
+        runs = pair.runs if method in (pair.coarse, pair.fine) else min(pair.runs, FIRST_RUNS)
+        return Plan(method, runs, (*others, pair))
 
     def counts(self) -> dict[Method, int]:
         """How many runs it takes of each method."""
@@ -69,16 +69,20 @@ class ErrorEstimate:
             else bias.fine
         )
 
+    def reported(self, knob: Convergence, error: np.ndarray) -> np.ndarray:
+        unfinished = knob.free and knob.PART == "truncation"
+        return np.where(error > self.tol, _FAR_MARGIN, 1) * error if unfinished else error
+
+    def is_final(self, answer: Result, ntraj: int | None) -> bool:
+        """Whether it meets tol, and with as many runs as it should have."""
+        assert answer._accuracy is not None
+        return answer._accuracy.met and answer.ntraj >= (ntraj or self.noise(answer.method).fewest)
+
     def noise(self, method: Method) -> Noise:
         """From its own runs, unless the plan's method has more."""
-        engine, widths = self.trials.engine(method), self.ranges.widths
-        if not engine.sampled:
-            return Noise(0 * widths, 0 * widths)
-        if (share := engine.spread()) is not None:
-            spread = (
-                share * widths * (1 if engine.problem.observables else math.sqrt(2))
-            )  # Re and Im
-            return Noise(sigmas(spread, None) * spread, 0 * widths, 2)
+        engine = self.trials.engine(method)
+        if not engine.sampled or engine.spread() is not None:
+            return Noise.least(engine, self.ranges)
         sample = self.trials.results[max(method, self.plan.method, key=self.trials.runs_of)]
         return Noise.of(sample, self.ranges, self.tol)
 
@@ -99,7 +103,5 @@ class ErrorEstimate:
         parts = {"sampling": noise, "step": 0 * widths, "truncation": self.round_off}
         for knob in self.knobs:
             error = self.bias(knob, method) if self.biases[knob].measured else widths
-            if knob.free and knob.PART == "truncation":
-                error = np.where(error > self.tol, _FAR_MARGIN, 1) * error
-            parts[knob.PART] = parts[knob.PART] + error
+            parts[knob.PART] = parts[knob.PART] + self.reported(knob, error)
         return Accuracy(self.tol, np.minimum(list(parts.values()), widths))

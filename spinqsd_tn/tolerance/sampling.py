@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spinqsd_tn.methods.base import Engine
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import pairs
@@ -60,6 +61,17 @@ class Noise(NamedTuple):
         spread = np.where(np.isnan(stderr), ranges.widths, stderr * math.sqrt(result.ntraj))
         fewest = max(_runs_against_skew(runs, tol), FIRST_RUNS)
         return cls(sigmas(spread, runs) * spread, ranges.farthest(mean), fewest)
+
+    @classmethod
+    def least(cls, engine: Engine, ranges: Ranges) -> "Noise":
+        """All that is known without a run. With a proven spread, runs add nothing to it."""
+        widths = ranges.widths
+        if not engine.sampled:
+            return cls(0 * widths, 0 * widths)
+        if (share := engine.spread()) is None:
+            return cls(0 * widths, widths, FIRST_RUNS)
+        spread = share * widths * (1 if engine.problem.observables else math.sqrt(2))  # Re and Im
+        return cls(sigmas(spread, None) * spread, 0 * widths)
 
     def error(self, count: float) -> np.ndarray:
         return np.maximum(self.spread / math.sqrt(count), UNSEEN * self.unseen / count)

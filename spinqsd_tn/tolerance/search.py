@@ -9,9 +9,10 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.tolerance.checkpoint import Checkpoint
-from spinqsd_tn.tolerance.controller import Controller, Move
+from spinqsd_tn.tolerance.controller import Controller
 from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
 from spinqsd_tn.tolerance.early_times import early, unknown
+from spinqsd_tn.tolerance.forecast import Move
 from spinqsd_tn.tolerance.trials import Trials
 
 OUT_OF_TIME = "the timeout allows no more"
@@ -39,6 +40,7 @@ class Search:
         self.reason = "the settings that were given, or round-off, allow no better"
         options = checkpoint.options
         self.deadlines = {x: Deadline(options.deadline, bool(options.checkpoint)) for x in methods}
+        self.controllers: list[Controller] = []
         self._answered = False
         self._start(problem)
 
@@ -59,13 +61,15 @@ class Search:
                 if not self.controllers and not self._answered:
                     raise
             if (answer := _answer(controller)) is not None:
-                final = accuracy_of(answer).met and controller.next_move(math.inf) is None
+                final = bool(
+                    (found := controller.estimate) and found.is_final(answer, controller.ntraj)
+                )
                 yield controller, answer, final
                 if final:
                     return
 
     def _start(self, problem: Problem) -> None:
-        self.problem, self.controllers, refusals = problem, list[Controller](), []
+        self.problem, self.controllers, refusals = problem, [], []
         for method, deadline in self.deadlines.items():
             trials = Trials(problem, self.checkpoint.options, self.checkpoint.folder, deadline)
             try:

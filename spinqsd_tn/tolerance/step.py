@@ -30,9 +30,9 @@ class StepConvergence(Convergence):
 
     PART, REACH = "step", 4.0
 
-    def __init__(self, free: bool, trials: Trials, order: float) -> None:
+    def __init__(self, free: bool, trials: Trials, first: Engine) -> None:
         super().__init__("dt", free, trials)
-        self.order = order
+        self.order, self._suggested = step_order(first), first.method
         # With a drive that is not smooth, a third run shows whether the order holds.
         self._irregular = bool(trials.problem.model.drives and len(trials.problem.edges))
 
@@ -49,17 +49,20 @@ class StepConvergence(Convergence):
         return None
 
     def first_pair(self, method: Method, runs: int) -> Pair:
-        """With a coarser step where there is one, since that costs less."""
+        """The suggested step, with a coarser one where there is one, since that costs less."""
+        if self.value(method) > self.value(self._suggested):
+            finer = self.like(method, self._suggested)
+            return Pair("dt", method, finer, self._ratio(method, finer), runs)
         if usual := suitable_step(self.trials.engine(method)):  # two bad steps may well agree
             return Pair("dt", method, usual.method, self._ratio(method, usual.method), runs)
         for coarse in (_with_step(method, 1.5), _with_step(method, 2)):
             if len(self._grid(coarse)) >= _FEWEST_STEPS and self._ratio(coarse, method) >= CLEARLY:
                 return Pair("dt", coarse, method, self._ratio(coarse, method), runs)
-        if (finer := self.scaled(method, 1.5)) is None:
+        if (shorter := self.scaled(method, 1.5)) is None:
             raise ValueError(
                 f"The step of {method} cannot be judged: a shorter one takes too long."
             )
-        return Pair("dt", method, *finer, runs)
+        return Pair("dt", method, *shorter, runs)
 
     def bias(self, method: Method, pairs: list[Pair]) -> Bias:
         if not pairs:  # engines start from a step that is meant to do

@@ -1,6 +1,7 @@
 """The runs of a search. No trajectory is computed twice with the same settings."""
 
 import hashlib
+import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,6 +19,7 @@ from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
 
 MOST_PAIRS = 20_000  # single runs are kept up to this number, so that memory stays flat
+_PART, _LANES = 0.3, 16  # of the budget, for the runs that start together; a multiple of these
 _STARTING = 2  # steps that take as long as starting a run
 
 
@@ -66,9 +68,10 @@ class Trials:
     def get(self, method: Method, count: int) -> Result:
         """The result of at least `count` runs."""
         while (have := self.runs_of(method)) < count:
-            self._extend(
-                method, range(have, min(count, MOST_PAIRS) if have < MOST_PAIRS else count)
-            )
+            # In parts, so that a timeout loses few runs and the pace is measured in time.
+            fitting = _PART * self.deadline.budget() / self.price(method).each
+            end = min(count, have + _LANES * math.ceil(min(fitting, count) / _LANES or 1))
+            self._extend(method, range(have, min(end, MOST_PAIRS) if have < MOST_PAIRS else end))
         return self.results[method]
 
     def _extend(self, method: Method, numbers: range) -> None:

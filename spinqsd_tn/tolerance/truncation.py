@@ -8,7 +8,9 @@ from spinqsd_tn.methods.base import Knob, Method, Scaled
 from spinqsd_tn.tolerance.convergence import Bias, Convergence, Pair
 from spinqsd_tn.tolerance.trials import Trials
 
-_FASTEST, _SLOWEST = 0.1, 0.8  # the factors by which one refinement is believed to cut the error
+# A refinement is believed to cut the error by no more than this power of the resolution, the median
+# on random models, and to leave no more than this share of it.
+_HIGHEST_ORDER, _SLOWEST = 4, 0.8
 _STEEPENING = 1.3  # errors fall with a higher power of the bond than they did so far
 # On random models, errors were about 0.1 of the range times the weakest Schmidt value, and fell
 # with this power of the bond. That only guides the first refinement: it is never reported.
@@ -30,10 +32,10 @@ class TruncationConvergence(Convergence):
         if not pairs:
             weight = self._weight(method)
             guess = self.widths * _USUAL_SHARE * np.sqrt(weight)
-            exact = self._is_exact(method)
+            exact = self.is_exact(method)
             return Bias(guess * (not exact), guess * (not exact), _USUAL_ORDER, measured=exact)
         pair = pairs[-1]
-        if self._is_exact(pair.fine):
+        if self.is_exact(pair.fine):
             return Bias.of(self.gap(pair), 0)
         gap, shrinks = self.gap(pair), self._shrinks(pairs)
         bias = Bias.of(gap, shrinks, _STEEPENING * max(-math.log(shrinks, pair.factor), 0.5))
@@ -58,7 +60,7 @@ class TruncationConvergence(Convergence):
             )
         if not found and (knob := self._knob(pair.coarse)):
             found.append(pair.factor**-knob.order)
-        return min(max([*found, _FASTEST]), _SLOWEST)
+        return min(max([*found, pair.factor**-_HIGHEST_ORDER]), _SLOWEST)
 
     def _weight(self, method: Method) -> np.ndarray:
         """The largest weight of the last state kept, up to each time."""
@@ -67,7 +69,7 @@ class TruncationConvergence(Convergence):
             return 0 * self.widths[0]
         return np.maximum.accumulate(knob.weight(self.trials.results[method].diagnostics))
 
-    def _is_exact(self, method: Method) -> bool:
+    def is_exact(self, method: Method) -> bool:
         return self._knob(method) is not None and self.scaled(method, 2) is None
 
     def _knob(self, method: Method) -> Knob | None:
