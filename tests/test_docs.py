@@ -41,3 +41,11 @@ def test_the_commands_example_runs(tmp_path, monkeypatch):
     for line in "".join(blocks(page, "sh")).splitlines():
         main(shlex.split(line)[1:])
     assert len(Path("result.csv").read_text().splitlines()) == 42
+
+
+def test_the_equations_that_the_code_cites_are_in_the_theory():
+    numbers = re.findall(r"\\tag\{(\d+)\}", (ROOT / "docs" / "theory.md").read_text())
+    assert numbers == [str(k + 1) for k in range(len(numbers))]
+    code = "".join(path.read_text() for path in (ROOT / "spinqsd_tn").rglob("*.py"))
+    cited = set(re.findall(r"Eqs?\. \((\d+)\)", code))
+    assert cited and cited <= set(numbers)

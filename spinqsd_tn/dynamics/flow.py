@@ -1,5 +1,7 @@
 """The flow of the coherent-state labels, and the readout of a trajectory.
 
+Equations are numbered as in `docs/theory.md`. The flow is Eq. (2):
+
 ṅ_λ = (b_λ + G_λᵀ⟨L⟩) × n_λ,    ψ = ⟨n(t)|Ψ(t)⟩,    ⟨L⟩ = ψ†Lψ / ψ†ψ
 """
 
@@ -63,7 +65,7 @@ class Flow(NamedTuple):
 
     @routine
     def moved(self, spinors: Tensor, mean: Tensor, change: Tensor, dt: float) -> Tensor:
-        """The same, to fourth order, under a signal with this mean and this linear change."""
+        """The same under a signal with this mean and this linear change, by Eq. (17)."""
         halfway = self.advance(spinors, mean - change / 3, dt / 2)
         return self.advance(halfway, mean + change / 3, dt / 2)
 
@@ -72,7 +74,8 @@ class Flow(NamedTuple):
     ) -> Tensor:
         """Each run's term w ψψ†/ψ†ψ of the `"states"`, or (j + 1) w n_λ of the `"bath_spins"`.
 
-        `decay` is ∫⟨κ⟩ dt. ψ may have any scale, whose logarithm over |ψ(0)| is `log_scale` (B,).
+        That is Eq. (3). `decay` is ∫⟨κ⟩ dt. ψ may have any scale, whose logarithm over |ψ(0)| is
+        `log_scale` (B,).
         """
         weight = (2 * (log_scale + norms(psi).log()) if self.linear else -decay).exp()
         if quantity == "states":
@@ -85,9 +88,8 @@ class Flow(NamedTuple):
         """The spinors after a step, and its ∫⟨κ⟩ dt. `signal_at(stage, spinors)` is called for
         stages 0 to 3 in turn.
 
-        This is the commutator-free Lie-group scheme of Celledoni, Marthinsen and Owren (2003).
-        It is exact for a constant signal, and its stages are those of classical Runge-Kutta, so
-        `signal_at` may integrate further equations alongside.
+        This is Eq. (18). It is exact for a constant signal, and its stages are those of classical
+        Runge-Kutta, so `signal_at` may integrate further equations alongside.
         """
         advance, half = self.advance, dt / 2
         first = signal_at(0, spinors)

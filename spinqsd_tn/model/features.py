@@ -2,8 +2,9 @@
 
 The eighth differences of even samples vanish wherever a polynomial follows them. They are taken
 at spacings that halve, and a drive is *rough* at a time and a spacing where they could change a
-phase by more than is allowed. The finest such spacing says how fast the drive is there. A jump or
-a kink is rough at all spacings, but only in the few differences that reach across it.
+phase by more than is allowed, Eq. (21) of the theory. The finest such spacing says how fast the
+drive is there. A jump or a kink is rough at all spacings, but only in the few differences that
+reach across it.
 """
 
 import itertools

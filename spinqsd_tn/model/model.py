@@ -18,6 +18,8 @@ class Pulse(NamedTuple):
 class Model(checks.Frozen):
     """A system in a spin bath: H(t) − (i/2) κ + Σ G_λ[a, b] L_a J_λᵇ + Σ b_λ·J_λ, with ħ = 1.
 
+    That is Eq. (1) of the theory.
+
     Args:
         H: The system's Hamiltonian: a matrix, or `[H0, [H1, f], …]` for H0 + f(t) H1 + …,
             or a `QobjEvo` of such a list. f is a function of t, or a waveform `(times, values)`

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import files
 from spinqsd_tn.results.record import Record
@@ -118,8 +119,7 @@ class Run:
 
     def _resumed(self, stored: files.Contents) -> files.Contents:
         path = self.options.checkpoint
-        if argument := stored.record.difference(self.start.record):
-            raise other_run(path, argument)
+        outdated = check_same(stored.record, self.job, path)
         if extra := stored.tally.numbers - self.numbers:
             raise ValueError(
                 f"The checkpoint {path} holds trajectories {extra}, which ntraj leaves out. "
@@ -128,7 +128,16 @@ class Run:
         # A result that a timeout cut short may have been saved by hand.
         cut = stored.tally.numbers and np.isnan(stored.tally.moments["states"].mean).any()
         steps = (x.inputs["drive_times"].shape for x in (stored.record, self.start.record))
-        stored = stored if len(set(steps)) == 1 else stored._replace(in_flight=None)
+        stored = (
+            stored if len(set(steps)) == 1 and not outdated else stored._replace(in_flight=None)
+        )
+        if outdated and stored.tally.numbers and not cut:
+            warnings.warn(
+                f"The finished runs in {path} are from a version whose steps passed over the "
+                "jumps, kinks or bursts of this drive. Delete it to have them computed anew.",
+                AccuracyWarning,
+                stacklevel=5,
+            )
         return self.start if cut else stored._replace(record=self.start.record)
 
     def _bar(self, count: int) -> Any:
@@ -144,6 +153,19 @@ class Run:
         )
 
 
+def check_same(stored: Record, job: Job, path: Path | None) -> bool:
+    """Refuse a checkpoint of another run. Returns whether it is this one's, but with the steps of
+    a version that did not look for the features of a drive.
+    """
+    if (argument := stored.difference(record_of(job))) is None:
+        return False
+    if "drive_moments" in stored.inputs or stored.difference(
+        record_of(job, stored.inputs["drive_times"])
+    ):
+        raise other_run(path, argument)
+    return True
+
+
 def other_run(path: Path | None, argument: str) -> ValueError:
     return ValueError(
         f"The checkpoint {path} holds another run: it differs in {argument}. "
@@ -151,8 +173,8 @@ def other_run(path: Path | None, argument: str) -> ValueError:
     )
 
 
-def record_of(job: Job) -> Record:
-    inputs = Record.inputs_of(job.problem, job.grid.drive_times())
+def record_of(job: Job, steps: np.ndarray | None = None) -> Record:
+    inputs = Record.inputs_of(job.problem, job.grid.drive_times() if steps is None else steps)
     names = job.problem.observables.names
     settings = job.method, job.seed, job.sampled, job.dtype, job.keep, job.bath_spins
     return Record(inputs, names, *settings, job.problem.model._time_unit)

@@ -11,7 +11,7 @@ from spinqsd_tn.results import files
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run import ledger
 from spinqsd_tn.run.batch import Job
-from spinqsd_tn.run.driver import other_run, record_of
+from spinqsd_tn.run.driver import check_same, other_run, record_of
 from spinqsd_tn.run.options import Options
 
 
@@ -56,8 +56,8 @@ class Checkpoint:
                 files.write(path, files.Contents(record_of(job), job.empty_tally()))
             return
         record, tally, accuracy, in_flight = stored
-        argument = record.difference(record_of(job))
-        if argument or (accuracy is None and (tally.numbers or in_flight)):
-            raise other_run(path, argument or "tol")
-        if accuracy is not None:
+        outdated = check_same(record, job, path)
+        if accuracy is None and (tally.numbers or in_flight):
+            raise other_run(path, "tol")
+        if accuracy is not None and not outdated:
             self.answer = Result(record, tally, replace(accuracy, tol=tol))

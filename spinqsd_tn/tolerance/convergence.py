@@ -44,6 +44,17 @@ class Bias(NamedTuple):
         return cls(coarse, shrinks * coarse, order, float(share))
 
 
+def observed_order(
+    gaps: tuple[Difference, Difference], factors: tuple[float, float], lowest: float, highest: float
+) -> float:
+    """The power of the resolution that fits two refinements in turn, within these limits."""
+    (first, second), (before, after) = (abs(gap.mean).max() for gap in gaps), factors
+    for order in np.arange(highest, lowest, -0.05):
+        if second * (before**order - 1) <= first * (1 - after**-order):
+            return float(order)
+    return lowest
+
+
 class Convergence(ABC):
     """A knob that the user gave is not `free`: finer runs only judge it."""
 

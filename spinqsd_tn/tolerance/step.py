@@ -7,10 +7,10 @@ import numpy as np
 
 from spinqsd_tn.dynamics.steps import rounded
 from spinqsd_tn.methods.base import Engine, Method, Scaled
-from spinqsd_tn.results.pairs import Difference, difference
+from spinqsd_tn.results.pairs import difference
 from spinqsd_tn.run.doubts import suitable_step
 from spinqsd_tn.run.grid import Grid
-from spinqsd_tn.tolerance.convergence import CLEARLY, Bias, Convergence, Pair
+from spinqsd_tn.tolerance.convergence import CLEARLY, Bias, Convergence, Pair, observed_order
 from spinqsd_tn.tolerance.trials import Trials
 
 _BELIEVED = 0.85  # of a method's order, since long steps fall short of it
@@ -73,7 +73,11 @@ class StepConvergence(Convergence):
             return Bias.of(gap, shrinks, self.order)
         runs = (trials.get(pair.fine, pair.runs) for trials in (self.trials, self.trials.halved))
         further = difference(*runs)
-        order = _observed(gap, further, shrinks, self.order) if shrinks else self.order
+        order = self.order
+        if shrinks:
+            order = observed_order(
+                (gap, further), (shrinks ** (-1 / order), 2), _LOWEST_ORDER, order
+            )
         fine = Bias.of(further, 2**-order, order)
         return fine._replace(coarse=fine.coarse + Bias.of(gap, 0).coarse, fine=fine.coarse)
 
@@ -108,17 +112,6 @@ class StepConvergence(Convergence):
 
     def _grid(self, method: Method) -> Grid:
         return self.trials.job(method).grid
-
-
-def _observed(gap: Difference, further: Difference, shrinks: float, highest: float) -> float:
-    """The order, up to `highest`, that fits the changes from a coarse step to a fine one and from
-    that to its half. `shrinks` is the ratio of the first two steps to the power `highest`.
-    """
-    first, second = (abs(x.mean).max() for x in (gap, further))
-    for order in np.arange(highest, _LOWEST_ORDER, -0.1):
-        if second * (shrinks ** (-order / highest) - 1) <= first * (1 - 2**-order):
-            return float(order)
-    return _LOWEST_ORDER
 
 
 def _with_step(method: Method, factor: float) -> Method:

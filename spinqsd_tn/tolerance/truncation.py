@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from spinqsd_tn.methods.base import Knob, Method, Scaled
-from spinqsd_tn.tolerance.convergence import Bias, Convergence, Pair
+from spinqsd_tn.tolerance.convergence import Bias, Convergence, Pair, observed_order
 from spinqsd_tn.tolerance.trials import Trials
 
 # A refinement is believed to cut the error by no more than this power of the resolution, the median
@@ -54,10 +54,8 @@ class TruncationConvergence(Convergence):
         if before > 0:  # errors have fallen about as fast as the weakest Schmidt value
             found.append(math.sqrt(now / before))
         if len(pairs) > 1 and not (found and self.trials.engine(pair.fine).sampled):
-            earlier, last = (abs(self.gap(x).mean).max() for x in pairs[-2:])
-            found.append(
-                min(last / max(earlier, 1e-300), 1) ** math.log(pair.factor, pairs[-2].factor)
-            )
+            gaps, factors = (self.gap(pairs[-2]), self.gap(pair)), (pairs[-2].factor, pair.factor)
+            found.append(pair.factor ** -observed_order(gaps, factors, 0, _HIGHEST_ORDER))
         if not found and (knob := self._knob(pair.coarse)):
             found.append(pair.factor**-knob.order)
         return min(max([*found, pair.factor**-_HIGHEST_ORDER]), _SLOWEST)

@@ -27,6 +27,23 @@ WAITING = {
     "linalg_qr",
 }
 
+MOST_OPERATIONS = {  # in `watched`; about a tenth above the counts
+    "Dephasing()": 190,
+    "Dephasing(readout='nonlinear')": 1950,
+    "DirectMPS(max_bond=4, integrator='tdvp')": 12300,
+    "DirectMPS(max_bond=4, integrator='tebd')": 2700,
+    "DirectMPS(max_bond=16, thermal='purify')": 13700,
+    "DirectMPS(max_bond=4, readout='nonlinear')": 8700,
+    "Exact()": 2150,
+    "Exact(typical=True)": 2150,
+    "Exact(readout='nonlinear')": 5250,
+    "Hierarchy(order=2)": 2700,
+    "Hierarchy(order=3)": 3100,
+    "HierarchyMPS(max_bond=4, integrator='tdvp')": 10200,
+    "HierarchyMPS(max_bond=4, integrator='tebd')": 5700,
+    "MemoryKernel()": 2200,
+}
+
 
 class Watch(TorchDispatchMode):
     def __init__(self):
@@ -72,10 +89,10 @@ def test_steps_mix_no_devices_and_never_wait_for_the_host(method):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
-def test_the_count_of_operations_does_not_grow_with_the_batch(method, monkeypatch):
+def test_the_count_of_operations_is_bounded_whatever_the_batch(method, monkeypatch):
     monkeypatch.setattr(linalg, "uses_lapack", lambda _: False)
     few, many = (watched(method, "cpu", count).counts.total() for count in (3, 60))
-    assert many <= few
+    assert many <= few <= MOST_OPERATIONS[repr(method)]
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)

@@ -84,6 +84,7 @@ UNFINISHED = {
 }
 # Runs 0 to 3 are finished, 4 and 5 are in flight, and 6 is not begun.
 BATCHES = call(sq.HierarchyMPS(4, dt=0.1), WARM, YIELD, ntraj=7, batch_size=2, bath_spins=True)
+KINK = call(sq.DirectMPS(4, dt=0.1), sq.Model([X, [Y, lambda t: abs(t - 0.63)]], [Z, 0, 0], bath()))
 SEARCH = call(sq.DirectMPS(), COLD, ntraj=None, keep_runs=False, tol=1e-4)
 SWEEP = partial(
     sq.sweep,
@@ -153,6 +154,9 @@ def write(folder, scratch):
         with stopping_after(STOP + 20 * (solve is BATCHES)):
             solve(seed=SEED, checkpoint=folder / f"{name}.nc")
         reported[f"{name}, unbroken"] = report(solve(seed=SEED), ["expect"])
+    with stopping_after(STOP):
+        KINK(seed=SEED, checkpoint=folder / "kink.nc")
+    KINK(seed=SEED, checkpoint=folder / "kink_finished.nc")
     with stopping_after() as seen:
         SEARCH(seed=SEED, checkpoint=folder / "search_finished.nc")
     with stopping_after(len(seen) - 2):
@@ -170,7 +174,7 @@ def write(folder, scratch):
         results = (run_study(text, scratch) for text in variants(folder / name))
         reported[name] = [report(result, ["times", "expect", "ntraj"]) for result in results]
 
-    for path in sorted(set(folder.rglob("*.nc")) - {folder / "command.nc"}):
+    for path in sorted(set(folder.rglob("*.nc")) - {folder / "command.nc", *folder.glob("kink*")}):
         reported[path.relative_to(folder).as_posix()] = report(sq.load(path))
     lines = (f'"{k}":{json.dumps(x, separators=(",", ":"))}' for k, x in reported.items())
     (folder / "reported.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -77,11 +77,11 @@ def test_a_truncated_method_resumes_in_its_middle(name, kernels, folder):
     assert assert_ends_as_if_unbroken(name, calls.UNFINISHED[name], folder)[0] == (0, STOP)
 
 
-@pytest.mark.xfail(strict=True, reason="the early times lack it, so it is dropped at all times")
-def test_a_resumed_hierarchy_reports_its_order_weight_at_the_later_times(folder):
-    solve = calls.UNFINISHED["order3"]
-    resumed, unbroken = solve(checkpoint=folder / "order3.nc"), solve(seed=SEED)
-    np.testing.assert_allclose(*(x.diagnostics["order_weight"][-1] for x in (resumed, unbroken)))
+def test_steps_that_passed_over_a_kink_are_taken_anew_or_doubted(folder):
+    resumed = calls.KINK(checkpoint=folder / "kink.nc")
+    assert_reports(report(resumed), report(calls.KINK(seed=SEED)), 1e-12)
+    with pytest.warns(sq.AccuracyWarning, match="passed over"):
+        assert calls.KINK(checkpoint=folder / "kink_finished.nc", ntraj=3).ntraj == 3
 
 
 def test_finished_batches_are_kept_and_the_one_in_flight_goes_on(kernels, folder):

@@ -45,6 +45,19 @@ def test_a_short_timeout_gives_honest_errors_and_trusted_early_times(end, whole,
         assert (true <= np.maximum(result.error[key][reached], 1e-4)).all()
 
 
+@pytest.mark.parametrize("timeout", [0.5, 1, 2, 4, 8])
+def test_time_for_a_coarse_run_gives_all_times_an_honest_error_and_is_used(timeout, ticking):
+    """A coarse run is 46 steps of 10 ms. `tol` is out of reach."""
+    problem = HOT, [1, 0], np.linspace(0, 8, 81), PAULI
+    with pytest.warns(sq.AccuracyWarning, match="timeout"):
+        result = sq.solve(*problem, method=sq.DirectMPS(), tol=1e-9, timeout=timeout, seed=1)
+    assert 0.8 * timeout < ticking[0] < timeout + 0.03
+    exact = sq.solve(*problem, method=sq.Exact()).expect
+    for key in PAULI:
+        assert abs(result.expect[key] - exact[key]).max() <= result.error[key].max()
+    assert timeout < 2 or result.error["z"].max() < 1
+
+
 @given(
     st.floats(0.005, 1.5),
     st.sampled_from([None, sq.DirectMPS(), sq.Exact(typical=True), sq.HierarchyMPS()]),

@@ -8,14 +8,15 @@ import spinqsd_tn as sq
 from spinqsd_tn.run import ledger
 from spinqsd_tn.run.batch import Batch
 from tests.cases import PAULI, case, error, golden, ohmic, revival, small
-from tests.reference import random_model
+from tests.reference import random_model, trace
 
 X, Z = sq.sigmax(), sq.sigmaz()
 
 
 def assert_honest(result, exact, tol):
+    """The references are good to a twentieth of tol."""
+    assert error(result, exact) - tol / 20 <= max(map(np.max, result.error.values())) <= tol
     assert error(result, exact) <= tol
-    assert max(map(np.max, result.error.values())) <= tol
     assert result.trusted_until == result.times[-1]
     assert np.allclose(sum(part["z"] for part in result.error_budget.values()), result.error["z"])
 
@@ -34,10 +35,13 @@ def assert_honest(result, exact, tol):
     ids=repr,
 )
 def test_the_true_error_is_within_tol(method, tol, pure):
-    model = random_model(2, d=2, j=[1] + [0.5] * (9 if pure else 4), g=0.3, channels=1, pure=pure)
+    model = random_model(2, d=2, j=[1] + [0.5] * (7 if pure else 4), g=0.3, channels=1, pure=pure)
     problem = model, [1, 0], np.linspace(0, 3, 4), PAULI
     result = sq.solve(*problem, method=method, tol=tol, seed=1)
-    assert_honest(result, sq.solve(*problem, method=sq.Exact()).expect, tol)
+    states = trace(model, np.diag([1, 0]), problem[2]).states
+    assert_honest(
+        result, {k: np.einsum("ij,tji->t", x, states).real for k, x in PAULI.items()}, tol
+    )
     with warnings.catch_warnings(action="ignore"):  # fixed settings are held to 0.01, not to tol
         again = sq.solve(*problem, method=result.method, ntraj=result.ntraj, seed=result.seed)
     assert np.allclose(again.states, result.states, atol=1e-6)

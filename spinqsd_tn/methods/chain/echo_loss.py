@@ -1,7 +1,7 @@
 """How far the gauge may suppress a decohered branch that will come back.
 
 A level weight s multiplies the weight of a branch whose overlap with the trajectory's own is
-exp(−D) by about exp(−η D), with η = (1 − s²)/(1 + s²). That is where the gauge saves bond
+exp(−D) by about exp(−η D), Eq. (9) of the theory. That is where the gauge saves bond
 dimension. But an echo or a revival brings such a branch back, and no diagnostic in the gauge
 sees that it was lost. So the depth D of whatever may return is estimated before the run.
 

@@ -49,8 +49,8 @@ class ChainEngine(Engine):
         traced = self.integrator == "tdvp" and self.readout == "trace"
         self.step_order = 4 if traced and not problem.model.drives else 2
         self.dt = given.dt or default_step(problem, problem.scales.total, self.phase(tol))
-        if tol is not None:  # up to bond 8, a lone state costs little but the calls
-            bond = min(8 if self.shares_state else 4, self.complete_bond)
+        if tol is not None:  # up to here, a lone state costs little but the calls
+            bond = min(7 if self.shares_state else 4, self.complete_bond)
         self.max_bond = given.max_bond or bond
 
     def phase(self, tol: float | None) -> float:

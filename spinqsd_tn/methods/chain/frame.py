@@ -1,8 +1,8 @@
 """The moving frame and the gauge in which the chain is held: Φ = ⊗ diag(sᵏ) R†(t) Ψ.
 
-For `HierarchyMPS`, R takes "up" to the label n(t). The components of Φ are then the paper's
-derivatives ψᵏ, taken in the Bargmann chart that is centred on the label. The paper's own chart
-truncates no better, and is ill-conditioned at the large |z| that every run meets.
+That is Eq. (8) of the theory. For `HierarchyMPS`, R takes "up" to the label n(t). The components of
+Φ are then the paper's derivatives ψᵏ, taken in the Bargmann chart that is centred on the label. The
+paper's own chart truncates no better, and is ill-conditioned at the large |z| that every run meets.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Turning(NamedTuple):
 
     @classmethod
     def of(cls, sites: Sites, dt: float) -> "Turning":
-        """The part of G across the field is enlarged by about (ω dt)²/24.
+        """The part of G across the field is enlarged by about (ω dt)²/24, Eq. (12).
 
         A coupling held at its midpoint value acts too weakly by that much, both on resonance
         and in second-order shifts. With this, the error of order dt² no longer accumulates.

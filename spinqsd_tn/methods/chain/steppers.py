@@ -90,7 +90,7 @@ class _Overlap(NamedTuple):
 class Trajectories(Stepper[_Flight]):
     """ψ = ⟨n(t)|Ψ⟩, read once a step at predicted labels, which are then corrected.
 
-    With `shared`, one chain serves all runs.
+    These are Eqs. (19) and (20) of the theory. With `shared`, one chain serves all runs.
     """
 
     def __init__(

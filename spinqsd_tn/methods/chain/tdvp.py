@@ -73,9 +73,10 @@ class _Coupling(NamedTuple):
 class Tdvp(Sweeps):
     """In the frame, the fields are gone: H = H_S + V, with V = Σ_a (L_a − ℓ_a) ⊗ Σ_λ G'_λ[a]·J_λ.
 
-    V is held at its midpoint value. To fourth order in dt, that evolves not Ψ but
-    exp(i V̇ dt²/12) Ψ. With `leads`, this factor is put on at the start and taken off at each
-    reading and each pulse, which makes the trace fourth order.
+    That is Eq. (10) of the theory. A step holds V at its midpoint value, with the gain of
+    `Turning`. To fourth order in dt, it then evolves not Ψ but exp(i V̇ dt²/12) Ψ, Eq. (14). With
+    `leads`, this factor is put on at the start and taken off at each reading and each pulse, which
+    makes the trace fourth order.
     """
 
     def __init__(self, setup: Setup, leads: bool) -> None:
@@ -138,13 +139,13 @@ class Tdvp(Sweeps):
         return chain.mps._replace(centre=self.runner.call(_without_lead, chain.mps, lead))
 
     def _kicked(self, chain: Chain, tensors: Tensor) -> State:
-        """After exp(−i V) for a small G."""
+        """After exp(−i V) for a small G, Eq. (15)."""
         kick = _Coupling(self._interaction, tensors, chain.rotation)
         mps = chain.mps if chain.steps else self._steps.opened(chain.mps, kick)
         return self.runner.call(stepped, mps, kick, (self._zero,) * 2, 1.0, Series(4, 1), 0)[0]
 
     def _build_lead(self, dt: float) -> Tensor:
-        """Ġ dt²/12, held down for spins so fast that the expansion in ω dt fails."""
+        """Ġ dt²/12 of Eq. (14), held down for spins so fast that the expansion in ω dt fails."""
         field = self.sites.field[:, None]
         phase = np.linalg.norm(field, axis=2, keepdims=True) * dt
         size = dt**2 / 12 / np.maximum(phase / np.pi, 1) ** 2
@@ -161,7 +162,7 @@ class Tdvp(Sweeps):
 
 
 def _without_lead(mps: State, lead: _Coupling) -> Tensor:
-    """The centre after exp(−i V), to first order."""
+    """The centre after exp(−i V) to first order, Eq. (16)."""
     centre = mps.centre - 1j * tdvp.coupled_centre(mps, lead.system(), lead.sites())
     return centre / norms(centre)[:, None, None, None]
 

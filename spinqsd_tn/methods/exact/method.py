@@ -122,7 +122,7 @@ class _Engine(Engine):
     def spread(self) -> float | None:
         if not self.typical:
             return None
-        # With random phases, Var⟨A⟩ = Σ p_m p_n |A_mn|² over m ≠ n, which is at most ‖A‖² Σ p².
+        # With random phases, Var⟨A⟩ is at most ‖A‖² Σ p², Eq. (22) of the theory.
         members = sectors(self.bath).members
         return math.sqrt(sum(x.weight**2 * x.purity(self.bath) for x in members)) / 2
 

@@ -1,8 +1,8 @@
-"""The paper's hierarchy equation, for any set of auxiliary states ψᵏ.
+"""The paper's hierarchy equation, Eq. (4) of the theory, for any set of auxiliary states ψᵏ.
 
     ∂ψᵏ = −i H ψᵏ − i ΔL_a Σ_λ [(j − k) u_λa ψᵏ + d_λa ψᵏ⁺ᵉ + k (j − (k − 1)/2) r_λa ψᵏ⁻ᵉ]
 
-with (u, d, r) = G_λ S_λ(t) times three vectors that depend on the Bargmann label alone.
+with (u, d, r) = G_λ S_λ(t) times three vectors that depend on the Bargmann label alone, Eq. (5).
 """
 
 from typing import NamedTuple, Protocol
@@ -134,7 +134,7 @@ def _stepped(
 
 
 def _combined(start: Tensor, a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
-    """Three times the result of Runge-Kutta."""
+    """Three times the result of Runge-Kutta, Eq. (7)."""
     return torch.add(a, b - start, alpha=2).add_(c).add_(d)
 
 

@@ -62,7 +62,7 @@ def _offsets(first: np.ndarray, spins: int) -> np.ndarray:
 
 
 def order_weights(j: np.ndarray, order: int) -> np.ndarray:
-    """`Bracket.orders`. A derivative of order k is k! √C(2j, k) times the amplitude of level k."""
+    """`Bracket.orders`, by Eq. (6) of the theory."""
     blocks: dict[int, np.ndarray] = {0: np.ones(1)}
     for block, spin, lower, k, _ in _slots(j, order):
         if block.start not in blocks:

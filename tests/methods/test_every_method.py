@@ -1,0 +1,118 @@
+"""What holds for every method of the registry: terms, checkpoints and forks."""
+
+import copy
+import inspect
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+
+import spinqsd_tn as sq
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.methods.base import REGISTRY
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.record import Record
+from tests import reference
+from tests.cases import METHODS
+
+pytestmark = pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
+X, Y, Z = sq.sigmax(), sq.sigmay(), sq.sigmaz()
+GAUSSIAN = [REGISTRY["GaussianDephasing"](), REGISTRY["GaussianMPS"]()]
+STATE, TIMES = np.array([[0.64, -0.48j], [0.48j, 0.36]]), np.array([0, 0.5, 1])
+WEAK = 0.03  # so that every truncation, and the Gaussian bath, is good to 1e-3
+
+
+def model_with(term, dephasing):
+    """Each term changes ρ by more than 0.02. The bath's own terms act through its mean field."""
+    H, other = (Z, Z) if dephasing else (Z + 0.5 * X, Y)
+    coupling, field = np.full((2, 1, 3), WEAK), np.array([[0.0, 0, 0], [0, 0, 0]])
+    bath, keywords = {"j": [0.5, 1], "polarization": [0, 0, 1]}, {}
+    match term:
+        case "H":
+            H = 1.5 * H
+        case "drives":
+            H = [H, [other, lambda t: np.cos(2 * t)]]
+        case "L":
+            coupling = -coupling
+        case "bath":
+            field[:, 0] = 6
+        case "pulses":
+            keywords = {"pulses": [(0.3, X)]}
+        case "breakpoints":  # a burst that is too short to be found without them
+            edges = 0.3 + 1e-7 * np.array([1, 2])
+            H = [H, [other, lambda t: 4e6 * (edges[0] < t < edges[1])]]
+            keywords = {"breakpoints": edges}
+        case "loss":
+            keywords = {"loss": np.diag([0.5, 0.1])}
+    return sq.Model(H, [Z], sq.SpinBath.from_tensors(coupling, field, **bath), **keywords)
+
+
+@cache
+def dense(term, dephasing, readout):
+    model = model_with(term, dephasing)
+    if readout == "trace":
+        return reference.trace(model, STATE, TIMES).states
+    labels = model.bath.labels(1, np.arange(2))
+    return reference.trajectories(model, STATE, TIMES, labels, readout).states.mean(0)
+
+
+def only_dephases(method):
+    return "Dephasing" in type(method).__name__
+
+
+TERMS = [*inspect.signature(sq.Model).parameters, "drives"]
+
+
+@pytest.mark.parametrize("term", TERMS)
+@pytest.mark.parametrize("method", [*METHODS, sq.DirectMPS(interpolate=True), *GAUSSIAN], ids=repr)
+def test_each_term_changes_the_answer_correctly_or_is_refused_by_name(method, term):
+    dephasing, readout = only_dephases(method), method.readout or method.READOUTS[0]
+    problem = model_with(term, dephasing), STATE, TIMES
+    call = {"method": method.fill(dt=0.05), "ntraj": 2, "seed": 1}
+    if term in Problem.parse(*problem).terms and term not in method.terms():
+        with pytest.raises(ValueError, match=f"does not support a model with {term}"):
+            sq.solve(*problem, **call)
+        return
+    expected = dense(term, dephasing, readout)
+    change = abs(expected - dense(None, dephasing, readout)).max()
+    assert change > 0.02
+    assert abs(sq.solve(*problem, **call).states - expected).max() < 2e-3
+
+
+@pytest.mark.parametrize("term", TERMS)
+def test_each_term_tells_two_problems_apart(term):
+    first, second = (Problem.parse(model_with(x, False), STATE, TIMES) for x in (term, None))
+    assert Record.digest([first]) != Record.digest([second])
+
+
+@pytest.mark.parametrize("owner", ["model", "bath"])
+@pytest.mark.parametrize("method", [None, *METHODS], ids=repr)
+def test_a_term_that_no_method_knows_is_refused_by_all(method, owner):
+    model = copy.deepcopy(model_with(None, True))
+    (model if owner == "model" else model.bath)._freeze(novelty=np.eye(2))
+    with pytest.raises(ValueError, match=r"does not support a model with novelty\. None does"):
+        sq.solve(model, STATE, TIMES, method=method, ntraj=2)
+
+
+@pytest.mark.parametrize("method", [*METHODS, *GAUSSIAN], ids=repr)
+def test_a_restored_or_forked_batch_goes_on_as_the_first(method, kernels):
+    """The steps are uneven, and truncated, so that all that is carried along matters."""
+    model = reference.random_model(1, j=[1] + 6 * [0.5], d=2, g=0.15, loss=True)
+    if only_dephases(method):
+        model = sq.Model([Z, [Z, np.cos]], [Z, 0], model.bath)
+    engine = method.resolve(Problem.parse(model, [1, 1j], [0, 1]))
+    labels = model.bath.labels(1, np.arange(3)) if engine.sampled else None
+    backend = Backend(torch.device("cpu"), torch.cdouble, engine.compiles and kernels == "compiled")
+    first, restored = engine.start(labels, backend), engine.start(labels, backend)
+    for t in (0, 0.1, 0.2):
+        first.step(t, 0.1)
+    restored.restore({name: x.copy() for name, x in first.save().items()})
+    steppers, readings = (first, first.fork(), restored), []
+    for stepper in steppers:
+        stepper.step(0.3, 0.15)
+        stepper.apply(X)
+        stepper.step(0.45, 0.1)
+        readings.append([stepper.read(name) for name in ("states", *engine.quantities)])
+    for other in readings[1:]:
+        torch.testing.assert_close(other, readings[0], rtol=0, atol=1e-9, equal_nan=True)
