@@ -16,14 +16,21 @@ settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=
 settings.load_profile("seeded")
 
 
+class Clock(list):
+    """Its one entry is the time."""
+
+    def step(self, batch):
+        return 0.01
+
+
 @pytest.fixture
 def ticking(monkeypatch):
     """Each step takes 10 ms, and nothing else takes any time."""
-    now, run = [0.0], Batch.run
+    now, run = Clock([0.0]), Batch.run
 
     def timed(self, should_stop):
         def tick(batch):
-            now[0] += 0.01
+            now[0] += now.step(batch)
             return should_stop(batch)
 
         run(self, tick)

@@ -1,5 +1,7 @@
 """The moves of one method. The first is a coarse answer at all times; `Forecast` has the rest."""
 
+from functools import partial
+
 import numpy as np
 
 from spinqsd_tn.methods.base import Method
@@ -12,6 +14,7 @@ from spinqsd_tn.tolerance.trials import Trials
 from spinqsd_tn.tolerance.truncation import TruncationConvergence
 
 _FOR_THE_FIRST_RUN = 0.1  # of the budget, so that enough is left to judge it
+_LOOSE = 0.01  # of the range: the tol for which a first run is set up if time is short
 _DEAR_RUN = 30  # a cost that a `stderr` alone is not worth
 _JUDGING = 5  # the cost of the runs that judge a step and a truncation, over that of the first
 
@@ -22,7 +25,9 @@ class Controller:
     def __init__(self, trials: Trials, given: Method, tol: float, ntraj: int | None) -> None:
         self.trials, self.tol, self.ranges = trials, tol, Ranges.of(trials.problem)
         widths = self.ranges.widths
-        self.first = engine = given.resolve(trials.problem, tol / max(widths.max(), 1e-300))
+        share = tol / max(widths.max(), 1e-300)
+        self.first = engine = given.resolve(trials.problem, share)
+        self._loose = partial(given.resolve, trials.problem, max(share, _LOOSE))
         trials.price(engine.method)  # refuses too many steps now
         self.ntraj = ntraj if engine.sampled else 1
         self.knobs: list[Convergence] = []
@@ -63,6 +68,8 @@ class Controller:
         runs = min(FIRST_RUNS, self.ntraj or FIRST_RUNS)
         if self.first.spread() is not None:  # one run has an error bar, and a second a `stderr`
             runs = min(runs, 1 if self.trials.price(method).each > _DEAR_RUN else 2)
+        if self.trials.cost({method: runs}) > _FOR_THE_FIRST_RUN * budget:
+            method = self._loose().method
         if len(free) > 1 and free[0].PART == "step":  # the truncation is explored at a long step
             method = free[0].first_pair(method, runs).coarse
         while self.trials.cost({method: runs}) > _FOR_THE_FIRST_RUN * budget:

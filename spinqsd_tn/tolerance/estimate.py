@@ -56,6 +56,10 @@ class ErrorEstimate:
         self.biases = {knob: knob.bias(plan.method, plan.pairs_of(knob)) for knob in knobs}
         self.round_off = round_off(trials.job(plan.method)) * ranges.widths
 
+    @property
+    def complete(self) -> bool:
+        return all(bias.measured for bias in self.biases.values())
+
     def judged_values(self, knob: Convergence) -> list[Method]:
         """Methods with the values of a knob that may serve. A pair judges both of its own."""
         pairs = self.plan.pairs_of(knob)
@@ -104,4 +108,5 @@ class ErrorEstimate:
         for knob in self.knobs:
             error = self.bias(knob, method) if self.biases[knob].measured else widths
             parts[knob.PART] = parts[knob.PART] + self.reported(knob, error)
-        return Accuracy(self.tol, np.minimum(list(parts.values()), widths))
+        budget = np.minimum(list(parts.values()), widths)  # and so is their sum
+        return Accuracy(self.tol, budget * widths / np.maximum(budget.sum(0), widths).clip(1e-300))

@@ -97,11 +97,14 @@ class Search:
     def _next(self) -> Choice | None:
         """The move towards the lowest error, and among those that reach tol, the cheapest way."""
         timed = any(x.budget < math.inf for x in self.controllers)
+        # Against a timeout, one answer gets its error bar before another method is tried.
+        judged = not timed or any(x.estimate and x.estimate.complete for x in self.controllers)
         for ratio in _COST_RATIOS if timed else (1,):
             hopeful = (x for x in self.controllers if ratio <= 1 or not x.trials.deadline.overrun)
             moves = ((x, x.next_move(budget := ratio * x.budget), budget) for x in hopeful)
             if choices := [(x, move) for x, move, budget in moves if move and move.cost <= budget]:
-                return min(choices, key=_promise)
+                begun = [(x, move) for x, move in choices if x.estimate and not judged]
+                return min(begun or choices, key=_promise)
         if timed and any(x.next_move(math.inf) for x in self.controllers):
             self.reason = OUT_OF_TIME
         return None

@@ -14,8 +14,11 @@ from spinqsd_tn.tolerance.convergence import CLEARLY, Bias, Convergence, Pair, o
 from spinqsd_tn.tolerance.trials import Trials
 
 _BELIEVED = 0.85  # of a method's order, since long steps fall short of it
+# That leaves the coarse step of a pair no margin, and its error changes a little with the bond.
+_COARSE_MARGIN = 1.25
 _LOWEST_ORDER = 0.7  # a step across a jump has order 1
 _FEWEST_STEPS = 8  # in a coarser run
+_FURTHEST = 2.5  # the largest ratio of the steps of a first pair
 _SLIVER = 1e-3  # of the longest step: one so short has no error to speak of
 
 
@@ -49,13 +52,15 @@ class StepConvergence(Convergence):
         return None
 
     def first_pair(self, method: Method, runs: int) -> Pair:
-        """The suggested step, with a coarser one where there is one, since that costs less."""
-        if self.value(method) > self.value(self._suggested):
-            finer = self.like(method, self._suggested)
-            return Pair("dt", method, finer, self._ratio(method, finer), runs)
+        """A step that is longer than the suggested one is judged by a shorter. Any other is by a
+        longer one where there is one, since that costs less.
+        """
+        finer = self.like(method, self._suggested)
+        if CLEARLY <= (ratio := self._ratio(method, finer)) <= _FURTHEST:
+            return Pair("dt", method, finer, ratio, runs)
         if usual := suitable_step(self.trials.engine(method)):  # two bad steps may well agree
             return Pair("dt", method, usual.method, self._ratio(method, usual.method), runs)
-        for coarse in (_with_step(method, 1.5), _with_step(method, 2)):
+        for coarse in (_with_step(method, x) for x in (1.5, 2) if ratio < CLEARLY):
             if len(self._grid(coarse)) >= _FEWEST_STEPS and self._ratio(coarse, method) >= CLEARLY:
                 return Pair("dt", coarse, method, self._ratio(coarse, method), runs)
         if (shorter := self.scaled(method, 1.5)) is None:
@@ -70,7 +75,8 @@ class StepConvergence(Convergence):
         pair = pairs[-1]
         gap, shrinks = self.gap(pair), self._shrinks_everywhere(pair)
         if shrinks and not self._irregular:
-            return Bias.of(gap, shrinks, self.order)
+            bias = Bias.of(gap, shrinks, self.order)
+            return bias._replace(coarse=_COARSE_MARGIN * bias.coarse)
         runs = (trials.get(pair.fine, pair.runs) for trials in (self.trials, self.trials.halved))
         further = difference(*runs)
         order = self.order

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import spinqsd_tn as sq
 from spinqsd_tn.run import ledger
+from spinqsd_tn.tolerance.trials import price
 from tests.cases import PAULI, golden
 
 X = sq.sigmax()
@@ -45,17 +46,20 @@ def test_a_short_timeout_gives_honest_errors_and_trusted_early_times(end, whole,
         assert (true <= np.maximum(result.error[key][reached], 1e-4)).all()
 
 
-@pytest.mark.parametrize("timeout", [0.5, 1, 2, 4, 8])
-def test_time_for_a_coarse_run_gives_all_times_an_honest_error_and_is_used(timeout, ticking):
-    """A coarse run is 46 steps of 10 ms. `tol` is out of reach."""
-    problem = HOT, [1, 0], np.linspace(0, 8, 81), PAULI
+@pytest.mark.parametrize("pace", [0.7, 5])
+@pytest.mark.parametrize("cost", [0.4, 1, 4])
+def test_time_for_a_coarse_run_gives_all_times_an_honest_error_and_is_used(cost, pace, ticking):
+    """On a machine that is faster or slower than assumed. The coarsest run costs 0.31."""
+    ticking.step = lambda x: pace * price(x.job).of(len(x.numbers)) / len(x.job.grid)
+    model = sq.Model(X, [sq.sigmaz(), 0, 0], sq.SpinBath([0.4] * 16, 1, beta=0))
+    problem, timeout = (model, [1, 0], np.linspace(0, 8, 81), PAULI), cost * pace
     with pytest.warns(sq.AccuracyWarning, match="timeout"):
         result = sq.solve(*problem, method=sq.DirectMPS(), tol=1e-9, timeout=timeout, seed=1)
-    assert 0.8 * timeout < ticking[0] < timeout + 0.03
+    assert 0.75 * timeout < ticking[0] < 1.05 * timeout
     exact = sq.solve(*problem, method=sq.Exact()).expect
     for key in PAULI:
         assert abs(result.expect[key] - exact[key]).max() <= result.error[key].max()
-    assert timeout < 2 or result.error["z"].max() < 1
+    assert cost < 2 or result.error["z"].max() < 1
 
 
 @given(
