@@ -171,6 +171,15 @@ def stopping(found):
 
 
 @check
+def drives(found):
+    """Pure dephasing, in which the drive only adds the phase 2 ∫ 0.6 cos t dt."""
+    model = sq.Model(sq.sigmaz() / 2, [sq.sigmaz(), 0, 0], golden(3).bath)
+    undriven = sq.solve(model, [1, 1], [0, 10], method=sq.Exact()).states[-1, 1, 0]
+    expected = (2 * undriven * np.exp(1.2j * np.sin(10))).real
+    assert [row["value"] for row in found.values()] == approx(3 * [expected], abs=1e-6)
+
+
+@check
 def kernels(found):
     ((*_, difference),) = found["speed"].values()
     assert difference < 1e-12  # between the means by the kernels and by PyTorch

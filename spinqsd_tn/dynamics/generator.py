@@ -1,6 +1,7 @@
 """The system's own generator H(t) − (i/2) κ, evaluated on the host."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -9,13 +10,12 @@ from spinqsd_tn.model.model import Model
 # The fourth-order commutator-free Magnus scheme (Blanes and Moan, 2006).
 _NODES = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
 _EARLY, _LATE = 0.25 + math.sqrt(3) / 6, 0.25 - math.sqrt(3) / 6
+_MIXING = 2 * np.array([[_EARLY, _LATE], [_LATE, _EARLY]])
 
 
 def generator(model: Model, t: float) -> np.ndarray:
     """H(t) − (i/2) κ, less the mean of H's eigenvalues, which gives only a global phase."""
-    H = model.hamiltonian(t).copy()
-    H.flat[:: len(H) + 1] -= H.trace().real / len(H)
-    return H if model.loss is None else H - 0.5j * model.loss
+    return _with_loss(model, model.hamiltonian(t).copy())
 
 
 def half_step_generators(model: Model, t: float, dt: float) -> tuple[np.ndarray, np.ndarray]:
@@ -27,13 +27,23 @@ def half_step_generators(model: Model, t: float, dt: float) -> tuple[np.ndarray,
     return 2 * (_EARLY * first + _LATE * second), 2 * (_LATE * first + _EARLY * second)
 
 
-def propagator(model: Model, t: float, dt: float) -> np.ndarray:
-    """The system's own evolution from t to t + dt: exact for constant H, else to fourth order."""
+def propagator(model: Model, t: float, dt: float, steps: int = 1) -> np.ndarray:
+    """The system's own evolution in steps of dt from t: exact for constant H, else fourth order."""
     if not model.drives:
-        return _evolution(generator(model, t), dt, model.loss is None)
-    halves = np.array(half_step_generators(model, t, dt))
-    first, second = _evolution(halves, dt / 2, model.loss is None)
-    return second @ first
+        return _evolution(generator(model, t), steps * dt, model.loss is None)
+    # As `half_step_generators`, for all the steps at once: the weights (2 × steps, drives).
+    values = model.coefficients((t + dt * np.add.outer(np.arange(steps), _NODES)).ravel())
+    weights = (_MIXING @ values.reshape(steps, 2, -1)).reshape(2 * steps, -1)
+    H = model.static + np.tensordot(weights, [drive.operator for drive in model.drives], 1)
+    factors = _evolution(_with_loss(model, H), dt / 2, model.loss is None)
+    return reduce(np.matmul, factors[::-1])
+
+
+def _with_loss(model: Model, H: np.ndarray) -> np.ndarray:
+    """Changes H (..., d, d)."""
+    diagonal = np.einsum("...ii->...i", H)
+    diagonal -= diagonal.real.sum(-1, keepdims=True) / H.shape[-1]
+    return H if model.loss is None else H - 0.5j * model.loss
 
 
 def _evolution(H: np.ndarray, dt: float, hermitian: bool) -> np.ndarray:

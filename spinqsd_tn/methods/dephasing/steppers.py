@@ -18,6 +18,8 @@ from spinqsd_tn.spin.labels import Labels, spinor_of
 from spinqsd_tn.spin.rotations import direction, rotate, turn, unit
 from spinqsd_tn.spin.thermal import moments
 
+_LONGEST_LAG = 2**10  # steps, times the entries of H
+
 
 class Branches(NamedTuple):
     """Ψ = Σ_s amplitudes[s] ⊗ |kets[s]⟩ over the S spaces."""
@@ -39,8 +41,8 @@ class Branching:
         kets = self.backend.complex(initial)[:, None].repeat(1, len(self.spaces.values), 1, 1)
         return Branches(self.backend.complex(self.spaces.parts(self.problem.state)), kets, False)
 
-    def system_advanced(self, branches: Branches, t: float, dt: float) -> Branches:
-        own = self.backend.complex(propagator(self.problem.model, t, dt))
+    def system_advanced(self, branches: Branches, t: float, dt: float, steps: int = 1) -> Branches:
+        own = self.backend.complex(propagator(self.problem.model, t, dt, steps))
         return Branches(own @ branches.amplitudes, branches.kets, True)
 
     def bath_advanced(self, branches: Branches, dt: float) -> Branches:
@@ -61,11 +63,12 @@ class Branching:
 
 
 class _Lagging(NamedTuple):
-    """The kets catch up when they are needed: under a drive, the system takes many more steps."""
+    """Even steps are noted, and taken together when they are needed: that is far fewer calls."""
 
     branches: Branches
     lag_steps: int = 0
     lag_dt: float = 0.0
+    lag_start: float = 0.0
 
 
 class Trace(Stepper[_Lagging]):
@@ -78,10 +81,11 @@ class Trace(Stepper[_Lagging]):
         super().__init__(_Lagging(self.branching.start(spinor_of(self.bath.axis)[None])), backend)
 
     def step(self, t: float, dt: float) -> None:
-        if dt != self.state.lag_dt:
-            self._catch_up()
-        branches = self.branching.system_advanced(self.state.branches, t, dt)
-        self.state = _Lagging(branches, self.state.lag_steps + 1, dt)
+        branches, steps, last_dt, start = self.state
+        if dt == last_dt and steps * self.branching.problem.model.static.size < _LONGEST_LAG:
+            self.state = _Lagging(branches, steps + 1, dt, start)
+        else:
+            self.state = _Lagging(self._catch_up(), 1, dt, t)
 
     def apply(self, unitary: np.ndarray) -> None:
         self.state = _Lagging(self.branching.pulsed(self._catch_up(), unitary))
@@ -100,8 +104,9 @@ class Trace(Stepper[_Lagging]):
         return rho[None]
 
     def _catch_up(self) -> Branches:
-        branches, steps, dt = self.state
+        branches, steps, dt, start = self.state
         if steps:
+            branches = self.branching.system_advanced(branches, start, dt, steps)
             self.state = _Lagging(self.branching.bath_advanced(branches, steps * dt))
         return self.state.branches
 
