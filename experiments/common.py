@@ -104,12 +104,24 @@ def save(out: Path, numbers: dict[str, Any], figure: Any = None) -> None:
 
 def flavin_tryptophan() -> tuple[sq.Model, np.ndarray, dict[str, np.ndarray]]:
     """The radical pair of the case of that name, its singlet, and e_ops. Time is in ns."""
-    data, gamma, spin = case("flavin_tryptophan"), 0.176085963, sq.jmat(0.5)
+    data, between = case("flavin_tryptophan"), np.array([1, 1, -2]) * 0.76 / 3 - 2 * 0.224
+    return _pair(data["flavin"], data["tryptophan"], 0.05, between)
+
+
+def toy60() -> tuple[sq.Model, np.ndarray, dict[str, np.ndarray]]:
+    """The same for 30 protons at 0.1 mT and 30 at 0.3 mT, with B = 5 mT and J = 2.5 mT."""
+    return _pair(30 * [(0.5, 0.1)], 30 * [(0.5, 0.3)], 5, np.full(3, -2 * 2.5))
+
+
+def _pair(
+    one: Any, other: Any, field: float, between: np.ndarray
+) -> tuple[sq.Model, np.ndarray, dict[str, np.ndarray]]:
+    """Each radical's nuclei are (j, a). The field, a and the electrons' coupling are in mT."""
+    gamma, spin = 0.176085963, sq.jmat(0.5)
     first, second = np.kron(spin, np.eye(2)), np.kron(np.eye(2), spin)
-    between = np.array([1, 1, -2]) * 0.76 / 3 - 2 * 0.224
-    H = gamma * (0.05 * (first[2] + second[2]) + np.tensordot(between, first @ second, 1))
-    j, a = np.concatenate([data["flavin"], data["tryptophan"]]).T
-    rows = [np.eye(6, 3)] * len(data["flavin"]) + [np.eye(6, 3, -3)] * len(data["tryptophan"])
+    H = gamma * (field * (first[2] + second[2]) + np.tensordot(between, first @ second, 1))
+    j, a = np.concatenate([one, other]).T
+    rows = [np.eye(6, 3)] * len(one) + [np.eye(6, 3, -3)] * len(other)
     bath = sq.SpinBath.from_tensors(gamma * a[:, None, None] * rows, [0, 0, 0], j, beta=0)
     singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
     return sq.Model(H, [*first, *second], bath), singlet, {"singlet": np.outer(singlet, singlet)}

@@ -180,6 +180,13 @@ def drives(found):
 
 
 @check
+def timeouts(found):
+    """With no timeout, over the first interval. The toy model's values are read from a figure."""
+    assert [row["error"] for row in found.values()] == approx([0, 0, 0], abs=5e-3)
+    assert all(row["worst true over estimated"] < 1 for row in found.values())
+
+
+@check
 def kernels(found):
     ((*_, difference),) = found["speed"].values()
     assert difference < 1e-12  # between the means by the kernels and by PyTorch

@@ -1,12 +1,15 @@
 """The moves of one method. The first is a coarse answer at all times; `Forecast` has the rest."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from spinqsd_tn.methods.base import Method
+from spinqsd_tn.results.result import Result
 from spinqsd_tn.tolerance.convergence import Convergence
-from spinqsd_tn.tolerance.estimate import ErrorEstimate, Plan
+from spinqsd_tn.tolerance.early_times import unknown
+from spinqsd_tn.tolerance.estimate import ErrorEstimate, Plan, accuracy_of
 from spinqsd_tn.tolerance.forecast import FEWEST_RUNS, Forecast, Move
 from spinqsd_tn.tolerance.sampling import FIRST_RUNS, Noise, Ranges
 from spinqsd_tn.tolerance.step import StepConvergence, step_order
@@ -44,6 +47,19 @@ class Controller:
 
     def advance(self, plan: Plan) -> None:
         self.estimate = ErrorEstimate(plan, self.knobs, self.trials, self.ranges, self.tol)
+
+    def answer(self) -> Result | None:
+        """If the first run was cut short: that, with the only error that is sure."""
+        if self.estimate is not None:
+            return self.estimate.answer()
+        result = next(iter(self.trials.results.values()), self.trials.unfinished)
+        return result and replace(result, _accuracy=unknown(self.trials.problem, self.tol))
+
+    def is_final(self, answer: Result) -> bool:
+        """Whether it meets tol, and with as many runs as it should have."""
+        if self.estimate is None or not accuracy_of(answer).met:
+            return False
+        return answer.ntraj >= (self.ntraj or self.estimate.noise(answer.method).fewest)
 
     def next_move(self, budget: float) -> Move | None:
         """None if tol is met, or nothing can be gained within the budget."""

@@ -64,6 +64,10 @@ class Convergence(ABC):
     def __init__(self, name: str, free: bool, trials: Trials) -> None:
         self.name, self.free, self.trials = name, free, trials
 
+    @property
+    def free_truncation(self) -> bool:
+        return self.free and self.PART == "truncation"
+
     @abstractmethod
     def scaled(self, method: Method, factor: float) -> Scaled | None:
         """As `Knob.scaled`."""

@@ -74,13 +74,7 @@ class ErrorEstimate:
         )
 
     def reported(self, knob: Convergence, error: np.ndarray) -> np.ndarray:
-        unfinished = knob.free and knob.PART == "truncation"
-        return np.where(error > self.tol, _FAR_MARGIN, 1) * error if unfinished else error
-
-    def is_final(self, answer: Result, ntraj: int | None) -> bool:
-        """Whether it meets tol, and with as many runs as it should have."""
-        assert answer._accuracy is not None
-        return answer._accuracy.met and answer.ntraj >= (ntraj or self.noise(answer.method).fewest)
+        return np.where(error > self.tol, _FAR_MARGIN, 1) * error if knob.free_truncation else error
 
     def noise(self, method: Method) -> Noise:
         """From its own runs, unless the plan's method has more."""
@@ -110,3 +104,8 @@ class ErrorEstimate:
             parts[knob.PART] = parts[knob.PART] + self.reported(knob, error)
         budget = np.minimum(list(parts.values()), widths)  # and so is their sum
         return Accuracy(self.tol, budget * widths / np.maximum(budget.sum(0), widths).clip(1e-300))
+
+
+def accuracy_of(answer: Result) -> Accuracy:
+    assert answer._accuracy is not None
+    return answer._accuracy

@@ -14,8 +14,9 @@ from spinqsd_tn.tolerance.checkpoint import Checkpoint
 from spinqsd_tn.tolerance.choice import candidates
 from spinqsd_tn.tolerance.controller import Controller
 from spinqsd_tn.tolerance.early_times import padded
+from spinqsd_tn.tolerance.estimate import accuracy_of
 from spinqsd_tn.tolerance.sampling import Ranges
-from spinqsd_tn.tolerance.search import OUT_OF_TIME, Search, accuracy_of
+from spinqsd_tn.tolerance.search import OUT_OF_TIME, Search
 
 _FOR_DRIVES = 0.03  # the share of tol that the features of a drive may take without being resolved
 
@@ -39,10 +40,10 @@ def refine(
         if not best.final:
             search = Search(problem, methods, tol, ntraj, checkpoint)
             for controller, answer, final in search.answers():
-                bare = without_pairing(answer := padded(answer, problem), options.keep)
-                best.offer(
-                    controller, replace(bare, _tally=answer._tally) if paired else bare, final
-                )
+                whole = padded(answer, problem)
+                bare = without_pairing(whole, options.keep)
+                kept = replace(bare, _tally=whole._tally) if paired else bare
+                best.offer(controller, kept, final)
                 checkpoint.save(best.result)
     except (ValueError, MemoryError, FloatingPointError):  # the same call would fail again
         checkpoint.remove_trials()

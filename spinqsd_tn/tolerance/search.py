@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.tolerance.checkpoint import Checkpoint
 from spinqsd_tn.tolerance.controller import Controller
 from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
-from spinqsd_tn.tolerance.early_times import early, unknown
+from spinqsd_tn.tolerance.early_times import early
 from spinqsd_tn.tolerance.forecast import Move
 from spinqsd_tn.tolerance.trials import Trials
 
@@ -60,10 +58,8 @@ class Search:
                 self.reason = f"refining failed: {str(error).rstrip('.')}"
                 if not self.controllers and not self._answered:
                     raise
-            if (answer := _answer(controller)) is not None:
-                final = bool(
-                    (found := controller.estimate) and found.is_final(answer, controller.ntraj)
-                )
+            if (answer := controller.answer()) is not None:
+                final = controller.is_final(answer)
                 yield controller, answer, final
                 if final:
                     return
@@ -110,19 +106,5 @@ class Search:
         return None
 
 
-def accuracy_of(answer: Result) -> Accuracy:
-    assert answer._accuracy is not None
-    return answer._accuracy
-
-
 def _promise(choice: Choice) -> tuple[float, float]:
     return choice[1].error, choice[1].outlook
-
-
-def _answer(controller: Controller) -> Result | None:
-    """If the first run was cut short, that as far as it came, with the only error that is sure."""
-    if controller.estimate is not None:
-        return controller.estimate.answer()
-    trials = controller.trials
-    result = next(iter(trials.results.values()), trials.unfinished)
-    return result and replace(result, _accuracy=unknown(trials.problem, controller.tol))
