@@ -126,6 +126,7 @@ class Knob(NamedTuple):
     scaled: Callable[[float], Scaled | None]
     # By time, the share of the norm in the last state that is kept, if the method measures it.
     weight: Callable[[Diagnostics], np.ndarray] | None = None
+    per_step: bool = False  # whether each step loses as much, however short, so that more do harm
 
     @classmethod
     def counting(cls, method: Method, name: str, order: float, least: int, most: float) -> Self:
@@ -160,7 +161,8 @@ class Engine(ABC):
     @cached_property
     def method(self) -> Method:
         """The settings, as a result reports them."""
-        return replace(self.given, **{k: getattr(self, k) for k in self.given.setting_names()})
+        names = (name for name in self.given.setting_names() if hasattr(self, name))
+        return replace(self.given, **{name: getattr(self, name) for name in names})
 
     @abstractmethod
     def start(self, labels: Labels | None, backend: Backend) -> Stepper:
@@ -184,7 +186,7 @@ class Engine(ABC):
         return None
 
     def notes(self) -> list[str]:
-        """What makes a run dearer than a user would expect."""
+        """What makes a run cost more than a user would expect."""
         return []
 
     def doubts(self, diagnostics: Diagnostics, dtype: str) -> list[str]:

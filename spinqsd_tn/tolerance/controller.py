@@ -18,7 +18,7 @@ from spinqsd_tn.tolerance.truncation import TruncationConvergence
 
 _FOR_THE_FIRST_RUN = 0.1  # of the budget, so that enough is left to judge it
 _LOOSE = 0.01  # of the range: the tol for which a first run is set up if time is short
-_DEAR_RUN = 30  # a cost that a `stderr` alone is not worth
+_EXPENSIVE_RUN = 30  # a cost that a `stderr` alone is not worth
 _JUDGING = 5  # the cost of the runs that judge a step and a truncation, over that of the first
 
 
@@ -38,7 +38,7 @@ class Controller:
             self.knobs.append(StepConvergence(given.dt is None, trials, engine))
         for knob in engine.knobs():
             free = getattr(given, knob.name, False) is None
-            self.knobs.append(TruncationConvergence(knob.name, free, trials, widths))
+            self.knobs.append(TruncationConvergence(knob, free, trials, widths))
         self.estimate: ErrorEstimate | None = None
 
     @property
@@ -68,22 +68,22 @@ class Controller:
         return Forecast(self.estimate, self.ntraj, budget).move()
 
     def first_move(self, budget: float) -> Move:
-        """Its outlook hopes for no bias and the least noise there can be: runs will tell better."""
+        """Its forecast assumes no bias and the least noise there can be, until runs tell better."""
         plan, noise = self._first_plan(budget), Noise.least(self.first, self.ranges)
         price, runs = self.trials.price(plan.method), plan.runs
         needed = self.ntraj or max(noise.runs(np.array(self.tol)), runs)
         truncates = any(knob.PART == "truncation" for knob in self.knobs)
-        outlook = price.of(runs) * (_JUDGING if truncates else 1) + (needed - runs) * price.each
+        total_cost = price.of(runs) * (_JUDGING if truncates else 1) + (needed - runs) * price.each
         affordable = max((budget - price.shared) / price.each, runs)
         error = noise.error(affordable).max() if affordable < needed else 0
-        return Move(plan, price.of(runs), max(error, self.tol), outlook)
+        return Move(plan, price.of(runs), max(error, self.tol), total_cost)
 
     def _first_plan(self, budget: float) -> Plan:
         """As coarse as the budget calls for."""
         method, free = self.first.method, [knob for knob in self.knobs if knob.free]
         runs = min(FIRST_RUNS, self.ntraj or FIRST_RUNS)
         if self.first.spread() is not None:  # one run has an error bar, and a second a `stderr`
-            runs = min(runs, 1 if self.trials.price(method).each > _DEAR_RUN else 2)
+            runs = min(runs, 1 if self.trials.price(method).each > _EXPENSIVE_RUN else 2)
         if self.trials.cost({method: runs}) > _FOR_THE_FIRST_RUN * budget:
             method = self._loose().method
         if len(free) > 1 and free[0].PART == "step":  # the truncation is explored at a long step

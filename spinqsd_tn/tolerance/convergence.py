@@ -9,7 +9,7 @@ from spinqsd_tn.methods.base import Method, Scaled
 from spinqsd_tn.results.pairs import Difference, difference
 from spinqsd_tn.tolerance.trials import Trials
 
-CLEARLY = 1.3  # the least ratio of two resolutions from whose difference an error is extrapolated
+MIN_RATIO = 1.3  # the least ratio of two resolutions from whose difference an error is extrapolated
 _PEAK = 2.3  # the standard errors that a curve of pure noise reaches
 
 
@@ -33,15 +33,15 @@ class Bias(NamedTuple):
     measured: bool = True  # or else a guess, good only for planning
 
     @classmethod
-    def of(cls, gap: Difference, shrinks: float, order: float = 0.0) -> "Bias":
-        """From their difference, if the fine error is `shrinks` times the coarse one.
+    def of(cls, gap: Difference, error_ratio: float, order: float = 0.0) -> "Bias":
+        """From their difference, if the fine error is `error_ratio` times the coarse one.
 
         It takes the envelope, since a difference crosses zero where errors do not.
         """
         size, noise = abs(gap.mean), np.nan_to_num(gap.stderr)
-        coarse = np.maximum.accumulate(np.maximum(size - noise, noise), 1) / (1 - shrinks)
+        coarse = np.maximum.accumulate(np.maximum(size - noise, noise), 1) / (1 - error_ratio)
         share = min(_PEAK * noise.max() / max(size.max(), 1e-300), 1) ** 2
-        return cls(coarse, shrinks * coarse, order, float(share))
+        return cls(coarse, error_ratio * coarse, order, float(share))
 
 
 def observed_order(
@@ -59,7 +59,8 @@ class Convergence(ABC):
     """A knob that the user gave is not `free`: finer runs only judge it."""
 
     PART: ClassVar[str]  # of the error budget
-    REACH: ClassVar[float]  # the largest factor over which one move trusts the order
+    MAX_FACTOR: ClassVar[float]  # the largest factor over which one move trusts the order
+    per_step = False  # as in `Knob`
 
     def __init__(self, name: str, free: bool, trials: Trials) -> None:
         self.name, self.free, self.trials = name, free, trials
@@ -99,7 +100,7 @@ class Convergence(ABC):
     def value(self, method: Method) -> Any:
         return getattr(method, self.name, None)
 
-    def like(self, method: Method, other: Method) -> Method:
+    def with_value_of(self, method: Method, other: Method) -> Method:
         """The method with this knob as the other has it."""
         same = self.value(method) == self.value(other)
         return method if same else method.changed(**{self.name: self.value(other)})

@@ -3,7 +3,7 @@
 import math
 import time
 
-_ASSUMED_PACE = 2.0  # seconds for a unit of cost, until a run has shown better
+_ASSUMED_SECONDS_PER_COST = 2.0  # until a run has shown better
 
 
 class OutOfTimeError(Exception):
@@ -19,7 +19,7 @@ class Deadline:
 
     def __init__(self, end: float, resumable: bool) -> None:
         self.end, self.resumable = end, resumable
-        self._pace, self._dearest = _ASSUMED_PACE, 0.0
+        self._seconds_per_cost, self._largest_cost = _ASSUMED_SECONDS_PER_COST, 0.0
         self.overrun = False  # whether a run has proved too slow
 
     def seconds_left(self) -> float:
@@ -27,12 +27,15 @@ class Deadline:
 
     def budget(self) -> float:
         """The cost that a search may plan for, which is infinite without a timeout."""
-        return math.inf if self.resumable else self.seconds_left() / self._pace
+        return math.inf if self.resumable else self.seconds_left() / self._seconds_per_cost
 
     def note(self, cost: float, seconds: float) -> None:
-        """The dear runs set the pace: the cheap ones mostly measure start-up."""
-        if cost > self._dearest / 2:
-            self._dearest, self._pace = max(cost, self._dearest), max(seconds, 1e-6) / cost
+        """Long runs are trusted more, since short ones mostly measure start-up."""
+        if cost > self._largest_cost / 2:
+            self._largest_cost, self._seconds_per_cost = (
+                max(cost, self._largest_cost),
+                max(seconds, 1e-6) / cost,
+            )
 
     def note_overrun(self, cost: float, seconds: float) -> None:
-        self._pace, self.overrun = seconds / cost, True
+        self._seconds_per_cost, self.overrun = seconds / cost, True

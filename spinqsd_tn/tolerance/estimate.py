@@ -1,8 +1,6 @@
 """What the runs so far say about the error of an answer."""
 
-import itertools
 from dataclasses import replace
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +30,8 @@ class Plan(NamedTuple):
     def pairs_of(self, knob: Convergence) -> list[Pair]:
         return [pair for pair in self.pairs if pair.knob == knob.name]
 
-    def judged_by(self, pair: Pair, method: Method) -> "Plan":
+    def with_pair(self, pair: Pair, method: Method) -> "Plan":
+        """The plan for this method, with the pair as the last of its knob."""
         others = (x for x in self.pairs if x._replace(runs=pair.runs) != pair)
         runs = pair.runs if method in (pair.coarse, pair.fine) else min(pair.runs, FIRST_RUNS)
         return Plan(method, runs, (*others, pair))
@@ -67,13 +66,11 @@ class ErrorEstimate:
 
     def bias(self, knob: Convergence, method: Method) -> np.ndarray:
         pairs, bias = self.plan.pairs_of(knob), self.biases[knob]
-        return (
-            bias.coarse
-            if pairs and knob.value(method) == knob.value(pairs[-1].coarse)
-            else bias.fine
-        )
+        is_coarse = pairs and knob.value(method) == knob.value(pairs[-1].coarse)
+        return bias.coarse if is_coarse else bias.fine
 
     def reported(self, knob: Convergence, error: np.ndarray) -> np.ndarray:
+        """The error of a knob as the user is told it."""
         return np.where(error > self.tol, _FAR_MARGIN, 1) * error if knob.free_truncation else error
 
     def noise(self, method: Method) -> Noise:
@@ -86,12 +83,13 @@ class ErrorEstimate:
 
     def answer(self) -> Result:
         """That of the plan's method if it meets tol, or else the best that can be judged."""
-        methods = [self.plan.method]
-        for values in itertools.product(
-            *([(k, x) for x in self.judged_values(k)] for k in self.knobs)
-        ):
-            methods.append(reduce(lambda method, x: x[0].like(method, x[1]), values, methods[0]))
-        found = {x: self._accuracy(x) for x in dict.fromkeys(methods) if x in self.trials.results}
+        mixed = [self.plan.method]  # every combination of judged values
+        for knob in self.knobs:
+            mixed = [
+                knob.with_value_of(x, value) for x in mixed for value in self.judged_values(knob)
+            ]
+        methods = dict.fromkeys([self.plan.method, *mixed])
+        found = {x: self._accuracy(x) for x in methods if x in self.trials.results}
         best = min(found, key=lambda method: found[method].rank)
         return replace(self.trials.results[best], _accuracy=found[best])
 
@@ -102,7 +100,8 @@ class ErrorEstimate:
         for knob in self.knobs:
             error = self.bias(knob, method) if self.biases[knob].measured else widths
             parts[knob.PART] = parts[knob.PART] + self.reported(knob, error)
-        budget = np.minimum(list(parts.values()), widths)  # and so is their sum
+        # No error can exceed the range of its observable: neither a part, nor their sum.
+        budget = np.minimum(list(parts.values()), widths)
         return Accuracy(self.tol, budget * widths / np.maximum(budget.sum(0), widths).clip(1e-300))
 
 

@@ -24,9 +24,14 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.05, 6  # of the runs in one move, so that their 
 
 class Move(NamedTuple):
     plan: Plan
-    cost: float
+    cost: float  # in the unit of `dynamics.costs`, about a second of one core
     error: float  # that is expected at the target, and at least tol
-    outlook: float  # the cost of the whole way there
+    total_cost: float  # of the whole way there
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Lower is better: the least error, and among those that reach tol, the cheapest way."""
+        return self.error, self.total_cost
 
 
 class Target(NamedTuple):
@@ -49,11 +54,11 @@ class Forecast:
         if (target := self._target()) is None:
             return None
         plan = self._start(target.options)
-        if pending := [option for option in target.options if option.judge]:
-            option = min(pending, key=self._urgency)
-            judge = (option.nearer or option).judge
-            assert judge is not None
-            plan = judge(plan)
+        if pending := [option for option in target.options if option.add_pair]:
+            option = min(pending, key=self._priority)
+            add_pair = (option.nearer or option).add_pair
+            assert add_pair is not None
+            plan = add_pair(plan)
         elif target.cost:
             most = _MOST_GROWTH * max(self.trials.runs_of(plan.method), self.estimate.plan.runs)
             plan = plan._replace(runs=target.runs if self.ntraj else min(target.runs, most))
@@ -72,8 +77,8 @@ class Forecast:
         """With as many runs as the aim needs or the budget allows. None if it allows too few."""
         plan, cost = self._start(options), 0.0
         for option in options:
-            if option.judge:
-                plan = option.judge(plan)
+            if option.add_pair:
+                plan = option.add_pair(plan)
                 cost += option.knob.extra_cost(plan.pairs[-1])
         cost += self.trials.cost(counts := plan.counts())
         have = max(counts[plan.method], self.trials.runs_of(plan.method))
@@ -87,7 +92,10 @@ class Forecast:
         error = bias + self.noise.error(runs)
         met = runs >= needed and (error <= self.aim).all()
         cost += price.of(runs - have) if runs > have else 0
-        return Target(self.tol if met else max(error.max(), 1.001 * self.tol), cost, options, runs)
+        missed = max(
+            error.max(), math.nextafter(self.tol, math.inf)
+        )  # ranks behind all that meet it
+        return Target(self.tol if met else missed, cost, options, runs)
 
     def _runs(self, have: int, needed: float, price: Cost, budget: float) -> int:
         if have >= needed:
@@ -102,7 +110,7 @@ class Forecast:
         """tol, unless the errors that no move can lower leave too little of it."""
         fixed = self.estimate.round_off + (self.noise.error(self.ntraj) if self.ntraj else 0)
         for options in self.options:
-            if options[-1].factor == 1:
+            if not options[-1].refines:
                 fixed = fixed + min((option.error for option in options), key=np.max)
         if fixed.max() <= self.tol * (1 - (NEGLIGIBLE if self.ntraj else _LEAST_FOR_SAMPLING)):
             return np.full_like(fixed, self.tol)
@@ -116,12 +124,12 @@ class Forecast:
         """The plan from which the way to these options sets out, with no runs of its own yet."""
         method = self.estimate.plan.method
         for option in options:
-            method = option.knob.like(method, option.start)
+            method = option.knob.with_value_of(method, option.start)
         return Plan(method, 0, self.estimate.plan.pairs)
 
-    def _urgency(self, option: Option) -> tuple[bool, ...]:
-        """The least goes first: what has no estimate yet, then what is far off, which spoils the
-        other estimates, and last what is only judged again.
-        """
-        measured = self.estimate.biases[option.knob].measured
-        return measured, option.factor <= option.knob.REACH, measured and option.factor == 1
+    def _priority(self, option: Option) -> int:
+        """The lowest is judged first."""
+        far = option.factor > option.knob.MAX_FACTOR  # and so spoils the other estimates
+        if not self.estimate.biases[option.knob].measured:
+            return 0 if far else 1
+        return 2 if far else 3 if option.refines else 4

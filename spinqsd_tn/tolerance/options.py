@@ -8,15 +8,27 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.methods.base import Method, Scaled
-from spinqsd_tn.tolerance.convergence import CLEARLY, Convergence, Pair
+from spinqsd_tn.tolerance.convergence import MIN_RATIO, Convergence, Pair
 from spinqsd_tn.tolerance.estimate import ErrorEstimate, Plan
 from spinqsd_tn.tolerance.sampling import FIRST_RUNS
-from spinqsd_tn.tolerance.trials import MOST_PAIRS
+from spinqsd_tn.tolerance.trials import MAX_KEPT_RUNS
 
 NEGLIGIBLE = 0.05  # of tol: an error that is not worth lowering
-_FACTORS = *np.geomspace(CLEARLY, 2.4, 9).tolist(), 2.8, 3.3, 4, 6, 10, 30, 100, 1000  # considered
+_FACTORS = (
+    *np.geomspace(MIN_RATIO, 2.4, 9).tolist(),
+    2.8,
+    3.3,
+    4,
+    6,
+    10,
+    30,
+    100,
+    1000,
+)  # considered
 _SAFETY = 1.3  # on an error that is extrapolated from a measured one: a near miss costs a whole run
 _LAST_FACTOR = 1.5  # that is left for the last move of a long way, so that it is a fair one
+_MIN_GAIN = 1.02  # in resolution, below which two values count as one
+_ROUNDING = 1.2  # by which the nearest value that a knob can take may exceed the one wanted
 _REPEATS = 3, 9, 27, 81  # the factors on the runs of a noisy pair that are considered
 _NOISY = 0.4  # the least `Bias.noise` for which they are
 _USUAL_STEP_ERROR = 0.45  # of tol: the estimate at the step that an engine suggests
@@ -26,9 +38,13 @@ class Option(NamedTuple):
     knob: Convergence
     start: Method  # any method with the value that the knob has on the way to it
     error: np.ndarray
-    judge: Callable[[Plan], Plan] | None = None  # adds the pair that must be run first, if any
+    add_pair: Callable[[Plan], Plan] | None = None  # adds the pair to be run first
     factor: float = 1  # its resolution over the finest so far
     nearer: "Option | None" = None  # the one to go to first, if this one is too far to trust
+
+    @property
+    def refines(self) -> bool:
+        return self.factor > 1
 
 
 def options_of(knob: Convergence, estimate: ErrorEstimate, most_runs: int | None) -> list[Option]:
@@ -39,12 +55,19 @@ def options_of(knob: Convergence, estimate: ErrorEstimate, most_runs: int | None
     found = list[Option]()
     for method in estimate.judged_values(knob) if bias.measured else ():
         found.append(judged := Option(knob, method, estimate.bias(knob, method)))
-        found += _with_more_runs(judged, estimate, min(most_runs or MOST_PAIRS, MOST_PAIRS))
+        found += _with_more_runs(judged, estimate, min(most_runs or MAX_KEPT_RUNS, MAX_KEPT_RUNS))
     if knob.free and knob.PART == "step":
         found += _at_a_finer_truncation(knob, estimate, runs)
-    if knob.free and not knob.stalled(estimate.plan.pairs_of(knob)):
+    if knob.free and _worth_refining(knob, estimate):
         found += _refined(knob, estimate, runs)
     return found
+
+
+def _worth_refining(knob: Convergence, estimate: ErrorEstimate) -> bool:
+    """A shorter step is not, where it would raise an error that is already greater than its own."""
+    rising = sum(estimate.bias(x, estimate.plan.method).max() for x in estimate.knobs if x.per_step)
+    harmful = knob.PART == "step" and rising > estimate.biases[knob].fine.max()
+    return not harmful and not knob.stalled(estimate.plan.pairs_of(knob))
 
 
 def _with_more_runs(option: Option, estimate: ErrorEstimate, most: int) -> Iterator[Option]:
@@ -55,8 +78,8 @@ def _with_more_runs(option: Option, estimate: ErrorEstimate, most: int) -> Itera
     have = min(map(estimate.trials.runs_of, (pair.coarse, pair.fine)))
     for n in (n for n in _REPEATS if n * have <= most):
         error = option.error * math.sqrt(1 - noise * (1 - 1 / n))
-        judge = partial(_same_pair, pair._replace(runs=n * have))
-        yield (found := option._replace(error=error, judge=judge, nearer=first))
+        add_pair = partial(_same_pair, pair._replace(runs=n * have))
+        yield (found := option._replace(error=error, add_pair=add_pair, nearer=first))
         first = first or found
 
 
@@ -67,13 +90,16 @@ def _at_a_finer_truncation(knob: Convergence, estimate: ErrorEstimate, runs: int
     error, usual = estimate.biases[knob].fine, _USUAL_STEP_ERROR * estimate.tol
     if error.max() <= usual:
         return []
-    pair, hoped = estimate.plan.pairs_of(knob)[-1], np.minimum(error, usual)
-    if knob.like(estimate.plan.method, pair.fine) != pair.fine:
+    pair, expected = estimate.plan.pairs_of(knob)[-1], np.minimum(error, usual)
+    if knob.with_value_of(estimate.plan.method, pair.fine) != pair.fine:
         return [
-            Option(knob, pair.fine, hoped, partial(_moved_pair, knob, pair._replace(runs=runs)))
+            Option(knob, pair.fine, expected, partial(_moved_pair, knob, pair._replace(runs=runs)))
         ]
+    # The truncation has not changed yet. While it is the worse of the two, the step waits for it.
     truncation = sum(x.fine.max() for other, x in estimate.biases.items() if other.free_truncation)
-    return [Option(knob, pair.fine, hoped)] if truncation > max(estimate.tol, error.max()) else []
+    return (
+        [Option(knob, pair.fine, expected)] if truncation > max(estimate.tol, error.max()) else []
+    )
 
 
 def _refined(knob: Convergence, estimate: ErrorEstimate, runs: int) -> list[Option]:
@@ -84,33 +110,33 @@ def _refined(knob: Convergence, estimate: ErrorEstimate, runs: int) -> list[Opti
         if error.max() < NEGLIGIBLE * estimate.tol and (bias.measured or found):
             break
         further = factor / reached.factor
-        if further < 1.02 or (finer := knob.scaled(reached.method, further)) is None:
+        if further < _MIN_GAIN or (finer := knob.scaled(reached.method, further)) is None:
             continue
         reached = Scaled(finer.method, reached.factor * finer.factor)
         error = bias.fine * reached.factor**-bias.order * (_SAFETY if bias.measured else 1)
         error, nearer = error * (not knob.is_exact(reached.method)), None
-        if reached.factor > knob.REACH and found:
-            wanted = min(reached.factor / _LAST_FACTOR, knob.REACH / 1.2)
+        if reached.factor > knob.MAX_FACTOR and found:
+            wanted = min(reached.factor / _LAST_FACTOR, knob.MAX_FACTOR / _ROUNDING)
             nearer = min(found, key=lambda option: abs(math.log(option.factor / wanted)))
-        judge = partial(_finer_pair, knob, reached, runs)
-        found.append(Option(knob, start, error, judge, reached.factor, nearer))
+        add_pair = partial(_finer_pair, knob, reached, runs)
+        found.append(Option(knob, start, error, add_pair, reached.factor, nearer))
     return found
 
 
 def _first_pair(knob: Convergence, runs: int, plan: Plan) -> Plan:
     pair = knob.first_pair(plan.method, runs)
-    return plan.judged_by(pair, pair.fine if knob.free else plan.method)
+    return plan.with_pair(pair, pair.fine if knob.free else plan.method)
 
 
 def _same_pair(pair: Pair, plan: Plan) -> Plan:
-    return plan.judged_by(pair, plan.method)
+    return plan.with_pair(pair, plan.method)
 
 
 def _moved_pair(knob: Convergence, pair: Pair, plan: Plan) -> Plan:
-    coarse, fine = (knob.like(plan.method, method) for method in (pair.coarse, pair.fine))
-    return plan.judged_by(pair._replace(coarse=coarse, fine=fine), plan.method)
+    coarse, fine = (knob.with_value_of(plan.method, method) for method in (pair.coarse, pair.fine))
+    return plan.with_pair(pair._replace(coarse=coarse, fine=fine), plan.method)
 
 
 def _finer_pair(knob: Convergence, finer: Scaled, runs: int, plan: Plan) -> Plan:
-    fine = knob.like(plan.method, finer.method)
-    return plan.judged_by(Pair(knob.name, plan.method, fine, finer.factor, runs), fine)
+    fine = knob.with_value_of(plan.method, finer.method)
+    return plan.with_pair(Pair(knob.name, plan.method, fine, finer.factor, runs), fine)

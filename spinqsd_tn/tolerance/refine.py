@@ -62,7 +62,7 @@ class BestResult:
         self.final = False
         if stored is not None and (ntraj is None or stored.ntraj <= ntraj):
             whole = ntraj in (None, stored.ntraj) or not stored._record.sampled
-            self.offer(None, stored, whole and accuracy_of(stored).met)
+            self.offer(None, stored, whole and bool(np.isfinite(stored.states).all()))
 
     def offer(self, source: Controller | None, answer: Result, final: bool) -> None:
         """An answer replaces the last from its source, whose estimate it may have refuted."""

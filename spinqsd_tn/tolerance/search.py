@@ -17,7 +17,7 @@ OUT_OF_TIME = "the timeout allows no more"
 # The shares of the time left that a move may be expected to take. The first leaves a margin. The
 # others serve where no move fits, since counted costs may be too high.
 _COST_RATIOS = 0.85, 1.1, 1.5, 2, 3
-_FOR_THE_FIRST_ANSWER = 0.25  # of the time: a dearer method waits until another has answered
+_FOR_THE_FIRST_ANSWER = 0.25  # of the time: a slower method waits until another has answered
 _FOR_EARLY_TIMES = 0.1  # of the time, for a coarse run, so that enough is left to refine it
 
 Choice = tuple[Controller, Move]
@@ -44,7 +44,7 @@ class Search:
 
     def answers(self) -> Iterator[tuple[Controller, Result, bool]]:
         """After each move: whose it was, their answer, and whether that ends the search."""
-        while choice := self._next() if self._answered else self._first():
+        while choice := (self._next() if self._answered else self._first()):
             controller, move = choice
             try:
                 controller.advance(move.plan)
@@ -79,7 +79,7 @@ class Search:
         """An answer at all times. Only if the coarsest has proved too slow, at the early ones."""
         choices = [(x, x.first_move(x.budget)) for x in self.controllers]
         if safe := [(x, m) for x, m in choices if m.cost <= _FOR_THE_FIRST_ANSWER * x.budget]:
-            return min(safe, key=_promise)
+            return min(safe, key=_rank)
         if not choices:
             return None
         controller, move = min(choices, key=lambda choice: choice[1].cost)
@@ -91,20 +91,29 @@ class Search:
         return controller, move
 
     def _next(self) -> Choice | None:
-        """The move towards the lowest error, and among those that reach tol, the cheapest way."""
-        timed = any(x.budget < math.inf for x in self.controllers)
+        if all(x.budget == math.inf for x in self.controllers):
+            return min(self._affordable(1), key=_rank, default=None)
         # Against a timeout, one answer gets its error bar before another method is tried.
-        judged = not timed or any(x.estimate and x.estimate.complete for x in self.controllers)
-        for ratio in _COST_RATIOS if timed else (1,):
-            hopeful = (x for x in self.controllers if ratio <= 1 or not x.trials.deadline.overrun)
-            moves = ((x, x.next_move(budget := ratio * x.budget), budget) for x in hopeful)
-            if choices := [(x, move) for x, move, budget in moves if move and move.cost <= budget]:
+        judged = any(x.estimate and x.estimate.complete for x in self.controllers)
+        for ratio in _COST_RATIOS:
+            if choices := self._affordable(ratio):
                 begun = [(x, move) for x, move in choices if x.estimate and not judged]
-                return min(begun or choices, key=_promise)
-        if timed and any(x.next_move(math.inf) for x in self.controllers):
+                return min(begun or choices, key=_rank)
+        if any(x.next_move(math.inf) for x in self.controllers):
             self.reason = OUT_OF_TIME
         return None
 
+    def _affordable(self, ratio: float) -> list[Choice]:
+        """Each controller's best move that costs at most `ratio` times its budget."""
+        found = []
+        for controller in self.controllers:
+            if ratio > 1 and controller.trials.deadline.overrun:  # its costs are not too high
+                continue
+            budget = ratio * controller.budget
+            if (move := controller.next_move(budget)) and move.cost <= budget:
+                found.append((controller, move))
+        return found
 
-def _promise(choice: Choice) -> tuple[float, float]:
-    return choice[1].error, choice[1].outlook
+
+def _rank(choice: Choice) -> tuple[float, float]:
+    return choice[1].rank

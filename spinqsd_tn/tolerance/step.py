@@ -10,10 +10,10 @@ from spinqsd_tn.methods.base import Engine, Method, Scaled
 from spinqsd_tn.results.pairs import difference
 from spinqsd_tn.run.doubts import suitable_step
 from spinqsd_tn.run.grid import Grid
-from spinqsd_tn.tolerance.convergence import CLEARLY, Bias, Convergence, Pair, observed_order
+from spinqsd_tn.tolerance.convergence import MIN_RATIO, Bias, Convergence, Pair, observed_order
 from spinqsd_tn.tolerance.trials import Trials
 
-_BELIEVED = 0.85  # of a method's order, since long steps fall short of it
+_TRUSTED_SHARE = 0.85  # of a method's order, since long steps fall short of it
 # That leaves the coarse step of a pair no margin, and its error changes a little with the bond.
 _COARSE_MARGIN = 1.25
 _LOWEST_ORDER = 0.7  # a step across a jump has order 1
@@ -25,13 +25,13 @@ _SLIVER = 1e-3  # of the longest step: one so short has no error to speak of
 def step_order(engine: Engine) -> float:
     """0 if any step is exact. An `Integral` is taken by the trapezoid rule."""
     order = 2 if engine.problem.observables.integrated.any() else engine.step_order
-    return _BELIEVED * (order or 0) * (engine.problem.duration > 0)
+    return _TRUSTED_SHARE * (order or 0) * (engine.problem.duration > 0)
 
 
 class StepConvergence(Convergence):
     """Steps are compared by the grids that they give, since outputs cut long ones short."""
 
-    PART, REACH = "step", 4.0
+    PART, MAX_FACTOR = "step", 4.0
 
     def __init__(self, free: bool, trials: Trials, first: Engine) -> None:
         super().__init__("dt", free, trials)
@@ -55,13 +55,16 @@ class StepConvergence(Convergence):
         """A step that is longer than the suggested one is judged by a shorter. Any other is by a
         longer one where there is one, since that costs less.
         """
-        finer = self.like(method, self._suggested)
-        if CLEARLY <= (ratio := self._ratio(method, finer)) <= _FURTHEST:
+        finer = self.with_value_of(method, self._suggested)
+        if MIN_RATIO <= (ratio := self._ratio(method, finer)) <= _FURTHEST:
             return Pair("dt", method, finer, ratio, runs)
         if usual := suitable_step(self.trials.engine(method)):  # two bad steps may well agree
             return Pair("dt", method, usual.method, self._ratio(method, usual.method), runs)
-        for coarse in (_with_step(method, x) for x in (1.5, 2) if ratio < CLEARLY):
-            if len(self._grid(coarse)) >= _FEWEST_STEPS and self._ratio(coarse, method) >= CLEARLY:
+        for coarse in (_with_step(method, x) for x in (1.5, 2) if ratio < MIN_RATIO):
+            if (
+                len(self._grid(coarse)) >= _FEWEST_STEPS
+                and self._ratio(coarse, method) >= MIN_RATIO
+            ):
                 return Pair("dt", coarse, method, self._ratio(coarse, method), runs)
         if (shorter := self.scaled(method, 1.5)) is None:
             raise ValueError(
@@ -73,34 +76,35 @@ class StepConvergence(Convergence):
         if not pairs:  # engines start from a step that is meant to do
             return Bias(np.zeros(1), np.zeros(1), self.order, measured=False)
         pair = pairs[-1]
-        gap, shrinks = self.gap(pair), self._shrinks_everywhere(pair)
-        if shrinks and not self._irregular:
-            bias = Bias.of(gap, shrinks, self.order)
+        gap, error_ratio = self.gap(pair), self._worst_error_ratio(pair)
+        if error_ratio and not self._irregular:
+            bias = Bias.of(gap, error_ratio, self.order)
             return bias._replace(coarse=_COARSE_MARGIN * bias.coarse)
         runs = (trials.get(pair.fine, pair.runs) for trials in (self.trials, self.trials.halved))
         further = difference(*runs)
         order = self.order
-        if shrinks:
+        if error_ratio:
             order = observed_order(
-                (gap, further), (shrinks ** (-1 / order), 2), _LOWEST_ORDER, order
+                (gap, further), (error_ratio ** (-1 / order), 2), _LOWEST_ORDER, order
             )
-        fine = Bias.of(further, 2**-order, order)
-        return fine._replace(coarse=fine.coarse + Bias.of(gap, 0).coarse, fine=fine.coarse)
+        halving = Bias.of(further, 2**-order, order)
+        fine = halving.coarse  # the pair's fine step is the coarse one of the halving
+        return halving._replace(coarse=fine + Bias.of(gap, 0).coarse, fine=fine)
 
     def stalled(self, pairs: list[Pair]) -> bool:
         """If three shorter steps in turn, all else the same, failed to halve the difference."""
-        if len(pairs) < 4 or self.like(pairs[-4].fine, pairs[-1].fine) != pairs[-1].fine:
+        if len(pairs) < 4 or self.with_value_of(pairs[-4].fine, pairs[-1].fine) != pairs[-1].fine:
             return False
         before, now = (abs(self.gap(pair).mean).max() for pair in (pairs[-4], pairs[-1]))
         return bool(now > before / 2)
 
     def extra_cost(self, pair: Pair) -> float:
-        if self._shrinks_everywhere(pair) and not self._irregular:
+        if self._worst_error_ratio(pair) and not self._irregular:
             return 0.0
         return self.trials.halved.cost({pair.fine: pair.runs})
 
-    def _shrinks_everywhere(self, pair: Pair) -> float | None:
-        """The factor by which the error shrinks where it does so least. None if it hardly does.
+    def _worst_error_ratio(self, pair: Pair) -> float | None:
+        """The factor by which the error falls where it does so least. None if it hardly does.
 
         Between close outputs, two values of dt give the same steps, whose error neither shows.
         """
@@ -109,7 +113,7 @@ class StepConvergence(Convergence):
             return pair.factor**-self.order
         counted = after.lengths > _SLIVER * after.lengths.max()
         ratio = (after.lengths / before.lengths)[counted].max()
-        return float(ratio**self.order) if ratio < 1.03 / CLEARLY else None
+        return float(ratio**self.order) if ratio < 1.03 / MIN_RATIO else None
 
     def _ratio(self, coarse: Method, fine: Method) -> float:
         """Of the steps of two even grids whose errors compare as these do."""

@@ -18,7 +18,7 @@ from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
 
-MOST_PAIRS = 20_000  # single runs are kept up to this number, so that memory stays flat
+MAX_KEPT_RUNS = 20_000  # single runs are kept up to this number, so that memory stays flat
 _PART, _LANES = 0.3, 16  # of the budget, for the runs that start together; a multiple of these
 _STARTING = 2  # steps that take as long as starting a run
 
@@ -68,17 +68,19 @@ class Trials:
     def get(self, method: Method, count: int) -> Result:
         """The result of at least `count` runs."""
         while (have := self.runs_of(method)) < count:
-            # In parts, so that a timeout loses few runs and the pace is measured in time.
+            # In parts, so that a timeout loses few runs and the speed is known early.
             fitting = _PART * self.deadline.budget() / self.price(method).each
             end = min(count, have + _LANES * math.ceil(min(fitting, count) / _LANES or 1))
-            self._extend(method, range(have, min(end, MOST_PAIRS) if have < MOST_PAIRS else end))
+            self._extend(
+                method, range(have, min(end, MAX_KEPT_RUNS) if have < MAX_KEPT_RUNS else end)
+            )
         return self.results[method]
 
     def _extend(self, method: Method, numbers: range) -> None:
         if self.results and not self.deadline.seconds_left():
             raise OutOfTimeError
         options = (
-            self.options.pairable(self.problem) if numbers.start < MOST_PAIRS else self.options
+            self.options.pairable(self.problem) if numbers.start < MAX_KEPT_RUNS else self.options
         )
         key = method, numbers, len(self.problem.times), options.halved
         name = hashlib.sha256(repr(key).encode()).hexdigest()

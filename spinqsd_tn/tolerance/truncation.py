@@ -8,7 +8,7 @@ from spinqsd_tn.methods.base import Knob, Method, Scaled
 from spinqsd_tn.tolerance.convergence import Bias, Convergence, Pair, observed_order
 from spinqsd_tn.tolerance.trials import Trials
 
-# A refinement is believed to cut the error by no more than this power of the resolution, the median
+# A refinement is trusted to cut the error by no more than this power of the resolution, the median
 # on random models, and to leave no more than this share of it.
 _HIGHEST_ORDER, _SLOWEST = 4, 0.8
 _STEEPENING = 1.3  # errors fall with a higher power of the bond than they did so far
@@ -18,11 +18,11 @@ _USUAL_SHARE, _USUAL_ORDER = 0.1, 2.5
 
 
 class TruncationConvergence(Convergence):
-    PART, REACH = "truncation", 2.4
+    PART, MAX_FACTOR = "truncation", 2.4
 
-    def __init__(self, name: str, free: bool, trials: Trials, widths: np.ndarray) -> None:
-        super().__init__(name, free, trials)
-        self.widths = widths
+    def __init__(self, knob: Knob, free: bool, trials: Trials, widths: np.ndarray) -> None:
+        super().__init__(knob.name, free, trials)
+        self.widths, self.per_step = widths, knob.per_step
 
     def scaled(self, method: Method, factor: float) -> Scaled | None:
         knob = self._knob(method)
@@ -34,18 +34,22 @@ class TruncationConvergence(Convergence):
             guess = self.widths * _USUAL_SHARE * np.sqrt(weight)
             exact = self.is_exact(method)
             return Bias(guess * (not exact), guess * (not exact), _USUAL_ORDER, measured=exact)
+        if self.per_step:  # a pair with another step says nothing
+            pairs = [self.first_pair(method, pairs[-1].runs)]
         pair = pairs[-1]
         if self.is_exact(pair.fine):
             return Bias.of(self.gap(pair), 0)
-        gap, shrinks = self.gap(pair), self._shrinks(pairs)
-        bias = Bias.of(gap, shrinks, _STEEPENING * max(-math.log(shrinks, pair.factor), 0.5))
+        gap, error_ratio = self.gap(pair), self._error_ratio(pairs)
+        bias = Bias.of(
+            gap, error_ratio, _STEEPENING * max(-math.log(error_ratio, pair.factor), 0.5)
+        )
         # Two bonds may agree by chance, but a heavy last state cannot be chance.
         coarse, fine = (self._weight(x) * self.widths / 2 for x in (pair.coarse, pair.fine))
         return bias._replace(
             coarse=np.maximum(bias.coarse, coarse), fine=np.maximum(bias.fine, fine)
         )
 
-    def _shrinks(self, pairs: list[Pair]) -> float:
+    def _error_ratio(self, pairs: list[Pair]) -> float:
         """The error at the last pair's fine value over that at its coarse one: the worse of what
         the weights and the last two differences suggest, or else what the knob's order does.
         """

@@ -13,7 +13,7 @@ from spinqsd_tn.cli import main
 from spinqsd_tn.dynamics.costs import Footprint
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.methods.base import REGISTRY, Engine, Knob, Method
-from tests.cases import PAULI, error
+from tests.cases import PAULI, error, small
 from tests.released.calls import stopping_after
 
 
@@ -168,3 +168,12 @@ def test_a_study_file_names_it_and_checks_its_setting(tmp_path, monkeypatch):
     (tmp_path / "study.toml").write_text(STUDY.replace("NODES", "'many'"))
     with pytest.raises(SystemExit, match=r"solve\.method\.nodes: it should be a valid integer"):
         main(["run", "study.toml", "-o", "other.nc"])
+
+
+def test_a_subclass_may_add_a_field_that_its_engine_does_not_know():
+    @dataclass(frozen=True, repr=False)
+    class Labelled(sq.DirectMPS, listed=False):
+        label: str = "mine"
+
+    result = sq.solve(*small(np.inf), method=Labelled(label="yours"))
+    assert (result.method.label, result.method.max_bond) == ("yours", 16)

@@ -79,7 +79,7 @@ def test_a_revival_returns(integrator):
 
 
 @pytest.mark.parametrize("integrator", INTEGRATORS)
-def test_an_echo_returns_and_a_gauge_that_buries_it_is_doubted(integrator):
+def test_an_echo_returns_and_a_gauge_that_loses_it_is_doubted(integrator):
     bath = sq.SpinBath(np.linspace(0.5, 1, 30), 0.05, beta=0)
     problem = sq.Model(0 * Z, [Z, 0, 0], bath, pulses=[(1, X)]), [1, 1], [0, 1, 2]
     method = sq.HierarchyMPS(4, integrator=integrator)

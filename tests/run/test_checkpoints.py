@@ -119,12 +119,12 @@ def test_a_signal_saves_before_the_exit(tmp_path, number, code):
 def test_a_single_sweep_resumes_in_its_middle(tmp_path, monkeypatch, method, kernels):
     path, should_stop, steps = tmp_path / "run.nc", ledger.Ledger.should_stop, []
 
-    def hasty(self, batch):
+    def stop_early(self, batch):
         steps.append(batch.done)
         self.stopped |= len(steps) == 4
         return should_stop(self, batch)
 
-    monkeypatch.setattr(ledger.Ledger, "should_stop", hasty)
+    monkeypatch.setattr(ledger.Ledger, "should_stop", stop_early)
     with pytest.warns(sq.AccuracyWarning, match="timeout"):
         run(path, method=method, ntraj=2)
     resumed = run(path, method=method, ntraj=2)

@@ -101,3 +101,12 @@ def test_repeated_calls_with_a_checkpoint_finish_what_one_cannot(tmp_path, ticki
     assert calls > 1
     assert abs(result.states - sq.solve(*problem, **call).states).max() < 1e-10
     assert [file.name for file in tmp_path.iterdir()] == ["run.nc"]
+
+
+def test_a_stored_answer_with_missing_times_meets_no_tol(tmp_path, ticking, monkeypatch):
+    monkeypatch.setattr(ledger, "WORTH_SAVING", 0)
+    problem = HOT, [1, 0], np.linspace(0, 30, 31), PAULI
+    call = {"method": sq.DirectMPS(thermal="purify"), "checkpoint": tmp_path / "run.nc"}
+    with pytest.warns(sq.AccuracyWarning, match="NaN"):
+        sq.solve(*problem, **call, tol=0.01, timeout=0.05)
+    assert np.isfinite(sq.solve(*problem, **call, tol=5).states).all()

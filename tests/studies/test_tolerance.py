@@ -86,6 +86,15 @@ def test_a_given_setting_is_kept_and_blamed(method, ntraj, part):
     assert result.trusted_until < 6
 
 
+def test_a_given_cutoff_is_not_made_worse_by_ever_shorter_steps():
+    bath = sq.SpinBath([0.5, 0.7, 0.9, 1.1], [0.6, 0.9, 1.2, 1.5])
+    problem = sq.Model(X / 2, [Z, 0, 0], bath), [1, 0], np.linspace(0, 3, 7), PAULI
+    with pytest.warns(sq.AccuracyWarning, match="limited by truncation"):
+        result = sq.solve(*problem, method=sq.DirectMPS(cutoff=1e-4), tol=1e-3)
+    true = error(result, sq.solve(*problem, method=sq.Exact()).expect)
+    assert true < max(map(np.max, result.error.values())) < 0.1
+
+
 def rare_events():
     """Nearly every trajectory ends up, and one in 50 down."""
     model = sq.Model(0 * Z, [Z, 0, 0], sq.SpinBath([0.2], 0, j=100))

@@ -94,7 +94,7 @@ class ChainEngine(Engine):
             return Scaled(self.method.changed(cutoff=self.cutoff / 100), 3) if factor > 1 else None
 
         bond = Knob.counting(self.method, "max_bond", BOND_ORDER, 2, self.complete_bond)
-        cutoff = [Knob("cutoff", 1, smaller_cutoff)] if self.cutoff else []
+        cutoff = [Knob("cutoff", 1, smaller_cutoff, per_step=True)] if self.cutoff else []
         return [bond._replace(weight=weight), *cutoff]
 
     def footprint(self) -> Footprint:
