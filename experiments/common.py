@@ -47,6 +47,12 @@ def golden(n: int, strength: float = 1.6, omega_max: float = 3.0, beta: float = 
     return sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], bath)
 
 
+def driven(n: int) -> sq.Model:
+    """`golden` with H_S = σx/2 + 0.6 cos(t) σz, which keeps emitting into its bath."""
+    cold = golden(n)
+    return sq.Model([0.5 * sq.sigmax(), [0.6 * sq.sigmaz(), np.cos]], cold.L, cold.bath)
+
+
 def revival(n: int) -> sq.Model:
     """⟨σx⟩ = cos(t/√2)²ⁿ from the state along x: it vanishes, and is back at t = √2 π."""
     return sq.Model(np.zeros((2, 2)), [sq.sigmaz(), 0, 0], sq.SpinBath(np.ones(n), 1))

@@ -8,6 +8,7 @@ from spinqsd_tn.methods.dephasing.method import Dephasing
 from spinqsd_tn.methods.exact.method import Exact
 from spinqsd_tn.methods.hierarchy.memory_kernel import MemoryKernel
 from spinqsd_tn.methods.hierarchy.method import Hierarchy
+from spinqsd_tn.methods.multilevel.method import Multilevel
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.model import Model
@@ -33,6 +34,7 @@ __all__ = [
     "Integral",
     "MemoryKernel",
     "Model",
+    "Multilevel",
     "Result",
     "SpinBath",
     "__version__",

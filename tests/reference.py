@@ -154,6 +154,37 @@ def trajectories(model, state, times, labels, readout="nonlinear"):
     return Dynamics(*map(np.array, zip(*runs, strict=True)))
 
 
+def conditional(model, state, times, n, m, s):
+    """One trajectory of the conditional readout at level weight s, from n(0) and m."""
+    whole, bath, d = _Whole(model), model.bath, model.dimension
+    start = np.kron(_root(state), whole.coherent(m)[:, None]).astype(complex)
+    loss = np.zeros((d, d)) if model.loss is None else model.loss
+
+    def unpack(y):
+        Psi, n = y[: start.size].reshape(d, -1, start.shape[1]), y[start.size : -1].real
+        spins = zip(n.reshape(-1, 3), whole.J, bath.j, strict=True)
+        F = reduce(
+            np.kron, [s ** (2 * j) * expm(-2 * np.log(s) * (J.T @ n).T) for n, J, j in spins]
+        )
+        rho = np.tensordot(F @ Psi, Psi.conj(), [(1, 2), (1, 2)])
+        return Psi, n.reshape(-1, 3), F / np.trace(rho), rho / np.trace(rho)
+
+    def slope(t, y):
+        Psi, n, _, rho = unpack(y)
+        field = bath.field + np.einsum("nab,aij,ji->nb", bath.coupling, model.L, rho).real
+        parts = whole.slope(t, Psi.reshape(start.shape)), np.cross(field, n), np.trace(loss @ rho)
+        return np.concatenate([part.ravel() for part in parts])
+
+    first, states, spins = np.concatenate([start.ravel(), np.ravel(n), [0]]), [], []
+    for y in _integrate(model, slope, first, start.size, times):
+        (Psi, _, F, rho), weight = unpack(y), np.exp(-y[-1].real)
+        states.append(weight * rho)
+        spins.append(
+            weight * np.einsum("ibc,nabe,iec->na", Psi.conj(), F @ whole.embedded, Psi).real
+        )
+    return Dynamics(np.array(states), np.array(spins))
+
+
 def run(method, model, state, times, labels=None, device="cpu", dtype=torch.complex128):
     """Drive a method's stepper by hand, so that a test may choose the labels. B leads, always."""
     problem = Problem.parse(model, state, times)

@@ -70,6 +70,8 @@ class Builder:
         settings = dict(section)
         if "dt" in settings:
             settings["dt"] = _number_in(self.time_unit, settings["dt"], units.TIME, "dt")
+        if "levels" in settings:
+            settings["levels"] = list(map(self.method, settings["levels"]))
         return REGISTRY[settings.pop("name")](**settings)
 
     def keywords(self) -> dict[str, Any]:

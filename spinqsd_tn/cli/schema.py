@@ -3,6 +3,8 @@
 import difflib
 import re
 import tomllib
+from collections.abc import Sequence
+from dataclasses import MISSING, fields
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_type_hints
@@ -149,9 +151,12 @@ def _method(value: Any) -> dict[str, Any]:
 
 @cache
 def _settings(kind: type[Method]) -> type[Section]:
-    types = get_type_hints(kind) | {"dt": Quantity}
-    fields: dict[str, Any] = {name: (types[name], None) for name in kind.setting_names()}
-    return create_model(kind.__name__, __base__=Section, name=(str, ...), **fields)
+    lists = {Sequence[Method]: list[NamedMethod], Sequence[float] | None: list[float]}
+    types = {name: lists.get(x, x) for name, x in get_type_hints(kind).items()} | {"dt": Quantity}
+    own: dict[str, Any] = {
+        x.name: (types[x.name], ... if x.default is MISSING else None) for x in fields(kind)
+    }
+    return create_model(kind.__name__, __base__=Section, name=(str, ...), **own)
 
 
 NamedMethod = Annotated[dict[str, Any], BeforeValidator(_method)]

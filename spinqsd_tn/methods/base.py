@@ -70,6 +70,18 @@ class Method(ABC):
         """For `selftest` and the tests: settings for a few spins, one for each way that it runs."""
         return [cls()]
 
+    @property
+    def last_level(self) -> "Method":
+        """The method whose mean it has: itself, unless it is made of several."""
+        return self
+
+    def settings(self) -> dict[str, Any]:
+        return {x.name: getattr(self, x.name) for x in fields(self)}
+
+    def filled_from(self, other: "Method") -> Self:
+        """`fill` with the settings of another, if that is of the same kind."""
+        return self.fill(**other.settings()) if type(other) is type(self) else self
+
     def fill(self, **settings: Any) -> Self:
         """A copy with these settings wherever the method has None."""
         return replace(self, **{k: v for k, v in settings.items() if getattr(self, k) is None})
@@ -101,6 +113,14 @@ class Method(ABC):
     def unravels(self) -> bool:
         """Whether it has runs that follow the labels m and n, with any readout."""
         return "nonlinear" in self.READOUTS
+
+    def unravelling(self) -> tuple[Any, ...]:
+        """Two resolved methods approximate the same runs if this is equal."""
+        return self.readout, self.unravels()
+
+    def paired_with(self, other: "Method") -> Self:
+        """A copy that takes from the other whatever it leaves open of its `unravelling`."""
+        return self
 
     def variants(self, problem: Problem) -> list[Self]:
         """The ways to fill in its settings that `tol` should weigh against each other."""
@@ -143,6 +163,14 @@ class Knob(NamedTuple):
         return cls(name, order, scaled)
 
 
+class CrossCheck(NamedTuple):
+    """Two resolutions of another method, for an error that this one's knobs may not show."""
+
+    name: str  # of the setting that may cause it
+    coarse: Method
+    fine: Method
+
+
 class Engine(ABC):
     """A method resolved for one problem. Each setting is an attribute of it, and none is None."""
 
@@ -152,6 +180,8 @@ class Engine(ABC):
     compiles = False  # whether its steps can be compiled for a CPU
     always_double = False  # where that costs little, and single precision would drift
     interpolate = False  # whether steps may pass over output times
+    least_share = 1.0  # of the runs, which take its most expensive part
+    fewest_runs = 1.0  # for a standard error that can be trusted
 
     def __init__(self, given: Method, problem: Problem) -> None:
         self.given, self.problem = given, problem
@@ -163,6 +193,13 @@ class Engine(ABC):
         """The settings, as a result reports them."""
         names = (name for name in self.given.setting_names() if hasattr(self, name))
         return replace(self.given, **{name: getattr(self, name) for name in names})
+
+    @property
+    def last_level(self) -> "Engine":
+        return self
+
+    def labels(self, seed: int, numbers: np.ndarray) -> Labels:
+        return self.problem.model.bath.labels(seed, numbers)
 
     @abstractmethod
     def start(self, labels: Labels | None, backend: Backend) -> Stepper:
@@ -180,6 +217,9 @@ class Engine(ABC):
 
     def knobs(self) -> list[Knob]:
         return []
+
+    def cross_check(self) -> CrossCheck | None:
+        return None
 
     def spread(self) -> float | None:
         """A proven bound on the standard deviation of a run's value, as a share of its range."""

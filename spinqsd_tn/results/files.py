@@ -12,16 +12,15 @@ import os
 import re
 import secrets
 import time
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from spinqsd_tn._version import __version__
-from spinqsd_tn.methods.base import REGISTRY
 from spinqsd_tn.results.accuracy import PARTS, Accuracy
 from spinqsd_tn.results.record import INPUTS, Record
+from spinqsd_tn.results.settings import described, made, unknown
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import AXES, Moments, Tally
 
@@ -120,7 +119,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
             if version <= FORMAT:
                 if data.attrs["checksum"] != _checksum(data):
                     raise ValueError("The checksum does not match.")
-                if not (unknown := _unknown(json.loads(data.attrs["settings"])["method"])):
+                if not (lacking := unknown(json.loads(data.attrs["settings"])["method"])):
                     return _decode(data)
         except MemoryError:
             raise
@@ -133,17 +132,9 @@ def read(path: str | os.PathLike[str]) -> Contents:
             f"which reads formats up to {FORMAT}: upgrade it."
         )
     raise ValueError(
-        f"{path} holds {unknown}, {writer}, which does not know that. Upgrade it, or first import "
+        f"{path} holds {lacking}, {writer}, which does not know that. Upgrade it, or first import "
         "the module that defines the method."
     )
-
-
-def _unknown(method: dict[str, Any]) -> str | None:
-    """What this program lacks to make a stored method."""
-    if (kind := REGISTRY.get(method["name"])) is None:
-        return f"a result of the method {method['name']!r:.80}"
-    settings = method.keys() - {"name", *kind.setting_names()}
-    return f"the setting {min(settings)!r:.80} of {method['name']}" if settings else None
 
 
 def _temporary(target: Path) -> Path:
@@ -172,7 +163,7 @@ def _encode(contents: Contents) -> "xarray.Dataset":
         np.savez(packed, allow_pickle=False, **in_flight)
         arrays["in_flight"] = ("byte",), np.frombuffer(packed.getbuffer(), np.uint8)
     settings = {
-        "method": {"name": type(record.method).__name__, **asdict(record.method)},
+        "method": described(record.method),
         "seed": record.seed,
         "sampled": record.sampled,
         "dtype": record.dtype,
@@ -210,11 +201,10 @@ def _decode(data: "xarray.Dataset") -> Contents:
         return values.view(complex)[..., 0] if "part" in data[name].dims else values
 
     settings = json.loads(data.attrs["settings"])
-    method = settings["method"]
     record = Record(
         {name: get(name) for name in INPUTS if name in data or name != "drive_moments"},
         None if settings["names"] is None else tuple(settings["names"]),
-        REGISTRY[method.pop("name")](**method),
+        made(settings["method"]),
         settings["seed"],
         settings["sampled"],
         settings["dtype"],

@@ -72,9 +72,10 @@ class Result:
 
         `"bond"` is the largest bond. The others are means over runs: `"discarded_weight"`, summed
         over all splits so far (NaN for TDVP); `"smallest_weight"`, the share of the norm in the
-        weakest state of a full bond; and `"order_weight"`, (T, orders), each order's share of
-        the norm of the paper's hierarchy. `HierarchyMPS` measures that on trajectories 0, 64,
-        128, …, and its last entry includes all orders above 24.
+        weakest state of a full bond; `"entropy"`, the largest von Neumann entropy over the bonds
+        of the state that is held; and `"order_weight"`, (T, orders), each order's share of the
+        norm of the paper's hierarchy, whose last entry includes all orders above 24. The MPS
+        methods measure the last two on runs 0, 64, 128, ….
         """
         moments, bond = self._tally.moments, self._tally.bond
         found = {name: x.mean for name, x in moments.items() if name not in AXES}

@@ -94,8 +94,8 @@ class Batch:
     @torch.inference_mode()
     def __init__(self, job: Job, numbers: np.ndarray, device: str) -> None:
         self.job, self.numbers, self.backend = job, numbers, job.backend(device)
-        problem, observables = job.problem, job.problem.observables
-        self.labels = problem.model.bath.labels(job.seed, numbers) if job.sampled else None
+        observables = job.problem.observables
+        self.labels = job.engine.labels(job.seed, numbers) if job.sampled else None
         self.stepper = job.engine.start(self.labels, self.backend)
         self.done = 0  # steps
         self.outputs: dict[str, np.ndarray] = {}  # each (B, T, ...), NaN until it is reached
@@ -144,7 +144,7 @@ class Batch:
         return Tally(
             Spans.of(self.numbers),
             {name: Moments.of(values) for name, values in measured.items()},
-            None if bond is None else bond.max(0),
+            None if bond is None else np.fmax.reduce(bond),
             ({"number": self.numbers, **kept},) if kept else (),
             self.job.quantities,
         )

@@ -4,7 +4,6 @@ import itertools
 import math
 import time
 import warnings
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -39,8 +38,7 @@ class Run:
         if options.checkpoint is not None and options.checkpoint.exists():
             stored = files.read(options.checkpoint)
             seed = seed if options.seed_given else stored.record.seed
-            if type(method) is type(stored.record.method):
-                method = method.fill(**asdict(stored.record.method))
+            method = method.filled_from(stored.record.method)
         engine = method.resolve(problem)
         if options.bath_spins and "bath_spins" not in engine.quantities:
             raise ValueError(f"{method} does not report bath_spins.")

@@ -26,6 +26,7 @@ _CACHE = 6 * 2**20  # bytes that the inner loop should keep to on a CPU
 # Kernels outweigh Python's part of a step from this many runs or bytes on, whichever comes first,
 # but in no less than the last figure.
 _COMPILED_RUNS, _COMPILED_BYTES, _COMPILED_LEAST = 256, 2**26, 2**23
+_MOST_FOR_LEVELS = 4  # times the batch, so that the few runs of a last level fill their vectors
 _SMALLEST_BATCH, _LARGEST_BATCH, _LARGEST_ON_GPU = 32, 1024, 2**15
 
 
@@ -143,6 +144,7 @@ def batch_size(
     wanted = _CACHE / (active + 1)
     if job.compiled:  # kernels take a few runs at a time, so the cache is no limit
         wanted = max(min(_COMPILED_BYTES / each, _COMPILED_RUNS), _COMPILED_LEAST / each)
+    wanted *= min(1 / job.engine.least_share, _MOST_FOR_LEVELS)
     cached = min(max(wanted, _SMALLEST_BATCH), _LARGEST_BATCH)
     cached = min(cached, _SET_UP_A_SECOND * max(seconds, 1) / each)
     largest = max(int(min(fitting, cached if on_cpu else _LARGEST_ON_GPU)), 1)
@@ -160,8 +162,9 @@ def fitting_workers(job: Job, wanted: int) -> int:
 
 
 def _way_out(job: Job, numbers: float) -> str:
+    readout = job.engine.readout if job.engine.readout in DirectMPS.READOUTS else None
     for bond in (64, 32, 16, 8, 4) if set(job.problem.terms) <= set(DirectMPS.TERMS) else ():
-        other = DirectMPS(bond, readout=job.engine.readout)
+        other = DirectMPS(bond, readout=readout)
         if sum(other.resolve(job.problem).footprint()[:2]) < numbers:
             return f"DirectMPS(max_bond={bond}) fits."
     return "Use fewer spins or a smaller system."

@@ -4,11 +4,12 @@ Every release must draw the same labels from the same seed, so the generator, it
 the conventions for azimuths in this file are frozen. Tests pin them.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-INITIAL_SPIN, BARGMANN_LABEL, PHASE = 0, 1, 2  # the purposes of a random number
+INITIAL_SPIN, BARGMANN_LABEL, PHASE, LEVEL = 0, 1, 2, 3  # the purposes of a random number
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,22 @@ class Labels:
     def spinors(self) -> np.ndarray:
         """The unit spinors (B, N, 2) of n(0): R(0) applied to `tilt`."""
         return _rotate(self.initial, self.tilt)
+
+    def of_rows(self, rows: np.ndarray) -> "Labels":
+        return Labels(self.numbers[rows], self.initial[rows], self.z[rows], self.seed)
+
+    def unsharp(self, s: float, two_j: np.ndarray) -> "Labels":
+        """Those of the conditional readout at level weight s, from the same uniform numbers x.
+
+        That is Eq. (25) of the theory, with u = (1 − n·m)/2.
+        """
+        levels, squared = two_j + 1, abs(self.z) ** 2
+        u = -np.expm1(-levels * np.log1p(squared))  # 1 − x
+        if s < 1:
+            shrunk = np.log1p(u * np.expm1(2 * levels * math.log(s))) / levels
+            u = np.expm1(shrunk) / math.expm1(2 * math.log(s))
+        u = u.clip(max=1 - 1e-16)
+        return replace(self, z=np.sqrt(u / (1 - u)) * np.exp(1j * np.angle(self.z)))
 
     def phases(self, states: range) -> np.ndarray:
         """A random unit complex number for each trajectory and each of these basis states."""

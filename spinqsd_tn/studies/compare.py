@@ -150,7 +150,7 @@ def compare(
     differences = [pairs.difference(result, results[-1]) for result in results]
     single = [
         np.median(abs(gap.runs).max((1, 2)))
-        if gap.runs is not None and result.method.readout == results[-1].method.readout
+        if gap.runs is not None and result.method.unravelling() == results[-1].method.unravelling()
         else np.nan
         for result, gap in zip(results, differences, strict=True)
     ]
@@ -169,4 +169,5 @@ def _on_one_readout(methods: list[Method]) -> list[Method]:
     given = [method.readout for method in methods if method.readout not in (None, "trace")]
     needed = any("trace" not in method.READOUTS for method in methods)
     readout = given[-1] if given else "nonlinear" if needed else None
-    return [method.fill(readout=readout) if method.unravels() else method for method in methods]
+    able = (method.unravels() and readout in method.READOUTS for method in methods)
+    return [x.fill(readout=readout) if ok else x for x, ok in zip(methods, able, strict=True)]

@@ -1,6 +1,8 @@
 """A quick check of a device against the CPU."""
 
+import textwrap
 import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from spinqsd_tn.methods.base import Method, listed
 from spinqsd_tn.methods.exact.method import Exact
 from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
@@ -26,7 +29,7 @@ def selftest(device: Any = "auto") -> bool:
     """
     (name,) = Options.parse(device=str(device)).devices
     passed, many = True, _COMPARED if name == "cpu" else 4096
-    print(f"{'method':46}{'from the CPU':>13}{'from Exact':>12}{'runs/s: cpu':>13}{name:>9}")
+    print(f"{'method':50}{'from the CPU':>13}{'from Exact':>12}{'runs/s: cpu':>13}{name:>9}")
     for method in (method for kind in listed().values() for method in kind.examples()):
         model = _model_for(method)
         _timed(model, method, name, 2)  # a GPU loads its kernels on first use
@@ -35,7 +38,8 @@ def selftest(device: Any = "auto") -> bool:
         gap, error = abs(_runs(own) - _runs(cpu)).max(), _error(model, own)
         good = gap < _AGREEMENT and error < _CLOSENESS
         passed &= bool(good)
-        row = f"{method!r:46}{gap:13.1e}{error:12.1e}{cpu_speed:13.0f}{speed:9.0f}"
+        label = textwrap.shorten(repr(method), 50, placeholder=" ...")
+        row = f"{label:50}{gap:13.1e}{error:12.1e}{cpu_speed:13.0f}{speed:9.0f}"
         print(row if good else f"{row}  FAILED")
     print(f"{name} {'passed' if passed else 'FAILED'}.")
     return passed
@@ -56,7 +60,8 @@ def _model_for(method: Method) -> Model:
 def _timed(model: Model, method: Method, device: str, ntraj: int) -> tuple[Result, float]:
     began = time.perf_counter()
     call: dict[str, Any] = {"ntraj": ntraj, "seed": 1, "keep_runs": True, "device": device}
-    result = solve(model, _STATE, _TIMES, method=method, **call)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # it is measured here
+        result = solve(model, _STATE, _TIMES, method=method, **call)
     return result, result.ntraj / (time.perf_counter() - began)
 
 
@@ -65,8 +70,9 @@ def _runs(result: Result) -> np.ndarray:
 
 
 def _error(model: Model, result: Result) -> float:
-    """The median over trajectories, or for the trace, that of the mean beyond its noise."""
-    exact = _timed(model, Exact(readout=result.method.readout), "cpu", _COMPARED)[0]
-    if result.method.readout != "trace":
+    """The median over trajectories, or if `Exact` has none such, the mean's beyond its noise."""
+    readout = result.method.readout if result.method.readout in Exact.READOUTS else "trace"
+    exact = _timed(model, Exact(readout=readout), "cpu", _COMPARED)[0]
+    if readout != "trace":
         return float(np.median(abs(_runs(result) - _runs(exact)).max((1, 2, 3))))
     return float((abs(result.states - exact.states) - 4 * result._stderr("states")).max().clip(0))

@@ -2,7 +2,7 @@
 
 import shutil
 import time
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 from spinqsd_tn.methods.base import Method
@@ -46,10 +46,10 @@ class Checkpoint:
         options, stored = self.options, files.read(path) if path.exists() else None
         seed = options.seed if stored is None or options.seed_given else stored.record.seed
         self.options = replace(options, seed=seed, seed_given=True)
-        if stored is not None and given is None:
-            method = stored.record.method
-        elif stored is not None and given is not None and type(given) is type(stored.record.method):
-            method = given.fill(**asdict(stored.record.method))
+        if stored is not None:
+            method, last = stored.record.method, stored.record.method.last_level
+            if given is not None and (filled := given.last_level.filled_from(last)) != last:
+                method = filled
         job = Job(method.resolve(problem), seed, options.dtype, options.keep, options.bath_spins)
         if stored is None:
             if not options.thrifty:  # the seed must outlast a kill

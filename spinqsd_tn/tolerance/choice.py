@@ -1,9 +1,12 @@
 """Which methods a search weighs against each other."""
 
 import contextlib
+from collections.abc import Callable
+from typing import NamedTuple
 
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.chain.direct_mps import DirectMPS
+from spinqsd_tn.methods.chain.hierarchy_mps import HierarchyMPS
 from spinqsd_tn.methods.dephasing.method import Dephasing
 from spinqsd_tn.methods.exact.method import Exact
 from spinqsd_tn.model.problem import Problem
@@ -12,14 +15,21 @@ from spinqsd_tn.tolerance.trials import price
 
 _NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
 _LARGEST_EXACT = 2e8  # complex numbers
+_LARGEST_LEVEL_WEIGHT = 0.7
 
 
-def candidates(problem: Problem, method: Method | None, sampling_asked: bool) -> list[Method]:
+class Candidates(NamedTuple):
+    first: list[Method]
+    # Those that join once the first have proved expensive. Even listing them takes some time.
+    later: Callable[[Problem], list[Method]] | None = None
+
+
+def candidates(problem: Problem, method: Method | None, sampling_asked: bool) -> Candidates:
     if method is not None:
-        return [method] if sampling_asked else method.variants(problem)
+        return Candidates([method] if sampling_asked else method.variants(problem))
     with contextlib.suppress(ValueError):  # where it applies, nothing is cheaper
         Dephasing().resolve(problem)
-        return [Dephasing()]
+        return Candidates([Dephasing()])
     found: list[Method] = []
     for exact in [Exact()] if problem.model.bath.is_pure else [Exact(), Exact(typical=True)]:
         with contextlib.suppress(ValueError):  # a time too long for it
@@ -31,4 +41,10 @@ def candidates(problem: Problem, method: Method | None, sampling_asked: bool) ->
                     < _NOT_WORTH_SAMPLING
                 ):
                     break
-    return [*found, *DirectMPS().variants(problem)]
+    return Candidates([*found, *DirectMPS().variants(problem)], _hierarchies)
+
+
+def _hierarchies(problem: Problem) -> list[Method]:
+    """Where the plain MPS is slow to converge, so is the hierarchy at a level weight near 1."""
+    weighed = HierarchyMPS(readout="conditional").variants(problem)
+    return [x for x in weighed if (x.level_weight or 1) <= _LARGEST_LEVEL_WEIGHT]

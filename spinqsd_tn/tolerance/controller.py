@@ -6,11 +6,14 @@ from functools import partial
 import numpy as np
 
 from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.multilevel.method import Multilevel
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.tolerance.convergence import Convergence
+from spinqsd_tn.tolerance.cross_check import CrossChecking
 from spinqsd_tn.tolerance.early_times import unknown
 from spinqsd_tn.tolerance.estimate import ErrorEstimate, Plan, accuracy_of
 from spinqsd_tn.tolerance.forecast import FEWEST_RUNS, Forecast, Move
+from spinqsd_tn.tolerance.levels import LevelChoice
 from spinqsd_tn.tolerance.sampling import FIRST_RUNS, Noise, Ranges
 from spinqsd_tn.tolerance.step import StepConvergence, step_order
 from spinqsd_tn.tolerance.trials import Trials
@@ -25,7 +28,14 @@ _JUDGING = 5  # the cost of the runs that judge a step and a truncation, over th
 class Controller:
     """`next_move` proposes and `advance` carries out. It sees a method through its engine alone."""
 
-    def __init__(self, trials: Trials, given: Method, tol: float, ntraj: int | None) -> None:
+    def __init__(
+        self, trials: Trials, given: Method, tol: float, ntraj: int | None, may_add_levels: bool
+    ) -> None:
+        self._levels = given if isinstance(given, Multilevel) else None
+        self._with_levels = bool(self._levels or may_add_levels) and ntraj is None
+        if self._levels:
+            given.resolve(trials.problem)  # refuses levels that do not pair
+            given = given.last_level
         self.trials, self.tol, self.ranges = trials, tol, Ranges.of(trials.problem)
         widths = self.ranges.widths
         share = tol / max(widths.max(), 1e-300)
@@ -39,6 +49,8 @@ class Controller:
         for knob in engine.knobs():
             free = getattr(given, knob.name, False) is None
             self.knobs.append(TruncationConvergence(knob, free, trials, widths))
+        if check := engine.cross_check():
+            self.knobs.append(CrossChecking(check, trials, tol))
         self.estimate: ErrorEstimate | None = None
 
     @property
@@ -65,7 +77,8 @@ class Controller:
         """None if tol is met, or nothing can be gained within the budget."""
         if self.estimate is None:
             return self.first_move(budget)
-        return Forecast(self.estimate, self.ntraj, budget).move()
+        levels = LevelChoice(self.estimate, self._levels) if self._with_levels else None
+        return Forecast(self.estimate, self.ntraj, budget, levels).move()
 
     def first_move(self, budget: float) -> Move:
         """Its forecast assumes no bias and the least noise there can be, until runs tell better."""

@@ -26,6 +26,7 @@ class Plan(NamedTuple):
     method: Method
     runs: int
     pairs: tuple[Pair, ...] = ()
+    sampled_by: Method | None = None  # a `Multilevel` that takes the runs in the method's place
 
     def pairs_of(self, knob: Convergence) -> list[Pair]:
         return [pair for pair in self.pairs if pair.knob == knob.name]
@@ -36,9 +37,12 @@ class Plan(NamedTuple):
         runs = pair.runs if method in (pair.coarse, pair.fine) else min(pair.runs, FIRST_RUNS)
         return Plan(method, runs, (*others, pair))
 
+    def own_counts(self) -> dict[Method, int]:
+        return {self.method: min(self.runs, FIRST_RUNS), self.sampled_by or self.method: self.runs}
+
     def counts(self) -> dict[Method, int]:
         """How many runs it takes of each method."""
-        counts = {self.method: self.runs}
+        counts = self.own_counts()
         for pair in self.pairs:
             counts |= {x: max(counts.get(x, 0), pair.runs) for x in (pair.coarse, pair.fine)}
         return counts
@@ -51,7 +55,8 @@ class ErrorEstimate:
         self, plan: Plan, knobs: list[Convergence], trials: Trials, ranges: Ranges, tol: float
     ) -> None:
         self.plan, self.knobs, self.trials, self.ranges, self.tol = plan, knobs, trials, ranges, tol
-        trials.get(plan.method, plan.runs)
+        for method, count in plan.own_counts().items():
+            trials.get(method, count)
         self.biases = {knob: knob.bias(plan.method, plan.pairs_of(knob)) for knob in knobs}
         self.round_off = round_off(trials.job(plan.method)) * ranges.widths
 
@@ -78,7 +83,8 @@ class ErrorEstimate:
         engine = self.trials.engine(method)
         if not engine.sampled or engine.spread() is not None:
             return Noise.least(engine, self.ranges)
-        sample = self.trials.results[max(method, self.plan.method, key=self.trials.runs_of)]
+        alike = [method, self.plan.method] if method.last_level is method else [method]
+        sample = self.trials.results[max(alike, key=self.trials.runs_of)]
         return Noise.of(sample, self.ranges, self.tol)
 
     def answer(self) -> Result:
@@ -88,7 +94,7 @@ class ErrorEstimate:
             mixed = [
                 knob.with_value_of(x, value) for x in mixed for value in self.judged_values(knob)
             ]
-        methods = dict.fromkeys([self.plan.method, *mixed])
+        methods = dict.fromkeys(map(self.trials.most_run, [self.plan.method, *mixed]))
         found = {x: self._accuracy(x) for x in methods if x in self.trials.results}
         best = min(found, key=lambda method: found[method].rank)
         return replace(self.trials.results[best], _accuracy=found[best])
@@ -98,7 +104,7 @@ class ErrorEstimate:
         noise = self.noise(method).error(self.trials.runs_of(method))
         parts = {"sampling": noise, "step": 0 * widths, "truncation": self.round_off}
         for knob in self.knobs:
-            error = self.bias(knob, method) if self.biases[knob].measured else widths
+            error = self.bias(knob, method.last_level) if self.biases[knob].measured else widths
             parts[knob.PART] = parts[knob.PART] + self.reported(knob, error)
         # No error can exceed the range of its observable: neither a part, nor their sum.
         budget = np.minimum(list(parts.values()), widths)

@@ -8,16 +8,19 @@ another. A move goes a safe part of the way, and then the target is found anew.
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from spinqsd_tn.dynamics.costs import Cost
 from spinqsd_tn.tolerance.estimate import ErrorEstimate, Plan
+from spinqsd_tn.tolerance.levels import LevelChoice, Sampling
 from spinqsd_tn.tolerance.options import NEGLIGIBLE, Option, options_of
 
 FEWEST_RUNS = 8  # that are worth starting: they fill a vector
 _LEAST_FOR_SAMPLING = 0.2  # of tol; less would take over 25 times the runs
+_WORTH_LEVELS = 10  # a cost
 _SPARE_RUNS = 1.03  # since more runs will change the spread a little
 _LEAST_GROWTH, _MOST_GROWTH = 1.05, 6  # of the runs in one move, so that their spread is well known
 
@@ -39,11 +42,14 @@ class Target(NamedTuple):
     cost: float
     options: tuple[Option, ...]  # one for each knob
     runs: int
+    sampling: Sampling
 
 
 class Forecast:
-    def __init__(self, estimate: ErrorEstimate, ntraj: int | None, budget: float) -> None:
-        self.estimate, self.ntraj, self.budget = estimate, ntraj, budget
+    def __init__(
+        self, estimate: ErrorEstimate, ntraj: int | None, budget: float, levels: LevelChoice | None
+    ) -> None:
+        self.estimate, self.ntraj, self.budget, self.levels = estimate, ntraj, budget, levels
         self.trials, self.tol = estimate.trials, estimate.tol
         self.noise = estimate.noise(estimate.plan.method)
         self.options = [options_of(knob, estimate, ntraj) for knob in estimate.knobs]
@@ -60,8 +66,10 @@ class Forecast:
             assert add_pair is not None
             plan = add_pair(plan)
         elif target.cost:
-            most = _MOST_GROWTH * max(self.trials.runs_of(plan.method), self.estimate.plan.runs)
-            plan = plan._replace(runs=target.runs if self.ntraj else min(target.runs, most))
+            method, _, _, fewest = target.sampling
+            most = _MOST_GROWTH * max(self.trials.runs_of(method), self.estimate.plan.runs)
+            runs = target.runs if self.ntraj else min(target.runs, max(most, math.ceil(fewest)))
+            plan = plan._replace(runs=runs, sampled_by=None if method == plan.method else method)
         else:
             return None
         return Move(plan, self.trials.cost(plan.counts()), target.error, target.cost)
@@ -70,32 +78,42 @@ class Forecast:
         choices = list(itertools.product(*self.options))
         if self.budget == math.inf:  # those that leave no room need not be priced
             choices = [x for x in choices if (self._bias(x) < self.aim).all()] or choices[-1:]
-        targets = (target for options in choices if (target := self._priced(options)))
+        targets = (target for options in choices for target in self._priced(options))
         return min(targets, key=lambda target: (target.error, target.cost), default=None)
 
-    def _priced(self, options: tuple[Option, ...]) -> Target | None:
-        """With as many runs as the aim needs or the budget allows. None if it allows too few."""
+    def _priced(self, options: tuple[Option, ...]) -> Iterator[Target]:
+        """With plain runs, and with levels where those may pay."""
         plan, cost = self._start(options), 0.0
         for option in options:
             if option.add_pair:
                 plan = option.add_pair(plan)
                 cost += option.knob.extra_cost(plan.pairs[-1])
         cost += self.trials.cost(counts := plan.counts())
-        have = max(counts[plan.method], self.trials.runs_of(plan.method))
+        if cost > self.budget:
+            return
+        plain = Sampling(plan.method, self.trials.price(plan.method), self.noise)
+        if target := self._sampled(options, plain, counts[plan.method], cost):
+            yield target
+        worth = target and (target.cost > _WORTH_LEVELS or self.estimate.plan.sampled_by)
+        levels = self.levels.sampling(plan.method, self.noise) if self.levels and worth else None
+        if levels and (target := self._sampled(options, levels, 0, cost)):
+            yield target
 
-        bias, price = self._bias(options), self.trials.price(plan.method)
-        room = self.aim - bias
-        needed = self.ntraj or self.noise.runs(room if room.min() > 0 else self.aim / 2)
+    def _sampled(
+        self, options: tuple[Option, ...], sampling: Sampling, planned: int, cost: float
+    ) -> Target | None:
+        """With as many runs as the aim needs or the budget allows. None if it allows too few."""
+        (method, price, noise, fewest), bias = sampling, self._bias(options)
+        have, room = max(planned, self.trials.runs_of(method)), self.aim - bias
+        needed = self.ntraj or noise.runs(room if room.min() > 0 else self.aim / 2)
         runs = self._runs(have, needed, price, self.budget - cost)
-        if cost > self.budget or not runs:
+        if runs < max(fewest, 1):
             return None
-        error = bias + self.noise.error(runs)
+        error = bias + noise.error(runs)
         met = runs >= needed and (error <= self.aim).all()
         cost += price.of(runs - have) if runs > have else 0
-        missed = max(
-            error.max(), math.nextafter(self.tol, math.inf)
-        )  # ranks behind all that meet it
-        return Target(self.tol if met else missed, cost, options, runs)
+        missed = max(error.max(), math.nextafter(self.tol, math.inf))  # behind all that meet it
+        return Target(self.tol if met else missed, cost, options, runs, sampling)
 
     def _runs(self, have: int, needed: float, price: Cost, budget: float) -> int:
         if have >= needed:

@@ -34,7 +34,7 @@ def refine(
         widest = max(Ranges.of(problem).widths.max(), 1e-300)
         problem = problem.resolved_to(_FOR_DRIVES * tol / widest)
     methods = candidates(problem, method, bool(ntraj or options.keep))
-    checkpoint = Checkpoint(problem, method, methods[0], tol, options)
+    checkpoint = Checkpoint(problem, method, methods.first[0], tol, options)
     best, search = BestResult(checkpoint.answer, ntraj), None
     try:
         if not best.final:

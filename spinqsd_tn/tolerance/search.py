@@ -1,5 +1,6 @@
 """The loop: make the most promising move and give its answer, until tol is met or time is up."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 
@@ -7,6 +8,7 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.tolerance.checkpoint import Checkpoint
+from spinqsd_tn.tolerance.choice import Candidates
 from spinqsd_tn.tolerance.controller import Controller
 from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
 from spinqsd_tn.tolerance.early_times import early
@@ -19,6 +21,8 @@ OUT_OF_TIME = "the timeout allows no more"
 _COST_RATIOS = 0.85, 1.1, 1.5, 2, 3
 _FOR_THE_FIRST_ANSWER = 0.25  # of the time: a slower method waits until another has answered
 _FOR_EARLY_TIMES = 0.1  # of the time, for a coarse run, so that enough is left to refine it
+_WORTH_MORE_METHODS = 10  # an expected cost
+_FOR_A_LATER_METHOD = 0.02  # of the expected cost, for its first run. Judging it takes several more
 
 Choice = tuple[Controller, Move]
 
@@ -29,17 +33,17 @@ class Search:
     def __init__(
         self,
         problem: Problem,
-        methods: list[Method],
+        methods: Candidates,
         tol: float,
         ntraj: int | None,
         checkpoint: Checkpoint,
     ) -> None:
         self.tol, self.ntraj, self.checkpoint = tol, ntraj, checkpoint
         self.reason = "the settings that were given, or round-off, allow no better"
-        options = checkpoint.options
-        self.deadlines = {x: Deadline(options.deadline, bool(options.checkpoint)) for x in methods}
+        self.deadlines = {method: self._deadline() for method in methods.first}
         self.controllers: list[Controller] = []
-        self._answered = False
+        self._later, self._waiting = methods.later, list[Controller]()
+        self._answered, self._free = False, methods.later is not None  # to choose any method
         self._start(problem)
 
     def answers(self) -> Iterator[tuple[Controller, Result, bool]]:
@@ -67,13 +71,19 @@ class Search:
     def _start(self, problem: Problem) -> None:
         self.problem, self.controllers, refusals = problem, [], []
         for method, deadline in self.deadlines.items():
-            trials = Trials(problem, self.checkpoint.options, self.checkpoint.folder, deadline)
             try:
-                self.controllers.append(Controller(trials, method, self.tol, self.ntraj))
+                self.controllers.append(self._controller(method, deadline))
             except ValueError as refusal:  # it needs too many steps, or lacks a term
                 refusals.append(refusal)
         if not self.controllers:
             raise refusals[0]
+
+    def _controller(self, method: Method, deadline: Deadline) -> Controller:
+        trials = Trials(self.problem, self.checkpoint.options, self.checkpoint.folder, deadline)
+        return Controller(trials, method, self.tol, self.ntraj, self._free)
+
+    def _deadline(self) -> Deadline:
+        return Deadline(self.checkpoint.options.deadline, bool(self.checkpoint.options.checkpoint))
 
     def _first(self) -> Choice | None:
         """An answer at all times. Only if the coarsest has proved too slow, at the early ones."""
@@ -91,6 +101,23 @@ class Search:
         return controller, move
 
     def _next(self) -> Choice | None:
+        choice = self._best()
+        return self._best() if choice and self._let_more_join(choice[1].total_cost) else choice
+
+    def _let_more_join(self, expected_cost: float) -> bool:
+        """Those whose trial costs little beside what the search is expected to. True if any did."""
+        if self._later and expected_cost > _WORTH_MORE_METHODS:
+            for method in self._later(self.problem):
+                with contextlib.suppress(ValueError):  # it needs too many steps
+                    self._waiting.append(self._controller(method, self._deadline()))
+            self._later = None
+        affordable = _FOR_A_LATER_METHOD * expected_cost
+        joining = [x for x in self._waiting if x.first_move(math.inf).cost < affordable]
+        self._waiting = [x for x in self._waiting if x not in joining]
+        self.controllers += joining
+        return bool(joining)
+
+    def _best(self) -> Choice | None:
         if all(x.budget == math.inf for x in self.controllers):
             return min(self._affordable(1), key=_rank, default=None)
         # Against a timeout, one answer gets its error bar before another method is tried.

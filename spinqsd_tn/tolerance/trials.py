@@ -55,18 +55,25 @@ class Trials:
     def runs_of(self, method: Method) -> int:
         return self.results[method].ntraj if method in self.results else 0
 
+    def most_run(self, method: Method) -> Method:
+        """The method, or a `Multilevel` that ends in it and has more runs, enough for an error."""
+        ending = (x for x in self.results if x.last_level == method)
+        enough = (x for x in ending if self.runs_of(x) >= self.engine(x).fewest_runs)
+        return max([method, *enough], key=self.runs_of)
+
     def price(self, method: Method) -> costs.Cost:
         if method not in self._costs:
             self._costs[method] = price(self.job(method))
         return self._costs[method]
 
-    def cost(self, counts: Mapping[Method, float]) -> float:
+    def cost(self, counts: Mapping[Method, int]) -> float:
         """Of the runs that are still missing from these counts."""
-        missing = {method: count - self.runs_of(method) for method, count in counts.items()}
+        missing = {x: self._distinct(x, count) - self.runs_of(x) for x, count in counts.items()}
         return sum(self.price(method).of(count) for method, count in missing.items() if count > 0)
 
     def get(self, method: Method, count: int) -> Result:
         """The result of at least `count` runs."""
+        count = self._distinct(method, count)
         while (have := self.runs_of(method)) < count:
             # In parts, so that a timeout loses few runs and the speed is known early.
             fitting = _PART * self.deadline.budget() / self.price(method).each
@@ -75,6 +82,9 @@ class Trials:
                 method, range(have, min(end, MAX_KEPT_RUNS) if have < MAX_KEPT_RUNS else end)
             )
         return self.results[method]
+
+    def _distinct(self, method: Method, count: int) -> int:
+        return count if self.engine(method).sampled else min(count, 1)
 
     def _extend(self, method: Method, numbers: range) -> None:
         if self.results and not self.deadline.seconds_left():

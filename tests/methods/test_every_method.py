@@ -49,11 +49,15 @@ def model_with(term, dephasing):
 
 
 @cache
-def dense(term, dephasing, readout):
+def dense(term, dephasing, readout, s):
     model = model_with(term, dephasing)
     if readout == "trace":
         return reference.trace(model, STATE, TIMES).states
     labels = model.bath.labels(1, np.arange(2))
+    if readout == "conditional":
+        labels = labels.unsharp(s, model.bath.two_j)
+        pairs = zip(*map(reference.unit_vectors, (labels.spinors, labels.initial)), strict=True)
+        return np.mean([reference.conditional(model, STATE, TIMES, *x, s).states for x in pairs], 0)
     return reference.trajectories(model, STATE, TIMES, labels, readout).states.mean(0)
 
 
@@ -74,10 +78,11 @@ def test_each_term_changes_the_answer_correctly_or_is_refused_by_name(method, te
         with pytest.raises(ValueError, match=f"does not support a model with {term}"):
             sq.solve(*problem, **call)
         return
-    expected = dense(term, dephasing, readout)
-    change = abs(expected - dense(None, dephasing, readout)).max()
-    assert change > 0.02
-    assert abs(sq.solve(*problem, **call).states - expected).max() < 2e-3
+    result = sq.solve(*problem, **call)
+    s = result.method.last_level.level_weight if readout == "conditional" else None
+    expected = dense(term, dephasing, readout, s)
+    assert abs(expected - dense(None, dephasing, readout, s)).max() > 0.02
+    assert abs(result.states - expected).max() < 2e-3
 
 
 @pytest.mark.parametrize("term", TERMS)

@@ -28,6 +28,7 @@ class DirectMPS(ChainMethod):
         max_bond: The largest bond dimension.
         integrator: `"tdvp"` (the default) or `"tebd"`.
         cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
+        spins_per_site: How many spins share a site. By default, as many as is fastest.
         thermal: For a mixed bath, `"sample"` (the default) draws a coherent state for each run.
             `"purify"` gives each spin an ancilla: no sampling, but larger bonds.
         interpolate: Let steps pass over output times, which a spline then gives. That saves
@@ -111,7 +112,8 @@ class _Engine(ChainEngine):
         else:
             vectors = sites.grouping.vectors(backend.complex(initial))
         upright = backend.complex(np.tile([1, 0], (1, len(bath), 1)))
-        sweeps, chain = self.sweeps(sites, None, vectors, upright, len(initial))
+        numbers = np.zeros(1, int) if labels is None or bath.is_pure else labels.numbers
+        sweeps, chain = self.sweeps(sites, None, vectors, upright, numbers)
         if self.readout == "trace":
             return Trace(sweeps, chain)
         assert labels is not None

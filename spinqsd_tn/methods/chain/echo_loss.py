@@ -5,22 +5,29 @@ exp(−D) by about exp(−η D), Eq. (9) of the theory. That is where the gauge 
 dimension. But an echo or a revival brings such a branch back, and no diagnostic in the gauge
 sees that it was lost. So the depth D of whatever may return is estimated before the run.
 
+A pulse may reverse anything, so under pulses every branch is taken to return. So it is under a
+drive, for the paper's trajectories. The conditional readout, whose use is in driven systems,
+follows a smooth drive instead, by Eq. (28).
+
 TDVP has a second limit. A branch that sinks below round-off leaves arbitrary states in the bonds,
 and under a generator that is not Hermitian some of those grow until they swamp the trajectory.
 """
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from spinqsd_tn.dynamics.generator import propagator
 from spinqsd_tn.model.problem import Problem
 
 _SAFE_RETURN, _SAFE_FOR_TDVP = 4.0, 15.0  # values of η D; twice as much is doubted
 _SMALLEST_WEIGHT = 0.2  # below it, little more is gained
 _RETURNED = 10.0  # a branch with D below this counts as back
 _MOST_SAMPLES = 4096
+_STARTS = 8  # times at which branches are followed apart
 
 
 class Depths(NamedTuple):
@@ -28,17 +35,24 @@ class Depths(NamedTuple):
     deepest: float
 
 
-def safe_level_weight(problem: Problem, tdvp: bool) -> float:
+def safe_level_weight(problem: Problem, depths: Depths, tdvp: bool) -> float:
     """The smallest s that neither risks the loss of an echo nor amplifies round-off."""
-    returning, deepest = depths(problem)
+    returning, deepest = depths
     eta = 1 / max(returning / _SAFE_RETURN, tdvp * deepest / _SAFE_FOR_TDVP, 1)
     round_off = 1e-4 ** (1 / problem.model.bath.two_j.max(initial=1))
     weight = max(math.sqrt((1 - eta) / (1 + eta)), round_off, _SMALLEST_WEIGHT)
     return math.ceil(weight * 1000) / 1000
 
 
-def doubts(problem: Problem, s: float, tdvp: bool, cutoff: float, dtype: str) -> list[str]:
-    returning, deepest = (depth * (1 - s**2) / (1 + s**2) for depth in depths(problem))
+def may_lose_a_branch(depths: Depths, s: float) -> bool:
+    """Whether it would matter if the deepest one came back."""
+    return depths.deepest * (1 - s**2) / (1 + s**2) > _SAFE_RETURN
+
+
+def doubts(
+    problem: Problem, depths: Depths, s: float, tdvp: bool, cutoff: float, dtype: str
+) -> list[str]:
+    returning, deepest = (depth * (1 - s**2) / (1 + s**2) for depth in depths)
     noise, found = math.log(np.finfo(dtype).eps), []
     if returning > 2 * _SAFE_RETURN or (returning > 1 and cutoff > 1e-3 * math.exp(-2 * returning)):
         found.append(
@@ -59,23 +73,63 @@ def doubts(problem: Problem, s: float, tdvp: bool, cutoff: float, dtype: str) ->
     return found
 
 
-@lru_cache(1)
-def depths(problem: Problem) -> Depths:
+@lru_cache(2)
+def depths(problem: Problem, follow_drives: bool) -> Depths:
     """D, for the two extreme eigenstates of each L_a as if they only dephased."""
     coupling, bath, times = problem.channels[1], problem.model.bath, problem.times
     count = np.clip(4 * problem.scales.fluctuation * problem.duration, 64, _MOST_SAMPLES)
     samples, found = np.linspace(0, problem.duration, int(count)), []
-    steered = problem.model.drives or any(times[0] < t < times[-1] for t, _ in problem.pulses)
-    for values, tensors in zip(problem.spectra, coupling.swapaxes(0, 1), strict=True):
-        first, second = (bath.field + value * tensors for value in values[[0, -1]])
-        if steered:
-            # On resonance, pulses part a spin's two branches at the full rate, and reverse it.
-            angle = np.linalg.norm(second - first, axis=1) * problem.duration / 2
-            found.append([bath.two_j @ np.sin(angle.clip(max=np.pi / 2)) ** 2] * 2)
-        else:
-            path = np.array([_depth(problem, first, second, t) for t in samples])
-            found.append([(np.maximum.accumulate(path) - path)[path < _RETURNED].max(), path.max()])
+    pulsed = any(times[0] < t < times[-1] for t, _ in problem.pulses)
+    smooth = not pulsed and not len(problem.edges) and 0 < problem.phase <= _MOST_SAMPLES
+    followed = bool(problem.model.drives) and follow_drives and smooth
+    for a, values in enumerate(problem.spectra):
+        first, second = (bath.field + value * coupling[:, a] for value in values[[0, -1]])
+        # On resonance, pulses part a spin's two branches at the full rate, and reverse it.
+        angle = np.linalg.norm(second - first, axis=1) * problem.duration / 2
+        worst = bath.two_j @ np.sin(angle.clip(max=np.pi / 2)) ** 2
+        if pulsed or (problem.model.drives and not followed):
+            found.append([worst, worst])
+            continue
+        path = np.array([_depth(problem, first, second, t) for t in samples])
+        found.append([_returning(path), path.max()])
+        if followed:
+            found.append([min(max(map(_returning, _driven_paths(problem, a))), worst), worst])
     return Depths(*np.max(found, 0).tolist())
+
+
+def _returning(path: np.ndarray) -> float:
+    """The most by which D falls to where a branch counts as back."""
+    return (np.maximum.accumulate(path) - path)[path < _RETURNED].max(initial=0)
+
+
+def _driven_paths(problem: Problem, a: int) -> Iterator[np.ndarray]:
+    """D by time, Eq. (28), for the extreme eigenstates of L_a at each of several starts."""
+    count, L = max(math.ceil(problem.phase), 8 * _STARTS), problem.channels[0][a]
+    dt = problem.duration / count
+    states = np.repeat(np.linalg.eigh(L)[1][None, :, [0, -1]], _STARTS, 0)
+    starts, signals = np.arange(_STARTS) * count // _STARTS, np.zeros((_STARTS, count))
+    for k in range(count):
+        begun = starts <= k
+        moved = propagator(problem.model, problem.times[0] + k * dt, dt) @ states[begun]
+        states[begun] = moved = moved / np.linalg.norm(moved, axis=1, keepdims=True).clip(1e-300)
+        signals[begun, k] = np.diff((moved.conj() * (L @ moved)).sum(1).real)[:, 0]
+    frequencies, weights = _spectrum(problem, a)
+    waves = np.exp(1j * dt * np.outer(np.arange(count), frequencies))
+    for signal in signals:
+        yield abs(np.cumsum(dt * signal[:, None] * waves, 0)) ** 2 @ weights
+
+
+def _spectrum(problem: Problem, a: int) -> tuple[np.ndarray, np.ndarray]:
+    """The bath's frequencies, as far as the run tells them apart, and Σ j g²/2 at each."""
+    bath, g = problem.model.bath, problem.channels[1][:, a]
+    larmor = np.linalg.norm(bath.field, axis=1)
+    unit = bath.field / np.where(larmor > 0, larmor, 1)[:, None]
+    along = (g * unit).sum(1) ** 2  # it turns a spin about its field, at frequency 0
+    aligned = (np.tanh(bath.exponent / 2) * (bath.axis * unit).sum(1)) ** 2
+    bins = np.rint(2 * problem.duration * larmor * g.any(1)).astype(int)
+    weights = np.bincount(bins, bath.j * ((g**2).sum(1) - along) / 2)
+    weights[0] += bath.j @ (along * (1 - aligned)) / 2
+    return np.flatnonzero(weights) / (2 * problem.duration), weights[weights != 0]
 
 
 def _depth(problem: Problem, first: np.ndarray, second: np.ndarray, t: float) -> float:

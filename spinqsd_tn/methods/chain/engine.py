@@ -12,7 +12,7 @@ from spinqsd_tn.dynamics.runners import chain_runner
 from spinqsd_tn.dynamics.steps import CACHED_STEPS, default_step
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.base import BATH_SPINS, Axes, Diagnostics, Engine, Knob, Scaled
-from spinqsd_tn.methods.chain.layout import Layout, arrange
+from spinqsd_tn.methods.chain.layout import Layout, Room, arrange
 from spinqsd_tn.methods.chain.method import ChainMethod
 from spinqsd_tn.methods.chain.sites import Sites
 from spinqsd_tn.methods.chain.sweeps import Chain, Setup, Sweeps
@@ -24,6 +24,7 @@ from spinqsd_tn.mps.state import State, full_bonds
 _DOUBTFUL_WEIGHT = 3e-3  # from here, means were off by 0.01 or more in every reference case
 _DOUBTFUL_DISCARD = 0.05
 BOND_ORDER = 0.75  # the slowest fall of the error with the bond among the reference cases
+_LARGEST_SITE = 1024
 _CALLS_A_SITE = {"tdvp": 150, "tebd": 40}
 
 
@@ -33,9 +34,11 @@ class ChainEngine(Engine):
         "bond": (),
         "discarded_weight": (),
         "smallest_weight": (),
+        "entropy": (),
     }
     shares_state = False  # whether one matrix product state serves all runs
     purified = False
+    forgets = False  # whether what was discarded long ago stops mattering
     weight_scale = 1.0  # the weight of a bond's state, over that of a like one with no gauge
 
     def __init__(
@@ -43,7 +46,7 @@ class ChainEngine(Engine):
     ) -> None:
         """`integrator` and `bond` are the defaults."""
         super().__init__(given, problem)
-        self.cutoff = given.cutoff or 0.0
+        self.cutoff, self.spins_per_site = given.cutoff or 0.0, given.spins_per_site
         self.integrator = given.integrator or ("tebd" if self.cutoff else integrator)
         self.compiles = not self.cutoff  # which needs an SVD, and changes the shapes at each step
         traced = self.integrator == "tdvp" and self.readout == "trace"
@@ -67,11 +70,18 @@ class ChainEngine(Engine):
 
     @cached_property
     def layout(self) -> Layout:
+        if (count := self.spins_per_site) is not None:
+            layout = arrange(self.problem, self.purified, Room(spins=count))
+            if count > 1 and max(layout.sizes, default=0) > _LARGEST_SITE:
+                raise ValueError(
+                    f"spins_per_site={count} gives sites of over {_LARGEST_SITE} states. Lower it."
+                )
+            return layout
         # Larger sites mean fewer calls and fewer truncations, but more arithmetic. A lone state
         # is bound by the calls, and a batch by the arithmetic.
         alone, tdvp = self.shares_state, self.integrator == "tdvp"
         site = (16 if tdvp else 8) if alone else 4
-        return arrange(self.problem, self.purified, site, 16 if alone else 8)
+        return arrange(self.problem, self.purified, Room(site, 16 if alone else 8))
 
     @cached_property
     def complete_bond(self) -> int:
@@ -138,16 +148,17 @@ class ChainEngine(Engine):
         level_weight: float | None,
         vectors: list[Tensor],
         rotation: Tensor,
-        count: int,
+        numbers: np.ndarray,
     ) -> tuple[Sweeps, Chain]:
-        """For `count` chains that start as a product of these vectors, one for each site."""
+        """The chains of these runs, which start as a product of vectors, one for each site."""
+        count = len(numbers)
         problem, tdvp, sizes = self.problem, self.integrator == "tdvp", self.layout.sizes
         centre = sites.backend.complex(problem.state.reshape(1, -1)).repeat(count, 1)
         bond, leg, runner = min(self.max_bond, self.complete_bond), problem.state.size, Runner()
         if sizes:
             largest = bond**2 * (max(leg, *sizes) if tdvp else leg * max(sizes))
             runner = chain_runner(sites.backend, count, bond * math.sqrt(np.median(sizes)), largest)
-        setup = Setup(problem, sites, level_weight, self.max_bond, runner)
+        setup = Setup(problem, sites, level_weight, self.max_bond, runner, numbers)
         sweeps = Tdvp(setup, self.readout == "trace") if tdvp else Tebd(setup, self.cutoff)
         return sweeps, sweeps.start(
             State.product(centre, vectors, self.layout.left * tdvp), rotation
@@ -166,7 +177,7 @@ class ChainEngine(Engine):
                 f"max_bond={self.max_bond} is too small from t = {t:g}: the weakest state of a "
                 f"full bond holds up to {np.nanmax(smallest):.1e} of the norm. {advice}"
             ]
-        if discarded[-1] > _DOUBTFUL_DISCARD:
+        if discarded[-1] > _DOUBTFUL_DISCARD and (self.cutoff or not self.forgets):
             lower = "Lower cutoff. " if self.cutoff else ""
             return [f"Truncation discarded a weight of {discarded[-1]:.2g} in all. {lower}{advice}"]
         return []

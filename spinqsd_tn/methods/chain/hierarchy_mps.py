@@ -1,16 +1,17 @@
 """The hierarchy over all multi-indices k, as a matrix product state for each trajectory."""
 
-import math
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Stepper
-from spinqsd_tn.methods.base import Axes, Diagnostics, Engine
+from spinqsd_tn.methods.base import Axes, CrossCheck, Diagnostics, Engine, Method
 from spinqsd_tn.methods.chain import echo_loss
+from spinqsd_tn.methods.chain.conditional import Conditional
+from spinqsd_tn.methods.chain.direct_mps import DirectMPS
 from spinqsd_tn.methods.chain.engine import ChainEngine
 from spinqsd_tn.methods.chain.frame import Frame
 from spinqsd_tn.methods.chain.method import ChainMethod
@@ -25,6 +26,7 @@ from spinqsd_tn.spin.labels import Labels
 from spinqsd_tn.spin.rotations import as_matrix, inverse
 
 _ORDERS = 24  # `order_weight` lumps the orders from here up
+_WEIGHED = 0.2, 0.5, 0.8  # the level weights among which `tol` chooses for the conditional readout
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,13 +35,16 @@ class HierarchyMPS(ChainMethod):
 
     Args:
         max_bond: The largest bond dimension.
-        integrator: `"tebd"` or `"tdvp"`. The default is TEBD for a qubit whose L_a commute.
+        integrator: `"tebd"` or `"tdvp"`. The default is TEBD for a qubit whose L_a commute, and
+            for the conditional readout of up to four levels.
         cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
+        spins_per_site: How many spins share a site. By default, as many as is fastest.
         level_weight: The weight s ≤ 1 of each level of k. A small s saves bond dimension by
             forgetting decohered branches. The default is as small as the model's echoes and
-            revivals allow.
+            revivals allow. Conditional runs spread less as s rises, so `tol` weighs several.
         dt: The largest step.
-        readout: `"nonlinear"` (the default) or `"linear"`.
+        readout: `"nonlinear"` (the default) or `"linear"` for the paper's pure trajectories.
+            `"conditional"` reads the whole hierarchy as a mixed state, and is the one for means.
 
     >>> HierarchyMPS(8, integrator="tebd")
     HierarchyMPS(max_bond=8, integrator='tebd')
@@ -47,7 +52,7 @@ class HierarchyMPS(ChainMethod):
 
     level_weight: float | None = field(default=None, kw_only=True)
 
-    READOUTS = ("nonlinear", "linear")
+    READOUTS = ("nonlinear", "linear", "conditional")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,35 +63,91 @@ class HierarchyMPS(ChainMethod):
 
     @classmethod
     def examples(cls) -> list[Self]:
-        return [cls(4, integrator=name) for name in ("tdvp", "tebd")]
+        integrators = [cls(4, integrator=name) for name in ("tdvp", "tebd")]
+        return [*integrators, cls(4, readout="conditional")]
 
     def engine(self, problem: Problem, tol: float | None) -> Engine:
-        return _Engine(self, problem, tol)
+        kind = _ConditionalEngine if self.readout == "conditional" else _ProjectingEngine
+        return kind(self, problem, tol)
+
+    def unravelling(self) -> tuple[Any, ...]:
+        conditional = self.readout == "conditional"
+        return (self.readout, self.level_weight) if conditional else super().unravelling()
+
+    def paired_with(self, other: Method) -> Self:
+        same = isinstance(other, HierarchyMPS) and self.readout == other.readout == "conditional"
+        return self.fill(level_weight=other.settings()["level_weight"]) if same else self
+
+    def variants(self, problem: Problem) -> list[Self]:
+        if self.readout != "conditional" or self.level_weight:
+            return [self]
+        safe = _ConditionalEngine(self, problem, None).safe_weight
+        return [self.fill(level_weight=s) for s in sorted({max(s, safe) for s in _WEIGHED})]
 
 
 class _Engine(ChainEngine):
+    least_weight = 0.0  # of its default
+
+    def __init__(self, given: HierarchyMPS, problem: Problem, tol: float | None) -> None:
+        conditional = given.readout == "conditional"
+        # For a qubit with one channel, TEBD's travelling leg costs little and one sweep is a step.
+        # The conditional readout gains from a small level weight, which TDVP does not allow.
+        cheap = problem.state.size <= (4 if conditional else 2 * problem.channels_commute)
+        super().__init__(given, problem, tol, "tebd" if cheap else "tdvp", 8)
+        self.level_weight = given.level_weight or max(self.safe_weight, self.least_weight)
+
+    @property
+    def depths(self) -> echo_loss.Depths:
+        return echo_loss.depths(self.problem, self.readout == "conditional")
+
+    @property
+    def safe_weight(self) -> float:
+        return echo_loss.safe_level_weight(self.problem, self.depths, self.integrator == "tdvp")
+
+    def chain(self, labels: Labels, backend: Backend) -> tuple[Sweeps, Chain]:
+        sites, s = Sites(self.problem, self.layout, False, backend), self.level_weight
+        frame = Frame(backend.complex(labels.spinors), backend.real([1, s]))
+        vectors = sites.grouping.vectors(frame.ket(backend.complex(labels.initial)))
+        return self.sweeps(sites, s, vectors, frame.rotation, labels.numbers)
+
+    def doubts(self, diagnostics: Diagnostics, dtype: str) -> list[str]:
+        settings = self.level_weight, self.integrator == "tdvp", self.cutoff, dtype
+        own = echo_loss.doubts(self.problem, self.depths, *settings)
+        return super().doubts(diagnostics, dtype) + own
+
+
+class _ConditionalEngine(_Engine):
+    least_weight = 0.3
+    weight_scale = 0.5
+    forgets = True
+
+    def labels(self, seed: int, numbers: np.ndarray) -> Labels:
+        sharp = super().labels(seed, numbers)
+        return sharp.unsharp(self.level_weight, self.problem.model.bath.two_j)
+
+    def start(self, labels: Labels | None, backend: Backend) -> Stepper:
+        assert labels is not None
+        return Conditional(*self.chain(labels, backend))
+
+    def cross_check(self) -> CrossCheck | None:
+        """The second level weight is 1, which forgets nothing. That is the plain MPS."""
+        if not echo_loss.may_lose_a_branch(self.depths, self.level_weight):
+            return None
+        bond = 12 if self.problem.model.bath.is_pure else 6  # one state, or one for each run
+        coarse, fine = (DirectMPS(x).resolve(self.problem).method for x in (bond, 2 * bond))
+        return CrossCheck("level_weight", coarse, fine)
+
+
+class _ProjectingEngine(_Engine):
     quantities: ClassVar[Axes] = {**ChainEngine.quantities, "order_weight": ("order",)}
 
     def __init__(self, given: HierarchyMPS, problem: Problem, tol: float | None) -> None:
-        # For a qubit with one channel, TEBD's travelling leg costs little and one sweep is a step.
-        cheap = problem.channels_commute and problem.state.size <= 2
-        super().__init__(given, problem, tol, "tebd" if cheap else "tdvp", 8)
-        tdvp = self.integrator == "tdvp"
-        self.level_weight = given.level_weight or echo_loss.safe_level_weight(problem, tdvp)
+        super().__init__(given, problem, tol)
         self.weight_scale = 2 / (1 + self.level_weight**-2)
 
     def start(self, labels: Labels | None, backend: Backend) -> Stepper:
         assert labels is not None
-        sites, s = Sites(self.problem, self.layout, False, backend), self.level_weight
-        frame = Frame(backend.complex(labels.spinors), backend.real([1, s]))
-        vectors = sites.grouping.vectors(frame.ket(backend.complex(labels.initial)))
-        sweeps, chain = self.sweeps(sites, s, vectors, frame.rotation, len(labels.numbers))
-        return _Hierarchies(sweeps, chain, self.readout, labels)
-
-    def doubts(self, diagnostics: Diagnostics, dtype: str) -> list[str]:
-        tdvp = self.integrator == "tdvp"
-        own = echo_loss.doubts(self.problem, self.level_weight, tdvp, self.cutoff, dtype)
-        return super().doubts(diagnostics, dtype) + own
+        return _Hierarchies(*self.chain(labels, backend), self.readout, labels)
 
 
 class _Hierarchies(Trajectories):
@@ -94,8 +155,6 @@ class _Hierarchies(Trajectories):
 
     def __init__(self, sweeps: Sweeps, chain: Chain, readout: str, labels: Labels) -> None:
         super().__init__(sweeps, chain, False, readout, labels)
-        # It costs as much as a few steps, so one trajectory in 64 is measured.
-        self._chosen = self.backend.index(np.flatnonzero(labels.numbers % 64 == 0))
         shear = np.eye(2) + labels.z.conj()[..., None, None] * np.eye(2, k=1)  # exp(z* J⁺)
         tilt = as_matrix(self.backend.complex(labels.tilt))
         self._to_paper = self.runner.place(self.backend.complex(shear) @ tilt)
@@ -104,13 +163,10 @@ class _Hierarchies(Trajectories):
     def read(self, quantity: str) -> Tensor:
         if quantity != "order_weight":
             return super().read(quantity)
-        chain, chosen = self.state.chain, self._chosen
-        weights = self.sweeps.weights.new_full((self.count, self._orders), math.nan)
-        if len(chosen):
-            own = chain.mps, chain.rotation, self.state.runs.spinors, self._to_paper
-            shared = self.sweeps.weights, self.sweeps.sites.grouping, self._orders
-            weights[chosen] = self.runner.read_runs(chosen, _order_weights, own, *shared)
-        return weights
+        chain, sweeps = self.state.chain, self.sweeps
+        own = chain.mps, chain.rotation, self.state.runs.spinors, self._to_paper
+        shared = sweeps.weights, sweeps.sites.grouping, self._orders
+        return sweeps.of_a_few((self._orders,), _order_weights, own, *shared)
 
 
 def _order_weights(

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,14 +22,19 @@ class Layout:
         return self.sizes[: self.left][::-1], self.sizes[self.left :]
 
 
-@lru_cache(4)
-def arrange(problem: Problem, purified: bool, site: int, end: int) -> Layout:
-    """Lay out the spins, with their ancillas if `purified`, as many to a site as fit in `site`.
+class Room(NamedTuple):
+    """The most that a site may hold."""
 
-    The last site of an arm takes up to `end`: it has no outer bond to multiply that by.
-    """
+    site: float = math.inf  # its dimension
+    end: float = math.inf  # that of an arm's last site, which has no outer bond to multiply it by
+    spins: float = math.inf
+
+
+@lru_cache(4)
+def arrange(problem: Problem, purified: bool, room: Room) -> Layout:
+    """Lay out the spins, with their ancillas if `purified`, as many to a site as fit."""
     levels = (problem.model.bath.two_j + 1) ** (1 + purified)
-    left, right = (_grouped(arm, levels.tolist(), site, max(site, end)) for arm in _arms(problem))
+    left, right = (_grouped(arm, levels.tolist(), room) for arm in _arms(problem))
     sites = left[::-1] + right
     return Layout(sites, len(left), [math.prod(levels[spins].tolist()) for spins in sites])
 
@@ -60,11 +66,12 @@ def _arms(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return by_frequency[:cut][::-1], by_frequency[cut:]
 
 
-def _grouped(spins: np.ndarray, levels: list[int], site: int, end: int) -> list[list[int]]:
+def _grouped(spins: np.ndarray, levels: list[int], room: Room) -> list[list[int]]:
     groups: list[list[int]] = []
     size = 0
     for spin in spins[::-1].tolist():
-        if groups and size * levels[spin] <= (end if len(groups) == 1 else site):
+        most = room.end if len(groups) == 1 else room.site
+        if groups and len(groups[-1]) < room.spins and size * levels[spin] <= most:
             groups[-1].append(spin)
             size *= levels[spin]
         else:

@@ -13,13 +13,15 @@ class ChainMethod(Method, listed=False):
 
     integrator: str | None = field(default=None, kw_only=True)
     cutoff: float | None = field(default=None, kw_only=True)
+    spins_per_site: int | None = field(default=None, kw_only=True)
 
     TERMS = ("drives", "pulses", "breakpoints", "loss")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.max_bond is not None:
-            self._set("max_bond", checks.whole_number(self.max_bond, "max_bond"))
+        for name in ("max_bond", "spins_per_site"):
+            if getattr(self, name) is not None:
+                self._set(name, checks.whole_number(getattr(self, name), name))
         if self.integrator is not None:
             checks.one_of(self.integrator, "integrator", ("tdvp", "tebd"))
         if self.cutoff is not None:

@@ -109,9 +109,7 @@ class Trajectories(Stepper[_Flight]):
 
     def step(self, t: float, dt: float) -> None:
         (chain, runs, last_dt), call = self.state, self.runner.call
-        # The slope over a much shorter step would be mostly truncation noise.
-        known = dt <= 4 * last_dt
-        reach, curvature = dt * known, known * dt / (dt + last_dt) / 6
+        reach, curvature = prediction(dt, last_dt)
         mean = call(_frame_mean, runs, reach, self._offset) if self.sweeps.gauged else None
         chain = self.sweeps.step(chain, t, dt, mean)
         runs = call(_corrected, runs, self._overlap(chain), self.flow, dt, reach, curvature)
@@ -134,6 +132,12 @@ class Trajectories(Stepper[_Flight]):
         sweeps = self.sweeps
         frame = sweeps.frame(chain.rotation)
         return _Overlap(chain.mps, frame, sweeps.sites.grouping, sweeps.problem.state.shape)
+
+
+def prediction(dt: float, last_dt: float) -> tuple[float, float]:
+    """The time over which the signal's slope is followed, and the factor in Eq. (20)."""
+    known = dt <= 4 * last_dt  # the slope over a much shorter step is mostly truncation noise
+    return dt * known, known * dt / (dt + last_dt) / 6
 
 
 def _first_reading(overlap: _Overlap, flow: Flow, spinors: Tensor) -> _Runs:

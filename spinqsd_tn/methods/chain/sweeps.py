@@ -1,8 +1,11 @@
 """What the two integrators of a chain have in common."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +14,7 @@ from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.chain.frame import Frame, Turning
 from spinqsd_tn.methods.chain.sites import Sites
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps.entropy import largest_entropy
 from spinqsd_tn.mps.measure import smallest_weight
 from spinqsd_tn.mps.state import State
 
@@ -33,17 +37,19 @@ class Setup(NamedTuple):
     level_weight: float | None  # None for no gauge
     max_bond: int
     runner: Runner
+    numbers: np.ndarray  # of the runs
 
 
 class Sweeps(ABC):
     """How a `Chain` is advanced. Its tensors are the `runner`'s."""
 
     def __init__(self, setup: Setup) -> None:
-        self.problem, self.sites, level_weight, self.max_bond, self.runner = setup
+        self.problem, self.sites, level_weight, self.max_bond, self.runner, numbers = setup
         self.gauged, self.level_weight = level_weight is not None, level_weight or 1.0
         self.backend = self.sites.backend
         self.turning = cached_by_step(self._turning, self.problem)
         self.weights = self.backend.real([1, self.level_weight])
+        self._count, self._few = len(numbers), self.backend.index(np.flatnonzero(numbers % 64 == 0))
 
     def start(self, mps: State, rotation: Tensor, discarded: float = 0) -> Chain:
         zero = torch.zeros_like(mps.log_norm)
@@ -68,7 +74,18 @@ class Sweeps(ABC):
             return torch.full_like(self.runner.fetch(chain.discarded_weight), chain.mps.bond)
         if name == "smallest_weight" and chain.full_bonds:
             return self.runner.read(smallest_weight, chain.full_bonds)
+        if name == "entropy":
+            return self.of_a_few((), largest_entropy, chain.mps)
         return self.runner.fetch(getattr(chain, name))
+
+    def of_a_few(
+        self, shape: tuple[int, ...], function: Callable[..., Tensor], *arguments: Any
+    ) -> Tensor:
+        """A diagnostic that costs up to a few steps, for runs 0, 64, … The others get NaN."""
+        values = self.weights.new_full((self._count, *shape), math.nan)
+        if len(self._few):
+            values[self._few] = self.runner.read_runs(self._few, function, *arguments)
+        return values
 
     def _turning(self, dt: float) -> Turning:
         return Turning.of(self.sites, dt)

@@ -1,0 +1,1 @@
+"""Multilevel sampling: many cheap runs, corrected by a few expensive ones."""
