@@ -14,9 +14,11 @@ from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Integral
 from spinqsd_tn.model.spectral import ohmic
-from spinqsd_tn.results.result import Result, load
+from spinqsd_tn.results.comparison.comparison import Comparison
+from spinqsd_tn.results.loading import load
+from spinqsd_tn.results.result import Result
 from spinqsd_tn.spin.operators import jmat, sigmax, sigmay, sigmaz
-from spinqsd_tn.studies.compare import Comparison, compare
+from spinqsd_tn.studies.compare import compare
 from spinqsd_tn.studies.gaussianity import Gaussianity, gaussianity
 from spinqsd_tn.studies.selftest import selftest
 from spinqsd_tn.studies.solve import solve

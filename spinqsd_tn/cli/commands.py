@@ -32,11 +32,14 @@ app = typer.Typer(
 )
 
 StudyFile = Annotated[Path, Argument(metavar="STUDY", help="A study file in TOML.")]
-ResultFile = Annotated[Path, Argument(metavar="FILE", help="A file written by run or merge.")]
+ResultFile = Annotated[
+    Path, Argument(metavar="FILE", help="A file written by run, compare or merge.")
+]
 Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
 MaybeOutput = Annotated[Path | None, Option("--output", "-o", help="The file to write.")]
 Force = Annotated[bool, Option("--force", help="Replace the output if it exists.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda, or a list such as cuda:0,cuda:1.")]
+Shard = Annotated[str | None, Option(metavar="I/N", help="Run share I of N, from 1.")]
 Workers = Annotated[int | None, Option(min=1, help="Run on this many processes.")]
 Scheduler = Annotated[str | None, Option(help="Run on the Dask scheduler at this address.")]
 
@@ -60,7 +63,7 @@ def _main(
 def run(
     study: StudyFile,
     output: Output,
-    shard: Annotated[str | None, Option(metavar="I/N", help="Run share I of N, from 1.")] = None,
+    shard: Shard = None,
     device: Device = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -88,51 +91,79 @@ def run(
 @app.command()
 def compare(
     study: StudyFile,
-    output: Annotated[Path | None, Option("--output", "-o", help="A figure to write.")] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A figure, or a .nc file of the comparison.")
+    ] = None,
+    shard: Shard = None,
     device: Device = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,
     force: Force = False,
 ) -> None:
-    """Run the [[compare]] methods on shared labels, and print a table."""
+    """Run the [[compare]] methods on shared labels, and print a table.
+
+    With a .nc file, the same command resumes, and adds what more runs or methods call for.
+    """
     with _reading(study):
         builder = Builder(study)
         setup, methods = builder.setup(), list(map(builder.method, builder.study.compare))
         if not methods or builder.axes:
             raise ValueError("compare needs a [[compare]] section for each method, and no [sweep].")
-    path = output and _fresh_figure(output, force)
+    keywords, path, figure = builder.keywords(), None, None
+    if shard is not None:
+        keywords["ntraj"] = _share(shard, builder, comparing=True)
+    if output and output.suffix.lower() == ".nc":
+        path = check_writable(output, "--output")
+        keywords["checkpoint"] = path.with_name(f"{path.name}.new") if force else path
+    elif output:
+        figure = _fresh_figure(output, force, ", or in .nc")
     with _resources(device, workers, scheduler) as resources:
-        comparison = sq.compare(
-            **setup._asdict(), methods=methods, **builder.keywords(), **resources
-        )
+        comparison = sq.compare(**setup._asdict(), methods=methods, **keywords, **resources)
     print(comparison)
     if path:
-        comparison.plot().savefig(path, dpi=130)
+        replace_file(keywords["checkpoint"], path)
+    if figure:
+        comparison.plot().savefig(figure, dpi=130)
 
 
 @app.command()
 def merge(
     shares: Annotated[list[Path], Argument(metavar="FILES")], output: Output, force: Force = False
 ) -> None:
-    """Add up the shares of one run."""
+    """Add up the shares of one run, or comparisons of one problem."""
     path, total = _fresh(output, force), sq.load(shares[0])
     for share in shares[1:]:
         result = sq.load(share)
         with _reading(share):
+            if type(result) is not type(total):
+                raise ValueError("a result and a comparison cannot be merged.")
             total += result
     total.save(path)
     print(total)
 
 
 @app.command()
-def plot(file: ResultFile, output: Output, force: Force = False) -> None:
-    """Draw a result or a sweep, as PNG, PDF or SVG."""
-    outputs.figure(outputs.read(file)).savefig(_fresh_figure(output, force), dpi=130)
+def plot(
+    file: ResultFile,
+    output: Output,
+    convergence: Annotated[
+        bool, Option("--convergence", help="Draw a comparison's errors by setting and by cost.")
+    ] = False,
+    force: Force = False,
+) -> None:
+    """Draw a result, a comparison or a sweep, as PNG, PDF or SVG."""
+    if "method" in (data := outputs.read(file)).dims:
+        figure = sq.load(file).plot_convergence() if convergence else sq.load(file).plot()
+    elif convergence:
+        raise ValueError(f"--convergence needs a comparison, and {file} holds none.")
+    else:
+        figure = outputs.figure(data)
+    figure.savefig(_fresh_figure(output, force), dpi=130)
 
 
 @app.command()
 def export(file: ResultFile, output: MaybeOutput = None, force: Force = False) -> None:
-    """Write a result or a sweep as CSV, by default to standard output."""
+    """Write a result, a comparison or a sweep as CSV, by default to standard output."""
     text = outputs.table(outputs.read(file))
     if output is None:
         print(text, end="")
@@ -192,12 +223,14 @@ def _resources(device: str, workers: int | None, scheduler: str | None) -> Itera
         yield found
 
 
-def _share(shard: str, builder: Builder) -> range:
+def _share(shard: str, builder: Builder, comparing: bool = False) -> range:
     solve, match = builder.study.solve, re.fullmatch(r"(\d+)/(\d+)", shard)
     if match is None or not 1 <= int(match[1]) <= int(match[2]):
         raise ValueError(f"--shard must be like 3/8, with the first number from 1, not {shard!r}.")
-    if solve.ntraj is None or None in (solve.method, solve.seed) or solve.tol or builder.axes:
+    if not comparing and (solve.method is None or solve.tol or builder.axes):
         raise ValueError("--shard needs method, ntraj and seed in [solve], no tol and no [sweep].")
+    if solve.ntraj is None or solve.seed is None:
+        raise ValueError("--shard needs ntraj and seed in [solve].")
     index, count = int(match[1]), int(match[2])
     if count > solve.ntraj:
         raise ValueError(f"--shard asks for {count} shares of {solve.ntraj} trajectories.")
@@ -253,7 +286,7 @@ def _fresh(output: Path, force: bool) -> Path:
     return path
 
 
-def _fresh_figure(output: Path, force: bool) -> Path:
+def _fresh_figure(output: Path, force: bool, or_else: str = "") -> Path:
     if output.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"--output must end in .png, .pdf or .svg, not {output.name!r}.")
+        raise ValueError(f"--output must end in .png, .pdf or .svg{or_else}, not {output.name!r}.")
     return _fresh(output, force)

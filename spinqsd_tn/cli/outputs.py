@@ -14,7 +14,7 @@ import xarray
 
 from spinqsd_tn._version import __version__
 from spinqsd_tn.results import files, plots
-from spinqsd_tn.results.result import load
+from spinqsd_tn.results.loading import load
 from spinqsd_tn.systems import Nucleus
 
 SWEEP_FORMAT = 2  # format 1 has no checksum, and its `study` does not cover the isotopes
@@ -39,7 +39,7 @@ def _checksum(data: xarray.Dataset) -> str:
 
 
 def read(path: Path) -> xarray.Dataset:
-    """A sweep or a result, with real values along (parameters, observable, time)."""
+    """A sweep, a comparison or a result, with real values along (parameters, observable, time)."""
     with path.open("rb") as file:
         try:
             data = xarray.load_dataset(file, engine="h5netcdf")

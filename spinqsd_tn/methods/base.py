@@ -146,7 +146,7 @@ class Knob(NamedTuple):
     scaled: Callable[[float], Scaled | None]
     # By time, the share of the norm in the last state that is kept, if the method measures it.
     weight: Callable[[Diagnostics], np.ndarray] | None = None
-    per_step: bool = False  # whether each step loses as much, however short, so that more do harm
+    per_step: bool = False  # whether its error grows with the number of steps
 
     @classmethod
     def counting(cls, method: Method, name: str, order: float, least: int, most: float) -> Self:

@@ -12,6 +12,7 @@ import os
 import re
 import secrets
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 # Format 2 lacks `drive_moments`. Format 1 also lacks the settings `interpolate` and `typical`,
 # whose defaults stand for it.
 FORMAT = 3
+COMPARISON = "comparison_format_version"  # the attribute that marks the file of a comparison
 _SAME_SNAPSHOTS = ("0.2.0", __version__)  # the versions whose batches in flight can be taken up
 _RENAMED = r"(?<=stepper\.)(arm|sector)(?=\d)", r"\1s."  # since 0.2.0
 _PATIENCE = (0.01, 0.03, 0.1, 0.3, 1, 2)  # seconds between tries to replace a file
@@ -59,28 +61,39 @@ def check_writable(path: str | os.PathLike[str], argument: str) -> Path:
 
 
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
-    write_dataset(path, _encode(contents))
+    write_dataset(path, encode(contents))
 
 
-def write_dataset(path: str | os.PathLike[str], data: "xarray.Dataset") -> None:
+def write_dataset(
+    path: str | os.PathLike[str],
+    data: "xarray.Dataset",
+    groups: "dict[str, xarray.Dataset] | None" = None,
+) -> None:
     """Not `to_netcdf`: beside a Dask client, that takes a lock on the scheduler, and fails."""
     import h5netcdf
-    import h5py
 
     buffer = io.BytesIO()  # in memory first: HDF5 does not recover from a full disk
     with h5netcdf.File(buffer, "w") as file:
-        file.dimensions = dict(data.sizes)
-        file.attrs.update(data.attrs)
-        if others := [str(name) for name in data.coords if name not in data.dims]:
-            file.attrs["coordinates"] = " ".join(others)
-        for name, variable in data.variables.items():
-            text = variable.dtype.kind in "UO"
-            values = variable.values.astype(h5py.string_dtype()) if text else variable.values
-            stored = file.create_variable(
-                name, variable.dims, values.dtype, values if values.size else None
-            )
-            stored.attrs.update(variable.attrs)
+        _fill(file, data)
+        for name, own in (groups or {}).items():
+            _fill(file.create_group(name), own)
     write_bytes(path, buffer.getbuffer())
+
+
+def _fill(group: Any, data: "xarray.Dataset") -> None:
+    import h5py
+
+    group.dimensions = dict(data.sizes)
+    group.attrs.update(data.attrs)
+    if others := [str(name) for name in data.coords if name not in data.dims]:
+        group.attrs["coordinates"] = " ".join(others)
+    for name, variable in data.variables.items():
+        text = variable.dtype.kind in "UO"
+        values = variable.values.astype(h5py.string_dtype()) if text else variable.values
+        stored = group.create_variable(
+            name, variable.dims, values.dtype, values if values.size else None
+        )
+        stored.attrs.update(variable.attrs)
 
 
 def write_bytes(path: str | os.PathLike[str], data: bytes | memoryview) -> None:
@@ -109,22 +122,37 @@ def replace_file(source: Path, target: Path) -> None:
     source.replace(target)
 
 
-def read(path: str | os.PathLike[str]) -> Contents:
+def read(path: str | os.PathLike[str], group: str | None = None) -> Contents:
+    return contents_of(read_dataset(path, group), path)
+
+
+def read_dataset(path: str | os.PathLike[str], group: str | None = None) -> "xarray.Dataset":
     import xarray
 
-    with Path(path).expanduser().open("rb") as file:
-        try:
-            data = xarray.load_dataset(file, engine="h5netcdf", decode_cf=False)
-            version = int(data.attrs["format_version"])
-            if version <= FORMAT:
-                if data.attrs["checksum"] != _checksum(data):
-                    raise ValueError("The checksum does not match.")
-                if not (lacking := unknown(json.loads(data.attrs["settings"])["method"])):
-                    return _decode(data)
-        except MemoryError:
-            raise
-        except Exception as error:  # HDF5 and its wrappers report damage in many ways
-            raise ValueError(f"{path} is damaged, or is no result of spinqsd_tn.") from error
+    with Path(path).expanduser().open("rb") as file, damage_of(path):
+        return xarray.load_dataset(file, engine="h5netcdf", decode_cf=False, group=group)
+
+
+@contextlib.contextmanager
+def damage_of(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # HDF5 and its wrappers report damage in many ways
+        raise ValueError(f"{path} is damaged, or is no result of spinqsd_tn.") from error
+
+
+def contents_of(data: "xarray.Dataset", path: str | os.PathLike[str]) -> Contents:
+    if COMPARISON in data.attrs:
+        raise ValueError(f"{path} holds a comparison, not one result. Choose another path.")
+    with damage_of(path):
+        version = int(data.attrs["format_version"])
+        if version <= FORMAT:
+            if data.attrs["checksum"] != _checksum(data):
+                raise ValueError("The checksum does not match.")
+            if not (lacking := unknown(json.loads(data.attrs["settings"])["method"])):
+                return _decode(data)
     writer = f"from spinqsd_tn {data.attrs.get('package_version')}. This is {__version__}"
     if version > FORMAT:
         raise ValueError(
@@ -141,7 +169,7 @@ def _temporary(target: Path) -> Path:
     return target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
 
 
-def _encode(contents: Contents) -> "xarray.Dataset":
+def encode(contents: Contents) -> "xarray.Dataset":
     import xarray
 
     record, tally, accuracy, in_flight = contents

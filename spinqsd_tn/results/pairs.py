@@ -31,11 +31,13 @@ def runs(result: Result) -> np.ndarray:
 def difference(first: Result, second: Result) -> Difference:
     """First less second, over the trajectories that both have if both have kept some."""
     a_runs, b_runs = (x._tally.runs if x._record.sampled else {} for x in (first, second))
-    if not (a_runs and b_runs):
+    _, i, j = np.intersect1d(
+        a_runs.get("number", []), b_runs.get("number", []), return_indices=True
+    )
+    if not len(i):
         (a, a_error), (b, b_error) = values(first), values(second)
         return Difference(a - b, np.hypot(a_error, b_error), None)
     name = _quantity(first)
-    _, i, j = np.intersect1d(a_runs["number"], b_runs["number"], return_indices=True)
     gaps = _rows(a_runs[name][i], name) - _rows(b_runs[name][j], name)
     moments = Moments.of(gaps)
     return Difference(moments.mean, moments.stderr, gaps)

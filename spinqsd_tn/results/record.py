@@ -99,13 +99,13 @@ class Record:
     def time_label(self) -> str:
         return f"time ({self.time_unit})" if self.time_unit else "time"
 
-    def difference(self, other: Self) -> str | None:
+    def difference(self, other: Self, but_the_method: bool = False) -> str | None:
         """The first argument in which two records differ, in words."""
-        if self.method != other.method:
+        if self.method != other.method and not but_the_method:
             return f"method ({self.method} and {other.method})"
         if argument := _different_input(self.inputs, other.inputs):
             return argument
-        if self.sampled and self.seed != other.seed:
+        if self.sampled and other.sampled and self.seed != other.seed:
             return f"seed ({self.seed} and {other.seed})"
         pairs = {
             "e_ops": (self.names, other.names),

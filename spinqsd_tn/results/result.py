@@ -227,9 +227,3 @@ class Result:
             return [str(key) for key in observables.keys], rows, self._stderr("expect")
         mean, stderr = (x.diagonal(0, 1, 2).T.real for x in (self.states, self._stderr("states")))
         return [f"ρ[{i}, {i}]" for i in range(len(mean))], list(mean), stderr
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read a file written by `Result.save`, or the finished runs of a checkpoint."""
-    contents = files.read(path)
-    return Result(contents.record, contents.tally, contents.accuracy)

@@ -31,12 +31,19 @@ class Run:
     """Making one checks everything and starts nothing."""
 
     def __init__(
-        self, problem: Problem, method: Method, numbers: Spans | None, options: Options
+        self,
+        problem: Problem,
+        method: Method,
+        numbers: Spans | None,
+        options: Options,
+        stored: files.Contents | None = None,
+        source: Path | None = None,
     ) -> None:
+        """It goes on from its checkpoint, or else from what `source` had `stored`."""
         memory.check_size(problem)
-        seed, stored = options.seed, None
+        seed = options.seed
         if options.checkpoint is not None and options.checkpoint.exists():
-            stored = files.read(options.checkpoint)
+            stored, source = files.read(options.checkpoint), options.checkpoint
             seed = seed if options.seed_given else stored.record.seed
             method = method.filled_from(stored.record.method)
         engine = method.resolve(problem)
@@ -55,7 +62,7 @@ class Run:
         self.workers, self._size = self._plan(len(numbers))
         self.start = files.Contents(record_of(job), job.empty_tally())
         if stored is not None:
-            self.start = self._resumed(stored)
+            self.start = self._resumed(stored, source)
 
     def finish(self, judged: bool = True) -> tuple[Result, list[str]]:
         """The result, and if it is to be `judged` on its own, the reasons to doubt it."""
@@ -115,8 +122,7 @@ class Run:
         share = math.ceil(share / lanes) * lanes if share > lanes else share
         return parallel, options.batch_size or min(size, share)
 
-    def _resumed(self, stored: files.Contents) -> files.Contents:
-        path = self.options.checkpoint
+    def _resumed(self, stored: files.Contents, path: Path | None) -> files.Contents:
         outdated = check_same(stored.record, self.job, path)
         if extra := stored.tally.numbers - self.numbers:
             raise ValueError(

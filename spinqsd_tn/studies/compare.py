@@ -1,106 +1,27 @@
 """Several methods on the same labels: the convergence study and the cross-check."""
 
+import contextlib
+import hashlib
+import math
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results import pairs, plots
-from spinqsd_tn.results.result import LINEAR_CAVEAT, Result
-from spinqsd_tn.run.driver import Run
+from spinqsd_tn.results import files
+from spinqsd_tn.results.comparison import storage
+from spinqsd_tn.results.comparison.comparison import Comparison
+from spinqsd_tn.results.comparison.entry import Entry, mismatch
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.spans import Spans
+from spinqsd_tn.run.driver import Run, other_run
+from spinqsd_tn.run.memory import check_size
 from spinqsd_tn.run.options import Options, trajectory_numbers
 from spinqsd_tn.studies.solve import check_method, warn
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_MOST_PANELS = 4
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """One entry a method, each against the last. It prints as a table.
-
-    Attributes:
-        results: Each method's `Result`.
-        trajectory_error: The median over runs of the largest difference in one run. NaN unless
-            both methods have runs with the same readout.
-        seconds: The time that each method took.
-    """
-
-    results: list[Result]
-    trajectory_error: np.ndarray
-    seconds: np.ndarray
-    _labels: list[str]
-    _means: np.ndarray  # (methods, K, T)
-    _errors: np.ndarray
-    _doubts: list[list[str]]
-
-    @property
-    def difference(self) -> list[Any]:
-        """Each method's means less the last one's, indexed as `e_ops`; without any, of ρ."""
-        return [self.results[-1]._indexed(rows) for rows in self._means]
-
-    @property
-    def difference_stderr(self) -> list[Any]:
-        """The standard error of `difference`, from the pairs of runs with the same labels."""
-        return [self.results[-1]._indexed(rows) for rows in self._errors]
-
-    def __repr__(self) -> str:
-        width = max(map(len, self._labels)) + 2
-        lines = [f"{'method':{width}}   runs  difference  ± stderr  one trajectory  seconds"]
-        for k, (label, result) in enumerate(zip(self._labels, self.results, strict=True)):
-            at = np.nan_to_num(abs(self._means[k])).argmax()
-            numbers = (
-                abs(self._means[k].flat[at]),
-                self._errors[k].flat[at],
-                self.trajectory_error[k],
-            )
-            largest, stderr, single = ("-" if np.isnan(x) else f"{x:.1e}" for x in numbers)
-            if k == len(self.results) - 1:
-                largest, stderr, single = "reference", "", ""
-            lines.append(
-                f"{label + ' *' * bool(self._doubts[k]):{width}}{result.ntraj:7}{largest:>12}"
-                f"{stderr:>10}{single:>16}{self.seconds[k]:9.2f}"
-            )
-        lines.append("difference: the largest between the means, over all values and times")
-        lines += [f"* {doubt}" for doubts in self._doubts for doubt in doubts]
-        if any(result.method.readout == "linear" for result in self.results):
-            lines.append(f"Note: {LINEAR_CAVEAT}.")
-        return "\n".join(lines)
-
-    def plot(self) -> "Figure":
-        """Draw the first few observables, and below them each method's largest difference."""
-        import matplotlib.pyplot as plt
-
-        names, times = self.results[-1]._curves()[0][:_MOST_PANELS], self.results[-1].times
-        size = 10, 2.4 * (len(names) + 1)
-        figure, axes = plt.subplots(len(names) + 1, sharex=True, figsize=size, layout="constrained")
-        lines = []
-        for k, result in enumerate(self.results):
-            _, means, stderr = result._curves()
-            last = k == len(self.results) - 1
-            style = {"color": "black", "ls": "--"} if last else {"color": f"C{k}"}
-            for ax, name, mean, error in zip(axes, names, means, stderr, strict=False):
-                line = plots.band(ax, times, mean.real, 2 * error * last, **style)
-                ax.set_ylabel("Re " * np.iscomplexobj(mean) + plots.literal(name))
-            lines.append(line)
-            if not last:
-                axes[-1].plot(times[1:], abs(self._means[k]).max(0)[1:], **style)
-                axes[-1].plot(times[1:], 2 * self._errors[k].max(0)[1:], ls=":", **style)
-        scale = "log" if (abs(self._means) > 0).any() else "linear"
-        axes[-1].set(
-            xlabel=self.results[-1]._record.time_label,
-            ylabel="largest difference\n(dotted: 2 stderr)",
-            yscale=scale,
-        )
-        plots.legend(axes[0], lines, self._labels, "band: ± 2 standard errors of the last")
-        return figure
 
 
 def compare(
@@ -117,7 +38,8 @@ def compare(
 
     If one method needs trajectories, those whose `readout` was not given follow them too. Only
     the last method's doubts are raised as warnings; the table shows the others. The keywords are
-    those of `solve`, without `tol` and `checkpoint`. `timeout` is shared out among the methods.
+    those of `solve`, without `tol`. `timeout` is shared out among the methods. With a
+    `checkpoint`, a call with more runs or other methods computes only what the file lacks.
 
     >>> import spinqsd_tn as sq
     >>> model = sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([0.3, 0.4], [1, 2]))
@@ -127,42 +49,87 @@ def compare(
     [False, True, True]
     """
     problem = Problem.parse(model, state, tlist, e_ops)
-    settings = Options.among(options, "compare", without=("checkpoint",))
+    settings = Options.among(options, "compare", without=())
     given = list(methods) if isinstance(methods, Iterable) else []
     if not given:
         raise ValueError(f"methods must list one method or more, not {methods!r}.")
     for k, method in enumerate(given):
         check_method(method, f"methods[{k}]")
-    numbers, keeping = trajectory_numbers(ntraj, settings), settings.pairable(problem)
-    runs = [Run(problem, method, numbers, keeping) for method in _on_one_readout(given)]
+    study = _Study(problem, given, trajectory_numbers(ntraj, settings), settings)
+    for k in range(len(given)):
+        study.run(k)
+    cut = [x.doubts[0] for run, x in zip(study.runs, study.entries, strict=True) if run.cut_short]
+    warn([*cut, *study.entries[-1].doubts])
+    return Comparison(study.entries, settings.keep)
 
-    results, doubts, seconds = [], [], []
-    for k, run in enumerate(runs):
-        began = time.time()
-        share = (settings.deadline - began) / (len(runs) - k)
+
+class _Study:
+    """Making one checks everything. The checkpoint also keeps the methods of earlier calls, and a
+    folder beside it holds the runs of a method until that has finished.
+    """
+
+    def __init__(
+        self, problem: Problem, given: list[Method], numbers: Spans | None, options: Options
+    ) -> None:
+        check_size(problem)
+        self.options, path = options, options.checkpoint
+        self.stored, keep = storage.read(path) if path and path.exists() else ([], options.keep)
+        self.runs, self.entries = list[Run](), list[Entry]()
+        if self.stored and not options.seed_given:
+            seed = max(self.stored, key=lambda entry: entry.result._record.sampled).result.seed
+            options = replace(options, seed=seed)
+        options = replace(options.pairable(problem), seed_given=True)
+        for own, method in zip(given, _on_one_readout(given), strict=True):
+            before = self._stored_for(own, method, problem)
+            method = before.result.method if before else method.resolve(problem).method
+            start = before and files.Contents(before.result._record, before.result._tally)
+            part = replace(options, checkpoint=self._part(method))
+            self.runs.append(run := Run(problem, method, numbers, part, start, path))
+            self.entries.append(Entry(own, Result(*run.start[:2]), before.seconds if before else 0))
+        records = ([entry.result._record for entry in x] for x in (self.stored, self.entries))
+        if self.stored and (
+            argument := "keep_runs" * (keep != self.options.keep) or mismatch(*records)
+        ):
+            raise other_run(path, argument)
+
+    def run(self, k: int) -> None:
+        run, entry, began = self.runs[k], self.entries[k], time.time()
+        share = (self.options.deadline - began) / (len(self.runs) - k)
         run.options = replace(run.options, deadline=began + share)
-        result, found = run.finish()
-        results.append(result)
-        doubts.append(found)
-        seconds.append(time.time() - began)
-    warn([found[0] for run, found in zip(runs, doubts, strict=True) if run.cut_short] + doubts[-1])
+        working = bool(run.numbers - run.start.tally.numbers)
+        if (part := run.options.checkpoint) and working:
+            self._save([x._replace(seconds=math.nan) if x is entry else x for x in self.entries])
+            part.parent.mkdir(exist_ok=True)
+        result, doubts = run.finish()
+        seconds = entry.seconds + working * (time.time() - began)
+        self.entries[k] = Entry(entry.given, result, seconds, tuple(doubts))
+        if working or k == len(self.runs) - 1:
+            self._save(self.entries)
+        if part and not run.cut_short:
+            part.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):  # another method is unfinished
+                part.parent.rmdir()
 
-    differences = [pairs.difference(result, results[-1]) for result in results]
-    single = [
-        np.median(abs(gap.runs).max((1, 2)))
-        if gap.runs is not None and result.method.unravelling() == results[-1].method.unravelling()
-        else np.nan
-        for result, gap in zip(results, differences, strict=True)
-    ]
-    return Comparison(
-        [pairs.without_pairing(result, settings.keep) for result in results],
-        np.array(single),
-        np.array(seconds),
-        [repr(method) for method in given],
-        np.array([gap.mean for gap in differences]),
-        np.array([gap.stderr for gap in differences]),
-        doubts,
-    )
+    def _stored_for(self, own: Method, method: Method, problem: Problem) -> Entry | None:
+        """One that was given alike, whatever the defaults were then, or that resolves alike."""
+        resolved = method.resolve(problem).method
+        alike = (x for x in self.stored if x.result.method == resolved)
+        same = (
+            x for x in self.stored if (x.given, x.result.method.readout) == (own, resolved.readout)
+        )
+        return next(alike, None) or next(same, None)
+
+    def _part(self, method: Method) -> Path | None:
+        if (path := self.options.checkpoint) is None:
+            return None
+        name = hashlib.sha256(repr(method).encode()).hexdigest()[:16]
+        return path.with_name(f"{path.name}.parts") / f"{name}.nc"
+
+    def _save(self, entries: list[Entry]) -> None:
+        if self.options.checkpoint is not None:
+            asked = {entry.result.method for entry in entries}
+            others = [entry for entry in self.stored if entry.result.method not in asked]
+            storage.write(self.options.checkpoint, others + entries, self.options.keep)
 
 
 def _on_one_readout(methods: list[Method]) -> list[Method]:

@@ -34,7 +34,7 @@ class TruncationConvergence(Convergence):
             guess = self.widths * _USUAL_SHARE * np.sqrt(weight)
             exact = self.is_exact(method)
             return Bias(guess * (not exact), guess * (not exact), _USUAL_ORDER, measured=exact)
-        if self.per_step:  # a pair with another step says nothing
+        if self.per_step and not self.free:  # a pair with another step says little
             pairs = [self.first_pair(method, pairs[-1].runs)]
         pair = pairs[-1]
         if self.is_exact(pair.fine):

@@ -148,6 +148,36 @@ def test_compare_bath_and_version_print(capsys):
     )
 
 
+def test_a_comparison_is_sharded_merged_extended_exported_and_drawn(capsys):
+    levels = '[{ name = "Hierarchy", order = 1, dt = "2 ns" }, "Hierarchy"]'
+    methods = f'[[compare]]\nname = "Multilevel"\nlevels = {levels}\nshares = [1, 0.5]\n'
+    study = STUDY.split("[solve]")[0] + "[solve]\nntraj = 40\nseed = 1\n" + methods
+    Path("study.toml").write_text(study + '[[compare]]\nname = "Exact"')
+    for line in (
+        "compare study.toml -o whole.nc",
+        "compare study.toml -o 1.nc --shard 1/2",
+        "compare study.toml -o 2.nc --shard 2/2",
+        "merge 1.nc 2.nc -o merged.nc",
+    ):
+        spinqsd(line)
+    whole, merged = (sq.load(name).to_xarray() for name in ("whole.nc", "merged.nc"))
+    assert np.allclose(merged.difference, whole.difference)
+    assert sq.load("merged.nc").results[0].method.levels[0].dt == 2
+
+    Path("study.toml").write_text(study + '[[compare]]\nname = "MemoryKernel"')
+    spinqsd("compare study.toml -o merged.nc")
+    data = sq.load("merged.nc").to_xarray()
+    assert data.seconds[1] == merged.seconds[0]
+    for line in ("plot merged.nc -o a.svg", "plot merged.nc -o b.svg --convergence"):
+        spinqsd(line)
+    assert "seconds" in Path("b.svg").read_text()
+    spinqsd("export merged.nc -o a.csv")
+    rows = list(csv.DictReader(Path("a.csv").read_text().splitlines()))
+    assert [row["method"] for row in rows[:: data.sizes["time"]]] == list(data.method.values)
+    found = [float(row[f"{data.observable.values[0]} difference"]) for row in rows]
+    assert np.allclose(found, data.difference[:, 0].values.ravel())
+
+
 @pytest.mark.parametrize("stored", ["sweep1.nc", "sweep2.nc"])
 def test_sweeps_of_every_format_open(stored, capsys):
     stored = Path(__file__).parent / stored

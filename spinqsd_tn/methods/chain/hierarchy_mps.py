@@ -1,5 +1,6 @@
 """The hierarchy over all multi-indices k, as a matrix product state for each trajectory."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Stepper
-from spinqsd_tn.methods.base import Axes, CrossCheck, Diagnostics, Engine, Method
+from spinqsd_tn.methods.base import Axes, CrossCheck, Diagnostics, Engine, Knob, Method
 from spinqsd_tn.methods.chain import echo_loss
 from spinqsd_tn.methods.chain.conditional import Conditional
 from spinqsd_tn.methods.chain.direct_mps import DirectMPS
@@ -128,6 +129,18 @@ class _ConditionalEngine(_Engine):
     def start(self, labels: Labels | None, backend: Backend) -> Stepper:
         assert labels is not None
         return Conditional(*self.chain(labels, backend))
+
+    def phase(self, tol: float | None) -> float:
+        """For TEBD, a long step is also the better one for the bond: see `knobs`."""
+        if self.integrator == "tdvp":
+            return super().phase(tol)
+        return 0.6 if tol is None else min(max(10 * math.sqrt(tol), 0.25), 1.2)
+
+    def knobs(self) -> list[Knob]:
+        """A new state enters a full bond only if one step gives it more weight than the weakest
+        has. So at a given bond, TEBD errs more with shorter steps.
+        """
+        return [knob._replace(per_step=self.integrator == "tebd") for knob in super().knobs()]
 
     def cross_check(self) -> CrossCheck | None:
         """The second level weight is 1, which forgets nothing. That is the plain MPS."""
