@@ -47,10 +47,11 @@ def golden(n: int, strength: float = 1.6, omega_max: float = 3.0, beta: float = 
     return sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], bath)
 
 
-def driven(n: int) -> sq.Model:
+def driven(n: int, amplitude: float = 0.6, **bath: float) -> sq.Model:
     """`golden` with H_S = σx/2 + 0.6 cos(t) σz, which keeps emitting into its bath."""
-    cold = golden(n)
-    return sq.Model([0.5 * sq.sigmax(), [0.6 * sq.sigmaz(), np.cos]], cold.L, cold.bath)
+    still = golden(n, **bath)
+    H = [0.5 * sq.sigmax(), [amplitude * sq.sigmaz(), np.cos]]
+    return sq.Model(H, still.L, still.bath) if amplitude else still
 
 
 def revival(n: int) -> sq.Model:

@@ -13,6 +13,7 @@ METHODS = {
     "DirectMPS": sq.DirectMPS(),
     "sampled": sq.DirectMPS(thermal="sample"),
     "HierarchyMPS": sq.HierarchyMPS(),
+    "conditional": sq.HierarchyMPS(readout="conditional"),
 }
 flags = parser(__doc__)
 flags.add_argument("--method", choices=METHODS, help="ordinary models by it; default: hard models")

@@ -11,6 +11,9 @@ from spinqsd_tn.tolerance.trials import Trials
 # A refinement is trusted to cut the error by no more than this power of the resolution, the median
 # on random models, and to leave no more than this share of it.
 _HIGHEST_ORDER, _SLOWEST = 4, 0.8
+# Two values closer than this differ by a small part of their error, so all depends on a rate that
+# one pair cannot show. Runs that are sampled have the margin of their noise.
+_CLOSE, _CLOSE_MARGIN = 1.7, 1.6
 _STEEPENING = 1.3  # errors fall with a higher power of the bond than they did so far
 # On random models, errors were about 0.1 of the range times the weakest Schmidt value, and fell
 # with this power of the bond. That only guides the first refinement: it is never reported.
@@ -43,6 +46,8 @@ class TruncationConvergence(Convergence):
         bias = Bias.of(
             gap, error_ratio, _STEEPENING * max(-math.log(error_ratio, pair.factor), 0.5)
         )
+        if len(pairs) == 1 and pair.factor < _CLOSE and not self.trials.engine(pair.fine).sampled:
+            bias = bias._replace(coarse=_CLOSE_MARGIN * bias.coarse, fine=_CLOSE_MARGIN * bias.fine)
         # Two bonds may agree by chance, but a heavy last state cannot be chance.
         coarse, fine = (self._weight(x) * self.widths / 2 for x in (pair.coarse, pair.fine))
         return bias._replace(

@@ -4,8 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.linalg import expm
 
 import spinqsd_tn as sq
+from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 from tests import reference
 from tests.cases import PAULI, case, error, flavin_tryptophan, golden, revival
@@ -95,6 +98,38 @@ def test_a_hot_bath_does_not_swamp_the_trajectory(integrator):
     assert (
         against(sq.Dephasing(), method, sq.Model(Z, [Z, 0, 0], bath), [1, 1], [0, 0.5, 1], 2) < 1e-3
     )
+
+
+@pytest.mark.parametrize("integrator", INTEGRATORS)
+def test_the_entropy_is_that_of_the_most_entangled_cut(integrator, device, kernels):
+    """The spins differ in frequency, so the chain has them in order. Only TDVP's system rests."""
+    model, times = golden(6, strength=6), [0, 1.5]
+    method = sq.DirectMPS(16, integrator=integrator, spins_per_site=1, dt=0.005)
+    result = sq.solve(model, [1, 0], times, method=method, device=device)
+    chain = [1, 2, 0, 3, 4, 5, 6] if integrator == "tdvp" else [0, 1, 2, 3, 4, 5, 6]
+    whole = reference._Whole(model)
+    start = np.kron([1, 0], whole.coherent(model.bath.axis))
+    H = whole.rest + np.kron(model.hamiltonian(0), np.eye(2**6))
+    psi = (expm(-1.5j * H) @ start).reshape(7 * [2]).transpose(chain)
+    weights = (np.linalg.svdvals(psi.reshape(2**cut, -1)) ** 2 for cut in range(1, 7))
+    largest = max(map(stats.entropy, weights))
+    assert largest > 0.3
+    assert result.diagnostics["entropy"] == pytest.approx([0, largest], abs=3e-4)
+
+
+@pytest.mark.parametrize("kind", [sq.DirectMPS, sq.HierarchyMPS])
+@pytest.mark.parametrize("count", [1, 3])
+def test_spins_per_site_groups_the_spins_and_changes_no_answer(kind, count):
+    model = reference.random_model(1, j=[1, 0.5, 0.5, 1.5, 0.5, 0.5], d=2, g=0.3)
+    method = kind(32, spins_per_site=count, dt=0.02, readout="nonlinear")
+    sites = method.resolve(Problem.parse(model, [1, 0], [0, 1])).layout.sites
+    assert max(map(len, sites)) == count
+    assert against(sq.Exact(), method, model, [1, 0], [0, 1], 2) < 3e-4
+
+
+def test_a_site_that_is_too_large_is_refused():
+    with pytest.raises(ValueError, match="spins_per_site=2000"):
+        sq.solve(golden(4000), [1, 0], [0, 1], method=sq.DirectMPS(spins_per_site=2000))
 
 
 @pytest.mark.parametrize("late", [False, True])

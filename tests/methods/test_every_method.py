@@ -85,6 +85,21 @@ def test_each_term_changes_the_answer_correctly_or_is_refused_by_name(method, te
     assert abs(result.states - expected).max() < 2e-3
 
 
+@pytest.mark.parametrize("dtype", ["complex128", "complex64"])
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_the_tails_of_a_burst_may_underflow(method, dtype, monkeypatch):
+    """Nothing else acts, so the size of H passes through the subnormal numbers."""
+    monkeypatch.setenv("SPINQSD_KERNELS", "torch")
+
+    def burst(t):
+        return np.exp(-((t / 0.03) ** 2)) / (0.03 * np.sqrt(np.pi))
+
+    model = sq.Model([0 * Z, [Z, burst]], [Z, 0, 0], sq.SpinBath([0], 0, beta=0))
+    call = {"method": method.fill(dt=0.01), "ntraj": 1, "seed": 1, "dtype": dtype}
+    result = sq.solve(model, [1, 1], [0, 0.9], [X], **call)
+    assert result.expect[0][1] == pytest.approx(np.cos(1), abs=1e-3)
+
+
 @pytest.mark.parametrize("term", TERMS)
 def test_each_term_tells_two_problems_apart(term):
     first, second = (Problem.parse(model_with(x, False), STATE, TIMES) for x in (term, None))

@@ -147,7 +147,7 @@ class _ConditionalEngine(_Engine):
         if not echo_loss.may_lose_a_branch(self.depths, self.level_weight):
             return None
         bond = 12 if self.problem.model.bath.is_pure else 6  # one state, or one for each run
-        coarse, fine = (DirectMPS(x).resolve(self.problem).method for x in (bond, 2 * bond))
+        coarse, fine = (DirectMPS(x).resolve(self.problem, 0.01).method for x in (bond, 2 * bond))
         return CrossCheck("level_weight", coarse, fine)
 
 

@@ -65,7 +65,7 @@ class Series:
 
     def _exponential(self, vectors: Tensor, system: np.ndarray, dt: float, keep: bool) -> Tensor:
         radius = float(np.linalg.svd(system, compute_uv=False)[0]) + self.bath_norm
-        if radius == 0:
+        if radius * dt < 1e-20:  # as in the tail of a burst, where 1 / radius may overflow
             return vectors
         if self.model.drives:  # rounded up, so that steps share their weights
             radius = 1.02 ** math.ceil(math.log(radius, 1.02))

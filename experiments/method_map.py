@@ -1,0 +1,73 @@
+"""Which method gives means most cheaply, over coupling, temperature, drive and time.
+
+Each gets the same `tol` and `timeout`. The faster one wins, or if neither is in time, the one whose
+estimated error is smaller by a third.
+"""
+
+import itertools
+import time
+import warnings
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from common import PAULI, driven, parser, save
+from matplotlib.patches import Patch
+
+import spinqsd_tn as sq
+
+METHODS = {"DirectMPS": sq.DirectMPS(), "HierarchyMPS": sq.HierarchyMPS(readout="conditional")}
+COLOURS = {"DirectMPS": "#a6cee3", "HierarchyMPS": "#fdbf6f", "neither": "0.9"}
+flags = parser(__doc__)
+flags.add_argument("--tol", type=float, default=0.1)
+flags.add_argument("--timeout", type=float, default=30, help="seconds for each method and point")
+args = flags.parse_args()
+spins, strengths, ends = (4, [1.6], [2]) if args.small else (100, [0.4, 1.6, 6.4], [10, 40])
+betas, amplitudes = [np.inf] if args.small else [np.inf, 1], [0, 0.6]
+
+
+def measure(model: sq.Model, end: float) -> dict[str, Any]:
+    problem, found, means = (model, [1, 0], np.linspace(0, end, 11), PAULI), {}, []
+    call = {"tol": args.tol, "timeout": None if args.small else args.timeout, "device": args.device}
+    for name, method in METHODS.items():
+        began = time.perf_counter()
+        with warnings.catch_warnings(action="ignore", category=sq.AccuracyWarning):
+            result = sq.solve(*problem, method=method, seed=1, dtype="complex64", **call)
+        error = max(map(np.max, result.error.values()))
+        found[name] = {"seconds": time.perf_counter() - began, "error": error}
+        means.append(list(result.expect.values()))
+    errors = np.array([max(x["error"], args.tol) for x in found.values()])
+    winner = min(found, key=lambda x: (max(found[x]["error"], args.tol), found[x]["seconds"]))
+    clear = errors.min() == args.tol or errors.min() < errors.max() / 1.5
+    apart = np.nanmax(abs(np.subtract(*means)))
+    return found | {"winner": winner if clear else "neither", "difference": apart}
+
+
+def summary(found: dict[str, float]) -> str:
+    met = found["error"] <= args.tol
+    return f"{found['seconds']:.2g} s" if met else f"error {found['error']:.2g}"
+
+
+figure, axes = plt.subplots(
+    len(betas), len(amplitudes), figsize=(10, 6.5), layout="constrained", squeeze=False
+)
+numbers = {}
+for ax, (beta, amplitude) in zip(axes.flat, itertools.product(betas, amplitudes), strict=True):
+    for (x, strength), (y, end) in itertools.product(enumerate(strengths), enumerate(ends)):
+        name = f"beta {beta}, drive {amplitude}, strength {strength}, time {end}"
+        numbers[name] = row = measure(driven(spins, amplitude, strength=strength, beta=beta), end)
+        print(name, row, flush=True)
+        ax.bar(x, 1, 1, y - 0.5, color=COLOURS[row["winner"]], edgecolor="white")
+        text = "\n".join(f"{method[0]}: {summary(row[method])}" for method in METHODS)
+        ax.text(x, y, text, ha="center", va="center")
+    ax.set(title=f"βε = {beta:g}, drive {amplitude:g}", xlabel="largest N g²/ε²", ylabel="εt")
+    ax.set(xticks=range(len(strengths)), xticklabels=strengths, xlim=(-0.5, len(strengths) - 0.5))
+    ax.set(yticks=range(len(ends)), yticklabels=ends, ylim=(-0.5, len(ends) - 0.5))
+figure.legend(
+    handles=[Patch(color=colour, label=name) for name, colour in COLOURS.items()],
+    title=f"the cheaper way to tol = {args.tol:g} with {spins} spins",
+    loc="outside lower center",
+    ncols=3,
+    frameon=False,
+)
+save(args.out, numbers, figure)
