@@ -41,6 +41,7 @@ def ticking(monkeypatch):
         "run.driver",
         "run.ledger",
         "run.options",
+        "studies.compare",
         "tolerance.deadline",
         "tolerance.trials",
     ):

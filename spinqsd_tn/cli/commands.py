@@ -120,8 +120,11 @@ def compare(
     with _resources(device, workers, scheduler) as resources:
         comparison = sq.compare(**setup._asdict(), methods=methods, **keywords, **resources)
     print(comparison)
-    if path:
+    if path and force and Path(f"{keywords['checkpoint']}.parts").exists():
+        print(f"{output} stays until the same command has finished.", file=sys.stderr)
+    elif path and force:
         replace_file(keywords["checkpoint"], path)
+        shutil.rmtree(f"{path}.parts", ignore_errors=True)
     if figure:
         comparison.plot().savefig(figure, dpi=130)
 

@@ -122,6 +122,10 @@ class Method(ABC):
         """A copy that takes from the other whatever it leaves open of its `unravelling`."""
         return self
 
+    def too_few(self, runs: int) -> list[str]:
+        """For a resolved method, the reasons to distrust the standard error of so many runs."""
+        return []
+
     def variants(self, problem: Problem) -> list[Self]:
         """The ways to fill in its settings that `tol` should weigh against each other."""
         return [self]
@@ -181,7 +185,6 @@ class Engine(ABC):
     always_double = False  # where that costs little, and single precision would drift
     interpolate = False  # whether steps may pass over output times
     least_share = 1.0  # of the runs, which take its most expensive part
-    fewest_runs = 1.0  # for a standard error that can be trusted
 
     def __init__(self, given: Method, problem: Problem) -> None:
         self.given, self.problem = given, problem

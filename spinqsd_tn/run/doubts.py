@@ -49,14 +49,9 @@ def of_the_model(problem: Problem, tol: float) -> list[str]:
     return [neglected[1].format(phase=phase)] if phase > np.clip(3 * tol, *_NEGLECTED_PHASE) else []
 
 
-def of_a_run(job: Job, diagnostics: dict[str, np.ndarray]) -> list[str]:
+def of_a_run(job: Job, diagnostics: dict[str, np.ndarray], runs: int) -> list[str]:
     """At fixed settings."""
-    engine, found = job.engine, []
-    if job.runs < engine.fewest_runs:
-        found.append(
-            f"Of {job.runs} runs, only about {job.runs * engine.least_share:.2g} reach the last "
-            f"level, so stderr may read low. Raise shares, or ntraj to {engine.fewest_runs:.0f}."
-        )
+    engine, found = job.engine, job.method.too_few(runs)
     if usual := suitable_step(engine.last_level):
         # Such a step also fills the bonds, so their weights would blame the wrong setting.
         diagnostics = {}

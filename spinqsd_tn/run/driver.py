@@ -39,11 +39,13 @@ class Run:
         stored: files.Contents | None = None,
         source: Path | None = None,
     ) -> None:
-        """It goes on from its checkpoint, or else from what `source` had `stored`."""
+        """It goes on from its checkpoint, or from what `source` had `stored` if that is more."""
         memory.check_size(problem)
         seed = options.seed
         if options.checkpoint is not None and options.checkpoint.exists():
-            stored, source = files.read(options.checkpoint), options.checkpoint
+            own = files.read(options.checkpoint)
+            if stored is None or not stored.tally.numbers - own.tally.numbers:
+                stored, source = own, options.checkpoint
             seed = seed if options.seed_given else stored.record.seed
             method = method.filled_from(stored.record.method)
         engine = method.resolve(problem)
@@ -86,7 +88,7 @@ class Run:
             )
             doubts.append(TimeoutDoubt(f"The timeout came {when}."))
         if tally.numbers:
-            doubts += of_a_run(job, result.diagnostics) if judged else []
+            doubts += of_a_run(job, result.diagnostics, result.ntraj) if judged else []
         return result, doubts
 
     def _work(self, wanted: Spans, ledger: Ledger) -> None:

@@ -82,10 +82,15 @@ class _Study:
         for own, method in zip(given, _on_one_readout(given), strict=True):
             before = self._stored_for(own, method, problem)
             method = before.result.method if before else method.resolve(problem).method
-            start = before and files.Contents(before.result._record, before.result._tally)
+            start = None
+            if before and before.finished:
+                start = files.Contents(before.result._record, before.result._tally)
             part = replace(options, checkpoint=self._part(method))
+            if part.checkpoint and not self.stored:  # from a comparison that was deleted
+                part.checkpoint.unlink(missing_ok=True)
             self.runs.append(run := Run(problem, method, numbers, part, start, path))
-            self.entries.append(Entry(own, Result(*run.start[:2]), before.seconds if before else 0))
+            seconds, doubts = (before.seconds, before.doubts) if before else (0, ())
+            self.entries.append(Entry(own, Result(*run.start[:2]), seconds, doubts))
         records = ([entry.result._record for entry in x] for x in (self.stored, self.entries))
         if self.stored and (
             argument := "keep_runs" * (keep != self.options.keep) or mismatch(*records)

@@ -10,6 +10,7 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
 from spinqsd_tn.methods.gaussian.dephasing import GaussianDephasing
 from spinqsd_tn.methods.gaussian.mps import GaussianMPS
+from spinqsd_tn.model import checks
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.problem import Problem
@@ -93,6 +94,7 @@ def gaussianity(
     problem = replace(asked, observables=both)
     bosons = GaussianMPS() if obstacle(problem) else GaussianDephasing()
     halfway = replace(settings, deadline=(settings.deadline + time.time()) / 2)
+    tol = checks.positive_number(tol, "tol")
     runs = plan(problem, method, tol, ntraj, halfway), plan(problem, bosons, tol, None, settings)
     (spin, doubts), (gaussian, more) = (run() for run in runs)
     warn([f"In the spin bath: {x}" for x in doubts] + [f"In the Gaussian bath: {x}" for x in more])

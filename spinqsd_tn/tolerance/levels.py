@@ -25,7 +25,7 @@ class Sampling(NamedTuple):
     method: Method  # itself, or a `Multilevel` that ends in it
     price: Cost
     noise: Noise
-    fewest: float = 0  # runs, without which it has no error bar
+    fewest: float = 0  # runs that it needs before it has an error bar
 
 
 class _Levels(NamedTuple):
@@ -45,8 +45,7 @@ class LevelChoice:
         if not trials.engine(last).sampled or trials.engine(last).spread() is not None:
             return None
         if (begun := trials.most_run(last)) != last:
-            fewest = trials.engine(begun).fewest_runs
-            return Sampling(begun, trials.price(begun), self.estimate.noise(begun), fewest)
+            return Sampling(begun, trials.price(begun), self.estimate.noise(begun))
         if (found := self._as_given(last) if self.given else self._best(last)) is None:
             return None
         levels, shares, growth = found

@@ -58,7 +58,7 @@ class Trials:
     def most_run(self, method: Method) -> Method:
         """The method, or a `Multilevel` that ends in it and has more runs, enough for an error."""
         ending = (x for x in self.results if x.last_level == method)
-        enough = (x for x in ending if self.runs_of(x) >= self.engine(x).fewest_runs)
+        enough = (x for x in ending if not x.too_few(self.runs_of(x)))
         return max([method, *enough], key=self.runs_of)
 
     def price(self, method: Method) -> costs.Cost:

@@ -178,6 +178,19 @@ def test_a_comparison_is_sharded_merged_extended_exported_and_drawn(capsys):
     assert np.allclose(found, data.difference[:, 0].values.ravel())
 
 
+def test_force_replaces_a_comparison_only_by_a_whole_one(ticking):
+    methods = '[[compare]]\nname = "MemoryKernel"\n[[compare]]\nname = "Exact"'
+    Path("study.toml").write_text(STUDY + methods)
+    spinqsd("compare study.toml -o a.nc")
+    Path("study.toml").write_text(STUDY.replace("= 5", "= 6\ntimeout_seconds = 0.01") + methods)
+    spinqsd("compare study.toml -o a.nc --force")
+    assert sq.load("a.nc").results[0].ntraj == 5
+    Path("study.toml").write_text(STUDY.replace("= 5", "= 6") + methods)
+    spinqsd("compare study.toml -o a.nc --force")
+    assert sq.load("a.nc").results[0].ntraj == 6
+    assert [path.name for path in Path().glob("a.nc*")] == ["a.nc"]
+
+
 @pytest.mark.parametrize("stored", ["sweep1.nc", "sweep2.nc"])
 def test_sweeps_of_every_format_open(stored, capsys):
     stored = Path(__file__).parent / stored

@@ -13,7 +13,7 @@ from experiments.common import driven
 from spinqsd_tn.methods.chain import echo_loss
 from spinqsd_tn.model.problem import Problem
 from tests import reference
-from tests.cases import PAULI, golden, revival
+from tests.cases import PAULI, case, golden, revival
 from tests.reference import random_model, random_state, unit_vectors
 
 X, Z = sq.sigmax(), sq.sigmaz()
@@ -113,6 +113,17 @@ def test_what_returns_is_kept_by_default_and_else_doubted(problem):
         sq.solve(*problem, method=conditional(6, 0.2), ntraj=2, seed=1)
 
 
+@pytest.mark.filterwarnings("ignore:max_bond=4 is too small")
+def test_an_echo_between_inner_levels_is_foreseen():
+    L, swap = np.diag([1, -0.9, -1]), np.diag([1, 0], 1) + np.diag([1, 0], -1)
+    drive = [swap, lambda t: np.pi / 2 * np.exp(-(((t - 2.5) / 0.2) ** 2)) / (0.2 * np.sqrt(np.pi))]
+    model = sq.Model([0 * L, drive], [L, 0, 0], sq.SpinBath(np.full(8, 0.36), 0, j=4))
+    problem = model, [1, 1, 0], [0, 2.5, 5], [swap]
+    exact = sq.solve(*problem, method=sq.Exact()).expect[0][2]
+    result = sq.solve(*problem, method=conditional(4, None), ntraj=16, seed=1)
+    assert result.expect[0][2] == pytest.approx(exact, abs=0.1) and exact > 0.8
+
+
 def test_a_drive_alone_does_not_raise_the_level_weight():
     problem = Problem.parse(driven(100), [1, 0], [0, 40])
     assert conditional(8, None).resolve(problem).method.level_weight == 0.3
@@ -131,8 +142,18 @@ def test_tol_sees_a_lost_echo_that_was_not_foreseen(monkeypatch):
 
 
 def test_tol_picks_the_hierarchy_for_a_drive_that_keeps_emitting():
-    problem = driven(50), [1, 0], np.linspace(0, 28, 8), PAULI
+    data = case("driven100")
+    data = {key: data[key][:49:8] for key in ("times", *PAULI)}
+    problem = driven(100), [1, 0], data["times"], PAULI
     result = sq.solve(*problem, tol=0.1, seed=1, dtype="complex64")
-    print(result)
     assert result.method.readout == "conditional"
-    assert 0
+    assert all((abs(result.expect[k] - data[k]) <= result.error[k] + 1e-6).all() for k in PAULI)
+
+
+def test_a_truncated_driven_bath_agrees_with_the_exact_trace():
+    problem = driven(12), [1, 0], np.linspace(0, 12, 7), PAULI
+    result = sq.solve(*problem, method=conditional(10, 0.5), ntraj=1000, seed=1, dtype="complex64")
+    exact = sq.solve(*problem, method=sq.Exact())
+    assert result.diagnostics["discarded_weight"][-1] > 1e-4
+    for key in PAULI:
+        assert (abs(result.expect[key] - exact.expect[key]) < 3 * result.stderr[key] + 2e-3).all()

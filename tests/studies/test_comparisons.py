@@ -139,6 +139,21 @@ def test_an_interrupted_method_resumes_with_an_unknown_time(tmp_path, monkeypatc
     assert np.isnan(study.seconds).tolist() == [True, False, False]
 
 
+def test_unfinished_runs_neither_replace_more_nor_outlive_their_file(tmp_path, ticking):
+    path = tmp_path / "a.nc"
+    cut = compare([LOW, BEST], checkpoint=path, timeout=0.05)
+    assert "e-" not in str(cut).splitlines()[1]  # it agrees at the first time, which says nothing
+    compare([LOW, BEST], ntraj=20).save(path)
+    with pytest.raises(ValueError, match="which ntraj leaves out"):
+        compare([LOW, BEST], checkpoint=path)
+    path.unlink()
+    assert_same(compare([LOW, BEST], checkpoint=path, seed=2), compare([LOW, BEST], seed=2))
+
+
+def test_the_table_says_when_few_runs_are_paired():
+    assert "2 paired of 12" in str(compare([LOW]) + compare([BEST], ntraj=2))
+
+
 def test_a_file_of_the_other_kind_or_a_damaged_one_is_refused(tmp_path):
     study, path = compare(), tmp_path / "a.nc"
     study.results[0].save(path)

@@ -13,6 +13,7 @@ TDVP has a second limit. A branch that sinks below round-off leaves arbitrary st
 and under a generator that is not Hermitian some of those grow until they swamp the trajectory.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from functools import lru_cache
@@ -28,6 +29,7 @@ _SMALLEST_WEIGHT = 0.2  # below it, little more is gained
 _RETURNED = 10.0  # a branch with D below this counts as back
 _MOST_SAMPLES = 4096
 _STARTS = 8  # times at which branches are followed apart
+_MOST_LEVELS = 6  # of a system whose pairs of levels are followed
 
 
 class Depths(NamedTuple):
@@ -81,7 +83,8 @@ def depths(problem: Problem, follow_drives: bool) -> Depths:
     samples, found = np.linspace(0, problem.duration, int(count)), []
     pulsed = any(times[0] < t < times[-1] for t, _ in problem.pulses)
     smooth = not pulsed and not len(problem.edges) and 0 < problem.phase <= _MOST_SAMPLES
-    followed = bool(problem.model.drives) and follow_drives and smooth
+    few = problem.model.dimension <= _MOST_LEVELS
+    followed = bool(problem.model.drives) and follow_drives and smooth and few
     for a, values in enumerate(problem.spectra):
         first, second = (bath.field + value * coupling[:, a] for value in values[[0, -1]])
         # On resonance, pulses part a spin's two branches at the full rate, and reverse it.
@@ -103,20 +106,21 @@ def _returning(path: np.ndarray) -> float:
 
 
 def _driven_paths(problem: Problem, a: int) -> Iterator[np.ndarray]:
-    """D by time, Eq. (28), for the extreme eigenstates of L_a at each of several starts."""
+    """D by time, Eq. (28), for each pair of eigenstates of L_a at each of several starts."""
     count, L = max(math.ceil(problem.phase), 8 * _STARTS), problem.channels[0][a]
     dt = problem.duration / count
-    states = np.repeat(np.linalg.eigh(L)[1][None, :, [0, -1]], _STARTS, 0)
-    starts, signals = np.arange(_STARTS) * count // _STARTS, np.zeros((_STARTS, count))
+    states = np.repeat(np.linalg.eigh(L)[1][None], _STARTS, 0)
+    starts, signals = np.arange(_STARTS) * count // _STARTS, np.zeros((_STARTS, len(L), count))
     for k in range(count):
         begun = starts <= k
         moved = propagator(problem.model, problem.times[0] + k * dt, dt) @ states[begun]
         states[begun] = moved = moved / np.linalg.norm(moved, axis=1, keepdims=True).clip(1e-300)
-        signals[begun, k] = np.diff((moved.conj() * (L @ moved)).sum(1).real)[:, 0]
+        signals[begun, :, k] = (moved.conj() * (L @ moved)).sum(1).real
     frequencies, weights = _spectrum(problem, a)
     waves = np.exp(1j * dt * np.outer(np.arange(count), frequencies))
-    for signal in signals:
-        yield abs(np.cumsum(dt * signal[:, None] * waves, 0)) ** 2 @ weights
+    for levels in signals:
+        for first, second in itertools.combinations(levels, 2):
+            yield abs(np.cumsum(dt * (first - second)[:, None] * waves, 0)) ** 2 @ weights
 
 
 def _spectrum(problem: Problem, a: int) -> tuple[np.ndarray, np.ndarray]:

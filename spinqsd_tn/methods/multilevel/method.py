@@ -26,8 +26,9 @@ class Multilevel(Method):
     """The mean of the last level, for less work: most runs take only the cheaper levels.
 
     A run is the first level's, plus the corrections of the levels that it reaches, each over its
-    share. It is no density matrix. With `tol`, the last level's settings are refined, and the
-    others are used if they pay.
+    share. It is no density matrix. `diagnostics` are those of the runs that reach the last level,
+    and NaN if none that measures them does. With `tol`, the last level's settings are refined, and
+    the others are used if they pay.
 
     Args:
         levels: Methods that follow the same labels, the cheapest first.
@@ -88,6 +89,14 @@ class Multilevel(Method):
     def unravelling(self) -> tuple[Any, ...]:
         return self.last_level.unravelling(), self.shares
 
+    def too_few(self, runs: int) -> list[str]:
+        if self.shares is None or runs >= (fewest := fewest_runs(self.shares)):
+            return []
+        return [
+            f"Of {runs} runs, only about {runs * self.shares[-1]:.2g} reach the last level, so "
+            f"stderr may read low. Raise shares, or ntraj to {math.ceil(fewest)}."
+        ]
+
 
 def _checked_levels(levels: Any) -> tuple[Method, ...]:
     if not isinstance(levels, list | tuple) or not all(isinstance(x, Method) for x in levels):
@@ -128,7 +137,6 @@ class _Engine(Engine):
         prices = [costs.cost(work, x.compiles).each for x, work in self._works(steps)]
         self.shares = given.shares or usual_shares(np.array(prices))
         self.least_share = self.shares[-1]
-        self.fewest_runs = fewest_runs(self.shares)
 
     @property
     def last_level(self) -> Engine:

@@ -39,7 +39,10 @@ class Comparison:
 
     @property
     def difference(self) -> list[Any]:
-        """Each method's means less the last one's, indexed as `e_ops`; without any, of ρ."""
+        """Each method's means less the last one's, indexed as `e_ops`; without any, of ρ.
+
+        If the two have only some runs in common, as after a merge, it is over those.
+        """
         return [self.results[-1]._indexed(gap.mean) for gap in self._gaps]
 
     @property

@@ -1,5 +1,6 @@
 """One method's part of a comparison."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,8 +28,12 @@ class Entry(NamedTuple):
         a, b = (x.result._tally.numbers if x.finished else None for x in (self, other))
         if a is None or b is None or not a - b or not b - a:
             return other if a is None or (b is not None and b - a) else self
-        doubts = tuple(dict.fromkeys(self.doubts + other.doubts))
-        return Entry(self.given, self.result + other.result, self.seconds + other.seconds, doubts)
+        result = self.result + other.result
+        too_few = result.method.too_few
+        outdated = too_few(self.result.ntraj) + too_few(other.result.ntraj)
+        kinds = {re.sub(r"\d[\d.e+-]*", "", x): x for x in self.doubts + other.doubts}
+        doubts = *too_few(result.ntraj), *(x for x in kinds.values() if x not in outdated)
+        return Entry(self.given, result, self.seconds + other.seconds, doubts)
 
     @property
     def finished(self) -> bool:

@@ -18,19 +18,21 @@ class Gap(NamedTuple):
 
     mean: np.ndarray
     stderr: np.ndarray
-    one_run: float
+    one_run: float = np.nan
+    paired: int | None = None  # the runs that it is from, if the two have some in common
 
     @classmethod
     def between(cls, result: Result, reference: Result) -> "Gap":
         mean, stderr, runs = pairs.difference(result, reference)
-        if runs is None or result.method.unravelling() != reference.method.unravelling():
-            return cls(mean, stderr, np.nan)
-        return cls(mean, stderr, np.median(abs(runs).max((1, 2))))
+        if runs is None:
+            return cls(mean, stderr)
+        alike = result.method.unravelling() == reference.method.unravelling()
+        return cls(mean, stderr, np.median(abs(runs).max((1, 2))) if alike else np.nan, len(runs))
 
     @property
     def largest(self) -> tuple[float, float]:
-        """The size of the largest difference, and its standard error."""
-        at = np.nan_to_num(abs(self.mean)).argmax()
+        """The size of the largest difference, and its standard error. NaN if a time is missing."""
+        at = abs(self.mean).argmax()
         return abs(self.mean.flat[at]), self.stderr.flat[at]
 
 
@@ -44,12 +46,13 @@ def text(entries: list[Entry], gaps: list[Gap]) -> str:
     columns = [name for name, values in chosen.items() if len(values) > 1 or name == "dt"]
     rows = [["method", *columns, "runs", "difference", "± stderr", "one trajectory", "seconds"]]
     for k, (entry, gap) in enumerate(zip(entries, gaps, strict=True)):
+        runs = entry.result.ntraj
         errors = [_cell(x, ".1e") for x in (*gap.largest, gap.one_run)]
         rows.append(
             [
                 repr(entry.given) + " *" * bool(entry.doubts),
                 *(_cell(entry.settings.get(name), ".4g") for name in columns),
-                str(entry.result.ntraj),
+                f"{runs}" if gap.paired in (None, runs) else f"{gap.paired} paired of {runs}",
                 *(errors if k < len(entries) - 1 else ["reference", "", ""]),
                 _cell(entry.seconds, ".2f"),
             ]
