@@ -187,6 +187,22 @@ def timeouts(found):
 
 
 @check
+def hierarchy(found):
+    ((golden60,), (direct, gauged)) = (part.values() for part in found.values())
+    assert golden60["bias"] < 1e-3
+    assert golden60["error"] < 3e-3
+    assert direct["error"] < 1e-3
+    assert 1e-3 < gauged["error"] < 0.1  # the noise of 64 runs
+
+
+@check
+def method_map(found):
+    for row in found.values():
+        assert 0 < row["difference"] <= row["DirectMPS"]["error"] + row["HierarchyMPS"]["error"]
+    assert len(found) == 2
+
+
+@check
 def kernels(found):
     ((*_, difference),) = found["speed"].values()
     assert difference < 1e-12  # between the means by the kernels and by PyTorch

@@ -178,6 +178,7 @@ def test_a_comparison_is_sharded_merged_extended_exported_and_drawn(capsys):
     assert np.allclose(found, data.difference[:, 0].values.ravel())
 
 
+@pytest.mark.filterwarnings("ignore:The timeout came")
 def test_force_replaces_a_comparison_only_by_a_whole_one(ticking):
     methods = '[[compare]]\nname = "MemoryKernel"\n[[compare]]\nname = "Exact"'
     Path("study.toml").write_text(STUDY + methods)

@@ -24,6 +24,7 @@ from spinqsd_tn.mps.state import State, full_bonds
 _DOUBTFUL_WEIGHT = 3e-3  # from here, means were off by 0.01 or more in every reference case
 _DOUBTFUL_DISCARD = 0.05
 BOND_ORDER = 0.75  # the slowest fall of the error with the bond among the reference cases
+_TIGHT = 2e-3  # a tol for which a purification needs a bond of 20 or more
 _LARGEST_SITE = 1024
 _CALLS_A_SITE = {"tdvp": 150, "tebd": 40}
 
@@ -53,7 +54,8 @@ class ChainEngine(Engine):
         self.step_order = 4 if traced and not problem.model.drives else 2
         self.dt = given.dt or default_step(problem, problem.scales.total, self.phase(tol))
         if tol is not None:  # up to here, a lone state costs little but the calls
-            bond = min(7 if self.shares_state else 4, self.complete_bond)
+            lone = 14 if self.purified and tol < _TIGHT else 7
+            bond = min(lone if self.shares_state else 4, self.complete_bond)
         self.max_bond = given.max_bond or bond
 
     def phase(self, tol: float | None) -> float:
