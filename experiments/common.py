@@ -74,7 +74,8 @@ def long_steps(dt: float, end: float) -> np.ndarray:
 
 def error(result: sq.Result, data: dict[str, Any], slack: float = 0) -> float:
     """The largest difference from a case over the result's times, less `slack` × `stderr`."""
-    count, stderr = len(result.times), result.stderr
+    count = len(result.times)
+    stderr = {k: np.nan_to_num(x) for k, x in result.stderr.items()}  # NaN for one run
     gaps = [abs(x - data[k][:count]) - slack * stderr[k] for k, x in result.expect.items()]
     return float(np.max(gaps))
 

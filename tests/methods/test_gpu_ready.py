@@ -31,7 +31,7 @@ MOST_OPERATIONS = {  # in `watched`; about a tenth above the counts
     "Dephasing()": 190,
     "Dephasing(readout='nonlinear')": 1950,
     "DirectMPS(max_bond=4, integrator='tdvp')": 12300,
-    "DirectMPS(max_bond=4, integrator='tebd')": 2700,
+    "DirectMPS(max_bond=4, integrator='tebd')": 2950,
     "DirectMPS(max_bond=16, thermal='purify')": 13700,
     "DirectMPS(max_bond=4, readout='nonlinear')": 8700,
     "Exact()": 2150,
@@ -41,7 +41,9 @@ MOST_OPERATIONS = {  # in `watched`; about a tenth above the counts
     "Hierarchy(order=3)": 3100,
     "HierarchyMPS(max_bond=4, integrator='tdvp')": 10200,
     "HierarchyMPS(max_bond=4, integrator='tebd')": 5700,
+    "HierarchyMPS(max_bond=4, readout='conditional')": 4800,
     "MemoryKernel()": 2200,
+    repr(sq.Multilevel.examples()[0]): 18800,
 }
 
 

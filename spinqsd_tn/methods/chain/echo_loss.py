@@ -30,6 +30,7 @@ _RETURNED = 10.0  # a branch with D below this counts as back
 _MOST_SAMPLES = 4096
 _STARTS = 8  # times at which branches are followed apart
 _MOST_LEVELS = 6  # of a system whose pairs of levels are followed
+_MOST_TERMS = 1e7  # pairs of levels × times × frequencies, which take about a second
 
 
 class Depths(NamedTuple):
@@ -82,9 +83,7 @@ def depths(problem: Problem, follow_drives: bool) -> Depths:
     count = np.clip(4 * problem.scales.fluctuation * problem.duration, 64, _MOST_SAMPLES)
     samples, found = np.linspace(0, problem.duration, int(count)), []
     pulsed = any(times[0] < t < times[-1] for t, _ in problem.pulses)
-    smooth = not pulsed and not len(problem.edges) and 0 < problem.phase <= _MOST_SAMPLES
-    few = problem.model.dimension <= _MOST_LEVELS
-    followed = bool(problem.model.drives) and follow_drives and smooth and few
+    followed = bool(problem.model.drives) and follow_drives and not pulsed and _can_follow(problem)
     for a, values in enumerate(problem.spectra):
         first, second = (bath.field + value * coupling[:, a] for value in values[[0, -1]])
         # On resonance, pulses part a spin's two branches at the full rate, and reverse it.
@@ -98,6 +97,15 @@ def depths(problem: Problem, follow_drives: bool) -> Depths:
         if followed:
             found.append([min(max(map(_returning, _driven_paths(problem, a))), worst), worst])
     return Depths(*np.max(found, 0).tolist())
+
+
+def _can_follow(problem: Problem) -> bool:
+    """Whether its drives are smooth, and quick enough to follow."""
+    levels, phase = problem.model.dimension, problem.phase
+    if len(problem.edges) or levels > _MOST_LEVELS or not 0 < phase <= _MOST_SAMPLES:
+        return False
+    pairs = len(problem.spectra) * math.comb(levels, 2)
+    return 0 < pairs * phase * min(len(problem.model.bath), 2 * phase) <= _MOST_TERMS
 
 
 def _returning(path: np.ndarray) -> float:
