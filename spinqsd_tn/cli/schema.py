@@ -153,9 +153,9 @@ def _method(value: Any) -> dict[str, Any]:
 def _settings(kind: type[Method]) -> type[Section]:
     lists = {Sequence[Method]: list[NamedMethod], Sequence[float] | None: list[float]}
     types = {name: lists.get(x, x) for name, x in get_type_hints(kind).items()} | {"dt": Quantity}
-    own: dict[str, Any] = {
-        x.name: (types[x.name], ... if x.default is MISSING else None) for x in fields(kind)
-    }
+    needed = {x.name: ... for x in fields(kind) if x.default is MISSING}
+    # Their order is part of the hash that a sweep file holds.
+    own: dict[str, Any] = {name: (types[name], needed.get(name)) for name in kind.setting_names()}
     return create_model(kind.__name__, __base__=Section, name=(str, ...), **own)
 
 

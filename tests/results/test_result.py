@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -35,6 +36,12 @@ def assert_same(first, second, atol=0.0):
         assert same(getattr(first, name), getattr(second, name)), name
 
 
+def without_entropy(result):
+    """Formats 1 and 2 were written before it was measured."""
+    moments = {name: x for name, x in result._tally.moments.items() if name != "entropy"}
+    return replace(result, _tally=replace(result._tally, moments=moments))
+
+
 def stored_run():
     """The call that wrote `FORMAT_1`."""
     model, state, times, _ = small(
@@ -58,13 +65,14 @@ def stored_run():
 def test_a_file_of_format_1_opens_whole():
     old = sq.load(FORMAT_1)
     assert old.expect["z"][-1] == pytest.approx(-0.8581397755141211, abs=1e-12)
-    assert_same(old, stored_run(), atol=1e-4)
+    assert_same(old, without_entropy(stored_run()), atol=1e-4)
 
 
 def test_a_share_of_format_1_merges_with_a_new_one():
     old = sq.load(FORMAT_1.with_name("format1_direct.nc"))
     new = share(range(2, 3), method=sq.DirectMPS(4, dt=0.1))
-    assert_same(old + new, share(3, method=sq.DirectMPS(4, dt=0.1)), atol=1e-9)
+    whole = share(3, method=sq.DirectMPS(4, dt=0.1))
+    assert_same(without_entropy(old + new), without_entropy(whole), atol=1e-9)
 
 
 def runs_of_format_2():
@@ -107,7 +115,8 @@ def test_saving_waits_for_a_file_that_is_in_use(tmp_path, monkeypatch):
 
 def test_files_of_format_2_open_whole_and_a_seed_keeps_its_phases():
     for name, result in runs_of_format_2().items():
-        assert_same(sq.load(FORMAT_1.with_name(f"format2_{name}.nc")), result, atol=1e-6)
+        old = sq.load(FORMAT_1.with_name(f"format2_{name}.nc"))
+        assert_same(old, without_entropy(result), atol=1e-6)
 
 
 @given(st.sets(st.integers(0, 20)), st.sets(st.integers(0, 20)))

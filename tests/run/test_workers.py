@@ -68,7 +68,7 @@ def test_a_device_out_of_memory_halves_the_batch(monkeypatch):
     start, sizes = ChainEngine.sweeps, []
 
     def scarce(self, *arguments):
-        sizes.append(arguments[-1])
+        sizes.append(len(arguments[-1]))
         if sizes[-1] > 3:
             raise torch.OutOfMemoryError
         return start(self, *arguments)

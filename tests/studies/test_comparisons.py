@@ -1,6 +1,7 @@
 """A comparison as a study that grows: saved, merged, resumed, exported and drawn."""
 
 from collections import Counter
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,11 +20,11 @@ def compare(methods=METHODS, problem=None, **keywords):
     return sq.compare(*(problem or small()), methods=methods, **{"ntraj": 12, "seed": 1} | keywords)
 
 
-def assert_same(first, second):
+def assert_same(first, second, atol=1e-12):
     a, b = (x.to_xarray().drop_vars("seconds") for x in (first, second))
     assert list(a.method.values) == list(b.method.values)
     for name in a.data_vars:
-        np.testing.assert_allclose(a[name], b[name], atol=1e-12, err_msg=name)
+        np.testing.assert_allclose(a[name], b[name], atol=atol, err_msg=name)
 
 
 @pytest.fixture
@@ -49,6 +50,17 @@ def test_a_saved_comparison_opens_whole(tmp_path, keep_runs, e_ops):
     assert_same(found, study)
     assert str(found) == str(study)
     assert (found.results[0].runs_states is not None) == keep_runs
+
+
+def stored_study():
+    """The call that wrote `comparison1.nc`."""
+    levels = [sq.HierarchyMPS(x, dt=0.05, integrator="tebd", level_weight=0.5) for x in (1, 4)]
+    method = sq.Multilevel(levels, shares=[1, 0.5], readout="conditional")
+    return compare([method, sq.Exact(dt=0.25)], ntraj=4)
+
+
+def test_a_file_of_format_1_opens_whole():
+    assert_same(sq.load(Path(__file__).parent / "comparison1.nc"), stored_study(), atol=1e-7)
 
 
 def test_shares_and_methods_merge():
@@ -109,13 +121,12 @@ def test_more_runs_and_another_method_repeat_no_work(tmp_path, steps):
 
 
 def test_a_timeout_loses_no_step(tmp_path, steps, ticking):
-    for _ in range(30):
-        study = compare(checkpoint=tmp_path / "a.nc", timeout=0.06, batch_size=6)
-        if not (tmp_path / "a.nc.parts").exists():
-            break
+    call = {"methods": [LOW, BEST], "checkpoint": tmp_path / "a.nc", "batch_size": 6}
+    assert "timeout" in str(compare(**call, timeout=0.06))
+    study = compare(**call)
     taken = steps.copy()
     steps.clear()
-    assert_same(study, compare())
+    assert_same(study, compare([LOW, BEST]))
     assert taken == steps
 
 
