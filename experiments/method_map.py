@@ -1,7 +1,7 @@
 """Which method gives means most cheaply, over coupling, temperature, drive and time.
 
-Each gets the same `tol` and `timeout`. The faster one wins, or if neither is in time, the one whose
-estimated error is smaller by a third.
+Each gets the same `tol` and `timeout`. One wins if its time is shorter by a third, or where one or
+both miss `tol`, if its estimated error is smaller by a third.
 """
 
 import itertools
@@ -20,7 +20,7 @@ METHODS = {"DirectMPS": sq.DirectMPS(), "HierarchyMPS": sq.HierarchyMPS(readout=
 COLOURS = {"DirectMPS": "#a6cee3", "HierarchyMPS": "#fdbf6f", "neither": "0.9"}
 flags = parser(__doc__)
 flags.add_argument("--tol", type=float, default=0.1)
-flags.add_argument("--timeout", type=float, default=30, help="seconds for each method and point")
+flags.add_argument("--timeout", type=float, default=20, help="seconds for each method and point")
 args = flags.parse_args()
 spins, strengths, ends = (4, [1.6], [2]) if args.small else (100, [0.4, 1.6, 6.4], [10, 40])
 betas, amplitudes = [np.inf] if args.small else [np.inf, 1], [0, 0.6]
@@ -36,11 +36,11 @@ def measure(model: sq.Model, end: float) -> dict[str, Any]:
         error = max(map(np.max, result.error.values()))
         found[name] = {"seconds": time.perf_counter() - began, "error": error}
         means.append(list(result.expect.values()))
-    errors = np.array([max(x["error"], args.tol) for x in found.values()])
-    winner = min(found, key=lambda x: (max(found[x]["error"], args.tol), found[x]["seconds"]))
-    clear = errors.min() == args.tol or errors.min() < errors.max() / 1.5
-    apart = np.nanmax(abs(np.subtract(*means)))
-    return found | {"winner": winner if clear else "neither", "difference": apart}
+    met = all(x["error"] <= args.tol for x in found.values())
+    scores = {name: x["seconds" if met else "error"] for name, x in found.items()}
+    clear = min(scores.values()) < max(scores.values()) / 1.5
+    winner = min(scores, key=scores.get) if clear else "neither"
+    return found | {"winner": winner, "difference": np.nanmax(abs(np.subtract(*means)))}
 
 
 def summary(found: dict[str, float]) -> str:
@@ -52,6 +52,7 @@ figure, axes = plt.subplots(
     len(betas), len(amplitudes), figsize=(10, 6.5), layout="constrained", squeeze=False
 )
 numbers = {}
+measure(driven(spins), 1)  # loads what is imported on first use
 for ax, (beta, amplitude) in zip(axes.flat, itertools.product(betas, amplitudes), strict=True):
     for (x, strength), (y, end) in itertools.product(enumerate(strengths), enumerate(ends)):
         name = f"beta {beta}, drive {amplitude}, strength {strength}, time {end}"

@@ -1,4 +1,4 @@
-"""What means cost by the conditional readout and by `Multilevel`, on one core unless stated."""
+"""What means cost by the conditional readout and by `Multilevel`, on one core."""
 
 import json
 import os
@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from common import PAULI, band, case, driven, error, golden, legend, panels, parser, save
+from common import PAULI, case, driven, error, golden, legend, panels, parser, save
 
 import spinqsd_tn as sq
 
@@ -87,9 +87,12 @@ def driven100() -> dict[str, Any]:
         result, seconds = timed(*problem, method=method, ntraj=count, dtype="complex64")
         found[repr(method)] = {"seconds": seconds, "error": error(result, data)}
         name = "hierarchy" if count > 1 else "plain MPS"
-        band(ax, result, "x", label=f"{name}, bond {method.last_level.max_bond}: {seconds:.0f} s")
+        gaps = [abs(x - data[key][: len(x)]) for key, x in result.expect.items()]
+        label = f"{name}, bond {method.last_level.max_bond}: {seconds:.0f} s"
+        style = {"color": "black", "lw": 2.5} if count > 1 else {}
+        ax.plot(result.times, np.maximum.accumulate(np.max(gaps, 0)), label=label, **style)
         print(method, found[repr(method)], flush=True)
-    ax.set(xlabel="time", ylabel="⟨σx⟩", title="a driven qubit among 100 spins")
+    ax.set(xlabel="time", ylabel="largest error so far", title="a driven qubit among 100 spins")
     legend(ax, columns=3)
     return found | {"figure": figure}
 
@@ -110,20 +113,7 @@ def levels() -> dict[str, Any]:
     return found
 
 
-def long_run() -> dict[str, Any]:
-    """200 spins to t = 100 by `tol` alone, on every core, and by another level weight and bond."""
-    torch.set_num_threads(THREADS)
-    problem, began = (driven(200), np.linspace(0, 100, 101)), time.perf_counter()
-    result, _ = timed(*problem, tol=0.03, dtype="complex64")
-    found = {"method": repr(result.method), "wall seconds": time.perf_counter() - began}
-    other = sq.Multilevel([hierarchy(4, 0.5, 0.3), hierarchy(16, 0.25, 0.3)], shares=[1, 0.05])
-    second, _ = timed(*problem, method=other, ntraj=4096, seed=2, dtype="complex64")
-    gaps = {k: result.expect[k] - second.expect[k] for k in PAULI}
-    sigmas = {k: gaps[k][1:] / np.hypot(result.stderr[k], second.stderr[k])[1:] for k in PAULI}
-    return found | {"difference": largest(gaps), "in standard errors": largest(sigmas)}
-
-
-PARTS = {part.__name__: part for part in (golden60, driven100, levels, long_run)}
+PARTS = {part.__name__: part for part in (golden60, driven100, levels)}
 THREADS, numbers = torch.get_num_threads(), {}
 torch.set_num_threads(1)
 with warnings.catch_warnings(action="ignore", category=sq.AccuracyWarning):

@@ -191,7 +191,9 @@ class Result:
             f"  dimension {self.states.shape[1]}, {spins} spins, "
             f"{len(times)} times from {times[0]:g} to {times[-1]:g}",
         ]
-        if self._record.sampled:
+        if self._record.sampled and self.ntraj == 1:
+            lines.append(f"  1 run, seed {self.seed}")
+        elif self._record.sampled:
             largest = np.fmax.reduce(self._curves()[2], None)
             lines.append(f"  {self.ntraj} runs, seed {self.seed}, standard error <= {largest:.2g}")
         else:

@@ -61,6 +61,7 @@ class Multilevel(Method):
 
     @property
     def last_level(self) -> Method:
+        """The method whose mean it has."""
         return self.levels[-1].fill(dt=self.dt, readout=self.readout or self.READOUTS[0])
 
     def below(self, last: Method) -> list[Method]:
