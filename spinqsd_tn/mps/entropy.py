@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.kernels.marks import routine
+from spinqsd_tn.mps.measure import carried_outwards
 from spinqsd_tn.mps.state import State
 
 _FIRST, _DOUBLINGS = 2.0**-5, 20
@@ -32,9 +33,7 @@ def largest_entropy(state: State) -> Tensor:
 
 @routine
 def _outer_density(bond: Tensor, site: Tensor) -> Tensor:
-    """bond[i, j] site[i, p, o] site*[j, p, n]."""
-    ket = (bond.mT @ site.flatten(2)).view(site.shape)
-    return ket.flatten(1, 2).mT @ site.flatten(1, 2).conj()
+    return carried_outwards(bond, site)[1]
 
 
 @routine

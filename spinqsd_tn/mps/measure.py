@@ -76,9 +76,14 @@ def _site_density(bond: Tensor, site: Tensor) -> tuple[Tensor, Tensor]:
 
     They are the two partial traces of bond[i, j] site[i, p, o] site*[j, q, n].
     """
+    ket, outer = carried_outwards(bond, site)
+    return torch.einsum("bipo,biqo->bpq", ket, site.conj()), outer
+
+
+def carried_outwards(bond: Tensor, site: Tensor) -> tuple[Tensor, Tensor]:
+    """ket[j, p, o] = bond[i, j] site[i, p, o], and the outer bond's density matrix."""
     ket = (bond.mT @ site.flatten(2)).view(site.shape)
-    density = torch.einsum("bipo,biqo->bpq", ket, site.conj())
-    return density, ket.flatten(1, 2).mT @ site.flatten(1, 2).conj()
+    return ket, ket.flatten(1, 2).mT @ site.flatten(1, 2).conj()
 
 
 Grades = tuple[int, ...]

@@ -15,7 +15,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import files
 from spinqsd_tn.results.comparison import storage
 from spinqsd_tn.results.comparison.comparison import Comparison
-from spinqsd_tn.results.comparison.entry import Entry, mismatch
+from spinqsd_tn.results.comparison.entry import Entry, mismatch, shared_record
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run.driver import Run, other_run
@@ -76,12 +76,12 @@ class _Study:
         self.stored, keep = storage.read(path) if path and path.exists() else ([], options.keep)
         self.runs, self.entries = list[Run](), list[Entry]()
         if self.stored and not options.seed_given:
-            seed = max(self.stored, key=lambda entry: entry.result._record.sampled).result.seed
-            options = replace(options, seed=seed)
+            options = replace(options, seed=shared_record(self.stored).seed)
         options = replace(options.pairable(problem), seed_given=True)
         for own, method in zip(given, _on_one_readout(given), strict=True):
-            before = self._stored_for(own, method, problem)
-            method = before.result.method if before else method.resolve(problem).method
+            resolved = method.resolve(problem).method
+            before = self._stored_for(own, resolved)
+            method = before.result.method if before else resolved
             start = None
             if before and before.finished:
                 start = files.Contents(before.result._record, before.result._tally)
@@ -91,10 +91,8 @@ class _Study:
             self.runs.append(run := Run(problem, method, numbers, part, start, path))
             seconds, doubts = (before.seconds, before.doubts) if before else (0, ())
             self.entries.append(Entry(own, Result(*run.start[:2]), seconds, doubts))
-        records = ([entry.result._record for entry in x] for x in (self.stored, self.entries))
-        if self.stored and (
-            argument := "keep_runs" * (keep != self.options.keep) or mismatch(*records)
-        ):
+        same_keep = keep == self.options.keep
+        if self.stored and (argument := mismatch(self.stored, self.entries, same_keep)):
             raise other_run(path, argument)
 
     def run(self, k: int) -> None:
@@ -115,9 +113,8 @@ class _Study:
             with contextlib.suppress(OSError):  # another method is unfinished
                 part.parent.rmdir()
 
-    def _stored_for(self, own: Method, method: Method, problem: Problem) -> Entry | None:
+    def _stored_for(self, own: Method, resolved: Method) -> Entry | None:
         """One that was given alike, whatever the defaults were then, or that resolves alike."""
-        resolved = method.resolve(problem).method
         alike = (x for x in self.stored if x.result.method == resolved)
         same = (
             x for x in self.stored if (x.given, x.result.method.readout) == (own, resolved.readout)

@@ -37,6 +37,10 @@ class Depths(NamedTuple):
     returning: float
     deepest: float
 
+    def at(self, s: float) -> "Depths":
+        """η D, for this level weight."""
+        return Depths(*(depth * (1 - s**2) / (1 + s**2) for depth in self))
+
 
 def safe_level_weight(problem: Problem, depths: Depths, tdvp: bool) -> float:
     """The smallest s that neither risks the loss of an echo nor amplifies round-off."""
@@ -49,13 +53,13 @@ def safe_level_weight(problem: Problem, depths: Depths, tdvp: bool) -> float:
 
 def may_lose_a_branch(depths: Depths, s: float) -> bool:
     """Whether it would matter if the deepest one came back."""
-    return depths.deepest * (1 - s**2) / (1 + s**2) > _SAFE_RETURN
+    return depths.at(s).deepest > _SAFE_RETURN
 
 
 def doubts(
     problem: Problem, depths: Depths, s: float, tdvp: bool, cutoff: float, dtype: str
 ) -> list[str]:
-    returning, deepest = (depth * (1 - s**2) / (1 + s**2) for depth in depths)
+    returning, deepest = depths.at(s)
     noise, found = math.log(np.finfo(dtype).eps), []
     if returning > 2 * _SAFE_RETURN or (returning > 1 and cutoff > 1e-3 * math.exp(-2 * returning)):
         found.append(

@@ -134,9 +134,7 @@ class _Engine(Engine):
         self.step_order, self.interpolate = last.step_order, last.interpolate
         self.compiles = any(engine.compiles for engine in self.engines)
         self.quantities = quantities_of(self.engines)  # type: ignore[misc]
-        steps = math.ceil(problem.duration / last.dt) + 1
-        prices = [costs.cost(work, x.compiles).each for x, work in self._works(steps)]
-        self.shares = given.shares or usual_shares(np.array(prices))
+        self.shares = given.shares or usual_shares(self._prices())
         self.least_share = self.shares[-1]
 
     @property
@@ -177,6 +175,10 @@ class _Engine(Engine):
 
     def doubts(self, diagnostics: Diagnostics, dtype: str) -> list[str]:
         return self.last_level.doubts(diagnostics, dtype)
+
+    def _prices(self) -> np.ndarray:
+        works = self._works(math.ceil(self.problem.duration / self.dt) + 1)
+        return np.array([costs.cost(work, engine.compiles).each for engine, work in works])
 
     def _merged(self, engine: Engine) -> int:
         return max(math.floor(engine.dt / self.dt + 1e-6), 1)

@@ -62,8 +62,7 @@ class Comparison:
     def __add__(self, other: "Comparison") -> "Comparison":
         if not isinstance(other, Comparison):
             return NotImplemented
-        records = ([entry.result._record for entry in x._entries] for x in (self, other))
-        if argument := "keep_runs" * (self._keep != other._keep) or mismatch(*records):
+        if argument := mismatch(self._entries, other._entries, self._keep == other._keep):
             raise ValueError(f"These comparisons cannot be merged: they differ in {argument}.")
         mine = {entry.result.method: entry for entry in self._entries}
         both = [x.merged(mine.get(x.result.method, x)) for x in other._entries]

@@ -25,9 +25,13 @@ class Entry(NamedTuple):
 
     def merged(self, other: "Entry") -> "Entry":
         """Of two entries of one method: their sum, or the one that holds all runs of both."""
-        a, b = (x.result._tally.numbers if x.finished else None for x in (self, other))
-        if a is None or b is None or not a - b or not b - a:
-            return other if a is None or (b is not None and b - a) else self
+        mine, theirs = self.result._tally.numbers, other.result._tally.numbers
+        if not self.finished:
+            return other
+        if not other.finished or not theirs - mine:
+            return self
+        if not mine - theirs:
+            return other
         result = self.result + other.result
         too_few = result.method.too_few
         outdated = too_few(self.result.ntraj) + too_few(other.result.ntraj)
@@ -41,7 +45,13 @@ class Entry(NamedTuple):
         return not np.isnan(self.result.states).any()
 
 
-def mismatch(first: list[Record], second: list[Record]) -> str | None:
-    """The argument, if any, that keeps the results of two comparisons from being one."""
-    a, b = (max(records, key=lambda record: record.sampled) for records in (first, second))
-    return a.difference(b, but_the_method=True)
+def shared_record(entries: list[Entry]) -> Record:
+    """One that has the seed of the runs, if any method has runs."""
+    return max((entry.result._record for entry in entries), key=lambda record: record.sampled)
+
+
+def mismatch(first: list[Entry], second: list[Entry], same_keep: bool) -> str | None:
+    """The argument, if any, that keeps two comparisons from being one."""
+    if not same_keep:
+        return "keep_runs"
+    return shared_record(first).difference(shared_record(second), but_the_method=True)

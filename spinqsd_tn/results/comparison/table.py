@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from spinqsd_tn.results import pairs
-from spinqsd_tn.results.comparison.entry import Entry
+from spinqsd_tn.results.comparison.entry import Entry, shared_record
 from spinqsd_tn.results.result import LINEAR_CAVEAT, Result
 from spinqsd_tn.results.tally import AXES
 
@@ -86,8 +86,8 @@ def dataset(entries: list[Entry], gaps: list[Gap]) -> "xarray.Dataset":
         axes = AXES["expect" if result._record.observables else "states"]
         for name, rows in (("difference", gap.mean), ("difference_stderr", gap.stderr)):
             own[name] = axes, np.asarray(result._indexed(rows) if "row" in axes else rows)
-        if not np.iscomplexobj(own.expect):
-            own["difference"] = own.difference if "row" in axes else own.difference.real
+        if "row" not in axes and not np.iscomplexobj(own.expect):
+            own["difference"] = own.difference.real
         if "order" in own.dims:  # which is also a setting, and may be of any length
             own = own.rename_dims(order="depth")
             own = own.assign_coords(depth=np.arange(own.sizes["depth"]))
@@ -107,5 +107,5 @@ def dataset(entries: list[Entry], gaps: list[Gap]) -> "xarray.Dataset":
     for name in dict.fromkeys(name for entry in entries for name in entry.settings):
         is_text = any(isinstance(entry.settings.get(name), str) for entry in entries)
         facts[name] = "method", [x.settings.get(name, "" if is_text else np.nan) for x in entries]
-    seed = max(entries, key=lambda entry: entry.result._record.sampled).result.seed
+    seed = shared_record(entries).seed
     return data.assign_coords(facts).drop_attrs(deep=False).assign_attrs(seed=str(seed))
