@@ -45,6 +45,7 @@ _PRICES = {
     "compiled": Counts(calls=2.7e-7, matrices=1.3e-8, multiplications=3.2e-10, entries=2e-9),
 }
 _COMPILING = 0.3  # loading LLVM and recording the steps
+SINGLE_PRECISION = 0.55  # the cost of a run in complex64, over that in complex128
 _TORCH_BATCH = 1024  # the most runs that share one call
 
 

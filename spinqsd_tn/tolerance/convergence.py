@@ -7,6 +7,7 @@ import numpy as np
 
 from spinqsd_tn.methods.base import Method, Scaled
 from spinqsd_tn.results.pairs import Difference, difference
+from spinqsd_tn.tolerance.sampling import SIGMAS, sigmas
 from spinqsd_tn.tolerance.trials import Trials
 
 MIN_RATIO = 1.3  # the least ratio of two resolutions from whose difference an error is extrapolated
@@ -36,10 +37,14 @@ class Bias(NamedTuple):
     def of(cls, gap: Difference, error_ratio: float, order: float = 0.0) -> "Bias":
         """From their difference, if the fine error is `error_ratio` times the coarse one.
 
-        It takes the envelope, since a difference crosses zero where errors do not.
+        It takes the envelope, since a difference crosses zero where errors do not. Noise lifts
+        that by a standard error, and by more on a long curve, where it has more chances to.
         """
         size, noise = abs(gap.mean), np.nan_to_num(gap.stderr)
-        coarse = np.maximum.accumulate(np.maximum(size - noise, noise), 1) / (1 - error_ratio)
+        lift = 1 + sigmas(noise, gap.runs) - SIGMAS
+        coarse = np.maximum.accumulate(np.maximum(size - lift * noise, noise), 1) / (
+            1 - error_ratio
+        )
         share = min(_PEAK * noise.max() / max(size.max(), 1e-300), 1) ** 2
         return cls(coarse, error_ratio * coarse, order, float(share))
 

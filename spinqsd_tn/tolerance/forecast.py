@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.dynamics.costs import Cost
+from spinqsd_tn.tolerance.cross_check import CrossChecking
 from spinqsd_tn.tolerance.estimate import ErrorEstimate, Plan
 from spinqsd_tn.tolerance.levels import LevelChoice, Sampling
 from spinqsd_tn.tolerance.options import NEGLIGIBLE, Option, options_of
@@ -147,6 +148,8 @@ class Forecast:
 
     def _priority(self, option: Option) -> int:
         """The lowest is judged first."""
+        if isinstance(option.knob, CrossChecking):  # it changes no setting, and may not be needed
+            return 5
         far = option.factor > option.knob.MAX_FACTOR  # and so spoils the other estimates
         if not self.estimate.biases[option.knob].measured:
             return 0 if far else 1

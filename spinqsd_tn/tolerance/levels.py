@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.dynamics.costs import Cost
+from spinqsd_tn.dynamics.costs import SINGLE_PRECISION, Cost
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.multilevel.method import Multilevel
 from spinqsd_tn.methods.multilevel.shares import best_shares, fewest_runs, usual_shares, variance
@@ -39,6 +39,7 @@ class LevelChoice:
 
     def __init__(self, estimate: ErrorEstimate, given: Multilevel | None) -> None:
         self.estimate, self.trials, self.given = estimate, estimate.trials, given
+        self._dtype = (given and given.lower_dtype) or "complex64"  # of the lower levels
 
     def sampling(self, last: Method, plain: Noise) -> Sampling | None:
         trials = self.trials
@@ -49,25 +50,32 @@ class LevelChoice:
         if (found := self._as_given(last) if self.given else self._best(last)) is None:
             return None
         levels, shares, growth = found
-        method = Multilevel(levels, shares=shares, dt=last.dt, readout=last.readout)
-        shared, each = np.transpose([trials.price(level) for level in levels])
+        settings = {"lower_dtype": self._dtype, "dt": last.dt, "readout": last.readout}
+        method = Multilevel(levels, shares=shares).fill(**settings)
+        shared, each = sum(trials.price(level).shared for level in levels), self._costs(levels)
         noise = plain._replace(spread=plain.spread * growth**0.5, fewest=fewest_runs(shares))
-        return Sampling(method, Cost(shared.sum(), each @ shares), noise, noise.fewest)
+        return Sampling(method, Cost(shared, each @ shares), noise, noise.fewest)
 
     def _as_given(self, last: Method) -> _Levels:
         """Their own first runs will tell how much they raise the variance."""
         assert self.given is not None
         levels = [*(self.trials.engine(x).method for x in self.given.below(last)), last]
+        return _Levels(levels, self.given.shares or usual_shares(self._costs(levels)), 1)
+
+    def _costs(self, levels: Sequence[Method]) -> np.ndarray:
+        """Of one run at each level."""
         costs = np.array([self.trials.price(level).each for level in levels])
-        return _Levels(levels, self.given.shares or usual_shares(costs), 1)
+        if (self._dtype, self.trials.options.dtype) == ("complex64", "complex128"):
+            costs[:-1] *= SINGLE_PRECISION
+        return costs
 
     def _best(self, last: Method) -> _Levels | None:
         cost = {x: self.trials.price(x).each for x in (*self._gaps, last)}
         cheaper = sorted((x for x in self._gaps if cost[x] < cost[last]), key=cost.__getitem__)
         best, least = None, cost[last] / _LEAST_GAIN
-        for lower in (x for count in (1, 2) for x in itertools.combinations(cheaper, count)):
+        for lower in (x for count in (1, 2, 3) for x in itertools.combinations(cheaper, count)):
             gaps = np.array([1, *(self._gaps[x] for x in lower)])
-            costs = np.array([cost[x] for x in (*lower, last)])
+            costs = self._costs([*lower, last])
             shares = best_shares(gaps, costs)
             growth = variance(gaps, shares)
             if growth * (costs @ shares) < least:

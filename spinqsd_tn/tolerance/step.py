@@ -36,6 +36,10 @@ class StepConvergence(Convergence):
     def __init__(self, free: bool, trials: Trials, first: Engine) -> None:
         super().__init__("dt", free, trials)
         self.order, self._suggested = step_order(first), first.method
+        # Where each step adds to the truncation, runs at two steps drift apart whatever their
+        # ratio. A wide pair then shows the error of the step with less noise.
+        wide = first.sampled and any(knob.per_step for knob in first.knobs())
+        self._longer = (2, 1.5) if wide else (1.5, 2)
         # With a drive that is not smooth, a third run shows whether the order holds.
         self._irregular = bool(trials.problem.model.drives and len(trials.problem.edges))
 
@@ -60,7 +64,7 @@ class StepConvergence(Convergence):
             return Pair("dt", method, finer, ratio, runs)
         if usual := suitable_step(self.trials.engine(method)):  # two bad steps may well agree
             return Pair("dt", method, usual.method, self._ratio(method, usual.method), runs)
-        for coarse in (_with_step(method, x) for x in (1.5, 2) if ratio < MIN_RATIO):
+        for coarse in (_with_step(method, x) for x in self._longer if ratio < MIN_RATIO):
             if (
                 len(self._grid(coarse)) >= _FEWEST_STEPS
                 and self._ratio(coarse, method) >= MIN_RATIO

@@ -34,6 +34,8 @@ class Multilevel(Method):
         levels: Methods that follow the same labels, the cheapest first.
         shares: For each level, the share of runs that reach it: 1 for the first, and then falling.
             The default follows from their costs.
+        lower_dtype: The precision of all levels but the last, whose round-off drops out of the
+            mean. The default is the run's `dtype`, but `tol` takes `"complex64"`, which is faster.
         dt: For the levels that have none. The default is the last level's.
         readout: For the levels that have none.
 
@@ -44,11 +46,14 @@ class Multilevel(Method):
 
     levels: Sequence[Method]
     shares: Sequence[float] | None = field(default=None, kw_only=True)
+    lower_dtype: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._set("levels", _checked_levels(self.levels))
         if self.shares is not None:
             self._set("shares", _checked_shares(self.shares, len(self.levels)))
+        if self.lower_dtype is not None:
+            checks.one_of(self.lower_dtype, "lower_dtype", ("complex128", "complex64"))
         offered = [(x.readout,) if x.readout else x.READOUTS for x in self.levels]
         self._set("READOUTS", tuple(x for x in offered[-1] if all(x in y for y in offered)))
         if not self.READOUTS:
@@ -134,6 +139,7 @@ class _Engine(Engine):
         self.step_order, self.interpolate = last.step_order, last.interpolate
         self.compiles = any(engine.compiles for engine in self.engines)
         self.quantities = quantities_of(self.engines)  # type: ignore[misc]
+        self.lower_dtype = given.lower_dtype
         self.shares = given.shares or usual_shares(self._prices())
         self.least_share = self.shares[-1]
 
@@ -151,9 +157,11 @@ class _Engine(Engine):
         reached[:, -1] = False
         weights = -np.diff(reached / shares)
         double = replace(backend, dtype=torch.complex128)
+        lower = replace(backend, dtype=getattr(torch, self.lower_dtype or "", backend.dtype))
         for k, engine in enumerate(self.engines):
             if len(rows := np.flatnonzero(reached[:, k])):
-                own = double if engine.always_double else backend
+                own = backend if engine is self.last_level else lower
+                own = double if engine.always_double else own
                 own = replace(own, compiled=backend.compiled and engine.compiles)
                 stepper = engine.start(labels.of_rows(rows), own)
                 places = backend.index(rows), double.real(weights[rows, k])
@@ -164,7 +172,8 @@ class _Engine(Engine):
         """A batch may hold more than its share of a level: by half, and by a few runs."""
         shared, each, active = np.array([engine.footprint() for engine in self.engines]).T
         shares = np.minimum(1.5 * np.array(self.shares), 1)
-        return Footprint(shared.sum() + 4 * each[1:].sum(), shares @ each, (shares * active).max())
+        sizes = shared.sum() + 4 * each[1:].sum(), shares @ each, (shares * active).max()
+        return Footprint(*(x * (2 if self.lower_dtype == "complex128" else 1) for x in sizes))
 
     def work(self, steps: int) -> Work:
         shared, each = np.swapaxes([work for _, work in self._works(steps)], 0, 1)
