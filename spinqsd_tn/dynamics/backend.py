@@ -1,5 +1,6 @@
 """Where the tensors of a batch live."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +11,19 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Backend:
-    """Where a batch lives, in which complex type, and whether it may use compiled kernels."""
+    """Where a batch lives, in which complex type, and how its steps may be sped up."""
 
     device: torch.device
     dtype: torch.dtype
-    compiled: bool = False
+    compiled: bool = False  # by kernels for a CPU
+    graphs: bool = False  # by CUDA graphs
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.device.type == "cpu"
+
+    def free_bytes(self) -> int:
+        return free_on_gpu(self.device)
 
     def complex(self, array: Any) -> Tensor:
         return self._upload(array, self.dtype)
@@ -25,6 +34,19 @@ class Backend:
     def index(self, array: Any) -> Tensor:
         return self._upload(array, torch.int64)
 
+    def filled(self, numbers: Sequence[Any]) -> Tensor:
+        """`complex` for a few numbers, as the arguments of kernels and so with no upload."""
+        if self.on_cpu:
+            return self.complex(numbers)
+        like = torch.empty(0, dtype=self.dtype, device=self.device)
+        return torch.cat([like.new_full((1,), number) for number in numbers])
+
     def _upload(self, array: Any, dtype: torch.dtype) -> Tensor:
         # non_blocking: a blocking copy would wait for all the work queued on a GPU.
         return torch.from_numpy(np.array(array)).to(dtype).to(self.device, non_blocking=True)
+
+
+def free_on_gpu(device: torch.device) -> int:
+    """The bytes that are free, or that PyTorch holds unused."""
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached

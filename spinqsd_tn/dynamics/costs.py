@@ -57,11 +57,14 @@ def cost(work: Work, compiles: bool) -> Cost:
     return Cost(min(plain.shared, compiled.shared + _COMPILING), compiled.each)
 
 
+def chosen_kernels() -> str:
+    choice = os.environ.get("SPINQSD_KERNELS") or "auto"
+    return checks.one_of(choice, "The variable SPINQSD_KERNELS", ("auto", *_PRICES))
+
+
 def worth_compiling(work: Work, compiles: bool, runs: int) -> bool:
     """Whether a job on the CPU gains from kernels. SPINQSD_KERNELS overrides the count."""
-    choice = os.environ.get("SPINQSD_KERNELS") or "auto"
-    checks.one_of(choice, "The variable SPINQSD_KERNELS", ("auto", *_PRICES))
-    shared, each = _priced(work, "torch")
+    choice, (shared, each) = chosen_kernels(), _priced(work, "torch")
     worth = shared * math.ceil(runs / _TORCH_BATCH) + runs * each > _COMPILING
     return compiles and (worth if choice == "auto" else choice == "compiled")
 

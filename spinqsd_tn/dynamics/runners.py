@@ -1,4 +1,4 @@
-"""The rule for what runs a batch: PyTorch, or kernels across runs or along the bond.
+"""The rule for what runs a batch: PyTorch, CUDA graphs, or kernels across runs or along the bond.
 
 Its constants are from `experiments/benchmarks/kernels.py crossover`.
 """
@@ -8,6 +8,7 @@ import math
 import torch
 
 from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.graphs import GraphRunner
 from spinqsd_tn.kernels.runner import Runner
 
 # Entries of one tensor. PyTorch's large products are as fast, and use every thread for one state.
@@ -16,23 +17,30 @@ _LONGEST_SIDE_ACROSS = 42  # beyond, four sites of a vector of runs overflow a c
 _LARGEST_HIERARCHY = 2**21  # beyond, the tables of a program take as much memory as a few runs
 
 
+def torch_runner(backend: Backend) -> Runner:
+    """For steps that are not compiled."""
+    return Runner() if backend.on_cpu else GraphRunner(backend)
+
+
 def chain_runner(backend: Backend, count: int, side: float, largest: float) -> Runner:
     """For `count` chains whose sites are like matrices `side` × `side`, and whose largest tensor
     has `largest` entries.
     """
     limit = max(_LARGEST_SITE / torch.get_num_threads() ** 1.5, _LARGEST_SITE_WITH_MANY_THREADS)
-    return runner_for(backend, count, side) if largest <= limit else Runner()
+    return runner_for(backend, count, side) if largest <= limit else torch_runner(backend)
 
 
 def hierarchy_runner(backend: Backend, count: int, entries: float) -> Runner:
     """For `count` runs whose auxiliary states, apart from ψ, have this many entries."""
-    return runner_for(backend, count) if 0 < entries <= _LARGEST_HIERARCHY else Runner()
+    return (
+        runner_for(backend, count) if 0 < entries <= _LARGEST_HIERARCHY else torch_runner(backend)
+    )
 
 
 def runner_for(backend: Backend, count: int, side: float = 1) -> Runner:
     """The layout that takes less time for `count` runs of matrices about `side` × `side`."""
     if not backend.compiled:
-        return Runner()
+        return torch_runner(backend)
     from spinqsd_tn.kernels.compiled import CompiledRunner, lanes
 
     width = lanes(backend.dtype)

@@ -2,8 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from typing import Any, Generic, Self, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +13,12 @@ from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.kernels.runner import Runner
 
 S = TypeVar("S")
+
+
+class Step(NamedTuple):
+    t: float
+    dt: float
+    stops: bool  # whether the batch is read, pulsed or restarted after it
 
 
 class Stepper(ABC, Generic[S]):
@@ -43,6 +49,12 @@ class Stepper(ABC, Generic[S]):
         """Each run's term of the mean `"states"` (B, d, d), or of one of `Engine.quantities`.
 
         A run that does not measure a diagnostic holds NaN.
+        """
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        """On a GPU, upload what these steps will need, so that they upload nothing themselves.
+
+        They come next, and have at most `PREPARED_LENGTHS` lengths.
         """
 
     def restart(self) -> None:

@@ -1,17 +1,21 @@
 """The length of a step: its default, and the tensors that steps of one length share."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any, TypeVar
 from weakref import WeakMethod
 
 import numpy as np
+from torch import Tensor
 
+from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.model.problem import Problem
 
 T = TypeVar("T")
 CACHED_STEPS = 8  # step lengths whose constant tensors are kept
+PREPARED_LENGTHS = 4  # that may be made ahead of their steps, which every such cache holds
+_LARGEST_TABLE = 2**20  # entries. A step of a larger system is long enough to hide its upload
 EXACT_STEPS_FROM = 1e3  # radians, of `Problem.phase`
 
 
@@ -30,6 +34,30 @@ def cached_by_step(build: Callable[[float], T], problem: Problem) -> Callable[[f
     weak: Any = WeakMethod(build)
     cached, key = lru_cache(CACHED_STEPS)(lambda dt: weak()(dt)), step_key(problem)
     return lambda dt: cached(key(dt))
+
+
+class StepTable:
+    """The matrices `build(t, dt)` of a driven step, uploaded for many steps at once."""
+
+    def __init__(self, build: Callable[[float, float], np.ndarray], backend: Backend) -> None:
+        self._build, self._backend = build, backend
+        self._ready: dict[tuple[float, float], tuple[np.ndarray, Tensor]] = {}
+
+    def prepare(self, steps: Iterable[tuple[float, float]]) -> None:
+        arrays: dict[tuple[float, float], np.ndarray] = {}
+        for step in steps:
+            arrays[step] = self._build(*step)
+            if len(arrays) * arrays[step].size > _LARGEST_TABLE:
+                break
+        tensors = self._backend.complex(list(arrays.values())).unbind(0)
+        self._ready = {k: (x, y) for (k, x), y in zip(arrays.items(), tensors, strict=True)}
+
+    def __call__(self, t: float, dt: float) -> tuple[np.ndarray, Tensor]:
+        """On the host and on the device."""
+        if ready := self._ready.get((t, dt)):
+            return ready
+        array = self._build(t, dt)
+        return array, self._backend.complex(array)
 
 
 def default_step(problem: Problem, rate: float, phase: float) -> float:

@@ -1,6 +1,7 @@
 """Steps of H_S(t) + V by TDVP, for any bath whose V is Σ_a L_a ⊗ Σ_sites B_a."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.generator import generator, half_step_generators
+from spinqsd_tn.dynamics.stepper import Step
+from spinqsd_tn.dynamics.steps import StepTable
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps import opening, tdvp
@@ -37,13 +40,17 @@ class TdvpSteps:
         runner: Runner,
         shift: Callable[[float], np.ndarray] | None = None,
     ) -> None:
-        self.problem, self.backend, self.runner, self.shift = problem, backend, runner, shift
+        self.problem, self.backend, self.runner = problem, backend, runner
         self._varies = bool(problem.model.drives or shift)
         self._constant = self.on_centre(generator(problem.model, problem.times[0]))
+        self._halves = StepTable(partial(_half_steps, problem, shift), backend)
 
     def on_centre(self, operator: np.ndarray) -> Tensor:
-        """Operators (..., d, d) on the system and the ancilla of its mixed state."""
-        return self.backend.complex(np.kron(operator, np.eye(self.problem.state.shape[1])))
+        return self.backend.complex(_on_centre(operator, self.problem))
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        if self._varies:
+            self._halves.prepare(step[:2] for step in steps)
 
     def opened(self, state: State, coupling: Coupling) -> State:
         return self.runner.call(_opened, state, coupling)
@@ -64,12 +71,24 @@ class TdvpSteps:
             state = self.opened(state, coupling)
         centre, width = (self._constant, self._constant), self.problem.scales.system
         if self._varies:
-            first, second = half_step_generators(self.problem.model, t, dt)
-            if self.shift:
-                first, second = first + self.shift(t + dt / 4), second + self.shift(t + 3 * dt / 4)
-            centre = self.on_centre(first), self.on_centre(second)
-            width = 2 * max(float(np.linalg.norm(H, 2)) for H in (first, second))
+            halves, (first, second) = self._halves(t, dt)
+            centre, rank = (first, second), self.problem.state.shape[1]
+            width = 2 * max(float(np.linalg.norm(H[::rank, ::rank], 2)) for H in halves)
         return self.runner.call(stepped, state, coupling, centre, dt, series(width, dt), done % 2)
+
+
+def _on_centre(operator: np.ndarray, problem: Problem) -> np.ndarray:
+    """Operators (..., d, d) on the system and the ancilla of its mixed state."""
+    return np.kron(operator, np.eye(problem.state.shape[1]))
+
+
+def _half_steps(
+    problem: Problem, shift: Callable[[float], np.ndarray] | None, t: float, dt: float
+) -> np.ndarray:
+    halves = np.array(half_step_generators(problem.model, t, dt))
+    if shift:
+        halves = halves + np.array([shift(t + dt / 4), shift(t + 3 * dt / 4)])
+    return _on_centre(halves, problem)
 
 
 def stepped(

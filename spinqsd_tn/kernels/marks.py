@@ -13,6 +13,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 TRACE: ContextVar[Any] = ContextVar("trace", default=None)  # the `Trace` that is recording
+CONSTANTS: ContextVar[Any] = ContextVar("constants", default=None)  # those of a `GraphRunner`
 
 
 def tracing() -> bool:
@@ -34,6 +35,22 @@ def routine(function: Callable[P, T]) -> Callable[P, T]:
         if trace is None:
             return function(*arguments, **keywords)
         return trace.call(function, arguments, **keywords)
+
+    return call
+
+
+def constant(function: Callable[P, T]) -> Callable[P, T]:
+    """For a tensor that a step makes from hashable positional arguments alone. A runner on a GPU
+    makes it once and keeps it, since a graph can upload nothing.
+    """
+
+    @wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        if (kept := CONSTANTS.get()) is None:
+            return function(*arguments, **keywords)
+        if (key := (function, arguments)) not in kept:
+            kept[key] = function(*arguments, **keywords)
+        return kept[key]
 
     return call
 

@@ -19,6 +19,7 @@ class Runner:
     """
 
     compiled = False
+    replays = False  # whether a call may be a CUDA graph, whose floats are then tensors
 
     def place(self, tree: T) -> T:
         """Take in tensors (B or 1, ...). Those not placed are the same for every run."""
@@ -40,4 +41,8 @@ class Runner:
 
     def read_runs(self, runs: Tensor, function: Callable[..., T], own: Any, *shared: Any) -> T:
         """`read` for some runs of the batch, whose tensors are in the first argument."""
-        return function(mapped(lambda x: x[runs], own, (Tensor,)), *shared)
+        return self.call(_of_runs, function, runs, own, *shared)
+
+
+def _of_runs(function: Callable[..., T], runs: Tensor, own: Any, *shared: Any) -> T:
+    return function(mapped(lambda x: x[runs], own, (Tensor,)), *shared)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.kernels.marks import routine, tracing
+from spinqsd_tn.mps.linalg import add_products
 
 _SERIES_ERROR = 3e-3  # in a step, in units of the cube of its phase
 _DENSE_UP_TO = 32  # outer states × channels; up to here, PyTorch is faster with K as one matrix
@@ -142,8 +143,7 @@ class OnArm(NamedTuple):
 
     @routine
     def horner(self, start: Tensor, c: complex, x: Tensor) -> Tensor:
-        coupled = torch.baddbmm(start, self.inner.channels, self.outer(x), alpha=c)
-        return coupled.baddbmm_(self.inner.energy, x, alpha=c)
+        return add_products(start, c, (self.inner.channels, self.outer(x)), (self.inner.energy, x))
 
 
 @routine

@@ -4,8 +4,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from spinqsd_tn.kernels.marks import primitive
+from spinqsd_tn.kernels.marks import constant, primitive
+
+# On CUDA, `geqrf` takes a batch at once only up to these rows, and `svd` up to this size. Beyond,
+# they loop over it, which costs less than a detour if it is smaller than this count.
+_BATCHED_ROWS, _BATCHED_SVD, _BATCHED_COUNT = 256, 32, 16
 
 
 def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -19,18 +24,55 @@ def uses_lapack(matrix: Tensor) -> bool:
 
 def compact_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """QR through the compact WY form Q = 1 − V T V†. On CUDA, `linalg.qr` loops over the batch."""
+    count, rows, columns = matrix.shape
+    if rows > _BATCHED_ROWS >= 2 * columns and count >= _BATCHED_COUNT:
+        return _blocked_qr(matrix)
     packed, scales = torch.geqrf(matrix)
-    rows, columns = matrix.shape[1:]
-    identity = torch.eye(rows, columns, dtype=matrix.dtype, device=matrix.device)
-    reflectors, scales = packed.tril(-1) + identity, scales[:, :, None]
+    identity, below = _patterns(rows, columns, matrix.dtype, matrix.device)
+    reflectors = torch.addcmul(identity, packed, below)
     # T V† on the first columns. With τ = `scales`, T = (1 + τ triu(V†V, 1))⁻¹ τ.
+    scaled = reflectors.mH * scales[:, :, None]
     weights = torch.linalg.solve_triangular(
-        scales * (reflectors.mH @ reflectors),
-        scales * reflectors[:, :columns].mH,
-        upper=True,
-        unitriangular=True,
+        torch.bmm(scaled, reflectors), scaled[:, :, :columns], upper=True, unitriangular=True
     )
-    return identity - reflectors @ weights, packed[:, :columns].triu()
+    return torch.baddbmm(identity, reflectors, weights, alpha=-1), packed[:, :columns].triu()
+
+
+@constant
+def _patterns(
+    rows: int, columns: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Ones on the diagonal, and ones below it."""
+    identity = torch.eye(rows, columns, dtype=dtype, device=device)
+    return identity, torch.ones_like(identity).tril(-1)
+
+
+def _blocked_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows below the top square are first reduced, in blocks, to their triangles. A rotation of
+    those rows alone changes no reflector's sign, so the gauge stays LAPACK's.
+    """
+    count, rows, columns = matrix.shape
+    blocks = -((columns - rows) // _BATCHED_ROWS)
+    lower = pad(matrix[:, columns:], (0, 0, 0, (columns - rows) % blocks))
+    bases, triangles = compact_qr(lower.reshape(count * blocks, -1, columns))
+    reduced = torch.cat([matrix[:, :columns], triangles.reshape(count, -1, columns)], 1)
+    q, r = compact_qr(reduced)
+    lower = torch.bmm(bases, q[:, columns:].reshape(-1, columns, columns)).view(count, -1, columns)
+    return torch.cat([q[:, :columns], lower[:, : rows - columns]], 1), r
+
+
+def add_scaled(start: Tensor, c: complex | Tensor, x: Tensor) -> Tensor:
+    """start + c x. In a CUDA graph a number is a tensor, which `alpha` would wait for."""
+    return torch.addcmul(start, x, c) if isinstance(c, Tensor) else torch.add(start, x, alpha=c)
+
+
+def add_products(
+    start: Tensor, c: complex | Tensor, first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]
+) -> Tensor:
+    """start + c times the sum of two matrix products."""
+    if isinstance(c, Tensor):
+        return torch.addcmul(start, torch.bmm(*first).baddbmm_(*second), c)
+    return torch.baddbmm(start, *first, alpha=c).baddbmm_(*second, alpha=c)
 
 
 def squares(tensor: Tensor) -> Tensor:
@@ -119,6 +161,9 @@ def _above_cutoff(theta: Tensor, threshold: Tensor, max_bond: int) -> Tensor:
 def left_singular(theta: Tensor) -> tuple[Tensor, Tensor]:
     """U and the singular values. Runs on which the fast driver fails get LAPACK's slower one."""
     theta = theta.nan_to_num(0, 0, 0)  # such a run is found out later; it must not stop the rest
+    large = max(theta.shape[1:]) > _BATCHED_SVD
+    if large and len(theta) >= _BATCHED_COUNT and not uses_lapack(theta):
+        return _batched_left_singular(theta)
     try:
         vectors, values, _ = torch.linalg.svd(theta, full_matrices=False)
     except torch.linalg.LinAlgError:
@@ -130,3 +175,24 @@ def left_singular(theta: Tensor) -> tuple[Tensor, Tensor]:
         u, s, _ = svd(theta[0].numpy(force=True), full_matrices=False, lapack_driver="gesvd")
         vectors, values = (torch.from_numpy(x.copy())[None].to(theta.device) for x in (u, s))
     return vectors, values
+
+
+def _batched_left_singular(theta: Tensor) -> tuple[Tensor, Tensor]:
+    """From a square factor. Where that is still too large for a batched SVD, from its Gram matrix
+    in double precision, which resolves weights down to 1e-16 of the total.
+    """
+    if theta.shape[1] <= theta.shape[2]:
+        basis, square = None, qr(theta.mH)[1].mH
+    else:
+        basis, square = qr(theta)
+    if square.shape[1] <= _BATCHED_SVD:
+        vectors, values = left_singular(square)
+    else:
+        double = square.to(torch.complex128)
+        gram = double @ double.mH
+        shift = squares(double).sum((1, 2))[:, None] * 1e-14 + 1e-100  # keeps clear of exact zeros
+        gram.diagonal(0, 1, 2).add_(shift)
+        weights, vectors = torch.linalg.eigh(gram)
+        values = (weights - shift).flip(1).clamp_min(0).sqrt().to(theta.real.dtype)
+        vectors = vectors.flip(2).to(theta.dtype)
+    return (vectors if basis is None else torch.bmm(basis, vectors)), values

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.kernels.marks import routine
+from spinqsd_tn.kernels.marks import constant, routine
 from spinqsd_tn.mps.linalg import norms, squares, sum_into, triangular_inverse
 from spinqsd_tn.mps.state import State
 
@@ -128,9 +128,14 @@ def _graded(site: Tensor, matrix: Tensor, grades: Grades, end: Tensor, count: in
 
 def _by_total(parts: Tensor, grades: Sequence[int], count: int) -> Tensor:
     """Sum parts (B, len(grades), totals, ...) into their new totals, (B, count, ...)."""
-    totals = np.add.outer(grades, range(parts.shape[2])).clip(max=count - 1).ravel()
-    rows = torch.from_numpy(totals).to(parts.device, non_blocking=True)
+    rows = _totals(tuple(grades), parts.shape[2], count, parts.device)
     return sum_into(parts.flatten(1, 2), rows, count)
+
+
+@constant
+def _totals(grades: Grades, before: int, count: int, device: torch.device) -> Tensor:
+    totals = np.add.outer(grades, range(before)).clip(max=count - 1).ravel()
+    return torch.from_numpy(totals).to(device, non_blocking=True)
 
 
 def smallest_weight(triangles: Sequence[Tensor]) -> Tensor:

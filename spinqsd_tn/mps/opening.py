@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spinqsd_tn.kernels.marks import routine
+from spinqsd_tn.kernels.marks import constant, routine
 from spinqsd_tn.mps.blocks import Outer, at_site, project
 from spinqsd_tn.mps.linalg import dominant_columns, norms, qr, squares
 from spinqsd_tn.mps.state import State, full_bonds
@@ -75,9 +75,7 @@ def _widened(x: Tensor, outer: Outer) -> Tensor:
     """Orthonormal rows that span those of x (B, χ, n), and then products of the K_a on them."""
     count, bond, size = x.shape
     faint, tiny = torch.finfo(x.dtype).eps ** 0.55, torch.finfo(x.dtype).tiny ** 0.4
-    # The same for every run and device, so that no choice is left to round-off.
-    noise = np.random.default_rng(0).normal(size=(bond, size, 2)) / np.sqrt(size)
-    filler = torch.view_as_complex(torch.from_numpy(noise)).to(x.device, x.dtype, True)
+    filler = _filler(bond, size, x.device, x.dtype)
     words = x.sum(1, keepdim=True)
     offered = [x, 0.003 * faint * filler.expand(count, -1, -1)]
     for depth in range(min(_DEPTH, bond)):
@@ -86,3 +84,10 @@ def _widened(x: Tensor, outer: Outer) -> Tensor:
         offered.append(words * (faint / 1.5**depth))
     matrix = torch.cat(offered, 1).mT  # (B, n, all that is offered)
     return dominant_columns(matrix, squares(matrix).sum(1), bond).mT.contiguous()
+
+
+@constant
+def _filler(rows: int, size: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """The same for every run and device, so that no choice is left to round-off."""
+    noise = np.random.default_rng(0).normal(size=(rows, size, 2)) / np.sqrt(size)
+    return torch.view_as_complex(torch.from_numpy(noise)).to(device, dtype, True)

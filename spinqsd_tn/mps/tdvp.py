@@ -8,7 +8,7 @@ from torch import Tensor
 
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.mps.blocks import Inner, OnArm, Outer, Series, absorb, at_site, evolve, project
-from spinqsd_tn.mps.linalg import qr
+from spinqsd_tn.mps.linalg import add_scaled, qr
 from spinqsd_tn.mps.state import State
 
 
@@ -45,7 +45,7 @@ class _OnCentre(NamedTuple):
 
     @routine
     def horner(self, start: Tensor, c: complex, x: Tensor) -> Tensor:
-        return torch.add(start, self(x), alpha=c)
+        return add_scaled(start, c, self(x))
 
 
 @routine

@@ -1,15 +1,19 @@
 """The loop: one batch of runs, from the first time to the last."""
 
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.costs import worth_compiling
+from spinqsd_tn.dynamics.costs import chosen_kernels, worth_compiling
+from spinqsd_tn.dynamics.stepper import Step
+from spinqsd_tn.dynamics.steps import PREPARED_LENGTHS, step_key
 from spinqsd_tn.methods.base import Engine, Method
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.spans import Spans
@@ -17,10 +21,12 @@ from spinqsd_tn.results.tally import Moments, Tally
 from spinqsd_tn.run.grid import Grid, Stop
 from spinqsd_tn.run.interpolation import interpolated
 from spinqsd_tn.run.options import find_device
+from spinqsd_tn.run.outputs import Outputs
 from spinqsd_tn.spin.rotations import direction
 
 _ALIKE = 3  # jobs of a search or a scan that share the cost of compiling
-_OF_EVERY_RUN = ("states", "integrals", "bath_spins")
+_PREPARED = 128  # steps whose drives go to a GPU together
+_AHEAD = 4  # steps that may wait in a GPU's queue. More would delay a timeout or Ctrl-C
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +81,10 @@ class Job:
         return 1 if not self.compiled else 8 if self.dtype == "complex128" else 16
 
     def backend(self, device: str) -> Backend:
-        place = find_device(device)
-        return Backend(place, getattr(torch, self.precision), self.compiled and place.type == "cpu")
+        place, dtype = find_device(device), getattr(torch, self.precision)
+        if place.type == "cpu":
+            return Backend(place, dtype, self.compiled)
+        return Backend(place, dtype, graphs=chosen_kernels() != "torch")
 
     def empty_tally(self) -> Tally:
         problem, d = self.problem, self.problem.model.dimension
@@ -98,7 +106,8 @@ class Batch:
         self.labels = job.engine.labels(job.seed, numbers) if job.sampled else None
         self.stepper = job.engine.start(self.labels, self.backend)
         self.done = 0  # steps
-        self.outputs: dict[str, np.ndarray] = {}  # each (B, T, ...), NaN until it is reached
+        refusal = partial(_not_finite, job, numbers)
+        self.outputs = Outputs(len(job.grid.times), self.backend.device, refusal)
         integrands = observables.operators[observables.integrated].swapaxes(1, 2)
         self._integrals = torch.zeros(
             len(numbers), len(integrands), dtype=torch.complex128, device=self.backend.device
@@ -114,7 +123,9 @@ class Batch:
     def run(self, should_stop: Callable[["Batch"], bool]) -> None:
         """Advance to the end, or until `should_stop`, which is asked before each step."""
         rate = self._rate() if self._flat.numel() else None
-        for t, dt, stop in self.job.grid.steps(self.done):
+        for t, dt, stop in (
+            self.job.grid.steps(self.done) if self.backend.on_cpu else self._queued()
+        ):
             if should_stop(self):
                 return
             self.stepper.step(t, dt)
@@ -127,7 +138,7 @@ class Batch:
             self.done += 1
 
     def tally(self) -> Tally:
-        outputs, problem, grid = dict(self.outputs), self.job.problem, self.job.grid
+        outputs, problem, grid = self.outputs.fetch(), self.job.problem, self.job.grid
         if grid.interpolated:
             outputs = interpolated(outputs, grid.times, problem.times)
         observables = problem.observables
@@ -151,7 +162,7 @@ class Batch:
 
     def snapshot(self) -> dict[str, np.ndarray]:
         arrays = {f"stepper.{name}": x for name, x in self.stepper.save().items()}
-        arrays |= {f"output.{name}": x.copy() for name, x in self.outputs.items()}
+        arrays |= {f"output.{name}": x.copy() for name, x in self.outputs.fetch().items()}
         own = {"numbers": self.numbers, "done": np.array(self.done)}
         return arrays | own | {"integrals": self._integrals.numpy(force=True).copy()}
 
@@ -161,9 +172,20 @@ class Batch:
             return {k.removeprefix(prefix): x for k, x in snapshot.items() if k.startswith(prefix)}
 
         self.stepper.restore(part("stepper."))
-        self.outputs = {name: x.copy() for name, x in part("output.").items()}
+        self.outputs.restore(part("output."))
         self.done = int(snapshot["done"])
         self._integrals = torch.tensor(snapshot["integrals"]).to(self.backend.device)
+
+    def _queued(self) -> Iterator[tuple[float, float, Stop | None]]:
+        """The steps for a GPU: prepared in groups, and never far ahead of the device."""
+        queue, integrates = deque[Any](), bool(self._flat.numel())
+        for group in _groups(self.job.grid, self.done):
+            self.stepper.prepare([Step(t, dt, integrates or bool(stop)) for t, dt, stop in group])
+            for step in group:
+                yield step
+                queue.append(torch.cuda.current_stream(self.backend.device).record_event())
+                if len(queue) > _AHEAD:
+                    queue.popleft().synchronize()
 
     def _rate(self) -> Tensor:
         return self.stepper.read("states").flatten(1).to(torch.complex128) @ self._flat
@@ -176,22 +198,26 @@ class Batch:
         if stop.output is None:
             return
         found = {name: self.stepper.read(name) for name in ("states", *self.job.quantities)}
-        for name, tensor in (found | {"integrals": self._integrals}).items():
-            values = tensor.numpy(force=True)
-            if name in _OF_EVERY_RUN and not np.isfinite(values).all():
-                self._refuse(values, stop.output)
-            if name not in self.outputs:
-                shape = len(values), len(self.job.grid.times), *values.shape[1:]
-                self.outputs[name] = np.full(shape, np.nan, np.result_type(values, float))
-            self.outputs[name][:, stop.output] = values
+        self.outputs.write(stop.output, found | {"integrals": self._integrals})
 
-    def _refuse(self, values: np.ndarray, output: int) -> None:
-        broken = self.numbers[~np.isfinite(values).reshape(len(values), -1).all(1)]
-        who = f"Trajectory {broken[0]} of seed {self.job.seed}" if self.job.sampled else "The state"
-        raise FloatingPointError(
-            f"{who} is no longer finite at t = {self.job.grid.times[output]:g} under "
-            f"{self.job.method}. Try a smaller dt, and dtype='complex128'."
-        )
+
+def _groups(grid: Grid, done: int) -> Iterator[list[tuple[float, float, Stop | None]]]:
+    group, lengths, key = list[Any](), set[float](), step_key(grid.problem)
+    for step in grid.steps(done):
+        lengths.add(key(step[1]))
+        if len(group) == _PREPARED or len(lengths) > PREPARED_LENGTHS:
+            yield group
+            group, lengths = [], {key(step[1])}
+        group.append(step)
+    yield group
+
+
+def _not_finite(job: Job, numbers: np.ndarray, row: int, output: int) -> Exception:
+    who = f"Trajectory {numbers[row]} of seed {job.seed}" if job.sampled else "The state"
+    return FloatingPointError(
+        f"{who} is no longer finite at t = {job.grid.times[output]:g} under {job.method}. "
+        "Try a smaller dt, and dtype='complex128'."
+    )
 
 
 def _measured(runs: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from pathlib import Path
 import psutil
 import torch
 
+from spinqsd_tn.dynamics.backend import free_on_gpu
 from spinqsd_tn.methods.chain.direct_mps import DirectMPS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.batch import Job
@@ -32,9 +33,8 @@ _SMALLEST_BATCH, _LARGEST_BATCH, _LARGEST_ON_GPU = 32, 1024, 2**15
 
 def available(device: torch.device) -> float:
     """The bytes that may be used, within the limits of the process and of its container."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return _USABLE * (torch.cuda.mem_get_info(device)[0] + cached)
+    if device.type != "cpu":
+        return _USABLE * free_on_gpu(device)
     process = psutil.Process()
     free, used = [psutil.virtual_memory().available], process.memory_info()
     if hasattr(process, "rlimit"):

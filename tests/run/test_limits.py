@@ -34,7 +34,7 @@ def test_a_timeout_ends_a_step_in_its_middle_and_spoils_no_checkpoint(
 
     def late_after_one_output(self, should_stop):
         def ask(batch):
-            interrupt.flag().fill(np.isfinite(batch.outputs["states"][0, 1, 0, 0]))
+            interrupt.flag().fill(np.isfinite(batch.outputs.fetch()["states"][0, 1, 0, 0]))
             return should_stop(batch)
 
         run(self, ask)

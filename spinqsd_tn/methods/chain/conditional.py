@@ -1,5 +1,6 @@
 """The conditional readout: the system's state, given an unsharp reading of the bath."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.flow import Flow
-from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.methods.chain.sites import Grouping
 from spinqsd_tn.methods.chain.steppers import prediction
 from spinqsd_tn.methods.chain.sweeps import Chain, Sweeps
@@ -40,6 +41,9 @@ class Conditional(Stepper[_Flight]):
         self._stretch = backend.real([(s + 1 / s) / 2, (s + 1 / s) / 2, 1])  # of Eq. (26)
         runs = runner.call(_first_reading, _centre(chain), self._operators, self._dimension)
         super().__init__(_Flight(chain, runs, 0.0), backend, runner)
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        self.sweeps.prepare(steps)
 
     def step(self, t: float, dt: float) -> None:
         (chain, runs, last_dt), call = self.state, self.runner.call

@@ -157,7 +157,7 @@ class ChainEngine(Engine):
         problem, tdvp, sizes = self.problem, self.integrator == "tdvp", self.layout.sizes
         centre = sites.backend.complex(problem.state.reshape(1, -1)).repeat(count, 1)
         bond, leg, runner = min(self.max_bond, self.complete_bond), problem.state.size, Runner()
-        if sizes:
+        if sizes and not self.cutoff:
             largest = bond**2 * (max(leg, *sizes) if tdvp else leg * max(sizes))
             runner = chain_runner(sites.backend, count, bond * math.sqrt(np.median(sizes)), largest)
         setup = Setup(problem, sites, level_weight, self.max_bond, runner, numbers)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.kernels.marks import routine
+from spinqsd_tn.kernels.marks import constant, routine
 from spinqsd_tn.methods.chain.layout import Layout
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.operators import jmat
@@ -102,14 +102,22 @@ class Grouping:
         if not self.families:
             return like.new_zeros(len(like), 0, 3)
         means = []
-        for family in self.families:
+        for k, family in enumerate(self.families):
             q = family.matrices.shape[-1]
             rho = torch.stack([densities[position] for position in family.positions], 1)
             rho = rho.unflatten(3, (q, -1)).unflatten(2, (q, -1)).diagonal(0, 3, 5).sum(4)
-            matrices = self.backend.complex(family.matrices)
+            matrices = self._matrices(k)
             means.append(torch.einsum("bnpq,kcqp->bnkc", rho, matrices).real.flatten(1, 2))
+        return torch.cat(means, 1)[:, self._in_the_users_order()]
+
+    @constant
+    def _matrices(self, family: int) -> Tensor:
+        return self.backend.complex(self.families[family].matrices)
+
+    @constant
+    def _in_the_users_order(self) -> Tensor:
         spins = np.concatenate([family.spins.ravel() for family in self.families])
-        return torch.cat(means, 1)[:, self.backend.index(np.argsort(spins))]
+        return self.backend.index(np.argsort(spins))
 
     def _products(self, data: Tensor, lift: Callable[[Tensor, int], Tensor]) -> Iterable[Tensor]:
         for family in self.families:

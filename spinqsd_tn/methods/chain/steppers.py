@@ -1,5 +1,6 @@
 """Reading a chain: by its trace, or as trajectories along the flow of their labels."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from spinqsd_tn.dynamics.flow import Flow, initial_log_norm
 from spinqsd_tn.dynamics.runners import runner_for
-from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.methods.chain.frame import Frame
 from spinqsd_tn.methods.chain.sites import Grouping
 from spinqsd_tn.methods.chain.sweeps import Chain, Sweeps
@@ -22,6 +23,9 @@ class Trace(Stepper[Chain]):
     def __init__(self, sweeps: Sweeps, chain: Chain) -> None:
         super().__init__(chain, sweeps.backend, sweeps.runner)
         self.sweeps = sweeps
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        self.sweeps.prepare(steps)
 
     def step(self, t: float, dt: float) -> None:
         self.state = self.sweeps.step(self.state, t, dt, None)
@@ -106,6 +110,9 @@ class Trajectories(Stepper[_Flight]):
         spinors, self._start = runner.place(start)
         runs = runner.call(_first_reading, self._overlap(chain), self.flow, spinors)
         super().__init__(_Flight(chain, runs, 0.0), backend, runner)
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        self.sweeps.prepare(steps)
 
     def step(self, t: float, dt: float) -> None:
         (chain, runs, last_dt), call = self.state, self.runner.call

@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import cached_by_step
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.chain.frame import Frame, Turning
@@ -54,6 +55,10 @@ class Sweeps(ABC):
     def start(self, mps: State, rotation: Tensor, discarded: float = 0) -> Chain:
         zero = torch.zeros_like(mps.log_norm)
         return self.runner.place(Chain(mps, rotation, zero + discarded, zero, [], 0))
+
+    @abstractmethod
+    def prepare(self, steps: Sequence[Step]) -> None:
+        """As `Stepper.prepare`."""
 
     @abstractmethod
     def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:

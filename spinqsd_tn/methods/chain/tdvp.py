@@ -1,16 +1,17 @@
 """A step of the chain by TDVP."""
 
 import math
-from functools import lru_cache
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import cached_by_step, rounded
 from spinqsd_tn.dynamics.tdvp import TdvpSteps, stepped
-from spinqsd_tn.kernels.marks import routine
+from spinqsd_tn.kernels.marks import constant, routine
 from spinqsd_tn.methods.chain.frame import Frame
 from spinqsd_tn.methods.chain.sites import Grouping
 from spinqsd_tn.methods.chain.sweeps import Chain, Setup, Sweeps
@@ -52,7 +53,7 @@ class _Interaction(NamedTuple):
         return _index(self.grouping.backend, self.channels[side])
 
 
-_index = lru_cache(64)(Backend.index)  # no step uploads them anew
+_index = constant(Backend.index)
 
 
 class _Coupling(NamedTuple):
@@ -111,6 +112,13 @@ class Tdvp(Sweeps):
 
     def start(self, mps: State, rotation: Tensor, discarded: float = math.nan) -> Chain:
         return super().start(opening.padded(mps, self.max_bond), rotation, discarded)
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        self._steps.prepare(steps)
+        for dt in {step.dt for step in steps}:
+            self.turning(dt)
+        for dt in {0.0, *(x for step in steps for x in (step.dt, rounded(step.dt)))}:
+            self._lead(dt)
 
     def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:
         turning, lead_dt = self.turning(dt), rounded(dt) * self._leads

@@ -1,15 +1,19 @@
 """A step of the chain by TEBD."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from spinqsd_tn.dynamics.generator import propagator
-from spinqsd_tn.dynamics.steps import cached_by_step
+from spinqsd_tn.dynamics.stepper import Step
+from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.methods.chain.frame import Frame, Turning
 from spinqsd_tn.methods.chain.sites import Grouping
 from spinqsd_tn.methods.chain.sweeps import Chain, Setup, Sweeps
+from spinqsd_tn.model.model import Model
 from spinqsd_tn.mps import tebd
 from spinqsd_tn.mps.state import State
 
@@ -44,10 +48,20 @@ class Tebd(Sweeps):
             self._spectra.append(np.linalg.eigh(H.reshape(-1, size, size)))
         self._gates = cached_by_step(self._build_gates, self.problem)
         self._free = cached_by_step(self._propagator, self.problem)
+        self._driven = StepTable(partial(_half_steps, self.problem.model), self.backend)
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        if self.problem.model.drives:
+            self._driven.prepare(step[:2] for step in steps)
+        for dt in {step.dt for step in steps}:
+            self._gates(dt / self._sweeps)
+            self.turning(dt)
+            if not self.problem.model.drives:
+                self._free(dt / 2)
 
     def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:
         if self.problem.model.drives:
-            system = [self._propagator(dt / 2, start) for start in (t, t + dt / 2)]
+            system = list(self._driven(t, dt)[1])
         else:
             system = [self._free(dt / 2)] * 2
         gates, turning = self._gates(dt / self._sweeps), self.turning(dt) if self.gauged else None
@@ -57,8 +71,8 @@ class Tebd(Sweeps):
         before = chain.mps, self.frame(chain.rotation), chain.discarded_weight
         return Chain(*self.runner.call(_stepped, *before, mean, plan), [], chain.steps + 1)
 
-    def _propagator(self, dt: float, t: float = 0) -> Tensor:
-        return self.backend.complex(propagator(self.problem.model, t, dt))
+    def _propagator(self, dt: float) -> Tensor:
+        return self.backend.complex(propagator(self.problem.model, 0, dt))
 
     def _build_gates(self, dt: float) -> list[Tensor]:
         d, parts = self.problem.model.dimension, []
@@ -67,6 +81,10 @@ class Tebd(Sweeps):
             q = gates.shape[1] // d
             parts.append(self.backend.complex(gates).view(-1, q, d, q, d))
         return self.runner.share(self.sites.grouping.in_chain_order(parts))
+
+
+def _half_steps(model: Model, t: float, dt: float) -> np.ndarray:
+    return np.array([propagator(model, start, dt / 2) for start in (t, t + dt / 2)])
 
 
 def _stepped(

@@ -1,5 +1,7 @@
 """Ψ as one product state of the bath for each eigenspace."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +11,9 @@ from torch import Tensor
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
 from spinqsd_tn.dynamics.generator import propagator
-from spinqsd_tn.dynamics.stepper import Stepper
-from spinqsd_tn.dynamics.steps import cached_by_step
+from spinqsd_tn.dynamics.runners import torch_runner
+from spinqsd_tn.dynamics.stepper import Step, Stepper
+from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import squares
@@ -28,6 +31,9 @@ class Branches(NamedTuple):
     kets: Tensor  # (B or 1, S, N, 2)
     moved: bool  # whether the kets may differ between the spaces
 
+    def advanced(self, system: Tensor, turns: Tensor) -> "Branches":
+        return Branches(system @ self.amplitudes, unit(rotate(turns, self.kets)), True)
+
 
 class Branching:
     """How `Branches` change."""
@@ -36,17 +42,23 @@ class Branching:
         self.problem, self.backend, self.spaces = problem, backend, eigenspaces(problem)
         self._projectors = backend.complex(self.spaces.parts(np.eye(problem.model.dimension)))
         self._turns = cached_by_step(self._build_turns, problem)
+        self._own = StepTable(partial(propagator, problem.model), backend)
 
     def start(self, initial: np.ndarray) -> Branches:
         kets = self.backend.complex(initial)[:, None].repeat(1, len(self.spaces.values), 1, 1)
         return Branches(self.backend.complex(self.spaces.parts(self.problem.state)), kets, False)
 
-    def system_advanced(self, branches: Branches, t: float, dt: float, steps: int = 1) -> Branches:
-        own = self.backend.complex(propagator(self.problem.model, t, dt, steps))
-        return Branches(own @ branches.amplitudes, branches.kets, True)
+    def prepare(self, steps: Sequence[tuple[float, float]]) -> None:
+        self._own.prepare(steps)
+        for dt in {dt for _, dt in steps}:
+            self._turns(dt)
 
-    def bath_advanced(self, branches: Branches, dt: float) -> Branches:
-        return branches._replace(kets=unit(rotate(self._turns(dt), branches.kets)))
+    def factors(self, t: float, dt: float, steps: int = 1) -> tuple[Tensor, Tensor]:
+        """For `Branches.advanced`, over this many steps."""
+        if steps == 1:
+            return self._own(t, dt)[1], self._turns(dt)
+        own = propagator(self.problem.model, t, dt, steps)
+        return self.backend.complex(own), self._turns(steps * dt)
 
     def pulsed(self, branches: Branches, unitary: np.ndarray) -> Branches:
         amplitudes = self.backend.complex(unitary) @ branches.amplitudes
@@ -63,7 +75,7 @@ class Branching:
 
 
 class _Lagging(NamedTuple):
-    """Even steps are noted, and taken together when they are needed: that is far fewer calls."""
+    """On a CPU, even steps are noted, and taken together when needed: that is far fewer calls."""
 
     branches: Branches
     lag_steps: int = 0
@@ -78,11 +90,19 @@ class Trace(Stepper[_Lagging]):
             spins = np.flatnonzero(self.bath.two_j == two_j)
             ratio = backend.real(np.exp(-self.bath.exponent[spins]))
             self.kinds.append((two_j, backend.index(spins), ratio))
-        super().__init__(_Lagging(self.branching.start(spinor_of(self.bath.axis)[None])), backend)
+        self._lengths = backend.real(moments(self.bath.exponent, self.bath.two_j)[0])
+        branches = self.branching.start(spinor_of(self.bath.axis)[None])
+        super().__init__(_Lagging(branches), backend, torch_runner(backend))
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        self.branching.prepare([step[:2] for step in steps])
 
     def step(self, t: float, dt: float) -> None:
         branches, steps, last_dt, start = self.state
-        if dt == last_dt and steps * self.branching.problem.model.static.size < _LONGEST_LAG:
+        if not self.backend.on_cpu:
+            factors = self.branching.factors(t, dt)
+            self.state = _Lagging(self.runner.call(Branches.advanced, self._catch_up(), *factors))
+        elif dt == last_dt and steps * self.branching.problem.model.static.size < _LONGEST_LAG:
             self.state = _Lagging(branches, steps + 1, dt, start)
         else:
             self.state = _Lagging(self._catch_up(), 1, dt, t)
@@ -93,9 +113,8 @@ class Trace(Stepper[_Lagging]):
     def read(self, quantity: str) -> Tensor:
         amplitudes, kets, _ = self._catch_up()
         if quantity == "bath_spins":
-            lengths = self.backend.real(moments(self.bath.exponent, self.bath.two_j)[0])
             weights = squares(amplitudes).sum((1, 2))
-            return (direction(kets) * weights[:, None, None]).sum(1) * lengths[:, None]
+            return (direction(kets) * weights[:, None, None]).sum(1) * self._lengths[:, None]
         rho = (amplitudes @ amplitudes.mH).sum(0)
         for s in range(1, len(amplitudes)):
             factors = self._decoherence((kets[0, :s] * kets[0, s].conj()).sum(-1))
@@ -106,8 +125,7 @@ class Trace(Stepper[_Lagging]):
     def _catch_up(self) -> Branches:
         branches, steps, dt, start = self.state
         if steps:
-            branches = self.branching.system_advanced(branches, start, dt, steps)
-            self.state = _Lagging(self.branching.bath_advanced(branches, steps * dt))
+            self.state = _Lagging(branches.advanced(*self.branching.factors(start, dt, steps)))
         return self.state.branches
 
     def _decoherence(self, overlaps: Tensor) -> Tensor:
@@ -136,32 +154,48 @@ class _Runs(NamedTuple):
 class Projections(Stepper[_Runs]):
     def __init__(self, problem: Problem, readout: str, labels: Labels, backend: Backend) -> None:
         bath, self.branching = problem.model.bath, Branching(problem, backend)
-        self.flow, self.two_j = Flow.of(problem, readout, backend), backend.real(bath.two_j)
-        self.start = backend.real(initial_log_norm(problem, labels))
+        start = backend.real(initial_log_norm(problem, labels))
+        self._reader = _Reader(Flow.of(problem, readout, backend), backend.real(bath.two_j), start)
         branches = self.branching.start(labels.initial[: 1 if bath.is_pure else None])
-        runs = _Runs(branches, backend.complex(labels.spinors), torch.zeros_like(self.start))
-        super().__init__(runs, backend)
+        runs = _Runs(branches, backend.complex(labels.spinors), torch.zeros_like(start))
+        super().__init__(runs, backend, torch_runner(backend))
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        self.branching.prepare([(x, dt / 2) for t, dt, _ in steps for x in (t, t + dt / 2)])
 
     def step(self, t: float, dt: float) -> None:
-        path = [self.state.branches]
-        for start in (t, t + dt / 2):
-            branches = self.branching.system_advanced(path[-1], start, dt / 2)
-            path.append(self.branching.bath_advanced(branches, dt / 2))
-
-        def signal(stage: int, spinors: Tensor) -> Tensor:
-            return self.flow.signal(self._overlap(path[HALF_STEPS[stage]], spinors)[0])
-
-        spinors, decay = self.flow.follow(self.state.spinors, signal, dt)
-        self.state = _Runs(path[-1], spinors, self.state.decay + decay)
+        halves = [self.branching.factors(start, dt / 2) for start in (t, t + dt / 2)]
+        self.state = self.runner.call(_Reader.stepped, self._reader, self.state, halves, dt)
 
     def apply(self, unitary: np.ndarray) -> None:
         branches = self.branching.pulsed(self.state.branches, unitary)
         self.state = self.state._replace(branches=branches)
 
     def read(self, quantity: str) -> Tensor:
-        branches, spinors, decay = self.state
-        psi, log_scale = self._overlap(branches, spinors)
-        return self.flow.read(quantity, spinors, psi, decay, log_scale)
+        return self.runner.read(_Reader.read, self._reader, quantity, self.state)
+
+
+class _Reader(NamedTuple):
+    """ψ = ⟨n|Ψ⟩, and the flow that it drives."""
+
+    flow: Flow
+    two_j: Tensor
+    start: Tensor  # ln |ψ(0)|
+
+    def stepped(self, runs: _Runs, halves: list[tuple[Tensor, Tensor]], dt: float) -> _Runs:
+        path = [runs.branches]
+        for factors in halves:
+            path.append(path[-1].advanced(*factors))
+
+        def signal(stage: int, spinors: Tensor) -> Tensor:
+            return self.flow.signal(self._overlap(path[HALF_STEPS[stage]], spinors)[0])
+
+        spinors, decay = self.flow.follow(runs.spinors, signal, dt)
+        return _Runs(path[-1], spinors, runs.decay + decay)
+
+    def read(self, quantity: str, runs: _Runs) -> Tensor:
+        psi, log_scale = self._overlap(runs.branches, runs.spinors)
+        return self.flow.read(quantity, runs.spinors, psi, runs.decay, log_scale)
 
     def _overlap(self, branches: Branches, spinors: Tensor) -> tuple[Tensor, Tensor]:
         """ψ (B, d, r) divided by some scale, and the logarithm (B,) of that scale over |ψ(0)|."""

@@ -1,8 +1,8 @@
 """The evolution of whole state vectors (C, d, D): C vectors of the system and a bath's sector."""
 
 import math
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,19 +12,59 @@ from torch import Tensor
 from spinqsd_tn import interrupt
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.generator import generator, half_step_generators
-from spinqsd_tn.dynamics.steps import step_key
+from spinqsd_tn.dynamics.steps import PREPARED_LENGTHS, StepTable, step_key
+from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.exact.sectors import Sector
+from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.model.scales import coupling_norms
 from spinqsd_tn.spin.operators import jmat
 
 _GROUP = 64  # the dimension up to which the system and several spins share one dense operator
 _LARGEST_MATRIX = 4096
-_KEPT_MATRICES = 4
+_KEPT_MATRICES = PREPARED_LENGTHS
+_LARGEST_REPLAYED = 2**20  # entries, from which a kernel takes longer than its launch
 _MOST_TERMS = 1e9
 _SECONDS_A_MULTIPLICATION = 2e-10  # of one core, in a diagonalisation
 LONGEST_SERIES = 200  # radians
 KEPT_TERMS = 36  # enough for a phase of about 10
+
+
+class _Scaled(NamedTuple):
+    """H over a bound on its norm."""
+
+    system: Tensor
+    groups: list[tuple[int, Tensor]]  # the levels to its left, and its operator
+    scale: float
+
+    def following(self, term: Tensor, before: Tensor | None) -> Tensor:
+        """The next term of Chebyshev's recurrence."""
+        if before is None:
+            return self._apply(term).mul_(self.scale)
+        return self._apply(term).mul_(2 * self.scale).sub_(before)
+
+    def _apply(self, vectors: Tensor) -> Tensor:
+        interrupt.check()
+        count, d, _ = vectors.shape
+        result = torch.bmm(self.system.expand(count, d, d), vectors)
+        for left, operator in self.groups:
+            interrupt.check()
+            shape = (count, d, left, len(operator) // d, -1)
+            # (C, d, left, group, right) ↦ rows (C, left, right) and columns (d, group)
+            moved = vectors.view(shape).permute(0, 2, 4, 1, 3)
+            term = moved.reshape(-1, len(operator)) @ operator.T
+            result.view(shape).permute(0, 2, 4, 1, 3).add_(term.view(moved.shape))
+        return result
+
+    def summed(self, vectors: Tensor, weights: list[complex]) -> Tensor:
+        total, before, term = weights[0] * vectors, None, vectors
+        for weight in weights[1:]:
+            before, term = term, self.following(term, before)
+            if isinstance(weight, Tensor):  # in a CUDA graph
+                total.addcmul_(term, weight)
+            else:
+                total.add_(term, alpha=weight)
+        return total
 
 
 class Series:
@@ -32,13 +72,19 @@ class Series:
 
     Most terms of a short step only serve to reach round-off. With `keep`, the terms are stored,
     and a step that starts where the last one ended adds just the few that it needs beyond them.
+    Small vectors on a GPU gain more from a graph, which can store nothing.
     """
 
-    def __init__(self, problem: Problem, sector: Sector, backend: Backend, keep: bool) -> None:
-        self.model, self.backend, self.keep = problem.model, backend, keep
+    def __init__(
+        self, problem: Problem, sector: Sector, backend: Backend, runner: Runner, keep: bool
+    ) -> None:
+        self.model, self.backend, self.runner, self.keep = problem.model, backend, runner, keep
         self.bath_norm, loss = 0.0, problem.model.loss
         self._damping = 0.0 if loss is None else float(np.linalg.norm(loss, 2)) / 2
-        self.groups: list[tuple[int, Tensor]] = []  # the levels to its left, and its operator
+        self._driven = StepTable(partial(_half_steps, self.model), backend)
+        constant = generator(self.model, problem.times[0])
+        self._constant = constant, backend.complex(constant)
+        self.groups: list[tuple[int, Tensor]] = []
         d, levels = self.model.dimension, sector.two_j + 1
         first = 0
         for last in range(1, len(levels) + 1):
@@ -56,46 +102,39 @@ class Series:
         sizes = np.maximum(problem.model.dimension * (sector.two_j + 1.0), _GROUP)
         return float((sizes**2).sum() + 3 * sizes.max(initial=0) ** 2)
 
+    def prepare(self, steps: Sequence[tuple[float, float]]) -> None:
+        if self.model.drives:
+            self._driven.prepare(steps)
+
     def __call__(self, vectors: Tensor, t: float, dt: float) -> Tensor:
         if not self.model.drives:
-            return self._exponential(vectors, generator(self.model, t), dt, self.keep)
-        for system in half_step_generators(self.model, t, dt):
-            vectors = self._exponential(vectors, system, dt / 2, False)
+            return self._exponential(vectors, *self._constant, dt)
+        for system, operator in zip(*self._driven(t, dt), strict=True):
+            vectors = self._exponential(vectors, system, operator, dt / 2)
         return vectors
 
-    def _exponential(self, vectors: Tensor, system: np.ndarray, dt: float, keep: bool) -> Tensor:
+    def _exponential(
+        self, vectors: Tensor, system: np.ndarray, operator: Tensor, dt: float
+    ) -> Tensor:
         radius = float(np.linalg.svd(system, compute_uv=False)[0]) + self.bath_norm
         if radius * dt < 1e-20:  # as in the tail of a burst, where 1 / radius may overflow
             return vectors
         if self.model.drives:  # rounded up, so that steps share their weights
             radius = 1.02 ** math.ceil(math.log(radius, 1.02))
-        damping = self._damping / radius
-        operator, eps = self.backend.complex(system), torch.finfo(self.backend.dtype).eps
-
-        def following(term: Tensor, before: Tensor | None) -> Tensor:
-            if before is None:
-                return self._apply(operator, term).mul_(1 / radius)
-            return self._apply(operator, term).mul_(2 / radius).sub_(before)
-
+        damping, eps = self._damping / radius, torch.finfo(self.backend.dtype).eps
+        H = _Scaled(operator, self.groups, 1 / radius)
+        replayed = self.runner.replays and vectors.numel() <= _LARGEST_REPLAYED
         for elapsed in (self._elapsed + dt, dt) if vectors is self._end else (dt,):
             pieces, weights = _chebyshev(radius * elapsed, damping, eps)
-            if keep and pieces == 1 and len(weights) <= KEPT_TERMS:
+            if self.keep and not replayed and pieces == 1 and len(weights) <= KEPT_TERMS:
                 self._elapsed = elapsed
-                return self._from_kept(vectors if elapsed == dt else None, weights, following)
+                return self._from_kept(vectors if elapsed == dt else None, weights, H)
+        call = (self.runner if replayed else Runner()).call
         for _ in range(pieces):
-            before, term = vectors, following(vectors, None)
-            vectors = (weights[0] * before).add_(term, alpha=weights[1])
-            for weight in weights[2:]:
-                before, term = term, following(term, before)
-                vectors.add_(term, alpha=weight)
+            vectors = call(_Scaled.summed, H, vectors, weights)
         return vectors
 
-    def _from_kept(
-        self,
-        start: Tensor | None,
-        weights: list[complex],
-        following: Callable[[Tensor, Tensor | None], Tensor],
-    ) -> Tensor:
+    def _from_kept(self, start: Tensor | None, weights: list[complex], H: _Scaled) -> Tensor:
         """The sum of the kept terms, which begin anew from `start` if there is one."""
         if start is not None:
             if self._terms is None:
@@ -104,23 +143,14 @@ class Series:
         assert self._terms is not None
         terms, count = self._terms, len(weights)
         for k in range(self._known, count):
-            terms[k] = following(terms[k - 1], terms[k - 2] if k > 1 else None)
+            terms[k] = H.following(terms[k - 1], terms[k - 2] if k > 1 else None)
         self._known = max(self._known, count)
-        self._end = (self.backend.complex(weights) @ terms[:count].flatten(1)).view(terms.shape[1:])
+        self._end = (self.backend.filled(weights) @ terms[:count].flatten(1)).view(terms.shape[1:])
         return self._end
 
-    def _apply(self, system: Tensor, vectors: Tensor) -> Tensor:
-        interrupt.check()
-        count, d, _ = vectors.shape
-        result = torch.bmm(system.expand(count, d, d), vectors)
-        for left, operator in self.groups:
-            interrupt.check()
-            shape = (count, d, left, len(operator) // d, -1)
-            # (C, d, left, group, right) ↦ rows (C, left, right) and columns (d, group)
-            moved = vectors.view(shape).permute(0, 2, 4, 1, 3)
-            term = moved.reshape(-1, len(operator)) @ operator.T
-            result.view(shape).permute(0, 2, 4, 1, 3).add_(term.view(moved.shape))
-        return result
+
+def _half_steps(model: Model, t: float, dt: float) -> np.ndarray:
+    return np.array(half_step_generators(model, t, dt))
 
 
 class Matrix:
@@ -153,13 +183,22 @@ class Matrix:
         size = problem.model.dimension * sector.dimension
         return (_KEPT_MATRICES + 8) * size**2  # expm's work space
 
-    def __call__(self, vectors: Tensor, t: float, dt: float) -> Tensor:
-        interrupt.check()
+    def prepare(self, steps: Sequence[tuple[float, float]]) -> None:
+        self._set_up()
+        if self._transposed is not None:
+            for dt in {self._key(dt) for _, dt in steps}:
+                self._transposed(dt)
+
+    def _set_up(self) -> None:
         if self._transposed is None and self._series is None:
             if self._setup * _SECONDS_A_MULTIPLICATION < interrupt.seconds_left():
                 self._transposed = self._diagonalised()
             else:  # LAPACK cannot be interrupted, and the series reaches the early times
-                self._series = Series(self.problem, self.sector, self.backend, False)
+                self._series = Series(self.problem, self.sector, self.backend, Runner(), False)
+
+    def __call__(self, vectors: Tensor, t: float, dt: float) -> Tensor:
+        interrupt.check()
+        self._set_up()
         if self._series is not None:
             return self._series(vectors, t, dt)
         assert self._transposed is not None
@@ -178,10 +217,10 @@ class Evolution(NamedTuple):
     def memory(self, problem: Problem) -> float:
         return (Matrix if self.dense else Series).memory(problem, self.sector)
 
-    def start(self, problem: Problem, backend: Backend) -> Series | Matrix:
+    def start(self, problem: Problem, backend: Backend, runner: Runner) -> Series | Matrix:
         if self.dense:
             return Matrix(problem, self.sector, backend, self.setup)
-        return Series(problem, self.sector, backend, self.keep)
+        return Series(problem, self.sector, backend, runner, self.keep)
 
 
 def cheapest(problem: Problem, sector: Sector, dt: float, vectors: float, keep: bool) -> Evolution:

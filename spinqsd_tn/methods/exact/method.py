@@ -7,6 +7,7 @@ from typing import Self
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work
+from spinqsd_tn.dynamics.runners import torch_runner
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
 from spinqsd_tn.methods.base import BATH_SPINS, Engine, Method
@@ -88,11 +89,12 @@ class _Engine(Engine):
             self.dt = default_step(problem, max(rate, radius / 2 / LONGEST_SERIES), 0.5)
 
     def start(self, labels: Labels | None, backend: Backend) -> Stepper:
-        evolves = [evolution.start(self.problem, backend) for evolution in self._evolutions]
+        runner = torch_runner(backend)
+        evolves = [evolution.start(self.problem, backend, runner) for evolution in self._evolutions]
         if self.readout == "trace":
             return Trace(self.problem, labels, evolves, backend)
         assert labels is not None
-        return Projections(self.problem, self.readout, labels, evolves[0], backend)
+        return Projections(self.problem, self.readout, labels, evolves[0], backend, runner)
 
     def footprint(self) -> Footprint:
         problem, bath, evolutions = self.problem, self.bath, self._evolutions

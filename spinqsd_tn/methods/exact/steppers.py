@@ -1,6 +1,8 @@
 """Reading Ψ: by its trace over the bath, or by its overlap with the labels."""
 
 import math
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,8 @@ from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
-from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.dynamics.stepper import Step, Stepper
+from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.exact.evolution import Matrix, Series
 from spinqsd_tn.methods.exact.sectors import Sector, sectors
 from spinqsd_tn.model.bath import SpinBath
@@ -43,6 +46,10 @@ class Trace(Stepper[_Mixture]):
             vectors.append((kets[:, None, None] * system).flatten(0, 1).contiguous())
         super().__init__(_Mixture(vectors), backend)
 
+    def prepare(self, steps: Sequence[Step]) -> None:
+        for evolve in self.evolves:
+            evolve.prepare([step[:2] for step in steps])
+
     def step(self, t: float, dt: float) -> None:
         # One sector at a time, so that the old vectors are freed as the new ones are made.
         for k, evolve in enumerate(self.evolves):
@@ -59,16 +66,23 @@ class Trace(Stepper[_Mixture]):
         return torch.stack([_reduced(x, self.count) for x in self.state.sectors]).sum(0)
 
     def _bath_spins(self) -> Tensor:
-        backend, first = self.backend, self.sectors.first
-        totals = backend.real(np.zeros((self.count, len(first), 3)))
+        first, shares, matrices = self._spin_tables
+        totals = shares.new_zeros(self.count, len(first), 3)
         for sector, vectors in zip(self.sectors.members, self.state.sectors, strict=True):
             right = vectors.shape[2]
             for spin, two_j in zip(sector.spins, sector.two_j, strict=True):
                 right //= two_j + 1
                 rho = _reduced(vectors.view(-1, two_j + 1, right), self.count)
-                matrices = backend.complex(jmat(two_j / 2))
-                totals[:, spin] += (matrices * rho.mT[:, None]).sum((2, 3)).real
-        return totals[:, backend.index(first)] / backend.real(np.bincount(first)[first, None])
+                totals[:, spin] += (matrices[two_j] * rho.mT[:, None]).sum((2, 3)).real
+        return totals[:, first] / shares
+
+    @cached_property
+    def _spin_tables(self) -> tuple[Tensor, Tensor, dict[int, Tensor]]:
+        """For each spin the first that equals it and their number, and J for each length."""
+        backend, first = self.backend, self.sectors.first
+        lengths = {two_j for sector in self.sectors.members for two_j in sector.two_j}
+        matrices = {two_j: backend.complex(jmat(two_j / 2)) for two_j in lengths}
+        return backend.index(first), backend.real(np.bincount(first)[first, None]), matrices
 
 
 def _initial_kets(
@@ -101,52 +115,29 @@ class _Runs(NamedTuple):
     log_scale: Tensor  # of all that was divided out of Ψ
 
 
-class Projections(Stepper[_Runs]):
-    """ψ = ⟨n|Ψ⟩."""
+class _Reader(NamedTuple):
+    """ψ = ⟨n|Ψ⟩, and the flow that it drives."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        readout: str,
-        labels: Labels,
-        evolve: Series | Matrix,
-        backend: Backend,
-    ) -> None:
-        bath, self.evolve, self.flow = (
-            problem.model.bath,
-            evolve,
-            Flow.of(problem, readout, backend),
-        )
-        self.two_j, self.middle = bath.two_j.tolist(), middle(bath.two_j + 1)
-        initial = backend.complex(labels.initial[: 1 if bath.is_pure else None])
-        self.states, (self.d, self.rank) = len(initial), problem.state.shape
-        product = _product_state(initial, self.two_j)[:, None, None, :]
-        vectors = (
-            (backend.complex(problem.state.T)[:, :, None] * product).flatten(0, 1).contiguous()
-        )
-        scale = backend.real(-initial_log_norm(problem, labels))
-        runs = _Runs(backend.complex(labels.spinors), torch.zeros_like(scale), vectors, scale)
-        super().__init__(runs, backend)
+    flow: Flow
+    two_j: list[int]
+    middle: int
+    states: int  # S
+    shape: tuple[int, ...]  # of ψ
 
-    def step(self, t: float, dt: float) -> None:
-        runs, path = self.state, [self.state.vectors]
-        for start in (t, t + dt / 2):
-            path.append(self.evolve(path[-1], start, dt / 2))
+    def followed(self, runs: _Runs, middle: Tensor, end: Tensor, dt: float) -> _Runs:
+        """After a step, from Ψ at its middle and its end."""
+        path = runs.vectors, middle, end
 
         def signal(stage: int, spinors: Tensor) -> Tensor:
             return self.flow.signal(self._overlap(path[HALF_STEPS[stage]], spinors))
 
         spinors, decay = self.flow.follow(runs.spinors, signal, dt)
-        norm = norms(path[-1].view(self.states, -1))  # loss would make Ψ underflow
-        vectors = (path[-1].view(self.states, -1) / norm[:, None]).view(path[-1].shape)
-        self.state = _Runs(spinors, runs.decay + decay, vectors, runs.log_scale + norm.log())
+        norm = norms(end.view(self.states, -1))  # loss would make Ψ underflow
+        vectors = (end.view(self.states, -1) / norm[:, None]).view(end.shape)
+        return _Runs(spinors, runs.decay + decay, vectors, runs.log_scale + norm.log())
 
-    def apply(self, unitary: np.ndarray) -> None:
-        vectors = _pulsed(self.state.vectors, self.backend.complex(unitary))
-        self.state = self.state._replace(vectors=vectors)
-
-    def read(self, quantity: str) -> Tensor:
-        spinors, decay, vectors, log_scale = self.state
+    def read(self, quantity: str, runs: _Runs) -> Tensor:
+        spinors, decay, vectors, log_scale = runs
         return self.flow.read(quantity, spinors, self._overlap(vectors, spinors), decay, log_scale)
 
     def _overlap(self, vectors: Tensor, spinors: Tensor) -> Tensor:
@@ -157,7 +148,46 @@ class Projections(Stepper[_Runs]):
         rows = vectors.view(self.states, -1, right.shape[1])
         partial = torch.bmm(right.view(self.states, -1, right.shape[1]), rows.mT)  # (B, r d left)
         psi = torch.bmm(partial.view(len(left), -1, left.shape[1]), left[:, :, None])  # (B, r d, 1)
-        return psi.view(-1, self.rank, self.d).mT
+        return psi.view(-1, *self.shape[::-1]).mT
+
+
+class Projections(Stepper[_Runs]):
+    def __init__(
+        self,
+        problem: Problem,
+        readout: str,
+        labels: Labels,
+        evolve: Series | Matrix,
+        backend: Backend,
+        runner: Runner,
+    ) -> None:
+        bath, self.evolve = problem.model.bath, evolve
+        initial = backend.complex(labels.initial[: 1 if bath.is_pure else None])
+        flow, two_j = Flow.of(problem, readout, backend), bath.two_j.tolist()
+        shapes = middle(bath.two_j + 1), len(initial), problem.state.shape
+        self._reader = _Reader(flow, two_j, *shapes)
+        product = _product_state(initial, two_j)[:, None, None, :]
+        vectors = (
+            (backend.complex(problem.state.T)[:, :, None] * product).flatten(0, 1).contiguous()
+        )
+        scale = backend.real(-initial_log_norm(problem, labels))
+        runs = _Runs(backend.complex(labels.spinors), torch.zeros_like(scale), vectors, scale)
+        super().__init__(runs, backend, runner)
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        self.evolve.prepare([(x, dt / 2) for t, dt, _ in steps for x in (t, t + dt / 2)])
+
+    def step(self, t: float, dt: float) -> None:
+        halfway = self.evolve(self.state.vectors, t, dt / 2)
+        end = self.evolve(halfway, t + dt / 2, dt / 2)
+        self.state = self.runner.call(_Reader.followed, self._reader, self.state, halfway, end, dt)
+
+    def apply(self, unitary: np.ndarray) -> None:
+        vectors = _pulsed(self.state.vectors, self.backend.complex(unitary))
+        self.state = self.state._replace(vectors=vectors)
+
+    def read(self, quantity: str) -> Tensor:
+        return self.runner.read(_Reader.read, self._reader, quantity, self.state)
 
 
 def _product_state(spinors: Tensor, two_j: list[int]) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Footprint
+from spinqsd_tn.dynamics.generator import propagator
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
 from spinqsd_tn.methods.base import Engine, Method
@@ -46,6 +47,7 @@ class _Displaced(Stepper[Branches]):
     """`kets` (1, S, 3N, 1) holds the displacements β, and the amplitudes take up their phases."""
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
+        self.model = problem.model
         self.modes, self.branching = Modes(problem), Branching(problem, backend)
         super().__init__(
             self.branching.start(np.zeros((1, 3 * len(problem.model.bath), 1))), backend
@@ -62,7 +64,7 @@ class _Displaced(Stepper[Branches]):
         shift, total = self.state.kets[0, :, :, 0], (g0 + 4 * g1 + g2) / 6
         inner = g1 * (g0 + g1).conj() + g2 * g1.conj()
         phase = (total * shift - 1j * dt / 6 * inner).sum(1).real + self.backend.real(mean)
-        amplitudes = self.branching.system_advanced(self.state, t, dt).amplitudes
+        amplitudes = self.backend.complex(propagator(self.model, t, dt)) @ self.state.amplitudes
         amplitudes = amplitudes * (-1j * dt * phase).exp()[:, None, None]
         self.state = Branches(amplitudes, (shift - 1j * dt * total.conj())[None, :, :, None], True)
 

@@ -5,6 +5,8 @@
 with (u, d, r) = G_λ S_λ(t) times three vectors that depend on the Bargmann label alone, Eq. (5).
 """
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,11 +16,13 @@ from torch import Tensor
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow
 from spinqsd_tn.dynamics.generator import generator
-from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.dynamics.stepper import Step, Stepper
+from spinqsd_tn.dynamics.steps import StepTable
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.kernels.runner import Runner
+from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.mps.linalg import norms, squares
+from spinqsd_tn.mps.linalg import add_products, norms, squares
 from spinqsd_tn.spin.labels import Labels
 from spinqsd_tn.spin.rotations import orthogonal, rotate
 
@@ -84,6 +88,7 @@ class AuxiliaryStates(Stepper[_Runs]):
             runner.place(backend.complex(np.transpose(vectors, (2, 3, 1, 0))).contiguous()),
         )
         self._constant = backend.complex(generator(self.model, problem.times[0]))
+        self._driven = StepTable(partial(_generators, self.model), backend)
         first = np.zeros((*problem.state.shape, len(bracket.orders)), complex)
         first[..., 0] = problem.state
         states, zero = (
@@ -94,12 +99,12 @@ class AuxiliaryStates(Stepper[_Runs]):
             _Runs(backend.complex(labels.initial), zero, states, zero), backend, runner
         )
 
-    def step(self, t: float, dt: float) -> None:
-        generators = [self._constant] * 3
+    def prepare(self, steps: Sequence[Step]) -> None:
         if self.model.drives:
-            # Just inside the step, so that a drive is read on the right side of a jump.
-            times = t + dt * np.array([1e-7, 0.5, 1 - 1e-7])
-            generators = [self.backend.complex(generator(self.model, now)) for now in times]
+            self._driven.prepare(step[:2] for step in steps)
+
+    def step(self, t: float, dt: float) -> None:
+        generators = list(self._driven(t, dt)[1]) if self.model.drives else [self._constant] * 3
         call = self.runner.call
         self.state = call(_stepped, self.state, self.flow, self._equation, generators, dt)
 
@@ -113,6 +118,11 @@ class AuxiliaryStates(Stepper[_Runs]):
             )
         tilt = self._tilt if quantity == "bath_spins" else None
         return self.runner.read(_reading, quantity, self.state, self.flow, tilt)
+
+
+def _generators(model: Model, t: float, dt: float) -> np.ndarray:
+    """At the start, the middle and the end: just inside, on the right side of a drive's jump."""
+    return np.array([generator(model, t + dt * share) for share in (1e-7, 0.5, 1 - 1e-7)])
 
 
 def _stepped(
@@ -157,8 +167,9 @@ def _advanced(
     sums = bracket(states.flatten(1, 2)[:, None], coefficients)
     # ΔL_a[i, j] at [i, (a, j)], (B, d, M × d), to act on the sums (B, M × d, r × n)
     delta = (L - signal[:, :-1, None, None] * identity).transpose(1, 2).flatten(2)
-    own = torch.baddbmm(start.flatten(2), H.expand(count, d, d), states.flatten(2), alpha=step)
-    return own.baddbmm_(delta, sums.view(count, delta.shape[2], -1), alpha=step).view(states.shape)
+    own = H.expand(count, d, d), states.flatten(2)
+    coupled = delta, sums.view(count, delta.shape[2], -1)
+    return add_products(start.flatten(2), step, own, coupled).view(states.shape)
 
 
 def _pulsed(runs: _Runs, unitary: Tensor) -> _Runs:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.methods.base import BATH_SPINS, Axes, Engine
 
 
@@ -31,6 +31,17 @@ class _Behind(NamedTuple):
     start: float = 0.0
     length: float = 0.0
 
+    def after(self, t: float, dt: float) -> "_Behind":
+        return _Behind(self.steps + 1, self.start if self.steps else t, self.length + dt)
+
+    def due(self, level: Level, wholly: bool) -> tuple[list[Step], "_Behind"]:
+        """The level's own steps that it takes now, and what is then left."""
+        if self.steps < (1 if wholly else level.merged):
+            return [], self
+        parts = max(math.ceil(self.length / level.engine.dt - 1e-6), 1)
+        starts = (self.start + part * self.length / parts for part in range(parts))
+        return [Step(t, self.length / parts, wholly) for t in starts], _Behind()
+
 
 class Levels(Stepper[list[_Behind]]):
     """The steps are the last level's. Another level joins or splits them to suit its own dt."""
@@ -39,8 +50,16 @@ class Levels(Stepper[list[_Behind]]):
         self.levels, self._last, self._count = levels, last, count
         super().__init__([_Behind()] * len(levels), backend)
 
+    def prepare(self, steps: Sequence[Step]) -> None:
+        for level, behind in zip(self.levels, self.state, strict=True):
+            own = []
+            for t, dt, stops in steps:
+                due, behind = behind.after(t, dt).due(level, stops)
+                own += due
+            level.stepper.prepare(own)
+
     def step(self, t: float, dt: float) -> None:
-        self.state = [_Behind(n + 1, start if n else t, x + dt) for n, start, x in self.state]
+        self.state = [behind.after(t, dt) for behind in self.state]
         self._catch_up(wholly=False)
 
     def apply(self, unitary: np.ndarray) -> None:
@@ -86,12 +105,10 @@ class Levels(Stepper[list[_Behind]]):
 
     def _catch_up(self, wholly: bool) -> None:
         left = list(self.state)
-        for k, (level, (count, t, length)) in enumerate(zip(self.levels, left, strict=True)):
-            if count >= (1 if wholly else level.merged):
-                parts = max(math.ceil(length / level.engine.dt - 1e-6), 1)
-                for part in range(parts):
-                    level.stepper.step(t + part * length / parts, length / parts)
-                left[k] = _Behind()
+        for k, level in enumerate(self.levels):
+            steps, left[k] = left[k].due(level, wholly)
+            for t, dt, _ in steps:
+                level.stepper.step(t, dt)
         self.state = left
 
     def _diagnostic(self, name: str) -> Tensor:

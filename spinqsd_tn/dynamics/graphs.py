@@ -1,0 +1,190 @@
+"""Calling the functions of a step on a GPU, as CUDA graphs.
+
+A step is thousands of small kernels, and launching one from Python takes longer than running it.
+A graph launches them all at once, but on fixed addresses and with fixed scalars. So the arguments
+are copied into static buffers, floats among them, and the results are copied out.
+"""
+
+import math
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.marks import CONSTANTS
+from spinqsd_tn.kernels.runner import Runner
+from spinqsd_tn.kernels.trees import flatten, unflatten
+
+T = TypeVar("T")
+Buffers = dict[torch.dtype, Tensor]  # flat ones
+
+COPIES = 6  # of a call's arguments that it holds at once: the buffers, the pool, and the check
+_EAGER_CALLS = 2  # before a capture, which would not pay for shapes that last a step or two
+_MOST_GRAPHS = 64
+_LARGEST = 2**32  # bytes of arguments, whose kernels are then so long that launches cost nothing
+_CAPTURING = threading.Lock()  # the threads of a process share one stream for that
+
+
+class GraphRunner(Runner):
+    """Without `backend.graphs`, or once a capture has failed, it launches kernel by kernel."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.replays, self._backend = backend.graphs, backend
+        self._graphs: dict[Hashable, _Graph] = {}
+        self._calls = Counter[Hashable]()
+        self._constants: dict[Hashable, Tensor] = {}
+        # Graphs run one at a time and keep nothing, so they share their buffers and their pool.
+        self._buffers: tuple[Buffers, Buffers] = {}, {}
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        token = CONSTANTS.set(self._constants)
+        try:
+            return self._call(function, arguments) if self.replays else function(*arguments)
+        finally:
+            CONSTANTS.reset(token)
+
+    def _call(self, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+        leaves: list[Any] = []
+        description = flatten(arguments, leaves, (Tensor, float, complex))
+        kinds = [(x.shape, x.dtype) if isinstance(x, Tensor) else type(x) for x in leaves]
+        key: Any = function, description, tuple(kinds)
+        if graph := self._graphs.get(key):
+            return graph(leaves)
+        self._calls[key] += 1
+        if self._calls[key] != _EAGER_CALLS + 1 or not self._has_room(leaves):
+            return function(*arguments)
+        pool = next((graph.graph.pool() for graph in self._graphs.values()), None)
+        try:
+            graph = _Graph(leaves, self._backend, self._buffers)
+            expected = graph.capture(lambda x: function(*unflatten(description, iter(x))), pool)
+            found = graph(leaves)
+            _check(found, expected)
+        except RuntimeError as error:
+            self.replays, self._graphs, self._buffers = False, {}, ({}, {})
+            reason = str(error).partition("\n")[0].rstrip(".")
+            warnings.warn(
+                f"A step could not be replayed as a CUDA graph: {reason}. It runs kernel by "
+                "kernel, which is slower. SPINQSD_KERNELS=torch turns graphs off.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        else:
+            self._graphs[key] = graph
+            return found
+        return function(*arguments)
+
+    def _has_room(self, leaves: list[Any]) -> bool:
+        size = sum(x.numel() * x.element_size() for x in leaves if isinstance(x, Tensor))
+        limit = min(self._backend.free_bytes() / COPIES, _LARGEST)
+        return len(self._graphs) < _MOST_GRAPHS and size < limit
+
+
+class _Packing:
+    """Tensors of fixed shapes, side by side in one static buffer for each dtype."""
+
+    def __init__(self, like: list[Tensor], shared: Buffers) -> None:
+        """It takes the start of each `shared` buffer, or replaces one that is too short."""
+        self._shapes, self._members = [x.shape for x in like], dict[torch.dtype, list[int]]()
+        for k, tensor in enumerate(like):
+            self._members.setdefault(tensor.dtype, []).append(k)
+        self._sizes = {key: [like[k].numel() for k in own] for key, own in self._members.items()}
+        self.buffers: Buffers = {}
+        for dtype, sizes in self._sizes.items():
+            if dtype not in shared or len(shared[dtype]) < sum(sizes):
+                shared[dtype] = torch.empty(sum(sizes), dtype=dtype, device=like[0].device)
+            self.buffers[dtype] = shared[dtype][: sum(sizes)]
+
+    def write(self, tensors: list[Tensor]) -> None:
+        for dtype, members in self._members.items():
+            torch.cat([tensors[k].reshape(-1) for k in members], out=self.buffers[dtype])
+
+    def read(self, copy: bool) -> list[Tensor]:
+        found = dict[int, Tensor]()
+        for dtype, buffer in self.buffers.items():
+            parts = (buffer.clone() if copy else buffer).split(self._sizes[dtype])
+            found.update(zip(self._members[dtype], parts, strict=True))
+        return [found[k].view(shape) for k, shape in enumerate(self._shapes)]
+
+
+class _Graph:
+    """One function, for one layout of its arguments."""
+
+    def __init__(
+        self, leaves: list[Any], backend: Backend, shared: tuple[Buffers, Buffers]
+    ) -> None:
+        self.graph, self._device, self._shared = torch.cuda.CUDAGraph(), backend.device, shared[1]
+        self._inputs = _Packing(_tensors(leaves), shared[0])
+        self._values = {k: math.nan for k, x in enumerate(leaves) if not isinstance(x, Tensor)}
+        self._numbers = {}
+        for k in self._values:
+            dtype = backend.dtype if isinstance(leaves[k], complex) else backend.dtype.to_real()
+            self._numbers[k] = torch.empty((), dtype=dtype, device=backend.device)
+        self._load(leaves)
+        tensors = iter(self._inputs.read(copy=False))
+        numbers = self._numbers
+        self._static = [numbers[k] if k in numbers else next(tensors) for k in range(len(leaves))]
+
+    def capture(self, work: Callable[[list[Tensor]], Any], pool: Any) -> Any:
+        """Returns what `work` gives when it is run kernel by kernel, on the same buffers."""
+        with _CAPTURING, torch.cuda.device(self._device):
+            if pool is None:  # an allocation within a capture cannot reclaim the pools of others
+                torch.cuda.empty_cache()
+            main, side = torch.cuda.current_stream(self._device), _side_stream(self._device)
+            side.wait_stream(main)
+            with torch.cuda.stream(side):  # this also sets up the libraries for that stream
+                expected = work(self._static)
+            main.wait_stream(side)
+            results: list[Tensor] = []
+            self._description = flatten(expected, results, (Tensor,))
+            self._outputs = _Packing(results, self._shared)
+            with torch.cuda.stream(side):
+                self.graph.capture_begin(pool=pool, capture_error_mode="thread_local")
+                try:
+                    self._outputs.write(_leaves(work(self._static)))
+                finally:
+                    self.graph.capture_end()
+        return expected
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        self._load(leaves)
+        self.graph.replay()
+        return unflatten(self._description, iter(self._outputs.read(copy=True)))
+
+    def _load(self, leaves: list[Any]) -> None:
+        self._inputs.write(_tensors(leaves))
+        for k, number in self._numbers.items():
+            if leaves[k] != self._values[k]:  # as the argument of a kernel, which is no upload
+                self._values[k] = leaves[k]
+                number.fill_(leaves[k])
+
+
+def _tensors(leaves: Iterable[Any]) -> list[Tensor]:
+    return [x for x in leaves if isinstance(x, Tensor)]
+
+
+def _leaves(tree: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    flatten(tree, found, (Tensor,))
+    return found
+
+
+def _check(found: Any, expected: Any) -> None:
+    """The same kernels on the same numbers differ at most by the order of atomic additions."""
+    close = []
+    for new, old in zip(_leaves(found), _leaves(expected), strict=True):
+        allowed = torch.finfo(new.dtype).eps ** 0.5
+        close.append(torch.isclose(new, old, allowed, allowed, equal_nan=True).all())
+    if not torch.stack(close).all():
+        raise RuntimeError("its first replay gave other numbers")
+
+
+@cache
+def _side_stream(device: torch.device) -> Any:
+    """The default stream cannot be captured, and each new one gets a workspace that stays."""
+    return torch.cuda.Stream(device)

@@ -1,0 +1,258 @@
+"""An emulated GPU, with the CPU's arithmetic. It shows mistakes, and says nothing about speed.
+
+Its tensors claim to be on the device "meta", which every build of PyTorch accepts, and hold their
+values in hidden CPU tensors. As on CUDA:
+
+- devices must not be mixed, and fresh memory holds garbage;
+- a graph replays fixed addresses and fixed scalars, and computes nothing while it is captured;
+- a copy from the host or a wait for the device ends a capture with an error.
+"""
+
+import contextlib
+import weakref
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+DEVICE = torch.device("meta")
+FREE = 80 * 2**30
+_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+_WAITING = {"nonzero", "_linalg_svd", "_linalg_eigh", "linalg_matrix_exp", "_linalg_check_errors"}
+_INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # these upload their indices
+_ROUNDED = {"bmm", "mm", "baddbmm", "baddbmm_", "addmm", "geqrf"}
+
+
+class OnDevice(Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, values):
+        self = Tensor._make_wrapper_subclass(
+            cls, values.shape, values.stride(), values.storage_offset(), None, values.dtype,
+            device=DEVICE,
+        )  # fmt: skip
+        torch._C._set_conj(self, values.is_conj())
+        torch._C._set_neg(self, values.is_neg())
+        self.hidden = values
+        return self
+
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError("A tensor on the device has no NumPy view.")
+        return self.cpu().numpy(force=True)
+
+    def __repr__(self):
+        return f"OnDevice({tuple(self.shape)})"
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+        raise RuntimeError(f"{function} was called outside the emulator.")
+
+
+def _each(function, tree):
+    if isinstance(tree, Tensor):
+        return function(tree)
+    if isinstance(tree, dict):
+        return {key: _each(function, x) for key, x in tree.items()}
+    return [_each(function, x) for x in tree] if isinstance(tree, list | tuple) else tree
+
+
+def _tensors(tree):
+    found = []
+    _each(found.append, tree)
+    return found
+
+
+def _garbage(tensor):
+    if tensor.is_complex() or tensor.is_floating_point():
+        tensor.fill_(torch.nan)
+
+
+def _loops_over_the_batch(name, tensors):
+    """By the rules in PyTorch's CUDA source. A batch below 16 is taken to be no matter."""
+    if name not in ("geqrf", "_linalg_svd", "linalg_qr") or tensors[0].shape[:-2].numel() < 16:
+        return False
+    return max(tensors[0].shape[-2:]) > {"geqrf": 256, "_linalg_svd": 32, "linalg_qr": 0}[name]
+
+
+class Emulator(TorchDispatchMode):
+    """`counts` has the "launches" by the host, the "kernels" that ran, "uploads", "waits", "loops"
+    over a batch, and "replays". With `round_off`, products get that relative noise.
+    """
+
+    def __init__(self, round_off=0.0):
+        super().__init__()
+        self.counts, self.round_off, self.graph = Counter(), round_off, None
+        self.bytes = self.peak = 0
+        self._held, self._noise = set(), torch.Generator().manual_seed(0)
+
+    @classmethod
+    def _should_skip_dynamo(cls):  # which would take seconds to import
+        return False
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, function.overloadpacket.__name__
+        tensors = _tensors((args, kwargs))
+        own = [x for x in tensors if type(x) is OnDevice]
+        asked = kwargs.get("device") or next((x for x in args if type(x) is torch.device), None)
+        if not own and asked != DEVICE:
+            return function(*args, **kwargs)
+        if function.has_kernel_for_dispatch_key(_COMPOSITE):
+            with self:
+                return function._op_dk(_COMPOSITE, *args, **kwargs)
+        target = args[0].device if name == "copy_" else asked or DEVICE
+        launches = not (function.is_view or "empty" in name or name == "_unsafe_view")
+        self._check(name, tensors, len(own) < len(tensors), target)
+        hidden = _each(lambda x: getattr(x, "hidden", x), (args, kwargs))
+        if asked is not None:
+            hidden[1]["device"] = torch.device("cpu")
+        found = self.compute(function, *hidden)
+        if self.graph is not None:
+            self.graph.record(function, *hidden, found, launches)
+        else:
+            self.counts.update(launches=launches, kernels=launches)
+        if function._schema.is_mutable:
+            return kwargs.get("out", args[0])
+        return _each(self._placed, found) if target == DEVICE else found
+
+    def compute(self, function, args, kwargs):
+        keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+        with guard(keys.Conjugate, False), guard(keys.Negative, False):
+            found = function(*args, **kwargs)
+        name = function.overloadpacket.__name__
+        if "empty" in name:
+            _garbage(found)
+        if self.round_off and name in _ROUNDED:
+            first = _tensors(found)[0]
+            noise = torch.randn(first.shape, generator=self._noise, dtype=first.dtype)
+            first += first * noise * self.round_off
+        return found
+
+    def _check(self, name, tensors, mixed, target):
+        event = None
+        if target != DEVICE or name in _WAITING or name == "_local_scalar_dense":
+            event = "waits"
+        elif mixed and (name in ("_to_copy", "copy_") or name in _INDEXING):
+            event = "uploads"
+        elif mixed and any(x.ndim for x in tensors if type(x) is not OnDevice):
+            raise RuntimeError(f"{name} got tensors on two devices.")
+        if event and self.graph is not None:
+            raise RuntimeError(f"operation not permitted when stream is capturing: {name}")
+        self.counts.update([event] if event else [])
+        self.counts["loops"] += _loops_over_the_batch(name, tensors)
+
+    def _placed(self, tensor):
+        storage = tensor.untyped_storage()
+        if (key := storage._cdata) not in self._held:
+            self._held.add(key)
+            self.bytes += storage.nbytes()
+            self.peak = max(self.peak, self.bytes)
+            weakref.finalize(storage, self._free, key, storage.nbytes())
+        return OnDevice(tensor)
+
+    def _free(self, key, size):
+        self._held.remove(key)
+        self.bytes -= size
+
+
+class Graph:
+    """`torch.cuda.CUDAGraph`. It holds places in memory, and keeps no tensor alive."""
+
+    def __init__(self, emulator):
+        self.emulator, self.operations, self._made = emulator, [], weakref.WeakKeyDictionary()
+
+    def capture_begin(self, pool=None, capture_error_mode="global"):
+        self.emulator.graph = self
+
+    def capture_end(self):
+        self.emulator.graph = None
+
+    def pool(self):
+        return id(self)
+
+    def record(self, function, args, kwargs, found, launches):
+        if function.is_view or function.overloadpacket.__name__ == "_unsafe_view":
+            return
+        arguments = _each(self._place, (args, kwargs))
+        if function._schema.is_mutable:
+            written = kwargs.get("out", args[0])
+            if written.untyped_storage() not in self._made:
+                _garbage(written)
+            found = []
+        for k, tensor in enumerate(_tensors(found)):
+            self._made[tensor.untyped_storage()] = len(self.operations), k
+        self.operations.append((function, arguments, launches))
+
+    def _place(self, tensor):
+        storage = tensor.untyped_storage()
+        return SimpleNamespace(
+            where=self._made.get(storage) or weakref.ref(storage),
+            layout=(tensor.storage_offset(), tensor.shape, tensor.stride()),
+            kind=(tensor.dtype, tensor.is_conj(), tensor.is_neg()),
+        )
+
+    def replay(self):
+        made, counts = {}, self.emulator.counts
+
+        def found(tree):
+            if isinstance(tree, dict):
+                return {key: found(x) for key, x in tree.items()}
+            if not isinstance(tree, SimpleNamespace):
+                return list(map(found, tree)) if isinstance(tree, list) else tree
+            storage = made[tree.where] if isinstance(tree.where, tuple) else tree.where()
+            assert storage is not None, "A graph reads memory that has been freed."
+            dtype, conjugated, negated = tree.kind
+            tensor = torch.empty(0, dtype=dtype).set_(storage, *tree.layout)
+            torch._C._set_conj(tensor, conjugated)
+            torch._C._set_neg(tensor, negated)
+            return tensor
+
+        with torch._C._DisableTorchDispatch():
+            for index, (function, arguments, launches) in enumerate(self.operations):
+                results = _tensors(self.emulator.compute(function, *found(arguments)))
+                made |= {(index, k): x.untyped_storage() for k, x in enumerate(results)}
+                counts["kernels"] += launches
+        counts.update(launches=1, replays=1)
+
+
+class _Stream:
+    """Everything here ends at once, so no stream or event has anything to wait for."""
+
+    def __init__(self, *_):
+        pass
+
+    def record_event(self):
+        return self
+
+    wait_stream = synchronize = __init__
+
+
+@contextlib.contextmanager
+def emulated(round_off=0.0):
+    """Within this context, `device="cuda"` is the emulated one."""
+    emulator = Emulator(round_off)
+    with pytest.MonkeyPatch.context() as patch:
+        for module in "options", "batch":
+            patch.setattr(
+                f"spinqsd_tn.run.{module}.find_device",
+                lambda name: torch.device("cpu") if name == "cpu" else DEVICE,
+            )
+        functions = {
+            "CUDAGraph": lambda: Graph(emulator),
+            "Stream": _Stream,
+            "current_stream": _Stream,
+            "stream": contextlib.nullcontext,
+            "device": contextlib.nullcontext,
+            "empty_cache": lambda: None,
+            "memory_allocated": lambda _: emulator.bytes,
+            "memory_reserved": lambda _: emulator.bytes,
+            "mem_get_info": lambda _: (FREE - emulator.bytes, FREE),
+        }
+        for name, function in functions.items():
+            patch.setattr(torch.cuda, name, function)
+        with emulator:
+            yield emulator
