@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
@@ -81,6 +80,8 @@ def error(result: sq.Result, data: dict[str, Any], slack: float = 0) -> float:
 
 
 def panels(count: int, width: float = 5.0) -> tuple[Any, Any]:
+    import matplotlib.pyplot as plt
+
     return plt.subplots(1, count, figsize=(width * count, 4.4), layout="constrained")
 
 

@@ -1,19 +1,26 @@
 import math
 import os
+from pathlib import Path
 
-import matplotlib
 import pytest
 import torch
-from hypothesis import settings
 
 from spinqsd_tn import interrupt
 from spinqsd_tn.run.batch import Batch
 
 os.environ["MPLBACKEND"] = "Agg"  # for child processes too
 os.environ.setdefault("SPINQSD_KERNELS", "compiled")  # however small the problem
-matplotlib.use("Agg")
-settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
-settings.load_profile("seeded")
+os.environ["PYTHONPATH"] = os.pathsep.join(  # so that they find a checkout that is not installed
+    filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")])
+)
+DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+DEVICES = [os.environ["TEST_DEVICE"]] if "TEST_DEVICE" in os.environ else DEVICES
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"device", "gpu"} & set(getattr(item, "fixturenames", ())):
+            item.add_marker("device")
 
 
 class Clock(list):
@@ -38,8 +45,8 @@ def ticking(monkeypatch):
     monkeypatch.setattr(Batch, "run", timed)
     monkeypatch.setattr(interrupt, "GRACE", math.inf)
     for module in (
-        "run.driver",
         "run.ledger",
+        "run.memory",
         "run.options",
         "studies.compare",
         "tolerance.deadline",
@@ -57,7 +64,14 @@ def kernels(request, monkeypatch):
     return request.param
 
 
-@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+@pytest.fixture(params=DEVICES)
 def device(request):
-    """Every device that this machine has."""
+    """Every device that this machine has, or the one in TEST_DEVICE."""
     return request.param
+
+
+@pytest.fixture
+def gpu():
+    if DEVICES[-1] == "cpu":
+        pytest.skip("needs a GPU")
+    return DEVICES[-1]

@@ -18,6 +18,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from spinqsd_tn.run import options
+
 DEVICE = torch.device("meta")
 FREE = 80 * 2**30
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
@@ -81,14 +83,14 @@ def _loops_over_the_batch(name, tensors):
 
 class Emulator(TorchDispatchMode):
     """`counts` has the "launches" by the host, the "kernels" that ran, "uploads", "waits", "loops"
-    over a batch, and "replays". With `round_off`, products get that relative noise.
+    over a batch, "captures" and "replays". With `round_off`, products get that relative noise.
     """
 
     def __init__(self, round_off=0.0):
         super().__init__()
         self.counts, self.round_off, self.graph = Counter(), round_off, None
         self.bytes = self.peak = 0
-        self._held, self._noise = set(), torch.Generator().manual_seed(0)
+        self._held = set()
 
     @classmethod
     def _should_skip_dynamo(cls):  # which would take seconds to import
@@ -128,7 +130,9 @@ class Emulator(TorchDispatchMode):
             _garbage(found)
         if self.round_off and name in _ROUNDED:
             first = _tensors(found)[0]
-            noise = torch.randn(first.shape, generator=self._noise, dtype=first.dtype)
+            noise = torch.randn(
+                first.shape, generator=torch.Generator().manual_seed(0), dtype=first.dtype
+            )
             first += first * noise * self.round_off
         return found
 
@@ -167,6 +171,7 @@ class Graph:
 
     def capture_begin(self, pool=None, capture_error_mode="global"):
         self.emulator.graph = self
+        self.emulator.counts["captures"] += 1
 
     def capture_end(self):
         self.emulator.graph = None
@@ -241,6 +246,8 @@ def emulated(round_off=0.0):
                 f"spinqsd_tn.run.{module}.find_device",
                 lambda name: torch.device("cpu") if name == "cpu" else DEVICE,
             )
+        checked = options._device  # which also sees the names that it has given out
+        patch.setattr(options, "_device", lambda x, y: checked(str(x).replace("meta", "cuda"), y))
         functions = {
             "CUDAGraph": lambda: Graph(emulator),
             "Stream": _Stream,

@@ -9,7 +9,6 @@ import runpy
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray
@@ -18,6 +17,7 @@ from scipy.linalg import expm
 
 import spinqsd_tn as sq
 from tests.cases import PAULI, case, golden
+from tests.packages import plt
 
 FOLDER = Path(__file__).parents[1] / "experiments"
 SCRIPTS = {*FOLDER.glob("*.py"), *FOLDER.glob("benchmarks/*.py")} - {FOLDER / "common.py"}
@@ -228,6 +228,13 @@ def scaling(found):
     (_, second), (_, mps) = found["crossing"]["N = 3"].values()
     assert 3 * mps < second < 0.02
     assert max(error for _, error in found["trajectories"].values()) < 1e-12
+
+
+@check
+def gpu(found):
+    (agreement,), (speed,) = (rows for title, rows in found.items() if title[:3] in ("Agr", "Tra"))
+    assert agreement["ok"] and agreement["from_exact"] < 1e-12  # the first method is exact
+    assert speed["batch"] == 4 and not found["Warnings"]
 
 
 @check

@@ -29,5 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 if error.filename
                 else f"Error: {error}"
             )
+        except ModuleNotFoundError as error:
+            sys.exit(f"Error: this needs the package {error.name}, which is not installed.")
         except (ValueError, TypeError, MemoryError, FloatingPointError, BrokenExecutor) as error:
             sys.exit(f"Error: {error}")

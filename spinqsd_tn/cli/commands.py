@@ -11,18 +11,21 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 import spinqsd_tn as sq
 from spinqsd_tn.cli import outputs
-from spinqsd_tn.cli.build import Builder
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.files import check_writable, replace_file, write_bytes
 from spinqsd_tn.results.record import Record
+
+if TYPE_CHECKING:
+    from spinqsd_tn.cli.build import Builder
 
 app = typer.Typer(
     add_completion=False,
@@ -71,7 +74,7 @@ def run(
 ) -> None:
     """Solve a study. The same command resumes a run that was interrupted."""
     with _reading(study):
-        builder = Builder(study)
+        builder = _builder(study)
         setup, solve = builder.setup(), builder.study.solve
         method = builder.method(solve.method) if solve.method else None
     keywords: dict[str, Any] = builder.keywords() | {"method": method, "tol": solve.tol}
@@ -105,7 +108,7 @@ def compare(
     With a .nc file, the same command resumes, and adds what more runs or methods call for.
     """
     with _reading(study):
-        builder = Builder(study)
+        builder = _builder(study)
         setup, methods = builder.setup(), list(map(builder.method, builder.study.compare))
         if not methods or builder.axes:
             raise ValueError("compare needs a [[compare]] section for each method, and no [sweep].")
@@ -199,6 +202,12 @@ def selftest(device: Annotated[str, Option(help="auto, cpu, cuda, cuda:1, …")]
     raise typer.Exit(0 if sq.selftest(device) else 1)
 
 
+def _builder(study: Path) -> "Builder":
+    from spinqsd_tn.cli.build import Builder  # only study files need pydantic
+
+    return Builder(study)
+
+
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
@@ -209,7 +218,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _resources(device: str, workers: int | None, scheduler: str | None) -> Iterator[dict[str, Any]]:
-    found = {"device": device.split(","), "progress": True}
+    found = {"device": device.split(","), "progress": bool(find_spec("tqdm"))}
     if workers and scheduler:
         raise ValueError("Give --workers or --scheduler, not both.")
     if scheduler:
@@ -226,7 +235,7 @@ def _resources(device: str, workers: int | None, scheduler: str | None) -> Itera
         yield found
 
 
-def _share(shard: str, builder: Builder, comparing: bool = False) -> range:
+def _share(shard: str, builder: "Builder", comparing: bool = False) -> range:
     solve, match = builder.study.solve, re.fullmatch(r"(\d+)/(\d+)", shard)
     if match is None or not 1 <= int(match[1]) <= int(match[2]):
         raise ValueError(f"--shard must be like 3/8, with the first number from 1, not {shard!r}.")
@@ -240,7 +249,7 @@ def _share(shard: str, builder: Builder, comparing: bool = False) -> range:
     return range((index - 1) * solve.ntraj // count, index * solve.ntraj // count)
 
 
-def _sweep(builder: Builder, path: Path, keywords: dict[str, Any]) -> None:
+def _sweep(builder: "Builder", path: Path, keywords: dict[str, Any]) -> None:
     setup, parts = cache(builder.setup), path.with_name(f"{path.name}.parts")
     first = setup(**{key: values[0] for key, values in builder.axes.items()})
     study = builder.study.model_dump_json(

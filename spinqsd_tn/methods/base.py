@@ -228,6 +228,10 @@ class Engine(ABC):
         """A proven bound on the standard deviation of a run's value, as a share of its range."""
         return None
 
+    def sensitivity(self, eps: float) -> float:
+        """How far round-off of this size may move a run, where it does more than add up."""
+        return 0.0
+
     def notes(self) -> list[str]:
         """What makes a run cost more than a user would expect."""
         return []

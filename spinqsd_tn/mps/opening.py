@@ -17,6 +17,12 @@ from spinqsd_tn.mps.linalg import dominant_columns, norms, qr, squares
 from spinqsd_tn.mps.state import State, full_bonds
 
 _DEPTH = 6  # products of this many couplings are offered at most
+_FAINT, _FILLER = 0.55, 0.003  # those weigh this power of eps, and random states this share of it
+
+
+def uncertainty(eps: float) -> float:
+    """The angle by which round-off may turn the faintest state that is offered."""
+    return eps / (_FILLER * eps**_FAINT)
 
 
 def padded(state: State, max_bond: int) -> State:
@@ -74,10 +80,10 @@ def _opened_site(
 def _widened(x: Tensor, outer: Outer) -> Tensor:
     """Orthonormal rows that span those of x (B, χ, n), and then products of the K_a on them."""
     count, bond, size = x.shape
-    faint, tiny = torch.finfo(x.dtype).eps ** 0.55, torch.finfo(x.dtype).tiny ** 0.4
+    faint, tiny = torch.finfo(x.dtype).eps ** _FAINT, torch.finfo(x.dtype).tiny ** 0.4
     filler = _filler(bond, size, x.device, x.dtype)
     words = x.sum(1, keepdim=True)
-    offered = [x, 0.003 * faint * filler.expand(count, -1, -1)]
+    offered = [x, _FILLER * faint * filler.expand(count, -1, -1)]
     for depth in range(min(_DEPTH, bond)):
         words = outer(words)[:, :bond].contiguous()
         words = words / norms(words).clamp_min(tiny)[:, None, None]

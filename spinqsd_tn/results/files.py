@@ -13,6 +13,7 @@ import re
 import secrets
 import time
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -60,6 +61,19 @@ def check_writable(path: str | os.PathLike[str], argument: str) -> Path:
     return target
 
 
+def check_storable(path: str | os.PathLike[str], argument: str) -> Path:
+    """`check_writable`, for a netCDF file."""
+    _need_netcdf()
+    return check_writable(path, argument)
+
+
+def _need_netcdf() -> None:
+    for name in "xarray", "h5py", "h5netcdf":
+        if find_spec(name) is None:
+            message = f"Result files and checkpoints need the package {name}: pip install {name}."
+            raise ModuleNotFoundError(message, name=name)
+
+
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
     write_dataset(path, encode(contents))
 
@@ -70,6 +84,7 @@ def write_dataset(
     groups: "dict[str, xarray.Dataset] | None" = None,
 ) -> None:
     """Not `to_netcdf`: beside a Dask client, that takes a lock on the scheduler, and fails."""
+    _need_netcdf()
     import h5netcdf
 
     buffer = io.BytesIO()  # in memory first: HDF5 does not recover from a full disk
@@ -127,6 +142,7 @@ def read(path: str | os.PathLike[str], group: str | None = None) -> Contents:
 
 
 def read_dataset(path: str | os.PathLike[str], group: str | None = None) -> "xarray.Dataset":
+    _need_netcdf()
     import xarray
 
     with Path(path).expanduser().open("rb") as file, damage_of(path):
@@ -137,7 +153,7 @@ def read_dataset(path: str | os.PathLike[str], group: str | None = None) -> "xar
 def damage_of(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
-    except MemoryError:
+    except (MemoryError, ImportError):
         raise
     except Exception as error:  # HDF5 and its wrappers report damage in many ways
         raise ValueError(f"{path} is damaged, or is no result of spinqsd_tn.") from error

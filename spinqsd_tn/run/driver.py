@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -118,8 +117,7 @@ class Run:
         else:
             parallel = len(options.devices)
         sharing = parallel if self.here else 1
-        seconds = options.deadline - time.time()
-        size = memory.batch_size(job, count, options.batch_size, device, sharing, seconds)
+        size = memory.batch_size(job, count, options, device, sharing)
         share, lanes = math.ceil(count / parallel), job.lanes
         share = math.ceil(share / lanes) * lanes if share > lanes else share
         return parallel, options.batch_size or min(size, share)

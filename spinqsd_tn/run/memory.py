@@ -1,71 +1,30 @@
 """How much memory a run needs, found before any is allocated, and the batch that follows."""
 
-import contextlib
 import math
-from collections.abc import Iterator
-from pathlib import Path
+import time
 
-import psutil
 import torch
 
-from spinqsd_tn.dynamics.backend import free_on_gpu
+from spinqsd_tn.dynamics import costs, graphs
 from spinqsd_tn.methods.chain.direct_mps import DirectMPS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.batch import Job
+from spinqsd_tn.run.free_memory import available
+from spinqsd_tn.run.options import Options
 
-_USABLE = 0.8
 _SET_UP_A_SECOND = 2**28  # bytes of a batch; setting it up cannot be interrupted
 _LEAST_A_SPIN, _SURE_TO_FIT = 500, 2**24  # bytes; the first is what `Dephasing` takes
-_CGROUP_V2 = "", "memory.max", "memory.current", ("active_file", "inactive_file")
-_CGROUP_V1 = (
-    "memory",
-    "memory.limit_in_bytes",
-    "memory.usage_in_bytes",
-    ("total_active_file", "total_inactive_file"),
-)
 _CACHE = 6 * 2**20  # bytes that the inner loop should keep to on a CPU
 # Kernels outweigh Python's part of a step from this many runs or bytes on, whichever comes first,
 # but in no less than the last figure.
 _COMPILED_RUNS, _COMPILED_BYTES, _COMPILED_LEAST = 256, 2**26, 2**23
 _MOST_FOR_LEVELS = 4  # times the batch, so that the few runs of a last level fill their vectors
-_SMALLEST_BATCH, _LARGEST_BATCH, _LARGEST_ON_GPU = 32, 1024, 2**15
-
-
-def available(device: torch.device) -> float:
-    """The bytes that may be used, within the limits of the process and of its container."""
-    if device.type != "cpu":
-        return _USABLE * free_on_gpu(device)
-    process = psutil.Process()
-    free, used = [psutil.virtual_memory().available], process.memory_info()
-    if hasattr(process, "rlimit"):
-        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
-            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                free.append(limit - taken)
-    return _USABLE * max(min([*free, *_left_in_cgroups()]), 0)
-
-
-def _left_in_cgroups(root: Path = Path("/")) -> Iterator[int]:
-    """Under each limit of this process's control groups, such as a SLURM job's or a container's.
-
-    Other processes of the group count, but not the files that the kernel would drop from its cache.
-    """
-    try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return
-    for _, controllers, path in (line.split(":", 2) for line in lines if line.count(":") > 1):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        mount, limit, usage, caches = _CGROUP_V1 if controllers else _CGROUP_V2
-        group = Path(path.lstrip("/"))
-        for folder in (root / "sys/fs/cgroup" / mount / x for x in (group, *group.parents)):
-            with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-                left = int((folder / limit).read_text())
-                with contextlib.suppress(OSError):
-                    left -= int((folder / usage).read_text())
-                    stat = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                    left += sum(int(stat.get(name, 0)) for name in caches)
-                yield left
+_SMALLEST_BATCH, _LARGEST_BATCH = 32, 1024
+# A GPU is busy once the inner loop holds this many bytes: each of its six or so tensors then takes
+# 30 µs to read and write at 3 TB/s, ten times the gap between kernels. More gains nothing.
+_SATURATING, _SMALLEST_ON_GPU, _LARGEST_ON_GPU = 2**28, 256, 2**14
+_MOST_SAVED = 2**31  # bytes of a batch with a checkpoint, about half of which go to the host
+_SLOW_GPU, _FEWEST_IN_TIME = 10, 32  # its speed in cores; runs that take no longer than one
 
 
 def with_slack(size: float) -> float:
@@ -114,13 +73,10 @@ def _check_results(outputs: float, kept: float, free: float, count: int, length:
         )
 
 
-def batch_size(
-    job: Job, count: int, given: int | None, device: torch.device, workers: int, seconds: float
-) -> int:
-    """The batch for `count` runs, with `workers` sharing the device, and `seconds` until the
-    timeout. MemoryError if none fits.
-    """
-    problem, unit = job.problem, 16 if job.precision == "complex128" else 8
+def batch_size(job: Job, count: int, options: Options, device: torch.device, workers: int) -> int:
+    """The batch for `count` runs, with `workers` sharing the device. MemoryError if none fits."""
+    problem, unit = job.problem, _unit(job)
+    given, seconds = options.batch_size, options.deadline - time.time()
     spins, length = len(problem.model.bath), max(len(problem.times), len(job.grid.times))
     outputs, kept = _results(problem, length, count, job.keep, job.bath_spins)
     host = available(torch.device("cpu"))
@@ -128,7 +84,7 @@ def batch_size(
     shared, each, active = (unit * size for size in job.engine.footprint())
     host, on_cpu = host - kept - outputs, device.type == "cpu"
     free = host if on_cpu else available(device)
-    each += outputs * on_cpu + 1
+    each += outputs + 1
     least = min(given or 1, count)
     if (needed := with_slack(shared + least * each)) > free:
         way = (
@@ -140,17 +96,38 @@ def batch_size(
         )
     if given:
         return given
-    fitting = min((free / workers - shared) / each, host / workers / outputs)
-    wanted = _CACHE / (active + 1)
-    if job.compiled:  # kernels take a few runs at a time, so the cache is no limit
-        wanted = max(min(_COMPILED_BYTES / each, _COMPILED_RUNS), _COMPILED_LEAST / each)
-    wanted *= min(1 / job.engine.least_share, _MOST_FOR_LEVELS)
-    cached = min(max(wanted, _SMALLEST_BATCH), _LARGEST_BATCH)
-    cached = min(cached, _SET_UP_A_SECOND * max(seconds, 1) / each)
-    largest = max(int(min(fitting, cached if on_cpu else _LARGEST_ON_GPU)), 1)
+    levels = min(1 / job.engine.least_share, _MOST_FOR_LEVELS)
+    if on_cpu:
+        wanted = _CACHE / (active + 1)
+        if job.compiled:  # kernels take a few runs at a time, so the cache is no limit
+            wanted = max(min(_COMPILED_BYTES / each, _COMPILED_RUNS), _COMPILED_LEAST / each)
+        wanted = min(max(wanted * levels, _SMALLEST_BATCH), _LARGEST_BATCH)
+    else:
+        wanted = min(max(_SATURATING / (active + 1), _SMALLEST_ON_GPU) * levels, _LARGEST_ON_GPU)
+        wanted = min(wanted, _MOST_SAVED / each if options.checkpoint else math.inf)
+        cost = costs.cost(job.engine.work(len(job.grid)), job.engine.compiles).each
+        wanted = min(wanted, max(_SLOW_GPU * seconds / 2 / (cost + 1e-300), _FEWEST_IN_TIME))
+    held = each if on_cpu else _with_graphs(each)
+    fitting = min((free / workers - shared) / held, host / workers / outputs)
+    largest = max(int(min(fitting, wanted, _SET_UP_A_SECOND * max(seconds, 1) / each)), 1)
     lanes = job.lanes if on_cpu and min(largest, count / workers) >= job.lanes else 1
     batches = math.ceil(count / (largest // lanes * lanes) / workers) * workers
     return math.ceil(count / batches / lanes) * lanes
+
+
+def on_a_gpu(job: Job, count: int) -> float:
+    """The bytes that a batch of `count` runs is expected to take there, at most."""
+    shared, each, _ = (_unit(job) * size for size in job.engine.footprint())
+    outputs, _ = _results(job.problem, len(job.grid.times), count, job.keep, job.bath_spins)
+    return _with_graphs(shared + count * (each + outputs))
+
+
+def _with_graphs(size: float) -> float:
+    return size * (1 + graphs.COPIES / 2)  # a footprint holds two states
+
+
+def _unit(job: Job) -> int:
+    return 16 if job.precision == "complex128" else 8
 
 
 def fitting_workers(job: Job, wanted: int) -> int:

@@ -7,6 +7,7 @@ import sys
 import time
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,7 +16,7 @@ import torch
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results.files import check_writable
+from spinqsd_tn.results.files import check_storable
 from spinqsd_tn.results.spans import Spans
 
 EVERYTHING = frozenset({"expect", "states", "labels", "initial_spins"})
@@ -75,11 +76,9 @@ class Options:
             checks.one_of(name, "dtype", ("complex128", "complex64")),
             None if batch_size is None else checks.whole_number(batch_size, "batch_size"),
             executor,
-            None if checkpoint is None else check_writable(checkpoint, "checkpoint"),
+            None if checkpoint is None else check_storable(checkpoint, "checkpoint"),
             time.time() + seconds,
-            sys.stderr.isatty() or "ipykernel" in sys.modules
-            if progress is None
-            else checks.flag(progress, "progress"),
+            _watched() if progress is None else checks.flag(progress, "progress"),
         )
 
     def pairable(self, problem: Problem) -> Self:
@@ -93,6 +92,11 @@ class Options:
             if name in without or name not in inspect.signature(cls.parse).parameters:
                 raise TypeError(f"{caller} takes no argument {name!r}.")
         return cls.parse(**keywords)
+
+
+def _watched() -> bool:
+    """Whether someone would see a progress bar, and there is a package to draw it."""
+    return (sys.stderr.isatty() or "ipykernel" in sys.modules) and bool(find_spec("tqdm"))
 
 
 def trajectory_numbers(ntraj: int | range | None, options: Options) -> Spans | None:

@@ -3,7 +3,8 @@
 import textwrap
 import time
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,31 +19,58 @@ from spinqsd_tn.run.options import Options
 from spinqsd_tn.spin.operators import jmat
 from spinqsd_tn.studies.solve import solve
 
-_AGREEMENT, _CLOSENESS = 1e-7, 2e-2
-_STATE, _TIMES, _COMPARED = [1, 1j], [0, 0.5, 1], 16
+_CLOSENESS = 2e-2  # to `Exact`, for the small bonds and orders of the examples
+_ROUNDINGS = 1e3  # about the operations behind a value, as if all their errors added up
+_MARGIN = 10  # on a method's sensitivity, which can cost no more than its truncation does
+_STATE, _TIMES, _COMPARED, _ON_A_GPU = [1, 1j], [0, 0.5, 1], 16, 1024
+
+
+class Check(NamedTuple):
+    method: Method
+    dtype: str
+    from_the_cpu: float
+    allowed: float
+    from_exact: float
+    cpu_speed: float  # runs a second
+    speed: float
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.from_the_cpu < self.allowed and self.from_exact < _CLOSENESS)
 
 
 def selftest(device: Any = "auto") -> bool:
     """Run every method on a small problem, on a device and on the CPU, and print both speeds.
 
-    Returns whether the device's trajectories agree with the CPU's, and with `Exact`'s.
+    Returns whether the device's trajectories agree with the CPU's, and with `Exact`'s. A GPU is
+    checked in both precisions.
     """
-    (name,) = Options.parse(device=str(device)).devices
-    passed, many = True, _COMPARED if name == "cpu" else 4096
-    print(f"{'method':50}{'from the CPU':>13}{'from Exact':>12}{'runs/s: cpu':>13}{name:>9}")
-    for method in (method for kind in listed().values() for method in kind.examples()):
-        model = _model_for(method)
-        _timed(model, method, name, 2)  # a GPU loads its kernels on first use
-        own, speed = _timed(model, method, name, many)
-        cpu, cpu_speed = _timed(model, method, "cpu", min(many, 256))
-        gap, error = abs(_runs(own) - _runs(cpu)).max(), _error(model, own)
-        good = gap < _AGREEMENT and error < _CLOSENESS
-        passed &= bool(good)
-        label = textwrap.shorten(repr(method), 50, placeholder=" ...")
-        row = f"{label:50}{gap:13.1e}{error:12.1e}{cpu_speed:13.0f}{speed:9.0f}"
-        print(row if good else f"{row}  FAILED")
+    (name,), passed = Options.parse(device=str(device)).devices, True
+    columns = f"{'from the CPU':>13}{'allowed':>9}{'from Exact':>12}{'runs/s: cpu':>13}{name:>9}"
+    print(f"{'method':50}{'dtype':11}{columns}")
+    for check in checks(name):
+        method, dtype, gap, allowed, error, cpu_speed, speed = check
+        label = textwrap.shorten(repr(method), 49, placeholder=" ...")
+        row = f"{gap:13.1e}{allowed:9.0e}{error:12.1e}{cpu_speed:13.0f}{speed:9.0f}"
+        print(f"{label:50}{dtype:11}{row}{'' if check.passed else '  FAILED'}")
+        passed &= check.passed
     print(f"{name} {'passed' if passed else 'FAILED'}.")
     return passed
+
+
+def checks(device: str) -> Iterator[Check]:
+    many = _COMPARED if device == "cpu" else _ON_A_GPU
+    for method in (method for kind in listed().values() for method in kind.examples()):
+        model = _model_for(method)
+        engine = method.resolve(Problem.parse(model, _STATE, _TIMES))
+        for dtype in ("complex128", "complex64")[: 1 if device == "cpu" else 2]:
+            _timed(model, method, device, 2, dtype)  # a GPU loads its kernels on first use
+            own, speed = _timed(model, method, device, many, dtype)
+            cpu, cpu_speed = _timed(model, method, "cpu", min(many, 256), dtype)
+            eps = float(np.finfo("complex128" if engine.always_double else dtype).eps)
+            allowed = _ROUNDINGS * eps + min(_MARGIN * engine.sensitivity(eps), _CLOSENESS / 10)
+            gap = float(abs(_runs(own) - _runs(cpu)).max())
+            yield Check(method, dtype, gap, allowed, _error(model, own), cpu_speed, speed)
 
 
 def _model_for(method: Method) -> Model:
@@ -57,11 +85,13 @@ def _model_for(method: Method) -> Model:
     return general
 
 
-def _timed(model: Model, method: Method, device: str, ntraj: int) -> tuple[Result, float]:
+def _timed(
+    model: Model, method: Method, device: str, ntraj: int, dtype: str
+) -> tuple[Result, float]:
     began = time.perf_counter()
     call: dict[str, Any] = {"ntraj": ntraj, "seed": 1, "keep_runs": True, "device": device}
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # it is measured here
-        result = solve(model, _STATE, _TIMES, method=method, **call)
+        result = solve(model, _STATE, _TIMES, method=method, dtype=dtype, **call)
     return result, result.ntraj / (time.perf_counter() - began)
 
 
@@ -72,7 +102,7 @@ def _runs(result: Result) -> np.ndarray:
 def _error(model: Model, result: Result) -> float:
     """The median over trajectories, or if `Exact` has none such, the mean's beyond its noise."""
     readout = result.method.readout if result.method.readout in Exact.READOUTS else "trace"
-    exact = _timed(model, Exact(readout=readout), "cpu", _COMPARED)[0]
+    exact = _timed(model, Exact(readout=readout), "cpu", _COMPARED, "complex128")[0]
     if readout != "trace":
         return float(np.median(abs(_runs(result) - _runs(exact)).max((1, 2, 3))))
     return float((abs(result.states - exact.states) - 4 * result._stderr("states")).max().clip(0))

@@ -135,7 +135,7 @@ def _in_folder(settings: Options, folder: Path) -> Options:
     """Options whose checkpoint is the file of the seed, beside which the points keep theirs."""
     with contextlib.suppress(OSError):  # reported by the check below
         folder.mkdir(exist_ok=True)
-    path = files.check_writable(folder / "seed", "checkpoint")
+    path = files.check_storable(folder / "seed", "checkpoint")
     if not path.exists():
         files.write_bytes(path, str(settings.seed).encode())
     seed = settings.seed if settings.seed_given else int(path.read_text())

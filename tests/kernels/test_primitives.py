@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 from spinqsd_tn.kernels.compiled import CompiledRunner, lanes
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.mps import linalg
 from spinqsd_tn.spin import rotations
+from tests.packages import given, st
 
 RUNS = 19  # which fills no vector
 SIZES, SEEDS = st.integers(1, 13), st.integers(0, 99)

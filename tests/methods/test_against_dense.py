@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 import pytest
-import qutip
 
 import spinqsd_tn as sq
 from spinqsd_tn.mps import linalg
 from tests import reference
+from tests.packages import qutip
 from tests.reference import random_model, random_state
 
 TIMES = np.linspace(0, 1, 4)

@@ -4,8 +4,6 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
 import spinqsd_tn as sq
@@ -14,6 +12,7 @@ from spinqsd_tn.methods.chain import echo_loss
 from spinqsd_tn.model.problem import Problem
 from tests import reference
 from tests.cases import PAULI, case, golden, revival
+from tests.packages import given, st
 from tests.reference import random_model, random_state, unit_vectors
 
 X, Z = sq.sigmax(), sq.sigmaz()

@@ -2,8 +2,6 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import spinqsd_tn as sq
 from experiments.common import box
@@ -13,6 +11,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin import thermal
 from tests import reference
 from tests.cases import PAULI, case, error
+from tests.packages import given, st
 from tests.reference import random_model, random_state
 
 TIMES = np.linspace(0, 1, 4)

@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import spinqsd_tn as sq
 from spinqsd_tn.methods.multilevel.shares import LEAST_SHARE, best_shares, variance
 from spinqsd_tn.spin.labels import LEVEL, uniforms
 from spinqsd_tn.tolerance import forecast
 from tests.cases import PAULI, golden, small
+from tests.packages import given, st
 
 pytestmark = pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
 STEERED = small(n=6, pulses=[(0.4, sq.sigmay())], loss=np.diag([0.3, 0]), breakpoints=[0.6])

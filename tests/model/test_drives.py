@@ -4,14 +4,12 @@ import math
 
 import numpy as np
 import pytest
-import qutip
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 from scipy.special import erf
 
 import spinqsd_tn as sq
 from spinqsd_tn.model.problem import Problem
+from tests.packages import given, qutip, st
 
 X, Z = sq.sigmax(), sq.sigmaz()
 TIMES, IDLE = np.linspace(0, 10, 11), sq.SpinBath([0.0], [1.0])

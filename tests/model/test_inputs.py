@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-import qutip
 import torch
 
 import spinqsd_tn as sq
 from tests.cases import case, small
+from tests.packages import qutip
 
 X, Z, BATH = sq.sigmax(), sq.sigmaz(), sq.SpinBath([0.1], 1)
 MODEL = sq.Model(X, [Z, 0, 0], BATH)

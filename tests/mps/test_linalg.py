@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 from spinqsd_tn.mps import linalg
 from spinqsd_tn.mps.blocks import Series
 from spinqsd_tn.mps.measure import smallest_weight
 from spinqsd_tn.mps.state import full_bonds
+from tests.packages import given, st
 
 
 def with_singular_values(values, rows, columns, seed=0):
@@ -28,6 +27,26 @@ def test_the_cuda_qr_factors_matrices_of_any_rank(columns, extra, rank, seed):
     assert (q @ r - matrix).abs().max() < 1e-13
     assert (q.mH @ q - torch.eye(columns)).abs().max() < 1e-13
     assert not r.tril(-1).any()
+
+
+@pytest.mark.parametrize(("rows", "columns", "rank"), [(257, 4, 4), (800, 9, 3), (700, 128, 128)])
+def test_a_tall_qr_in_blocks_has_the_gauge_of_lapack(rows, columns, rank, monkeypatch):
+    monkeypatch.setattr(linalg, "_BATCHED_COUNT", 3)
+    matrix = with_singular_values([1.0 * (k < rank) for k in range(columns)], rows, columns)
+    (q, r), expected = linalg.compact_qr(matrix), torch.linalg.qr(matrix)
+    assert (q.mH @ q - torch.eye(columns)).abs().max() < 1e-13
+    assert (q - expected.Q)[:, :, :rank].abs().max() < 1e-13
+    assert (r - expected.R).abs().max() < 1e-13
+
+
+@pytest.mark.parametrize("dtype", [torch.cdouble, torch.cfloat])
+@pytest.mark.parametrize(("rows", "columns"), [(64, 20), (20, 64), (80, 40), (40, 80)])
+def test_the_batched_svd_resolves_small_values_of_a_padded_matrix(rows, columns, dtype):
+    values = [*10.0 ** -np.arange(6), *[0] * (min(rows, columns) - 6)]
+    theta = with_singular_values(values, rows, columns).to(dtype)
+    vectors, found = linalg._batched_left_singular(theta)
+    assert (found - torch.tensor(values)).abs().max() < 5e-7
+    assert (linalg.squares(vectors.mH @ theta).sum(2).sqrt() - found).abs().max() < 5e-7
 
 
 def test_the_fast_split_loses_little_more_than_the_svd():

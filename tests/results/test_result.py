@@ -3,16 +3,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import h5py
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import spinqsd_tn as sq
 from spinqsd_tn.results.spans import Spans
 from tests.cases import PAULI, small
+from tests.packages import given, plt, settings, st
 from tests.reference import random_model, random_state
 
 FORMAT_1 = Path(__file__).parent / "data" / "format1.nc"

@@ -6,7 +6,6 @@ import resource
 import warnings
 
 import numpy as np
-import psutil
 import pytest
 import torch
 
@@ -15,9 +14,10 @@ from spinqsd_tn import interrupt
 from spinqsd_tn.kernels.compiled import CompiledRunner
 from spinqsd_tn.methods.exact import evolution
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.run import memory
+from spinqsd_tn.run import free_memory, memory
 from spinqsd_tn.run.batch import Batch
 from tests.cases import PAULI, golden
+from tests.packages import psutil
 from tests.run.test_checkpoints import PROCESSES
 
 
@@ -90,7 +90,7 @@ def test_a_jobs_limit_counts_less_what_the_job_uses(line, folder, names, tmp_pat
     }.items():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text + "\n")
-    assert list(memory._left_in_cgroups(tmp_path)) == [400]
+    assert list(free_memory._left_in_cgroups(tmp_path)) == [400]
 
 
 MEASURED = {  # spins, β, method, runs

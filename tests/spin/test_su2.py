@@ -1,13 +1,11 @@
 import numpy as np
 import pytest
-import qutip
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import spinqsd_tn as sq
 from spinqsd_tn.spin import rotations
+from tests.packages import given, qutip, st
 
 angles = st.lists(st.floats(-7, 7), min_size=3, max_size=3).map(np.array)
 

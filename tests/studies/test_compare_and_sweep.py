@@ -1,9 +1,9 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import spinqsd_tn as sq
 from tests.cases import PAULI, small
+from tests.packages import plt
 
 
 def test_a_comparison_pairs_the_runs():

@@ -3,13 +3,13 @@
 from collections import Counter
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import spinqsd_tn as sq
 from spinqsd_tn.run.batch import Batch
 from tests.cases import small
+from tests.packages import plt
 
 pytestmark = pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
 LOW, HIGH, BEST = sq.Hierarchy(1), sq.Hierarchy(2), sq.Hierarchy(3)

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import spinqsd_tn as sq
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.tolerance import sampling
+from tests.packages import given, st
 from tests.reference import random_hermitian, random_model, random_state
 
 RNG, RAMP = np.random.default_rng(1), np.linspace(0, 1, 60)

@@ -1,12 +1,11 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-import qutip
 
 import spinqsd_tn as sq
 from spinqsd_tn.methods.gaussian.dephasing import GaussianDephasing
 from spinqsd_tn.methods.gaussian.mps import GaussianMPS
 from tests.cases import PAULI, case, ohmic
+from tests.packages import plt, qutip
 from tests.reference import random_model
 
 

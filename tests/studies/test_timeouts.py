@@ -4,13 +4,12 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 
 import spinqsd_tn as sq
 from spinqsd_tn.run import ledger
 from spinqsd_tn.tolerance.trials import price
 from tests.cases import PAULI, golden
+from tests.packages import HealthCheck, given, settings, st
 
 X = sq.sigmax()
 HOT = sq.Model(X, [sq.sigmaz(), 0, 0], sq.SpinBath([0.6] * 8, 1, beta=0))

@@ -19,6 +19,7 @@ from spinqsd_tn.methods.chain.sweeps import Chain, Setup, Sweeps
 from spinqsd_tn.methods.chain.tdvp import Tdvp
 from spinqsd_tn.methods.chain.tebd import Tebd
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps import opening
 from spinqsd_tn.mps.state import State, full_bonds
 
 _DOUBTFUL_WEIGHT = 3e-3  # from here, means were off by 0.01 or more in every reference case
@@ -108,6 +109,9 @@ class ChainEngine(Engine):
         bond = Knob.counting(self.method, "max_bond", BOND_ORDER, 2, self.complete_bond)
         cutoff = [Knob("cutoff", 1, smaller_cutoff, per_step=True)] if self.cutoff else []
         return [bond._replace(weight=weight), *cutoff]
+
+    def sensitivity(self, eps: float) -> float:
+        return opening.uncertainty(eps) if self.integrator == "tdvp" else 0.0
 
     def footprint(self) -> Footprint:
         problem, layout, channels = self.problem, self.layout, len(self.problem.channels[0])

@@ -179,6 +179,9 @@ class _Engine(Engine):
         shared, each = np.swapaxes([work for _, work in self._works(steps)], 0, 1)
         return Work(Counts(*shared.sum(0)), Counts(*np.dot(self.shares, each)))
 
+    def sensitivity(self, eps: float) -> float:
+        return max(engine.sensitivity(eps) for engine in self.engines) / self.least_share
+
     def notes(self) -> list[str]:
         return self.last_level.notes()
 
