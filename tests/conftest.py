@@ -7,6 +7,7 @@ import torch
 
 from spinqsd_tn import interrupt
 from spinqsd_tn.run.batch import Batch
+from tests.emulator import emulated
 
 os.environ["MPLBACKEND"] = "Agg"  # for child processes too
 os.environ.setdefault("SPINQSD_KERNELS", "compiled")  # however small the problem
@@ -19,7 +20,7 @@ DEVICES = [os.environ["TEST_DEVICE"]] if "TEST_DEVICE" in os.environ else DEVICE
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"device", "gpu"} & set(getattr(item, "fixturenames", ())):
+        if "device" in getattr(item, "fixturenames", ()):
             item.add_marker("device")
 
 
@@ -66,12 +67,16 @@ def kernels(request, monkeypatch):
 
 @pytest.fixture(params=DEVICES)
 def device(request):
-    """Every device that this machine has, or the one in TEST_DEVICE."""
-    return request.param
+    """Every device that this machine has, or the one in TEST_DEVICE, which may be "emulated"."""
+    if request.param != "emulated":
+        yield request.param
+        return
+    with emulated():
+        yield "cuda"
 
 
 @pytest.fixture
-def gpu():
-    if DEVICES[-1] == "cpu":
+def gpu(device):
+    if device == "cpu":
         pytest.skip("needs a GPU")
-    return DEVICES[-1]
+    return device

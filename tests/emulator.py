@@ -256,6 +256,10 @@ def emulated(round_off=0.0):
             "device": contextlib.nullcontext,
             "empty_cache": lambda: None,
             "memory_allocated": lambda _: emulator.bytes,
+            "synchronize": lambda _: None,
+            "get_device_name": lambda _: "emulated",
+            "reset_peak_memory_stats": lambda _: setattr(emulator, "peak", emulator.bytes),
+            "max_memory_allocated": lambda _: emulator.peak,
             "memory_reserved": lambda _: emulator.bytes,
             "mem_get_info": lambda _: (FREE - emulator.bytes, FREE),
         }

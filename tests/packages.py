@@ -32,6 +32,8 @@ class _Absent:
             pytest.skip(f"needs {self._package}")
         return self
 
+    __or__ = __call__
+
 
 def _module(name):
     package = name.partition(".")[0]
@@ -55,17 +57,22 @@ else:
 __all__ = ["HealthCheck", "given", "needs", "plt", "psutil", "qutip", "settings", "st"]
 
 
+def pytest_ignore_collect(collection_path):
+    """These are searched for doctests, and have none."""
+    return ("pydantic" in MISSING and collection_path.name in ("build.py", "schema.py")) or None
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
     _Absent.running = True
     try:
         return (yield)
-    except (
-        ModuleNotFoundError,
-        SystemExit,
-    ) as error:  # the command turns the first into the second
-        if (name := getattr(error.__context__ or error, "name", None)) in MISSING:
-            pytest.skip(f"needs {name}")
+    except BaseException as error:  # the command and `pytest.warns` raise their own after it
+        cause = error
+        while cause and not isinstance(cause, ModuleNotFoundError):
+            cause = cause.__context__
+        if cause and cause.name in MISSING:
+            pytest.skip(f"needs {cause.name}")
         raise
     finally:
         _Absent.running = False

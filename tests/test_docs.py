@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from spinqsd_tn.cli import main
+from tests.packages import needs
 
 ROOT = Path(__file__).parents[1]
 
@@ -26,6 +27,7 @@ def blocks(page, language):
     ],
     ids=lambda page: page.name,
 )
+@needs("cloudpickle", "distributed", "h5netcdf", "matplotlib")
 def test_the_python_examples_run(page, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")))
     command = [sys.executable, "example.py"]

@@ -15,6 +15,8 @@ from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.run.batch import Job
+from spinqsd_tn.run.doubts import round_off
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.spin.operators import jmat
 from spinqsd_tn.studies.solve import solve
@@ -68,7 +70,8 @@ def checks(device: str) -> Iterator[Check]:
             own, speed = _timed(model, method, device, many, dtype)
             cpu, cpu_speed = _timed(model, method, "cpu", min(many, 256), dtype)
             eps = float(np.finfo("complex128" if engine.always_double else dtype).eps)
-            allowed = _ROUNDINGS * eps + min(_MARGIN * engine.sensitivity(eps), _CLOSENESS / 10)
+            allowed = max(_ROUNDINGS * eps, round_off(Job(engine, 1, dtype, frozenset(), False)))
+            allowed += min(_MARGIN * engine.sensitivity(eps), _CLOSENESS / 10)
             gap = float(abs(_runs(own) - _runs(cpu)).max())
             yield Check(method, dtype, gap, allowed, _error(model, own), cpu_speed, speed)
 

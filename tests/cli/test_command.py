@@ -11,8 +11,10 @@ import xarray
 
 import spinqsd_tn as sq
 from spinqsd_tn.cli import main
-from spinqsd_tn.cli.build import Builder
 from tests.cases import case, flavin_tryptophan, small
+
+pytest.importorskip("pydantic")
+from spinqsd_tn.cli.build import Builder
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is too low")  # the order of `STUDY`
 STUDIES = Path(__file__).parents[2] / "experiments" / "studies"

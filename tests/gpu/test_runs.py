@@ -1,6 +1,7 @@
 """Whole runs on the emulated GPU: graphs that fail, batches, memory, and `selftest`."""
 
 import importlib
+import runpy
 import subprocess
 import sys
 import textwrap
@@ -126,7 +127,7 @@ def test_selftest_passes(device, capsys):
     assert "passed" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("round_off", "healthy"), [(3e-16, True), (1e-11, False)])
+@pytest.mark.parametrize(("round_off", "healthy"), [(3e-16, True), (1e-9, False)])
 def test_selftest_allows_other_round_off_and_no_more(round_off, healthy, monkeypatch, capsys):
     module = importlib.import_module("spinqsd_tn.studies.selftest")
     methods = [sq.DirectMPS(4, readout="nonlinear", dt=0.25)] * healthy + [sq.Hierarchy(2, dt=0.25)]
@@ -138,10 +139,23 @@ def test_selftest_allows_other_round_off_and_no_more(round_off, healthy, monkeyp
     assert ("FAILED" in capsys.readouterr().out) != healthy
 
 
+def test_the_report_compares_graphs_with_eager_steps_and_memory_with_its_estimate(
+    monkeypatch, tmp_path
+):
+    script = str(Path(__file__).parents[2] / "experiments/benchmarks/gpu.py")
+    monkeypatch.setattr(sys, "argv", [script, "--small", "--device=cuda", f"--out={tmp_path}"])
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    with emulated() as gpu:
+        (row,) = list(runpy.run_path(script)["report"].values())[3]
+    assert gpu.counts["replays"] and {"eager", "graphs", "one core", "gain"} < row.keys()
+    assert 0 < row["peak MB"] < row["estimate MB"]
+    assert "estimate MB" in (tmp_path / "gpu.txt").read_text()
+
+
 def test_a_bare_image_solves_and_names_what_else_it_needs(tmp_path):
     script = """
         import sys
-        missing = "cloudpickle dask h5netcdf matplotlib psutil pydantic qutip tqdm".split()
+        missing = "cloudpickle h5netcdf matplotlib psutil pydantic qutip tqdm".split()
         sys.modules.update(dict.fromkeys(missing))
         import spinqsd_tn as sq
         from spinqsd_tn.cli import main
@@ -153,7 +167,6 @@ def test_a_bare_image_solves_and_names_what_else_it_needs(tmp_path):
             lambda: result.save("new.nc"),
             lambda: sq.load(sys.argv[1]),
             lambda: sq.solve(model, [1, 0], [0, 1], checkpoint="new.nc"),
-            lambda: main(["export", sys.argv[1], "-o", "new.csv"]),
             lambda: main(["run", "study.toml", "-o", "new.nc"]),
         ):
             try:
@@ -166,6 +179,6 @@ def test_a_bare_image_solves_and_names_what_else_it_needs(tmp_path):
     command = [sys.executable, "-c", code, root / "tests/cli/sweep2.nc"]
     lines = subprocess.check_output(command, cwd=tmp_path, text=True).splitlines()
     assert lines[0] == f"spinqsd {sq.__version__}"
-    assert ["package h5netcdf" in line for line in lines[1:]] == [True] * 4 + [False]
+    assert ["package h5netcdf" in line for line in lines[1:]] == [True] * 3 + [False]
     assert "package pydantic" in lines[-1]
     assert not list(tmp_path.iterdir())

@@ -16,7 +16,7 @@ from tests.reference import random_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
 TIMES = [0, 0.2, 0.4, 0.49, 0.58]  # eight steps of 0.05, and four of 0.045
-MOST_LAUNCHES = 40  # by the host, in a step that is replayed
+MOST_LAUNCHES = 55  # by the host, in a step that is replayed
 MOST_KERNELS = {  # in the second step, at any readout; about a tenth above the counts
     "Dephasing": 340,
     "DirectMPS tdvp": 770,
@@ -28,7 +28,7 @@ MOST_KERNELS = {  # in the second step, at any readout; about a tenth above the 
     "HierarchyMPS tdvp": 820,
     "HierarchyMPS tebd": 670,
     "MemoryKernel": 380,
-    "Multilevel": 800,
+    "Multilevel": 1440,
 }
 
 

@@ -98,13 +98,13 @@ def test_a_typical_run_does_not_depend_on_its_batch():
 def test_kept_terms_give_the_same_states_with_fewer_products(loss, monkeypatch):
     bath = random_model(1, d=2, j=[0.5] * 9, g=0.2, pure=True).bath
     model = sq.Model(sq.sigmax(), sq.jmat(0.5)[1:], bath, pulses=[(2.05, sq.sigmay())], loss=loss)
-    apply, products, found = evolution.Series._apply, [], []
+    apply, products, found = evolution._Scaled._apply, [], []
 
     def counted(*arguments):
         products[-1] += 1
         return apply(*arguments)
 
-    monkeypatch.setattr(evolution.Series, "_apply", counted)
+    monkeypatch.setattr(evolution._Scaled, "_apply", counted)
     for kept in (evolution.KEPT_TERMS, 0):
         monkeypatch.setattr(evolution, "KEPT_TERMS", kept)
         products.append(0)

@@ -13,6 +13,7 @@ from spinqsd_tn.results import files
 from spinqsd_tn.run import ledger
 from spinqsd_tn.run.batch import Batch
 from tests.cases import PAULI, small
+from tests.packages import needs
 
 X, Z = sq.sigmax(), sq.sigmaz()
 # Forked from a server that has imported PyTorch, so that a child starts in milliseconds.
@@ -64,6 +65,7 @@ def assert_equal(first, second):
     assert np.allclose(first.states, second.states, 0, 1e-12)
 
 
+@needs("h5netcdf")
 def test_a_run_killed_at_20_random_moments_equals_the_unbroken_one(tmp_path):
     path, counts = tmp_path / "run.nc", []
     for calls in np.random.default_rng(0).integers(6, 30, 20).tolist():
@@ -94,6 +96,7 @@ def run_until_signalled(path, number, started):
 @pytest.mark.parametrize(
     ("number", "code"), [(signal.SIGTERM, -signal.SIGTERM), (signal.SIGINT, 1)]
 )
+@needs("h5netcdf")
 def test_a_signal_saves_before_the_exit(tmp_path, number, code):
     process = child(run_until_signalled, tmp_path / "run.nc", number)
     process.join()
@@ -214,6 +217,7 @@ def refuse_under_a_cap(started):
             sq.solve(*problem)
 
 
+@needs("psutil")
 def test_what_cannot_fit_is_refused_at_once_under_a_4_gb_cap():
     process = child(refuse_under_a_cap)
     process.join()

@@ -17,7 +17,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run import free_memory, memory
 from spinqsd_tn.run.batch import Batch
 from tests.cases import PAULI, golden
-from tests.packages import psutil
+from tests.packages import needs, psutil
 from tests.run.test_checkpoints import PROCESSES
 
 
@@ -122,6 +122,7 @@ def measure(name, kernels, queue):
 
 
 @pytest.mark.parametrize("name", MEASURED)
+@needs("psutil")
 def test_the_estimate_of_memory_is_about_what_a_run_takes(name, kernels):
     queue = PROCESSES.SimpleQueue()
     process = PROCESSES.Process(target=measure, args=(name, kernels, queue))

@@ -10,10 +10,12 @@ import time
 
 import pytest
 
-from spinqsd_tn.cli.build import Builder
 from spinqsd_tn.cli.commands import _reading
 from spinqsd_tn.systems import read_nuclei
 from tests.systems.test_readers import CLEAN, ORCA, molecule
+
+pytest.importorskip("pydantic")
+from spinqsd_tn.cli.build import Builder
 
 COUNT = int(os.environ.get("SPINQSD_FUZZ", 400))
 TABLES = [
