@@ -145,6 +145,7 @@ class Emulator(TorchDispatchMode):
         elif mixed and any(x.ndim for x in tensors if type(x) is not OnDevice):
             raise RuntimeError(f"{name} got tensors on two devices.")
         if event and self.graph is not None:
+            self.graph.invalid = True
             raise RuntimeError(f"operation not permitted when stream is capturing: {name}")
         self.counts.update([event] if event else [])
         self.counts["loops"] += _loops_over_the_batch(name, tensors)
@@ -166,6 +167,8 @@ class Emulator(TorchDispatchMode):
 class Graph:
     """`torch.cuda.CUDAGraph`. It holds places in memory, and keeps no tensor alive."""
 
+    invalid = False
+
     def __init__(self, emulator):
         self.emulator, self.operations, self._made = emulator, [], weakref.WeakKeyDictionary()
 
@@ -175,9 +178,8 @@ class Graph:
 
     def capture_end(self):
         self.emulator.graph = None
-
-    def pool(self):
-        return id(self)
+        if self.invalid:
+            raise RuntimeError("operation failed due to a previous error during capture")
 
     def record(self, function, args, kwargs, found, launches):
         if function.is_view or function.overloadpacket.__name__ == "_unsafe_view":
@@ -250,6 +252,7 @@ def emulated(round_off=0.0):
         patch.setattr(options, "_device", lambda x, y: checked(str(x).replace("meta", "cuda"), y))
         functions = {
             "CUDAGraph": lambda: Graph(emulator),
+            "graph_pool_handle": lambda: (0, 1),
             "Stream": _Stream,
             "current_stream": _Stream,
             "stream": contextlib.nullcontext,

@@ -238,6 +238,13 @@ def gpu(found):
 
 
 @check
+def launches(found):
+    (counts,) = found.values()
+    assert 30 * counts["launches"] < counts["kernels"] < 450
+    assert counts["uploads"] == counts["waits"] == 0
+
+
+@check
 def tolerance(found):
     assert list(found) == ["ohmic10", "ohmic100", "revival"]
     for name, row in found.items():  # pure dephasing is exact, and the cases have nine decimals

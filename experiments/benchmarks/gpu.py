@@ -21,11 +21,12 @@ sys.path[:0] = [str(ROOT / "experiments"), str(ROOT)]
 from common import PAULI, golden, parser, save  # noqa: E402
 
 import spinqsd_tn as sq  # noqa: E402
+from spinqsd_tn.dynamics.graphs import NOT_REPLAYED  # noqa: E402
 from spinqsd_tn.model.problem import Problem  # noqa: E402
 from spinqsd_tn.run import memory  # noqa: E402
 from spinqsd_tn.run.batch import Batch, Job  # noqa: E402
 from spinqsd_tn.run.options import Options, find_device  # noqa: E402
-from spinqsd_tn.studies.selftest import checks  # noqa: E402
+from spinqsd_tn.studies.selftest import cases, checked  # noqa: E402
 
 flags = parser(__doc__)
 flags.add_argument("--tests", action="store_true", help="also run the tests that take a device")
@@ -102,11 +103,12 @@ def speed() -> Iterator[dict[str, Any]]:
 
 
 def agreement() -> Iterator[dict[str, Any]]:
-    for check in checks(str(DEVICE)):
-        row = {name: getattr(check, name) for name in ("from_the_cpu", "allowed", "from_exact")}
-        yield {"method": repr(check.method)[:50], "dtype": check.dtype, **row, "ok": check.passed}
-        if args.small:
-            return
+    def row(method: Any, dtype: str) -> dict[str, Any]:
+        check = checked(method, dtype, str(DEVICE))
+        return dict(zip(check._fields[:3], check, strict=False)) | {"ok": check.passed}
+
+    for method, dtype in cases(str(DEVICE))[: 1 if args.small else None]:
+        yield {"method": repr(method)[:50], "dtype": dtype} | attempt(partial(row, method, dtype))
 
 
 def tests() -> Iterator[dict[str, Any]]:
@@ -170,6 +172,7 @@ machine = {
 report: dict[str, list[dict[str, Any]]] = {}
 with warnings.catch_warnings(record=True) as warned:
     warnings.simplefilter("default")
+    warnings.filterwarnings("error", NOT_REPLAYED)  # or eager steps would pass for graphs
     section("Machine", iter([machine]))
     section("Agreement", agreement())
     END -= (spare := args.tests * (END - time.time()) / 2)  # for the tests

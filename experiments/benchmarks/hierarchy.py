@@ -1,4 +1,4 @@
-"""What means cost by the conditional readout and by `Multilevel`, on one core."""
+"""What means cost by the conditional readout and by `Multilevel`, on one core unless stated."""
 
 import json
 import os
@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
+from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ flags.add_argument("parts", nargs="*", help="default: all")
 flags.add_argument("--against", type=Path, help="another checkout, for the paper's readout")
 flags.add_argument("--bonds", type=int, nargs="*", default=[32, 64, 128, 256], help="of DirectMPS")
 args = flags.parse_args()
+LONG = driven(200), np.linspace(0, 100, 101)
 PAPER = "HierarchyMPS(5, dt=0.2)"  # the cheapest of its settings with a bias below 0.005
 TIMING = f"""
 import sys, time
@@ -113,7 +115,40 @@ def levels() -> dict[str, Any]:
     return found
 
 
-PARTS = {part.__name__: part for part in (golden60, driven100, levels)}
+def long_search() -> dict[str, Any]:
+    """What `tol` reaches for 200 spins to t = 100, in a quarter of an hour on two cores."""
+    torch.set_num_threads(2)
+    result, seconds = timed(*LONG, tol=0.03, timeout=900, dtype="complex64")
+    torch.set_num_threads(1)
+    return {"method": repr(result.method), "error": largest(result.error), "seconds": seconds}
+
+
+def long_agreement() -> dict[str, Any]:
+    """There: how the bias and the spread between two bonds change with time, and how far means at
+    two level weights and two bonds are apart, in their standard errors.
+    """
+    torch.set_num_threads(2)
+    call = {"dtype": "complex64", "ntraj": 256, "keep_runs": True}
+    pair = (timed(*LONG, method=hierarchy(bond, 0.25), **call)[0] for bond in (8, 16))
+    gaps = np.subtract(*(list(x.runs_expect.values()) for x in pair))[:, :, 1:]
+    squares = gaps.mean(1) ** 2 - gaps.var(1, ddof=1) / 256  # less what noise adds
+    found: dict[str, Any] = {
+        "rms bias by quarter": squares.reshape(3, 4, -1).mean((0, 2)).clip(0) ** 0.5,
+        "spread by quarter": gaps.std(1).reshape(3, 4, -1).max((0, 2)),
+    }
+    means = {}
+    for seed, (s, (bond, share)) in enumerate(product([0.2, 0.3], [(8, 0.2), (12, 0.08)])):
+        method = sq.Multilevel([hierarchy(4, 0.5, s), hierarchy(bond, 1 / 3, s)], shares=[1, share])
+        result = timed(*LONG, method=method, ntraj=3072, seed=seed, dtype="complex64")[0]
+        means[s, bond] = np.array([[result.expect[k], result.stderr[k]] for k in PAULI])[..., 1:]
+    for (a, x), (b, y) in combinations(means.items(), 2):
+        gap, noise = abs(x[:, 0] - y[:, 0]), np.hypot(x[:, 1], y[:, 1])
+        found[f"{a} and {b}"] = {"largest": gap.max(), "in standard errors": (gap / noise).max()}
+    torch.set_num_threads(1)
+    return found
+
+
+PARTS = {x.__name__: x for x in (golden60, driven100, levels, long_search, long_agreement)}
 THREADS, numbers = torch.get_num_threads(), {}
 torch.set_num_threads(1)
 with warnings.catch_warnings(action="ignore", category=sq.AccuracyWarning):

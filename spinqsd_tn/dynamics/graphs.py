@@ -6,17 +6,16 @@ are copied into static buffers, floats among them, and the results are copied ou
 """
 
 import math
-import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
-from functools import cache
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.capturing import Capturing
 from spinqsd_tn.kernels.marks import CONSTANTS
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.kernels.trees import flatten, unflatten
@@ -28,7 +27,7 @@ COPIES = 6  # of a call's arguments that it holds at once: the buffers, the pool
 _EAGER_CALLS = 2  # before a capture, which would not pay for shapes that last a step or two
 _MOST_GRAPHS = 64
 _LARGEST = 2**32  # bytes of arguments, whose kernels are then so long that launches cost nothing
-_CAPTURING = threading.Lock()  # the threads of a process share one stream for that
+NOT_REPLAYED = "A step could not be replayed as a CUDA graph"
 
 
 class GraphRunner(Runner):
@@ -37,6 +36,7 @@ class GraphRunner(Runner):
     def __init__(self, backend: Backend) -> None:
         self.replays, self._backend = backend.graphs, backend
         self._graphs: dict[Hashable, _Graph] = {}
+        self._capturing: Capturing | None = None
         self._calls = Counter[Hashable]()
         self._constants: dict[Hashable, Tensor] = {}
         # Graphs run one at a time and keep nothing, so they share their buffers and their pool.
@@ -59,18 +59,20 @@ class GraphRunner(Runner):
         self._calls[key] += 1
         if self._calls[key] != _EAGER_CALLS + 1 or not self._has_room(leaves):
             return function(*arguments)
-        pool = next((graph.graph.pool() for graph in self._graphs.values()), None)
         try:
+            self._capturing = self._capturing or Capturing(self._backend.device)
             graph = _Graph(leaves, self._backend, self._buffers)
-            expected = graph.capture(lambda x: function(*unflatten(description, iter(x))), pool)
+            expected = graph.capture(
+                lambda static: function(*unflatten(description, iter(static))), self._capturing
+            )
             found = graph(leaves)
             _check(found, expected)
         except RuntimeError as error:
             self.replays, self._graphs, self._buffers = False, {}, ({}, {})
-            reason = str(error).partition("\n")[0].rstrip(".")
+            reason = str(error.__context__ or error).partition("\n")[0].rstrip(".")
             warnings.warn(
-                f"A step could not be replayed as a CUDA graph: {reason}. It runs kernel by "
-                "kernel, which is slower. SPINQSD_KERNELS=torch turns graphs off.",
+                f"{NOT_REPLAYED}: {reason}. It runs kernel by kernel, which is slower. "
+                "SPINQSD_KERNELS=torch turns graphs off.",
                 RuntimeWarning,
                 stacklevel=2,
             )
@@ -118,8 +120,7 @@ class _Graph:
     def __init__(
         self, leaves: list[Any], backend: Backend, shared: tuple[Buffers, Buffers]
     ) -> None:
-        self.graph, self._device, self._shared = torch.cuda.CUDAGraph(), backend.device, shared[1]
-        self._inputs = _Packing(_tensors(leaves), shared[0])
+        self._inputs, self._shared = _Packing(_tensors(leaves), shared[0]), shared[1]
         self._values = {k: math.nan for k, x in enumerate(leaves) if not isinstance(x, Tensor)}
         self._numbers = {}
         for k in self._values:
@@ -130,30 +131,17 @@ class _Graph:
         numbers = self._numbers
         self._static = [numbers[k] if k in numbers else next(tensors) for k in range(len(leaves))]
 
-    def capture(self, work: Callable[[list[Tensor]], Any], pool: Any) -> Any:
+    def capture(self, work: Callable[[list[Tensor]], Any], capturing: Capturing) -> Any:
         """Returns what `work` gives when it is run kernel by kernel, on the same buffers."""
-        with _CAPTURING, torch.cuda.device(self._device):
-            if pool is None:  # an allocation within a capture cannot reclaim the pools of others
-                torch.cuda.empty_cache()
-            main, side = torch.cuda.current_stream(self._device), _side_stream(self._device)
-            side.wait_stream(main)
-            with torch.cuda.stream(side):  # this also sets up the libraries for that stream
-                expected = work(self._static)
-            main.wait_stream(side)
-            results: list[Tensor] = []
-            self._description = flatten(expected, results, (Tensor,))
-            self._outputs = _Packing(results, self._shared)
-            with torch.cuda.stream(side):
-                self.graph.capture_begin(pool=pool, capture_error_mode="thread_local")
-                try:
-                    self._outputs.write(_leaves(work(self._static)))
-                finally:
-                    self.graph.capture_end()
+        expected, results = capturing.warm_up(lambda: work(self._static)), list[Tensor]()
+        self._description = flatten(expected, results, (Tensor,))
+        self._outputs = _Packing(results, self._shared)
+        self._graph = capturing.capture(lambda: self._outputs.write(_leaves(work(self._static))))
         return expected
 
     def __call__(self, leaves: list[Any]) -> Any:
         self._load(leaves)
-        self.graph.replay()
+        self._graph.replay()
         return unflatten(self._description, iter(self._outputs.read(copy=True)))
 
     def _load(self, leaves: list[Any]) -> None:
@@ -182,9 +170,3 @@ def _check(found: Any, expected: Any) -> None:
         close.append(torch.isclose(new, old, allowed, allowed, equal_nan=True).all())
     if not torch.stack(close).all():
         raise RuntimeError("its first replay gave other numbers")
-
-
-@cache
-def _side_stream(device: torch.device) -> Any:
-    """The default stream cannot be captured, and each new one gets a workspace that stays."""
-    return torch.cuda.Stream(device)

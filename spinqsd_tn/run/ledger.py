@@ -21,6 +21,7 @@ WORTH_SAVING = 0.5  # seconds of work, for a thrifty run
 # The speed of a batch is judged after its first steps, which may compile, and over this share of
 # its time. It is given up if it needs this many times what is left.
 _WARM_STEPS, _TIMED_SHARE, _TOO_SLOW = 3, 0.05, 1.1
+_WARM_STEPS_ON_A_GPU = 16  # until the bonds are full, and the graphs of both directions made
 
 Snapshot = dict[str, np.ndarray]
 
@@ -56,8 +57,9 @@ class Ledger:
         return list(self.flights.values())
 
     def should_stop(self, batch: Batch) -> bool:
-        if self._gives_up and batch.done >= _WARM_STEPS:
-            self._give_up_if_late(batch)
+        warm = _WARM_STEPS if batch.backend.on_cpu else _WARM_STEPS_ON_A_GPU
+        if self._gives_up and batch.done >= warm:
+            self._give_up_if_late(batch, warm)
         over = self.over
         if self.path is not None:
             first, now = int(batch.numbers[0]), time.monotonic()
@@ -71,10 +73,10 @@ class Ledger:
             self.advance(len(batch.numbers) / len(batch.job.grid))
         return over
 
-    def _give_up_if_late(self, batch: Batch) -> None:
+    def _give_up_if_late(self, batch: Batch, warm: int) -> None:
         now, steps = time.monotonic(), len(batch.job.grid)
         spent = now - self._warm.setdefault(int(batch.numbers[0]), now)
-        each = spent / max(batch.done - _WARM_STEPS, 1)
+        each = spent / max(batch.done - warm, 1)
         if (
             spent > _TIMED_SHARE * self.left() > 0
             and each * (steps - batch.done) > _TOO_SLOW * self.left()

@@ -3,7 +3,6 @@
 import textwrap
 import time
 import warnings
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,8 +27,6 @@ _STATE, _TIMES, _COMPARED, _ON_A_GPU = [1, 1j], [0, 0.5, 1], 16, 1024
 
 
 class Check(NamedTuple):
-    method: Method
-    dtype: str
     from_the_cpu: float
     allowed: float
     from_exact: float
@@ -50,8 +47,8 @@ def selftest(device: Any = "auto") -> bool:
     (name,), passed = Options.parse(device=str(device)).devices, True
     columns = f"{'from the CPU':>13}{'allowed':>9}{'from Exact':>12}{'runs/s: cpu':>13}{name:>9}"
     print(f"{'method':50}{'dtype':11}{columns}")
-    for check in checks(name):
-        method, dtype, gap, allowed, error, cpu_speed, speed = check
+    for method, dtype in cases(name):
+        gap, allowed, error, cpu_speed, speed = check = checked(method, dtype, name)
         label = textwrap.shorten(repr(method), 49, placeholder=" ...")
         row = f"{gap:13.1e}{allowed:9.0e}{error:12.1e}{cpu_speed:13.0f}{speed:9.0f}"
         print(f"{label:50}{dtype:11}{row}{'' if check.passed else '  FAILED'}")
@@ -60,20 +57,22 @@ def selftest(device: Any = "auto") -> bool:
     return passed
 
 
-def checks(device: str) -> Iterator[Check]:
-    many = _COMPARED if device == "cpu" else _ON_A_GPU
-    for method in (method for kind in listed().values() for method in kind.examples()):
-        model = _model_for(method)
-        engine = method.resolve(Problem.parse(model, _STATE, _TIMES))
-        for dtype in ("complex128", "complex64")[: 1 if device == "cpu" else 2]:
-            _timed(model, method, device, 2, dtype)  # a GPU loads its kernels on first use
-            own, speed = _timed(model, method, device, many, dtype)
-            cpu, cpu_speed = _timed(model, method, "cpu", min(many, 256), dtype)
-            eps = float(np.finfo("complex128" if engine.always_double else dtype).eps)
-            allowed = max(_ROUNDINGS * eps, round_off(Job(engine, 1, dtype, frozenset(), False)))
-            allowed += min(_MARGIN * engine.sensitivity(eps), _CLOSENESS / 10)
-            gap = float(abs(_runs(own) - _runs(cpu)).max())
-            yield Check(method, dtype, gap, allowed, _error(model, own), cpu_speed, speed)
+def cases(device: str) -> list[tuple[Method, str]]:
+    dtypes = ("complex128", "complex64")[: 1 if device == "cpu" else 2]
+    return [(x, dtype) for kind in listed().values() for x in kind.examples() for dtype in dtypes]
+
+
+def checked(method: Method, dtype: str, device: str) -> Check:
+    model, many = _model_for(method), _COMPARED if device == "cpu" else _ON_A_GPU
+    _timed(model, method, device, 2, dtype)  # a GPU loads its kernels on first use
+    own, speed = _timed(model, method, device, many, dtype)
+    cpu, cpu_speed = _timed(model, method, "cpu", min(many, 256), dtype)
+    job = Job(method.resolve(Problem.parse(model, _STATE, _TIMES)), 1, dtype, frozenset(), False)
+    eps = float(np.finfo(job.precision).eps)
+    allowed = max(_ROUNDINGS * eps, round_off(job))
+    allowed += min(_MARGIN * job.engine.sensitivity(eps), _CLOSENESS / 10)
+    gap = float(abs(_runs(own) - _runs(cpu)).max())
+    return Check(gap, allowed, _error(model, own), cpu_speed, speed)
 
 
 def _model_for(method: Method) -> Model:

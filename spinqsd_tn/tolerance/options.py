@@ -29,6 +29,7 @@ _SAFETY = 1.3  # on an error that is extrapolated from a measured one: a near mi
 _LAST_FACTOR = 1.5  # that is left for the last move of a long way, so that it is a fair one
 _MIN_GAIN = 1.02  # in resolution, below which two values count as one
 _ROUNDING = 1.2  # by which the nearest value that a knob can take may exceed the one wanted
+_WIDE = 1.8  # the least factor between two values whose runs drift apart
 _REPEATS = 3, 9, 27, 81  # the factors on the runs of a noisy pair that are considered
 _NOISY = 0.4  # the least `Bias.noise` for which they are
 _USUAL_STEP_ERROR = 0.45  # of tol: the estimate at the step that an engine suggests
@@ -57,7 +58,9 @@ def options_of(knob: Convergence, estimate: ErrorEstimate, most_runs: int | None
         found.append(judged := Option(knob, method, estimate.bias(knob, method)))
         found += _with_more_runs(judged, estimate, min(most_runs or MAX_KEPT_RUNS, MAX_KEPT_RUNS))
     if knob.free and knob.PART == "step":
-        found += _at_a_finer_truncation(knob, estimate, runs)
+        found += _beside_a_drifting_pair(knob, estimate) or _at_a_finer_truncation(
+            knob, estimate, runs
+        )
     if knob.free and _worth_refining(knob, estimate):
         found += _refined(knob, estimate, runs)
     return found
@@ -102,6 +105,21 @@ def _at_a_finer_truncation(knob: Convergence, estimate: ErrorEstimate, runs: int
     )
 
 
+def _beside_a_drifting_pair(knob: Convergence, estimate: ErrorEstimate) -> list[Option]:
+    """Where runs drift apart, a step takes many pairs to judge. Those cost little at the coarser
+    value of the truncation's pair, which has half of the runs already.
+    """
+    error, pair = estimate.biases[knob].fine, estimate.plan.pairs_of(knob)[-1]
+    for other in estimate.knobs:
+        if other.drifts and (pairs := estimate.plan.pairs_of(other)):
+            coarse, fine = (other.with_value_of(x, pairs[-1].coarse) for x in pair[1:3])
+            finer = other.value(fine) > other.value(pair.fine)
+            if finer and error.max() > _USUAL_STEP_ERROR * estimate.tol / 2:
+                moved = partial(_same_pair, pair._replace(coarse=coarse, fine=fine))
+                return [Option(knob, pair.fine, error / 2, moved)]
+    return []
+
+
 def _refined(knob: Convergence, estimate: ErrorEstimate, runs: int) -> list[Option]:
     """Ever finer values, with the error extrapolated at its order, until it is negligible."""
     bias, start = estimate.biases[knob], estimate.judged_values(knob)[-1]
@@ -139,4 +157,9 @@ def _moved_pair(knob: Convergence, pair: Pair, plan: Plan) -> Plan:
 
 def _finer_pair(knob: Convergence, finer: Scaled, runs: int, plan: Plan) -> Plan:
     fine = knob.with_value_of(plan.method, finer.method)
-    return plan.with_pair(Pair(knob.name, plan.method, fine, finer.factor, runs), fine)
+    pair = Pair(knob.name, plan.method, fine, finer.factor, runs)
+    if knob.drifts and (before := plan.pairs_of(knob)) and finer.factor < _WIDE:
+        # It would be as noisy as the last pair, so it needs as many runs, and its coarse value.
+        coarse, factor = knob.with_value_of(fine, before[-1].coarse), before[-1].factor
+        pair = Pair(knob.name, coarse, fine, factor * finer.factor, max(runs, before[-1].runs))
+    return plan.with_pair(pair, fine)

@@ -26,6 +26,7 @@ class TruncationConvergence(Convergence):
     def __init__(self, knob: Knob, free: bool, trials: Trials, widths: np.ndarray) -> None:
         super().__init__(knob.name, free, trials)
         self.widths, self.per_step = widths, knob.per_step
+        self.drifts = free and knob.per_step and knob.weight is not None
 
     def scaled(self, method: Method, factor: float) -> Scaled | None:
         knob = self._knob(method)

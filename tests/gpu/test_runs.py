@@ -1,5 +1,6 @@
 """Whole runs on the emulated GPU: graphs that fail, batches, memory, and `selftest`."""
 
+import gc
 import importlib
 import runpy
 import subprocess
@@ -12,9 +13,12 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.runners import torch_runner
 from spinqsd_tn.methods.hierarchy import auxiliary
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.run import memory
+from spinqsd_tn.mps.linalg import compact_qr
+from spinqsd_tn.run import memory, options
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
 from tests import emulator
@@ -31,11 +35,12 @@ def test_the_emulator_refuses_what_cuda_does():
         with pytest.raises(RuntimeError, match="two devices"):
             x + torch.ones(2)
         graph.capture_begin()
+        x * 2
         for forbidden in (lambda: float(x[0]), lambda: torch.ones(2).to(DEVICE), lambda: x[[0]]):
             with pytest.raises(RuntimeError, match="capturing"):
                 forbidden()
-        x * 2
-        graph.capture_end()
+        with pytest.raises(RuntimeError, match="previous error"):
+            graph.capture_end()
         x = None
         with pytest.raises(AssertionError, match="freed"):
             graph.replay()
@@ -55,8 +60,25 @@ def test_a_step_that_cannot_be_replayed_runs_eagerly_with_a_warning(fault, reaso
     monkeypatch.setattr(auxiliary, "_combined", faulty)
     with emulated() as gpu, pytest.warns(RuntimeWarning, match=reason) as warned:
         result = sq.solve(*small(), **CALL, device="cuda")
+    assert gc.isenabled() and gpu.graph is None
     assert len([x for x in warned if x.category is RuntimeWarning]) == 1
     assert abs(result.states - expected.states).max() < 1e-13
+
+
+@pytest.mark.parametrize("dtype", [torch.cdouble, torch.cfloat])
+@pytest.mark.parametrize(("count", "rows"), [(1, 32), (64, 32), (64, 300)])
+def test_a_replayed_qr_stays_unitary_with_zero_tiny_and_repeated_columns(
+    count, rows, dtype, device
+):
+    """For the libraries of a real GPU, which differ with the batch."""
+    backend = Backend(options.find_device(device), dtype, graphs=True)
+    matrix = np.random.default_rng(0).normal(size=(count, rows, 6, 2)) @ [1, 1j] / rows**0.5
+    matrix = matrix[:, :, [0, 1, 2, 0, 3, 4, 5]] * [1, 0, 1e-22, 1, 1e-19, 1e-30, 1]
+    runner, allowed = torch_runner(backend), 100 * torch.finfo(dtype).eps
+    for _ in range(4):
+        q, r = (x.numpy(force=True) for x in runner.call(compact_qr, backend.complex(matrix)))
+        assert abs(q.conj().mT @ q - np.eye(7)).max() < allowed
+        assert abs(q @ r - matrix).max() < allowed
 
 
 def test_graphs_can_be_turned_off_and_are_not_made_without_room(monkeypatch):

@@ -40,6 +40,20 @@ def test_a_run_is_the_first_level_plus_the_corrections_that_it_reaches(levels, d
     assert abs(result.runs_states - expected).max() < 1e-9
 
 
+def test_the_round_off_of_lower_levels_drops_out_where_a_run_reaches_the_last(kernels):
+    levels, found = [conditional(1), conditional(2, dt=0.1)], []
+    for dtype in None, "complex64":
+        method = sq.Multilevel(levels, shares=[1, 1 / 2], lower_dtype=dtype)
+        call = {"method": method, "ntraj": 24, "seed": 3, "keep_runs": True}
+        found.append(sq.solve(*small(), **call).runs_states)
+    assert 1e-9 < abs(found[0] - found[1]).max() < 1e-5
+    both = [sq.solve(*small(), **call | {"method": method.changed(shares=[1, 1])})]
+    both.append(sq.solve(*small(), **call | {"method": method.last_level}))
+    assert abs(both[0].runs_states - both[1].runs_states).max() < 1e-13
+    with pytest.raises(ValueError, match="lower_dtype"):
+        sq.Multilevel(levels, lower_dtype="float32")
+
+
 def test_it_is_unbiased_and_its_standard_error_covers_the_truth_as_it_should():
     """Over 200 seeds. The first level alone is off by many standard errors."""
     model, state, _, _ = small(n=2)

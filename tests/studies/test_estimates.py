@@ -5,7 +5,9 @@ import pytest
 
 import spinqsd_tn as sq
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.pairs import Difference
 from spinqsd_tn.tolerance import sampling
+from spinqsd_tn.tolerance.convergence import Bias
 from tests.packages import given, st
 from tests.reference import random_hermitian, random_model, random_state
 
@@ -24,6 +26,18 @@ def test_a_whole_curve_strays_from_its_band_one_time_in_fifty_or_less(kind):
     spread = runs.std(0)
     strays = abs(runs).max((1, 2)) > sampling.sigmas(spread, runs) * spread.max()
     assert 0.004 < strays.mean() < 0.025
+
+
+@pytest.mark.parametrize("length", [10, 100])
+def test_noise_neither_hides_a_bias_nor_adds_up_along_a_curve(length):
+    """An oscillating bias of four standard errors, in 300 pairs of 64 runs."""
+    rng, bias = np.random.default_rng(2), 0.5 * np.cos(np.arange(3 * length)).reshape(3, -1)
+    found = []
+    for runs in bias + rng.normal(size=(300, 64, 3, length)):
+        gap = Difference(runs.mean(0), runs.std(0, ddof=1) / 8, runs)
+        found.append(Bias.of(gap, 0).coarse.max() / 0.5)
+    assert np.quantile(found, 0.02) > 0.75
+    assert 0.95 < np.mean(found) < 1.15
 
 
 @given(st.integers(0, 99), st.booleans(), st.booleans())
