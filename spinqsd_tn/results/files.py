@@ -75,6 +75,7 @@ def _need_netcdf() -> None:
 
 
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
+    _need_netcdf()
     write_dataset(path, encode(contents))
 
 

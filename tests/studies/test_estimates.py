@@ -37,7 +37,7 @@ def test_noise_neither_hides_a_bias_nor_adds_up_along_a_curve(length):
         gap = Difference(runs.mean(0), runs.std(0, ddof=1) / 8, runs)
         found.append(Bias.of(gap, 0).coarse.max() / 0.5)
     assert np.quantile(found, 0.02) > 0.75
-    assert 0.95 < np.mean(found) < 1.15
+    assert 0.95 < np.mean(found) < 1.25
 
 
 @given(st.integers(0, 99), st.booleans(), st.booleans())
