@@ -6,6 +6,7 @@ from spinqsd_tn.methods.chain.direct_mps import DirectMPS
 from spinqsd_tn.methods.chain.hierarchy_mps import HierarchyMPS
 from spinqsd_tn.methods.dephasing.method import Dephasing
 from spinqsd_tn.methods.exact.method import Exact
+from spinqsd_tn.methods.groups.method import SpinGroups
 from spinqsd_tn.methods.hierarchy.memory_kernel import MemoryKernel
 from spinqsd_tn.methods.hierarchy.method import Hierarchy
 from spinqsd_tn.methods.multilevel.method import Multilevel
@@ -39,6 +40,7 @@ __all__ = [
     "Multilevel",
     "Result",
     "SpinBath",
+    "SpinGroups",
     "__version__",
     "compare",
     "gaussianity",

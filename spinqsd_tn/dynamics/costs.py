@@ -57,6 +57,15 @@ def cost(work: Work, compiles: bool) -> Cost:
     return Cost(min(plain.shared, compiled.shared + _COMPILING), compiled.each)
 
 
+def in_seconds(seconds: float) -> Counts:
+    """For the work of an engine that does not compile, and has its own estimate."""
+    return Counts(multiplications=seconds / _PRICES["torch"].multiplications)
+
+
+def in_compiled_seconds(seconds: float) -> Counts:
+    return Counts(entries=seconds / _PRICES["compiled"].entries)
+
+
 def chosen_kernels() -> str:
     choice = os.environ.get("SPINQSD_KERNELS") or "auto"
     return checks.one_of(choice, "The variable SPINQSD_KERNELS", ("auto", *_PRICES))

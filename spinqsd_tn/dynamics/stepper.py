@@ -21,6 +21,21 @@ class Step(NamedTuple):
     stops: bool  # whether the batch is read, pulsed or restarted after it
 
 
+class Passed(NamedTuple):
+    """What a step has read at the k outputs that it passed over."""
+
+    states: Tensor  # (B, k, d, d)
+    integrals: Tensor  # (B, k + 1, K'): of the integrated observables, up to those and to its end
+
+
+class Curves(NamedTuple):
+    """A whole result that needs no sampling."""
+
+    states: np.ndarray  # (T, d, d)
+    integrals: np.ndarray  # (T, K')
+    bath_spins: np.ndarray | None = None  # (T, N, 3)
+
+
 class Stepper(ABC, Generic[S]):
     """A batch of B runs. B is 1 when there is nothing to sample.
 
@@ -39,6 +54,10 @@ class Stepper(ABC, Generic[S]):
     @abstractmethod
     def step(self, t: float, dt: float) -> None:
         """Advance from t to t + dt. No pulse or breakpoint lies strictly between the two."""
+
+    def cross(self, t: float, dt: float, outputs: np.ndarray) -> Passed:
+        """`step` for an engine with a `stride`. It reads at these times on its way."""
+        raise NotImplementedError
 
     @abstractmethod
     def apply(self, unitary: np.ndarray) -> None:

@@ -4,7 +4,7 @@ an `Engine`. That knows its costs, its knobs and its quantities, and starts a `S
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -13,7 +13,7 @@ import numpy as np
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work
-from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.dynamics.stepper import Curves, Stepper
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
@@ -39,6 +39,7 @@ class Method(ABC):
 
     READOUTS: ClassVar[tuple[str, ...]] = ("trace",)  # the default first
     TERMS: ClassVar[tuple[str, ...]] = ()  # those of `Problem.terms` that it supports
+    UNLIMITED_STEP: ClassVar[bool] = False  # whether `dt` may be infinite
     LISTED: ClassVar[bool]  # whether users may name it
 
     def __init_subclass__(cls, listed: bool = True) -> None:
@@ -48,7 +49,8 @@ class Method(ABC):
 
     def __post_init__(self) -> None:
         if self.dt is not None:
-            self._set("dt", checks.positive_number(self.dt, "dt"))
+            unlimited = self.UNLIMITED_STEP and isinstance(self.dt, float) and self.dt == math.inf
+            self._set("dt", math.inf if unlimited else checks.positive_number(self.dt, "dt"))
         if self.readout is not None:
             checks.one_of(self.readout, f"The readout of {type(self).__name__}", self.READOUTS)
 
@@ -100,7 +102,13 @@ class Method(ABC):
                     f"With their default settings, these do: {others}." if others else "None does."
                 )
                 raise ValueError(f"{self} does not support a model with {term}. {way}")
-        return self.engine(problem, tol)
+        engine = self.engine(problem, tol)
+        if problem.remainder == 1 and not engine.reaches_infinity:
+            raise ValueError(
+                f"tlist ends at infinity, but some level has no loss, so {self} cannot tell that "
+                "all decays. Exact() can, with a constant H and a small bath. Or end it sooner."
+            )
+        return engine
 
     @abstractmethod
     def engine(self, problem: Problem, tol: float | None) -> "Engine":
@@ -185,6 +193,12 @@ class Engine(ABC):
     always_double = False  # where that costs little, and single precision would drift
     interpolate = False  # whether steps may pass over output times
     least_share = 1.0  # of the runs, which take its most expensive part
+    # If given, the length of steps that read outputs and integrals on their way, whatever `dt` is.
+    stride: float | None = None
+    reaches_infinity = False  # or else it stops where `Problem.remainder` is left
+    on_host = False  # whether it runs on the CPU whatever the device
+    runs_a_thread: float | None = None  # the fewest worth one, if kernels take runs one by one
+    draws = 1  # fair samples that a run is the mean of
 
     def __init__(self, given: Method, problem: Problem) -> None:
         self.given, self.problem = given, problem
@@ -217,6 +231,15 @@ class Engine(ABC):
         return Work(
             Counts(calls=200 * steps), Counts(entries=steps * (self.footprint().active + 40))
         )
+
+    def within(self, seconds: float) -> "Engine":
+        """One with the same result, which has early times to show if it is stopped by then."""
+        return self
+
+    @classmethod
+    def together(cls, engines: Sequence[Self]) -> list[Curves] | None:
+        """The exact results of problems with the same observables, if it can batch them."""
+        return None
 
     def knobs(self) -> list[Knob]:
         return []

@@ -131,6 +131,12 @@ class SpinBath(checks.Frozen):
         axis[directed] = vector[directed] / size[directed, None] + 0.0
         self._freeze(coupling=coupling, field=field, j=j, two_j=two_j, exponent=exponent, axis=axis)
 
+    def derived(self, spins: np.ndarray, coupling: np.ndarray) -> Self:
+        """These of its spins, which may repeat, with other couplings."""
+        bath, names = type(self).__new__(type(self)), ("field", "j", "two_j", "exponent", "axis")
+        bath._freeze(coupling=coupling, **{name: getattr(self, name)[spins] for name in names})
+        return bath
+
     def __len__(self) -> int:
         return len(self.j)
 

@@ -60,6 +60,12 @@ class Observables:
     def keys(self) -> list[Any]:
         return list(range(len(self)) if self.names is None else self.names)
 
+    @property
+    def integrands(self) -> np.ndarray:
+        """(d², K'), whose product with a flattened ρ gives the values that are integrated."""
+        operators = self.operators[self.integrated]
+        return operators.mT.reshape(len(operators), self.operators.shape[1] ** 2).T
+
     def rows(self, values: np.ndarray) -> list[np.ndarray]:
         """The rows of (K, ...), real where the operator is Hermitian."""
         pairs = zip(values, self.operators, strict=True)

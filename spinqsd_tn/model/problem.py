@@ -14,6 +14,7 @@ from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.scales import Scales, measure_scales
 
 _DRIVE_ERROR = 1e-4  # below the error of a default step
+_REMAINDER = 1e-10
 _IN_EVERY_MODEL = "static", "L", "bath", "coupling", "field", "j", "two_j", "exponent", "axis"
 _IDLE = 1e3  # levels that are never reached are moved if they lie this many times further out
 
@@ -28,6 +29,9 @@ class Problem:
     drive_error: float = _DRIVE_ERROR  # the phase by which unresolved features of a drive may act
     whole: "Problem | None" = None  # the one that was asked, if this one is derived from it
     samples: dict = field(default_factory=dict)  # of the drives, shared with derived problems
+    # If `tlist` ends at infinity, the last of `times` stands for that. This share of the state may
+    # be left by then, which is 1 unless every level decays.
+    remainder: float | None = None
 
     @classmethod
     def parse(cls, model: Model, state: Any, tlist: Any, e_ops: Any = None) -> "Problem":
@@ -36,6 +40,8 @@ class Problem:
         d = model.dimension
         state, observables = _purified(state, d), Observables.parse(e_ops, d)
         problem = cls(_without_idle_levels(model, state), state, _times(tlist), observables, model)
+        if problem.times[-1] == np.inf:
+            problem = problem._ending(_REMAINDER)
         if model.drives:
             _ = problem.scales  # examines them, so that a bad one is refused now
         return problem
@@ -46,13 +52,47 @@ class Problem:
 
     def until(self, count: int) -> "Problem":
         """With the first `count` times alone."""
-        early = replace(self, times=self.times[:count], whole=self.whole or self)
+        early = replace(self, times=self.times[:count], whole=self.whole or self, remainder=None)
         return early if count < len(self.times) else self
 
     def resolved_to(self, error: float) -> "Problem":
         """With its drives examined for all that may change a phase by more than this."""
         stricter = replace(self, drive_error=error, whole=self.whole or self)
         return stricter if self.model.drives and error < self.drive_error else self
+
+    def leaving(self, share: float) -> "Problem":
+        """With infinity replaced by the time at which this share of the state may be left."""
+        looser = self.remainder is not None and self.remainder < share < 1
+        return replace(self._ending(share), whole=self.whole or self) if looser else self
+
+    def derived(self, model: Model, state: np.ndarray | None = None) -> "Problem":
+        """Of another model at the same times. With a `state` of its own, it has no observables."""
+        if state is None:
+            return replace(self, model=model, given=model)
+        nothing = Observables.parse(None, model.dimension)
+        return Problem(model, state, self.times, nothing, model, remainder=self.remainder)
+
+    def _ending(self, share: float) -> "Problem":
+        model, known = self.model, self.times[:-1]
+        if model.loss is None:
+            raise ValueError(
+                "tlist ends at infinity, but nothing decays. Give the model a loss, such as the "
+                "rates of a radical pair, or end at a finite time."
+            )
+        slowest, fastest = np.linalg.eigvalsh(model.loss)[[0, -1]]
+        decays = slowest > 1e-12 * fastest
+        last = max([known[-1], *(x.time for x in model.pulses), *model.breakpoints])
+        end = max(known[0] - np.log(share) / (slowest if decays else fastest), last + 1 / fastest)
+        end = max(end, np.nextafter(last, np.inf))
+        return replace(self, times=np.append(known, end), remainder=share if decays else 1.0)
+
+    @property
+    def endless(self) -> bool:
+        return self.remainder is not None
+
+    @property
+    def asked_times(self) -> np.ndarray:
+        return np.append(self.times[:-1], np.inf) if self.endless else self.times
 
     @property
     def duration(self) -> float:
@@ -190,11 +230,13 @@ def _purified(state: Any, d: int) -> np.ndarray:
 
 
 def _times(tlist: Any) -> np.ndarray:
-    times = checks.reals(tlist, "tlist")
+    times = checks.reals(tlist, "tlist", allow_inf=True)
     if times.ndim != 1 or not times.size:
         raise ValueError(f"tlist must list one time or more, but has shape {times.shape}.")
     if len(times) > checks.MAX_TIMES:
         raise ValueError(f"tlist has {len(times):,} times; the limit is {checks.MAX_TIMES:,}.")
+    if np.isinf(times[: max(len(times) - 1, 1)]).any():
+        raise ValueError("tlist must start at a finite time, and only its last may be infinite.")
     if (np.diff(times) <= 0).any():
         i = int(np.argmax(np.diff(times) <= 0)) + 1
         raise ValueError(

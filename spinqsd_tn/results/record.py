@@ -62,7 +62,7 @@ class Record:
             return np.array(items, complex).reshape(-1, d, d)
 
         return {
-            "time": problem.times,
+            "time": problem.asked_times,
             "H": model.static,
             "drive_operators": matrices([drive.operator for drive in model.drives]),
             "L": model.L,
@@ -126,7 +126,10 @@ def _different_input(first: dict[str, np.ndarray], second: dict[str, np.ndarray]
         # Another machine's libraries may round the same script's numbers differently. But one
         # huge entry, or a late start, must not hide a change in the others.
         if name in _TIMES:
-            allowed = 1e-13 * np.ptp(first["time"]) + 4e-16 * abs(a)
+            if (np.isinf(a) != np.isinf(b)).any():
+                return True
+            a, b, times = (x[np.isfinite(x)] for x in (a, b, first["time"]))
+            allowed = 1e-13 * np.ptp(times) + 4e-16 * abs(a)
         else:
             sizes = np.maximum(abs(a), abs(b))
             last = range(-min(a.ndim, 2 if INPUTS[name][1][-1] == "column" else 1), 0)

@@ -44,7 +44,7 @@ class Job:
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid(self.engine, self.halved)
+        return Grid(self.engine, self.halved, self.bath_spins)
 
     @property
     def problem(self) -> Problem:
@@ -78,10 +78,13 @@ class Job:
     @property
     def lanes(self) -> int:
         """The runs in the widest vector of any CPU, of which a batch should hold a multiple."""
-        return 1 if not self.compiled else 8 if self.dtype == "complex128" else 16
+        if not self.compiled or self.engine.runs_a_thread:
+            return 1
+        return 8 if self.dtype == "complex128" else 16
 
     def backend(self, device: str) -> Backend:
-        place, dtype = find_device(device), getattr(torch, self.precision)
+        place = find_device("cpu" if self.engine.on_host else device)
+        dtype = getattr(torch, self.precision)
         if place.type == "cpu":
             return Backend(place, dtype, self.compiled)
         return Backend(place, dtype, graphs=chosen_kernels() != "torch")
@@ -108,11 +111,9 @@ class Batch:
         self.done = 0  # steps
         refusal = partial(_not_finite, job, numbers)
         self.outputs = Outputs(len(job.grid.times), self.backend.device, refusal)
-        integrands = observables.operators[observables.integrated].swapaxes(1, 2)
-        self._integrals = torch.zeros(
-            len(numbers), len(integrands), dtype=torch.complex128, device=self.backend.device
-        )
-        self._flat = torch.from_numpy(integrands.copy()).flatten(1).T.to(self.backend.device)
+        self._flat = torch.from_numpy(observables.integrands.copy()).to(self.backend.device)
+        self._integrals = self._flat.new_zeros(len(numbers), self._flat.shape[1])
+        self._written = 0  # outputs
         self._arrive(job.grid.stop(0))
 
     @property
@@ -122,13 +123,17 @@ class Batch:
     @torch.inference_mode()
     def run(self, should_stop: Callable[["Batch"], bool]) -> None:
         """Advance to the end, or until `should_stop`, which is asked before each step."""
-        rate = self._rate() if self._flat.numel() else None
+        crosses = self.job.engine.stride is not None
+        rate = self._rate() if self._flat.numel() and not crosses else None
         for t, dt, stop in (
             self.job.grid.steps(self.done) if self.backend.on_cpu else self._queued()
         ):
             if should_stop(self):
                 return
-            self.stepper.step(t, dt)
+            if crosses:
+                self._cross(t, dt, stop)
+            else:
+                self.stepper.step(t, dt)
             if rate is not None:
                 before, rate = rate, self._rate()
                 self._integrals = self._integrals + (before + rate) * (dt / 2)
@@ -164,6 +169,8 @@ class Batch:
         arrays = {f"stepper.{name}": x for name, x in self.stepper.save().items()}
         arrays |= {f"output.{name}": x.copy() for name, x in self.outputs.fetch().items()}
         own = {"numbers": self.numbers, "done": np.array(self.done)}
+        if self.job.engine.stride:
+            own |= {"written": np.array(self._written), "steps": np.array(self._steps)}
         return arrays | own | {"integrals": self._integrals.numpy(force=True).copy()}
 
     @torch.inference_mode()
@@ -171,10 +178,26 @@ class Batch:
         def part(prefix: str) -> dict[str, np.ndarray]:
             return {k.removeprefix(prefix): x for k, x in snapshot.items() if k.startswith(prefix)}
 
+        if np.any(snapshot.get("steps", (0, 0)) != self._steps):  # it begins anew
+            return
+        self._written = int(snapshot.get("written", 0))
         self.stepper.restore(part("stepper."))
         self.outputs.restore(part("output."))
         self.done = int(snapshot["done"])
         self._integrals = torch.tensor(snapshot["integrals"]).to(self.backend.device)
+
+    @property
+    def _steps(self) -> tuple[int, int]:
+        """What tells apart the engines of one method that have a `stride`."""
+        engine = self.job.engine
+        return (len(self.job.grid), 1 + engine.on_host) if engine.stride else (0, 0)
+
+    def _cross(self, t: float, dt: float, stop: Stop | None) -> None:
+        inside = self.job.grid.passed(self._written, t + dt, stop)
+        states, integrals = self.stepper.cross(t, dt, self.job.grid.times[inside])
+        integrals = self._integrals[:, None] + integrals
+        self.outputs.write_many(inside, {"states": states, "integrals": integrals[:, :-1]})
+        self._integrals, self._written = integrals[:, -1], inside.stop
 
     def _queued(self) -> Iterator[tuple[float, float, Stop | None]]:
         """The steps for a GPU: prepared in groups, and never far ahead of the device."""
@@ -199,6 +222,7 @@ class Batch:
             return
         found = {name: self.stepper.read(name) for name in ("states", *self.job.quantities)}
         self.outputs.write(stop.output, found | {"integrals": self._integrals})
+        self._written = stop.output + 1
 
 
 def _groups(grid: Grid, done: int) -> Iterator[list[tuple[float, float, Stop | None]]]:

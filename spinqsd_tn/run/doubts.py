@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from spinqsd_tn.dynamics.steps import EXACT_STEPS_FROM
+from spinqsd_tn.dynamics.steps import EXACT_STEPS_FROM, default_step
 from spinqsd_tn.methods.base import Engine
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.batch import Job
@@ -23,9 +23,12 @@ class TimeoutDoubt(str):
 
 def suitable_step(engine: Engine) -> Engine | None:
     """The engine with its default step, if its own steps are far longer than that."""
-    if not (engine.step_order or engine.problem.observables.integrated.any()):
+    problem = engine.problem
+    if engine.stride or not (engine.step_order or problem.observables.integrated.any()):
         return None
-    usual = engine.method.changed(dt=None).resolve(engine.problem)
+    usual = engine.method.changed(dt=None).resolve(problem)
+    if usual.stride:  # which is the default only where no dt is given
+        usual = engine.method.changed(dt=default_step(problem, 0.0, 0.5)).resolve(problem)
     return usual if Grid(engine).lengths.max(initial=0) > 1.001 * _TOO_LONG * usual.dt else None
 
 
@@ -35,11 +38,12 @@ def round_off(job: Job) -> float:
     spins = math.sqrt(max(len(problem.model.bath) / 16, 1))  # each site adds its own
     drift = _DRIFT * eps * (len(job.grid) * spins + problem.phase)
     # Steps that are rounded to 12 digits, and drives that are read at rounded times.
-    timing = 2.5e-12 * problem.phase * (problem.phase < EXACT_STEPS_FROM)
+    timing = 2.5e-12 * problem.phase * (problem.phase < EXACT_STEPS_FROM and not job.engine.stride)
     tick = float(np.spacing(abs(problem.times).max()))
     for drive, features in zip(problem.model.drives, problem.features, strict=False):
         timing += tick * features.variation * abs(drive.operator).sum(1).max()
-    return max(_FLOOR[job.precision], drift + timing)
+    left = 0.0 if job.engine.reaches_infinity else problem.remainder or 0.0
+    return max(_FLOOR[job.precision], drift + timing) + left
 
 
 def of_the_model(problem: Problem, tol: float) -> list[str]:

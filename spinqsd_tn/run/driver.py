@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,7 @@ class Run:
                 stored, source = own, options.checkpoint
             seed = seed if options.seed_given else stored.record.seed
             method = method.filled_from(stored.record.method)
-        engine = method.resolve(problem)
+        engine = method.resolve(problem).within(options.deadline - time.time())
         if options.bath_spins and "bath_spins" not in engine.quantities:
             raise ValueError(f"{method} does not report bath_spins.")
         if not engine.sampled:
@@ -107,12 +108,16 @@ class Run:
         """The number of batches that run at once, and their size."""
         job, options = self.job, self.options
         # An executor's machines are unknown, so they are taken to be like this one's host.
-        device = torch.device("cpu" if options.executor else options.devices[0])
+        device = torch.device(
+            "cpu" if options.executor or job.engine.on_host else options.devices[0]
+        )
         if options.executor is not None:
             parallel = workers.size_of(options.executor)
         elif self.here and device.type == "cpu":
-            worth = job.lanes if job.compiled else _RUNS_WORTH_A_THREAD
-            batches = math.ceil(count / (options.batch_size or worth))
+            worth = job.engine.runs_a_thread or (
+                job.lanes if job.compiled else _RUNS_WORTH_A_THREAD
+            )
+            batches = math.ceil(count / (options.batch_size or worth)) or 1
             parallel = memory.fitting_workers(job, min(torch.get_num_threads(), batches))
         else:
             parallel = len(options.devices)

@@ -18,16 +18,20 @@ class Stop(NamedTuple):
     pulses: list[np.ndarray]
     breakpoint: bool
     output: int | None
+    time: float
 
 
 class Grid:
     """A run is read at `times`: the problem's, or the nodes from which those are interpolated."""
 
-    def __init__(self, engine: Engine, halved: bool = False) -> None:
-        problem, dt = engine.problem, engine.dt
+    def __init__(self, engine: Engine, halved: bool = False, at_outputs: bool = False) -> None:
+        """With a `stride`, steps pass over the outputs, unless they are to stop `at_outputs`."""
+        problem, dt = engine.problem, engine.stride or engine.dt
         self.problem, self.times = problem, problem.times
         pulses = [pulse.time for pulse in problem.pulses]
-        self.stops = np.unique(np.concatenate([problem.times, problem.edges, pulses]))
+        ends = problem.times if at_outputs or not engine.stride else problem.times[[0, -1]]
+        edges = problem.edges[: 0 if engine.stride else None]  # which has no drives
+        self.stops = np.unique(np.concatenate([ends, edges, pulses]))
         scales = problem.scales
         speedup = scales.speedup[np.searchsorted(scales.edges, self.stops[:-1], "right") - 1]
         counts = np.ceil(np.diff(self.stops) * speedup / dt - 1e-6).clip(1)
@@ -67,7 +71,7 @@ class Grid:
         t, times = float(self.stops[index]), self.times
         output = int(np.searchsorted(times, t))
         found = output if times[output] == t else None
-        return Stop(self._pulses.get(t, []), t in self._breakpoints, found)
+        return Stop(self._pulses.get(t, []), t in self._breakpoints, found, t)
 
     def steps(self, done: int = 0) -> Iterator[tuple[float, float, Stop | None]]:
         """(t, dt, the stop reached if any) for each step after the first `done`."""
@@ -76,6 +80,11 @@ class Grid:
             dt = (float(self.stops[index + 1]) - start) / count
             for k in range(max(done - int(self._ends[index]) + count, 0), count):
                 yield start + k * dt, dt, self.stop(index + 1) if k == count - 1 else None
+
+    def passed(self, first: int, end: float, stop: Stop | None) -> slice:
+        """The outputs from the first on that a step passes over, if it ends there."""
+        last = int(np.searchsorted(self.times, end if stop is None else stop.time))
+        return slice(first, max(last, first))
 
     def drive_times(self) -> np.ndarray:
         """The middles of the steps, if there is a drive to compare on them."""

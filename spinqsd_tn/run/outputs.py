@@ -25,13 +25,17 @@ class Outputs:
         self._unchecked = range(0)
 
     def write(self, output: int, found: Mapping[str, Tensor]) -> None:
+        self.write_many(slice(output, output + 1), {k: x[:, None] for k, x in found.items()})
+
+    def write_many(self, outputs: slice, found: Mapping[str, Tensor]) -> None:
         for name, values in found.items():
             if name not in self._tensors:
-                shape = len(values), self._length, *values.shape[1:]
+                shape = len(values), self._length, *values.shape[2:]
                 dtype = torch.promote_types(values.dtype, torch.float64)
                 self._tensors[name] = values.new_full(shape, math.nan, dtype=dtype)
-            self._tensors[name][:, output] = values
-        self._unchecked = range(self._unchecked.start if self._unchecked else output, output + 1)
+            self._tensors[name][:, outputs] = values
+        first = self._unchecked.start if self._unchecked else outputs.start
+        self._unchecked = range(first, outputs.stop)
         if self._device.type == "cpu":
             self.fetch()
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-INITIAL_SPIN, BARGMANN_LABEL, PHASE, LEVEL = 0, 1, 2, 3  # the purposes of a random number
+INITIAL_SPIN, BARGMANN_LABEL, PHASE, LEVEL, SECTOR, SIGN = range(6)  # the purposes of a number
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,13 @@ def uniforms(
     words = philox(counter, (seed & 0xFFFFFFFF, seed >> 32))
     first, second = ((words[i] << _32 | words[i + 1]) >> np.uint64(12) for i in (0, 2))
     return (first + 0.5) / 2**52, (second + 0.5) / 2**52
+
+
+def signs(seed: int, number: int, index: int, count: int) -> np.ndarray:
+    """So many ±1, which depend on (seed, number, index) alone."""
+    generator = np.random.Philox(key=seed, counter=np.array([0, index, number, SIGN], np.uint64))
+    words = generator.random_raw(math.ceil(count / 64)).astype("<u8", copy=False)
+    return 1.0 - 2.0 * np.unpackbits(words.view(np.uint8), count=count)
 
 
 _LOW, _32 = np.uint64(0xFFFFFFFF), np.uint64(32)

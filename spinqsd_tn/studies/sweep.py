@@ -98,10 +98,10 @@ def sweep(
     problem, shape = problems[0], tuple(map(len, axes.values()))
     d, last = problem.model.dimension, "output" if callable(tlist) else "time"
     names = problem.observables.keys or [f"rho[{i},{j}]" for i in range(d) for j in range(d)]
-    times = np.reshape([problem.times for problem in problems], (*shape, -1))
+    times = np.reshape([problem.asked_times for problem in problems], (*shape, -1))
     coordinates = {
         "observable": names,
-        "time": ((*axes, last), times) if callable(tlist) else problem.times,
+        "time": ((*axes, last), times) if callable(tlist) else problem.asked_times,
     }
     for name, values in axes.items():
         coordinates[name] = values if np.ndim(values) == 1 else list(map(str, values))

@@ -9,12 +9,13 @@ from spinqsd_tn.methods.chain.direct_mps import DirectMPS
 from spinqsd_tn.methods.chain.hierarchy_mps import HierarchyMPS
 from spinqsd_tn.methods.dephasing.method import Dephasing
 from spinqsd_tn.methods.exact.method import Exact
+from spinqsd_tn.methods.groups.method import SpinGroups
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.tolerance.trials import price
 
 _NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
-_LARGEST_EXACT = 2e8  # complex numbers
+_LARGEST_EXACT = 2.5e8  # complex numbers
 _LARGEST_LEVEL_WEIGHT = 0.7
 
 
@@ -24,22 +25,25 @@ class Candidates(NamedTuple):
     later: Callable[[Problem], list[Method]] | None = None
 
 
-def candidates(problem: Problem, method: Method | None, sampling_asked: bool) -> Candidates:
+def candidates(
+    problem: Problem, method: Method | None, sampling_asked: bool, bath_spins: bool
+) -> Candidates:
     if method is not None:
         return Candidates([method] if sampling_asked else method.variants(problem))
     with contextlib.suppress(ValueError):  # where it applies, nothing is cheaper
         Dephasing().resolve(problem)
         return Candidates([Dephasing()])
+    if problem.remainder == 1:  # no other method can tell that all decays
+        return Candidates([Exact()])
     found: list[Method] = []
-    for exact in [Exact()] if problem.model.bath.is_pure else [Exact(), Exact(typical=True)]:
-        with contextlib.suppress(ValueError):  # a time too long for it
+    mixed = [Exact(typical=True), *[SpinGroups()] * (not bath_spins)]
+    for exact in [Exact(), *mixed * (not problem.model.bath.is_pure)]:
+        with contextlib.suppress(ValueError):  # a time too long for it, or spins too unlike
             engine = exact.resolve(problem)
             if sum(engine.footprint()[:2]) < _LARGEST_EXACT:
                 found.append(exact)
-                if (
-                    price(Job(engine, 0, "complex128", frozenset(), False)).of(1)
-                    < _NOT_WORTH_SAMPLING
-                ):
+                cost = price(Job(engine, 0, "complex128", frozenset(), False)).of(1)
+                if cost < _NOT_WORTH_SAMPLING and (not engine.sampled or engine.spread()):
                     break
     return Candidates([*found, *DirectMPS().variants(problem)], _hierarchies)
 

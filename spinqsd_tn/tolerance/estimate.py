@@ -85,7 +85,7 @@ class ErrorEstimate:
             return Noise.least(engine, self.ranges)
         alike = [method, self.plan.method] if method.last_level is method else [method]
         sample = self.trials.results[max(alike, key=self.trials.runs_of)]
-        return Noise.of(sample, self.ranges, self.tol)
+        return Noise.of(sample, self.ranges, self.tol, engine.draws)
 
     def answer(self) -> Result:
         """That of the plan's method if it meets tol, or else the best that can be judged."""

@@ -19,6 +19,7 @@ from spinqsd_tn.tolerance.sampling import Ranges
 from spinqsd_tn.tolerance.search import OUT_OF_TIME, Search
 
 _FOR_DRIVES = 0.03  # the share of tol that the features of a drive may take without being resolved
+_FOR_THE_END = 0.03  # and that which is left out before infinity
 
 
 def refine(
@@ -30,10 +31,10 @@ def refine(
     paired: bool,
 ) -> tuple[Result, list[str]]:
     """The best answer found, and the reasons to doubt it."""
-    if problem.model.drives:
-        widest = max(Ranges.of(problem).widths.max(), 1e-300)
-        problem = problem.resolved_to(_FOR_DRIVES * tol / widest)
-    methods = candidates(problem, method, bool(ntraj or options.keep))
+    if problem.model.drives or problem.endless:
+        share = tol / max(Ranges.of(problem).widths.max(), tol)
+        problem = problem.leaving(_FOR_THE_END * share).resolved_to(_FOR_DRIVES * share)
+    methods = candidates(problem, method, bool(ntraj or options.keep), options.bath_spins)
     checkpoint = Checkpoint(problem, method, methods.first[0], tol, options)
     best, search = BestResult(checkpoint.answer, ntraj), None
     try:

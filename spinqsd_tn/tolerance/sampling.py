@@ -56,11 +56,11 @@ class Noise(NamedTuple):
     fewest: float = 1  # the runs below which a small spread is no reason to stop
 
     @classmethod
-    def of(cls, result: Result, ranges: Ranges, tol: float) -> "Noise":
+    def of(cls, result: Result, ranges: Ranges, tol: float, draws: int = 1) -> "Noise":
         (mean, stderr), runs = pairs.values(result), pairs.runs(result)
         spread = np.where(np.isnan(stderr), ranges.widths, stderr * math.sqrt(result.ntraj))
         fewest = max(_runs_against_skew(runs, tol), FIRST_RUNS)
-        return cls(sigmas(spread, runs) * spread, ranges.farthest(mean), fewest)
+        return cls(sigmas(spread, runs) * spread, ranges.farthest(mean) / draws, fewest)
 
     @classmethod
     def least(cls, engine: Engine, ranges: Ranges) -> "Noise":
@@ -69,7 +69,7 @@ class Noise(NamedTuple):
         if not engine.sampled:
             return cls(0 * widths, 0 * widths)
         if (share := engine.spread()) is None:
-            return cls(0 * widths, widths, FIRST_RUNS)
+            return cls(0 * widths, widths / engine.draws, FIRST_RUNS)
         spread = share * widths * (1 if engine.problem.observables else math.sqrt(2))  # Re and Im
         return cls(sigmas(spread, None) * spread, 0 * widths)
 

@@ -24,7 +24,8 @@ _SLIVER = 1e-3  # of the longest step: one so short has no error to speak of
 
 def step_order(engine: Engine) -> float:
     """0 if any step is exact. An `Integral` is taken by the trapezoid rule."""
-    order = 2 if engine.problem.observables.integrated.any() else engine.step_order
+    trapezoid = engine.problem.observables.integrated.any() and not engine.stride
+    order = 2 if trapezoid else engine.step_order
     return _TRUSTED_SHARE * (order or 0) * (engine.problem.duration > 0)
 
 

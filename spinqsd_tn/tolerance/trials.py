@@ -92,7 +92,8 @@ class Trials:
         options = (
             self.options.pairable(self.problem) if numbers.start < MAX_KEPT_RUNS else self.options
         )
-        key = method, numbers, len(self.problem.times), options.halved
+        key: tuple = method, numbers, len(self.problem.times), options.halved
+        key += (self.problem.remainder,) * self.problem.endless
         name = hashlib.sha256(repr(key).encode()).hexdigest()
         path = None if self.folder is None else self.folder / f"{name[:16]}.nc"
         options = replace(options, checkpoint=path, thrifty=True, gives_up=path is None)

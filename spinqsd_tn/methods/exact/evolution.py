@@ -1,5 +1,6 @@
 """The evolution of whole state vectors (C, d, D): C vectors of the system and a bath's sector."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
@@ -14,6 +15,9 @@ from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.generator import generator, half_step_generators
 from spinqsd_tn.dynamics.steps import PREPARED_LENGTHS, StepTable, step_key
 from spinqsd_tn.kernels.runner import Runner
+from spinqsd_tn.methods.exact import expansion
+from spinqsd_tn.methods.exact.compiled import CompiledSeries
+from spinqsd_tn.methods.exact.pieces import Accuracy, coefficients, gauss
 from spinqsd_tn.methods.exact.sectors import Sector
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
@@ -24,9 +28,9 @@ _GROUP = 64  # the dimension up to which the system and several spins share one 
 _LARGEST_MATRIX = 4096
 _KEPT_MATRICES = PREPARED_LENGTHS
 _LARGEST_REPLAYED = 2**20  # entries, from which a kernel takes longer than its launch
-_MOST_TERMS = 1e9
+MOST_TERMS = 1e9
 _SECONDS_A_MULTIPLICATION = 2e-10  # of one core, in a diagonalisation
-LONGEST_SERIES = 200  # radians
+_PANEL = 9.0  # radians, of a rule for integrals
 KEPT_TERMS = 36  # enough for a phase of about 10
 
 
@@ -96,6 +100,7 @@ class Series:
         self._terms: Tensor | None = None
         self._end: Tensor | None = None  # of the last step, if `_terms` gave it
         self._known, self._elapsed = 0, 0.0
+        self._width = spectral_radius(problem, sector)
 
     @staticmethod
     def memory(problem: Problem, sector: Sector) -> float:
@@ -112,6 +117,28 @@ class Series:
         for system, operator in zip(*self._driven(t, dt), strict=True):
             vectors = self._exponential(vectors, system, operator, dt / 2)
         return vectors
+
+    def cross(
+        self, vectors: Tensor, t: float, dt: float, outputs: np.ndarray, integrates: bool
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The vectors at the end, and each one's ρ (C, k, d, d) at the outputs on the way. If it
+        `integrates`, also ∫ρ dt up to those and to the end, by Gauss's rule.
+        """
+        total, now = vectors.new_zeros(len(vectors), *2 * vectors.shape[1:2]), 0.0
+        states, integrals = [total[:, None][:, :0]], []
+        for k, end in enumerate([*(outputs - t).tolist(), dt]):
+            panels = math.ceil((end - now) * self._width / _PANEL) * integrates
+            start, half = now, (end - now) / max(panels, 1) / 2
+            for panel in range(panels):
+                count = Accuracy(0.0, 1e-15).count(math.ceil(16 * half * self._width) / 8) // 2 + 1
+                for x, weight in zip(*(x.tolist() for x in gauss(count)), strict=True):
+                    node = start + half * (2 * panel + 1 + x)
+                    vectors, now = self(vectors, t, node - now), node
+                    total = total + (half * weight) * torch.bmm(vectors, vectors.mH)
+            vectors, now = self(vectors, t, end - now), end
+            integrals.append(total)
+            states += [torch.bmm(vectors, vectors.mH)[:, None]] if k < len(outputs) else []
+        return vectors, torch.cat(states, 1), torch.stack(integrals, 1) if integrates else None
 
     def _exponential(
         self, vectors: Tensor, system: np.ndarray, operator: Tensor, dt: float
@@ -205,6 +232,9 @@ class Matrix:
         return (vectors.flatten(1) @ self._transposed(self._key(dt))).view(vectors.shape)
 
 
+Evolve = Series | Matrix | CompiledSeries
+
+
 class Evolution(NamedTuple):
     """How one sector is evolved."""
 
@@ -213,6 +243,7 @@ class Evolution(NamedTuple):
     keep: bool
     setup: float  # roughly, the multiplications of a whole run that do not depend on the vectors
     each: float  # and those for each vector
+    compiled: float = 0.0  # seconds for each vector, by kernels
 
     def memory(self, problem: Problem) -> float:
         return (Matrix if self.dense else Series).memory(problem, self.sector)
@@ -226,28 +257,42 @@ class Evolution(NamedTuple):
 def cheapest(problem: Problem, sector: Sector, dt: float, vectors: float, keep: bool) -> Evolution:
     """The evolution for this many vectors. `keep` says whether there is room for kept terms."""
     model = problem.model
+    size, (intervals, steps) = model.dimension * sector.dimension, _steps(problem, dt)
+    if model.drives or size > _LARGEST_MATRIX:
+        return series(problem, sector, dt, keep)
+    lengths = len(np.unique(np.log(intervals / steps).round(9)))
+    matrices = lengths if lengths <= _KEPT_MATRICES else len(intervals)
+    matrices += 12 * (step_key(problem) is float)  # for steps that differ by round-off
+    setup = (6 + matrices if model.loss is None else 12 * matrices) * size**3
+    found = [Evolution(sector, True, False, setup, size**2 * steps.sum())]
+    with contextlib.suppress(ValueError):
+        found.insert(0, series(problem, sector, dt, keep))
+    return min(found, key=lambda evolution: evolution.setup + vectors * evolution.each)
+
+
+def series(problem: Problem, sector: Sector, dt: float, keep: bool) -> Evolution:
+    """With an infinite dt, its steps pass over the outputs."""
+    model, steps = problem.model, _steps(problem, dt)[1].sum()
     size, keep = model.dimension * sector.dimension, keep and not model.drives
-    stops = np.concatenate([problem.times, problem.edges, [p.time for p in problem.pulses]])
-    intervals = np.diff(np.unique(stops))
-    steps = np.ceil(intervals / dt - 1e-6).clip(1)
     phase = spectral_radius(problem, sector) * problem.duration / 2
-    terms = 12 * steps.sum() * (2 if model.drives else 1) + 1.5 * phase
+    terms = stepped = 12 * steps * (2 if model.drives else 1) + 1.5 * phase
     if keep:
-        terms = min(terms, 12 * (1 + len(problem.pulses)) + 4 * phase + steps.sum() / 3)
-    passes = terms * (1 + math.log(sector.dimension) / math.log(16))
-    found = [Evolution(sector, False, keep, 1e5 * passes, _GROUP * size * passes)]
-    if not model.drives and size <= _LARGEST_MATRIX:
-        lengths = len(np.unique(np.log(intervals / steps).round(9)))
-        matrices = lengths if lengths <= _KEPT_MATRICES else len(intervals)
-        matrices += 12 * (step_key(problem) is float)  # for steps that differ by round-off
-        setup = (6 + matrices if model.loss is None else 12 * matrices) * size**3
-        found.append(Evolution(sector, True, False, setup, size**2 * steps.sum()))
-    elif terms > _MOST_TERMS:
+        terms = min(terms, 12 * (1 + len(problem.pulses)) + 4 * phase + steps / 3)
+    if terms > MOST_TERMS:
         raise ValueError(
             f"Exact would apply H {terms:.1e} times to cover a time of {problem.duration:.3g}. "
             "Are tlist and the model in the same units?"
         )
-    return min(found, key=lambda evolution: evolution.setup + vectors * evolution.each)
+    passes = terms * (1 + math.log(sector.dimension) / math.log(16))
+    compiled = expansion.seconds(problem, size, len(sector.spins), phase, stepped * (dt < math.inf))
+    return Evolution(sector, False, keep, 1e5 * passes, _GROUP * size * passes, compiled)
+
+
+def _steps(problem: Problem, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    """The intervals on whose ends steps land, and the steps in each."""
+    stops = np.concatenate([problem.times, problem.edges, [p.time for p in problem.pulses]])
+    intervals = np.diff(np.unique(stops))
+    return intervals, np.ceil(intervals / dt - 1e-6).clip(1)
 
 
 def spectral_radius(problem: Problem, sector: Sector) -> float:
@@ -284,12 +329,7 @@ def _bath_norm(problem: Problem, sector: Sector) -> float:
 @lru_cache(256)
 def _chebyshev(angle: float, damping: float, eps: float) -> tuple[int, list[complex]]:
     """exp(−i angle x) = (Σ weights_k T_k(x))^pieces, for |Re x| ≤ 1 and |Im x| ≤ damping."""
-    from scipy.special import jv
-
-    # Off the real axis T_k grows as exp(k growth), and so does round-off: keep the pieces short.
-    growth = float(np.arccosh(1 + 1j * damping).real)
-    pieces = math.ceil(angle * max(growth / 2, 1 / LONGEST_SERIES)) or 1
-    order = np.arange(int(2 * angle / pieces) + 40)
-    weights = (2 - (order == 0)) * (-1j) ** (order % 4) * jv(order, angle / pieces)
-    last = np.flatnonzero(abs(weights) * np.exp(order * growth) > eps / 8)[-1]
-    return pieces, weights[: max(last + 1, 2)].tolist()
+    accuracy = Accuracy(damping, eps / 8)
+    pieces = math.ceil(angle / accuracy.longest) or 1
+    weights = coefficients(np.array([angle / pieces]), accuracy.count(angle / pieces))[0]
+    return pieces, (weights * (-1j) ** (np.arange(len(weights)) % 2)).tolist()

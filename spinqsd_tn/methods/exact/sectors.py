@@ -6,7 +6,7 @@ mixture of smaller baths: its sectors. Three protons of a methyl group are a spi
 
 import itertools
 import math
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from spinqsd_tn.spin.thermal import populations
 
 MOST_SECTORS = 256
 _MOST_SPINS, _LARGEST = 2000, 1e12  # beyond, no memory holds even the largest sector
+_MOST_GROUPS, _NEGLIGIBLE = 40, 1e-17
 
 
 class Sector(NamedTuple):
@@ -46,6 +47,54 @@ class Sectors(NamedTuple):
     members: list[Sector]
     first: np.ndarray  # (N,): the first spin of each spin's group
     unmerged: int = 0  # spins with equal partners, whose group would give too many sectors
+
+
+class EqualSpins(NamedTuple):
+    """All groups of equal spins, of any size. Their totals are independent of each other."""
+
+    spins: np.ndarray  # (G,): the first of each
+    of_spin: np.ndarray  # (N,): the group of each
+    two_j: list[np.ndarray]  # the totals of each
+    weights: list[np.ndarray]  # and their probabilities
+
+    @property
+    def largest(self) -> float:
+        """The dimension of the largest sector."""
+        return math.prod(float(x[0] + 1) for x in self.two_j)
+
+    def summed(self, power: int) -> float:
+        """Σ Dᵖ over the sectors."""
+        return math.prod(float(((x + 1.0) ** power).sum()) for x in self.two_j)
+
+    def listed(self) -> tuple[np.ndarray, np.ndarray]:
+        """2j (S, G) and the weight of each sector, less those that round-off hides."""
+        two_j, weights = np.zeros((1, 0), int), np.ones(1)
+        for own, chances in zip(self.two_j, self.weights, strict=True):
+            old, new = np.nonzero(np.outer(weights, chances) > _NEGLIGIBLE)
+            two_j, weights = np.column_stack([two_j[old], own[new]]), weights[old] * chances[new]
+        return two_j, weights
+
+
+@lru_cache(4)
+def equal_spins(bath: SpinBath) -> EqualSpins | None:
+    """None if there are so many groups that no sector could be held."""
+    if len(np.unique(abs(bath.coupling).sum((1, 2)))) > _MOST_GROUPS:
+        return None
+    rows = _described(bath)
+    _, first, kind = np.unique(rows.view(f"V{8 * rows.shape[1]}").ravel(), True, True)
+    if len(first) > _MOST_GROUPS:
+        return None
+    spins, of_spin = np.sort(first), np.argsort(np.argsort(first))[kind]
+    own = np.bincount(of_spin).tolist(), bath.two_j[spins].tolist(), bath.exponent[spins].tolist()
+    totals = [list(map(np.array, zip(*x, strict=True))) for x in map(_totals, *own)]
+    return EqualSpins(spins, of_spin, [x[0] for x in totals], [x[1] for x in totals])
+
+
+def _described(bath: SpinBath) -> np.ndarray:
+    """A row for each spin, whose bytes are the same for equal spins."""
+    coupling = bath.coupling.reshape(len(bath), 3 * bath.coupling.shape[1])
+    columns = coupling, bath.field, bath.exponent, bath.axis, bath.j
+    return np.ascontiguousarray(np.column_stack(columns) + 0.0)  # + 0.0 turns −0.0 into 0.0
 
 
 def dimension(levels: np.ndarray) -> float:
@@ -78,9 +127,8 @@ def sectors(bath: SpinBath) -> Sectors:
 
 def _groups(bath: SpinBath) -> list[list[int]]:
     """The sets of two or more equal spins, each with a total spin of at most `MAX_J`."""
-    columns = bath.coupling.reshape(len(bath), -1), bath.field, bath.exponent, bath.axis, bath.j
     alike: dict[bytes, list[int]] = {}
-    for spin, row in enumerate(np.column_stack(columns) + 0.0):  # + 0.0 turns −0.0 into 0.0
+    for spin, row in enumerate(_described(bath)):
         alike.setdefault(row.tobytes(), []).append(spin)
     groups = []
     for spins in alike.values():
@@ -89,12 +137,21 @@ def _groups(bath: SpinBath) -> list[list[int]]:
     return [group for group in groups if len(group) > 1]
 
 
+@lru_cache(256)
 def _totals(count: int, two_j: int, h: float) -> list[tuple[int, float]]:
     """Twice each total spin of `count` spins ∝ exp(h e·J), largest first, and its probability."""
-    states = reduce(np.convolve, [np.ones(two_j + 1)] * count)  # at each level below the top
-    top = count * two_j
-    boltzmann = np.exp(-h) ** np.arange(top + 1)
-    multiplets = np.diff(states[: top // 2 + 1], prepend=0)
-    weights = multiplets * [boltzmann[k : top + 1 - k].sum() for k in range(len(multiplets))]
-    weights /= weights.sum()
-    return [(top - 2 * k, weight) for k, weight in enumerate(weights.tolist()) if weight > 1e-18]
+    if count == 1:
+        return [(two_j, 1.0)]
+    # The chance of each level below the top, without the tails that no number can hold.
+    one, chances, lowest = populations(np.asarray(h), two_j), np.ones(1), 0
+    for bit in f"{count:b}":
+        chances, lowest = np.convolve(chances, chances), 2 * lowest
+        chances = np.convolve(chances, one) if bit == "1" else chances
+        first, last = np.flatnonzero(chances > 1e-40)[[0, -1]]
+        chances, lowest = chances[first : last + 1], lowest + int(first)
+    tops = chances - math.exp(-h) * np.append(0, chances[:-1])  # of the multiplets
+    lengths = count * two_j - 2 * (lowest + np.arange(len(chances)))
+    tops, lengths = tops[lengths >= 0], lengths[lengths >= 0]
+    weights = tops * (np.expm1(-h * (lengths + 1)) / math.expm1(-h) if h else lengths + 1)
+    pairs = zip(lengths.tolist(), (weights / weights.sum()).tolist(), strict=True)
+    return [(length, weight) for length, weight in pairs if weight > 1e-18]

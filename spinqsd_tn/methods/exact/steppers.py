@@ -11,9 +11,9 @@ from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
-from spinqsd_tn.dynamics.stepper import Step, Stepper
+from spinqsd_tn.dynamics.stepper import Passed, Step, Stepper
 from spinqsd_tn.kernels.runner import Runner
-from spinqsd_tn.methods.exact.evolution import Matrix, Series
+from spinqsd_tn.methods.exact.evolution import Evolve, Matrix
 from spinqsd_tn.methods.exact.sectors import Sector, sectors
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.problem import Problem
@@ -33,7 +33,7 @@ class Trace(Stepper[_Mixture]):
         self,
         problem: Problem,
         labels: Labels | None,
-        evolves: list[Series | Matrix],
+        evolves: list[Evolve],
         backend: Backend,
     ) -> None:
         bath, self.evolves = problem.model.bath, evolves
@@ -44,6 +44,7 @@ class Trace(Stepper[_Mixture]):
             phases = None if labels is None else backend.complex(labels.phases(states))
             kets, first = _initial_kets(bath, sector, phases, backend), states.stop
             vectors.append((kets[:, None, None] * system).flatten(0, 1).contiguous())
+        self._integrands = backend.complex(problem.observables.integrands)
         super().__init__(_Mixture(vectors), backend)
 
     def prepare(self, steps: Sequence[Step]) -> None:
@@ -55,6 +56,22 @@ class Trace(Stepper[_Mixture]):
         for k, evolve in enumerate(self.evolves):
             old = self.state.sectors
             self.state = _Mixture([*old[:k], evolve(old[k], t, dt), *old[k + 1 :]])
+
+    def cross(self, t: float, dt: float, outputs: np.ndarray) -> Passed:
+        integrands, states, integrals = self._integrands, list[Tensor](), list[Tensor]()
+        for k, evolve in enumerate(self.evolves):
+            assert not isinstance(evolve, Matrix)
+            old = self.state.sectors
+            new, own, summed = evolve.cross(old[k], t, dt, outputs, integrands.numel() > 0)
+            self.state = _Mixture([*old[:k], new, *old[k + 1 :]])
+            summed = (
+                new.new_zeros(len(new), len(outputs) + 1, 0)
+                if summed is None
+                else summed.flatten(2) @ integrands.to(summed.dtype)
+            )
+            for found, x in (states, own), (integrals, summed):
+                found.append(x.unflatten(0, (self.count, len(x) // self.count)).sum(1))
+        return Passed(torch.stack(states).sum(0), torch.stack(integrals).sum(0))
 
     def apply(self, unitary: np.ndarray) -> None:
         matrix = self.backend.complex(unitary)
@@ -101,6 +118,8 @@ def _initial_kets(
             root = wigner(axis, two_j) @ root
         if phases is None:
             kets = torch.kron(kets, root.T[: 1 if np.isinf(h) else None].contiguous())
+        elif h == 0:
+            kets = kets.mul_((two_j + 1) ** -0.5)
         else:
             legs = kets.view(len(kets) * left, two_j + 1, -1)
             kets = torch.einsum("pq,bqr->bpr", root, legs).contiguous().view(phases.shape)
@@ -157,7 +176,7 @@ class Projections(Stepper[_Runs]):
         problem: Problem,
         readout: str,
         labels: Labels,
-        evolve: Series | Matrix,
+        evolve: Evolve,
         backend: Backend,
         runner: Runner,
     ) -> None:

@@ -1,0 +1,1 @@
+"""A bath of unequal spins as a few groups of equal ones."""
