@@ -136,6 +136,27 @@ def _pair(
     return sq.Model(H, [*first, *second], bath), singlet, {"singlet": np.outer(singlet, singlet)}
 
 
+def central(n: int) -> sq.Model:
+    """H = Σ a S·J with n unpolarised spins ½, whose couplings fall evenly, with Σ a² = 1."""
+    a = np.arange(n, 0, -1)
+    return sq.Model(np.zeros((2, 2)), sq.jmat(0.5), sq.SpinBath(a / np.linalg.norm(a), 0, beta=0))
+
+
+def compass(
+    theta: float, nuclei: int = 7, field: float = 0.05, rates: tuple[float, float] = (1, 1)
+) -> sq.systems.RadicalPair:
+    """That of `compass14`, with the first nuclei of each radical. In degrees, mT and 1/µs."""
+    data, angle = case("compass14"), np.radians(theta)
+    radicals = (list(data[name].values())[:nuclei] for name in ("flavin", "tryptophan"))
+    return sq.systems.RadicalPair(
+        *([sq.systems.Nucleus(isotope, (A, "mT")) for isotope, A in own] for own in radicals),
+        field=(field * np.array([np.sin(angle), 0, np.cos(angle)]), "mT"),
+        singlet_rate=(rates[0], "/us"),
+        triplet_rate=(rates[1], "/us"),
+        nuclear_zeeman=False,
+    )
+
+
 def box(n: int) -> sq.Model:
     """H = Σ S·J/√n with n unpolarised spins ½."""
     return sq.Model(np.zeros((2, 2)), sq.jmat(0.5), sq.SpinBath([n**-0.5] * n, 0, beta=0))

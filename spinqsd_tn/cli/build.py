@@ -53,6 +53,7 @@ class Builder:
         if end <= 0:
             raise ValueError(f"times.stop must be positive, not {stop!r}.")
         tlist = np.linspace(0, end, self.study.times.points)
+        tlist = np.append(tlist, np.inf) if self.study.times.infinity else tlist
         keys = dict(schema.validated(type(self.system), dict(self.system) | point, "sweep"))
         angles = keys.pop("theta_degrees"), keys.pop("phi_degrees")
         keys |= {"field": _field(keys["field"], *angles), "time_unit": self.time_unit}

@@ -128,6 +128,7 @@ class CentralSpin(System):
 class Times(Section):
     stop: Quantity
     points: int = Field(101, ge=2, le=10_000_000)
+    infinity: bool = False
 
 
 class _Named(BaseModel):

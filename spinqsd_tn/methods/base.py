@@ -215,6 +215,11 @@ class Engine(ABC):
     def last_level(self) -> "Engine":
         return self
 
+    @property
+    def may_be_a_level(self) -> bool:
+        """Whether it can take its steps beside other engines."""
+        return not (self.stride or self.on_host)
+
     def labels(self, seed: int, numbers: np.ndarray) -> Labels:
         return self.problem.model.bath.labels(seed, numbers)
 

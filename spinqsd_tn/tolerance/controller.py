@@ -32,7 +32,6 @@ class Controller:
         self, trials: Trials, given: Method, tol: float, ntraj: int | None, may_add_levels: bool
     ) -> None:
         self._levels = given if isinstance(given, Multilevel) else None
-        self._with_levels = bool(self._levels or may_add_levels) and ntraj is None
         if self._levels:
             given.resolve(trials.problem)  # refuses levels that do not pair
             given = given.last_level
@@ -40,6 +39,8 @@ class Controller:
         widths = self.ranges.widths
         share = tol / max(widths.max(), 1e-300)
         self.first = engine = given.resolve(trials.problem, share)
+        may_add_levels &= engine.may_be_a_level
+        self._with_levels = bool(self._levels or may_add_levels) and ntraj is None
         self._loose = partial(given.resolve, trials.problem, max(share, _LOOSE))
         trials.price(engine.method)  # refuses too many steps now
         self.ntraj = ntraj if engine.sampled else 1

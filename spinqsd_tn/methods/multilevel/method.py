@@ -133,7 +133,7 @@ class _Engine(Engine):
         for engine in self.engines:
             if not engine.sampled:
                 raise ValueError(f"levels: {engine.method} samples nothing here. Use it alone.")
-            if engine.stride or engine.on_host:
+            if not engine.may_be_a_level:
                 raise ValueError(f"levels: {engine.method} takes no steps that levels can share.")
             if engine.method.unravelling() != last.method.unravelling():
                 raise ValueError(f"levels: {engine.method} and {last.method} follow other labels.")
