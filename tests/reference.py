@@ -98,13 +98,17 @@ def unit_vectors(spinors):
 
 def trace(model, state, times):
     """The reduced state and the bath's spins, from the whole density matrix."""
-    whole, bath = _Whole(model), model.bath
-    factors = [_root(state)]
-    for J, h, axis in zip(whole.J, bath.exponent, bath.axis, strict=True):
-        m, basis = np.linalg.eigh(np.tensordot(axis, J, 1))
+    bath, factors = model.bath, [_root(state)]
+    for j, h, axis in zip(bath.j, bath.exponent, bath.axis, strict=True):
+        m, basis = np.linalg.eigh(np.tensordot(axis, spin_matrices(j), 1))
         weights = np.exp(min(h, 1e3) * (m - m[-1]))
         factors.append((basis * np.sqrt(weights / weights.sum()))[:, weights > 0])
-    start = reduce(np.kron, factors).astype(complex)
+    return evolve(model, reduce(np.kron, factors), times)
+
+
+def evolve(model, vectors, times):
+    """As `trace`, from the sum of the projectors on these columns."""
+    whole, start = _Whole(model), vectors.astype(complex)
 
     def slope(t, y):
         return whole.slope(t, y.reshape(start.shape)).ravel()
@@ -192,7 +196,7 @@ def run(method, model, state, times, labels=None, device="cpu", dtype=torch.comp
     stepper = engine.start(labels, Backend(torch.device(device), dtype))
     outputs = []
     for start, end in _stretches(model, times):
-        count = int(np.ceil((end - start) / engine.dt - 1e-9))
+        count = max(int(np.ceil((end - start) / engine.dt - 1e-9)), end > start)
         for k in range(count):
             stepper.step(start + k * (end - start) / count, (end - start) / count)
         for pulse in model.pulses:

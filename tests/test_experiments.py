@@ -238,6 +238,20 @@ def gpu(found):
 
 
 @check
+def hot_baths(found):
+    for name, tol in {
+        "central49": 0.01,
+        "central999": 0.01,
+        "toy60": 0.005,
+        "flavin": 0.01,
+    }.items():
+        assert max(found[name]["error"], found[name]["estimated"]) <= tol, name
+    assert max(found["compass14"]["error"], found["mary"]["error"]) < 1e-6
+    slow, fast, long, both = found["field_and_lifetime"]["4 nuclei"]["yields"]
+    assert 0.25 < long < slow < 0.5 < both < fast < 1  # a high field cuts off two triplets
+
+
+@check
 def launches(found):
     (counts,) = found.values()
     assert 30 * counts["launches"] < counts["kernels"] < 450

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-HERE = Path(__file__).parent
-sys.path.insert(0, str(HERE.parent))
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from common import case, central, compass, error, flavin_tryptophan, parser, save, toy60
 
 import spinqsd_tn as sq
@@ -94,7 +93,9 @@ def mary() -> dict[str, Any]:
     data = case("mary")
     first, second = ([sq.systems.Nucleus("1H", (a, "mT"))] for a in data["a"])
     rates = {"singlet_rate": data["k_rec"] + data["k_esc"], "triplet_rate": data["k_esc"]}
-    pair = partial(sq.systems.RadicalPair, first, second, **{k: (x, "/ns") for k, x in rates.items()})
+    pair = partial(
+        sq.systems.RadicalPair, first, second, **{k: (x, "/ns") for k, x in rates.items()}
+    )
     triplet = 3 * pair(field=0).triplet
     e_ops = [triplet, sq.Integral(data["k_rec"] * (np.eye(4) - triplet))]
     e_ops += [sq.Integral(data["k_esc"] * triplet)]
@@ -106,7 +107,7 @@ def mary() -> dict[str, Any]:
     gaps = values[:, 1:, -1] - yields, values[2, 0, :-1] - data["triplet_at_1_mT"]
     found = {"error": max(abs(x).max() for x in gaps), "seconds": seconds}
     if args.peers_python:
-        command = [args.peers_python, HERE / "peers" / "run_radicalpy.py"]
+        command = [args.peers_python, Path(__file__).parent / "peers" / "run_radicalpy.py"]
         for name, own in json.loads(subprocess.check_output(command).splitlines()[-1]).items():
             found[name] = own | {"over ours": own["seconds"] / seconds}
     return found

@@ -6,76 +6,9 @@ table as long as the line, or by one number. So all loads are contiguous, the ta
 in the first cache, and the neighbours of a row are in the nearest cache that can hold them.
 """
 
-import ctypes
-from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
-
-import numpy as np
-
 from spinqsd_tn.kernels.code import Code, Int, Kind, Number, Real
-from spinqsd_tn.kernels.compiler import Kernel, address_of
+from spinqsd_tn.kernels.series import NODES_TOGETHER, Call, Form
 from spinqsd_tn.kernels.target import target
-
-NODES_TOGETHER = 4  # whose sums share each load of a term
-
-
-class Form(NamedTuple):
-    """What the machine code depends on."""
-
-    itemsize: int
-    complex_h: bool
-    planes: int
-    tile: int  # vector registers that a plane of the result takes
-
-    @property
-    def lanes(self) -> int:
-        return lanes(self.itemsize)
-
-
-class Call(NamedTuple):
-    """The arguments of the kernel: counts, and addresses and strides in bytes."""
-
-    rows: Any
-    levels: Any
-    line: Any  # the stride of a plane
-    terms: Any  # finite numbers must lie before and after them, as far as H reads
-    term: Any  # their stride
-    # H, as lists of entries. Each `starts` is followed by the address at which its list ends.
-    table_starts: Any  # (levels,), of entries (offset from the row, address of a table)
-    row_starts: Any  # (levels, rows), of entries (offset from the vector, real, imaginary)
-    scale: Any  # the address of 1/R, 0, 2/R and 1
-    columns: Any = 1  # vectors, which take their turns
-    source: Any = 0  # of the first terms, if they are to be copied
-    first_term: Any = 0
-    end_term: Any = 0
-    first_row: Any = 0
-    end_row: Any = 0
-    # Σ weight (−i)^(k mod 2) term_k for each node, in groups of `NODES_TOGETHER`.
-    groups: Any = 0
-    counts: Any = 0  # (groups,): the pairs of terms that a group needs
-    weights: Any = 0  # (groups, terms, NODES_TOGETHER)
-    weight: Any = 0  # the stride of a group
-    sums: Any = 0  # space for (NODES_TOGETHER, levels, 2) tiles
-    partial: Any = 0  # zeros, for (nodes, pairs of levels, 2) vector registers
-    states: Any = 0  # (columns, nodes, pairs of levels, 2), which is added to
-    target: Any = 0  # (columns, rows, levels, 2, length), to which the first node is added
-
-
-def lanes(itemsize: int) -> int:
-    return target().vector_bytes // itemsize
-
-
-def run(form: Form, call: Call) -> None:
-    """Without the interpreter's lock."""
-    table = np.array(call, np.int64)
-    _function(form)(table.ctypes.data, 0)
-
-
-@cache
-def _function(form: Form) -> Callable[[int, int], None]:
-    address = address_of(Kernel(chebyshev, (form,)), form.itemsize)
-    return ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(address)
 
 
 def chebyshev(code: Code, form: Form) -> None:
@@ -156,7 +89,11 @@ def _sums(code: Code, form: Form, call: Call, pairs: Int) -> None:
             for group in code.range(0, call.groups):
                 for s in code.range(0, call.levels):
                     line = row * call.levels + s
-                    sums = _weighted(code, form, call, group, call.terms + line * level + i, tile)
+                    # A CPU cannot foresee so many streams, so the groups fetch the next tile.
+                    turn = s - s // call.groups * call.groups - group
+                    ahead = code.integer(tile * width).where(turn * turn < 1, 0)
+                    first = call.terms + line * level + i
+                    sums = _weighted(code, form, call, group, first, ahead, tile)
                     for n, x in enumerate(sums):
                         node, rest = divmod(n, 2 * tile)
                         x.store(call.sums + (call.levels * node + s) * entry + rest * width)
@@ -169,7 +106,9 @@ def _sums(code: Code, form: Form, call: Call, pairs: Int) -> None:
                     _outer(code, form, call.sums + own * call.levels * entry, call, total, tile)
 
 
-def _weighted(code: Code, form: Form, call: Call, group: Int, first: Int, tile: int) -> list[Real]:
+def _weighted(
+    code: Code, form: Form, call: Call, group: Int, first: Int, ahead: Int, tile: int
+) -> list[Real]:
     """The sums (node, tile, real or imaginary) of one group."""
     width, sums = form.lanes * form.itemsize, code.zeros(form.lanes, 2 * tile * NODES_TOGETHER)
     for pair in code.range(0, call.counts[group], 1, sums):
@@ -179,6 +118,8 @@ def _weighted(code: Code, form: Form, call: Call, group: Int, first: Int, tile: 
             weights = call.weights + group * call.weight + k * (NODES_TOGETHER * code.itemsize)
             places = [(n, p) for n in range(tile) for p in range(form.planes)]
             values = [code.load(term + call.line * p + n * width, form.lanes) for n, p in places]
+            for p in range(form.planes):
+                code.prefetch(term + call.line * p + ahead, tile * width)
             for node in range(NODES_TOGETHER):
                 weight = code.load(weights + node * code.itemsize, 1).spread(form.lanes)
                 for (n, p), x in zip(places, values, strict=True):

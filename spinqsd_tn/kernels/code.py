@@ -233,6 +233,12 @@ class Code:
             ir.Function(self.module, ir.FunctionType(result, [x.type for x in arguments]), name)
         return self.builder.call(self.module.globals[name], arguments)
 
+    def prefetch(self, address: Int, size: int) -> None:
+        """Have these bytes brought to the cache. The address need not be valid."""
+        for offset in range(0, size, 64):
+            hints = I32(0), I32(2), I32(1)  # for reading, to the second cache, of data
+            self.call("llvm.prefetch.p0", ir.VoidType(), (address + offset).pointer, *hints)
+
     def call_kernel(self, kernel: Int, table: Int, operands: Int) -> None:
         function = self.builder.inttoptr(kernel.value, SIGNATURE.as_pointer())
         self.builder.call(function, [table.value, operands.value])

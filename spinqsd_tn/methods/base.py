@@ -198,6 +198,8 @@ class Engine(ABC):
     reaches_infinity = False  # or else it stops where `Problem.remainder` is left
     on_host = False  # whether it runs on the CPU whatever the device
     runs_a_thread: float | None = None  # the fewest worth one, if kernels take runs one by one
+    batches_problems = False  # whether `together` takes it
+    diagonalises = False  # so that round-off shifts its energies, and does not add up by steps
     draws = 1  # fair samples that a run is the mean of
 
     def __init__(self, given: Method, problem: Problem) -> None:
@@ -231,6 +233,10 @@ class Engine(ABC):
     def footprint(self) -> Footprint:
         """The memory needed, found quickly and without allocating it."""
 
+    def kept_in_single(self) -> float:
+        """Complex numbers beyond the footprint, which it has room for in single precision."""
+        return 0.0
+
     def work(self, steps: int) -> Work:
         """By default, that of a Runge-Kutta step on the active memory."""
         return Work(
@@ -242,9 +248,13 @@ class Engine(ABC):
         return self
 
     @classmethod
-    def together(cls, engines: Sequence[Self]) -> list[Curves] | None:
-        """The exact results of problems with the same observables, if it can batch them."""
-        return None
+    def together(cls, engines: Sequence[Self]) -> list[Curves]:
+        """The exact results of problems with the same observables, and as many finite times."""
+        raise NotImplementedError
+
+    def hidden_cost(self) -> float:
+        """The factor by which a search is likely to cost more than its runs so far suggest."""
+        return 1.0
 
     def knobs(self) -> list[Knob]:
         return []

@@ -101,7 +101,7 @@ class Record:
 
     def difference(self, other: Self, but_the_method: bool = False) -> str | None:
         """The first argument in which two records differ, in words."""
-        if self.method != other.method and not but_the_method:
+        if not but_the_method and not self._same_method(other.method):
             return f"method ({self.method} and {other.method})"
         if argument := _different_input(self.inputs, other.inputs):
             return argument
@@ -114,6 +114,15 @@ class Record:
             "bath_spins": (self.bath_spins, other.bath_spins),
         }
         return next((argument for argument, (x, y) in pairs.items() if x != y), None)
+
+    def _same_method(self, other: Method) -> bool:
+        """Where a method needs no steps, those that it took change nothing but an integral."""
+        own, inputs = self.method, self.inputs
+        if inputs["integrated"].any() or len(inputs["drive_times"]) or own.readout != "trace":
+            return own == other
+        if type(own) is type(other) and np.inf in (own.dt, other.dt):
+            return own.changed(dt=None) == other.changed(dt=None)
+        return own == other
 
 
 def _different_input(first: dict[str, np.ndarray], second: dict[str, np.ndarray]) -> str | None:

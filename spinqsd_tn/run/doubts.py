@@ -13,6 +13,7 @@ from spinqsd_tn.run.grid import Grid
 _TOO_LONG = 3  # default steps. From here, `experiments/default_step.py` finds errors of 0.01
 _FLOOR = {"complex128": 1e-11, "complex64": 2e-5}
 _DRIFT = 0.4  # of the machine's epsilon, in each step
+_SHIFT = 2  # of it times the norm of H, for an eigenvalue. Up to 0.9 was seen
 _DOUBTFUL_ROUND_OFF = 1e-3
 _NEGLECTED_PHASE = 3e-3, 0.05  # the range within which it is doubted from three times tol
 
@@ -37,6 +38,9 @@ def round_off(job: Job) -> float:
     problem, eps = job.problem, float(np.finfo(job.precision).eps)
     spins = math.sqrt(max(len(problem.model.bath) / 16, 1))  # each site adds its own
     drift = _DRIFT * eps * (len(job.grid) * spins + problem.phase)
+    if job.engine.diagonalises:  # a wrong phase matters only while the state lasts
+        slowest = 0 if problem.model.loss is None else np.linalg.eigvalsh(problem.model.loss)[0]
+        drift = _SHIFT * eps * problem.phase / max(slowest * problem.duration, 1)
     # Steps that are rounded to 12 digits, and drives that are read at rounded times.
     timing = 2.5e-12 * problem.phase * (problem.phase < EXACT_STEPS_FROM and not job.engine.stride)
     tick = float(np.spacing(abs(problem.times).max()))

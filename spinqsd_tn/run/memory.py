@@ -82,6 +82,7 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
     host = available(torch.device("cpu"))
     _check_results(outputs, kept, host, count, length)
     shared, each, active = (unit * size for size in job.engine.footprint())
+    shared += unit * job.engine.kept_in_single() if job.precision == "complex64" else 0
     host, on_cpu = host - kept - outputs, device.type == "cpu"
     free = host if on_cpu else available(device)
     each += outputs + 1

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,8 @@ from spinqsd_tn.results import files, pairs
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.doubts import TimeoutDoubt
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.studies.solve import plan, warn
+from spinqsd_tn.studies.small_points import SmallPoint, together
+from spinqsd_tn.studies.solve import DEFAULT_TOL, plan, warn
 
 if TYPE_CHECKING:
     import xarray
@@ -43,7 +44,8 @@ def sweep(
 
     `tlist` may be a function of the point too; `time` is then a coordinate along `output`. The
     keywords are those of `solve`, without `keep_runs` and `bath_spins`. `checkpoint` names a
-    folder, and `timeout` is shared out among the points.
+    folder, and `timeout` is shared out among the points. Points that `Exact` diagonalises within
+    milliseconds are solved in batches, on the CPU of this process.
 
     Returns:
         A dataset with the parameters as its first axes, then `observable` and `time`. It holds
@@ -76,18 +78,10 @@ def sweep(
     if folder is not None:
         settings = _in_folder(settings, Path(folder).expanduser())
 
-    def work(k: int, deadline: float) -> Callable[[], tuple[Result, list[str]]]:
-        path = settings.checkpoint and settings.checkpoint.with_name(f"point{k}.nc")
-        own = replace(settings, checkpoint=path, deadline=deadline)
-        return plan(problems[k], method, tol, ntraj, own, paired=True)
-
-    for k in range(len(points)):
-        work(k, settings.deadline)  # refuses a bad point before the work on any
     columns: dict[str, list[Any]] = {}
     first, doubts, timed_out = None, [], False
-    for k, point in enumerate(points):
-        share = (settings.deadline - time.time()) / (len(points) - k)
-        result, found = work(k, time.time() + share)()
+    solved = _solved(problems, method, tol, ntraj, settings)
+    for point, (result, found) in zip(points, solved, strict=True):
         first = first or result
         doubts += [f"At {point}: {doubt}" for doubt in found]
         timed_out |= any(isinstance(doubt, TimeoutDoubt) for doubt in found)
@@ -110,6 +104,41 @@ def sweep(
     return xarray.Dataset(
         variables, coordinates, {"seed": str(settings.seed), "timed_out": int(timed_out)}
     )
+
+
+def _solved(
+    problems: list[Problem],
+    method: Method | None,
+    tol: float | None,
+    ntraj: int | range | None,
+    settings: Options,
+) -> Iterator[tuple[Result, list[str]]]:
+    """Each point's result and doubts. A bad point is refused before the work on any."""
+
+    def path(k: int) -> Path | None:
+        return settings.checkpoint and settings.checkpoint.with_name(f"point{k}.nc")
+
+    def work(k: int, deadline: float) -> Callable[[], tuple[Result, list[str]]]:
+        own = replace(settings, checkpoint=path(k), deadline=deadline)
+        return plan(problems[k], method, tol, ntraj, own, paired=True)
+
+    work(0, settings.deadline)  # checks the arguments
+    aim, small = DEFAULT_TOL if method is None and tol is None else tol, []
+    for k, problem in enumerate(problems):
+        stored = (own := path(k)) is not None and own.exists()
+        small.append(None if stored else SmallPoint.of(problem, method, aim, settings))
+        if small[k] is None and k:
+            work(k, settings.deadline)
+    done, alone = 0, small.count(None)
+    while done < len(problems):
+        left = settings.deadline - time.time()
+        if small[done] is not None and left > 0:
+            found = list(together(small, done))
+        else:
+            found = [work(done, time.time() + left / max(alone, 1))()]
+            alone -= small[done] is None
+        done += len(found)
+        yield from found
 
 
 def _axes(parameters: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:

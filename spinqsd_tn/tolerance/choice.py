@@ -40,6 +40,8 @@ def candidates(
     for exact in [Exact(), *mixed * (not problem.model.bath.is_pure)]:
         with contextlib.suppress(ValueError):  # a time too long for it, or spins too unlike
             engine = exact.resolve(problem)
+            if isinstance(exact, SpinGroups) and found and not engine.knobs()[0].scaled(2):
+                continue  # its spins are in groups already
             if sum(engine.footprint()[:2]) < _LARGEST_EXACT:
                 found.append(exact)
                 cost = price(Job(engine, 0, "complex128", frozenset(), False)).of(1)

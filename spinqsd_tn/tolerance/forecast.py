@@ -32,11 +32,6 @@ class Move(NamedTuple):
     error: float  # that is expected at the target, and at least tol
     total_cost: float  # of the whole way there
 
-    @property
-    def rank(self) -> tuple[float, float]:
-        """Lower is better: the least error, and among those that reach tol, the cheapest way."""
-        return self.error, self.total_cost
-
 
 class Target(NamedTuple):
     error: float

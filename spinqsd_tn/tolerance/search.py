@@ -143,4 +143,6 @@ class Search:
 
 
 def _rank(choice: Choice) -> tuple[float, float]:
-    return choice[1].rank
+    """Lower is better: the least error, and among those that reach tol, the cheapest way."""
+    controller, move = choice
+    return move.error, move.total_cost * controller.first.hidden_cost()

@@ -37,6 +37,8 @@ def variants():
     found = {}
     for method in METHODS:
         own = {"max_bond": 3, "spins_per_site": 1} if hasattr(method, "max_bond") else {}
+        if isinstance(method, sq.SpinGroups):  # it runs on the host
+            continue
         if own and method.readout:  # it comes with each integrator
             continue
         for readout in method.READOUTS if method.unravels() else [None]:
@@ -100,6 +102,15 @@ def assert_nothing_is_uploaded_or_awaited(steps):
 @pytest.fixture(autouse=True)
 def _eager_on_the_cpu(monkeypatch):
     monkeypatch.setattr("spinqsd_tn.run.batch.worth_compiling", lambda *_: False)
+
+
+@pytest.mark.parametrize("method", [sq.SpinGroups(), sq.Exact()], ids=repr)
+def test_what_runs_on_the_host_leaves_the_device_alone(method):
+    model = model_for(method, drive=False)
+    with emulated() as gpu:
+        result = solved(model, method, "cuda")
+    assert not +gpu.counts
+    assert abs(result.states - solved(model, method, "cpu").states).max() < 1e-13
 
 
 @pytest.mark.parametrize("method", variants(), ids=name)

@@ -98,6 +98,7 @@ def test_a_typical_run_does_not_depend_on_its_batch():
 def test_kept_terms_give_the_same_states_with_fewer_products(loss, monkeypatch):
     bath = random_model(1, d=2, j=[0.5] * 9, g=0.2, pure=True).bath
     model = sq.Model(sq.sigmax(), sq.jmat(0.5)[1:], bath, pulses=[(2.05, sq.sigmay())], loss=loss)
+    monkeypatch.setenv("SPINQSD_KERNELS", "torch")
     apply, products, found = evolution._Scaled._apply, [], []
 
     def counted(*arguments):

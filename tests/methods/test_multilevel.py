@@ -121,6 +121,7 @@ def test_the_runs_that_count_are_those_that_were_finished_or_merged(ticking):
         (2 * [sq.Hierarchy()], {"shares": 0.1}, "shares must be a list"),
         ([sq.DirectMPS(), sq.Exact()], {}, "Exact.* samples nothing"),
         ([sq.DirectMPS(), sq.Exact(typical=True)], {}, "other labels"),
+        ([sq.SpinGroups(1), sq.SpinGroups(2)], {}, "no steps that levels can share"),
         ([conditional(2, level_weight=s) for s in (0.2, 0.5)], {}, "other labels"),
     ],
 )

@@ -73,12 +73,15 @@ def test_a_share_of_format_1_merges_with_a_new_one():
     assert_same(without_entropy(old + new), without_entropy(whole), atol=1e-9)
 
 
-def runs_of_format_2():
-    """The calls that wrote the files `format2_….nc`."""
+def runs_of_format_2(ntraj=2, dt=0.0909090909091):
+    """The calls that wrote the files `format2_….nc`, with the step that was chosen then."""
     model = sq.Model(sq.sigmax(), sq.jmat(0.5), sq.SpinBath([0.3, 0.5, 0.3], 1, beta=1))
     problem = model, [1, 0], np.linspace(0, 1, 12), PAULI
-    methods = {"typical": sq.Exact(typical=True), "spline": sq.DirectMPS(dt=0.2, interpolate=True)}
-    return {k: sq.solve(*problem, method=x, ntraj=2, seed=3) for k, x in methods.items()}
+    methods = {
+        "typical": sq.Exact(typical=True, dt=dt),
+        "spline": sq.DirectMPS(dt=0.2, interpolate=True),
+    }
+    return {k: sq.solve(*problem, method=x, ntraj=ntraj, seed=3) for k, x in methods.items()}
 
 
 def run_of_format_3():
@@ -115,6 +118,13 @@ def test_files_of_format_2_open_whole_and_a_seed_keeps_its_phases():
     for name, result in runs_of_format_2().items():
         old = sq.load(FORMAT_1.with_name(f"format2_{name}.nc"))
         assert_same(old, without_entropy(result), atol=1e-6)
+
+
+def test_a_stored_share_that_took_steps_merges_with_one_that_needs_none():
+    old = sq.load(FORMAT_1.with_name("format2_typical.nc"))
+    more, whole = (runs_of_format_2(x, None)["typical"] for x in (range(2, 4), 4))
+    assert old.method.dt < more.method.dt == np.inf
+    assert abs((old + more).states - whole.states).max() < 1e-12
 
 
 @given(st.sets(st.integers(0, 20)), st.sets(st.integers(0, 20)))

@@ -111,7 +111,7 @@ def test_equal_spins_that_are_not_merged_are_named(monkeypatch):
     monkeypatch.setattr("spinqsd_tn.methods.exact.sectors.MOST_SECTORS", 2)
     model = sq.Model(X, [Z, 0, 0], sq.SpinBath([0.1, 0.1, 0.2, 0.2], 1, beta=0))
     with pytest.warns(UserWarning, match="2 spins singly"):
-        sq.solve(model, [1, 0], [0, 1], method=sq.Exact())
+        sq.solve(model, [1, 0], [0, 1], method=sq.Exact(dt=1))
 
 
 def nv(isotope, secular=True):

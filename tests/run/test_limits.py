@@ -1,5 +1,6 @@
 """Steps that outlast a timeout, and memory."""
 
+import itertools
 import operator
 import os
 import resource
@@ -12,7 +13,7 @@ import torch
 import spinqsd_tn as sq
 from spinqsd_tn import interrupt
 from spinqsd_tn.kernels.compiled import CompiledRunner
-from spinqsd_tn.methods.exact import evolution
+from spinqsd_tn.methods.exact import closed, evolution, vectors
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run import free_memory, memory
 from spinqsd_tn.run.batch import Batch
@@ -23,7 +24,7 @@ from tests.run.test_checkpoints import PROCESSES
 
 @pytest.mark.parametrize(
     "method",
-    [sq.Exact(), sq.DirectMPS(dt=0.2), sq.HierarchyMPS(dt=0.1), sq.Hierarchy(dt=0.1)],
+    [sq.Exact(dt=0.4), sq.DirectMPS(dt=0.2), sq.HierarchyMPS(dt=0.1), sq.Hierarchy(dt=0.1)],
     ids=repr,
 )
 def test_a_timeout_ends_a_step_in_its_middle_and_spoils_no_checkpoint(
@@ -60,12 +61,34 @@ def test_compiled_code_does_no_work_once_the_time_is_up(monkeypatch):
         assert torch.equal(runner.read(operator.neg, 2 * x), -x)
 
 
-def test_a_diagonalisation_that_cannot_end_in_time_gives_way_to_the_series(monkeypatch):
-    problem = golden(4, beta=1), [1, 0], [0, 30]
-    expected = sq.solve(*problem, method=sq.Exact()).states
+def test_a_series_that_passes_over_outputs_keeps_those_and_resumes(ticking, tmp_path, monkeypatch):
+    monkeypatch.setattr(vectors, "_A_STEP", 1e-9)
+    problem, path = (
+        (golden(10), [1, 0], np.linspace(0, 40, 41), [sq.Integral(sq.sigmaz())]),
+        tmp_path / "a.nc",
+    )
+    whole = sq.solve(*problem, method=sq.Exact()).expect[0]
+    with pytest.warns(sq.AccuracyWarning, match="the rest is NaN"):
+        early = sq.solve(*problem, method=sq.Exact(), timeout=0.035, checkpoint=path).expect[0]
+    assert 3 < (reached := np.isfinite(early).sum()) < 38
+    assert early[:reached] == pytest.approx(whole[:reached], abs=1e-12)
+    began = ticking[0]
+    assert sq.solve(*problem, method=sq.Exact(), checkpoint=path).expect[0] == pytest.approx(
+        whole, abs=1e-11
+    )
+    assert ticking[0] - began < began - 0.035
+
+
+@pytest.mark.parametrize("dt", [None, 30])
+def test_a_diagonalisation_that_cannot_end_in_time_gives_way_to_the_series(dt, monkeypatch):
+    problem, method = (golden(4, beta=1), [1, 0], [0, 30]), sq.Exact(dt=dt)
+    expected = sq.solve(*problem, method=method).states
+    monkeypatch.setattr(closed.Diagonalised, "seconds", property(lambda _: next(estimates)))
+    monkeypatch.setattr(closed.Diagonalised, "curves", lambda *_: pytest.fail("it began"))
+    estimates = itertools.chain([0], itertools.repeat(1e7))  # the first has it chosen
     monkeypatch.setattr(evolution, "_SECONDS_A_MULTIPLICATION", 1e6)
     monkeypatch.setattr(evolution.Matrix, "_diagonalised", lambda _: pytest.fail("it began"))
-    assert abs(sq.solve(*problem, method=sq.Exact(), timeout=1e6).states - expected).max() < 1e-10
+    assert abs(sq.solve(*problem, method=method, timeout=1e6).states - expected).max() < 1e-10
 
 
 @pytest.mark.parametrize(

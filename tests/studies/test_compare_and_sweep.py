@@ -1,7 +1,10 @@
+import itertools
+
 import numpy as np
 import pytest
 
 import spinqsd_tn as sq
+from spinqsd_tn.methods.exact import spectral
 from tests.cases import PAULI, small
 from tests.packages import plt
 
@@ -58,3 +61,34 @@ def test_the_times_may_follow_the_parameter():
     )
     assert data.time.values[:, -1] == pytest.approx([np.pi / 2, np.pi / 4])
     assert data.expect.sel(observable="z").values[:, -1] == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("call", [{"tol": 1e-8}, {"method": sq.Exact()}])
+@pytest.mark.parametrize("e_ops", [None, [sq.sigmaz(), sq.Integral(np.eye(2, k=1))]])
+def test_small_points_are_batched_and_equal_their_own_solves(call, e_ops, monkeypatch):
+    def build(n, rate):
+        pulses = [(0.4, sq.sigmax())] * (n == 2)
+        return small(n=n, loss=np.diag([rate, 0.5]), pulses=pulses)[0]
+
+    def times(n, rate):
+        return [0, 0.3 * n, np.inf if n < 4 else 7]
+
+    batches, solve = [], spectral.solve
+    monkeypatch.setattr(spectral, "solve", lambda *x: batches.append(len(x[0])) or solve(*x))
+    grid = {"n": [2, 1, 3, 4], "rate": [0.5, 2]}
+    data = sq.sweep(build, grid, [1, 1j], times, e_ops, **call)
+    assert batches == [1, 1, 4, 2]
+    for n, rate in itertools.product(*grid.values()):
+        own = sq.solve(build(n, rate), [1, 1j], times(n, rate), e_ops, **call)
+        point = data.sel(n=n, rate=rate)
+        assert abs(point.expect.values - (own.expect or own.states.reshape(3, 4).T)).max() < 1e-13
+        assert point.method == repr(own.method)
+        if "tol" in call:
+            assert point.error.values == pytest.approx(own._accuracy.error, rel=1e-9, abs=0)
+
+
+def test_a_small_point_warns_as_its_own_solve_would():
+    with pytest.warns(sq.AccuracyWarning, match=r"At \{'gap': 1000000000000.0\}: tol=1e-06 holds"):
+        sq.sweep(model, {"gap": [1, 1e12]}, [1, 0], [0, 1], PAULI, tol=1e-6)
+    with pytest.warns(sq.AccuracyWarning, match="Round-off may reach"):
+        sq.sweep(model, {"gap": [1, 1e14]}, [1, 0], [0, 1], PAULI, method=sq.Exact())

@@ -16,7 +16,7 @@ HOT = sq.Model(X, [sq.sigmaz(), 0, 0], sq.SpinBath([0.6] * 8, 1, beta=0))
 
 
 def test_a_problem_out_of_reach_comes_back_on_time_and_says_so(ticking):
-    model = sq.Model(X, sq.jmat(0.5), sq.SpinBath(np.linspace(0.3, 1, 24), 0, beta=0))
+    model = sq.Model(X, sq.jmat(0.5), sq.SpinBath(g := np.linspace(0.3, 1, 24), g / 10, beta=0))
     with pytest.warns(sq.AccuracyWarning, match="timeout"):
         result = sq.solve(
             model, [1, 0], np.linspace(0, 100, 11), PAULI, tol=1e-3, timeout=1, seed=1

@@ -198,7 +198,7 @@ def test_a_method_that_needs_too_many_steps_leaves_the_others_to_it():
 def test_round_off_that_adds_up_over_many_steps_is_reported():
     problem = *small(np.inf)[:2], np.linspace(0, 600, 6000), PAULI
     with pytest.warns(sq.AccuracyWarning, match="round-off"):
-        result = sq.solve(*problem, method=sq.Exact(), tol=5e-5, dtype="complex64")
+        result = sq.solve(*problem, method=sq.Exact(dt=1), tol=5e-5, dtype="complex64")
     true = error(result, sq.solve(*problem, method=sq.Exact()).expect)
     assert true < max(map(np.max, result.error.values()))
 

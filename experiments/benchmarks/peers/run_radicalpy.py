@@ -34,7 +34,9 @@ def yields() -> float:
     still = SIMULATION.total_hamiltonian(B0=0, D=0, J=0)
     SIMULATION.apply_liouville_hamiltonian_modifiers(still, decay())
     zeeman = dense(SIMULATION.convert(SIMULATION.zeeman_hamiltonian(1.0)))
-    singlet, triplet = (dense(SIMULATION.projection_operator(x)) for x in (State.SINGLET, State.TRIPLET))
+    singlet, triplet = (
+        dense(SIMULATION.projection_operator(x)) for x in (State.SINGLET, State.TRIPLET)
+    )
     start, still = -triplet.ravel() / triplet.trace(), dense(still)
     totals = [np.linalg.solve(still + field * zeeman, start) for field in DATA["fields"]]
     return float(abs(RECOMBINATION * (totals @ singlet.T.ravel()) - DATA["singlet_yield"]).max())

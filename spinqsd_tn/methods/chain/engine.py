@@ -26,6 +26,7 @@ _DOUBTFUL_WEIGHT = 3e-3  # from here, means were off by 0.01 or more in every re
 _DOUBTFUL_DISCARD = 0.05
 BOND_ORDER = 0.75  # the slowest fall of the error with the bond among the reference cases
 _TIGHT = 2e-3  # a tol for which a purification needs a bond of 20 or more
+_HOT, _TURNED, _IN_A_HOT_BATH = 0.3, 4, 30  # a polarisation, radians, and a factor of the cost
 _LARGEST_SITE = 1024
 _CALLS_A_SITE = {"tdvp": 150, "tebd": 40}
 
@@ -58,6 +59,14 @@ class ChainEngine(Engine):
             lone = 14 if self.purified and tol < _TIGHT else 7
             bond = min(lone if self.shares_state else 4, self.complete_bond)
         self.max_bond = given.max_bond or bond
+
+    def hidden_cost(self) -> float:
+        """Once a hot bath has turned the system, errors fall ever more slowly with the bond."""
+        problem, bath = self.problem, self.problem.model.bath
+        hot = np.linalg.norm(bath.polarization, axis=1).sum() < _HOT * len(bath)
+        return (
+            _IN_A_HOT_BATH if hot and problem.scales.fluctuation * problem.duration > _TURNED else 1
+        )
 
     def phase(self, tol: float | None) -> float:
         """By which the model's fastest rates turn in a step.

@@ -28,6 +28,7 @@ _EIG, _EIGH, _PRODUCT, _ENTRY, _WHOLE, _CUT = 5e-9, 8e-10, 1.2e-10, 3e-8, 2e-4, 
 class Closed(Engine):
     quantities, step_order, dt = BATH_SPINS, None, math.inf
     stride, on_host, always_double, reaches_infinity = math.inf, True, True, True
+    diagonalises = True
     otherwise: Callable[[], Engine | None]  # the same result by a series
 
     @abstractmethod
@@ -52,18 +53,13 @@ class Diagonalised(Closed):
     def __init__(self, given: Method, problem: Problem, sectored: Sectored) -> None:
         super().__init__(given, problem)
         self.sectored = sectored.for_state(problem.state @ problem.state.conj().T)
+        self.batches_problems = not problem.pulses
 
     def curves(self, with_spins: bool) -> Curves:
         return spectral.solve([(self.problem, self.sectored)], with_spins)[0]
 
     @classmethod
-    def together(cls, engines: Sequence[Self]) -> list[Curves] | None:
-        problems = [engine.problem for engine in engines]
-        if (
-            any(x.pulses for x in problems)
-            or len({(x.endless, x.model.dimension) for x in problems}) > 1
-        ):
-            return None
+    def together(cls, engines: Sequence[Self]) -> list[Curves]:
         return spectral.solve([(x.problem, x.sectored) for x in engines])
 
     @cached_property

@@ -12,8 +12,8 @@ import torch
 from spinqsd_tn import interrupt
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.generator import half_step_generators
-from spinqsd_tn.kernels import chebyshev
-from spinqsd_tn.kernels.chebyshev import NODES_TOGETHER, Call
+from spinqsd_tn.kernels import series
+from spinqsd_tn.kernels.series import NODES_TOGETHER, Call
 from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian
 from spinqsd_tn.methods.exact.pieces import Accuracy, coefficients, piece, pieces
 from spinqsd_tn.methods.exact.product import Product, aligned
@@ -26,7 +26,7 @@ MOST_LEVELS = 16  # of the system. Beyond, PyTorch's dense products are as fast
 # series. A real vector stays real for one piece, which is therefore longer.
 _KEPT, _KEPT_REAL = 64, 192
 _FEWEST_KEPT = 4, 14  # without integrals, and with them
-_FOR_TERMS = 5 * 2**29  # bytes
+_FOR_TERMS = 9 * 2**28  # bytes
 LARGE = 2**17  # amplitudes, from which threads share a vector
 _A_CALL = 2**24  # amplitudes times terms: some hundredths of a second
 # A series cut here, and not at round-off, is half as long where few terms can be kept. That serves
@@ -213,7 +213,7 @@ class Expansion:
         return target, _matrices(np.concatenate(states), d)
 
     def _shared(
-        self, form: chebyshev.Form, call: Call, weights: "_Weights", slots: np.ndarray
+        self, form: series.Form, call: Call, weights: "_Weights", slots: np.ndarray
     ) -> np.ndarray:
         """One large vector. Once its slots are full, they are added up and used again."""
         rows, first = self.product.rows, 0  # the term in the first slot
@@ -221,7 +221,7 @@ class Expansion:
 
         def term(k: int, _: int, part: range) -> None:
             own = call._replace(first_term=k, end_term=k + 1)
-            chebyshev.run(form, own._replace(first_row=part.start, end_row=part.stop))
+            series.run(form, own._replace(first_row=part.start, end_row=part.stop))
 
         while True:
             end = min(weights.terms - first, len(slots))
@@ -259,7 +259,7 @@ def _weights(nodes: tuple[float, ...], accuracy: Accuracy, decay: float, itemsiz
     return _Weights(terms, counts, np.ascontiguousarray(values.swapaxes(1, 2), f"f{itemsize}"))
 
 
-def _summed(form: chebyshev.Form, call: Call, weights: _Weights, rows: range) -> np.ndarray:
+def _summed(form: series.Form, call: Call, weights: _Weights, rows: range) -> np.ndarray:
     """Run the call on these rows, with the sums. Returns (C, nodes, pairs of levels, 2)."""
     dtype, nodes = weights.values.dtype, len(weights.counts) * NODES_TOGETHER
     shape = nodes, call.levels * (call.levels + 1) // 2, 2
@@ -272,7 +272,7 @@ def _summed(form: chebyshev.Form, call: Call, weights: _Weights, rows: range) ->
     }
     sizes = {"groups": len(weights.counts), "weight": weights.values[0].nbytes}
     call = call._replace(first_row=rows.start, end_row=rows.stop, **sizes)
-    chebyshev.run(form, call._replace(**{name: x.ctypes.data for name, x in arrays.items()}))
+    series.run(form, call._replace(**{name: x.ctypes.data for name, x in arrays.items()}))
     return arrays["states"].astype(float, copy=False)
 
 

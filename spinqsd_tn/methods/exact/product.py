@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.kernels import chebyshev
+from spinqsd_tn.kernels import series
 from spinqsd_tn.methods.exact.hamiltonian import Band
 
 _LONGEST_LINE, _LONGEST_ALONE = 640, 4096  # states, beside other rows or as the only one
@@ -70,11 +70,11 @@ class Layout(NamedTuple):
 
 
 def tile(length: int, dtype: np.dtype) -> int:
-    return _TILE if length > 3 * chebyshev.lanes(dtype.itemsize) else 1
+    return _TILE if length > 3 * series.lanes(dtype.itemsize) else 1
 
 
 def padded(length: int, dtype: np.dtype) -> int:
-    unit = tile(length, dtype) * chebyshev.lanes(dtype.itemsize)
+    unit = tile(length, dtype) * series.lanes(dtype.itemsize)
     return math.ceil(length / unit) * unit
 
 
@@ -125,9 +125,9 @@ class Product:
         parts = np.stack([values.real, values.imag][: 1 + self.is_complex], 1)
         self._tables[self._own] = self._without_system + parts[..., None]
 
-    def form(self, planes: int) -> chebyshev.Form:
+    def form(self, planes: int) -> series.Form:
         own = tile(self.length, self.dtype)
-        return chebyshev.Form(self.dtype.itemsize, self.is_complex, planes, own)
+        return series.Form(self.dtype.itemsize, self.is_complex, planes, own)
 
     def starts(self, planes: int) -> tuple[int, int]:
         """The addresses `table_starts` and `row_starts`, for vectors with so many planes."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.costs import Counts, Footprint, Work, in_compiled_seconds
+from spinqsd_tn.dynamics.costs import Counts, Footprint, Work, chosen_kernels, in_compiled_seconds
 from spinqsd_tn.dynamics.runners import torch_runner
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
@@ -88,9 +88,7 @@ class Stepping(Engine):
     def footprint(self) -> Footprint:
         problem, bath, evolutions = self.problem, self.bath, self._evolutions
         operators = sum(evolution.memory(problem) for evolution in evolutions)
-        terms = (
-            max(self._terms(x.sector) for x in evolutions if not x.dense) if self.compiles else 0
-        )
+        terms = self._terms(8)
         if self.readout == "trace":
             sizes = [self._size(x.sector) for x in evolutions]
             kept = sum(size for size, x in zip(sizes, evolutions, strict=True) if x.keep)
@@ -106,6 +104,9 @@ class Stepping(Engine):
         if bath.is_pure:
             return Footprint(operators + (_COPIES + 2) * vector, each, each)
         return Footprint(operators, each + (_COPIES + 2) * vector, each + vector)
+
+    def kept_in_single(self) -> float:
+        return self._terms(4) - self._terms(8)
 
     def work(self, steps: int) -> Work:
         if self.readout != "trace":
@@ -146,9 +147,13 @@ class Stepping(Engine):
     def _size(self, sector: Sector) -> float:
         return self._vectors(sector) * self._amplitudes(sector)
 
-    def _terms(self, sector: Sector) -> float:
-        size, integrates = self._amplitudes(sector), bool(self.problem.observables.integrated.any())
-        return size * expansion.kept_terms(size, 8, integrates and self.stride is not None)
+    def _terms(self, itemsize: int) -> float:
+        """The complex numbers that the kernel keeps."""
+        if not self.compiles or chosen_kernels() == "torch":
+            return 0
+        integrates = bool(self.problem.observables.integrated.any() and self.stride)
+        sizes = (self._amplitudes(x.sector) for x in self._evolutions if not x.dense)
+        return max(size * expansion.kept_terms(size, itemsize, integrates) for size in sizes)
 
     @cached_property
     def _keeps(self) -> bool:

@@ -71,9 +71,9 @@ class Multilevel(Method):
 
     def below(self, last: Method) -> list[Method]:
         """The other levels, with what they leave open of the labels and the step as in `last`."""
+        dt = self.dt or (None if last.dt == math.inf else last.dt)
         return [
-            level.fill(dt=self.dt or last.dt, readout=last.readout).paired_with(last)
-            for level in self.levels[:-1]
+            level.fill(dt=dt, readout=last.readout).paired_with(last) for level in self.levels[:-1]
         ]
 
     def filled_from(self, other: Method) -> Self:
@@ -133,10 +133,11 @@ class _Engine(Engine):
         for engine in self.engines:
             if not engine.sampled:
                 raise ValueError(f"levels: {engine.method} samples nothing here. Use it alone.")
-            if not engine.may_be_a_level:
-                raise ValueError(f"levels: {engine.method} takes no steps that levels can share.")
             if engine.method.unravelling() != last.method.unravelling():
                 raise ValueError(f"levels: {engine.method} and {last.method} follow other labels.")
+        for engine in self.engines:
+            if not engine.may_be_a_level:
+                raise ValueError(f"levels: {engine.method} takes no steps that levels can share.")
         self.dt, self.readout, self.sampled = last.dt, last.readout, True
         self.step_order, self.interpolate = last.step_order, last.interpolate
         self.compiles = any(engine.compiles for engine in self.engines)
