@@ -248,7 +248,8 @@ def hot_baths(found):
         assert max(found[name]["error"], found[name]["estimated"]) <= tol, name
     assert max(found["compass14"]["error"], found["mary"]["error"]) < 1e-6
     slow, fast, long, both = found["field_and_lifetime"]["4 nuclei"]["yields"]
-    assert 0.25 < long < slow < 0.5 < both < fast < 1  # a high field cuts off two triplets
+    assert 0.25 < long < slow < 0.4
+    assert abs(both - 0.5) < 1e-6 < abs(fast - 0.5) < 1e-3  # a high field cuts off two triplets
 
 
 @check

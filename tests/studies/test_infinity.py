@@ -73,7 +73,7 @@ def test_it_is_stored_resumed_shown_and_compared(tmp_path):
     assert abs(study.difference[0]["yield"][-1]) < 1e-3
     for shown in first, study:
         assert "nan" not in str(shown).replace("NaN", "")
-        assert np.isfinite(shown.plot().axes[0].get_xlim()).all()
+        assert np.isfinite(shown.plot().figure.axes[0].get_xlim()).all()
     plt.close("all")
 
 
