@@ -25,12 +25,12 @@ METHODS = [
 numbers = {}
 for method in METHODS[: 1 if args.small else None]:
     counts = []
-    for steps in 12, 14:
+    for steps in 1, 12, 14:  # the first run uploads the constants
         with emulated() as gpu, warnings.catch_warnings(action="ignore"):
             call = {"method": method.changed(dt=0.1), "ntraj": 2, "seed": 1, "device": "cuda"}
             sq.solve(golden(60), [1, 0], [0, 0.1 * steps], **call)
         counts.append(gpu.counts)
     names = "kernels", "launches", "uploads", "waits"
-    numbers[repr(method)] = {name: (counts[1][name] - counts[0][name]) / 2 for name in names}
+    numbers[repr(method)] = {name: (counts[2][name] - counts[1][name]) / 2 for name in names}
     print(method, numbers[repr(method)], flush=True)
 save(args.out, numbers)

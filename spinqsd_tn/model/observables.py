@@ -12,8 +12,8 @@ from spinqsd_tn.model import checks
 class Integral(checks.Frozen):
     """An entry of `e_ops` that stands for ∫ ⟨operator⟩ dt from `tlist[0]`, such as a yield.
 
-    Each run is integrated on the grid of steps, so the standard error is a true one, and
-    `tlist` may be as coarse as the output needs to be.
+    Each run is integrated on its own, so the standard error is a true one, and `tlist` may be as
+    coarse as the output needs to be. It may end in `np.inf`.
 
     >>> singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
     >>> e_ops = {"yield": Integral(2.0 * np.outer(singlet, singlet))}  # for k_S = 2

@@ -48,7 +48,8 @@ def solve(
     Args:
         model: What is simulated.
         state: The system's vector or density matrix at `tlist[0]`. It is normalised for you.
-        tlist: The output times, increasing. A pulse at such a time acts before the output.
+        tlist: The output times, increasing. A pulse at such a time acts before the output. Where
+            all decays, the last may be `np.inf`.
         e_ops: A dict or a list of operators, or of `Integral`.
         method: How to solve it.
         tol: A bound on the absolute error of every `e_ops` value at every time, or of the

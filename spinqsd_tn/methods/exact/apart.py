@@ -1,7 +1,7 @@
 """A system of two parts that evolve apart, such as radicals with no exchange and equal rates.
 
 Each part has a map of its own, Λ_αβ(t) = tr[σ_α U (σ_β ⊗ ρ_bath) U†], and the whole has their
-product. That is Eq. (29) of the theory.
+product. That is Eq. (32) of the theory.
 """
 
 import itertools

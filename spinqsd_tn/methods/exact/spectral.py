@@ -1,7 +1,7 @@
 """The trace over the bath from the eigenvalues of a constant H, at a cost that no time changes.
 
 With H − iκ/2 = V λ V⁻¹, every value is Σ M_mn exp(−z_mn t), where z_mn = i (λ_m − conj λ_n). Its
-integral follows in closed form. That is Eq. (28) of the theory.
+integral follows in closed form. That is Eq. (31) of the theory.
 """
 
 import math
