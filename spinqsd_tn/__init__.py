@@ -20,6 +20,7 @@ from spinqsd_tn.results.loading import load
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.spin.operators import jmat, sigmax, sigmay, sigmaz
 from spinqsd_tn.studies.compare import compare
+from spinqsd_tn.studies.correlation import correlation
 from spinqsd_tn.studies.gaussianity import Gaussianity, gaussianity
 from spinqsd_tn.studies.selftest import selftest
 from spinqsd_tn.studies.solve import solve
@@ -43,6 +44,7 @@ __all__ = [
     "SpinGroups",
     "__version__",
     "compare",
+    "correlation",
     "gaussianity",
     "jmat",
     "load",

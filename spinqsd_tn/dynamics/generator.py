@@ -2,6 +2,7 @@
 
 import math
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,37 @@ def propagator(model: Model, t: float, dt: float, steps: int = 1) -> np.ndarray:
     H = model.static + np.tensordot(weights, [drive.operator for drive in model.drives], 1)
     factors = _evolution(_with_loss(model, H), dt / 2, model.loss is None)
     return reduce(np.matmul, factors[::-1])
+
+
+class Lindbladian(NamedTuple):
+    """On the system: ρ ↦ −i (A ρ − ρ A†) + Σ rate c ρ c†, where A is the `generator`."""
+
+    generator: np.ndarray
+    rates: np.ndarray
+    width: float  # bounds on its frequencies, and on its rates
+    damping: float
+
+    def matrix(self, c: np.ndarray) -> np.ndarray:
+        """For a flattened ρ."""
+        A, one = -1j * self.generator, np.eye(len(self.generator))
+        jumps = (rate * np.kron(x, x.conj()) for rate, x in zip(self.rates, c, strict=True))
+        return sum(jumps, np.kron(A, one) + np.kron(one, A.conj()))
+
+
+def lindbladians(model: Model, t: float, dt: float) -> list[Lindbladian]:
+    """One for a constant model, or else two, as in `half_step_generators`."""
+    if model.drives:
+        rates = _MIXING @ [model.rates(t + node * dt) for node in _NODES]
+        pairs = list(zip(half_step_generators(model, t, dt), rates, strict=True))
+    else:
+        pairs = [(generator(model, t), model.rates(t))]
+    found, squares = [], model.collapse_operators.conj().mT @ model.collapse_operators
+    for H, own in pairs:
+        A = H - 0.5j * np.tensordot(own, squares, 1)
+        damping = np.linalg.norm(A - A.conj().T, 2) + abs(own) @ np.linalg.norm(squares, 2, (1, 2))
+        width = np.ptp(np.linalg.eigvalsh(A + A.conj().T)) / 2
+        found.append(Lindbladian(A, own, float(width), float(damping)))
+    return found
 
 
 def _with_loss(model: Model, H: np.ndarray) -> np.ndarray:

@@ -61,7 +61,20 @@ class Stepper(ABC, Generic[S]):
 
     @abstractmethod
     def apply(self, unitary: np.ndarray) -> None:
-        """Let a pulse (d, d) act on the system."""
+        """Let a pulse (d, d) act on the system. With `Engine.takes_channels`, it may be Kraus
+        operators (k, d, d).
+        """
+
+    def system(self, whole: bool) -> Tensor:
+        """The state (B, d, d), of any trace, by which each run's next `jump` is drawn."""
+        return self.read("states")
+
+    def jump(self, matrices: Tensor, whole: bool) -> None:
+        """Let each run's own matrix (B, d, d) act on the system. It keeps the trace of `system`.
+
+        A `whole` jump is like a pulse. Others come with every step, and are mostly close to 1.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def read(self, quantity: str) -> Tensor:

@@ -13,14 +13,19 @@ import numpy as np
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work
+from spinqsd_tn.dynamics.jumps import Jumping
 from spinqsd_tn.dynamics.stepper import Curves, Stepper
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.channels import KRAUS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
 Diagnostics = Mapping[str, np.ndarray]  # means over runs, by time
 Axes = Mapping[str, tuple[str, ...]]  # for each quantity, the names of its axes after the time
 BATH_SPINS: Axes = {"bath_spins": ("spin", "axis")}
+
+CLOSED_TERMS = ("drives", "pulses", "breakpoints", "loss")
+ALL_TERMS = (*CLOSED_TERMS, "c_ops", KRAUS)
 
 REGISTRY: dict[str, type["Method"]] = {}  # by the name that files hold
 
@@ -103,10 +108,13 @@ class Method(ABC):
                 )
                 raise ValueError(f"{self} does not support a model with {term}. {way}")
         engine = self.engine(problem, tol)
+        if problem.model.c_ops and not engine.takes_channels:  # they are split off
+            engine.step_order = min(engine.step_order or 2, 2)
         if problem.remainder == 1 and not engine.reaches_infinity:
             raise ValueError(
-                f"tlist ends at infinity, but some level has no loss, so {self} cannot tell that "
-                "all decays. Exact() can, with a constant H and a small bath. Or end it sooner."
+                "tlist ends at infinity, but some level has no loss. Only Exact() can then tell "
+                "that all decays: for a small bath, a constant H and no c_ops or channels. "
+                "End it sooner, or give every level a loss."
             )
         return engine
 
@@ -200,12 +208,13 @@ class Engine(ABC):
     runs_a_thread: float | None = None  # the fewest worth one, if kernels take runs one by one
     batches_problems = False  # whether `together` takes it
     diagonalises = False  # so that round-off shifts its energies, and does not add up by steps
+    takes_channels = False  # and `c_ops`, in its own steppers. Otherwise they become jumps
     draws = 1  # fair samples that a run is the mean of
 
     def __init__(self, given: Method, problem: Problem) -> None:
         self.given, self.problem = given, problem
         self.readout = given.readout or given.READOUTS[0]
-        self.sampled = self.readout != "trace"  # whether runs differ, and so need labels
+        self.sampled = self.readout != "trace" or problem.jumps  # whether runs differ
 
     @cached_property
     def method(self) -> Method:
@@ -228,6 +237,15 @@ class Engine(ABC):
     @abstractmethod
     def start(self, labels: Labels | None, backend: Backend) -> Stepper:
         """A batch at the first time. `labels` is None if there is nothing to sample."""
+
+    def stepper(self, labels: Labels | None, backend: Backend) -> Stepper:
+        """That of `start`, with the problem's jumps."""
+        own = self.start(labels, backend)
+        return Jumping(own, self.problem, labels) if self.draws_jumps else own
+
+    @property
+    def draws_jumps(self) -> bool:
+        return self.problem.is_open and not self.takes_channels
 
     @abstractmethod
     def footprint(self) -> Footprint:

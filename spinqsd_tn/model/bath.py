@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.spectral import discretize
+from spinqsd_tn.model.spectral import continuum, discretize
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.labels import Labels, draw_labels
 from spinqsd_tn.spin.operators import MAX_J
@@ -41,6 +41,7 @@ class SpinBath(checks.Frozen):
     # Spin λ starts in the state ∝ exp(exponent_λ axis_λ·J).
     exponent: np.ndarray
     axis: np.ndarray
+    _continuum: tuple[np.ndarray, np.ndarray] | None = None  # g and ω, if it is to stand for one
 
     def __init__(
         self, g: Any, omega: Any, j: Any = 0.5, *, beta: Any = None, polarization: Any = None
@@ -91,11 +92,14 @@ class SpinBath(checks.Frozen):
     ) -> Self:
         """n spins that sample J(ω) = π Σ g² δ(ω − ω_λ) between 0 and `omega_max`.
 
-        `grid="linear"` takes the midpoints of equal intervals; `"equal_weight"` gives each spin
-        the same g.
+        `grid="linear"` takes the midpoints of equal intervals, and `"equal_weight"` gives each spin
+        the same g. `"reorganization"` gives each the same g²/ω, and needs the fewest at strong
+        coupling. A run warns where the spins do not stand for the continuum.
         """
         _check_count(checks.whole_number(n, "n"), "n")
-        return cls(*discretize(J, n, omega_max, grid), j, beta=beta)
+        bath = cls(*discretize(J, n, omega_max, grid), j, beta=beta)
+        bath._freeze(_continuum=continuum(J, n, omega_max))
+        return bath
 
     def _fill(
         self, coupling: np.ndarray, field: np.ndarray, j: Any, beta: Any, polarization: Any

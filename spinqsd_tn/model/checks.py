@@ -10,6 +10,7 @@ MAX_SPINS = 10_000_000
 MAX_DIMENSION = 4096
 MAX_TIMES = 10_000_000
 ROUND_OFF = 1e-10  # relative deviation from Hermiticity, unitarity or positivity that is forgiven
+FOR_DECAY = " For decay between levels, pass c_ops=, and for decay out of the system, loss=."
 
 
 class AccuracyWarning(UserWarning):

@@ -86,6 +86,16 @@ def _finite(values: np.ndarray, times: Any) -> np.ndarray:
     return values.astype(np.result_type(values, float), copy=False)
 
 
+def is_drive(term: Any) -> bool:
+    """Whether this is [operator, coefficient], and not a row or the rows of a matrix."""
+    if not (isinstance(term, list | tuple) and len(term) == 2):
+        return False
+    first = term[0]
+    return len(getattr(first, "shape", ())) == 2 or (
+        isinstance(first, list | tuple) and len(first) > 0 and isinstance(first[0], list | tuple)
+    )
+
+
 def is_waveform(value: Any) -> bool:
     """Whether this is a pair of lists of numbers."""
 
@@ -111,12 +121,12 @@ def coefficient(f: Any, name: str) -> Callable[[float], complex]:
     return f
 
 
-def terms_of(evolving: Any) -> list[Any]:
+def terms_of(evolving: Any, name: str) -> list[Any]:
     """QuTiP's `QobjEvo` as the list [H0, [H1, f], …]."""
     terms = evolving.to_list()
     if any(isinstance(term, list) and not hasattr(term[0], "full") for term in terms):
         raise TypeError(
-            "H is a QobjEvo of a function that returns an operator. "
+            f"{name} is a QobjEvo of a function that returns an operator. "
             "Build it from the list [H0, [H1, f], …] instead."
         )
     return terms

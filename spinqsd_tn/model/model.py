@@ -1,18 +1,19 @@
 """The system, its drives, and its coupling to the bath."""
 
+import copy
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import SpinBath
-from spinqsd_tn.model.drives import Drive, coefficient, is_waveform, terms_of
+from spinqsd_tn.model.channels import Pulse, checked_c_ops, checked_pulses, rate_as_drive
+from spinqsd_tn.model.drives import Drive, coefficient, is_drive, is_waveform, terms_of
 
 
-class Pulse(NamedTuple):
-    time: float
-    unitary: np.ndarray
+class _Terms(list[Any]):
+    """A Hamiltonian with drives, which may itself stand in the list of another."""
 
 
 class Model(checks.Frozen):
@@ -28,9 +29,13 @@ class Model(checks.Frozen):
         bath: A `SpinBath`.
         pulses: Pairs `(t, U)`: the unitary U acts on the system at time t, before an output at
             that time. Pulses at one time act in the order listed; those outside `tlist` do not.
+            In place of U, a list of Kraus operators K gives a channel, such as a reset. If Σ K†K
+            is less than 1, the trace falls.
         breakpoints: Times on which steps land. The jumps, kinks and bursts of a drive are found
             without them, but for a burst in a function that lasts under 1/30,000 of the run.
         loss: The positive operator κ. The trace of the state decays at the rate ⟨κ⟩.
+        c_ops: Lindblad operators on the system, as in QuTiP: each adds c ρ c† − {c†c, ρ}/2. An
+            entry `[c, f]` stands for f(t) c, so its rate goes as the square of f.
 
     >>> import spinqsd_tn as sq
     >>> sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([0.1, 0.2], omega=1.0))
@@ -44,6 +49,8 @@ class Model(checks.Frozen):
     pulses: tuple[Pulse, ...]  # in the order in which they act
     breakpoints: np.ndarray
     loss: np.ndarray | None
+    c_ops: tuple[np.ndarray | Drive, ...] = ()
+    _rates_as_drives = 0  # the last of `drives`, which stand for those of `c_ops` and do nothing
     _time_unit: str | None = None  # known where `systems` built the model; it only labels output
     # What a builder left out: the rate at which that changes a phase, and a text with {phase}.
     _neglected: tuple[float, str] | None = None
@@ -57,6 +64,7 @@ class Model(checks.Frozen):
         pulses: Iterable[tuple[float, Any]] = (),
         breakpoints: Any = (),
         loss: Any = None,
+        c_ops: Any = (),
     ) -> None:
         if not isinstance(bath, SpinBath):
             raise TypeError(f"bath must be a SpinBath, not {type(bath).__name__}.")
@@ -68,9 +76,10 @@ class Model(checks.Frozen):
             drives=drives,
             L=_coupling_operators(L, d, bath.coupling.shape[1]),
             bath=bath,
-            pulses=_pulses(pulses, d),
+            pulses=checked_pulses(pulses, d),
             breakpoints=np.unique(checks.reals(breakpoints, "breakpoints")),
             loss=kappa if kappa is not None and kappa.any() else None,
+            c_ops=checked_c_ops(c_ops, d),
         )
 
     def __repr__(self) -> str:
@@ -80,6 +89,44 @@ class Model(checks.Frozen):
     def dimension(self) -> int:
         """The dimension d of the system."""
         return len(self.static)
+
+    @property
+    def H(self) -> Any:
+        """The Hamiltonian as `Model` accepts it, alone or in a list: `[model.H, [H1, f]]`."""
+        drives = self.drives[: len(self.drives) - self._rates_as_drives]
+        return _Terms([self.static, *map(list, drives)]) if drives else self.static
+
+    def changed(self, **attributes: Any) -> Self:
+        """A copy with these attributes, which are not checked."""
+        other = copy.copy(self)
+        other._freeze(**attributes)
+        return other
+
+    def with_rates_as_drives(self) -> Self:
+        """So that steps follow the rates of `c_ops`, and files tell them apart, as with a drive."""
+        if self._rates_as_drives or not (rates := tuple(map(rate_as_drive, self.varying_rates))):
+            return self
+        return self.changed(drives=self.drives + rates, _rates_as_drives=len(rates))
+
+    @property
+    def varying_rates(self) -> list[Drive]:
+        return [c for c in self.c_ops if isinstance(c, Drive)]
+
+    @property
+    def steady_rate(self) -> float:
+        """A bound on the rate of jumps by those `c_ops` that do not vary."""
+        total = sum(c.conj().T @ c for c in self.c_ops if not isinstance(c, Drive))
+        return float(np.linalg.norm(total, 2)) if np.ndim(total) else 0.0
+
+    @property
+    def collapse_operators(self) -> np.ndarray:
+        """Those of `c_ops`, (n, d, d)."""
+        found = [c.operator if isinstance(c, Drive) else c for c in self.c_ops]
+        return np.array(found, complex).reshape(-1, *self.static.shape)
+
+    def rates(self, t: float) -> np.ndarray:
+        """Each |f(t)|² of `c_ops`."""
+        return np.array([abs(c.value(t)) ** 2 if isinstance(c, Drive) else 1.0 for c in self.c_ops])
 
     def coefficients(self, times: Any) -> np.ndarray:
         """Each drive's f(t) at a list of times, (T, drives)."""
@@ -95,16 +142,6 @@ def _is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple)
 
 
-def _is_drive(term: Any) -> bool:
-    """Whether this is [operator, coefficient], and not a row or the rows of a matrix."""
-    if not (_is_sequence(term) and len(term) == 2):
-        return False
-    first = term[0]
-    return len(getattr(first, "shape", ())) == 2 or (
-        _is_sequence(first) and len(first) > 0 and _is_sequence(first[0])
-    )
-
-
 def _is_coefficient(value: Any) -> bool:
     """Two knots look like a 2 × 2 matrix, and are taken for one if that is Hermitian."""
     if not is_waveform(value):
@@ -114,12 +151,14 @@ def _is_coefficient(value: Any) -> bool:
 
 
 def _hamiltonian(H: Any) -> tuple[np.ndarray, tuple[Drive, ...]]:
-    hint = " For decay, pass loss=."
+    hint = checks.FOR_DECAY
     if hasattr(H, "to_list") and hasattr(H, "dims"):
-        H = terms_of(H)
-    if _is_drive(H) and _is_coefficient(H[1]):
+        H = terms_of(H, "H")
+    if _is_sequence(H) and any(isinstance(term, _Terms) for term in H):
+        H = [own for term in H for own in (term if isinstance(term, _Terms) else [term])]
+    if is_drive(H) and _is_coefficient(H[1]):
         H = [H]
-    if not (_is_sequence(H) and any(map(_is_drive, H))):
+    if not (_is_sequence(H) and any(map(is_drive, H))):
         if callable(H) and not hasattr(H, "full"):
             raise TypeError("H must be a matrix or a list [H0, [H1, f], …], not a function.")
         if _is_sequence(H) and checks.numbers(H, "H").ndim == 3:
@@ -127,7 +166,7 @@ def _hamiltonian(H: Any) -> tuple[np.ndarray, tuple[Drive, ...]]:
         return checks.hermitian(H, "H", hint=hint), ()
     constant, drives, d = [], [], None
     for i, term in enumerate(H):
-        if _is_drive(term):
+        if is_drive(term):
             operator = checks.matrix(term[0], f"H[{i}][0]", d)
             drives.append(Drive(operator, coefficient(term[1], f"H[{i}][1]")))
         else:
@@ -151,21 +190,3 @@ def _coupling_operators(L: Any, d: int, count: int) -> np.ndarray:
             hint = " For σ₊J⁻ + h.c., pass σx and σy."
             operators[a] = checks.hermitian(operator, f"L[{a}]", d, hint)
     return operators
-
-
-def _pulses(pulses: Iterable[tuple[float, Any]], d: int) -> tuple[Pulse, ...]:
-    if not isinstance(pulses, Iterable):
-        raise TypeError(f"pulses must list pairs (t, U), not {pulses!r:.80}.")
-    checked = []
-    for i, pulse in enumerate(pulses):
-        if not (_is_sequence(pulse) and len(pulse) == 2):
-            raise TypeError(f"pulses[{i}] must be a pair (t, U), not {pulse!r:.80}.")
-        time = checks.reals(pulse[0], f"the time of pulses[{i}]")
-        if time.ndim:
-            raise ValueError(f"pulses[{i}] must be (t, U), with one number for t.")
-        unitary = checks.matrix(pulse[1], f"pulses[{i}]", d)
-        deviation = abs(unitary.conj().T @ unitary - np.eye(d)).max()
-        if deviation > checks.forgiven(pulse[1]):
-            raise ValueError(f"pulses[{i}] is not unitary (largest deviation {deviation:.3g}).")
-        checked.append(Pulse(float(time), unitary))
-    return tuple(sorted(checked, key=lambda pulse: pulse.time))

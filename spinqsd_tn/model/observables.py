@@ -1,12 +1,15 @@
 """The operators whose expectation values a run reports."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.functions import StateFunction
+
+REAL, COMPLEX = 1, 2
 
 
 class Integral(checks.Frozen):
@@ -32,10 +35,14 @@ class Observables:
     names: tuple[str, ...] | None  # None for a list
     operators: np.ndarray  # (K, d, d)
     integrated: np.ndarray  # (K,) of bool
+    # (K,): `REAL` or `COMPLEX` for a function of the state, whose operator is 0, and else 0.
+    kinds: np.ndarray
+    functions: dict[int, StateFunction] = field(default_factory=dict)  # which no file holds
 
     @classmethod
-    def parse(cls, e_ops: Any, dimension: int) -> "Observables":
-        names = None
+    def parse(cls, e_ops: Any, times: np.ndarray, state: np.ndarray) -> "Observables":
+        """`state` is as in `Problem`."""
+        names, dimension = None, len(state)
         if e_ops is None or isinstance(e_ops, Mapping):
             entries = dict(e_ops or {})
             names = tuple(entries)
@@ -47,11 +54,16 @@ class Observables:
         else:
             raise TypeError("e_ops must be a dict or a list of operators. Put one in a list: [op].")
         operators = np.zeros((len(entries), dimension, dimension), complex)
+        kinds, functions = np.zeros(len(entries), np.int8), {}
         for k, (key, entry) in enumerate(entries.items()):
+            if callable(entry) and not hasattr(entry, "dims"):
+                own = StateFunction.of(entry, f"e_ops[{key!r}]", times, state @ state.conj().T)
+                kinds[k], functions[k] = REAL if own.is_real else COMPLEX, own
+                continue
             operator = entry.operator if isinstance(entry, Integral) else entry
             operators[k] = checks.matrix(operator, f"e_ops[{key!r}]", dimension)
         integrated = [isinstance(entry, Integral) for entry in entries.values()]
-        return cls(names, operators, np.array(integrated, bool))
+        return cls(names, operators, np.array(integrated, bool), kinds, functions)
 
     def __len__(self) -> int:
         return len(self.operators)
@@ -68,8 +80,8 @@ class Observables:
 
     def rows(self, values: np.ndarray) -> list[np.ndarray]:
         """The rows of (K, ...), real where the operator is Hermitian."""
-        pairs = zip(values, self.operators, strict=True)
-        return [row.real if checks.is_hermitian(operator) else row for row, operator in pairs]
+        rows = zip(values, self.operators, self.kinds == COMPLEX, strict=True)
+        return [row if whole or not checks.is_hermitian(x) else row.real for row, x, whole in rows]
 
     def index(self, values: np.ndarray) -> Any:
         """`rows` as a dict or a list, like `e_ops`."""

@@ -1,6 +1,5 @@
 """A model with its initial state, output times and observables: all that defines an answer."""
 
-import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.channels import KRAUS, Pulse
 from spinqsd_tn.model.features import Features, find_features
-from spinqsd_tn.model.model import Model, Pulse
+from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.scales import Scales, measure_scales
 
@@ -37,9 +37,10 @@ class Problem:
     def parse(cls, model: Model, state: Any, tlist: Any, e_ops: Any = None) -> "Problem":
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Model, not {type(model).__name__}.")
-        d = model.dimension
-        state, observables = _purified(state, d), Observables.parse(e_ops, d)
-        problem = cls(_without_idle_levels(model, state), state, _times(tlist), observables, model)
+        d, model = model.dimension, model.with_rates_as_drives()
+        state, times = _purified(state, d), _times(tlist)
+        observables = Observables.parse(e_ops, times, state)
+        problem = cls(_without_idle_levels(model, state), state, times, observables, model)
         if problem.times[-1] == np.inf:
             problem = problem._ending(_REMAINDER)
         if model.drives:
@@ -69,7 +70,7 @@ class Problem:
         """Of another model at the same times. With a `state` of its own, it has no observables."""
         if state is None:
             return replace(self, model=model, given=model)
-        nothing = Observables.parse(None, model.dimension)
+        nothing = Observables.parse(None, self.times, state)
         return Problem(model, state, self.times, nothing, model, remainder=self.remainder)
 
     def _ending(self, share: float) -> "Problem":
@@ -106,8 +107,19 @@ class Problem:
         """
         found = vars(self.model) | vars(self.model.bath)
         found |= {"pulses": self.pulses, "breakpoints": self.breakpoints}
+        found[KRAUS] = [pulse for pulse in self.pulses if pulse.is_channel]
         own = (name for name in found if name not in _IN_EVERY_MODEL and not name.startswith("_"))
         return [name for name in own if found[name] is not None and len(found[name])]
+
+    @property
+    def is_open(self) -> bool:
+        """Whether Lindblad operators or channels act."""
+        return bool(self.model.c_ops) or any(pulse.is_channel for pulse in self.pulses)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether they turn a pure state into a mixture, from which a run must draw."""
+        return bool(self.model.c_ops) or any(len(pulse.operators) > 1 for pulse in self.pulses)
 
     @cached_property
     def used_channels(self) -> np.ndarray:
@@ -187,7 +199,8 @@ def _without_idle_levels(model: Model, state: np.ndarray) -> Model:
     if reached.all():
         return model
     linked = (model.static != 0) | model.L.any(0)
-    others = [x.operator for x in model.drives] + [x.unitary for x in model.pulses]
+    others = [x.operator for x in model.drives] + [x.operators.any(0) for x in model.pulses]
+    others += list(model.collapse_operators)
     for operator in others + ([] if model.loss is None else [model.loss]):
         linked |= (operator != 0) | (operator != 0).T
     new = reached
@@ -201,14 +214,12 @@ def _without_idle_levels(model: Model, state: np.ndarray) -> Model:
             return operator
         return np.where(reached[:, None], operator, centre)
 
-    simpler = copy.copy(model)
-    simpler._freeze(
+    return model.changed(
         static=moved(model.static),
         L=np.array([moved(operator) for operator in model.L]),
         drives=tuple(x._replace(operator=moved(x.operator)) for x in model.drives),
         loss=None if model.loss is None else moved(model.loss),
     )
-    return simpler
 
 
 def _purified(state: Any, d: int) -> np.ndarray:

@@ -20,7 +20,7 @@ _SHARE_OF_FREQUENCY = 0.2
 class Scales:
     """Rates in the model's units. Those of H belong to the longest stretch between edges."""
 
-    system: float  # the largest Bohr frequency of H(t), plus the largest rate of loss
+    system: float  # the largest Bohr frequency of H(t), plus the largest rates of decay
     drive: float  # how fast the drives' coefficients change
     bath: float  # the fastest precession of a bath spin
     fluctuation: float  # the root-mean-square coupling energy in an unpolarised bath
@@ -65,7 +65,7 @@ def measure_scales(
     knight = np.linalg.norm(strength * abs(values).max(1), axis=1)
     fastest = float((larmor + knight)[knight > 0].max(initial=0))
 
-    decay = 0.0 if model.loss is None else _norm(model.loss)
+    decay = model.steady_rate + (0.0 if model.loss is None else _norm(model.loss))
     sizes = np.array([drive.negligible for drive in drives])
     rates = np.array([_system_rates(model, *pair, sizes) for pair in itertools.pairwise(edges)])
     rates[:, 1] = np.maximum(rates[:, 1], _SHARE_OF_FREQUENCY * _frequencies(edges, drives))
@@ -103,8 +103,10 @@ def _system_rates(model: Model, start: float, end: float, least: np.ndarray) -> 
     spread = 0.0
     for t, own in zip(times[chosen], values[chosen], strict=True):
         H = sum((c * x.operator for c, x in zip(own, model.drives, strict=True)), model.static)
-        H = checks.hermitian(H, f"H at t = {t:g}", hint=" For decay, pass loss=.")
+        H = checks.hermitian(H, f"H at t = {t:g}", hint=checks.FOR_DECAY)
         spread = max(spread, float(np.ptp(np.linalg.eigvalsh(H))))
+    for k in range(-model._rates_as_drives, 0):
+        spread += float(abs(values[:, k] * model.drives[k].operator[0, 0]).max())
     return spread, drive
 
 

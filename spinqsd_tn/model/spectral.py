@@ -12,6 +12,8 @@ from spinqsd_tn.model import checks
 def ohmic(alpha: float, cutoff: float, s: float = 1) -> Callable[[Any], np.ndarray]:
     """The spectral density J(ω) = (π/2) α ω_c (ω/ω_c)ˢ exp(−ω/ω_c), which is 0 for ω < 0.
 
+    For cold spins ½ and L = σz, α is four times the Kondo parameter of the spin-boson model.
+
     >>> round(float(ohmic(8, cutoff=10)(10.0)), 3)
     46.229
     """
@@ -29,17 +31,25 @@ def discretize(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The couplings and the frequencies of n spins."""
     omega_max = checks.positive_number(omega_max, "omega_max")
-    if checks.one_of(grid, "grid", ("linear", "equal_weight")) == "linear":
+    if checks.one_of(grid, "grid", ("linear", "equal_weight", "reorganization")) == "linear":
         omega = (np.arange(n) + 0.5) * omega_max / n
         return np.sqrt(_evaluate(J, omega) * omega_max / n / np.pi), omega
     # Cells that shrink towards 0 resolve a sub-Ohmic density, and a cutoff far below omega_max.
     edges = omega_max * np.linspace(0, 1, max(2**16, 4 * n) + 1) ** 2
-    cells = _evaluate(J, (edges[1:] + edges[:-1]) / 2) * np.diff(edges)
+    middles, power = (edges[1:] + edges[:-1]) / 2, int(grid == "reorganization")
+    cells = _evaluate(J, middles) * np.diff(edges) / middles**power
     integral = np.concatenate([[0], np.cumsum(cells)])
     if integral[-1] == 0:
         raise ValueError(f"J is zero everywhere below omega_max = {omega_max}.")
     omega = np.interp((np.arange(n) + 0.5) / n * integral[-1], integral, edges)
-    return np.full(n, np.sqrt(integral[-1] / n / np.pi)), omega
+    return np.sqrt(integral[-1] / n / np.pi * omega**power), omega
+
+
+def continuum(J: Callable[[Any], Any], n: int, omega_max: float) -> tuple[np.ndarray, np.ndarray]:
+    """The same for so many more that they stand for J long after n spins have ceased to."""
+    edges = omega_max * np.linspace(0, 1, min(8 * n, 2**20) + 1024) ** 2
+    omega = (edges[1:] + edges[:-1]) / 2
+    return np.sqrt(_evaluate(J, omega) * np.diff(edges) / np.pi), omega
 
 
 def _evaluate(J: Callable[[Any], Any], omega: np.ndarray) -> np.ndarray:

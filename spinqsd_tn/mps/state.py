@@ -47,6 +47,12 @@ class State(NamedTuple):
         moved = operator @ self.centre.reshape(count * left, len(operator), -1)
         return self._replace(centre=moved.reshape(shape))
 
+    def jumped(self, operators: Tensor) -> "State":
+        """`applied`, with a matrix for each run."""
+        count, left, _, _ = shape = self.centre.shape
+        moved = operators[:, None] @ self.centre.reshape(count, left, operators.shape[1], -1)
+        return self._replace(centre=moved.reshape(shape))
+
     def normalized(self) -> "State":
         size = norms(self.centre)
         return State(self.centre / size[:, None, None, None], self.arms, self.log_norm + size.log())

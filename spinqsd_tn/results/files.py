@@ -29,9 +29,9 @@ from spinqsd_tn.results.tally import AXES, Moments, Tally
 if TYPE_CHECKING:
     import xarray
 
-# Format 2 lacks `drive_moments`. Format 1 also lacks the settings `interpolate` and `typical`,
-# whose defaults stand for it.
-FORMAT = 3
+# Format 3 has no `RARE_INPUTS`, and format 2 no `drive_moments`. Format 1 also lacks the settings
+# `interpolate` and `typical`, whose defaults stand for it.
+FORMAT = 4
 COMPARISON = "comparison_format_version"  # the attribute that marks the file of a comparison
 _SAME_SNAPSHOTS = ("0.2.0", __version__)  # the versions whose batches in flight can be taken up
 _RENAMED = r"(?<=stepper\.)(arm|sector)(?=\d)", r"\1s."  # since 0.2.0
@@ -247,7 +247,7 @@ def _decode(data: "xarray.Dataset") -> Contents:
 
     settings = json.loads(data.attrs["settings"])
     record = Record(
-        {name: get(name) for name in INPUTS if name in data or name != "drive_moments"},
+        {name: get(name) for name in INPUTS if name in data},
         None if settings["names"] is None else tuple(settings["names"]),
         made(settings["method"]),
         settings["seed"],

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model.drives import Drive
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.problem import Problem
 
@@ -33,6 +34,16 @@ INPUTS = {
     "drive_values": ("H", ("step", "drive")),
     "drive_moments": ("H", ("drive", "moment")),  # from format 3
 }
+# From format 4, and only where a problem has them.
+RARE_INPUTS = {
+    "c_operators": ("c_ops", ("c_op", "row", "column")),
+    "c_varies": ("c_ops", ("c_op",)),
+    "kraus_counts": ("pulses", ("pulse",)),
+    "kraus_operators": ("pulses", ("kraus", "row", "column")),
+    "function_kinds": ("e_ops", ("observable",)),
+    "function_samples": ("e_ops", ("function", "sample")),
+}
+INPUTS |= RARE_INPUTS
 _TIMES = ("time", "pulse_times", "breakpoints", "drive_times")
 
 
@@ -61,14 +72,26 @@ class Record:
         def matrices(items: list[np.ndarray]) -> np.ndarray:
             return np.array(items, complex).reshape(-1, d, d)
 
-        return {
+        rare, observables = {}, problem.observables
+        if model.c_ops:
+            rare["c_operators"] = model.collapse_operators
+            rare["c_varies"] = np.array([isinstance(c, Drive) for c in model.c_ops], np.int8)
+        if channels := [x.unitary for x in problem.pulses if x.is_channel]:
+            rare["kraus_counts"] = np.array([len(x[1]) * x.is_channel for x in problem.pulses])
+            rare["kraus_operators"] = np.concatenate(channels)
+        if observables.functions:
+            rare["function_kinds"] = observables.kinds
+            rare["function_samples"] = np.array([f.sample for f in observables.functions.values()])
+        return rare | {
             "time": problem.asked_times,
             "H": model.static,
             "drive_operators": matrices([drive.operator for drive in model.drives]),
             "L": model.L,
             "loss": np.zeros((d, d), complex) if model.loss is None else model.loss,
             "pulse_times": np.array([pulse.time for pulse in problem.pulses], float),
-            "pulse_unitaries": matrices([pulse.unitary for pulse in problem.pulses]),
+            "pulse_unitaries": matrices(
+                [x.operators[0] * (not x.is_channel) for x in problem.pulses]
+            ),
             "breakpoints": np.array(problem.breakpoints, float),
             "bath_coupling": bath.coupling,
             "bath_field": bath.field,
@@ -93,7 +116,9 @@ class Record:
 
     @property
     def observables(self) -> Observables:
-        return Observables(self.names, self.inputs["operators"], self.inputs["integrated"] > 0)
+        integrated = self.inputs["integrated"]
+        kinds = self.inputs.get("function_kinds", 0 * integrated)
+        return Observables(self.names, self.inputs["operators"], integrated > 0, kinds)
 
     @property
     def time_label(self) -> str:
@@ -127,11 +152,15 @@ class Record:
 
 def _different_input(first: dict[str, np.ndarray], second: dict[str, np.ndarray]) -> str | None:
     def differs(name: str) -> bool:
+        if name not in first or name not in second:
+            return name in first or name in second
         a, b = first[name], second[name]
         if a.shape != b.shape:
             return True
         if name == "drive_moments":  # where the edges are put changes their last digits
             return bool((abs(a - b) > 1e-7 * abs(a[:, -1:])).any())
+        if name == "function_samples":
+            return bool((abs(a - b) > 1e-7 * abs(a).max(1, keepdims=True)).any())
         # Another machine's libraries may round the same script's numbers differently. But one
         # huge entry, or a late start, must not hide a change in the others.
         if name in _TIMES:
@@ -149,4 +178,6 @@ def _different_input(first: dict[str, np.ndarray], second: dict[str, np.ndarray]
     skipped = {"drive_moments"} - (set(first) & set(second))
     if not skipped and differs("drive_times"):  # a smaller tol may add edges, and so move the steps
         skipped = {"drive_times", "drive_values"}
-    return next((INPUTS[name][0] for name in INPUTS if name not in skipped and differs(name)), None)
+    names = (name for name in RARE_INPUTS | INPUTS if name not in skipped)
+    argument = next((INPUTS[name][0] for name in names if differs(name)), None)
+    return "H or c_ops" if argument == "H" and np.any(first.get("c_varies")) else argument

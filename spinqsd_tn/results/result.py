@@ -1,13 +1,17 @@
 """What `solve` returns."""
 
 import os
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spinqsd_tn.methods.base import Method
-from spinqsd_tn.results import files, plots
+from spinqsd_tn.model.checks import AccuracyWarning
+from spinqsd_tn.model.functions import StateFunction
+from spinqsd_tn.results import files, functions, plots
 from spinqsd_tn.results.accuracy import PARTS, Accuracy
 from spinqsd_tn.results.record import Record
 from spinqsd_tn.results.tally import AXES, Tally
@@ -30,6 +34,7 @@ class Result:
     _record: Record
     _tally: Tally
     _accuracy: Accuracy | None = None
+    _functions: Mapping[int, StateFunction] | None = None  # in this process alone
 
     @property
     def times(self) -> np.ndarray:
@@ -136,7 +141,21 @@ class Result:
             raise ValueError(f"These results cannot be merged: they differ in {argument}.")
         if not self._record.sampled:
             raise ValueError("These results cannot be merged: nothing in them was sampled.")
-        return Result(self._record, self._tally + other._tally)
+        if known := self._functions or other._functions:
+            total = functions.evaluated(self._tally + other._tally, known, self.times)
+            return Result(self._record, total, None, known)
+        rows = np.flatnonzero(self._record.observables.kinds).tolist()
+        if rows and 0 < (fewest := min(self.ntraj, other.ntraj)) < functions.FEWEST_FOR_SLOPES:
+            warnings.warn(
+                f"A share of {fewest} runs is too small to merge the functions in e_ops from its "
+                "file. For their right values, save the sum and solve with it as the checkpoint.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return Result(self._record, functions.merged(self._tally, other._tally, rows))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_functions": None}
 
     def __radd__(self, other: int) -> "Result":
         """So that `sum(shares)` works."""

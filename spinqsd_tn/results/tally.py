@@ -14,6 +14,9 @@ AXES: Axes = {
     "states": ("time", "row", "column"),
     "bath_spins": ("time", "spin", "axis"),
     "bond": ("time",),
+    "state_products": ("time", "coordinate", "other_coordinate"),  # these three for functions of ρ
+    "slopes": ("observable", "time", "coordinate"),
+    "curvature": ("observable", "time"),
     "number": (),
     "labels": ("spin", "axis"),
     "initial_spins": ("spin", "axis"),

@@ -16,6 +16,7 @@ from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import PREPARED_LENGTHS, step_key
 from spinqsd_tn.methods.base import Engine, Method
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results import functions
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Moments, Tally
 from spinqsd_tn.run.grid import Grid, Stop
@@ -107,7 +108,7 @@ class Batch:
         self.job, self.numbers, self.backend = job, numbers, job.backend(device)
         observables = job.problem.observables
         self.labels = job.engine.labels(job.seed, numbers) if job.sampled else None
-        self.stepper = job.engine.start(self.labels, self.backend)
+        self.stepper = job.engine.stepper(self.labels, self.backend)
         self.done = 0  # steps
         refusal = partial(_not_finite, job, numbers)
         self.outputs = Outputs(len(job.grid.times), self.backend.device, refusal)
@@ -157,9 +158,12 @@ class Batch:
             spinors = {"labels": self.labels.spinors, "initial_spins": self.labels.initial}
             outputs |= {name: direction(torch.tensor(x)).numpy() for name, x in spinors.items()}
         kept = {name: x for name, x in outputs.items() if name in self.job.keep}
+        moments = {name: Moments.of(values) for name, values in measured.items()}
+        if observables.functions and self.job.sampled:
+            moments["state_products"] = functions.products(outputs["states"])
         return Tally(
             Spans.of(self.numbers),
-            {name: Moments.of(values) for name, values in measured.items()},
+            moments,
             None if bond is None else np.fmax.reduce(bond),
             ({"number": self.numbers, **kept},) if kept else (),
             self.job.quantities,

@@ -6,7 +6,9 @@ import numpy as np
 
 from spinqsd_tn.dynamics.steps import EXACT_STEPS_FROM, default_step
 from spinqsd_tn.methods.base import Engine
+from spinqsd_tn.model import continuum
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.grid import Grid
 
@@ -51,10 +53,21 @@ def round_off(job: Job) -> float:
 
 
 def of_the_model(problem: Problem, tol: float) -> list[str]:
-    if (neglected := problem.model._neglected) is None:
-        return []
-    phase = neglected[0] * problem.duration
-    return [neglected[1].format(phase=phase)] if phase > np.clip(3 * tol, *_NEGLECTED_PHASE) else []
+    rate, text = problem.model._neglected or (0.0, "")
+    phase = rate * problem.duration
+    doubtful = bool(phase > np.clip(3 * tol, *_NEGLECTED_PHASE))
+    return [text.format(phase=phase)] * doubtful + continuum.doubts(problem)
+
+
+def not_finite(result: Result) -> list[str]:
+    """The functions of the state that have no value, or no error, where the state has one."""
+    found, expect = [], result._tally.moments["expect"]
+    for row, f in (result._functions or {}).items():
+        wrong = ~np.isfinite(expect.mean[row] + expect.squares[row])
+        if (wrong := wrong & np.isfinite(result.states).all((1, 2))).any():
+            t = result.times[wrong.argmax()]
+            found.append(f"{f.name} is not finite at t = {t:g}, for ρ or within its error.")
+    return found
 
 
 def of_a_run(job: Job, diagnostics: dict[str, np.ndarray], runs: int) -> list[str]:

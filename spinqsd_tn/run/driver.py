@@ -4,6 +4,7 @@ import itertools
 import math
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,13 @@ import torch
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results import files
+from spinqsd_tn.results import files, functions
 from spinqsd_tn.results.record import Record
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run import memory, workers
 from spinqsd_tn.run.batch import Job
-from spinqsd_tn.run.doubts import TimeoutDoubt, of_a_run
+from spinqsd_tn.run.doubts import TimeoutDoubt, not_finite, of_a_run
 from spinqsd_tn.run.ledger import Ledger
 from spinqsd_tn.run.options import Options
 
@@ -72,12 +73,15 @@ class Run:
         for note in job.engine.notes() if judged else ():
             warnings.warn(note, stacklevel=3)
         wanted = self.numbers - self.start.tally.numbers
-        ledger = Ledger(self.start, options, self._bar(len(wanted)))
+        own = job.problem.observables.functions
+        evaluated = partial(functions.evaluated, functions=own, times=job.problem.asked_times)
+        ledger = Ledger(self.start, options, self._bar(len(wanted)), evaluated)
         if wanted:
             with ledger.saving(options.thrifty):
                 self._work(wanted, ledger)
         tally = ledger.tally if ledger.tally.numbers else ledger.unfinished or ledger.tally
-        result, doubts = Result(ledger.record, tally), list[str]()
+        result, doubts = Result(ledger.record, evaluated(tally), None, own), list[str]()
+        doubts += not_finite(result)
         self.cut_short = bool(self.numbers - ledger.tally.numbers)
         self.finished = len(ledger.tally.numbers)
         self.would_take = (ledger.slowness or 0) * len(wanted) / self.workers

@@ -3,7 +3,7 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -29,8 +29,11 @@ Snapshot = dict[str, np.ndarray]
 class Ledger:
     """Batches on several threads may report to one ledger."""
 
-    def __init__(self, start: files.Contents, options: Options, bar: Any) -> None:
-        self.record, self.tally = start.record, start.tally
+    def __init__(
+        self, start: files.Contents, options: Options, bar: Any, evaluated: Callable[[Tally], Tally]
+    ) -> None:
+        """`evaluated` fills in the functions of the state."""
+        self.record, self.tally, self._evaluated = start.record, start.tally, evaluated
         self.path, self.deadline, self.bar = options.checkpoint, options.deadline, bar
         self.stopped, self._gives_up = False, options.gives_up
         self.slowness: float | None = None  # the seconds a run, of a batch that was given up
@@ -104,7 +107,9 @@ class Ledger:
         with self._lock:
             began, flights = time.monotonic(), self.flights.items()
             flat = {f"{first}:{name}": x for first, arrays in flights for name, x in arrays.items()}
-            files.write(self.path, files.Contents(self.record, self.tally, None, flat))
+            files.write(
+                self.path, files.Contents(self.record, self._evaluated(self.tally), None, flat)
+            )
             self._saved = time.monotonic()
             self._interval = max(SAVE_EVERY, (self._saved - began) / _SAVING_SHARE)
 

@@ -6,6 +6,7 @@ import time
 import torch
 
 from spinqsd_tn.dynamics import costs, graphs
+from spinqsd_tn.dynamics.jumps import most_jumps
 from spinqsd_tn.methods.chain.direct_mps import DirectMPS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.batch import Job
@@ -60,13 +61,19 @@ def _results(
     }
     # Moments take two more copies of a batch's outputs, and sorting the kept runs as many.
     outputs = 3 * (sizes["expect"] + sizes["states"] + length * (256 + 24 * spins * bath_spins))
-    return outputs, 3.0 * count * sum(sizes[name] for name in keep)
+    products = 64.0 * length * problem.model.dimension**4 * (count > 1)
+    kept = 3.0 * count * sum(sizes[name] for name in keep)
+    return outputs, kept + products * bool(problem.observables.functions)
 
 
 def _check_results(outputs: float, kept: float, free: float, count: int, length: int) -> None:
     if 2 * outputs + kept > free:
         way = "Ask for fewer times, use a smaller system, or drop bath_spins"
-        way = "Drop keep_runs, or run shares with a range as ntraj" if kept > outputs else way
+        way = (
+            "Drop keep_runs or the functions in e_ops, or run shares with a range as ntraj"
+            if kept > outputs
+            else way
+        )
         raise MemoryError(
             f"The results of {count:,} runs at {length:,} times need {_text(2 * outputs + kept)}, "
             f"and {_text(free)} is free. {way}."
@@ -82,6 +89,7 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
     host = available(torch.device("cpu"))
     _check_results(outputs, kept, host, count, length)
     shared, each, active = (unit * size for size in job.engine.footprint())
+    each += unit * most_jumps(problem)
     shared += unit * job.engine.kept_in_single() if job.precision == "complex64" else 0
     host, on_cpu = host - kept - outputs, device.type == "cpu"
     free = host if on_cpu else available(device)
@@ -141,7 +149,8 @@ def fitting_workers(job: Job, wanted: int) -> int:
 
 def _way_out(job: Job, numbers: float) -> str:
     readout = job.engine.readout if job.engine.readout in DirectMPS.READOUTS else None
-    for bond in (64, 32, 16, 8, 4) if set(job.problem.terms) <= set(DirectMPS.TERMS) else ():
+    applies = set(job.problem.terms) <= set(DirectMPS.TERMS) and job.problem.remainder != 1
+    for bond in (64, 32, 16, 8, 4) if applies else ():
         other = DirectMPS(bond, readout=readout)
         if sum(other.resolve(job.problem).footprint()[:2]) < numbers:
             return f"DirectMPS(max_bond={bond}) fits."

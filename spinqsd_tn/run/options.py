@@ -83,7 +83,8 @@ class Options:
 
     def pairable(self, problem: Problem) -> Self:
         """With the single runs kept that `pairs.difference` needs."""
-        return replace(self, keep=self.keep | {"expect" if problem.observables else "states"})
+        keep = self.keep | {"expect" if problem.observables else "states"}
+        return replace(self, keep=keep | {"states"} if problem.observables.functions else keep)
 
     @classmethod
     def among(cls, keywords: dict[str, Any], caller: str, without: tuple[str, ...]) -> Self:

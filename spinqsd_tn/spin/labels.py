@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-INITIAL_SPIN, BARGMANN_LABEL, PHASE, LEVEL, SECTOR, SIGN = range(6)  # the purposes of a number
+# The purposes of a number.
+INITIAL_SPIN, BARGMANN_LABEL, PHASE, LEVEL, SECTOR, SIGN, JUMP, CHANNEL = range(8)
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,7 @@ class _Study:
         if self.stored and not options.seed_given:
             options = replace(options, seed=shared_record(self.stored).seed)
         options = replace(options.pairable(problem), seed_given=True)
-        for own, method in zip(given, _on_one_readout(given), strict=True):
+        for own, method in zip(given, _on_one_readout(given, problem), strict=True):
             resolved = method.resolve(problem).method
             before = self._stored_for(own, resolved)
             method = before.result.method if before else resolved
@@ -134,9 +134,13 @@ class _Study:
             storage.write(self.options.checkpoint, others + entries, self.options.keep)
 
 
-def _on_one_readout(methods: list[Method]) -> list[Method]:
+def _on_one_readout(methods: list[Method], problem: Problem) -> list[Method]:
     given = [method.readout for method in methods if method.readout not in (None, "trace")]
     needed = any("trace" not in method.READOUTS for method in methods)
     readout = given[-1] if given else "nonlinear" if needed else None
-    able = (method.unravels() and readout in method.READOUTS for method in methods)
+    able = (x.unravels() and readout in x.READOUTS for x in methods)
+    able = (
+        ok and {*problem.terms} <= {*x.fill(readout=readout).terms()}
+        for x, ok in zip(methods, able, strict=True)
+    )
     return [x.fill(readout=readout) if ok else x for x, ok in zip(methods, able, strict=True)]

@@ -89,9 +89,12 @@ def gaussianity(
     settings = Options.among(options, "gaussianity", ("keep_runs", "bath_spins", "checkpoint"))
     d, own = model.dimension, asked.observables
     entries = np.eye(d * d).reshape(-1, d, d).swapaxes(1, 2)
-    integrated = np.append(own.integrated, np.zeros(d * d, bool))
-    both = Observables(None, np.concatenate([own.operators, entries]), integrated)
-    problem = replace(asked, observables=both)
+    integrated, kinds = (np.pad(x, (0, d * d)) for x in (own.integrated, own.kinds))
+    operators = np.concatenate([own.operators, entries])
+    both = Observables(None, operators, integrated, kinds, own.functions)
+    spins = asked.model.bath.derived(np.arange(len(model.bath)), model.bath.coupling)
+    # The spins as they are: how far they are from a continuum is what this study measures.
+    problem = replace(asked, model=asked.model.changed(bath=spins), observables=both)
     bosons = GaussianMPS() if obstacle(problem) else GaussianDephasing()
     halfway = replace(settings, deadline=(settings.deadline + time.time()) / 2)
     tol = checks.positive_number(tol, "tol")
@@ -111,13 +114,15 @@ def _as_asked(result: Result, own: Observables) -> Result:
     """Without the entries of ρ that were appended to the observables."""
     record, tally, accuracy, count = result._record, result._tally, result._accuracy, len(own)
     assert accuracy is not None
-    inputs = record.inputs | {
-        name: record.inputs[name][:count] for name in ("operators", "integrated")
+    names = {"operators", "integrated", "function_kinds"} & record.inputs.keys()
+    inputs = record.inputs | {name: record.inputs[name][:count] for name in names}
+    cut = {
+        name: Moments(x.count, x.mean[:count], x.squares[:count])
+        for name, x in tally.moments.items()
+        if "observable" in tally.axes[name]
     }
-    whole = tally.moments["expect"]
-    expect = Moments(whole.count, whole.mean[:count], whole.squares[:count])
     return Result(
         replace(record, inputs=inputs, names=own.names),
-        replace(tally, moments=tally.moments | {"expect": expect}),
+        replace(tally, moments=tally.moments | cut),
         replace(accuracy, budget=accuracy.budget[:, : count or None]),
     )

@@ -36,6 +36,8 @@ class SmallPoint(NamedTuple):
         """None if it needs a `solve` of its own, which also gives any refusal."""
         if problem.model.drives or len(problem.times) * problem.model.dimension**2 > _MOST_OUTPUTS:
             return None
+        if problem.observables.functions:
+            return None
         try:
             engine = (method or Exact()).resolve(problem)
         except ValueError:

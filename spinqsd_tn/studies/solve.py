@@ -50,7 +50,9 @@ def solve(
         state: The system's vector or density matrix at `tlist[0]`. It is normalised for you.
         tlist: The output times, increasing. A pulse at such a time acts before the output. Where
             all decays, the last may be `np.inf`.
-        e_ops: A dict or a list of operators, or of `Integral`.
+        e_ops: A dict or a list. An entry is an operator, an `Integral`, or a function `f(t, rho)`
+            of the mean state, such as the purity. That gets a NumPy array, and is also called on
+            other states, to find its error.
         method: How to solve it.
         tol: A bound on the absolute error of every `e_ops` value at every time, or of the
             entries of ρ if there are none. With no `method` either, it is 0.01.

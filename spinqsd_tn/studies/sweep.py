@@ -1,12 +1,8 @@
 """One problem over a grid of parameters, on shared labels."""
 
-import contextlib
 import itertools
 import math
-import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,12 +10,11 @@ import numpy as np
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results import files, pairs
+from spinqsd_tn.results import pairs
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.doubts import TimeoutDoubt
-from spinqsd_tn.run.options import Options
-from spinqsd_tn.studies.small_points import SmallPoint, together
-from spinqsd_tn.studies.solve import DEFAULT_TOL, plan, warn
+from spinqsd_tn.studies.points import first_of, in_folder, options_of, solved
+from spinqsd_tn.studies.solve import warn
 
 if TYPE_CHECKING:
     import xarray
@@ -66,8 +61,7 @@ def sweep(
     axes = _axes(parameters)
     if not callable(make_model):
         raise TypeError(f"make_model must be a function that returns a Model, not {make_model!r}.")
-    folder = options.pop("checkpoint", None)
-    settings = Options.among(options, "sweep", without=("keep_runs", "bath_spins"))
+    settings = options_of(options, "sweep")
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     problems = [
         Problem.parse(make_model(**p), state, tlist(**p) if callable(tlist) else tlist, e_ops)
@@ -75,19 +69,18 @@ def sweep(
     ]
     if len({len(problem.times) for problem in problems}) > 1:
         raise ValueError("tlist must give the same number of times at every point.")
-    if folder is not None:
-        settings = _in_folder(settings, Path(folder).expanduser())
+    settings = in_folder(settings, options.get("checkpoint"))
 
     columns: dict[str, list[Any]] = {}
     first, doubts, timed_out = None, [], False
-    solved = _solved(problems, method, tol, ntraj, settings)
-    for point, (result, found) in zip(points, solved, strict=True):
+    results = solved(problems, method, tol, ntraj, settings, paired=True)
+    for point, (result, found) in zip(points, results, strict=True):
         first = first or result
         doubts += [f"At {point}: {doubt}" for doubt in found]
         timed_out |= any(isinstance(doubt, TimeoutDoubt) for doubt in found)
         for name, value in _columns(result, first).items():
             columns.setdefault(name, []).append(value)
-    warn(doubts[:3] + [f"There are {len(doubts) - 3} more doubts."] * (len(doubts) > 3))
+    warn(first_of(doubts))
 
     problem, shape = problems[0], tuple(map(len, axes.values()))
     d, last = problem.model.dimension, "output" if callable(tlist) else "time"
@@ -104,41 +97,6 @@ def sweep(
     return xarray.Dataset(
         variables, coordinates, {"seed": str(settings.seed), "timed_out": int(timed_out)}
     )
-
-
-def _solved(
-    problems: list[Problem],
-    method: Method | None,
-    tol: float | None,
-    ntraj: int | range | None,
-    settings: Options,
-) -> Iterator[tuple[Result, list[str]]]:
-    """Each point's result and doubts. A bad point is refused before the work on any."""
-
-    def path(k: int) -> Path | None:
-        return settings.checkpoint and settings.checkpoint.with_name(f"point{k}.nc")
-
-    def work(k: int, deadline: float) -> Callable[[], tuple[Result, list[str]]]:
-        own = replace(settings, checkpoint=path(k), deadline=deadline)
-        return plan(problems[k], method, tol, ntraj, own, paired=True)
-
-    work(0, settings.deadline)  # checks the arguments
-    aim, small = DEFAULT_TOL if method is None and tol is None else tol, []
-    for k, problem in enumerate(problems):
-        stored = (own := path(k)) is not None and own.exists()
-        small.append(None if stored else SmallPoint.of(problem, method, aim, settings))
-        if small[k] is None and k:
-            work(k, settings.deadline)
-    done, alone = 0, small.count(None)
-    while done < len(problems):
-        left = settings.deadline - time.time()
-        if small[done] is not None and left > 0:
-            found = list(together(small, done))
-        else:
-            found = [work(done, time.time() + left / max(alone, 1))()]
-            alone -= small[done] is None
-        done += len(found)
-        yield from found
 
 
 def _axes(parameters: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
@@ -158,17 +116,6 @@ def _axes(parameters: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
         if not axes[name]:
             raise ValueError(f"parameters[{name!r}] must list one value or more, not {values!r}.")
     return axes
-
-
-def _in_folder(settings: Options, folder: Path) -> Options:
-    """Options whose checkpoint is the file of the seed, beside which the points keep theirs."""
-    with contextlib.suppress(OSError):  # reported by the check below
-        folder.mkdir(exist_ok=True)
-    path = files.check_storable(folder / "seed", "checkpoint")
-    if not path.exists():
-        files.write_bytes(path, str(settings.seed).encode())
-    seed = settings.seed if settings.seed_given else int(path.read_text())
-    return replace(settings, checkpoint=path, seed=seed, seed_given=True, thrifty=True)
 
 
 def _columns(result: Result, first: Result) -> dict[str, Any]:

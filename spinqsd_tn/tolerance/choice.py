@@ -37,7 +37,7 @@ def candidates(
         return Candidates([Exact()])
     found: list[Method] = []
     mixed = [Exact(typical=True), *[SpinGroups()] * (not bath_spins)]
-    for exact in [Exact(), *mixed * (not problem.model.bath.is_pure)]:
+    for exact in [Exact(), *mixed * (problem.jumps or not problem.model.bath.is_pure)]:
         with contextlib.suppress(ValueError):  # a time too long for it, or spins too unlike
             engine = exact.resolve(problem)
             if isinstance(exact, SpinGroups) and found and not engine.knobs()[0].scaled(2):

@@ -33,14 +33,16 @@ class Ranges(NamedTuple):
             return cls(np.eye(d).reshape(-1, 1) / 2, np.tile(1.0 * (elapsed > 0), (d**2, 1)))
         slowest = 0.0 if loss is None else max(np.linalg.eigvalsh(loss)[0], 0)
         lived = -np.expm1(-slowest * elapsed) / slowest if slowest else elapsed
-        rows = []
+        rows, loses = [], loss is not None or any(x.is_channel for x in problem.pulses)
         for operator, integrated in zip(observables.operators, observables.integrated, strict=True):
             if checks.is_hermitian(operator):
-                values = np.append(np.linalg.eigvalsh(operator), [] if loss is None else [0])
+                values = np.append(np.linalg.eigvalsh(operator), [0] * loses)
             else:
                 values = np.array([-1, 1]) * np.linalg.norm(operator, 2)
             ends = (values.min() + values.max()) / 2, np.ptp(values)
             rows.append(np.outer(ends, lived if integrated else elapsed > 0))
+        for row, f in observables.functions.items():
+            rows[row] = np.outer([f.centre, f.width], elapsed > 0)
         return cls(*np.swapaxes(rows, 0, 1))
 
     def farthest(self, mean: np.ndarray) -> np.ndarray:

@@ -11,9 +11,11 @@ from pathlib import Path
 from spinqsd_tn.dynamics import costs
 from spinqsd_tn.methods.base import Engine, Method
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.functions import evaluated
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run.batch import Job
+from spinqsd_tn.run.doubts import not_finite
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
@@ -105,12 +107,15 @@ class Trials:
         result, _ = run.finish(judged=False)
         if not run.cut_short and not run.start.tally.numbers and not run.start.in_flight:
             self.deadline.note(cost, time.monotonic() - began)
+        if doubts := not_finite(result):
+            raise ValueError(doubts[0])
         if run.cut_short and not run.finished:
             self.unfinished = result
         elif (before := self.results.get(method)) is None:
             self.results[method] = result
         else:
-            self.results[method] = replace(before, _tally=before._tally + result._tally)
+            own, total = self.problem.observables.functions, before._tally + result._tally
+            self.results[method] = replace(before, _tally=evaluated(total, own, result.times))
         if run.cut_short and run.would_take:
             self.deadline.note_overrun(cost, run.would_take)
             raise TooSlowError

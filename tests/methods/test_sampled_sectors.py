@@ -84,12 +84,15 @@ def test_the_mean_is_the_sum_over_all_sectors(name, monkeypatch):
 
 
 @given(
-    st.integers(0, 2**32), st.floats(0, 0.95), st.lists(st.integers(0, 40), min_size=3, max_size=3)
+    st.integers(0, 2**32),
+    st.sampled_from([0, 0.3, 0.9, 0.999, 1 - 1e-5, 1 - 1e-9]),
+    st.lists(st.integers(0, 40), min_size=3, max_size=3),
 )
 def test_the_weights_of_a_run_add_up_to_one(seed, polarization, counts):
     model = central((0, 0, polarization), counts=np.add(counts, [1, 0, 0]))
     (run,) = draws.draws(Sectored.of(Problem.parse(model, [1, 0], [0, 1])), seed, np.array([0]))
     assert len(run) <= draws.DRAWS
+    assert min(x.weight for x in run) > 0
     assert sum(x.weight for x in run) == pytest.approx(1, abs=1e-12)
 
 

@@ -43,6 +43,23 @@ def test_a_level_with_no_loss_may_decay_through_another():
     assert found.expect["yield"][-1] == pytest.approx(1, abs=1e-9)
 
 
+@pytest.mark.parametrize("link", [0, 1e-11, 1e-7, 1e-3])
+def test_the_time_in_a_level_that_is_hardly_entered_is_right_or_refused(link):
+    """It is 1/3 however weak the link, unless there is none. The yield is 1 in any case."""
+    model = sq.Model(link * X, [0, 0, 0], sq.SpinBath([], []), loss=3 * UP)
+    problem, time = (model, [1, 0], [0, np.inf]), {"time": sq.Integral(np.eye(2) - UP)}
+    found = sq.solve(*problem, E_OPS, method=sq.Exact(), bath_spins=True)
+    assert found.expect["yield"][-1] == pytest.approx(1, abs=1e-9)
+    assert found.bath_spins.shape == (2, 0, 3)
+    if link in (0, 1e-3):
+        assert sq.solve(*problem, time).expect["time"][-1] == pytest.approx(
+            bool(link) / 3, abs=1e-8
+        )
+    else:
+        with pytest.raises(ValueError, match=r"e_ops\['time'\] integrates a part"):
+            sq.solve(*problem, time)
+
+
 @pytest.mark.parametrize(
     ("model", "tlist", "method", "message"),
     [

@@ -58,6 +58,12 @@ class Conditional(Stepper[_Flight]):
         signal = self.runner.call(_signal, _centre(chain), self._operators, self._dimension)
         self.state = _Flight(chain, self.state.runs._replace(signal=signal), 0.0)
 
+    def jump(self, matrices: Tensor, whole: bool) -> None:
+        (chain, runs, last_dt), runner = self.state, self.runner
+        chain = self.sweeps.jumped(chain, runner.place(matrices), whole)
+        signal = runner.call(_signal, _centre(chain), self._operators, self._dimension)
+        self.state = _Flight(chain, runs._replace(signal=signal), 0.0 if whole else last_dt)
+
     def restart(self) -> None:
         self.state = _Flight(self.state.chain._replace(steps=0), self.state.runs, 0.0)
 

@@ -84,7 +84,8 @@ class _Engine(ChainEngine):
     def __init__(self, given: DirectMPS, problem: Problem, tol: float | None) -> None:
         self.thermal, pure = given.thermal or "sample", problem.model.bath.is_pure
         self.purified = self.thermal == "purify" and not pure
-        self.shares_state = pure or self.purified
+        apart = problem.jumps or (problem.is_open and given.readout not in (None, "trace"))
+        self.shares_state = (pure or self.purified) and not apart
         super().__init__(given, problem, tol, "tdvp", 16)
         self.sampled |= not self.shares_state
         self.interpolate = bool(given.interpolate)
@@ -96,7 +97,9 @@ class _Engine(ChainEngine):
     def _gains_from(self, free_step: float) -> bool:
         problem, model = self.problem, self.problem.model
         # A fine tlist may be all that resolves a short burst in a drive.
-        if model.drives or model.pulses or len(model.breakpoints) or self.readout != "trace":
+        if model.drives or model.pulses or len(model.breakpoints) or model.c_ops:
+            return False
+        if self.readout != "trace":
             return False
         landing = np.ceil(np.diff(problem.times) / self.dt - 1e-6).sum()
         return bool(max(problem.duration / free_step, 12) + 2 < 0.85 * landing)
@@ -106,13 +109,14 @@ class _Engine(ChainEngine):
             self.problem.model.bath,
             Sites(self.problem, self.layout, self.purified, backend),
         )
-        initial = spinor_of(bath.axis)[None] if labels is None or bath.is_pure else labels.initial
+        initial, numbers = spinor_of(bath.axis)[None], np.zeros(1, int)
+        if labels is not None and not self.shares_state:
+            initial, numbers = labels.initial, labels.numbers
         if self.purified:
-            vectors = sites.thermal_vectors()
+            vectors = [x.repeat(len(numbers), 1) for x in sites.thermal_vectors()]
         else:
             vectors = sites.grouping.vectors(backend.complex(initial))
         upright = backend.complex(np.tile([1, 0], (1, len(bath), 1)))
-        numbers = np.zeros(1, int) if labels is None or bath.is_pure else labels.numbers
         sweeps, chain = self.sweeps(sites, None, vectors, upright, numbers)
         if self.readout == "trace":
             return Trace(sweeps, chain)

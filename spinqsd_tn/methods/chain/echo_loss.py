@@ -7,7 +7,8 @@ sees that it was lost. So the depth D of whatever may return is estimated before
 
 A pulse may reverse anything, so under pulses every branch is taken to return. So it is under a
 drive, for the paper's trajectories. The conditional readout, whose use is in driven systems,
-follows a smooth drive instead, by Eq. (28).
+follows a smooth drive instead, by Eq. (28). Jumps that change L count as drives do, but their times
+are random, so for that readout they only call for the check against the plain MPS.
 
 TDVP has a second limit. A branch that sinks below round-off leaves arbitrary states in the bonds,
 and under a generator that is not Hermitian some of those grow until they swamp the trajectory.
@@ -22,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.dynamics.generator import propagator
+from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 
 _SAFE_RETURN, _SAFE_FOR_TDVP = 4.0, 15.0  # values of η D; twice as much is doubted
@@ -93,11 +95,13 @@ def depths(problem: Problem, follow_drives: bool) -> Depths:
         # On resonance, pulses part a spin's two branches at the full rate, and reverse it.
         angle = np.linalg.norm(second - first, axis=1) * problem.duration / 2
         worst = bath.two_j @ np.sin(angle.clip(max=np.pi / 2)) ** 2
-        if pulsed or (problem.model.drives and not followed):
+        L, c_ops = problem.channels[0][a], problem.model.collapse_operators
+        flips = not all(checks.commute(c, L, problem.phase) for c in c_ops)
+        if pulsed or (problem.model.drives and not followed) or (flips and not follow_drives):
             found.append([worst, worst])
             continue
         path = np.array([_depth(problem, first, second, t) for t in samples])
-        found.append([_returning(path), path.max()])
+        found.append([_returning(path), max(path.max(), worst * flips)])
         if followed:
             found.append([min(max(map(_returning, _driven_paths(problem, a))), worst), worst])
     return Depths(*np.max(found, 0).tolist())

@@ -146,7 +146,8 @@ class _ConditionalEngine(_Engine):
         """The second level weight is 1, which forgets nothing. That is the plain MPS."""
         if not echo_loss.may_lose_a_branch(self.depths, self.level_weight):
             return None
-        bond = 12 if self.problem.model.bath.is_pure else 6  # one state, or one for each run
+        lone = self.problem.model.bath.is_pure and not self.problem.jumps
+        bond = 12 if lone else 6  # one state, or one for each run
         coarse, fine = (DirectMPS(x).resolve(self.problem, 0.01).method for x in (bond, 2 * bond))
         return CrossCheck("level_weight", coarse, fine)
 

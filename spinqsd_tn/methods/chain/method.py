@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from numbers import Real
 
-from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.base import ALL_TERMS, Method
 from spinqsd_tn.model import checks
 
 
@@ -15,7 +15,7 @@ class ChainMethod(Method, listed=False):
     cutoff: float | None = field(default=None, kw_only=True)
     spins_per_site: int | None = field(default=None, kw_only=True)
 
-    TERMS = ("drives", "pulses", "breakpoints", "loss")
+    TERMS = ALL_TERMS
 
     def __post_init__(self) -> None:
         super().__post_init__()

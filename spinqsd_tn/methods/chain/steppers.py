@@ -33,6 +33,15 @@ class Trace(Stepper[Chain]):
     def apply(self, unitary: np.ndarray) -> None:
         self.state = self.sweeps.pulsed(self.state, self.backend.complex(unitary))
 
+    def system(self, whole: bool) -> Tensor:
+        """The lead stays on over a step's own jumps, which changes only their second order."""
+        self.state = self.sweeps.without_lead(self.state) if whole else self.state
+        centre = self.state.mps._replace(arms=([], []))
+        return self.runner.read(density, centre, self.sweeps.problem.model.dimension, False)
+
+    def jump(self, matrices: Tensor, whole: bool) -> None:
+        self.state = self.sweeps.jumped(self.state, self.runner.place(matrices), whole)
+
     def restart(self) -> None:
         self.state = self.state._replace(steps=0)
 
@@ -126,6 +135,11 @@ class Trajectories(Stepper[_Flight]):
         matrix = self.backend.complex(unitary)
         runs = self.runner.call(_pulsed, self.state.runs, self.flow, matrix)
         self.state = _Flight(self.sweeps.pulsed(self.state.chain, matrix), runs, 0.0)
+
+    def jump(self, matrices: Tensor, whole: bool) -> None:
+        (chain, runs, last_dt), own = self.state, self.runner.place(matrices)
+        runs = self.runner.call(_pulsed, runs, self.flow, own)
+        self.state = _Flight(self.sweeps.jumped(chain, own, whole), runs, 0.0 if whole else last_dt)
 
     def restart(self) -> None:
         self.state = _Flight(self.state.chain._replace(steps=0), self.state.runs, 0.0)

@@ -65,7 +65,16 @@ class Sweeps(ABC):
         """Its frame turns with ℓ = `mean`, given less `Sites.offset`."""
 
     def pulsed(self, chain: Chain, unitary: Tensor) -> Chain:
+        chain = self.without_lead(chain)
         return chain._replace(mps=self.runner.call(State.applied, chain.mps, unitary), steps=0)
+
+    def jumped(self, chain: Chain, matrices: Tensor, whole: bool) -> Chain:
+        """As `Stepper.jump`, for placed matrices."""
+        chain = chain._replace(mps=self.runner.call(State.jumped, chain.mps, matrices))
+        return chain._replace(steps=0) if whole else chain
+
+    def without_lead(self, chain: Chain) -> Chain:
+        return chain
 
     def readable(self, chain: Chain) -> State:
         """The state as it is to be traced over the bath."""

@@ -135,10 +135,10 @@ class Tdvp(Sweeps):
         full, weights = [bonds[arm][k] for arm, k in self._full], chain[2:4]
         return Chain(mps, end.rotation, *weights, full, chain.steps + 1, lead_dt)
 
-    def pulsed(self, chain: Chain, unitary: Tensor) -> Chain:
-        if chain.lead_dt:
-            chain = chain._replace(mps=self._kicked(chain, self._lead(chain.lead_dt)), lead_dt=0.0)
-        return super().pulsed(chain, unitary)
+    def without_lead(self, chain: Chain) -> Chain:
+        if not chain.lead_dt:
+            return chain
+        return chain._replace(mps=self._kicked(chain, self._lead(chain.lead_dt)), lead_dt=0.0)
 
     def readable(self, chain: Chain) -> State:
         if not chain.lead_dt:
@@ -183,7 +183,9 @@ def _induced_energy(sweeps: Sweeps, knight: np.ndarray) -> float:
     """
     problem, sites, s = sweeps.problem, sweeps.sites, sweeps.level_weight
     larmor = np.maximum(np.linalg.norm(sites.field, axis=1), 1 / max(problem.duration, 1e-300))
-    if problem.pulses or problem.model.drives:  # these may pump a spin on resonance
+    if (
+        problem.pulses or problem.model.drives or problem.is_open
+    ):  # these may pump a spin on resonance
         larmor = np.sqrt(larmor / max(problem.duration, 1e-300))
     aligned = np.maximum(np.tanh(sites.bath.exponent / 2), (1 - s**2) / (1 + s**2))
     energies = sites.bath.j * knight * aligned * np.minimum(knight / larmor, 1)

@@ -8,6 +8,8 @@ import numpy as np
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 
+_MOST_OPEN_LEVELS = 24
+
 
 class Eigenspaces(NamedTuple):
     basis: np.ndarray  # (d, d), by columns
@@ -46,12 +48,18 @@ def obstacle(problem: Problem) -> str | None:
     others = {f"L[{a}]": model.L[a] for a in used} | {"H": model.static}
     others |= {f"drive {k} of H": drive.operator for k, drive in enumerate(model.drives)}
     others |= {} if model.loss is None else {"loss": model.loss}
+    others |= {f"c_ops[{k}]": c for k, c in enumerate(model.collapse_operators)}
+    inside = [x for x in problem.pulses if problem.times[0] < x.time < problem.times[-1]]
+    for t, operators in (x for x in inside if x.is_channel):
+        others |= {f"Kraus operator {k} at t = {t:g}": K for k, K in enumerate(operators)}
+    if model.c_ops and model.dimension > _MOST_OPEN_LEVELS:
+        return f"with c_ops, it takes at most {_MOST_OPEN_LEVELS} levels"
     for name, operator in others.items():
         for a in used:
             if not checks.commute(operator, model.L[a], problem.phase):
                 return f"{name} does not commute with L[{a}]"
     spaces = eigenspaces(problem)
-    for t, unitary in problem.pulses:
-        if problem.times[0] < t < problem.times[-1] and spaces.permutation(unitary) is None:
+    for t, unitary in (x for x in inside if not x.is_channel):
+        if spaces.permutation(unitary) is None:
             return f"the pulse at t = {t:g} mixes the eigenstates of L"
     return None

@@ -7,8 +7,9 @@ from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Footprint
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import CACHED_STEPS, default_step
-from spinqsd_tn.methods.base import BATH_SPINS, Engine, Method
+from spinqsd_tn.methods.base import ALL_TERMS, BATH_SPINS, CLOSED_TERMS, Engine, Method
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces, obstacle
+from spinqsd_tn.methods.dephasing.open import OpenTrace
 from spinqsd_tn.methods.dephasing.steppers import Projections, Trace
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
@@ -19,7 +20,8 @@ class Dephasing(Method):
     """The exact solution where H, the loss and all L_a commute with each L_a. Linear in N.
 
     Pulses must permute the eigenstates of L, as in an echo, unless they come at the first or
-    the last time. It works in double precision, whatever the `dtype`.
+    the last time. The trace takes `c_ops` and Kraus operators that commute with each L_a. It works
+    in double precision, whatever the `dtype`.
 
     Args:
         dt: The largest step. It matters only for drives, nonlinear trajectories and an
@@ -32,11 +34,14 @@ class Dephasing(Method):
     """
 
     READOUTS = ("trace", "nonlinear", "linear")
-    TERMS = ("drives", "pulses", "breakpoints", "loss")
+    TERMS = ALL_TERMS
 
     @classmethod
     def examples(cls) -> list[Self]:
         return [cls(), cls(readout="nonlinear")]
+
+    def terms(self) -> tuple[str, ...]:
+        return self.TERMS if self.readout in (None, "trace") else CLOSED_TERMS
 
     def engine(self, problem: Problem, tol: float | None) -> Engine:
         if reason := obstacle(problem):
@@ -46,10 +51,11 @@ class Dephasing(Method):
 
 class _Engine(Engine):
     quantities = BATH_SPINS
-    always_double = True
+    always_double = takes_channels = True
 
     def __init__(self, given: Dephasing, problem: Problem) -> None:
         super().__init__(given, problem)
+        self.sampled, self.on_host = self.readout != "trace", problem.is_open
         scales, nonlinear = problem.scales, self.readout == "nonlinear"
         driven = (scales.system + scales.drive) * bool(problem.model.drives)
         self.dt = given.dt or default_step(problem, scales.total if nonlinear else driven, 0.4)
@@ -57,7 +63,7 @@ class _Engine(Engine):
 
     def start(self, labels: Labels | None, backend: Backend) -> Stepper:
         if self.readout == "trace":
-            return Trace(self.problem, backend)
+            return (OpenTrace if self.problem.is_open else Trace)(self.problem, backend)
         assert labels is not None
         return Projections(self.problem, self.readout, labels, backend)
 

@@ -41,7 +41,7 @@ class Branching:
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self.problem, self.backend, self.spaces = problem, backend, eigenspaces(problem)
         self._projectors = backend.complex(self.spaces.parts(np.eye(problem.model.dimension)))
-        self._turns = cached_by_step(self._build_turns, problem)
+        self.turns = cached_by_step(self._build_turns, problem)
         self._own = StepTable(partial(propagator, problem.model), backend)
 
     def start(self, initial: np.ndarray) -> Branches:
@@ -51,14 +51,14 @@ class Branching:
     def prepare(self, steps: Sequence[tuple[float, float]]) -> None:
         self._own.prepare(steps)
         for dt in {dt for _, dt in steps}:
-            self._turns(dt)
+            self.turns(dt)
 
     def factors(self, t: float, dt: float, steps: int = 1) -> tuple[Tensor, Tensor]:
         """For `Branches.advanced`, over this many steps."""
         if steps == 1:
-            return self._own(t, dt)[1], self._turns(dt)
+            return self._own(t, dt)[1], self.turns(dt)
         own = propagator(self.problem.model, t, dt, steps)
-        return self.backend.complex(own), self._turns(steps * dt)
+        return self.backend.complex(own), self.turns(steps * dt)
 
     def pulsed(self, branches: Branches, unitary: np.ndarray) -> Branches:
         amplitudes = self.backend.complex(unitary) @ branches.amplitudes

@@ -41,7 +41,7 @@ def draws(sectored: Sectored, seed: int, numbers: np.ndarray) -> Iterator[list[D
         count, tables = (DRAWS - len(heavy)) * bool(len(weights)), [(two_j, weights)]
     else:
         tables = [(x[:, None], w) for x, w in zip(groups.two_j, groups.weights, strict=True)]
-    total = 1 - sum(x.weight for x in heavy)
+    total = float(tables[0][1].sum())
     # The groups that vary most take the best directions of the lattice.
     rank = np.argsort(np.argsort([-len(w) for _, w in tables], kind="stable"))
     steps = [_step(k, count) for k in (0, *(rank + 1).tolist())]

@@ -107,6 +107,10 @@ class Series:
         sizes = np.maximum(problem.model.dimension * (sector.two_j + 1.0), _GROUP)
         return float((sizes**2).sum() + 3 * sizes.max(initial=0) ** 2)
 
+    def product(self, vectors: Tensor, system: Tensor) -> Tensor:
+        """With H, less a constant, where this is its part on the system alone."""
+        return _Scaled(system, self.groups, 1.0).following(vectors, None)
+
     def prepare(self, steps: Sequence[tuple[float, float]]) -> None:
         if self.model.drives:
             self._driven.prepare(steps)

@@ -8,10 +8,11 @@ from functools import partial
 from typing import Self
 
 from spinqsd_tn.dynamics import costs
-from spinqsd_tn.methods.base import Engine, Method
+from spinqsd_tn.methods.base import ALL_TERMS, Engine, Method
 from spinqsd_tn.methods.exact.apart import parts_of
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.closed import MOST_LISTED, Apart, Closed, Diagonalised
+from spinqsd_tn.methods.exact.density import Density
 from spinqsd_tn.methods.exact.expansion import MOST_LEVELS
 from spinqsd_tn.methods.exact.sampled import Sampled
 from spinqsd_tn.methods.exact.sectors import MOST_SECTORS, sectors
@@ -32,13 +33,15 @@ class Exact(Method):
     Memory grows as the dimension D of the bath, and as D² for the trace over a mixed bath. That
     allows about 24 spins ½ at zero temperature or with `typical`, and otherwise 11 in a warm
     bath. For the trace, equal spins count as their total spin, and two parts of the system that
-    share no term are solved apart, so many more of those fit.
+    share no term are solved apart, so many more of those fit. With `c_ops` or channels, the trace
+    holds the whole density matrix, as in a warm bath.
 
     Args:
         typical: Trace over a mixed bath by sampling: each run starts from the bath's populations
             with random phases. Runs spread by at most √(tr ρ²) of the bath times half the range
             of an observable, so two runs do for a hot bath of 18 spins. Where equal spins give
-            too many sectors to sum, runs draw those too, and spread more.
+            too many sectors to sum, runs draw those too, and spread more. Runs also draw the
+            jumps of `c_ops` and channels, in any bath.
         dt: The largest step. It matters only for drives, nonlinear trajectories and an
             `Integral`. For the trace under a constant H the default is infinite: outputs and
             integrals are then exact, and need no steps.
@@ -52,7 +55,7 @@ class Exact(Method):
     typical: bool = False
 
     READOUTS = ("trace", "nonlinear", "linear")
-    TERMS = ("drives", "pulses", "breakpoints", "loss")
+    TERMS = ALL_TERMS
     UNLIMITED_STEP = True
 
     def __post_init__(self) -> None:
@@ -68,13 +71,15 @@ class Exact(Method):
     def engine(self, problem: Problem, tol: float | None) -> Engine:
         if self.readout not in (None, "trace"):
             return Stepping(self, problem, False)
+        if problem.jumps:
+            return Stepping(self, problem, True) if self.typical else Density(self, problem)
         sampled = self.typical and not problem.model.bath.is_pure
-        if sampled and (engine := self._with_drawn_sectors(problem)):
+        if sampled and not problem.is_open and (engine := self._with_drawn_sectors(problem)):
             return engine
         if problem.model.drives or self.dt not in (None, math.inf):
             return Stepping(self, problem, self.typical)
         found: list[Engine] = []
-        for closed in () if sampled else self._closed(problem):
+        for closed in () if sampled or problem.is_open else self._closed(problem):
             closed.otherwise = partial(self._crossing, problem)
             if closed.seconds < _CHEAP:
                 return closed

@@ -19,6 +19,7 @@ AT_ONCE = 2**20  # entries of one array
 _WORST_CONDITION = 300  # of V. Errors are about its square times round-off
 _NEAR = 1e-3  # |z| t, below which an integral is taken from its Taylor series
 _NO_DECAY = 1e-13  # a rate, over the norm of H, that round-off may have made
+_SLOW, _HELD = 1e-9, 1e-7  # a rate over the fastest, and a value over the largest entry
 _LEFT_OVER = 1e-7  # of the state, at infinity
 
 
@@ -39,11 +40,18 @@ def solve(cases: Sequence[tuple[Problem, Sectored]], with_spins: bool = False) -
         starts = np.flatnonzero(np.diff(owners, prepend=-1))
         for total, own in zip((values, integrals), found, strict=True):
             total[owners[starts]] += np.add.reduceat(own, starts)
-    return [_curves(*case, *x) for case, *x in zip(cases, values, integrals, strict=True)]
+    return [
+        _curves(*case, x, y, with_spins)
+        for case, x, y in zip(cases, values, integrals, strict=True)
+    ]
 
 
 def _curves(
-    problem: Problem, sectored: Sectored, values: np.ndarray, integrals: np.ndarray
+    problem: Problem,
+    sectored: Sectored,
+    values: np.ndarray,
+    integrals: np.ndarray,
+    with_spins: bool,
 ) -> Curves:
     d, loss, first = problem.model.dimension, problem.model.loss, sectored.groups.of_spin
     if problem.endless and loss is not None:
@@ -54,8 +62,8 @@ def _curves(
                 "decays, or too slowly to resolve. End it sooner, or give every level a loss."
             )
     spins = None
-    if values.shape[1] > d * d:
-        totals = values[:, d * d :].real.reshape(len(values), -1, 3)
+    if with_spins:
+        totals = values[:, d * d :].real.reshape(len(values), len(sectored.groups.spins), 3)
         spins = totals[:, first] / np.bincount(first)[first, None]
     states = values[:, : d * d].reshape(-1, d, d)
     return Curves(states, integrals @ problem.observables.integrands, spins)
@@ -112,11 +120,33 @@ class _Evolution:
             # A slow rate keeps its digits this way, however large the energy beside it.
             loss = loss + self.rates[:, None, None] * np.eye(A.shape[1])
             decay = (basis.conj() * (loss @ basis)).real.sum(1).clip(0)
+            if self.problem.endless:
+                self._check_slow_modes(basis, loss, decay, abs(energies).max(1))
             return self._follow(times, energies.real - 0.5j * decay, basis, inverse)
         parts = [self._of(x).run(times[x]) for x in (good, ~good)]
         order = np.argsort(np.argsort(~good, kind="stable"))
         values, integrals = (np.concatenate(x)[order] for x in zip(*parts, strict=True))
         return values, integrals
+
+    def _check_slow_modes(
+        self, basis: np.ndarray, loss: np.ndarray, decay: np.ndarray, norm: np.ndarray
+    ) -> None:
+        """A mode that is hardly entered is hardly left, so it adds its share to an integral of
+        anything that it holds. A yield holds next to nothing of it, and a dark mode is not entered.
+        """
+        fastest, norm = decay.max(1, keepdims=True), norm[:, None]
+        entered = np.linalg.norm(loss @ basis, axis=1) > _NO_DECAY * norm
+        b, m = np.nonzero(entered & (decay < np.maximum(_SLOW * fastest, 10 * _NO_DECAY * norm)))
+        modes = basis[b, :, m].reshape(len(b), self.d, basis.shape[1] // self.d)
+        states = (modes @ modes.conj().mT * self.blocks.paired[b]).reshape(len(b), self.d**2)
+        observables = self.problem.observables
+        held = abs(states @ observables.integrands) > _HELD * abs(observables.integrands).max(0)
+        if held.any():
+            key = observables.keys[np.flatnonzero(observables.integrated)[held.any(0).argmax()]]
+            raise ValueError(
+                f"tlist ends at infinity, but e_ops[{key!r}] integrates a part of the state that "
+                "decays too slowly to resolve. End it sooner, or give every level a loss."
+            )
 
     def _of(self, which: np.ndarray) -> "_Evolution":
         return _Evolution(Blocks(*(x[which] for x in self.blocks)), self.rates[which], self.problem)

@@ -42,7 +42,7 @@ class Trace(Stepper[_Mixture]):
         for sector in self.sectors.members:
             states = range(first, first + int(sector.dimension))
             phases = None if labels is None else backend.complex(labels.phases(states))
-            kets, first = _initial_kets(bath, sector, phases, backend), states.stop
+            kets, first = initial_kets(bath, sector, phases, backend), states.stop
             vectors.append((kets[:, None, None] * system).flatten(0, 1).contiguous())
         self._integrands = backend.complex(problem.observables.integrands)
         super().__init__(_Mixture(vectors), backend)
@@ -77,6 +77,9 @@ class Trace(Stepper[_Mixture]):
         matrix = self.backend.complex(unitary)
         self.state = _Mixture([_pulsed(vectors, matrix) for vectors in self.state.sectors])
 
+    def jump(self, matrices: Tensor, whole: bool) -> None:
+        self.state = _Mixture([_jumped(vectors, matrices) for vectors in self.state.sectors])
+
     def read(self, quantity: str) -> Tensor:
         if quantity == "bath_spins":
             return self._bath_spins()
@@ -102,9 +105,7 @@ class Trace(Stepper[_Mixture]):
         return backend.index(first), backend.real(np.bincount(first)[first, None]), matrices
 
 
-def _initial_kets(
-    bath: SpinBath, sector: Sector, phases: Tensor | None, backend: Backend
-) -> Tensor:
+def initial_kets(bath: SpinBath, sector: Sector, phases: Tensor | None, backend: Backend) -> Tensor:
     """Rows (C, D) whose projectors sum to a sector's share of the bath's state.
 
     With `phases` (B, D) there is one row for each, whose projector is that share on average.
@@ -130,7 +131,7 @@ def _initial_kets(
 class _Runs(NamedTuple):
     spinors: Tensor  # (B, N, 2), of the labels
     decay: Tensor  # ∫⟨κ⟩ dt
-    vectors: Tensor  # Ψ, (S r, d, D). In a pure bath S = 1: all runs share it
+    vectors: Tensor  # Ψ, (S r, d, D). S = 1 where all runs share it
     log_scale: Tensor  # of all that was divided out of Ψ
 
 
@@ -181,7 +182,9 @@ class Projections(Stepper[_Runs]):
         runner: Runner,
     ) -> None:
         bath, self.evolve = problem.model.bath, evolve
-        initial = backend.complex(labels.initial[: 1 if bath.is_pure else None])
+        initial = backend.complex(
+            labels.initial[: 1 if bath.is_pure and not problem.is_open else None]
+        )
         flow, two_j = Flow.of(problem, readout, backend), bath.two_j.tolist()
         shapes = middle(bath.two_j + 1), len(initial), problem.state.shape
         self._reader = _Reader(flow, two_j, *shapes)
@@ -205,6 +208,9 @@ class Projections(Stepper[_Runs]):
         vectors = _pulsed(self.state.vectors, self.backend.complex(unitary))
         self.state = self.state._replace(vectors=vectors)
 
+    def jump(self, matrices: Tensor, whole: bool) -> None:
+        self.state = self.state._replace(vectors=_jumped(self.state.vectors, matrices))
+
     def read(self, quantity: str) -> Tensor:
         return self.runner.read(_Reader.read, self._reader, quantity, self.state)
 
@@ -219,6 +225,10 @@ def _product_state(spinors: Tensor, two_j: list[int]) -> Tensor:
 
 def _pulsed(vectors: Tensor, unitary: Tensor) -> Tensor:
     return torch.bmm(unitary.expand(len(vectors), -1, -1), vectors)
+
+
+def _jumped(vectors: Tensor, matrices: Tensor) -> Tensor:
+    return (matrices[:, None] @ vectors.unflatten(0, (len(matrices), -1))).flatten(0, 1)
 
 
 def _reduced(vectors: Tensor, count: int) -> Tensor:

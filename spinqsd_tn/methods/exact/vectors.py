@@ -46,7 +46,10 @@ class Stepping(Engine):
         super().__init__(given, problem)
         self.typical, self.bath, drives = typical, problem.model.bath, problem.model.drives
         self.sampled |= self.typical and not self.bath.is_pure
-        self.step_order = 4 if self.readout == "nonlinear" or drives else None
+        self.step_order = (
+            4 if self.readout == "nonlinear" or drives or problem.model.c_ops else None
+        )
+        self._shared = self.bath.is_pure and not (self.sampled and problem.is_open)  # one Ψ
         self.dt = self._step()
         own = [x for x in self._evolutions if not x.dense]
         self.compiles = bool(own) and problem.model.dimension <= expansion.MOST_LEVELS
@@ -101,7 +104,7 @@ class Stepping(Engine):
         vector = problem.state.size * dimension(levels)
         labels = 20 * len(bath) + 3 * dimension(levels[middle(levels) :])
         each = labels + 3 * problem.state.size * dimension(levels[: middle(levels)])
-        if bath.is_pure:
+        if self._shared:
             return Footprint(operators + (_COPIES + 2) * vector, each, each)
         return Footprint(operators, each + (_COPIES + 2) * vector, each + vector)
 
@@ -123,7 +126,7 @@ class Stepping(Engine):
         return Work(Counts(calls, multiplications=setup), Counts(0, 6 * steps, each, entries))
 
     def spread(self) -> float | None:
-        if not self.typical:
+        if not self.typical or self.problem.is_open or self.problem.observables.functions:
             return None
         # With random phases, Var⟨A⟩ is at most ‖A‖² Σ p², Eq. (22) of the theory.
         members = sectors(self.bath).members
@@ -165,7 +168,7 @@ class Stepping(Engine):
         return self._cheapest()
 
     def _cheapest(self) -> list[Evolution]:
-        problem, runs = self.problem, _USUAL_BATCH if self.sampled and not self.bath.is_pure else 1
+        problem, runs = self.problem, _USUAL_BATCH if self.sampled and not self._shared else 1
         if self.readout != "trace":
             vectors = problem.state.shape[1] * runs
             return [cheapest(problem, Sector.whole(self.bath), self.dt / 2, vectors, False)]

@@ -11,7 +11,7 @@ from spinqsd_tn.dynamics.costs import Footprint
 from spinqsd_tn.dynamics.generator import propagator
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
-from spinqsd_tn.methods.base import Engine, Method
+from spinqsd_tn.methods.base import CLOSED_TERMS, Engine, Method
 from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
 from spinqsd_tn.methods.dephasing.steppers import Branches, Branching
 from spinqsd_tn.methods.gaussian.modes import Modes
@@ -21,7 +21,7 @@ from spinqsd_tn.spin.labels import Labels
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class GaussianDephasing(Method, listed=False):
-    TERMS = ("drives", "pulses", "breakpoints", "loss")
+    TERMS = CLOSED_TERMS
 
     def engine(self, problem: Problem, tol: float | None) -> Engine:
         if reason := obstacle(problem):

@@ -12,7 +12,7 @@ from spinqsd_tn.dynamics.costs import Footprint
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
 from spinqsd_tn.dynamics.tdvp import TdvpSteps
-from spinqsd_tn.methods.base import Engine, Knob, Method
+from spinqsd_tn.methods.base import CLOSED_TERMS, Engine, Knob, Method
 from spinqsd_tn.methods.chain.engine import BOND_ORDER
 from spinqsd_tn.methods.chain.steppers import density
 from spinqsd_tn.methods.gaussian.modes import Modes
@@ -29,7 +29,7 @@ class GaussianMPS(Method, listed=False):
 
     max_bond: int | None = None
 
-    TERMS = ("drives", "pulses", "breakpoints", "loss")
+    TERMS = CLOSED_TERMS
 
     def engine(self, problem: Problem, tol: float | None) -> Engine:
         return _Engine(self, problem, self.max_bond or (4 if tol else 8))

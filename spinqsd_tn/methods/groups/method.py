@@ -7,14 +7,12 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from spinqsd_tn.methods.base import Axes, Engine, Knob, Method, Scaled
+from spinqsd_tn.methods.base import CLOSED_TERMS, Axes, Engine, Knob, Method, Scaled
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.expansion import MOST_LEVELS
 from spinqsd_tn.methods.exact.sampled import Sampled
 from spinqsd_tn.methods.groups.quadrature import grouped
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.bath import SpinBath
-from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 
 _USUAL, _FIRST = 4, 2  # groups: by default, and in a search
@@ -41,7 +39,7 @@ class SpinGroups(Method):
 
     groups: int | None = None
 
-    TERMS = ("drives", "pulses", "breakpoints", "loss")
+    TERMS = CLOSED_TERMS
     UNLIMITED_STEP = True
 
     def __post_init__(self) -> None:
@@ -80,7 +78,7 @@ class _Engine(Sampled):
             spins.append(np.full(len(values), kind.spin))
             tensors.append(values[:, None, None] * kind.tensor)
         own = problem.derived(
-            _with_bath(problem.model, bath.derived(*map(np.concatenate, (spins, tensors))))
+            problem.model.changed(bath=bath.derived(*map(np.concatenate, (spins, tensors))))
         )
         if (sectored := Sectored.of(own)) is None:
             raise ValueError(f"groups={groups} for each of {len(kinds)} kinds of spin is too many.")
@@ -96,12 +94,6 @@ class _Engine(Sampled):
             return Scaled(self.method.changed(groups=new), 2.0 ** (new - self.groups))
 
         return [Knob("groups", 1.0, scaled)]
-
-
-def _with_bath(model: Model, bath: SpinBath) -> Model:
-    other = Model.__new__(Model)
-    other._freeze(**vars(model) | {"bath": bath})
-    return other
 
 
 @lru_cache(2)

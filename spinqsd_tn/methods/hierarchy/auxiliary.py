@@ -111,6 +111,9 @@ class AuxiliaryStates(Stepper[_Runs]):
     def apply(self, unitary: np.ndarray) -> None:
         self.state = self.runner.call(_pulsed, self.state, self.backend.complex(unitary))
 
+    def jump(self, matrices: Tensor, whole: bool) -> None:
+        self.state = self.runner.call(_pulsed, self.state, self.runner.place(matrices))
+
     def read(self, quantity: str) -> Tensor:
         if quantity == "order_weight":
             return self.runner.read(

@@ -12,7 +12,16 @@ from spinqsd_tn.dynamics.costs import Footprint
 from spinqsd_tn.dynamics.runners import hierarchy_runner
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
-from spinqsd_tn.methods.base import BATH_SPINS, Axes, Diagnostics, Engine, Knob, Method, Scaled
+from spinqsd_tn.methods.base import (
+    ALL_TERMS,
+    BATH_SPINS,
+    Axes,
+    Diagnostics,
+    Engine,
+    Knob,
+    Method,
+    Scaled,
+)
 from spinqsd_tn.methods.hierarchy import brackets
 from spinqsd_tn.methods.hierarchy.auxiliary import AuxiliaryStates, Bracket
 from spinqsd_tn.model import checks
@@ -42,7 +51,7 @@ class Hierarchy(Method):
     order: int | None = None
 
     READOUTS = ("nonlinear", "linear")
-    TERMS = ("drives", "pulses", "breakpoints", "loss")
+    TERMS = ALL_TERMS
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -125,6 +125,8 @@ def _checked_shares(shares: Any, count: int) -> tuple[float, ...]:
 
 
 class _Engine(Engine):
+    takes_channels = True  # each level draws its own jumps
+
     def __init__(self, given: Multilevel, problem: Problem) -> None:
         super().__init__(given, problem)
         last = given.last_level.resolve(problem)
@@ -166,7 +168,7 @@ class _Engine(Engine):
                 own = backend if engine is self.last_level else lower
                 own = double if engine.always_double else own
                 own = replace(own, compiled=backend.compiled and engine.compiles)
-                stepper = engine.start(labels.of_rows(rows), own)
+                stepper = engine.stepper(labels.of_rows(rows), own)
                 places = backend.index(rows), double.real(weights[rows, k])
                 levels.append(Level(engine, stepper, *places, self._merged(engine)))
         return Levels(levels, self.last_level, len(labels.numbers), backend)

@@ -1,0 +1,184 @@
+"""Lindblad operators and channels as random jumps, around any stepper.
+
+Each half of a step is one channel on the system alone, Eq. (34) of the theory. A run jumps when its
+chance of not having jumped falls below a random number. So runs with other steps or bonds jump at
+about the same times, and can be compared one by one.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.generator import propagator
+from spinqsd_tn.dynamics.runners import torch_runner
+from spinqsd_tn.dynamics.stepper import Passed, Step, Stepper
+from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
+from spinqsd_tn.model.model import Model
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.spin.labels import CHANNEL, JUMP, Labels, uniforms
+
+_NEVER = 1e-30  # a probability
+
+
+class _Draws(NamedTuple):
+    threshold: Tensor  # the next jump's number, over the chance of no jump since the last
+    jumps: Tensor  # so far
+    weight: Tensor  # what the channels have left of the trace
+    channels: int  # so far
+
+
+class Jumping(Stepper[_Draws]):
+    def __init__(self, inner: Stepper, problem: Problem, labels: Labels | None) -> None:
+        self.inner, self.problem, self.labels = inner, problem, labels
+        double = Backend(inner.backend.device, torch.complex128, graphs=inner.backend.graphs)
+        self._numbers = double.real(self._uniforms(range(most_jumps(problem)), JUMP))
+        closed = problem.model.changed(loss=None)
+        self._build = partial(_half_steps, closed)
+        self._driven = StepTable(self._build, double)
+        self._constant = cached_by_step(self._constant_halves, problem)
+        first = self._numbers[0, :, 0]
+        start = _Draws(first, torch.zeros_like(first, dtype=torch.int64), torch.ones_like(first), 0)
+        super().__init__(start, double, torch_runner(double))
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        self.inner.prepare(steps)
+        if self.problem.model.c_ops and self.problem.model.drives:
+            self._driven.prepare(step[:2] for step in steps)
+        elif self.problem.model.c_ops:
+            for dt in {step.dt for step in steps}:
+                self._constant(dt)
+
+    def step(self, t: float, dt: float) -> None:
+        if not self.problem.model.c_ops:
+            return self.inner.step(t, dt)
+        first, second = self._driven(t, dt)[1] if self.problem.model.drives else self._constant(dt)
+        self._dissipate(first)
+        self.inner.step(t, dt)
+        return self._dissipate(second)
+
+    def cross(self, t: float, dt: float, outputs: np.ndarray) -> Passed:
+        return Passed(*map(self._weighted, self.inner.cross(t, dt, outputs)))
+
+    def apply(self, unitary: np.ndarray) -> None:
+        if unitary.ndim == 2:
+            return self.inner.apply(unitary)
+        threshold, jumps, weight, count = self.state
+        numbers = self.backend.real(self._uniforms(range(count, count + 1), CHANNEL)[0, :, 0])
+        matrices, left = _chosen(
+            self.inner.system(whole=True), self.backend.complex(unitary), numbers
+        )
+        self.inner.jump(matrices.to(self.inner.backend.dtype), whole=True)
+        self.state = _Draws(threshold, jumps, weight * left, count + 1)
+        return None
+
+    def read(self, quantity: str) -> Tensor:
+        values = self.inner.read(quantity)
+        return self._weighted(values) if quantity in ("states", "bath_spins") else values
+
+    def restart(self) -> None:
+        self.inner.restart()
+
+    def save(self) -> dict[str, np.ndarray]:
+        return self.inner.save() | super().save()
+
+    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        self.inner.restore(saved)
+        super().restore(saved)
+
+    def fork(self) -> Self:
+        other = super().fork()
+        other.inner = self.inner.fork()
+        return other
+
+    def _dissipate(self, operators: Tensor) -> None:
+        own = self.inner.system(whole=False), operators, *self.state[:2], self._numbers
+        matrices, threshold, jumps = self.runner.call(_after_half_a_step, *own)
+        self.inner.jump(matrices.to(self.inner.backend.dtype), whole=False)
+        self.state = self.state._replace(threshold=threshold, jumps=jumps)
+
+    def _weighted(self, values: Tensor) -> Tensor:
+        return values * self.state.weight.view(-1, *[1] * (values.ndim - 1))
+
+    def _constant_halves(self, dt: float) -> Tensor:
+        return self.backend.complex(self._build(self.problem.times[0], dt))
+
+    def _uniforms(self, places: range, purpose: int) -> np.ndarray:
+        """(2, B, places). With no labels, there is nothing to choose from."""
+        if self.labels is None:
+            return np.full((2, 1, len(places)), 0.5)
+        return np.array(uniforms(self.labels.seed, self.labels.numbers, places, purpose))
+
+
+def most_jumps(problem: Problem) -> int:
+    """A count that not one run in 10¹⁵ reaches."""
+    model = problem.model
+    mean = model.steady_rate * problem.duration + problem.phase * bool(model.varying_rates)
+    return math.ceil(mean + 8 * math.sqrt(mean) + 16) if model.c_ops else 1
+
+
+def _half_steps(model: Model, t: float, dt: float) -> np.ndarray:
+    """The Kraus operators before a step and after it, (2, m, d, d). H_S carries each c there from
+    the middle of its half, so that a fast H_S adds little error.
+    """
+    early, late, c = t + dt / 4, t + 3 * dt / 4, model.collapse_operators
+    moves = propagator(model, t, dt / 4).conj().T, propagator(model, late, dt / 4)
+    sizes = (np.sqrt(model.rates(x) * dt / 2)[:, None, None] for x in (early, late))
+    return np.array(
+        [_kraus(size * U @ c @ U.conj().T) for size, U in zip(sizes, moves, strict=True)]
+    )
+
+
+def _kraus(c: np.ndarray) -> np.ndarray:
+    """For no jump, one and two, over a unit of time. They keep the trace exactly."""
+    rates, basis = np.linalg.eigh((c.conj().mT @ c).sum(0))
+    quiet = basis * np.exp(-rates / 4) @ basis.conj().T
+    twice = (c[:, None] @ c).reshape(-1, *quiet.shape) / math.sqrt(2)
+    found = quiet @ np.concatenate([np.eye(len(quiet))[None], c, twice]) @ quiet
+    totals, basis = np.linalg.eigh((found.conj().mT @ found).sum(0))
+    return found @ (basis / np.sqrt(totals.clip(1e-300)) @ basis.conj().T)
+
+
+def _chances(rho: Tensor, operators: Tensor) -> Tensor:
+    """(B, m), for states of any trace. All are 0 where that has underflowed."""
+    rho = rho.to(operators.dtype)
+    effects = (operators.mH @ operators).mT.flatten(1)
+    trace = rho.diagonal(0, 1, 2).real.sum(1, keepdim=True).clamp_min(1e-300)
+    return (rho.flatten(1) @ effects.T).real.clamp_min(0) / trace
+
+
+def _picked(chances: Tensor, numbers: Tensor) -> Tensor:
+    sums = chances.cumsum(1)
+    return (sums[:, :-1] < numbers[:, None] * sums[:, -1:]).sum(1)
+
+
+def _normalised(operators: Tensor, chances: Tensor, k: Tensor) -> Tensor:
+    """The chosen operators (B, d, d), which keep each run's norm."""
+    own = chances.gather(1, k[:, None])[:, :, None]
+    identity = torch.eye(operators.shape[1], dtype=operators.dtype, device=operators.device)
+    return torch.where(
+        own > _NEVER, operators.index_select(0, k) * own.clamp_min(_NEVER).rsqrt(), identity
+    )
+
+
+def _chosen(rho: Tensor, operators: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
+    """One operator for each run, and the share of its trace that the channel leaves."""
+    chances = _chances(rho, operators)
+    return _normalised(operators, chances, _picked(chances, numbers)), chances.sum(1)
+
+
+def _after_half_a_step(
+    rho: Tensor, operators: Tensor, threshold: Tensor, jumps: Tensor, numbers: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    chances = _chances(rho, operators)
+    quiet = (1 - chances[:, 1:].sum(1)).clamp_min(_NEVER)
+    jumped = threshold > quiet
+    jumps = (jumps + jumped) % numbers.shape[2]
+    when, which = (x.gather(1, jumps[:, None])[:, 0] for x in numbers)
+    k = (1 + _picked(chances[:, 1:], which)) * jumped
+    return _normalised(operators, chances, k), torch.where(jumped, when, threshold / quiet), jumps

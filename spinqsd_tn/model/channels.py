@@ -1,0 +1,122 @@
+"""What acts on the system besides H: pulses, sets of Kraus operators, and Lindblad operators."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.drives import Drive, Waveform, coefficient, is_drive, terms_of
+
+KRAUS = "Kraus operators"  # their name among the terms of a problem
+
+
+class Pulse(NamedTuple):
+    time: float
+    unitary: np.ndarray  # (d, d), or the Kraus operators (k, d, d) of a channel
+
+    @property
+    def is_channel(self) -> bool:
+        return self.unitary.ndim == 3
+
+    @property
+    def operators(self) -> np.ndarray:
+        return self.unitary if self.is_channel else self.unitary[None]
+
+
+def checked_pulses(pulses: Iterable[tuple[float, Any]], d: int) -> tuple[Pulse, ...]:
+    if not isinstance(pulses, Iterable):
+        raise TypeError(f"pulses must list pairs (t, U), not {pulses!r:.80}.")
+    checked = []
+    for i, pulse in enumerate(pulses):
+        if not (isinstance(pulse, list | tuple) and len(pulse) == 2):
+            raise TypeError(f"pulses[{i}] must be a pair (t, U), not {pulse!r:.80}.")
+        time = checks.reals(pulse[0], f"the time of pulses[{i}]")
+        if time.ndim:
+            raise ValueError(f"pulses[{i}] must be (t, U), with one number for t.")
+        checked.append(Pulse(float(time), _action(pulse[1], f"pulses[{i}]", d)))
+    return tuple(sorted(checked, key=lambda pulse: pulse.time))
+
+
+def _action(value: Any, name: str, d: int) -> np.ndarray:
+    array = checks.numbers(value, name)
+    listed = array.ndim == 3 and len(array) > 0
+    operators = np.array([checks.matrix(x, name, d) for x in (array if listed else [array])])
+    excess = (operators.conj().mT @ operators).sum(0) - np.eye(d)
+    deviation, round_off = abs(excess).max(), checks.forgiven(value)
+    if len(operators) == 1 and deviation <= round_off:
+        return operators[0]
+    if not listed:
+        raise ValueError(
+            f"{name} is not unitary (largest deviation {deviation:.3g}). "
+            "For a channel, pass a list of Kraus operators."
+        )
+    if (gain := np.linalg.eigvalsh(excess)[-1]) > d * round_off:
+        raise ValueError(
+            f"The Kraus operators of {name} gain probability: Σ K†K has the eigenvalue "
+            f"{1 + gain:.6g}, and may not exceed 1."
+        )
+    return operators
+
+
+def checked_c_ops(c_ops: Any, d: int) -> tuple[np.ndarray | Drive, ...]:
+    """Without those that vanish."""
+    if c_ops is None:
+        return ()
+    if not (isinstance(c_ops, list | tuple) or len(getattr(c_ops, "shape", ())) == 3):
+        raise TypeError("c_ops must be a list of operators. Put one in a list: [c].")
+    found: list[np.ndarray | Drive] = []
+    for i, entry in enumerate(c_ops):
+        name = f"c_ops[{i}]"
+        if hasattr(entry, "to_list") and hasattr(entry, "dims"):
+            entry, *others = terms_of(entry, name)
+            if others:
+                raise ValueError(f"{name} is a sum of terms, but must be c or [c, f].")
+        if is_drive(entry):
+            operator = checks.matrix(entry[0], f"{name}[0]", d)
+            own = _Checked(coefficient(entry[1], f"{name}[1]"), name).or_waveform()
+            found += [Drive(operator, own)] * bool(operator.any())
+        elif callable(entry) and not hasattr(entry, "full"):
+            raise TypeError(f"{name} must be an operator c or a pair [c, f], not a function.")
+        else:
+            operator = checks.matrix(entry, name, d)
+            found += [operator] * bool(operator.any())
+    return tuple(found)
+
+
+@dataclass(frozen=True)
+class _Checked:
+    """A coefficient whose errors name its place."""
+
+    function: Callable[[Any], Any]
+    name: str
+
+    def or_waveform(self) -> Callable[[Any], Any]:
+        known = isinstance(self.function, Waveform | _Checked)
+        return self.function if known else self
+
+    def __call__(self, t: Any) -> Any:
+        found = np.asarray(value := self.function(t))
+        if found.dtype.kind not in "biufc" or found.size != np.size(t):
+            raise TypeError(f"{self.name} must give one number, but f({t}) = {value!r:.80}.")
+        if not np.isfinite(found).all():
+            raise ValueError(f"{self.name} is not finite at t = {t}.")
+        return found.reshape(np.shape(t)) + 0.0
+
+
+@dataclass(frozen=True)
+class _Squared:
+    function: Callable[[Any], Any]
+
+    def __call__(self, t: Any) -> Any:
+        return abs(self.function(t)) ** 2
+
+
+def rate_as_drive(collapse: Drive) -> Drive:
+    """One that only turns the global phase, but that has the size and the features of the rate."""
+    c, f = collapse
+    own: Callable[[Any], Any] = _Squared(f)
+    if isinstance(f, Waveform):  # whose knots are then known
+        own = Waveform(f.times, abs(f.values) ** 2, "")
+    return Drive(np.linalg.norm(c, 2) ** 2 * np.eye(len(c), dtype=complex), own)

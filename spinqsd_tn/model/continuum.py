@@ -1,0 +1,49 @@
+"""Whether the spins that sample a spectral density stand for it over a run."""
+
+import numpy as np
+
+from spinqsd_tn.model.problem import Problem
+
+_TIMES, _MOST_TERMS = 24, 2e6  # at which the two are compared, and times the frequencies
+_RECURRENCE = 0.1  # the share by which an exponent of decay may differ, or below 1 the amount
+_SATURATION = 1.0  # of Σ j θ⁴ over the spins' tilts θ
+_WAY_OUT = "If these very spins are meant, build the bath from its g and omega."
+
+
+def doubts(problem: Problem) -> list[str]:
+    model, bath = problem.model, problem.model.bath
+    if bath._continuum is None or not problem.duration or not model.L[:2].any():
+        return []
+    # Half the largest change in the coupling that turns a spin away from its field.
+    size = max(np.ptp(np.linalg.eigvalsh(L)) for L in model.L[:2]) / 2
+    g, omega, found = size * bath.coupling[:, 0, 0], -bath.field[:, 2], []
+    tilts = 4 * g * np.sin((omega * problem.duration / 2).clip(max=np.pi / 2)) / omega
+    if bath.j @ tilts**4 > _SATURATION:
+        k = int(tilts.argmax())
+        found.append(
+            f"The bath's spins are too strongly coupled to stand for a continuum: that at "
+            f"ω = {omega[k]:.3g} may turn by {min(tilts[k], np.pi):.2g} radians. Raise n, and use "
+            f"grid='reorganization'. {_WAY_OUT}"
+        )
+    fine_g, fine_omega = bath._continuum
+    count = int(np.clip(_MOST_TERMS / len(fine_g), 1, _TIMES))
+    times, j = np.linspace(0, problem.duration, count + 1)[1:], bath.j.mean()
+    wrong = np.zeros(count, bool)
+    for shift in {0.0, float(np.ptp(np.linalg.eigvalsh(model.static)))}:
+        own, true = (
+            j * _exponent(*x, times)
+            for x in ((g, omega - shift), (size * fine_g, fine_omega - shift))
+        )
+        wrong |= abs(own - true) > _RECURRENCE * np.maximum(true, 1)
+    if wrong.any():
+        found.append(
+            f"The bath's {len(bath)} spins represent their spectral density only until about "
+            f"t = {problem.times[0] + times[wrong.argmax()]:.3g}. Raise n, or lower omega_max. "
+            + _WAY_OUT
+        )
+    return found
+
+
+def _exponent(g: np.ndarray, omega: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Σ (2g/ω)² sin²(ωt/2): the decay that the golden rule, or pure dephasing, would give."""
+    return (times[:, None] * np.sinc(np.outer(times, omega) / (2 * np.pi))) ** 2 @ g**2

@@ -1,0 +1,102 @@
+"""The values of functions of the mean state, and their standard errors: Eq. (36) of the theory.
+
+A Hermitian ρ has the real coordinates Re ρ + Im ρ. A tally holds their mean products, and each
+function's slopes, so that shares merge even where the function itself is not at hand.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from spinqsd_tn.model.functions import StateFunction
+from spinqsd_tn.results.tally import Moments, Tally
+
+_LEAST_VARIANCE = 1e-14  # of a run. Below, the products' round-off would set the direction
+FEWEST_FOR_SLOPES = 32  # runs of a share
+
+
+def products(states: np.ndarray) -> Moments:
+    """Of runs (B, T, d, d)."""
+    x = _coordinates(states)
+    return _plain(len(x), np.einsum("bti,btj->tij", x, x) / max(len(x), 1))
+
+
+def evaluated(tally: Tally, functions: Mapping[int, StateFunction], times: np.ndarray) -> Tally:
+    if not functions or not tally.numbers:
+        return tally
+    states, count = tally.moments["states"].mean, len(tally.numbers)
+    values, rows = tally.moments["expect"].mean.copy(), list(functions)
+    values[rows] = np.nan
+    reached = np.flatnonzero(np.isfinite(states).all((1, 2)))
+    for row, f in functions.items():
+        values[row, reached] = [f(times[k], states[k]) for k in reached]
+    if "state_products" not in tally.moments:  # nothing was sampled
+        return _with_values(tally, rows, values)
+    slopes = np.zeros((*values.shape, states[0].size), complex)
+    curvature, covariance = np.zeros(values.shape), _covariance(tally)
+    for k in reached:
+        # One standard error along a principal axis is a mixture of the runs, and so is a state.
+        variances, axes = np.linalg.eigh(covariance[k])
+        kept = variances > _LEAST_VARIANCE
+        sizes, axes = np.sqrt(variances[kept] / count), axes.T[kept]
+        moves = _matrices(sizes[:, None] * axes, len(states[k]))
+        for row, f in functions.items():
+            up, down = (
+                np.array([f(times[k], states[k] + x) for x in own]) for own in (moves, -moves)
+            )
+            bends = up + down - 2 * values[row, k]
+            slopes[row, k] = (up - down) / (2 * sizes) @ axes
+            curvature[row, k] = count * np.sqrt(
+                abs(bends.sum()) ** 2 / 4 + (abs(bends) ** 2).sum() / 2
+            )
+    found = {"slopes": _plain(count, slopes), "curvature": _plain(count, curvature)}
+    return _with_values(replace(tally, moments=tally.moments | found), rows, values)
+
+
+def merged(first: Tally, second: Tally, rows: list[int]) -> Tally:
+    """Without the functions, by the trapezoid rule. That is exact for a quadratic one."""
+    total = first + second
+    if not (rows and first.numbers and second.numbers):
+        return total
+    values = total.moments["expect"].mean.copy()
+    for share in first, second:
+        move = _coordinates(total.moments["states"].mean - share.moments["states"].mean)
+        weight = len(share.numbers) / len(total.numbers)
+        values += weight / 2 * (share.moments["slopes"].mean * move).sum(2)
+    return _with_values(total, rows, values)
+
+
+def _with_values(tally: Tally, rows: list[int], values: np.ndarray) -> Tally:
+    """With their errors. A kept run's term is that of the function made linear about the mean."""
+    count, squares = len(tally.numbers), tally.moments["expect"].squares.copy()
+    slopes = np.zeros((len(rows), values.shape[1], tally.moments["states"].mean[0].size))
+    if "slopes" in tally.moments:
+        slopes, curvature = (tally.moments[name].mean[rows] for name in ("slopes", "curvature"))
+        variance = np.einsum("kti,tij,ktj->kt", slopes.conj(), _covariance(tally), slopes).real
+        squares[rows] = count * variance.clip(0) + curvature**2 * (1 - 1 / count)
+    if "expect" in (runs := dict(tally.runs)):
+        moves = _coordinates(runs["states"] - tally.moments["states"].mean)
+        runs["expect"] = runs["expect"].copy()
+        runs["expect"][:, rows] = values[rows] + np.einsum("kti,bti->bkt", slopes, moves)
+    moments = tally.moments | {"expect": Moments(count, values, squares)}
+    return replace(tally, moments=moments, kept=(runs,) if runs else ())
+
+
+def _covariance(tally: Tally) -> np.ndarray:
+    mean = _coordinates(tally.moments["states"].mean)
+    return tally.moments["state_products"].mean - mean[:, :, None] * mean[:, None, :]
+
+
+def _coordinates(states: np.ndarray) -> np.ndarray:
+    return (states.real + states.imag).reshape(*states.shape[:-2], states.shape[-1] ** 2)
+
+
+def _matrices(coordinates: np.ndarray, d: int) -> np.ndarray:
+    x = coordinates.reshape(-1, d, d)
+    return ((1 + 1j) * x + (1 - 1j) * x.mT) / 2
+
+
+def _plain(count: int, mean: np.ndarray) -> Moments:
+    """A quantity that merges as a mean over runs does."""
+    return Moments(count, mean, np.zeros(mean.shape))

@@ -1,0 +1,123 @@
+"""Two-time correlations, by an ancilla that holds Ψ and BΨ side by side."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.channels import Pulse, checked_pulses
+from spinqsd_tn.model.drives import Drive
+from spinqsd_tn.model.model import Model
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results import pairs
+from spinqsd_tn.run.doubts import TimeoutDoubt
+from spinqsd_tn.studies import points
+from spinqsd_tn.studies.solve import warn
+
+if TYPE_CHECKING:
+    import xarray
+
+_STAY, _RAISE = np.array([[1, 0], [0, 0]]), np.array([[0, 0], [1, 0]])
+
+
+def correlation(
+    model: Model,
+    state: Any,
+    tlist: Any,
+    taulist: Any,
+    A: Any,
+    B: Any,
+    *,
+    method: Method | None = None,
+    tol: float | None = None,
+    ntraj: int | range | None = None,
+    **options: Any,
+) -> "xarray.Dataset":
+    """⟨A(t + τ) B(t)⟩, with the bath's memory kept across t.
+
+    Each t of `tlist` takes one solve, which gives all delays. `state` is that at `tlist[0]`, and a
+    pulse at t acts before B. `taulist` increases from 0 or later. The keywords are those of
+    `sweep`, and `tol` bounds the modulus of the error.
+
+    Returns:
+        A dataset over `time` and `tau` with the complex `value`, its `stderr`, and its `error`.
+        That is the estimate of `tol`, or for a `method` alone, the `stderr` again. Each time has
+        its `ntraj` and `method`.
+
+    >>> import spinqsd_tn as sq
+    >>> lower, bath = np.eye(2, k=-1), sq.SpinBath([0.0], 1)
+    >>> model = sq.Model(0 * lower, [sq.sigmaz(), 0, 0], bath, c_ops=[lower])
+    >>> data = correlation(model, [1, 0], [0, 1], [0, 2], lower.T, lower, tol=1e-6)
+    >>> np.log(data.value.values.real).round(3) + 0  # −t − τ/2
+    array([[ 0., -1.],
+           [-1., -2.]])
+    """
+    import xarray
+
+    settings = points.options_of(options, "correlation")
+    whole = Problem.parse(model, state, checks.reals(tlist, "tlist"))
+    delays = checks.reals(taulist, "taulist")
+    if delays.ndim != 1 or not delays.size or delays[0] < 0 or (np.diff(delays) <= 0).any():
+        raise ValueError(
+            "taulist must list delays that increase from 0 or later. For a negative one, "
+            "⟨A(t − τ) B(t)⟩ is the conjugate of ⟨B†(t) A†(t − τ)⟩."
+        )
+    operators = checks.matrix(A, "A", model.dimension), checks.matrix(B, "B", model.dimension)
+    problems = [_with_ancilla(model, whole, t, delays, *operators) for t in whole.times]
+    settings = points.in_folder(settings, options.get("checkpoint"))
+    solved = points.solved(problems, method, tol, ntraj, settings, paired=False)
+    columns, facts, doubts, timed_out = [], [], list[str](), False
+    for t, (result, found) in zip(whole.times, solved, strict=True):
+        value, stderr = pairs.values(result)
+        error = stderr if result._accuracy is None else result._accuracy.error
+        columns.append(
+            [x[0, np.searchsorted(result.times, t + delays)] for x in (value, stderr, error)]
+        )
+        facts.append((result.ntraj, repr(result.method)))
+        doubts += [f"For B at t = {t:g}: {doubt}" for doubt in found]
+        timed_out |= any(isinstance(doubt, TimeoutDoubt) for doubt in found)
+    warn(points.first_of(doubts))
+    arrays = zip(
+        ("value", "stderr", "error", "ntraj", "method"),
+        (*zip(*columns, strict=True), *zip(*facts, strict=True)),
+        strict=True,
+    )
+    return xarray.Dataset(
+        {name: (("time", "tau")[: np.ndim(x)], np.array(x)) for name, x in arrays},
+        {"time": whole.times, "tau": delays},
+        {"seed": str(settings.seed), "timed_out": int(timed_out)},
+    )
+
+
+def _with_ancilla(
+    model: Model, whole: Problem, t: float, delays: np.ndarray, A: np.ndarray, B: np.ndarray
+) -> Problem:
+    """At t, Ψ|0⟩ becomes (Ψ|0⟩ + BΨ|1⟩/‖B‖)/√2. Then A ⊗ |0⟩⟨1| gives the correlation."""
+
+    def doubled(x: Any) -> Any:
+        return (
+            x._replace(operator=doubled(x.operator))
+            if isinstance(x, Drive)
+            else np.kron(x, np.eye(2))
+        )
+
+    size, d = float(np.linalg.norm(B, 2)) or 1.0, model.dimension
+    split = (np.kron(np.eye(d), _STAY) + np.kron(B / size, _RAISE)) / np.sqrt(2)
+    # Pulses within round-off of t are at t by now, and so act first.
+    timed = replace(whole, model=model, times=np.unique([whole.times[0], t, t + delays[-1]])).pulses
+    pulses = [Pulse(time, doubled(x)) for time, x in timed] + [
+        *checked_pulses([(t, [split])], 2 * d)
+    ]
+    larger = model.changed(
+        static=doubled(model.static),
+        L=doubled(model.L),
+        loss=None if model.loss is None else doubled(model.loss),
+        drives=tuple(map(doubled, model.drives)),
+        c_ops=tuple(map(doubled, model.c_ops)),
+        pulses=tuple(sorted(pulses, key=lambda pulse: pulse.time)),
+    )
+    state = np.kron(whole.state @ whole.state.conj().T, _STAY)
+    times = np.unique([whole.times[0], t, *(t + delays)])
+    return Problem.parse(larger, state, times, [2 * size * np.kron(A, _RAISE.T)])
