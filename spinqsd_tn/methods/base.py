@@ -164,9 +164,10 @@ class Knob(NamedTuple):
     # The method at about this factor times the resolution. None if there is no coarser one, or no
     # finer one because nothing is truncated.
     scaled: Callable[[float], Scaled | None]
-    # By time, the share of the norm in the last state that is kept, if the method measures it.
+    # By time, a least error over half the range: as a rule, the weight of the last state kept.
     weight: Callable[[Diagnostics], np.ndarray] | None = None
     per_step: bool = False  # whether its error grows with the number of steps
+    least_ratio: float = 0.0  # of its error, which one refinement is taken to leave
 
     @classmethod
     def counting(cls, method: Method, name: str, order: float, least: int, most: float) -> Self:

@@ -6,7 +6,7 @@ from spinqsd_tn.model.problem import Problem
 
 _TIMES, _MOST_TERMS = 24, 2e6  # at which the two are compared, and times the frequencies
 _RECURRENCE = 0.1  # the share by which an exponent of decay may differ, or below 1 the amount
-_SATURATION = 1.0  # of Σ j θ⁴ over the spins' tilts θ
+_SATURATION = 6  # of Σ j θ⁴ over the spins' tilts θ. From here, Ohmic baths were off by 0.01
 _WAY_OUT = "If these very spins are meant, build the bath from its g and omega."
 
 

@@ -153,7 +153,8 @@ class _Search:
         for rough in finest if spacing > 4 * _ZOOM * self.tick and not self.waveform else ():
             if self.taken < _MOST_SAMPLES:
                 start, end = np.clip([rough.start - spacing, rough.end + spacing], *within)
-                count = math.ceil(_ZOOM * (end - start) / spacing)
+                # So many at least, that a point is seen to be lone at the first stride too.
+                count = max(math.ceil(_ZOOM * (end - start) / spacing), 2 * _ZOOM * _ORDER)
                 finer = self._sample(start, end, count)
                 yield from self._descend(*finer, (end - start) / count, _ZOOM // 2, within)
 

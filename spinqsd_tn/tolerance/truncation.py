@@ -66,8 +66,8 @@ class TruncationConvergence(Convergence):
         if len(pairs) > 1 and not (found and self.trials.engine(pair.fine).sampled):
             gaps, factors = (self.gap(pairs[-2]), self.gap(pair)), (pairs[-2].factor, pair.factor)
             found.append(pair.factor ** -observed_order(gaps, factors, 0, _HIGHEST_ORDER))
-        if not found and (knob := self._knob(pair.coarse)):
-            found.append(pair.factor**-knob.order)
+        if knob := self._knob(pair.coarse):
+            found = [*(found or [pair.factor**-knob.order]), knob.least_ratio]
         return min(max([*found, pair.factor**-_HIGHEST_ORDER]), _SLOWEST)
 
     def _weight(self, method: Method) -> np.ndarray:

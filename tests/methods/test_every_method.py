@@ -15,6 +15,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.record import Record
 from tests import reference
 from tests.cases import METHODS
+from tests.methods.lindblad import mesolve
 
 pytestmark = pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
 X, Y, Z = sq.sigmax(), sq.sigmay(), sq.sigmaz()
@@ -45,6 +46,10 @@ def model_with(term, dephasing):
             keywords = {"breakpoints": edges}
         case "loss":
             keywords = {"loss": np.diag([0.5, 0.1])}
+        case "c_ops":
+            keywords = {"c_ops": [0.7 * Z]}
+        case "Kraus operators":
+            keywords = {"pulses": [(0.3, [np.diag([0.9, 0.5])])]}
     return sq.Model(H, [Z], sq.SpinBath.from_tensors(coupling, field, **bath), **keywords)
 
 
@@ -65,7 +70,7 @@ def only_dephases(method):
     return "Dephasing" in type(method).__name__
 
 
-TERMS = [*inspect.signature(sq.Model).parameters, "drives"]
+TERMS = [*inspect.signature(sq.Model).parameters, "drives", "Kraus operators"]
 
 
 @pytest.mark.parametrize("term", TERMS)
@@ -75,8 +80,14 @@ def test_each_term_changes_the_answer_correctly_or_is_refused_by_name(method, te
     problem = model_with(term, dephasing), STATE, TIMES
     call = {"method": method.fill(dt=0.05), "ntraj": 2, "seed": 1}
     if term in Problem.parse(*problem).terms and term not in method.terms():
-        with pytest.raises(ValueError, match=f"does not support a model with {term}"):
+        named = "(pulses|Kraus operators)" if term == "Kraus operators" else term
+        with pytest.raises(ValueError, match=f"does not support a model with {named}"):
             sq.solve(*problem, **call)
+        return
+    if term in ("c_ops", "Kraus operators"):
+        found, expected = sq.solve(*problem, **call | {"ntraj": 64}), mesolve(*problem)[0]
+        assert (abs(found.states - expected) <= 3 * found._stderr("states") + 2e-3).all()
+        assert abs(expected - dense(None, dephasing, "trace", None)).max() > 0.2
         return
     result = sq.solve(*problem, **call)
     s = result.method.last_level.level_weight if readout == "conditional" else None

@@ -88,3 +88,17 @@ def test_bad_settings_are_refused():
         sq.SpinGroups(0)
     with pytest.raises(ValueError, match="does not report bath_spins"):
         sq.solve(*small(), method=sq.SpinGroups(), ntraj=2, bath_spins=True)
+
+
+@pytest.mark.parametrize(("decay", "detuning", "end"), [(2, 0.3, 30), (4, 0.3, 30), (4, 0, 60)])
+def test_tol_is_not_met_by_two_numbers_of_groups_that_agree_by_chance(decay, detuning, end):
+    """A polarised bath that takes up one flip, which has 15 states."""
+    g = np.exp(-decay * np.arange(14) / 14)
+    g, times = g / np.linalg.norm(g), np.linspace(0, end, 4)
+    model = sq.Model((detuning - g.sum() / 2) * S[2], S, sq.SpinBath(g, 0))
+    H = np.diag([0, *(detuning - g / 2)])
+    H[0, 1:] = H[1:, 0] = g / 2
+    energies, basis = np.linalg.eigh(H)
+    expected = 1 - 2 * abs(np.exp(-1j * np.outer(times, energies)) @ basis[0] ** 2) ** 2
+    found = sq.solve(model, [0, 1], times, [Z], method=sq.SpinGroups(), tol=0.02)
+    assert (abs(found.expect[0] - expected) <= found.error[0] + 1e-12).all()

@@ -130,3 +130,10 @@ def test_a_checkpoint_refuses_another_drive(other, tol, tmp_path):
     with pytest.raises(ValueError, match="differs in H"):
         coherence(other, **call)
     coherence(lambda t: 50 * (t > 2.02) * (t < 2.03) + 0.3, **call | {"tol": tol and 1e-7})
+
+
+@given(st.floats(-1, 4), st.floats(0.1, 0.9))
+def test_a_jump_of_any_height_is_located(exponent, where):
+    H = [sq.sigmaz(), [sq.sigmax(), lambda t: 10**exponent * (t > where)]]
+    problem = Problem.parse(sq.Model(H, [sq.sigmaz(), 0, 0], sq.SpinBath([0.1], 1)), [1, 0], [0, 1])
+    assert problem.edges == pytest.approx([where], abs=1e-14)

@@ -3,6 +3,8 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
+from spinqsd_tn.model import continuum
+from spinqsd_tn.model.problem import Problem
 from tests.cases import case, small
 from tests.packages import qutip
 
@@ -114,3 +116,41 @@ def test_a_unit_vector_in_single_precision_is_a_pure_state():
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     assert (np.linalg.norm(vectors.astype(float), axis=1) > 1 + 1e-8).any()
     assert sq.SpinBath(np.ones(50), 1, polarization=vectors).is_pure
+
+
+def spin_boson(n, grid, alpha=2, end=8):
+    bath = sq.SpinBath.from_spectral_density(sq.ohmic(alpha, 5), n, 25, grid=grid)
+    return sq.Model(sq.sigmax() / 2, [sq.sigmaz(), 0, 0], bath), [1, 0], [0, end], [sq.sigmaz()]
+
+
+def test_the_reorganization_grid_shares_out_that_energy():
+    bath = spin_boson(50, "reorganization")[0].bath
+    g, omega, whole = bath.coupling[:, 0, 0], -bath.field[:, 2], -np.expm1(-5)
+    assert g**2 / omega == pytest.approx(5 * whole / 50, rel=1e-6)
+    assert omega == pytest.approx(-5 * np.log1p(-whole * (np.arange(50) + 0.5) / 50), rel=1e-5)
+
+
+@pytest.mark.parametrize(("grid", "z"), [("equal_weight", -0.084), ("reorganization", 0.048)])
+def test_spins_too_strong_for_a_continuum_are_told(grid, z):
+    """The limit of many spins is 0.069."""
+    with pytest.warns(sq.AccuracyWarning, match="too strongly coupled to stand for a continuum"):
+        found = sq.solve(*spin_boson(200, grid), method=sq.DirectMPS(12, dt=0.1))
+    assert found.expect[0][1] == pytest.approx(z, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("n", "grid", "alpha", "end", "doubts"),
+    [
+        (200, "linear", 2, 8, ["strongly"]),
+        (500, "reorganization", 2, 8, []),
+        (200, "linear", 0.02, 40, []),
+        (200, "linear", 0.02, 60, ["only until about t = 5"]),  # it recurs at 16π
+        (20, "linear", 0.4, 15, ["strongly", "only until about t = 3"]),
+    ],
+)
+def test_a_run_past_the_time_that_a_grid_represents_is_told(n, grid, alpha, end, doubts):
+    model, *rest = spin_boson(n, grid, alpha, end)
+    found = continuum.doubts(Problem.parse(model, *rest))
+    assert [part in text for part, text in zip(doubts, found, strict=True)] == [True] * len(doubts)
+    plain = sq.SpinBath(model.bath.coupling[:, 0, 0], -model.bath.field[:, 2])
+    assert not continuum.doubts(Problem.parse(sq.Model(model.H, model.L, plain), *rest))

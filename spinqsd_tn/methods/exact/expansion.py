@@ -26,7 +26,7 @@ MOST_LEVELS = 16  # of the system. Beyond, PyTorch's dense products are as fast
 # series. A real vector stays real for one piece, which is therefore longer.
 _KEPT, _KEPT_REAL = 64, 192
 _FEWEST_KEPT = 4, 14  # without integrals, and with them
-_FOR_TERMS = 9 * 2**28  # bytes
+_FOR_TERMS = 2**31  # bytes
 LARGE = 2**17  # amplitudes, from which threads share a vector
 _A_CALL = 2**24  # amplitudes times terms: some hundredths of a second
 # A series cut here, and not at round-off, is half as long where few terms can be kept. That serves

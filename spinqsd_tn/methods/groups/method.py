@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +17,9 @@ from spinqsd_tn.model.problem import Problem
 
 _USUAL, _FIRST = 4, 2  # groups: by default, and in a search
 _MOST_KINDS, _DIGITS = 16, 12
+# On random baths of 12 to 15 spins, the error was up to 0.8 times the last change. With no
+# polarisation it was up to about this share of the mismatch, and otherwise up to all of it.
+_LEAST_RATIO, _UNPOLARISED, _TIMES = 0.45, 0.25, 64
 
 
 @dataclass(frozen=True, kw_only=False, repr=False)
@@ -73,8 +76,9 @@ class _Engine(Sampled):
         self.groups, kinds, bath = groups, _kinds(problem), problem.model.bath
         self._most = max((len(np.unique(kind.couplings)) for kind in kinds), default=1)
         spins, tensors = [np.zeros(0, int)], [bath.coupling[:0]]
-        for kind in kinds:
-            values = np.repeat(*grouped(kind.couplings, groups))
+        self._grouped = [(kind, grouped(kind.couplings, groups)) for kind in kinds]
+        for kind, own_groups in self._grouped:
+            values = np.repeat(*own_groups)
             spins.append(np.full(len(values), kind.spin))
             tensors.append(values[:, None, None] * kind.tensor)
         own = problem.derived(
@@ -93,7 +97,35 @@ class _Engine(Sampled):
             new = min(self.groups + change, self._most)
             return Scaled(self.method.changed(groups=new), 2.0 ** (new - self.groups))
 
-        return [Knob("groups", 1.0, scaled)]
+        return [Knob("groups", 1.0, scaled, lambda _: self._mismatch, least_ratio=_LEAST_RATIO)]
+
+    @cached_property
+    def _mismatch(self) -> np.ndarray:
+        """By time, how far the groups are from dephasing as the spins do in the system's field.
+
+        Two numbers of groups may agree by chance, but not where this is large.
+        """
+        problem, model, bath = self.problem, self.problem.model, self.problem.model.bath
+        times, sizes = (
+            np.linspace(0, problem.duration, _TIMES),
+            abs(np.linalg.eigvalsh(model.L)).max(1),
+        )
+        total, found = 1e-300, np.zeros(_TIMES)
+        for (spin, tensor, couplings), groups in self._grouped:
+            field = np.linalg.norm(sizes[:, None] * tensor, 2)
+            waves = [
+                np.array([np.exp(1j * t * field * a) @ (n * a**2) for t in times])
+                for a, n in (np.unique(couplings, return_counts=True), groups)
+            ]
+            weight = field**2 * bath.j[spin] * (bath.j[spin] + 1)
+            aligned = float(np.linalg.norm(bath.polarization[spin]))
+            found += (
+                weight * abs(waves[0] - waves[1]) * (_UNPOLARISED + (1 - _UNPOLARISED) * aligned)
+            )
+            total += weight * waves[0][0].real
+        slowest = 0 if model.loss is None else np.linalg.eigvalsh(model.loss)[0]
+        worst = np.maximum.accumulate(found / total * np.exp(-slowest * times))
+        return np.interp(problem.times - problem.times[0], times, worst)
 
 
 @lru_cache(2)
