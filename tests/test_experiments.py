@@ -253,6 +253,28 @@ def hot_baths(found):
 
 
 @check
+def jump_bias(found):
+    (row,) = found.values()
+    assert row["in stderr"] < 3 and row["stderr"] < 0.06
+
+
+@check
+def resets(found):
+    exact, sampled = found["equal"].values()
+    assert exact["mean"][1] == approx(1.6**2 / 8 / 2, rel=0.25)  # by the golden rule
+    assert (
+        abs(np.subtract(exact["mean"], sampled["mean"])) <= 3 * np.array(sampled["stderr"])
+    ).all()
+
+
+@check
+def emission(found):
+    bare, exact, sampled = (np.add(x["real"], 1j * np.array(x["imag"])) for x in found.values())
+    assert abs(sampled - exact).max() < 3 * list(found.values())[2]["stderr"]
+    assert abs(bare - exact).max() > 0.03
+
+
+@check
 def launches(found):
     (counts,) = found.values()
     assert 30 * counts["launches"] < counts["kernels"] < 450

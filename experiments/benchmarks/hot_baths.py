@@ -1,6 +1,7 @@
 """Hot baths and yields, by `tol` with no method. Seconds are by the clock, on all cores."""
 
 import json
+import resource
 import subprocess
 import sys
 import time
@@ -100,16 +101,17 @@ def mary() -> dict[str, Any]:
     e_ops = [triplet, sq.Integral(data["k_rec"] * (np.eye(4) - triplet))]
     e_ops += [sq.Integral(data["k_esc"] * triplet)]
     problem = {"B": data["fields"]}, triplet, [*data["times"], np.inf], e_ops
-    sweep = partial(sq.sweep, lambda B: pair(field=(B, "mT")).model, *problem, tol=1e-6, **CALL)
-    result, seconds = timed(sweep, 9)
+    sweep = partial(sq.sweep, lambda B: pair(field=(B, "mT")).model, tol=1e-6, **CALL)
+    result, seconds = timed(partial(sweep, *problem), 9)
+    alone = timed(partial(sweep, *problem[:2], [0, np.inf], e_ops[1:]), 9)[1]
     values = result.expect.values
     yields = np.transpose([data["singlet_yield"], data["escape_yield"]])
     gaps = values[:, 1:, -1] - yields, values[2, 0, :-1] - data["triplet_at_1_mT"]
-    found = {"error": max(abs(x).max() for x in gaps), "seconds": seconds}
+    found = {"error": max(abs(x).max() for x in gaps), "curves": seconds, "yields": alone}
     if args.peers_python:
         command = [args.peers_python, Path(__file__).parent / "peers" / "run_radicalpy.py"]
         for name, own in json.loads(subprocess.check_output(command).splitlines()[-1]).items():
-            found[name] = own | {"over ours": own["seconds"] / seconds}
+            found[f"RadicalPy, {name}"] = own | {"over ours": own["seconds"] / found[name]}
     return found
 
 
@@ -123,10 +125,13 @@ PARTS: dict[str, Callable[[], dict[str, Any]]] = {
     "central49": partial(central_spin, 49),
     "central999": partial(central_spin, 999),
     "toy60": lambda: curve("toy60", *toy60(), 0.005),
-    **{x.__name__: x for x in (flavin, compass14, field_and_lifetime, mary, bandwidth)},
+    **{x.__name__: x for x in (mary, field_and_lifetime, compass14, flavin, bandwidth)},
 }
 numbers = {}
 for name in args.parts or PARTS:
     numbers[name] = PARTS[name]()
+    numbers[name]["peak GB so far"] = (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6 * 1.024
+    )
     print(name, numbers[name], flush=True)
 save(args.out, numbers)

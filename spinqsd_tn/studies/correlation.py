@@ -68,24 +68,18 @@ def correlation(
     problems = [_with_ancilla(model, whole, t, delays, *operators) for t in whole.times]
     settings = points.in_folder(settings, options.get("checkpoint"))
     solved = points.solved(problems, method, tol, ntraj, settings, paired=False)
-    columns, facts, doubts, timed_out = [], [], list[str](), False
+    rows, doubts, timed_out = list[dict[str, Any]](), list[str](), False
     for t, (result, found) in zip(whole.times, solved, strict=True):
-        value, stderr = pairs.values(result)
+        (value, stderr), own = pairs.values(result), (0, np.searchsorted(result.times, t + delays))
         error = stderr if result._accuracy is None else result._accuracy.error
-        columns.append(
-            [x[0, np.searchsorted(result.times, t + delays)] for x in (value, stderr, error)]
-        )
-        facts.append((result.ntraj, repr(result.method)))
+        rows.append({"value": value[own], "stderr": stderr[own], "error": error[own]})
+        rows[-1] |= {"ntraj": result.ntraj, "method": repr(result.method)}
         doubts += [f"For B at t = {t:g}: {doubt}" for doubt in found]
         timed_out |= any(isinstance(doubt, TimeoutDoubt) for doubt in found)
     warn(points.first_of(doubts))
-    arrays = zip(
-        ("value", "stderr", "error", "ntraj", "method"),
-        (*zip(*columns, strict=True), *zip(*facts, strict=True)),
-        strict=True,
-    )
+    arrays = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return xarray.Dataset(
-        {name: (("time", "tau")[: np.ndim(x)], np.array(x)) for name, x in arrays},
+        {name: (("time", "tau")[: x.ndim], x) for name, x in arrays.items()},
         {"time": whole.times, "tau": delays},
         {"seed": str(settings.seed), "timed_out": int(timed_out)},
     )
@@ -97,19 +91,16 @@ def _with_ancilla(
     """At t, Ψ|0⟩ becomes (Ψ|0⟩ + BΨ|1⟩/‖B‖)/√2. Then A ⊗ |0⟩⟨1| gives the correlation."""
 
     def doubled(x: Any) -> Any:
-        return (
-            x._replace(operator=doubled(x.operator))
-            if isinstance(x, Drive)
-            else np.kron(x, np.eye(2))
-        )
+        if isinstance(x, Drive):
+            return x._replace(operator=doubled(x.operator))
+        return np.kron(x, np.eye(2))
 
     size, d = float(np.linalg.norm(B, 2)) or 1.0, model.dimension
     split = (np.kron(np.eye(d), _STAY) + np.kron(B / size, _RAISE)) / np.sqrt(2)
     # Pulses within round-off of t are at t by now, and so act first.
     timed = replace(whole, model=model, times=np.unique([whole.times[0], t, t + delays[-1]])).pulses
-    pulses = [Pulse(time, doubled(x)) for time, x in timed] + [
-        *checked_pulses([(t, [split])], 2 * d)
-    ]
+    pulses = [Pulse(time, doubled(x)) for time, x in timed]
+    pulses += checked_pulses([(t, [split])], 2 * d)
     larger = model.changed(
         static=doubled(model.static),
         L=doubled(model.L),

@@ -104,6 +104,16 @@ def _eager_on_the_cpu(monkeypatch):
     monkeypatch.setattr("spinqsd_tn.run.batch.worth_compiling", lambda *_: False)
 
 
+@pytest.mark.parametrize("drive", [False, True])
+def test_jumps_are_drawn_on_the_device(drive):
+    method = sq.HierarchyMPS(3, spins_per_site=1, dt=0.05, readout="conditional")
+    model = model_for(method, drive, c_ops=[2 * np.eye(2, k=1), sq.sigmax()])
+    result, steps = watched(model, method)
+    assert_equal(result, solved(model, method, "cpu"))
+    assert_nothing_is_uploaded_or_awaited(steps)
+    assert steps[-1]["launches"] <= 3 * MOST_LAUNCHES
+
+
 @pytest.mark.parametrize("method", [sq.SpinGroups(), sq.Exact()], ids=repr)
 def test_what_runs_on_the_host_leaves_the_device_alone(method):
     model = model_for(method, drive=False)

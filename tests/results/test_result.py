@@ -90,6 +90,22 @@ def run_of_format_3():
     return sq.solve(*problem, method=sq.Hierarchy(3, dt=0.05), ntraj=2, seed=3)
 
 
+def run_of_format_4(ntraj=40):
+    """The call that wrote `format4.nc`."""
+    lower = np.eye(2, k=-1)
+    model = small(c_ops=[lower, [sq.sigmaz(), np.cos]], pulses=[(0.5, [lower, lower.T])])[0]
+    e_ops = [sq.sigmaz(), lambda t, rho: np.trace(rho @ rho)]
+    return sq.solve(
+        model, [1, 0], [0, 0.5, 1], e_ops, method=sq.Hierarchy(3, dt=0.1), ntraj=ntraj, seed=3
+    )
+
+
+def test_a_file_of_format_4_opens_whole_and_a_seed_keeps_its_jumps():
+    old = sq.load(FORMAT_1.with_name("format4.nc"))
+    assert_same(old, run_of_format_4(), atol=1e-6)
+    assert_same(old + run_of_format_4(range(40, 50)), run_of_format_4(50), atol=1e-6)
+
+
 def test_a_file_of_format_3_opens_whole():
     assert_same(sq.load(FORMAT_1.with_name("format3.nc")), run_of_format_3(), atol=1e-6)
 

@@ -50,4 +50,4 @@ def timed(work: Callable[[], float]) -> dict[str, float]:
     return {"error": error, "seconds": float(np.median(seconds))}
 
 
-print(json.dumps({f"RadicalPy, {work.__name__}": timed(work) for work in (curves, yields)}))
+print(json.dumps({work.__name__: timed(work) for work in (curves, yields)}))

@@ -21,7 +21,7 @@ from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 
 _CHEAP = 0.01  # seconds, which weighing another engine would add
-_MOST_HELD = 2e8  # complex numbers, beyond which an engine is the last resort
+_MOST_HELD = 2e8  # complex numbers, beyond which an engine gives way to one of half its size
 _MOST_SUMMED = 2**22  # amplitudes of a typical run, where its sectors could be drawn
 _FOR_STEPS = 20  # the gain at which they are worth the error of their integrals
 
@@ -88,7 +88,9 @@ class Exact(Method):
             found += filter(None, [self._crossing(problem)])
         if not found or (sampled and self.dt is None):
             found.append(Stepping(self, problem, self.typical))
-        return min(found, key=_rank)
+        sizes = [sum(engine.footprint()[:2]) for engine in found]
+        most = max(_MOST_HELD, 2 * min(sizes))
+        return min((x for x, size in zip(found, sizes, strict=True) if size <= most), key=_cost)
 
     def _closed(self, problem: Problem) -> Iterator[Closed]:
         if (sectored := Sectored.of(problem)) and sectored.groups.summed(0) <= MOST_LISTED:
@@ -114,9 +116,9 @@ class Exact(Method):
         return not self.typical
 
 
-def _rank(engine: Engine) -> tuple[float, float]:
+def _cost(engine: Engine) -> float:
     steps = engine.problem.duration / (engine.stride or engine.dt)
     cost = costs.cost(engine.work(math.ceil(steps)), engine.compiles).of(
         32 if engine.sampled else 1
     )
-    return max(sum(engine.footprint()[:2]), _MOST_HELD), cost * (1 if engine.stride else _FOR_STEPS)
+    return cost * (1 if engine.stride else _FOR_STEPS)

@@ -1,0 +1,61 @@
+"""The polarisation that 50 resets of an electron build up in 100 hot nuclei.
+
+The electron and the nuclei have one Larmor frequency, so total Jz is conserved between resets. What
+the electron has lost by each is therefore what the nuclei have gained.
+"""
+
+import time
+import warnings
+
+import numpy as np
+from common import legend, panels, parser, save
+
+import spinqsd_tn as sq
+
+flags = parser(__doc__)
+flags.add_argument("--ntraj", type=int, default=256)
+args = flags.parse_args()
+SPINS, RESETS = (4, 3) if args.small else (100, 50)
+RESET, LOST = [np.diag([1, 0]), np.eye(2, k=1)], np.diag([0, 1])
+ENDS = np.arange(1.0, RESETS + 1)
+METHODS = [
+    *(sq.DirectMPS(bond, dt=0.5) for bond in (4, 8, 16)),
+    *(
+        sq.HierarchyMPS(bond, dt=0.5, readout="conditional", level_weight=0.5)
+        for bond in (4, 8, 16)
+    ),
+]
+
+
+def polarisation(couplings: np.ndarray, method: object) -> dict[str, object]:
+    bath = sq.SpinBath(1.6 * couplings / np.linalg.norm(couplings), 0, beta=0)
+    pulses = [(t + 1e-9, RESET) for t in ENDS]  # just after each output
+    problem = (
+        sq.Model(np.zeros((2, 2)), sq.jmat(0.5), bath, pulses=pulses),
+        [1, 0],
+        [0, *ENDS],
+        [LOST],
+    )
+    began, call = time.process_time(), {"ntraj": 32 if args.small else args.ntraj, "seed": 1}
+    with warnings.catch_warnings(action="ignore"):  # the bonds are judged by each other
+        found = sq.solve(*problem, method=method, **call, keep_runs=True, device=args.device)
+    runs = found.runs_expect[0].cumsum(1) / (SPINS / 2)
+    row = {"mean": runs.mean(0), "stderr": runs.std(0) / np.sqrt(len(runs))}
+    row["CPU seconds"] = time.process_time() - began
+    print(method, *(f"{name} {np.ravel(x)[-1]:.4g}" for name, x in row.items()), flush=True)
+    return row
+
+
+methods = METHODS[1:2] if args.small else METHODS
+numbers = {
+    "equal": {repr(x): polarisation(np.ones(SPINS), x) for x in [sq.Exact(), *methods]},
+    "unequal": {repr(x): polarisation(np.linspace(0.5, 1.5, SPINS), x) for x in methods},
+}
+figure, axes = panels(2, 4)
+for ax, (name, rows) in zip(axes, numbers.items(), strict=True):
+    for k, (label, row) in enumerate(rows.items()):
+        style = "k--" if "Exact" in label else f"C{k - (name == 'equal')}"
+        ax.plot(row["mean"], style, label=label.split(",")[0].rstrip(")") + ")")
+    ax.set(xlabel="resets", ylabel="nuclear polarisation", title=f"{name} couplings")
+legend(axes[0], "", 2)
+save(args.out, numbers, figure)
