@@ -43,7 +43,7 @@ class Jumping(Stepper[_Draws]):
         self._driven = StepTable(self._build, double)
         self._constant = cached_by_step(self._constant_halves, problem)
         first = self._numbers[0, :, 0]
-        start = _Draws(first, torch.zeros_like(first, dtype=torch.int64), torch.ones_like(first), 0)
+        start = _Draws(first, torch.zeros_like(first), torch.ones_like(first), 0)
         super().__init__(start, double, torch_runner(double))
 
     def prepare(self, steps: Sequence[Step]) -> None:
@@ -179,6 +179,6 @@ def _after_half_a_step(
     quiet = (1 - chances[:, 1:].sum(1)).clamp_min(_NEVER)
     jumped = threshold > quiet
     jumps = (jumps + jumped) % numbers.shape[2]
-    when, which = (x.gather(1, jumps[:, None])[:, 0] for x in numbers)
+    when, which = (x.gather(1, jumps[:, None].long())[:, 0] for x in numbers)
     k = (1 + _picked(chances[:, 1:], which)) * jumped
     return _normalised(operators, chances, k), torch.where(jumped, when, threshold / quiet), jumps

@@ -6,9 +6,28 @@ table as long as the line, or by one number. So all loads are contiguous, the ta
 in the first cache, and the neighbours of a row are in the nearest cache that can hold them.
 """
 
+import ctypes
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
 from spinqsd_tn.kernels.code import Code, Int, Kind, Number, Real
+from spinqsd_tn.kernels.compiler import Kernel, address_of
 from spinqsd_tn.kernels.series import NODES_TOGETHER, Call, Form
 from spinqsd_tn.kernels.target import target
+
+
+def run(form: Form, call: Call) -> None:
+    """Without the interpreter's lock."""
+    table = np.array(call, np.int64)
+    _function(form)(table.ctypes.data, 0)
+
+
+@cache
+def _function(form: Form) -> Callable[[int, int], None]:
+    address = address_of(Kernel(chebyshev, (form,)), form.itemsize)
+    return ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(address)
 
 
 def chebyshev(code: Code, form: Form) -> None:

@@ -1,11 +1,6 @@
-"""How the kernel of `chebyshev` is called. Importing this does not load LLVM."""
+"""The arguments of the kernel of `chebyshev`. Importing this does not load LLVM."""
 
-import ctypes
-from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
-
-import numpy as np
 
 NODES_TOGETHER = 4  # whose sums share each load of a term
 
@@ -56,18 +51,3 @@ def lanes(itemsize: int) -> int:
     from spinqsd_tn.kernels.target import target
 
     return target().vector_bytes // itemsize
-
-
-def run(form: Form, call: Call) -> None:
-    """Without the interpreter's lock."""
-    table = np.array(call, np.int64)
-    _function(form)(table.ctypes.data, 0)
-
-
-@cache
-def _function(form: Form) -> Callable[[int, int], None]:
-    from spinqsd_tn.kernels.chebyshev import chebyshev
-    from spinqsd_tn.kernels.compiler import Kernel, address_of
-
-    address = address_of(Kernel(chebyshev, (form,)), form.itemsize)
-    return ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(address)

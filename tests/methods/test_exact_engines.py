@@ -195,7 +195,7 @@ def test_the_engine_follows_from_the_structure():
     assert engine(pair(30 * OTHER, 30 * ONE[:1], exchange=1)) is Diagonalised
     assert engine(pair(many, many)) is Apart
     assert engine(pair(many, many, exchange=1), sq.Exact(typical=True)) is Crossing
-    huge = pair(many + [(0.5, a) for a in np.linspace(1, 2, 13)], many, exchange=1)
+    huge = pair([*many, (1, 3), *((0.5, a) for a in np.linspace(1, 2, 10))], many, exchange=1)
     problem = Problem.parse(huge, SINGLET, [0, 20], [sq.Integral(P_S)])
     assert type(sq.Exact(typical=True).resolve(problem)) is Crossing  # though it keeps more terms
     assert engine(pair(ONE, OTHER), sq.Exact(dt=1)) is Stepping

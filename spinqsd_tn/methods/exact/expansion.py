@@ -12,8 +12,7 @@ import torch
 from spinqsd_tn import interrupt
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.generator import half_step_generators
-from spinqsd_tn.kernels import series
-from spinqsd_tn.kernels.series import NODES_TOGETHER, Call
+from spinqsd_tn.kernels.series import NODES_TOGETHER, Call, Form
 from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian
 from spinqsd_tn.methods.exact.pieces import Accuracy, coefficients, piece, pieces
 from spinqsd_tn.methods.exact.product import Product, aligned
@@ -212,16 +211,14 @@ class Expansion:
             states += [self._shared(form, own._replace(target=result.ctypes.data), weights, slots)]
         return target, _matrices(np.concatenate(states), d)
 
-    def _shared(
-        self, form: series.Form, call: Call, weights: "_Weights", slots: np.ndarray
-    ) -> np.ndarray:
+    def _shared(self, form: Form, call: Call, weights: "_Weights", slots: np.ndarray) -> np.ndarray:
         """One large vector. Once its slots are full, they are added up and used again."""
         rows, first = self.product.rows, 0  # the term in the first slot
         most = max(rows * min(LARGE * 8, self.size // self.space.threads + 1) // self.size, 1)
 
         def term(k: int, _: int, part: range) -> None:
             own = call._replace(first_term=k, end_term=k + 1)
-            series.run(form, own._replace(first_row=part.start, end_row=part.stop))
+            _run(form, own._replace(first_row=part.start, end_row=part.stop))
 
         while True:
             end = min(weights.terms - first, len(slots))
@@ -259,7 +256,7 @@ def _weights(nodes: tuple[float, ...], accuracy: Accuracy, decay: float, itemsiz
     return _Weights(terms, counts, np.ascontiguousarray(values.swapaxes(1, 2), f"f{itemsize}"))
 
 
-def _summed(form: series.Form, call: Call, weights: _Weights, rows: range) -> np.ndarray:
+def _summed(form: Form, call: Call, weights: _Weights, rows: range) -> np.ndarray:
     """Run the call on these rows, with the sums. Returns (C, nodes, pairs of levels, 2)."""
     dtype, nodes = weights.values.dtype, len(weights.counts) * NODES_TOGETHER
     shape = nodes, call.levels * (call.levels + 1) // 2, 2
@@ -272,8 +269,14 @@ def _summed(form: series.Form, call: Call, weights: _Weights, rows: range) -> np
     }
     sizes = {"groups": len(weights.counts), "weight": weights.values[0].nbytes}
     call = call._replace(first_row=rows.start, end_row=rows.stop, **sizes)
-    series.run(form, call._replace(**{name: x.ctypes.data for name, x in arrays.items()}))
+    _run(form, call._replace(**{name: x.ctypes.data for name, x in arrays.items()}))
     return arrays["states"].astype(float, copy=False)
+
+
+def _run(form: Form, call: Call) -> None:
+    from spinqsd_tn.kernels.chebyshev import run  # which loads LLVM
+
+    run(form, call)
 
 
 def _matrices(lower: np.ndarray, d: int) -> np.ndarray:
