@@ -8,18 +8,18 @@ import time
 import warnings
 
 import numpy as np
-from common import legend, panels, parser, save
+from common import panels, parser, save
 
 import spinqsd_tn as sq
 
 flags = parser(__doc__)
-flags.add_argument("--ntraj", type=int, default=256)
+flags.add_argument("--ntraj", type=int, default=768)
 args = flags.parse_args()
 SPINS, RESETS = (4, 3) if args.small else (100, 50)
 RESET, LOST = [np.diag([1, 0]), np.eye(2, k=1)], np.diag([0, 1])
 ENDS = np.arange(1.0, RESETS + 1)
 METHODS = [
-    *(sq.DirectMPS(bond, dt=0.5) for bond in (4, 8, 16)),
+    *(sq.DirectMPS(bond, dt=0.5, integrator="tebd") for bond in (4, 8, 16)),
     *(
         sq.HierarchyMPS(bond, dt=0.5, readout="conditional", level_weight=0.5)
         for bond in (4, 8, 16)
@@ -37,8 +37,9 @@ def polarisation(couplings: np.ndarray, method: object) -> dict[str, object]:
         [LOST],
     )
     began, call = time.process_time(), {"ntraj": 32 if args.small else args.ntraj, "seed": 1}
+    call |= {"dtype": "complex64", "keep_runs": True, "device": args.device}
     with warnings.catch_warnings(action="ignore"):  # the bonds are judged by each other
-        found = sq.solve(*problem, method=method, **call, keep_runs=True, device=args.device)
+        found = sq.solve(*problem, method=method, **call)
     runs = found.runs_expect[0].cumsum(1) / (SPINS / 2)
     row = {"mean": runs.mean(0), "stderr": runs.std(0) / np.sqrt(len(runs))}
     row["CPU seconds"] = time.process_time() - began
@@ -46,16 +47,17 @@ def polarisation(couplings: np.ndarray, method: object) -> dict[str, object]:
     return row
 
 
-methods = METHODS[1:2] if args.small else METHODS
+equal = [sq.Exact(), *METHODS[1 : 2 if args.small else None : 3]]
+unequal = METHODS[: 1 if args.small else None]
 numbers = {
-    "equal": {repr(x): polarisation(np.ones(SPINS), x) for x in [sq.Exact(), *methods]},
-    "unequal": {repr(x): polarisation(np.linspace(0.5, 1.5, SPINS), x) for x in methods},
+    "equal": {repr(x): polarisation(np.ones(SPINS), x) for x in equal},
+    "unequal": {repr(x): polarisation(np.linspace(0.5, 1.5, SPINS), x) for x in unequal},
 }
-figure, axes = panels(2, 4)
+figure, axes = panels(2)
 for ax, (name, rows) in zip(axes, numbers.items(), strict=True):
-    for k, (label, row) in enumerate(rows.items()):
-        style = "k--" if "Exact" in label else f"C{k - (name == 'equal')}"
+    for label, row in rows.items():
+        style = "k--" if "Exact" in label else "-"
         ax.plot(row["mean"], style, label=label.split(",")[0].rstrip(")") + ")")
     ax.set(xlabel="resets", ylabel="nuclear polarisation", title=f"{name} couplings")
-legend(axes[0], "", 2)
+    ax.legend(frameon=False)
 save(args.out, numbers, figure)
