@@ -78,6 +78,8 @@ class Jumping(Stepper[_Draws]):
         return None
 
     def read(self, quantity: str) -> Tensor:
+        if quantity == "jumps":
+            return self.state.jumps
         values = self.inner.read(quantity)
         return self._weighted(values) if quantity in ("states", "bath_spins") else values
 

@@ -14,6 +14,8 @@ _MOST_SAMPLES = 2**17
 # A drive's fastest part counts with this share of its frequency, however weak it is. For a wave
 # or a Gaussian pulse that is less than the rate from its slope.
 _SHARE_OF_FREQUENCY = 0.2
+# A rate of jumps counts this many times: it may damp twice as fast, and is split off from H.
+_JUMPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ def measure_scales(
     knight = np.linalg.norm(strength * abs(values).max(1), axis=1)
     fastest = float((larmor + knight)[knight > 0].max(initial=0))
 
-    decay = model.steady_rate + (0.0 if model.loss is None else _norm(model.loss))
+    decay = _JUMPS * model.steady_rate + (0.0 if model.loss is None else _norm(model.loss))
     sizes = np.array([drive.negligible for drive in drives])
     rates = np.array([_system_rates(model, *pair, sizes) for pair in itertools.pairwise(edges)])
     rates[:, 1] = np.maximum(rates[:, 1], _SHARE_OF_FREQUENCY * _frequencies(edges, drives))
@@ -106,7 +108,7 @@ def _system_rates(model: Model, start: float, end: float, least: np.ndarray) -> 
         H = checks.hermitian(H, f"H at t = {t:g}", hint=checks.FOR_DECAY)
         spread = max(spread, float(np.ptp(np.linalg.eigvalsh(H))))
     for k in range(-model._rates_as_drives, 0):
-        spread += float(abs(values[:, k] * model.drives[k].operator[0, 0]).max())
+        spread += _JUMPS * float(abs(values[:, k] * model.drives[k].operator[0, 0]).max())
     return spread, drive
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from spinqsd_tn.model.functions import StateFunction
 from spinqsd_tn.results.tally import Moments, Tally
 
-_LEAST_VARIANCE = 1e-14  # of a run. Below, the products' round-off would set the direction
+_LEAST_VARIANCE = 1e-14  # of a run, over its square. Below, round-off would set the direction
 FEWEST_FOR_SLOPES = 32  # runs of a share
 
 
@@ -38,7 +38,7 @@ def evaluated(tally: Tally, functions: Mapping[int, StateFunction], times: np.nd
     for k in reached:
         # One standard error along a principal axis is a mixture of the runs, and so is a state.
         variances, axes = np.linalg.eigh(covariance[k])
-        kept = variances > _LEAST_VARIANCE
+        kept = variances > _LEAST_VARIANCE * tally.moments["state_products"].mean[k].trace()
         sizes, axes = np.sqrt(variances[kept] / count), axes.T[kept]
         moves = _matrices(sizes[:, None] * axes, len(states[k]))
         for row, f in functions.items():

@@ -80,7 +80,8 @@ class Result:
         weakest state of a full bond; `"entropy"`, the largest von Neumann entropy over the bonds
         of the state that is held; and `"order_weight"`, (T, orders), each order's share of the
         norm of the paper's hierarchy, whose last entry includes all orders above 24. The MPS
-        methods measure the last two on runs 0, 64, 128, ….
+        methods measure the last two on runs 0, 64, 128, …. Where `c_ops` are sampled, `"jumps"`
+        counts a run's so far, with two in one half of a step as one.
         """
         moments, bond = self._tally.moments, self._tally.bond
         found = {name: x.mean for name, x in moments.items() if name not in AXES}

@@ -62,7 +62,8 @@ class Job:
     @cached_property
     def quantities(self) -> dict[str, tuple[str, ...]]:
         """What is read at each output besides the states, with its axes."""
-        found = self.engine.quantities.items()
+        counted = self.engine.draws_jumps and self.problem.model.c_ops
+        found = {**self.engine.quantities, **({"jumps": ()} if counted else {})}.items()
         return {k: ("time", *axes) for k, axes in found if k != "bath_spins" or self.bath_spins}
 
     @cached_property

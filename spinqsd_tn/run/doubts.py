@@ -16,6 +16,7 @@ _TOO_LONG = 3  # default steps. From here, `experiments/default_step.py` finds e
 _FLOOR = {"complex128": 1e-11, "complex64": 2e-5}
 _DRIFT = 0.4  # of the machine's epsilon, in each step
 _SHIFT = 2  # of it times the norm of H, for an eigenvalue. Up to 0.9 was seen
+_FEW_JUMPS = 10
 _DOUBTFUL_ROUND_OFF = 1e-3
 _NEGLECTED_PHASE = 3e-3, 0.05  # the range within which it is doubted from three times tol
 
@@ -73,6 +74,11 @@ def not_finite(result: Result) -> list[str]:
 def of_a_run(job: Job, diagnostics: dict[str, np.ndarray], runs: int) -> list[str]:
     """At fixed settings."""
     engine, found = job.engine, job.method.too_few(runs)
+    if "jumps" in diagnostics and runs > _FEW_JUMPS > (count := runs * diagnostics["jumps"][-1]):
+        found.append(
+            f"Only {count:.0f} jumps of c_ops came in {runs} runs, so stderr may read low. "
+            "Raise ntraj, or pass tol."
+        )
     if usual := suitable_step(engine.last_level):
         # Such a step also fills the bonds, so their weights would blame the wrong setting.
         diagnostics = {}

@@ -141,6 +141,22 @@ def test_dephasing_names_what_does_not():
             sq.solve(*small(H=Z, **more), method=sq.Dephasing())
 
 
+def test_the_default_step_follows_strong_dephasing_and_a_long_one_is_told():
+    problem = sq.Model(X, [Z, 0, 0], sq.SpinBath([0.3], 1), c_ops=[3 * Z]), [1, 0], [0, 2]
+    found = sq.solve(*problem, [Z], method=sq.DirectMPS(), ntraj=4000, seed=2)
+    expected = np.trace(Z @ mesolve(*problem)[0][1]).real
+    assert found.expect[0][1] == pytest.approx(expected, abs=2.5 * found.stderr[0][1])
+    half = found.method.dt / 2
+    assert found.diagnostics["jumps"][1] == pytest.approx(-np.expm1(-9 * half) * 2 / half, rel=0.01)
+    with pytest.warns(sq.AccuracyWarning, match="dt=0.1 is too long"):
+        sq.solve(*problem, method=sq.DirectMPS(dt=0.1), ntraj=2)
+
+
+def test_runs_that_agree_because_none_jumped_are_told():
+    with pytest.warns(sq.AccuracyWarning, match="Only 0 jumps of c_ops came in 20 runs"):
+        sq.solve(*small(np.inf, c_ops=[0.01 * LOWER]), method=sq.DirectMPS(), ntraj=20, seed=1)
+
+
 def test_tol_covers_the_jumps():
     problem, states, _ = known("cold")
     found = sq.solve(*problem, method=sq.DirectMPS(), tol=0.03, seed=1)

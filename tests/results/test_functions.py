@@ -49,6 +49,15 @@ def test_the_standard_error_is_the_spread_of_the_value_over_many_samples():
         assert np.mean([x.stderr[name][1:] for x in found], 0) == pytest.approx(spread, rel=0.2)
 
 
+def test_a_value_given_survival_keeps_its_error_however_little_survives():
+    def stderr(loss):
+        model = small(c_ops=[0.8 * np.eye(2, k=-1)], n=1, loss=loss * np.eye(2))[0]
+        e_ops, method = [lambda t, rho: rho[0, 0] / rho.trace()], sq.Exact(typical=True, dt=0.02)
+        return sq.solve(model, *PROBLEM[1:], e_ops, method=method, ntraj=50, seed=1).stderr[0][1:]
+
+    assert stderr(40) == pytest.approx(stderr(0), rel=1e-4)
+
+
 def test_where_the_slope_vanishes_the_error_does_not():
     paulis = [x / 2 for x in (np.eye(2), sq.sigmax(), sq.sigmay(), Z)]
     problem = small(pulses=[(0.1, paulis)], n=1)[0], [1, 0], [0, 0.2], [purity]

@@ -186,7 +186,7 @@ def _induced_energy(sweeps: Sweeps, knight: np.ndarray) -> float:
     if (
         problem.pulses or problem.model.drives or problem.is_open
     ):  # these may pump a spin on resonance
-        larmor = np.sqrt(larmor / max(problem.duration, 1e-300))
+        larmor = np.sqrt(larmor) / math.sqrt(max(problem.duration, 1e-300))
     aligned = np.maximum(np.tanh(sites.bath.exponent / 2), (1 - s**2) / (1 + s**2))
     energies = sites.bath.j * knight * aligned * np.minimum(knight / larmor, 1)
     return float(energies.sum()) * (2 if sweeps.gauged else 1)
