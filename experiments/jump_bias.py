@@ -17,14 +17,13 @@ from tests.methods.lindblad import mesolve, open_model
 from tests.reference import random_state
 
 flags = parser(__doc__)
-flags.add_argument("--ntraj", type=int, default=250_000)
+flags.add_argument("--ntraj", type=int, default=200_000)
 flags.add_argument("--seeds", type=int, nargs="+", default=[11, 12])
 args = flags.parse_args()
 METHODS = [
     sq.HierarchyMPS(readout="conditional"),
     sq.HierarchyMPS(),
     sq.DirectMPS(),
-    sq.DirectMPS(thermal="purify"),
     sq.Hierarchy(3),
     sq.Exact(typical=True),
 ]

@@ -61,7 +61,7 @@ SAMPLING = [
 
 @pytest.mark.parametrize("method", SAMPLING, ids=repr)
 def test_the_mean_of_the_jumps_solves_the_master_equation(method):
-    """`experiments/jump_bias.py` does this with over a hundred times the runs."""
+    """`experiments/jump_bias.py` does this with a hundred times the runs."""
     problem, states, spins = known("everything" if method.readout != "linear" else "cold")
     found = sq.solve(*problem, method=method.fill(dt=0.1), ntraj=2000, seed=1, bath_spins=True)
     assert found._stderr("states").max() < 0.02
