@@ -1,5 +1,6 @@
 """The bath of spins."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -97,8 +98,11 @@ class SpinBath(checks.Frozen):
         coupling. A run warns where the spins do not stand for the continuum.
         """
         _check_count(checks.whole_number(n, "n"), "n")
-        bath = cls(*discretize(J, n, omega_max, grid), j, beta=beta)
-        bath._freeze(_continuum=continuum(J, n, omega_max))
+        spins = discretize(J, n, omega_max, grid)
+        bath = cls(*spins, j, beta=beta)
+        with contextlib.suppress(Exception):  # a table may be known at the spins alone
+            spins = continuum(J, n, omega_max)
+        bath._freeze(_continuum=spins)
         return bath
 
     def _fill(

@@ -154,3 +154,9 @@ def test_a_run_past_the_time_that_a_grid_represents_is_told(n, grid, alpha, end,
     assert [part in text for part, text in zip(doubts, found, strict=True)] == [True] * len(doubts)
     plain = sq.SpinBath(model.bath.coupling[:, 0, 0], -model.bath.field[:, 2])
     assert not continuum.doubts(Problem.parse(sq.Model(model.H, model.L, plain), *rest))
+
+
+def test_a_density_may_be_known_at_its_spins_alone():
+    bath = sq.SpinBath.from_spectral_density(lambda w: {0.5: 1e-3, 1.5: 2e-3}[float(w)], 2, 2)
+    model = sq.Model(sq.sigmax(), [sq.sigmaz(), 0, 0], bath)
+    assert not continuum.doubts(Problem.parse(model, [1, 0], [0, 1]))
