@@ -19,7 +19,7 @@ from spinqsd_tn.dynamics.stepper import Passed, Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable, default_step
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.base import BATH_SPINS, Engine, Method
-from spinqsd_tn.methods.exact.evolution import MOST_TERMS, Series, spectral_radius
+from spinqsd_tn.methods.exact.evolution import Series, check_terms, spectral_radius
 from spinqsd_tn.methods.exact.pieces import Accuracy
 from spinqsd_tn.methods.exact.sectors import sectors
 from spinqsd_tn.methods.exact.steppers import initial_kets
@@ -50,11 +50,7 @@ class Density(Engine):
         else:
             dt = given.dt or default_step(problem, problem.scales.total, 0.5)
             self.dt = dt if dt < math.inf else problem.duration or 1.0
-        if self._angle > MOST_TERMS:
-            raise ValueError(
-                f"Exact would apply H {self._angle:.1e} times to cover a time of "
-                f"{problem.duration:.3g}. Are tlist and the model in the same units?"
-            )
+        check_terms(self._angle, problem)
 
     def start(self, labels: Labels | None, backend: Backend) -> Stepper:
         return _Matrices(self.problem, backend)

@@ -28,7 +28,7 @@ _GROUP = 64  # the dimension up to which the system and several spins share one 
 _LARGEST_MATRIX = 4096
 _KEPT_MATRICES = PREPARED_LENGTHS
 _LARGEST_REPLAYED = 2**20  # entries, from which a kernel takes longer than its launch
-MOST_TERMS = 1e9
+_MOST_TERMS = 1e9
 _SECONDS_A_MULTIPLICATION = 2e-10  # of one core, in a diagonalisation
 _PANEL = 9.0  # radians, of a rule for integrals
 KEPT_TERMS = 36  # enough for a phase of about 10
@@ -282,14 +282,18 @@ def series(problem: Problem, sector: Sector, dt: float, keep: bool) -> Evolution
     terms = stepped = 12 * steps * (2 if model.drives else 1) + 1.5 * phase
     if keep:
         terms = min(terms, 12 * (1 + len(problem.pulses)) + 4 * phase + steps / 3)
-    if terms > MOST_TERMS:
-        raise ValueError(
-            f"Exact would apply H {terms:.1e} times to cover a time of {problem.duration:.3g}. "
-            "Are tlist and the model in the same units?"
-        )
+    check_terms(terms, problem)
     passes = terms * (1 + math.log(sector.dimension) / math.log(16))
     compiled = expansion.seconds(problem, size, len(sector.spins), phase, stepped * (dt < math.inf))
     return Evolution(sector, False, keep, 1e5 * passes, _GROUP * size * passes, compiled)
+
+
+def check_terms(terms: float, problem: Problem, method: object = "Exact") -> None:
+    if terms > _MOST_TERMS:
+        raise ValueError(
+            f"{method} would apply H {terms:.1e} times to cover a time of {problem.duration:.3g}. "
+            "Are tlist and the model in the same units?"
+        )
 
 
 def _steps(problem: Problem, dt: float) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from spinqsd_tn.methods.exact import expansion
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.drawn import Drawn
 from spinqsd_tn.methods.exact.draws import DRAWS, WORTH_FIXING_JZ
-from spinqsd_tn.methods.exact.evolution import MOST_TERMS, spectral_radius
+from spinqsd_tn.methods.exact.evolution import check_terms, spectral_radius
 from spinqsd_tn.methods.exact.sectors import Sector
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
@@ -38,11 +38,7 @@ class Sampled(Engine):
         else:
             dt = given.dt or default_step(problem, problem.scales.total * bool(drives), 0.5)
             self.dt = dt if dt < math.inf else problem.duration or 1.0
-        if self._angle > MOST_TERMS:
-            raise ValueError(
-                f"{given} would apply H {self._angle:.1e} times to cover a time of "
-                f"{problem.duration:.3g}. Are tlist and the model in the same units?"
-            )
+        check_terms(self._angle, problem, given)
 
     def labels(self, seed: int, numbers: np.ndarray) -> Labels:
         return Labels(numbers, np.zeros((len(numbers), 0, 2)), np.zeros((len(numbers), 0)), seed)
