@@ -271,6 +271,7 @@ class Engine(ABC):
         """The exact results of problems with the same observables, and as many finite times."""
         raise NotImplementedError
 
+    @cached_property
     def hidden_cost(self) -> float:
         """The factor by which a search is likely to cost more than its runs so far suggest."""
         return 1.0

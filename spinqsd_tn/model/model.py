@@ -109,6 +109,11 @@ class Model(checks.Frozen):
         return self.changed(drives=self.drives + rates, _rates_as_drives=len(rates))
 
     @property
+    def slowest_loss(self) -> float:
+        """The least rate at which the trace decays."""
+        return 0.0 if self.loss is None else max(float(np.linalg.eigvalsh(self.loss)[0]), 0.0)
+
+    @property
     def varying_rates(self) -> list[Drive]:
         return [c for c in self.c_ops if isinstance(c, Drive)]
 

@@ -42,8 +42,7 @@ def round_off(job: Job) -> float:
     spins = math.sqrt(max(len(problem.model.bath) / 16, 1))  # each site adds its own
     drift = _DRIFT * eps * (len(job.grid) * spins + problem.phase)
     if job.engine.diagonalises:  # a wrong phase matters only while the state lasts
-        slowest = 0 if problem.model.loss is None else np.linalg.eigvalsh(problem.model.loss)[0]
-        drift = _SHIFT * eps * problem.phase / max(slowest * problem.duration, 1)
+        drift = _SHIFT * eps * problem.phase / max(problem.model.slowest_loss * problem.duration, 1)
     # Steps that are rounded to 12 digits, and drives that are read at rounded times.
     timing = 2.5e-12 * problem.phase * (problem.phase < EXACT_STEPS_FROM and not job.engine.stride)
     tick = float(np.spacing(abs(problem.times).max()))

@@ -32,7 +32,11 @@ def jmat(j: float) -> np.ndarray:
         raise TypeError(f"j must be a number such as 0.5 or 1, not {j!r}.")
     if not 0 <= j <= MAX_J or 2 * j != round(2 * j):
         raise ValueError(f"j must be one of 0, 0.5, 1, 1.5, … {MAX_J}, not {j}.")
-    two_j = round(2 * j)
+    return spin_matrices(round(2 * j))
+
+
+def spin_matrices(two_j: int) -> np.ndarray:
+    """`jmat` for any length, such as the total spin of a group."""
     level = np.arange(two_j + 1)
     raising = np.diag(np.sqrt(level[1:] * (two_j + 1 - level[1:])), 1)
     return np.array(

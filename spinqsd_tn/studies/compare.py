@@ -138,9 +138,9 @@ def _on_one_readout(methods: list[Method], problem: Problem) -> list[Method]:
     given = [method.readout for method in methods if method.readout not in (None, "trace")]
     needed = any("trace" not in method.READOUTS for method in methods)
     readout = given[-1] if given else "nonlinear" if needed else None
-    able = (x.unravels() and readout in x.READOUTS for x in methods)
-    able = (
-        ok and {*problem.terms} <= {*x.fill(readout=readout).terms()}
-        for x, ok in zip(methods, able, strict=True)
-    )
-    return [x.fill(readout=readout) if ok else x for x, ok in zip(methods, able, strict=True)]
+
+    def follows(method: Method) -> bool:
+        offered = method.unravels() and readout in method.READOUTS
+        return offered and set(problem.terms) <= set(method.fill(readout=readout).terms())
+
+    return [x.fill(readout=readout) if follows(x) else x for x in methods]

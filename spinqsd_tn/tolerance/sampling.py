@@ -31,7 +31,7 @@ class Ranges(NamedTuple):
         elapsed = problem.times - problem.times[0]
         if not observables:
             return cls(np.eye(d).reshape(-1, 1) / 2, np.tile(1.0 * (elapsed > 0), (d**2, 1)))
-        slowest = 0.0 if loss is None else max(np.linalg.eigvalsh(loss)[0], 0)
+        slowest = problem.model.slowest_loss
         lived = -np.expm1(-slowest * elapsed) / slowest if slowest else elapsed
         rows, loses = [], loss is not None or any(x.is_channel for x in problem.pulses)
         for operator, integrated in zip(observables.operators, observables.integrated, strict=True):

@@ -145,4 +145,4 @@ class Search:
 def _rank(choice: Choice) -> tuple[float, float]:
     """Lower is better: the least error, and among those that reach tol, the cheapest way."""
     controller, move = choice
-    return move.error, move.total_cost * controller.first.hidden_cost()
+    return move.error, move.total_cost * controller.first.hidden_cost

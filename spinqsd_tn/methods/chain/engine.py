@@ -60,6 +60,7 @@ class ChainEngine(Engine):
             bond = min(lone if self.shares_state else 4, self.complete_bond)
         self.max_bond = given.max_bond or bond
 
+    @cached_property
     def hidden_cost(self) -> float:
         """Once a hot bath has turned the system, errors fall ever more slowly with the bond."""
         problem, bath = self.problem, self.problem.model.bath

@@ -183,9 +183,7 @@ def _induced_energy(sweeps: Sweeps, knight: np.ndarray) -> float:
     """
     problem, sites, s = sweeps.problem, sweeps.sites, sweeps.level_weight
     larmor = np.maximum(np.linalg.norm(sites.field, axis=1), 1 / max(problem.duration, 1e-300))
-    if (
-        problem.pulses or problem.model.drives or problem.is_open
-    ):  # these may pump a spin on resonance
+    if problem.pulses or problem.model.drives or problem.model.c_ops:  # which may pump a spin
         larmor = np.sqrt(larmor) / math.sqrt(max(problem.duration, 1e-300))
     aligned = np.maximum(np.tanh(sites.bath.exponent / 2), (1 - s**2) / (1 + s**2))
     energies = sites.bath.j * knight * aligned * np.minimum(knight / larmor, 1)

@@ -11,12 +11,12 @@ from spinqsd_tn.methods.exact.hamiltonian import (
     Band,
     Hamiltonian,
     level_weights,
-    spin_matrices,
     state_root,
 )
 from spinqsd_tn.methods.exact.sectors import EqualSpins, equal_spins
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.spin.operators import spin_matrices
 
 WORTH_CUTTING = 32  # the dimension of a sector
 _UNOCCUPIED = 1e-20

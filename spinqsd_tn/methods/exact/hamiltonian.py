@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.spin.operators import spin_matrices
 from spinqsd_tn.spin.thermal import populations
 
 _EQUAL_RATES = 2e-15  # their relative difference from round-off alone
@@ -129,13 +130,6 @@ def level_weights(h: float, axis: np.ndarray, two_j: int) -> np.ndarray | None:
     if axis[:2].any():
         return None
     return populations(np.asarray(h), two_j)[:: 1 if axis[2] > 0 else -1]
-
-
-def spin_matrices(two_j: int) -> np.ndarray:
-    """As `jmat`, for any length."""
-    level = np.arange(two_j + 1)
-    up = np.diag(np.sqrt(level[1:] * (two_j + 1 - level[1:])), 1)
-    return np.array([(up + up.T) / 2, (up - up.T) / 2j, np.diag(two_j / 2 - level)])
 
 
 def state_root(h: float, axis: np.ndarray, two_j: int) -> np.ndarray:

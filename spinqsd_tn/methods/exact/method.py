@@ -84,8 +84,7 @@ class Exact(Method):
             if closed.seconds < _CHEAP:
                 return closed
             found.append(closed)
-        if not found or problem.remainder != 1:
-            found += filter(None, [self._crossing(problem)])
+        found += filter(None, [self._crossing(problem)])
         if not found or (sampled and self.dt is None):
             found.append(Stepping(self, problem, self.typical))
         sizes = [sum(engine.footprint()[:2]) for engine in found]

@@ -123,8 +123,7 @@ class _Engine(Sampled):
                 weight * abs(waves[0] - waves[1]) * (_UNPOLARISED + (1 - _UNPOLARISED) * aligned)
             )
             total += weight * waves[0][0].real
-        slowest = 0 if model.loss is None else np.linalg.eigvalsh(model.loss)[0]
-        worst = np.maximum.accumulate(found / total * np.exp(-slowest * times))
+        worst = np.maximum.accumulate(found / total * np.exp(-model.slowest_loss * times))
         return np.interp(problem.times - problem.times[0], times, worst)
 
 
