@@ -4,6 +4,7 @@ from spinqsd_tn import systems
 from spinqsd_tn._version import __version__
 from spinqsd_tn.methods.chain.direct_mps import DirectMPS
 from spinqsd_tn.methods.chain.hierarchy_mps import HierarchyMPS
+from spinqsd_tn.methods.dephasing.clusters import Clusters
 from spinqsd_tn.methods.dephasing.method import Dephasing
 from spinqsd_tn.methods.exact.method import Exact
 from spinqsd_tn.methods.groups.method import SpinGroups
@@ -28,6 +29,7 @@ from spinqsd_tn.studies.sweep import sweep
 
 __all__ = [
     "AccuracyWarning",
+    "Clusters",
     "Comparison",
     "Dephasing",
     "DirectMPS",

@@ -106,6 +106,16 @@ def trace(model, state, times):
     return evolve(model, reduce(np.kron, factors), times)
 
 
+def echoes(model, state, durations):
+    """ρ after a model's sequence at each duration, as separate runs with pulses."""
+    found = []
+    for end in durations:
+        pulses = [(fraction * end, unitary) for fraction, unitary in model.sequence]
+        own = sq.Model(model.static, model.L, model.bath, pulses=pulses)
+        found.append(trace(own, state, np.unique([0, end])).states[-1])
+    return np.array(found)
+
+
 def evolve(model, vectors, times):
     """As `trace`, from the sum of the projectors on these columns."""
     whole, start = _Whole(model), vectors.astype(complex)
@@ -224,6 +234,14 @@ class _Whole:
         self.rest = np.kron(np.eye(model.dimension), np.tensordot(bath.field, self.embedded, 2))
         for a, L in enumerate(model.L):
             self.rest += np.kron(L, np.tensordot(bath.coupling[:, a], self.embedded, 2))
+        terms = (
+            [] if bath.quadrupole is None else [((k, k), Q) for k, Q in enumerate(bath.quadrupole)]
+        )
+        terms += zip(bath.pairs.spins, bath.pairs.tensors, strict=True) if bath.pairs else []
+        for (i, k), tensors in terms:
+            for system, T in zip([np.eye(model.dimension), *model.L], tensors, strict=False):
+                partners = np.tensordot(T, self.embedded[k], 1)
+                self.rest += np.kron(system, (self.embedded[i] @ partners).sum(0))
 
     def slope(self, t, Psi):
         H = self.model.hamiltonian(t) - 0.5j * (0 if self.model.loss is None else self.model.loss)

@@ -25,7 +25,8 @@ Axes = Mapping[str, tuple[str, ...]]  # for each quantity, the names of its axes
 BATH_SPINS: Axes = {"bath_spins": ("spin", "axis")}
 
 CLOSED_TERMS = ("drives", "pulses", "breakpoints", "loss")
-ALL_TERMS = (*CLOSED_TERMS, "c_ops", KRAUS)
+ALL_TERMS = (*CLOSED_TERMS, "c_ops", KRAUS)  # that act on the system during a run
+BILINEAR = ("quadrupole", "pairs")
 
 REGISTRY: dict[str, type["Method"]] = {}  # by the name that files hold
 
@@ -102,7 +103,7 @@ class Method(ABC):
         """
         for term in problem.terms:
             if term not in self.terms():
-                others = ", ".join(name for name, kind in listed().items() if term in kind.TERMS)
+                others = ", ".join(_taking(problem.terms) or _taking([term]))
                 way = (
                     f"With their default settings, these do: {others}." if others else "None does."
                 )
@@ -149,6 +150,10 @@ class Method(ABC):
 
 def listed() -> dict[str, type[Method]]:
     return {name: kind for name, kind in sorted(REGISTRY.items()) if kind.LISTED}
+
+
+def _taking(terms: list[str]) -> list[str]:
+    return [name for name, kind in listed().items() if set(terms) <= set(kind.TERMS)]
 
 
 class Scaled(NamedTuple):

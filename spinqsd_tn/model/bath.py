@@ -1,12 +1,14 @@
 """The bath of spins."""
 
 import contextlib
+import copy
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bilinear import Pairs, checked_pairs, checked_quadrupole
 from spinqsd_tn.model.spectral import continuum, discretize
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.labels import Labels, draw_labels
@@ -42,6 +44,8 @@ class SpinBath(checks.Frozen):
     # Spin λ starts in the state ∝ exp(exponent_λ axis_λ·J).
     exponent: np.ndarray
     axis: np.ndarray
+    quadrupole: np.ndarray | None = None  # (N, C, 3, 3), as `bilinear` explains
+    pairs: Pairs | None = None
     _continuum: tuple[np.ndarray, np.ndarray] | None = None  # g and ω, if it is to stand for one
 
     def __init__(
@@ -62,13 +66,24 @@ class SpinBath(checks.Frozen):
 
     @classmethod
     def from_tensors(
-        cls, coupling: Any, field: Any, j: Any = 0.5, *, beta: Any = None, polarization: Any = None
+        cls,
+        coupling: Any,
+        field: Any,
+        j: Any = 0.5,
+        *,
+        beta: Any = None,
+        polarization: Any = None,
+        quadrupole: Any = None,
+        pairs: Any = None,
     ) -> Self:
         """The general bath, which adds Σ G_λ[a, b] L_a J_λᵇ + Σ b_λ·J_λ to the Hamiltonian.
 
         `coupling` holds the G_λ, (N, M, 3), and `field` the b_λ, (3,) or (N, 3). One of `beta`
-        and `polarization` must be given. Terms that are not linear in each spin (quadrupole
-        terms, couplings between bath spins) are outside the theory.
+        and `polarization` must be given.
+
+        `quadrupole` holds symmetric tensors (N, 3, 3), and adds Σ J_λ·Q_λ·J_λ. Each entry
+        `(i, k, T)` of `pairs` adds J_i·T·J_k. The paper's trajectories take neither. The spins
+        start in a product state all the same: `beta` refers to `field` alone.
         """
         coupling = checks.reals(coupling, "coupling")
         if coupling.ndim != 3 or coupling.shape[2] != 3 or not coupling.shape[1]:
@@ -78,7 +93,10 @@ class SpinBath(checks.Frozen):
             raise ValueError("Give beta or polarization. For unpolarised nuclei, pass beta=0.")
         bath = cls.__new__(cls)
         bath._fill(coupling, _per_spin(field, "field", len(coupling), (3,)), j, beta, polarization)
-        return bath
+        return bath.changed(
+            quadrupole=checked_quadrupole(quadrupole, bath.two_j),
+            pairs=checked_pairs(pairs, len(bath)),
+        )
 
     @classmethod
     def from_spectral_density(
@@ -139,10 +157,18 @@ class SpinBath(checks.Frozen):
         axis[directed] = vector[directed] / size[directed, None] + 0.0
         self._freeze(coupling=coupling, field=field, j=j, two_j=two_j, exponent=exponent, axis=axis)
 
+    def changed(self, **attributes: Any) -> Self:
+        """A copy with these attributes, which are not checked."""
+        other = copy.copy(self)
+        other._freeze(**attributes)
+        return other
+
     def derived(self, spins: np.ndarray, coupling: np.ndarray) -> Self:
         """These of its spins, which may repeat, with other couplings."""
+        assert self.pairs is None
         bath, names = type(self).__new__(type(self)), ("field", "j", "two_j", "exponent", "axis")
         bath._freeze(coupling=coupling, **{name: getattr(self, name)[spins] for name in names})
+        bath._freeze(quadrupole=None if self.quadrupole is None else self.quadrupole[spins])
         return bath
 
     def __len__(self) -> int:
@@ -151,7 +177,22 @@ class SpinBath(checks.Frozen):
     def __repr__(self) -> str:
         lengths = ", ".join(f"{j:g}" for j in np.unique(self.j))
         state = "pure" if self.is_pure else "mixed" if self.exponent.any() else "unpolarised"
+        state += ", with quadrupole terms" * (self.quadrupole is not None)
+        state += f", {len(self.pairs)} pairs" if self.pairs else ""
         return f"<SpinBath of {len(self)} spins, j = {lengths or 'none'}, {state}>"
+
+    @property
+    def is_linear(self) -> bool:
+        return self.quadrupole is None and self.pairs is None
+
+    @property
+    def coupled(self) -> np.ndarray:
+        """Whether each of the M channels has a term."""
+        found = np.asarray(self.coupling.any((0, 2)))
+        for tensors in (self.quadrupole, self.pairs.tensors if self.pairs else None):
+            if tensors is not None and tensors.shape[1] > 1:
+                found = found | tensors[:, 1:].any((0, 2, 3))
+        return found
 
     @property
     def is_pure(self) -> bool:
@@ -185,6 +226,8 @@ class SpinBath(checks.Frozen):
         The shape is that of `t`, followed by (M, M). At zero temperature the entry [0, 0] of
         `SpinBath(g, omega, j)` is (j/2) Σ g² exp(−iωt).
         """
+        if not self.is_linear:
+            raise ValueError("correlation needs a bath with no quadrupole terms and no pairs.")
         times = checks.reals(t, "t")
         start = self.covariance() @ self.coupling.swapaxes(1, 2)
         values = [np.tensordot(self.free_coupling(s), start, ((0, 2), (0, 1))) for s in times.flat]

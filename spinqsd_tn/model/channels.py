@@ -25,18 +25,32 @@ class Pulse(NamedTuple):
         return self.unitary if self.is_channel else self.unitary[None]
 
 
-def checked_pulses(pulses: Iterable[tuple[float, Any]], d: int) -> tuple[Pulse, ...]:
+def checked_pulses(
+    pulses: Iterable[tuple[float, Any]], d: int, name: str = "pulses"
+) -> tuple[Pulse, ...]:
     if not isinstance(pulses, Iterable):
-        raise TypeError(f"pulses must list pairs (t, U), not {pulses!r:.80}.")
+        raise TypeError(f"{name} must list pairs (t, U), not {pulses!r:.80}.")
     checked = []
     for i, pulse in enumerate(pulses):
         if not (isinstance(pulse, list | tuple) and len(pulse) == 2):
-            raise TypeError(f"pulses[{i}] must be a pair (t, U), not {pulse!r:.80}.")
-        time = checks.reals(pulse[0], f"the time of pulses[{i}]")
+            raise TypeError(f"{name}[{i}] must be a pair (t, U), not {pulse!r:.80}.")
+        time = checks.reals(pulse[0], f"the time of {name}[{i}]")
         if time.ndim:
-            raise ValueError(f"pulses[{i}] must be (t, U), with one number for t.")
-        checked.append(Pulse(float(time), _action(pulse[1], f"pulses[{i}]", d)))
+            raise ValueError(f"{name}[{i}] must be (t, U), with one number for t.")
+        checked.append(Pulse(float(time), _action(pulse[1], f"{name}[{i}]", d)))
     return tuple(sorted(checked, key=lambda pulse: pulse.time))
+
+
+def checked_sequence(sequence: Iterable[tuple[float, Any]], d: int) -> tuple[Pulse, ...]:
+    found = checked_pulses(sequence, d, "sequence")
+    for pulse in found:
+        if not 0 <= pulse.time <= 1:
+            raise ValueError(
+                f"sequence must give fractions of the duration, from 0 to 1, not {pulse.time:g}."
+            )
+        if pulse.is_channel:
+            raise ValueError("sequence must hold unitaries, not Kraus operators.")
+    return found
 
 
 def _action(value: Any, name: str, d: int) -> np.ndarray:

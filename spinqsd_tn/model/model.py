@@ -8,7 +8,13 @@ import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import SpinBath
-from spinqsd_tn.model.channels import Pulse, checked_c_ops, checked_pulses, rate_as_drive
+from spinqsd_tn.model.channels import (
+    Pulse,
+    checked_c_ops,
+    checked_pulses,
+    checked_sequence,
+    rate_as_drive,
+)
 from spinqsd_tn.model.drives import Drive, coefficient, is_drive, is_waveform, terms_of
 
 
@@ -36,6 +42,9 @@ class Model(checks.Frozen):
         loss: The positive operator κ. The trace of the state decays at the rate ⟨κ⟩.
         c_ops: Lindblad operators on the system, as in QuTiP: each adds c ρ c† − {c†c, ρ}/2. An
             entry `[c, f]` stands for f(t) c, so its rate goes as the square of f.
+        sequence: Pairs `(fraction, U)`, for a whole echo curve. Each time of `tlist` is then the
+            duration of an experiment of its own, in which U acts after that fraction of it.
+            `[(0.5, sigmax())]` is a Hahn echo. It needs a constant H, and none of the above four.
 
     >>> import spinqsd_tn as sq
     >>> sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([0.1, 0.2], omega=1.0))
@@ -50,6 +59,7 @@ class Model(checks.Frozen):
     breakpoints: np.ndarray
     loss: np.ndarray | None
     c_ops: tuple[np.ndarray | Drive, ...] = ()
+    sequence: tuple[Pulse, ...] = ()  # their times are fractions
     _rates_as_drives = 0  # the last of `drives`, which stand for those of `c_ops` and do nothing
     _time_unit: str | None = None  # known where `systems` built the model; it only labels output
     # What a builder left out: the rate at which that changes a phase, and a text with {phase}.
@@ -65,6 +75,7 @@ class Model(checks.Frozen):
         breakpoints: Any = (),
         loss: Any = None,
         c_ops: Any = (),
+        sequence: Iterable[tuple[float, Any]] = (),
     ) -> None:
         if not isinstance(bath, SpinBath):
             raise TypeError(f"bath must be a SpinBath, not {type(bath).__name__}.")
@@ -80,7 +91,14 @@ class Model(checks.Frozen):
             breakpoints=np.unique(checks.reals(breakpoints, "breakpoints")),
             loss=kappa if kappa is not None and kappa.any() else None,
             c_ops=checked_c_ops(c_ops, d),
+            sequence=checked_sequence(sequence, d),
         )
+        for name in ("drives", "pulses", "breakpoints", "loss", "c_ops") * bool(self.sequence):
+            if (own := getattr(self, name)) is not None and len(own):
+                raise ValueError(
+                    f"A model with a sequence cannot have {name}. Give the times of its pulses "
+                    "as pulses=, and sweep the duration."
+                )
 
     def __repr__(self) -> str:
         return f"<Model of dimension {self.dimension} in {self.bath!r}>"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bilinear import Bilinear
 from spinqsd_tn.model.channels import KRAUS, Pulse
 from spinqsd_tn.model.features import Features, find_features
 from spinqsd_tn.model.model import Model
@@ -41,6 +42,8 @@ class Problem:
         state, times = _purified(state, d), _times(tlist)
         observables = Observables.parse(e_ops, times, state)
         problem = cls(_without_idle_levels(model, state), state, times, observables, model)
+        if model.sequence:
+            _check_durations(times, observables)
         if problem.times[-1] == np.inf:
             problem = problem._ending(_REMAINDER)
         if model.drives:
@@ -124,7 +127,7 @@ class Problem:
     @cached_property
     def used_channels(self) -> np.ndarray:
         """The indices a of the channels that do not vanish, or else the first."""
-        used = np.flatnonzero(self.model.L.any((1, 2)) & self.model.bath.coupling.any((0, 2)))
+        used = np.flatnonzero(self.model.L.any((1, 2)) & self.model.bath.coupled)
         return used if len(used) else np.zeros(1, int)
 
     @cached_property
@@ -134,7 +137,12 @@ class Problem:
             self.model.L[self.used_channels],
             self.model.bath.coupling[:, self.used_channels],
         )
-        return L * coupling.any(), coupling * L.any()
+        return L * self.model.bath.coupled[self.used_channels].any(), coupling * L.any()
+
+    @cached_property
+    def bilinear(self) -> Bilinear:
+        bath = self.model.bath
+        return Bilinear.of(bath.quadrupole, bath.pairs, self.channels[0], self.used_channels)
 
     @cached_property
     def spectra(self) -> np.ndarray:
@@ -175,7 +183,8 @@ class Problem:
     @cached_property
     def scales(self) -> Scales:
         edges = np.concatenate([self.times[:1], self.edges, self.times[-1:]])
-        return measure_scales(self.model, *self.channels, self.spectra, edges, self.features)
+        own = self.bilinear.rates(self.model.bath.j)
+        return measure_scales(self.model, *self.channels, self.spectra, own, edges, self.features)
 
     @cached_property
     def phase(self) -> float:
@@ -193,13 +202,22 @@ class Problem:
         return nearest if abs(nearest - t) <= allowed else t
 
 
+def _check_durations(times: np.ndarray, observables: Observables) -> None:
+    if times[0] != 0 or times[-1] == np.inf:
+        raise ValueError("With a sequence, tlist holds finite durations, and must start at 0.")
+    if observables.integrated.any():
+        raise ValueError("With a sequence, e_ops can have no Integral: each time is its own run.")
+
+
 def _without_idle_levels(model: Model, state: np.ndarray) -> Model:
     """Levels that nothing leads to must not set the step, nor the round-off."""
     reached = np.asarray(state.any(1))
     if reached.all():
         return model
     linked = (model.static != 0) | model.L.any(0)
-    others = [x.operator for x in model.drives] + [x.operators.any(0) for x in model.pulses]
+    others = [x.operator for x in model.drives] + [
+        abs(x.operators).sum(0) for x in model.pulses + model.sequence
+    ]
     others += list(model.collapse_operators)
     for operator in others + ([] if model.loss is None else [model.loss]):
         linked |= (operator != 0) | (operator != 0).T

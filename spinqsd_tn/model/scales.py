@@ -47,10 +47,11 @@ def measure_scales(
     L: np.ndarray,
     coupling: np.ndarray,
     values: np.ndarray,
+    bilinear: np.ndarray,
     edges: np.ndarray,
     drives: list[Features],
 ) -> Scales:
-    """`values` are the eigenvalues of the L_a."""
+    """`values` are the eigenvalues of the L_a, and `bilinear` each spin's rate from such terms."""
     bath = model.bath
     centred = L - ((values[:, -1] + values[:, 0]) / 2)[:, None, None] * np.eye(model.dimension)
     weighted = coupling * np.sqrt(bath.j * (bath.j + 1) / 3)[:, None, None]
@@ -65,7 +66,7 @@ def measure_scales(
     turning = np.linalg.norm(spin - steady, axis=1) @ strength @ np.ptp(values, axis=1) / 2
     mean_field = _norm(np.tensordot(np.einsum("nab,nb->a", coupling, steady), centred, 1)) + turning
     knight = np.linalg.norm(strength * abs(values).max(1), axis=1)
-    fastest = float((larmor + knight)[knight > 0].max(initial=0))
+    fastest = float((larmor + knight + bilinear)[knight + bilinear > 0].max(initial=0))
 
     decay = _JUMPS * model.steady_rate + (0.0 if model.loss is None else _norm(model.loss))
     sizes = np.array([drive.negligible for drive in drives])

@@ -42,8 +42,14 @@ RARE_INPUTS = {
     "kraus_operators": ("pulses", ("kraus", "row", "column")),
     "function_kinds": ("e_ops", ("observable",)),
     "function_samples": ("e_ops", ("function", "sample")),
+    "sequence_fractions": ("sequence", ("sequence_pulse",)),
+    "sequence_unitaries": ("sequence", ("sequence_pulse", "row", "column")),
+    "bath_quadrupole": ("bath", ("spin", "quadrupole_part", "axis", "second_axis")),
+    "pair_spins": ("bath", ("pair", "member")),
+    "pair_tensors": ("bath", ("pair", "pair_part", "axis", "second_axis")),
 }
 INPUTS |= RARE_INPUTS
+_SECOND_AXES = "column", "second_axis"
 _TIMES = ("time", "pulse_times", "breakpoints", "drive_times")
 
 
@@ -82,6 +88,13 @@ class Record:
         if observables.functions:
             rare["function_kinds"] = observables.kinds
             rare["function_samples"] = np.array([f.sample for f in observables.functions.values()])
+        if model.sequence:
+            rare["sequence_fractions"] = np.array([pulse.time for pulse in model.sequence])
+            rare["sequence_unitaries"] = matrices([pulse.unitary for pulse in model.sequence])
+        if bath.quadrupole is not None:
+            rare["bath_quadrupole"] = bath.quadrupole
+        if bath.pairs is not None:
+            rare["pair_spins"], rare["pair_tensors"] = bath.pairs.spins, bath.pairs.tensors
         return rare | {
             "time": problem.asked_times,
             "H": model.static,
@@ -170,7 +183,7 @@ def _different_input(first: dict[str, np.ndarray], second: dict[str, np.ndarray]
             allowed = 1e-13 * np.ptp(times) + 4e-16 * abs(a)
         else:
             sizes = np.maximum(abs(a), abs(b))
-            last = range(-min(a.ndim, 2 if INPUTS[name][1][-1] == "column" else 1), 0)
+            last = range(-min(a.ndim, 2 if INPUTS[name][1][-1] in _SECOND_AXES else 1), 0)
             around = reduce(np.minimum, (sizes.max(k, keepdims=True, initial=0) for k in last))
             allowed = 1e-13 * around + 1e-20 * sizes.max(initial=0)
         return bool((abs(a - b) > allowed).any())

@@ -58,6 +58,8 @@ def correlation(
 
     settings = points.options_of(options, "correlation")
     whole = Problem.parse(model, state, checks.reals(tlist, "tlist"))
+    if model.sequence:
+        raise ValueError("correlation needs a model with no sequence. Give its pulses as pulses=.")
     delays = checks.reals(taulist, "taulist")
     if delays.ndim != 1 or not delays.size or delays[0] < 0 or (np.diff(delays) <= 0).any():
         raise ValueError(

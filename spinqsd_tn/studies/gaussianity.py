@@ -92,7 +92,7 @@ def gaussianity(
     integrated, kinds = (np.pad(x, (0, d * d)) for x in (own.integrated, own.kinds))
     operators = np.concatenate([own.operators, entries])
     both = Observables(None, operators, integrated, kinds, own.functions)
-    spins = asked.model.bath.derived(np.arange(len(model.bath)), model.bath.coupling)
+    spins = asked.model.bath.changed(_continuum=None)
     # The spins as they are: how far they are from a continuum is what this study measures.
     problem = replace(asked, model=asked.model.changed(bath=spins), observables=both)
     bosons = GaussianMPS() if obstacle(problem) else GaussianDephasing()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.chain.direct_mps import DirectMPS
 from spinqsd_tn.methods.chain.hierarchy_mps import HierarchyMPS
+from spinqsd_tn.methods.dephasing.clusters import Clusters
 from spinqsd_tn.methods.dephasing.method import Dephasing
 from spinqsd_tn.methods.exact.method import Exact
 from spinqsd_tn.methods.groups.method import SpinGroups
@@ -47,6 +48,11 @@ def candidates(
                 cost = price(Job(engine, 0, "complex128", frozenset(), False)).of(1)
                 if cost < _NOT_WORTH_SAMPLING and (not engine.sampled or engine.spread()):
                     break
+    if problem.model.bath.pairs or problem.model.sequence:  # which no MPS takes
+        with contextlib.suppress(ValueError):
+            Clusters().resolve(problem)
+            found += [Clusters()] * (not bath_spins)
+        return Candidates(found or [Exact()])
     return Candidates([*found, *DirectMPS().variants(problem)], _hierarchies)
 
 

@@ -50,12 +50,20 @@ def model_with(term, dephasing):
             keywords = {"c_ops": [0.7 * Z]}
         case "Kraus operators":
             keywords = {"pulses": [(0.3, [np.diag([0.9, 0.5])])]}
+        case "sequence":
+            keywords = {"sequence": [(0.3, X)]}
+        case "quadrupole":
+            bath["quadrupole"] = np.diag([5.0, -5, 0])
+        case "pairs":
+            bath["pairs"] = [(0, 1, np.diag([9.0, -9, 0]))]
     return sq.Model(H, [Z], sq.SpinBath.from_tensors(coupling, field, **bath), **keywords)
 
 
 @cache
 def dense(term, dephasing, readout, s):
     model = model_with(term, dephasing)
+    if term == "sequence":
+        return reference.echoes(model, STATE, TIMES)
     if readout == "trace":
         return reference.trace(model, STATE, TIMES).states
     labels = model.bath.labels(1, np.arange(2))
@@ -67,10 +75,16 @@ def dense(term, dephasing, readout, s):
 
 
 def only_dephases(method):
-    return "Dephasing" in type(method).__name__
+    return "Dephasing" in type(method).__name__ or isinstance(method, sq.Clusters)
 
 
-TERMS = [*inspect.signature(sq.Model).parameters, "drives", "Kraus operators"]
+TERMS = [
+    *inspect.signature(sq.Model).parameters,
+    "drives",
+    "Kraus operators",
+    "quadrupole",
+    "pairs",
+]
 
 
 @pytest.mark.parametrize("term", TERMS)

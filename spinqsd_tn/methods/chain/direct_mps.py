@@ -8,7 +8,7 @@ import numpy as np
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import integral_step
-from spinqsd_tn.methods.base import Engine
+from spinqsd_tn.methods.base import ALL_TERMS, Engine
 from spinqsd_tn.methods.chain.engine import ChainEngine
 from spinqsd_tn.methods.chain.method import ChainMethod
 from spinqsd_tn.methods.chain.sites import Sites
@@ -22,7 +22,8 @@ from spinqsd_tn.spin.labels import Labels, spinor_of
 class DirectMPS(ChainMethod):
     """Ψ as a matrix product state: usually the fastest way to mean values.
 
-    A pure bath needs one state for all runs, and its trace needs no sampling.
+    A pure bath needs one state for all runs, and its trace needs no sampling. Quadrupole
+    terms need the trace and TEBD, which is then the default.
 
     Args:
         max_bond: The largest bond dimension.
@@ -45,6 +46,7 @@ class DirectMPS(ChainMethod):
     interpolate: bool | None = field(default=None, kw_only=True)
 
     READOUTS = ("trace", "nonlinear", "linear")
+    TERMS = (*ALL_TERMS, "quadrupole")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,7 +71,8 @@ class DirectMPS(ChainMethod):
         return _Engine(self, problem, tol)
 
     def terms(self) -> tuple[str, ...]:
-        return ("drives", "loss") if self.interpolate else self.TERMS
+        on_site = self.readout in (None, "trace") and self.integrator != "tdvp"
+        return (("drives", "loss") if self.interpolate else ALL_TERMS) + ("quadrupole",) * on_site
 
     def unravels(self) -> bool:
         return self.thermal != "purify"
@@ -86,7 +89,9 @@ class _Engine(ChainEngine):
         self.purified = self.thermal == "purify" and not pure
         apart = problem.jumps or (problem.is_open and given.readout not in (None, "trace"))
         self.shares_state = (pure or self.purified) and not apart
-        super().__init__(given, problem, tol, "tdvp", 16)
+        super().__init__(
+            given, problem, tol, "tdvp" if problem.model.bath.is_linear else "tebd", 16
+        )
         self.sampled |= not self.shares_state
         self.interpolate = bool(given.interpolate)
         if given.dt is None and given.interpolate is not False:

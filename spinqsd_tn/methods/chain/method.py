@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import ClassVar
 
 from spinqsd_tn.methods.base import ALL_TERMS, Method
 from spinqsd_tn.model import checks
@@ -15,7 +16,7 @@ class ChainMethod(Method, listed=False):
     cutoff: float | None = field(default=None, kw_only=True)
     spins_per_site: int | None = field(default=None, kw_only=True)
 
-    TERMS = ALL_TERMS
+    TERMS: ClassVar[tuple[str, ...]] = ALL_TERMS
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -40,10 +40,16 @@ class Tebd(Sweeps):
         self._sweeps = 1 if self.problem.channels_commute else 2
         system = np.concatenate([sites.L, np.eye(sites.L.shape[1])[None]])
         terms = np.concatenate([sites.coupling, sites.field[:, None]], 1)
-        self._spectra = []
+        self._spectra, bilinear = [], self.problem.bilinear
+        Q = np.zeros((len(terms), *bilinear.tensors.shape[1:]))
+        Q[bilinear.spins[:, 0]] = bilinear.tensors
         for family in sites.grouping.families:
             own = np.einsum("nkac,kcpq->napq", terms[family.spins], family.matrices, optimize=True)
             H = np.einsum("napq,aij->npiqj", own, system, optimize=True)
+            if len(bilinear.spins):
+                products = family.matrices[:, :, None] @ family.matrices[:, None]
+                own = np.einsum("nkcab,kabpq->ncpq", Q[family.spins], products, optimize=True)
+                H += np.einsum("ncpq,cij->npiqj", own, bilinear.operators)
             size = H.shape[1] * H.shape[2]
             self._spectra.append(np.linalg.eigh(H.reshape(-1, size, size)))
         self._gates = cached_by_step(self._build_gates, self.problem)

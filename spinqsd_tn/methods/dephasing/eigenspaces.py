@@ -44,7 +44,7 @@ def eigenspaces(problem: Problem) -> Eigenspaces:
 def obstacle(problem: Problem) -> str | None:
     """Why a problem is not pure dephasing, if it is not."""
     model = problem.model
-    used = np.flatnonzero(model.bath.coupling.any((0, 2)))
+    used = np.flatnonzero(model.bath.coupled)
     others = {f"L[{a}]": model.L[a] for a in used} | {"H": model.static}
     others |= {f"drive {k} of H": drive.operator for k, drive in enumerate(model.drives)}
     others |= {} if model.loss is None else {"loss": model.loss}
@@ -62,4 +62,7 @@ def obstacle(problem: Problem) -> str | None:
     for t, unitary in (x for x in inside if not x.is_channel):
         if spaces.permutation(unitary) is None:
             return f"the pulse at t = {t:g} mixes the eigenstates of L"
+    for fraction, unitary in model.sequence:
+        if 0 < fraction < 1 and spaces.permutation(unitary) is None:
+            return f"the pulse at {fraction:g} of the sequence mixes the eigenstates of L"
     return None

@@ -101,17 +101,17 @@ class Trace(Stepper[_Lagging]):
         branches, steps, last_dt, start = self.state
         if not self.backend.on_cpu:
             factors = self.branching.factors(t, dt)
-            self.state = _Lagging(self.runner.call(Branches.advanced, self._catch_up(), *factors))
+            self.state = _Lagging(self.runner.call(Branches.advanced, self.caught_up(), *factors))
         elif dt == last_dt and steps * self.branching.problem.model.static.size < _LONGEST_LAG:
             self.state = _Lagging(branches, steps + 1, dt, start)
         else:
-            self.state = _Lagging(self._catch_up(), 1, dt, t)
+            self.state = _Lagging(self.caught_up(), 1, dt, t)
 
     def apply(self, unitary: np.ndarray) -> None:
-        self.state = _Lagging(self.branching.pulsed(self._catch_up(), unitary))
+        self.state = _Lagging(self.branching.pulsed(self.caught_up(), unitary))
 
     def read(self, quantity: str) -> Tensor:
-        amplitudes, kets, _ = self._catch_up()
+        amplitudes, kets, _ = self.caught_up()
         if quantity == "bath_spins":
             weights = squares(amplitudes).sum((1, 2))
             return (direction(kets) * weights[:, None, None]).sum(1) * self._lengths[:, None]
@@ -122,7 +122,7 @@ class Trace(Stepper[_Lagging]):
             rho = rho + coherence + coherence.mH
         return rho[None]
 
-    def _catch_up(self) -> Branches:
+    def caught_up(self) -> Branches:
         branches, steps, dt, start = self.state
         if steps:
             self.state = _Lagging(branches.advanced(*self.branching.factors(start, dt, steps)))

@@ -46,6 +46,8 @@ def parts_of(problem: Problem) -> tuple[Part, Part] | None:
     model, d = problem.model, problem.model.dimension
     if d > LARGEST_SYSTEM or problem.pulses or model.drives:
         return None
+    if model.bath.pairs or len(problem.bilinear.operators) > 1:
+        return None
     if model.loss is not None and not _same(model.loss, model.loss[0, 0] * np.eye(d)):
         return None
     for size in (n for n in range(2, d // 2 + 1) if d % n == 0):

@@ -17,6 +17,7 @@ from spinqsd_tn.dynamics.steps import PREPARED_LENGTHS, StepTable, step_key
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.exact import expansion
 from spinqsd_tn.methods.exact.compiled import CompiledSeries
+from spinqsd_tn.methods.exact.links import link_sizes, links
 from spinqsd_tn.methods.exact.pieces import Accuracy, coefficients, gauss
 from spinqsd_tn.methods.exact.sectors import Sector
 from spinqsd_tn.model.model import Model
@@ -39,6 +40,7 @@ class _Scaled(NamedTuple):
 
     system: Tensor
     groups: list[tuple[int, Tensor]]  # the levels to its left, and its operator
+    links: list[tuple[tuple[int, ...], Tensor]]  # as from `links`
     scale: float
 
     def following(self, term: Tensor, before: Tensor | None) -> Tensor:
@@ -58,6 +60,12 @@ class _Scaled(NamedTuple):
             moved = vectors.view(shape).permute(0, 2, 4, 1, 3)
             term = moved.reshape(-1, len(operator)) @ operator.T
             result.view(shape).permute(0, 2, 4, 1, 3).add_(term.view(moved.shape))
+        for levels, operator in self.links:
+            interrupt.check()
+            order = 0, 2, 4, 6, 1, 3, 5
+            moved = vectors.view(count, d, *levels, -1).permute(order)
+            term = moved.reshape(-1, len(operator)) @ operator.T
+            result.view(count, d, *levels, -1).permute(order).add_(term.view(moved.shape))
         return result
 
     def summed(self, vectors: Tensor, weights: list[complex]) -> Tensor:
@@ -97,6 +105,10 @@ class Series:
                 operator, norm = _centred(problem, group)
                 self.groups.append((int(levels[:first].prod()), backend.complex(operator)))
                 self.bath_norm, first = self.bath_norm + norm, last
+        self.links = []
+        for shape, operator, norm in links(problem, sector):
+            self.links.append((shape, backend.complex(operator)))
+            self.bath_norm += norm
         self._terms: Tensor | None = None
         self._end: Tensor | None = None  # of the last step, if `_terms` gave it
         self._known, self._elapsed = 0, 0.0
@@ -105,11 +117,12 @@ class Series:
     @staticmethod
     def memory(problem: Problem, sector: Sector) -> float:
         sizes = np.maximum(problem.model.dimension * (sector.two_j + 1.0), _GROUP)
-        return float((sizes**2).sum() + 3 * sizes.max(initial=0) ** 2)
+        own = float((sizes**2).sum() + 3 * sizes.max(initial=0) ** 2)
+        return own + float((link_sizes(problem, sector) ** 2).sum())
 
     def product(self, vectors: Tensor, system: Tensor) -> Tensor:
         """With H, less a constant, where this is its part on the system alone."""
-        return _Scaled(system, self.groups, 1.0).following(vectors, None)
+        return _Scaled(system, self.groups, self.links, 1.0).following(vectors, None)
 
     def prepare(self, steps: Sequence[tuple[float, float]]) -> None:
         if self.model.drives:
@@ -153,7 +166,7 @@ class Series:
         if self.model.drives:  # rounded up, so that steps share their weights
             radius = 1.02 ** math.ceil(math.log(radius, 1.02))
         damping, eps = self._damping / radius, torch.finfo(self.backend.dtype).eps
-        H = _Scaled(operator, self.groups, 1 / radius)
+        H = _Scaled(operator, self.groups, self.links, 1 / radius)
         replayed = self.runner.replays and vectors.numel() <= _LARGEST_REPLAYED
         for elapsed in (self._elapsed + dt, dt) if vectors is self._end else (dt,):
             pieces, weights = _chebyshev(radius * elapsed, damping, eps)
@@ -196,7 +209,10 @@ class Matrix:
         from scipy.linalg import eigh, expm
 
         model, backend = self.problem.model, self.backend
-        H = _bath_hamiltonian(self.problem, self.sector)
+        H = _bath_hamiltonian(
+            self.problem,
+            self.sector,
+        )
         H += np.kron(generator(model, 0), np.eye(len(H) // model.dimension))
         spectrum = eigh(H) if model.loss is None else None
 
@@ -284,6 +300,7 @@ def series(problem: Problem, sector: Sector, dt: float, keep: bool) -> Evolution
         terms = min(terms, 12 * (1 + len(problem.pulses)) + 4 * phase + steps / 3)
     check_terms(terms, problem)
     passes = terms * (1 + math.log(sector.dimension) / math.log(16))
+    passes += terms * np.maximum(link_sizes(problem, sector) / _GROUP, 1).sum()
     compiled = expansion.seconds(problem, size, len(sector.spins), phase, stepped * (dt < math.inf))
     return Evolution(sector, False, keep, 1e5 * passes, _GROUP * size * passes, compiled)
 
@@ -307,20 +324,23 @@ def spectral_radius(problem: Problem, sector: Sector) -> float:
     return problem.scales.system + _bath_norm(problem, sector)
 
 
-def _bath_hamiltonian(problem: Problem, sector: Sector) -> np.ndarray:
-    """The coupling and the fields of some spins, as a matrix on the system and those spins."""
+def _bath_hamiltonian(problem: Problem, sector: Sector, with_pairs: bool = True) -> np.ndarray:
+    """The terms of some spins, as a matrix on the system and those spins."""
     bath, (L, coupling) = problem.model.bath, problem.channels
     system = np.concatenate([L, np.eye(L.shape[1])[None]])
     partners = np.zeros((len(system), 1, 1), complex)
     for spin, two_j in zip(sector.spins, sector.two_j, strict=True):
         own = np.tensordot(np.vstack([coupling[spin], bath.field[spin]]), jmat(two_j / 2), 1)
         partners = np.kron(partners, np.eye(own.shape[1])) + np.kron(np.eye(partners.shape[1]), own)
-    return sum(map(np.kron, system[1:], partners[1:]), np.kron(system[0], partners[0]))
+    H = sum(map(np.kron, system[1:], partners[1:]), np.kron(system[0], partners[0]))
+    terms = problem.bilinear.among(sector.spins)
+    terms = terms if with_pairs else terms.only(~terms.is_pair)
+    return H + terms.matrix(sector.two_j.tolist()) if len(terms.spins) else H
 
 
 def _centred(problem: Problem, sector: Sector) -> tuple[np.ndarray, float]:
-    """`_bath_hamiltonian`, shifted by a constant to lower its norm, and a bound on that norm."""
-    H = _bath_hamiltonian(problem, sector)
+    """That without pairs, shifted by a constant to lower its norm, and a bound on that norm."""
+    H = _bath_hamiltonian(problem, sector, with_pairs=False)
     if len(H) > 4 * _GROUP:
         return H, _bath_norm(problem, sector)
     low, high = np.linalg.eigvalsh(H)[[0, -1]]
@@ -328,10 +348,14 @@ def _centred(problem: Problem, sector: Sector) -> tuple[np.ndarray, float]:
 
 
 def _bath_norm(problem: Problem, sector: Sector) -> float:
-    """A bound on the norm of the coupling and the fields."""
-    bath = problem.model.bath
+    """A bound on the norm of all terms of the spins."""
+    bath, terms = problem.model.bath, problem.bilinear.among(sector.spins)
+    bilinear = (
+        terms.strengths() @ (sector.two_j[terms.spins] / 2).prod(1) if len(terms.spins) else 0
+    )
     strengths = coupling_norms(problem.spectra, problem.channels[1][sector.spins])
-    return float(sector.two_j @ (strengths + np.linalg.norm(bath.field[sector.spins], axis=1))) / 2
+    strengths += np.linalg.norm(bath.field[sector.spins], axis=1)
+    return float(sector.two_j @ strengths / 2 + bilinear)
 
 
 @lru_cache(256)

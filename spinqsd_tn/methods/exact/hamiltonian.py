@@ -10,12 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spinqsd_tn.model.bilinear import Bilinear
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.operators import spin_matrices
 from spinqsd_tn.spin.thermal import populations
 
 _EQUAL_RATES = 2e-15  # their relative difference from round-off alone
 _LONGEST_BOUNDED = 16  # 2j. A longer spin is bounded as a sum of such, which is 6 % too wide
+_LADDER = np.array([[0, 0, 1], [0.5, -0.5j, 0], [0.5, 0.5j, 0]])  # Jᵃ = Σ_n [n, a] (Jᶻ, J⁺, J⁻)_n
+_RAISED = np.array([0, 1, -1])  # m, by each of those
 
 
 class Band(NamedTuple):
@@ -27,14 +30,21 @@ class Band(NamedTuple):
 
 
 class Hamiltonian:
-    """H − iκ/2 = system − i rate/2 + Σ (along Jᶻ + raising J⁺ + raising† J⁻), less a constant.
+    """H − iκ/2 = system − i rate/2 + Σ (along Jᶻ + raising J⁺ + raising† J⁻) + the
+    bilinear terms, less a constant.
 
     The `rate` is the loss that all levels share, which only scales the result.
     """
 
     def __init__(
-        self, system: np.ndarray, loss: np.ndarray | None, along: np.ndarray, raising: np.ndarray
+        self,
+        system: np.ndarray,
+        loss: np.ndarray | None,
+        along: np.ndarray,
+        raising: np.ndarray,
+        bilinear: Bilinear,
     ) -> None:
+        self.bilinear = bilinear
         self.along, self.raising, self.dimension = along, raising, len(system)
         rates = np.zeros(1) if loss is None else np.linalg.eigvalsh(loss)
         self.rate, self.damping = float(rates[0] + rates[-1]) / 2, float(np.ptp(rates)) / 4
@@ -50,7 +60,9 @@ class Hamiltonian:
         L, coupling = problem.channels
         V = np.einsum("nab,aij->bnij", coupling[spins], L)
         V += model.bath.field[spins].T[..., None, None] * np.eye(d)
-        return cls(model.static, model.loss, V[2], (V[0] - 1j * V[1]) / 2)
+        return cls(
+            model.static, model.loss, V[2], (V[0] - 1j * V[1]) / 2, problem.bilinear.among(spins)
+        )
 
     @property
     def identity(self) -> np.ndarray:
@@ -61,7 +73,8 @@ class Hamiltonian:
 
     @cached_property
     def is_real(self) -> bool:
-        return not any(x.imag.any() for x in (self.system, self.along, self.raising))
+        parts = self.system, self.along, self.raising, _in_ladders(self.bilinear)
+        return not any(x.imag.any() for x in parts)
 
     def bands(self, spins: Sequence[int], two_j: Sequence[int]) -> list[Band]:
         """Those of the spins, without `system`."""
@@ -69,15 +82,24 @@ class Hamiltonian:
         levels, found = np.indices(shape).reshape(len(shape), math.prod(shape)), list[Band]()
         for k, spin in enumerate(spins):
             found += self.bands_of(spin, two_j[k], levels[k], math.prod(shape[k + 1 :]))
+        own = self.bilinear.among(spins)
+        for (i, k), operators in zip(own.spins.tolist(), _in_ladders(own), strict=True):
+            for n, m in zip(*np.nonzero(operators.any((2, 3))), strict=True):
+                second = levels[k] + (i == k) * _RAISED[n]
+                profile = _ladders(two_j[i], levels[i])[n] * _ladders(two_j[k], second)[m]
+                shift = _RAISED[n] * math.prod(shape[i + 1 :]) + _RAISED[m] * math.prod(
+                    shape[k + 1 :]
+                )
+                found.append(Band(operators[n, m], profile, int(shift)))
         return found
 
     def bands_of(self, spin: int, two_j: int, level: np.ndarray, stride: int) -> Iterator[Band]:
         if not two_j:
             return
-        yield Band(self.along[spin], two_j / 2 - level, 0)
-        up, down = (level + 1) * (two_j - level), level * (two_j + 1 - level)
-        yield Band(self.raising[spin], np.sqrt(np.maximum(up, 0)), stride)
-        yield Band(self.raising[spin].conj().T, np.sqrt(np.maximum(down, 0)), -stride)
+        along, up, down = _ladders(two_j, level)
+        yield Band(self.along[spin], along, 0)
+        yield Band(self.raising[spin], up, stride)
+        yield Band(self.raising[spin].conj().T, down, -stride)
 
     def matrix(self, spins: Sequence[int], two_j: Sequence[int], system: np.ndarray) -> np.ndarray:
         d, size = self.dimension, math.prod(n + 1 for n in two_j)
@@ -89,11 +111,12 @@ class Hamiltonian:
 
     def bounds(self, spins: Sequence[int], two_j: Sequence[int], joint: int = 0) -> np.ndarray:
         """On the energy of the spins, from below and above. Spins are bounded together, which is
-        tighter, up to a matrix of the size `joint`.
+        tighter, up to a matrix of the size `joint`. Pairs do not count.
         """
         total, group, size = np.zeros(2), list[tuple[int, int]](), self.dimension
         for spin, own in zip(spins, two_j, strict=True):
-            times, own = divmod(int(own), _LONGEST_BOUNDED)
+            whole = spin in self.bilinear.spins
+            times, own = (0, int(own)) if whole else divmod(int(own), _LONGEST_BOUNDED)
             if times:
                 total += times * self._spectrum(((spin, _LONGEST_BOUNDED),))
             if group and size * (own + 1) > joint:
@@ -112,7 +135,10 @@ class Hamiltonian:
         """Whole numbers c for the system's levels, such that H and the other operators conserve
         c + Σ Jᶻ. None if there are none.
         """
-        level = np.any([self.identity, self.system, *self.along, *others], 0)
+        ladders = abs(_in_ladders(self.bilinear)).sum(0)
+        if ladders[_RAISED[:, None] != -_RAISED].any():
+            return None
+        level = np.any([self.identity, self.system, *self.along, ladders.any((0, 1)), *others], 0)
         lowers = self.raising.any(0)
         links = level | level.T | lowers | lowers.T
         change, found = lowers.T.astype(int) - lowers, np.full(self.dimension, np.nan)
@@ -123,6 +149,17 @@ class Hamiltonian:
                 found[unknown.argmax()] = 0
         gaps = found[:, None] - found
         return None if gaps[level].any() or (gaps[lowers] != -1).any() else found.astype(int)
+
+
+def _ladders(two_j: int, level: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries of Jᶻ, J⁺ and J⁻ in these rows."""
+    up, down = (level + 1) * (two_j - level), level * (two_j + 1 - level)
+    return two_j / 2 - level, np.sqrt(np.maximum(up, 0)), np.sqrt(np.maximum(down, 0))
+
+
+def _in_ladders(terms: Bilinear) -> np.ndarray:
+    """The system's operators (P, 3, 3, d, d) beside each product of those."""
+    return np.einsum("pcnm,cij->pnmij", _LADDER @ terms.tensors @ _LADDER.T, terms.operators)
 
 
 def level_weights(h: float, axis: np.ndarray, two_j: int) -> np.ndarray | None:

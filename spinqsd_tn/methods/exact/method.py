@@ -8,11 +8,12 @@ from functools import partial
 from typing import Self
 
 from spinqsd_tn.dynamics import costs
-from spinqsd_tn.methods.base import ALL_TERMS, Engine, Method
+from spinqsd_tn.methods.base import ALL_TERMS, BILINEAR, Engine, Method
 from spinqsd_tn.methods.exact.apart import parts_of
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.closed import MOST_LISTED, Apart, Closed, Diagonalised
 from spinqsd_tn.methods.exact.density import Density
+from spinqsd_tn.methods.exact.echoes import Echoes
 from spinqsd_tn.methods.exact.expansion import MOST_LEVELS
 from spinqsd_tn.methods.exact.sampled import Sampled
 from spinqsd_tn.methods.exact.sectors import MOST_SECTORS, sectors
@@ -34,7 +35,8 @@ class Exact(Method):
     allows about 24 spins ½ at zero temperature or with `typical`, and otherwise 11 in a warm
     bath. For the trace, equal spins count as their total spin, and two parts of the system that
     share no term are solved apart, so many more of those fit. With `c_ops` or channels, the trace
-    holds the whole density matrix, as in a warm bath.
+    holds the whole density matrix, as in a warm bath. The trace also takes quadrupole terms,
+    pairs, and, without `typical`, a `sequence`.
 
     Args:
         typical: Trace over a mixed bath by sampling: each run starts from the bath's populations
@@ -55,7 +57,7 @@ class Exact(Method):
     typical: bool = False
 
     READOUTS = ("trace", "nonlinear", "linear")
-    TERMS = ALL_TERMS
+    TERMS = (*ALL_TERMS, *BILINEAR, "sequence")
     UNLIMITED_STEP = True
 
     def __post_init__(self) -> None:
@@ -68,7 +70,14 @@ class Exact(Method):
     def examples(cls) -> list[Self]:
         return [cls(), cls(typical=True), cls(readout="nonlinear")]
 
+    def terms(self) -> tuple[str, ...]:
+        if self.readout not in (None, "trace"):
+            return ALL_TERMS
+        return (*ALL_TERMS, *BILINEAR) if self.typical else self.TERMS
+
     def engine(self, problem: Problem, tol: float | None) -> Engine:
+        if problem.model.sequence:
+            return Echoes(self, problem)
         if self.readout not in (None, "trace"):
             return Stepping(self, problem, False)
         if problem.jumps:
@@ -106,6 +115,8 @@ class Exact(Method):
     def _with_drawn_sectors(self, problem: Problem) -> Engine | None:
         """Where they are too many and too large to sum."""
         d, sectored = problem.model.dimension, Sectored.of(problem)
+        if not problem.model.bath.is_linear:
+            return None
         if sectored is None or d > MOST_LEVELS or sectored.groups.summed(0) <= MOST_SECTORS / 4:
             return None
         summed = d * sum(x.dimension for x in sectors(problem.model.bath).members)

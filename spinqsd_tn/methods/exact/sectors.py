@@ -93,7 +93,12 @@ def equal_spins(bath: SpinBath) -> EqualSpins | None:
 def _described(bath: SpinBath) -> np.ndarray:
     """A row for each spin, whose bytes are the same for equal spins."""
     coupling = bath.coupling.reshape(len(bath), 3 * bath.coupling.shape[1])
-    columns = coupling, bath.field, bath.exponent, bath.axis, bath.j
+    single = np.zeros(len(bath), bool)  # a bilinear term is no function of a total spin
+    if bath.quadrupole is not None:
+        single |= bath.quadrupole.any((1, 2, 3))
+    if bath.pairs is not None:
+        single[bath.pairs.spins] = True
+    columns = coupling, bath.field, bath.exponent, bath.axis, bath.j, single * single.cumsum()
     return np.ascontiguousarray(np.column_stack(columns) + 0.0)  # + 0.0 turns −0.0 into 0.0
 
 

@@ -53,6 +53,7 @@ class Stepping(Engine):
         self.dt = self._step()
         own = [x for x in self._evolutions if not x.dense]
         self.compiles = bool(own) and problem.model.dimension <= expansion.MOST_LEVELS
+        self.compiles &= not self.bath.pairs  # the kernel has no entries between a row and a line
         large = any(self._amplitudes(x.sector) >= expansion.LARGE for x in own)
         # One large vector keeps all cores busy, with the memory of a single run.
         self.runs_a_thread = math.inf if large else _RUNS_A_THREAD

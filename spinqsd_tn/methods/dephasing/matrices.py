@@ -1,0 +1,113 @@
+"""The trace in time, where clusters of spins evolve by matrices and not by rotations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn import interrupt
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.stepper import Step, Stepper
+from spinqsd_tn.methods.dephasing.open import OpenTrace
+from spinqsd_tn.methods.dephasing.spectra import Spectra, phases, spectra_of
+from spinqsd_tn.methods.dephasing.steppers import Branches, Trace
+from spinqsd_tn.methods.dephasing.subsets import Product, Subsets
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps.linalg import squares
+from spinqsd_tn.spin.operators import spin_matrices
+
+
+class _Clusters(NamedTuple):
+    system: Any  # the state of a `Trace`, of which only the amplitudes count
+    roots: list[Tensor]  # (S, n, D, D) for each family: U R
+
+
+class MatrixTrace(Stepper[_Clusters]):
+    def __init__(self, problem: Problem, subsets: Subsets, backend: Backend) -> None:
+        kind = OpenTrace if problem.is_open else Trace
+        self.problem, self._system = problem, kind(problem, replace(backend, graphs=False))
+        self._families = spectra_of(problem, subsets.members, backend)
+        self._product, self._count = Product.of(subsets, backend), sum(map(len, subsets.members))
+        self._last: tuple[_Clusters | None, dict[str, Tensor]] = None, {}
+        spaces = len(self._system.branching.spaces.values)
+        roots = [_root(x).expand(spaces, -1, -1, -1) for x in self._families]
+        bath = problem.model.bath
+        lengths = np.unique(bath.two_j).tolist()
+        self._matrices = {n: backend.complex(spin_matrices(n)) for n in lengths}
+        super().__init__(_Clusters(self._system.state, roots), backend)
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        self._system.prepare(steps)
+
+    def step(self, t: float, dt: float) -> None:
+        self._system.state, roots = self.state.system, []
+        self._system.step(t, dt)
+        for own, root in zip(self._families, self.state.roots, strict=True):
+            interrupt.check()
+            roots.append(own.basis @ (phases(dt * own.energies)[..., None] * (own.basis.mH @ root)))
+        self.state = _Clusters(self._system.state, roots)
+
+    def apply(self, unitary: np.ndarray) -> None:
+        roots, spaces = self.state.roots, self._system.branching.spaces
+        permutes = self._branches().moved and unitary.ndim == 2
+        if permutes and (image := spaces.permutation(unitary)) is not None:
+            source = self.backend.index(np.argsort(image))
+            roots = [root[source] for root in roots]
+        self._system.apply(unitary)
+        self.state = _Clusters(self._system.state, roots)
+
+    def read(self, quantity: str) -> Tensor:
+        amplitudes, roots = self._branches().amplitudes, self.state.roots
+        if quantity == "bath_spins":
+            weights = squares(amplitudes).sum((1, 2))
+            found = weights.new_zeros(self._count, 3)
+            for own, root in zip(self._families, roots, strict=True):
+                rho = (weights[:, None, None, None] * (root @ root.mH)).sum(0)
+                found[own.places] = torch.einsum(
+                    "apq,nqp->na", self._matrices[own.two_j[0]], rho
+                ).real
+            return found[None]
+        if self._last[0] is not self.state:
+            coherences = amplitudes.new_empty(self._count, 1, pair_count(len(amplitudes)))
+            for own, root in zip(self._families, roots, strict=True):
+                coherences[own.places] = overlaps(root.unbind(0))[:, None]
+            self._last = self.state, readings(amplitudes[None], *self._product(coherences))
+        return self._last[1][quantity]
+
+    def _branches(self) -> Branches:
+        self._system.state = self.state.system
+        return self._system.caught_up()
+
+
+def _root(own: Spectra) -> Tensor:
+    if own.root is not None:
+        return own.root
+    _, count, size, _ = own.basis.shape
+    return torch.diag_embed(own.basis.new_full((count, size), size**-0.5))
+
+
+def pair_count(spaces: int) -> int:
+    return spaces * (spaces - 1) // 2
+
+
+def overlaps(roots: Sequence[Tensor]) -> Tensor:
+    """tr(X_r X_s†) for all r < s, along a last axis."""
+    flat = [x.flatten(-2) for x in roots]
+    found = [torch.linalg.vecdot(later, x) for s, later in enumerate(flat) for x in flat[:s]]
+    return torch.stack(found, -1) if found else flat[0][..., :0]
+
+
+def readings(amplitudes: Tensor, coherence: Tensor, overlap: Tensor) -> dict[str, Tensor]:
+    """From amplitudes (T, S, d, r), and a `Product` (T, pairs of spaces)."""
+    rho = (amplitudes @ amplitudes.mH).sum(1)
+    sizes = squares(amplitudes).sum((2, 3)).sqrt()
+    error = torch.zeros_like(sizes[:, 0])
+    for s in range(1, amplitudes.shape[1]):
+        own = slice(pair_count(s), pair_count(s + 1))
+        term = (coherence[:, own, None, None] * amplitudes[:, :s]).sum(1) @ amplitudes[:, s].mH
+        rho = rho + term + term.mH
+        error = error + 2 * sizes[:, s] * (overlap[:, own] * sizes[:, :s]).sum(1)
+    return {"states": rho, "overlap": error}
