@@ -1,4 +1,4 @@
-"""A nucleus and its hyperfine tensor."""
+"""A nucleus, with its hyperfine and quadrupole tensors and its position."""
 
 import math
 from collections.abc import Iterable
@@ -7,19 +7,24 @@ from typing import Any, Self
 import numpy as np
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.systems import units
-from spinqsd_tn.systems.isotopes import find_isotope
+from spinqsd_tn.systems import foreign, units
+from spinqsd_tn.systems.isotopes import Isotope, find_isotope
 
-_MU0_HBAR = 1e-7 * 1.054571817e-34  # μ₀ħ/4π in SI
+_ASYMMETRY = 1e-3  # of a quadrupole tensor, relative: more than the rounding of a printed one
+_NEAREST, _FARTHEST = 1e-30, 1e30  # in m; the cube of a distance must not overflow
 
 
 class Nucleus(checks.Frozen):
-    """A nucleus that adds S·A·I − γ B·I to the Hamiltonian. The rows of A belong to the electron.
+    """A nucleus that adds S·A·I + I·Q·I − γ B·I to the Hamiltonian.
 
     Args:
-        isotope: A name such as `"1H"`, `"13C"` or `"14N"`.
-        hyperfine: A with its unit: one number, three principal values, or 3 × 3.
+        isotope: A name such as `"1H"`, `"13C"` or `"14N"`, or an `Isotope`.
+        hyperfine: A with its unit: one number, three principal values, or 3 × 3. Its rows belong
+            to the electron.
         name: A label.
+        quadrupole: Q with its unit: three principal values, 3 × 3, or the number P of
+            P (I_z² − I(I + 1)/3). Its trace shifts all levels alike, and is removed.
+        position: Where it is, from the electron. It adds nothing to A: for that, use `at`.
 
     Attributes:
         j: The spin.
@@ -34,31 +39,65 @@ class Nucleus(checks.Frozen):
     gamma: float
     name: str
     _tensor: np.ndarray
+    _quadrupole: np.ndarray | None = None
+    _position: np.ndarray | None = None
+    _quadrupole_from_file: bool = False
 
-    def __init__(self, isotope: str, hyperfine: Any, name: str = "") -> None:
-        found, tensor = find_isotope(isotope), units.tensor(hyperfine, "hyperfine")
+    def __init__(
+        self,
+        isotope: str | Isotope,
+        hyperfine: Any,
+        name: str = "",
+        *,
+        quadrupole: Any = None,
+        position: Any = None,
+    ) -> None:
+        found = find_isotope(foreign.isotope(isotope))
+        self._fill(found, units.tensor(foreign.hyperfine(hyperfine), "hyperfine"), str(name))
+        if quadrupole is not None:
+            self._freeze(_quadrupole=_quadrupole_tensor(quadrupole, found))
+        if position is not None:
+            self._freeze(_position=units.vector(position, units.LENGTH, "position"))
+
+    def _fill(self, isotope: Isotope, tensor: np.ndarray, name: str) -> None:
         self._freeze(
-            isotope=found.name, j=found.j, gamma=found.gamma, name=str(name), _tensor=tensor
+            isotope=isotope.name, j=isotope.j, gamma=isotope.gamma, name=name, _tensor=tensor
         )
 
     @classmethod
-    def at(cls, isotope: str, position: Any, name: str = "") -> Self:
+    def at(
+        cls, isotope: str | Isotope, position: Any, name: str = "", *, quadrupole: Any = None
+    ) -> Self:
         """A nucleus at a position from the electron, both taken as point dipoles.
 
         >>> round(float(Nucleus.at("13C", "0 0 1 nm").hyperfine("kHz")[2, 2]), 1)
         39.8
         """
         r = units.vector(position, units.LENGTH, "position")
-        if not 1e-30 < (distance := math.hypot(*r)) < 1e30:
-            raise ValueError(
-                "position is " + ("that of the electron." if distance < 1 else "too far.")
-            )
-        size = _MU0_HBAR * units.ELECTRON_GAMMA * find_isotope(isotope).gamma / distance**3
-        return cls(isotope, (size * (3 * np.outer(r, r) / distance**2 - np.eye(3)), "rad/s"), name)
+        _check_distance(distance := math.hypot(*r))
+        found = find_isotope(foreign.isotope(isotope))
+        size = units.MU0_HBAR * units.ELECTRON_GAMMA * found.gamma / distance**3
+        tensor = size * (3 * np.outer(r, r) / distance**2 - np.eye(3))
+        return cls(found, (tensor, "rad/s"), name, quadrupole=quadrupole, position=position)
 
     def hyperfine(self, unit: str) -> np.ndarray:
         """The tensor A in a unit such as `"MHz"` or `"mT"`."""
-        return self._tensor / units.COUPLING.units[units.unit_of(unit, units.COUPLING, "hyperfine")]
+        return self._tensor / _size(unit, units.COUPLING, "hyperfine")
+
+    def quadrupole(self, unit: str) -> np.ndarray:
+        """The traceless, symmetric tensor Q in a unit such as `"MHz"`, or zeros."""
+        size = _size(unit, units.COUPLING, "quadrupole")
+        return np.zeros((3, 3)) if self._quadrupole is None else self._quadrupole / size
+
+    def position(self, unit: str) -> np.ndarray | None:
+        """The position from the electron in a unit such as `"nm"`, or None if it has none."""
+        size = _size(unit, units.LENGTH, "position")
+        return None if self._position is None else self._position / size
+
+    @property
+    def _has_quadrupole(self) -> bool:
+        """Whether a spin above ½ was given one, be it zero."""
+        return self._quadrupole is not None
 
     def __repr__(self) -> str:
         label = f" {self.name!r}" if self.name else ""
@@ -66,11 +105,73 @@ class Nucleus(checks.Frozen):
         return f"<Nucleus{label}: {self.isotope}, {mean:.4g} MHz isotropic>"
 
 
-def listed(nuclei: Iterable[Nucleus], name: str) -> list[Nucleus]:
-    found = list(nuclei) if isinstance(nuclei, Iterable) else [None]
-    if not all(isinstance(nucleus, Nucleus) for nucleus in found):
-        raise TypeError(f"{name} must be a list of Nucleus. For a file, use read_nuclei.")
+def _size(unit: str, kind: units.Kind, name: str) -> float:
+    return kind.units[units.unit_of(unit, kind, name)]
+
+
+def _check_distance(distance: float) -> None:
+    if not _NEAREST < distance < _FARTHEST:
+        raise ValueError("position is " + ("that of the electron." if distance < 1 else "too far."))
+
+
+def _quadrupole_tensor(value: Any, isotope: Isotope) -> np.ndarray | None:
+    Q = units.tensor(value, "quadrupole", (-1 / 3, -1 / 3, 2 / 3))
+    if isotope.j == 0.5:
+        if Q.any():
+            raise ValueError(f"{isotope.name} has spin ½, so it cannot have a quadrupole term.")
+        return None
+    if abs(Q - Q.T).max() > _ASYMMETRY * abs(Q).max():
+        raise ValueError("quadrupole must be a symmetric tensor.")
+    return (Q + Q.T) / 2 - Q.trace() / 3 * np.eye(3)
+
+
+def point_dipoles(
+    isotopes: str | Isotope | Iterable[str | Isotope], positions_m: Any
+) -> list[Nucleus]:
+    """`Nucleus.at` for many positions (N, 3) in metres, with one isotope for all or one for each.
+
+    It is faster since the input is checked, and the tensors are computed, for all at once.
+    """
+    r = checks.reals(positions_m, "positions")
+    if r.size and r.shape[1:] != (3,):
+        raise ValueError(f"positions must have shape (N, 3), not {r.shape}.")
+    r = r.reshape(-1, 3)
+    names = [isotopes] * len(r) if isinstance(isotopes, str | Isotope) else list(isotopes)
+    if len(names) != len(r):
+        raise ValueError(f"There are {len(names)} isotopes for {len(r)} positions.")
+    kinds = {name: find_isotope(name) for name in dict.fromkeys(names)}
+    distance = np.hypot.reduce(r, axis=1)[:, None, None]
+    _check_distance(distance.min(initial=1))
+    _check_distance(distance.max(initial=1))
+    gamma = np.array([kinds[name].gamma for name in names])[:, None, None]
+    size = units.MU0_HBAR * units.ELECTRON_GAMMA * gamma / distance**3
+    tensors = size * (3 * r[:, :, None] * r[:, None] / distance**2 - np.eye(3))
+    nuclei = [Nucleus.__new__(Nucleus) for _ in names]
+    for nucleus, name, tensor, position in zip(nuclei, names, tensors, r, strict=True):
+        nucleus._fill(kinds[name], tensor, "")
+        nucleus._freeze(_position=position)
+    return nuclei
+
+
+def listed(nuclei: Any, name: str) -> list[Nucleus]:
+    """From nuclei, RadicalPy's `Molecule` or its nuclei, or PyCCE's `BathArray`."""
+    if (whole := _converted(nuclei, name)) is not None:
+        return whole
+    found = []
+    for item in nuclei if isinstance(nuclei, Iterable) else [None]:
+        if (some := [item] if isinstance(item, Nucleus) else _converted(item, name)) is None:
+            raise TypeError(f"{name} must be a list of Nucleus. For a file, use read_nuclei.")
+        found += some
     return found
+
+
+def _converted(value: Any, name: str) -> list[Nucleus] | None:
+    try:
+        if (found := foreign.nuclei(value)) is None:
+            return None
+        return [Nucleus(**x) if "hyperfine" in x else Nucleus.at(**x) for x in found]
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
 
 
 def arrays(nuclei: list[Nucleus]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,6 +10,8 @@ import numpy as np
 from spinqsd_tn.model import checks
 
 ELECTRON_GAMMA = 1.76085963e11  # rad/(s T), the size of the free electron's gyromagnetic ratio
+MU0_HBAR = 1e-7 * 1.054571817e-34  # μ₀ħ/4π in SI
+NUCLEAR_MAGNETON = 5.0507837461e-27 / 1.054571817e-34  # μ_N/ħ in rad/(s T)
 
 
 class Kind(NamedTuple):
@@ -36,6 +38,16 @@ COUPLING = Kind(
     | {f"rad/{unit}": 1 / size for unit, size in _TIMES.items()},
     "1.2 MHz",
 )
+# In rad/(s T).
+GYROMAGNETIC = Kind(
+    {
+        f"{rate}/{field}": COUPLING.units[rate] / _FIELDS[field]
+        for rate in ("rad/s", "rad/ms", *_CYCLES)
+        for field in ("T", "mT", "G")
+    },
+    "10.7 MHz/T",
+)
+AREA = Kind({"barn": 1e-28, "b": 1e-28, "mb": 1e-31, "fm^2": 1e-30, "m^2": 1.0}, "0.02 barn")
 
 _LARGEST = 1e60  # in SI; squares of products of such numbers would overflow
 _LONGEST = 2000  # characters of a quantity; the patterns below are slow on far longer ones

@@ -105,7 +105,7 @@ def test_files_as_people_save_them_read_as_the_clean_one(read, text):
         ("[" * 50_000, "nested too deeply"),
         ("3\n\n13C 1 2 3\n", "line 1: .*3 atoms"),
         ("isotope,a/2π (mT)\n1H,1", "no line is a header"),
-        ("isotope,a (mT)\n195Pt,1", "line 2: .*Those known are 1H, 2H"),
+        ("isotope,a (mT)\n140Ce,1", "line 2: .*not a known magnetic isotope"),
         ("isotope,a (mT),count\n" + "1H,1,100000\n" * 200, "line 102: .*limit"),
         (ORCA.replace("-4.0000", "*******"), "line 3: .*HFC matrix"),
     ],
