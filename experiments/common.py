@@ -160,3 +160,19 @@ def compass(
 def box(n: int) -> sq.Model:
     """H = Σ S·J/√n with n unpolarised spins ½."""
     return sq.Model(np.zeros((2, 2)), sq.jmat(0.5), sq.SpinBath([n**-0.5] * n, 0, beta=0))
+
+
+def nv_echo(distance: float = 16.0) -> sq.Model:
+    """The case of that name, with the pairs within a distance. No triple has one beyond 16 Å."""
+    data = case("nv_echo")
+    r = data["positions"][:, None] - data["positions"]
+    i, k = np.nonzero(np.triu(np.linalg.norm(r, axis=2) < distance, 1))
+    r, length = r[i, k, :, None], np.linalg.norm(r[i, k], axis=1)[:, None, None]
+    tensors = data["dipole"] * data["gamma"] ** 2 * (np.eye(3) - 3 * r * r.mT / length**2)
+    bath = sq.SpinBath.from_tensors(
+        2 * np.pi * data["hyperfine"][:, None],
+        [0, 0, -data["gamma"] * data["field"]],
+        beta=0,
+        pairs=zip(i, k, tensors / length**3, strict=True),
+    )
+    return sq.Model(np.zeros((2, 2)), [np.diag([0, -1])], bath, sequence=[(0.5, sq.sigmax())])

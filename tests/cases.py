@@ -3,10 +3,29 @@
 import numpy as np
 
 import spinqsd_tn as sq
-from experiments.common import PAULI, case, error, flavin_tryptophan, golden, ohmic, revival
+from experiments.common import (
+    PAULI,
+    case,
+    error,
+    flavin_tryptophan,
+    golden,
+    nv_echo,
+    ohmic,
+    revival,
+)
 from spinqsd_tn.methods.base import listed
 
-__all__ = ["PAULI", "case", "error", "flavin_tryptophan", "golden", "ohmic", "revival", "small"]
+__all__ = [
+    "PAULI",
+    "case",
+    "error",
+    "flavin_tryptophan",
+    "golden",
+    "nv_echo",
+    "ohmic",
+    "revival",
+    "small",
+]
 
 # Without those that tests define, which may or may not have been imported by now.
 KINDS = [kind for kind in listed().values() if kind.__module__.startswith("spinqsd_tn.")]

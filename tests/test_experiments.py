@@ -238,6 +238,11 @@ def gpu(found):
 
 
 @check
+def echoes(found):
+    assert max(found[f"order {k}"]["error"] for k in (2, 3)) < 1e-9
+
+
+@check
 def hot_baths(found):
     for name, tol in {
         "central49": 0.01,

@@ -18,6 +18,8 @@ class AccuracyWarning(UserWarning):
 
 
 def _plain(value: Any, name: str) -> Any:
+    if type(value) in (float, int, np.ndarray, np.int64):  # of which a list may hold millions
+        return value
     if isinstance(value, torch.Tensor):
         if value.requires_grad:
             raise ValueError(

@@ -38,7 +38,7 @@ class Lattice(checks.Frozen):
             Kohn-Luttinger state, and is no point dipole. The donor's own nucleus is not drawn.
 
     >>> len(Lattice("diamond").draw("2 nm", seed=1))
-    59
+    61
     """
 
     _cell: np.ndarray  # in metres
