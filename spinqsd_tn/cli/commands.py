@@ -180,7 +180,11 @@ def export(file: ResultFile, output: MaybeOutput = None, force: Force = False) -
 @app.command()
 def bath(
     file: Annotated[
-        Path, Argument(metavar="FILE", help="A table, .xyz, RadicalPy JSON or ORCA output.")
+        Path,
+        Argument(
+            metavar="FILE",
+            help="A table, .xyz, RadicalPy JSON, SpinXML, or ORCA or Gaussian output.",
+        ),
     ],
     unit: Annotated[str | None, Option(help="The unit, for a file that states none.")] = None,
     isotope: Annotated[

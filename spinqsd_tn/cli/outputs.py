@@ -156,5 +156,13 @@ def describe(nuclei: list[Nucleus], unit: str) -> str:
             f"{name}  {nucleus.isotope}  j = {nucleus.j:g}  isotropic {tensor.trace() / 3:.8g}"
         )
         if (tensor != tensor[0, 0] * np.eye(3)).any():
-            lines += ["".join(f"{x:16.8g}" for x in row) for row in tensor]
+            lines += _rows(tensor)
+        if nucleus._has_quadrupole:
+            lines += [f"  quadrupole Q of I·Q·I in {unit}", *_rows(nucleus.quadrupole(unit))]
+        if (position := nucleus.position("nm")) is not None:
+            lines += ["  position in nm", *_rows(position[None])]
     return "\n".join(lines)
+
+
+def _rows(matrix: np.ndarray) -> list[str]:
+    return ["".join(f"{x:16.8g}" for x in row) for row in matrix + 0.0]

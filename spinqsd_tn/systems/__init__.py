@@ -7,6 +7,6 @@ from spinqsd_tn.systems.central_spin import CentralSpin
 from spinqsd_tn.systems.isotopes import Isotope
 from spinqsd_tn.systems.nucleus import Nucleus
 from spinqsd_tn.systems.radical_pair import RadicalPair
-from spinqsd_tn.systems.readers import read_nuclei
+from spinqsd_tn.systems.readers import read_g_tensor, read_nuclei
 
-__all__ = ["CentralSpin", "Isotope", "Nucleus", "RadicalPair", "read_nuclei"]
+__all__ = ["CentralSpin", "Isotope", "Nucleus", "RadicalPair", "read_g_tensor", "read_nuclei"]

@@ -11,7 +11,8 @@ import time
 import pytest
 
 from spinqsd_tn.cli.commands import _reading
-from spinqsd_tn.systems import read_nuclei
+from spinqsd_tn.systems import read_g_tensor, read_nuclei
+from tests.systems.samples import FILES
 from tests.systems.test_readers import CLEAN, ORCA, molecule
 
 pytest.importorskip("pydantic")
@@ -24,8 +25,10 @@ TABLES = [
     "isotope\tAxx\tAyy\tAzz\tunit\n13C\t1\t2\t3e0\tkHz\n",
     "# isotope a (MHz) x (nm) y (nm) z (nm)\n13C 0.5 0 0.1 0.3\n",
     "2\nbath\n13C 1.0 2.0 3.0\n13C -2.0 0.5 4.0\n",
+    "isotope,a (MHz),Qxx,Qyy,Qzz,unit\n14N,2,1,1,-2,MHz\n",
     molecule(),
 ]
+PROGRAMS = list(FILES.values())
 STUDIES = [
     '[radical_pair]\nfield = "0.05 mT"\ntheta_degrees = 30\nsinglet_rate = "1 /us"\n'
     'first = [{ isotope = "14N", hyperfine = "-0.1 -0.1 1.76 mT", count = 2 }]\n'
@@ -41,7 +44,7 @@ PIECES = [
     *("nan", "inf", "1e999", "1e-999", "1e300", "-1", "0", "99999", "9" * 400, "true", "[]", "{}"),
     *("mT", "/2π", "2H", "isotope", "Axy", "x", " Nucleus 3H : A:", "HFC matrix", "```", "//"),
 ]
-PLACE = r"line \d+|nucle|'|no line|format|nested|hyperfine section|not a text file|JSON"
+PLACE = r"line \d+|nucle|'|no line|format|nested|hyperfine section|g tensor|not a text file|JSON"
 
 
 def mutated(text, rng):
@@ -68,8 +71,14 @@ def build(path):
 @pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize(
     ("samples", "reader"),
-    [(TABLES, read_nuclei), ([ORCA], read_nuclei), (STUDIES, build)],
-    ids=["table", "orca", "study"],
+    [
+        (TABLES, read_nuclei),
+        ([ORCA], read_nuclei),
+        (PROGRAMS, read_nuclei),
+        (PROGRAMS, read_g_tensor),
+        (STUDIES, build),
+    ],
+    ids=["table", "orca", "programs", "g", "study"],
 )
 def test_no_input_crashes_or_hangs_a_reader(samples, reader, tmp_path):
     path, read = tmp_path / "file", 0
@@ -81,7 +90,7 @@ def test_no_input_crashes_or_hangs_a_reader(samples, reader, tmp_path):
             reader(path)
             read += 1
         except ValueError as error:
-            place = PLACE if reader is read_nuclei else rf"{PLACE}|TOML|\[|\b{KEYS}\b"
+            place = PLACE if reader is not build else rf"{PLACE}|TOML|\[|\b{KEYS}\b"
             assert re.search(place, str(error).removeprefix(f"{path}")), (seed, error)
         except Exception as error:
             raise AssertionError(f"seed {seed}") from error

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from spinqsd_tn.systems import Nucleus, read_nuclei
+from spinqsd_tn.systems import Isotope, Nucleus
 
 CLEAN = "name,isotope,a (MHz)\nN5,14N,14.5\nH1,1H,-0.25\n"
 ORCA = """
@@ -23,15 +23,6 @@ ELECTRIC AND MAGNETIC HYPERFINE STRUCTURE (2 nuclei)
       0.0000      0.0000     -9.0000
 
 """
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **keywords):
-        (tmp_path / "file").write_bytes(text if isinstance(text, bytes) else text.encode())
-        return read_nuclei(tmp_path / "file", **keywords)
-
-    return read
 
 
 def molecule(units="MHz", **extra):
@@ -98,8 +89,8 @@ def test_files_as_people_save_them_read_as_the_clean_one(read, text):
         ("ion,Axx (MHz),Ayy (MHz),Azz (MHz)\n1,1,1,-2\nisotope,a (mT)\n1H,1", "line 1: .*isotope"),
         ("a (mT)\n1,2\nisotope,a (mT)\n1H,1", "line 2 belongs to another table"),
         (" Dipolar hyperfine coupling parameters (MHz)\n ion A_xx A_yy A_zz\n 1 1 1 -2", "VASP"),
-        (" Entering Link 1 = l1.exe\n Atom a\n 1 2", "Gaussian log.*Those that are read"),
-        ('<?xml version="1.0"?>\n<spin_system/>', "SpinXML"),
+        (" Entering Link 1 = l1.exe\n Atom a\n 1 2", "Gaussian log does not end"),
+        ('<?xml version="1.0"?>\n<molecule/>', "XML, a format that is not read"),
         ("$Calculation_Status\n", "ORCA property file"),
         ('{"C1": {"par": 3, "perp": 2}}', "Those that are read"),
         ("[" * 50_000, "nested too deeply"),
@@ -126,8 +117,8 @@ def test_orcas_tensors_stay_as_printed(read):
 
 
 @pytest.mark.parametrize("text", [molecule(quadrupole=1), "isotope,a (mT),Qzz\n14N,1,2"])
-def test_terms_outside_the_theory_are_named(read, text):
-    with pytest.warns(UserWarning, match="outside the theory"):
+def test_a_quadrupole_that_is_not_read_gets_a_way_out(read, text):
+    with pytest.warns(UserWarning, match="left out. A quadrupole is read from"):
         read(text)
 
 
@@ -159,6 +150,11 @@ def test_a_selection_keeps_its_order_and_must_exist(read):
         ('isotope,a (mT),note\n1H,1,"a\n1H,2,b"', "lines 2 to 3 are one row", 1),
         ("Nucleus,a (mT)\n2H,1", "read as an isotope", 1),
         ("1\n\nC 0 0 3 0.1\n", "columns after", 1),
+        ("3\n\n1H 0 0 3.25\n1H 0 0 4.25\n1H 0 0 5.2", "line 5 .*cut short", 3),
+        ("isotope,a (mT)\n1H,1.25\n1H,2.25\n1H,3", "line 4 .*cut short", 3),
+        ("isotope,a (mT),P (MHz)\n14N,1,n/a", "quadrupoles are left out.*'n/a'", 1),
+        ("isotope,a (mT),P (MHz)\n1H,1,2", "quadrupoles are left out.*spin ½", 1),
+        ("isotope,a,P,unit\n14N,1,0.5,MHz", "quadrupoles are left out.*'P' has no unit", 1),
     ],
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -182,6 +178,7 @@ def test_an_xyz_file_gives_positions_in_angstrom(read):
     _, germanium = read("2\nbath\n13C 1.0 2.0 3.0\n73Ge -2.0 0.5 4.0\n")
     expected = Nucleus.at("73Ge", "-0.2 0.05 0.4 nm")
     assert germanium.j == 4.5
+    assert germanium.position("nm") == pytest.approx([-0.2, 0.05, 0.4])
     assert germanium.hyperfine("kHz") == pytest.approx(expected.hyperfine("kHz"))
 
 
@@ -194,3 +191,30 @@ def test_a_table_with_no_header_takes_the_titles_given(read):
     assert first.hyperfine("kHz") == pytest.approx(np.diag([5, 6, 7]))
     with pytest.raises(ValueError, match="line 2: it does not have 2 cells"):
         read("# NV\n1 2.0 5 6 7\n", columns=["name", "a"], **options)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "isotope,a (mT),P (MHz)\n14N,1,-4.5\n1H,1,",
+        "isotope;a;Qxx;Qyy;Qzz\n;mT;kHz;kHz;kHz\n14N;1;0;0;-4500,0\n1H;1;0;0;0",
+        "isotope a Qxx Qxy Qxz Qyy Qyz Qzz unit\n14N 1 1.5 0 0 1.5 0 -3 MHz\n1H 1 - - - - - - MHz",
+    ],
+)
+def test_columns_of_quadrupoles(read, text):
+    nitrogen, proton = read(text)
+    assert nitrogen.quadrupole("MHz") == pytest.approx(np.diag([1.5, 1.5, -3]))
+    assert (nitrogen._quadrupole_from_file, proton._has_quadrupole) == (True, False)
+
+
+def test_a_position_beside_a_tensor_is_kept_and_adds_nothing(read):
+    with pytest.warns(UserWarning, match="nothing is added"):
+        (carbon,) = read("isotope,Apar (kHz),Aperp (kHz),x (A),y (A),z (A)\n13C,1,0,3,4,5")
+    assert carbon.position("nm") == pytest.approx([0.3, 0.4, 0.5])
+    assert carbon.hyperfine("kHz") == pytest.approx(np.diag([0, 0, 1]))
+
+
+def test_a_table_may_hold_a_spin_of_ones_own(read):
+    (muon,) = read("isotope,a (MHz)\nMu,4463", isotope=Isotope("Mu", 0.5, "135.5 MHz/T"))
+    assert muon.gamma == pytest.approx(2 * np.pi * 135.5e6)

@@ -1,16 +1,32 @@
-"""Reading nuclei from a user's file."""
+"""Reading nuclei and g tensors from a user's file."""
 
 import codecs
 import itertools
 import os
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from spinqsd_tn.systems.isotopes import find_isotope
+import numpy as np
+
+from spinqsd_tn.model import checks
+from spinqsd_tn.systems.isotopes import Isotope, find_isotope
 from spinqsd_tn.systems.nucleus import Nucleus
-from spinqsd_tn.systems.readers import formats, molecule, orca, table, xyz
+from spinqsd_tn.systems.readers import (
+    formats,
+    gaussian,
+    molecule,
+    orca,
+    orca_properties,
+    spinxml,
+    table,
+    xyz,
+)
+
+# Each has `recognised`, `parse` and `g_tensor`.
+_PROGRAMS = (orca, orca_properties, gaussian, spinxml)
 
 
 def read_nuclei(
@@ -18,13 +34,13 @@ def read_nuclei(
     *,
     select: Iterable[str] | None = None,
     unit: str | None = None,
-    isotope: str | None = None,
+    isotope: str | Isotope | None = None,
     columns: Iterable[str] | None = None,
 ) -> list[Nucleus]:
-    """The nuclei of a table, an .xyz file, RadicalPy's molecule JSON, or ORCA's output.
+    """The nuclei of a table, an .xyz file, RadicalPy's JSON, SpinXML, or ORCA or Gaussian output.
 
-    The format is told from the content. What the file holds beyond the theory, such as
-    quadrupole terms, is left out with a warning.
+    The format is told from the content. Quadrupole tensors and positions are read where the file
+    has them. What is left out gets a warning.
 
     Args:
         path: The file.
@@ -37,30 +53,56 @@ def read_nuclei(
     Raises:
         ValueError: With the place in the file and the cause.
     """
-    text, notes = read_text(path), list[str]()
-    try:
+    with _reading(path) as (text, notes):
         nuclei = parse(text, unit, isotope, _titles(columns), notes)
         if not nuclei:
             raise ValueError("it holds no nuclei.")
         if select is not None:
             nuclei = _selected(nuclei, [select] if isinstance(select, str) else list(select))
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{path}: {error}") from None
-    for note in dict.fromkeys(notes):
-        warnings.warn(f"{path}: {note}", stacklevel=2)
     return nuclei
 
 
+def read_g_tensor(path: str | os.PathLike[str]) -> np.ndarray:
+    """The 3 × 3 tensor g of μ_B B·g·S, from ORCA's or Gaussian's output or from SpinXML.
+
+    It is in the frame of the tensors that `read_nuclei` gives, and is not symmetrised.
+
+    Raises:
+        ValueError: If the file has none, or with the place in the file and the cause.
+    """
+    with _reading(path) as (text, notes):
+        program = next((x for x in _PROGRAMS if x.recognised(text)), None)
+        if program is None:
+            raise ValueError("a g tensor is read from the formats of ORCA, Gaussian and SpinXML.")
+        return checks.reals(program.g_tensor(text, notes), "the 'g tensor'")
+
+
+@contextmanager
+def _reading(path: str | os.PathLike[str]) -> Iterator[tuple[str, list[str]]]:
+    """The text, and a list for notes. Errors and notes are passed on with the path."""
+    text, notes = read_text(path), list[str]()
+    try:
+        yield text, notes
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+    for note in dict.fromkeys(notes):
+        warnings.warn(f"{path}: {note}", stacklevel=4)
+
+
 def parse(
-    text: str, unit: str | None, isotope: str | None, columns: list[str] | None, notes: list[str]
+    text: str,
+    unit: str | None,
+    isotope: str | Isotope | None,
+    columns: list[str] | None,
+    notes: list[str],
 ) -> list[Nucleus]:
     if columns is not None:
         return table.parse(text, unit, isotope, columns, notes)
     lines = (line for line in map(str.strip, text.split("\n")) if line and line[:2] != "//")
     if re.match(r'\{|\[\s*[{\["]', " ".join(itertools.islice(lines, 2))):
         nuclei = molecule.parse(text, unit, notes)
-    elif orca.recognised(text):
-        nuclei = orca.parse(text, unit, notes)
+    elif program := next((x for x in _PROGRAMS if x.recognised(text)), None):
+        nuclei = program.parse(text, unit, notes)
     else:
         formats.refuse_others(text)
         if xyz.recognised(text):

@@ -57,6 +57,14 @@ def split_rows(text: str, count: int, notes: list[str]) -> tuple[list[Row], str]
     raise ValueError(f"line {line}: it does not have {count} cells, as columns has.")
 
 
+def note_if_cut(text: str, rows: list[Row], notes: list[str]) -> None:
+    """A table has no end mark, but a last number that lacks digits and a line end was cut."""
+    *others, last = [len(row.cells[-1].partition(".")[2]) for row in rows if row.cells] or [0]
+    open_ended = len(others) > 1 and text.endswith(rows[-1].cells[-1]) and text[-1] in "0123456789."
+    if open_ended and len(set(others)) == 1 and last < others[0]:
+        notes.append(f"line {rows[-1].line} ends in a number with few digits. Was it cut short?")
+
+
 def best_split(line: str, score: Score) -> tuple[int, str]:
     """A line's highest score as a header, and the delimiter that gives it."""
     found = ((score(_cells(line[:5000].lstrip("#% "), mark)), mark) for mark in _DELIMITERS)

@@ -3,18 +3,13 @@
 import re
 
 READ = (
-    "Those that are read are tables with a header, .xyz positions, RadicalPy's molecule JSON and "
-    "ORCA's main output."
+    "Those that are read are tables with a header, .xyz positions, RadicalPy's molecule JSON, "
+    "ORCA's main output and text property files, Gaussian logs and SpinXML."
 )
 _MARKS = {
     "VASP's output": r"Fermi contact \(isotropic\) hyperfine coupling param|^ *vasp\.\d"
     r"|Dipolar hyperfine coupling parameters \(MHz\)"
     r"|Total hyperfine coupling parameters after diag",
-    "a Gaussian log": r"Entering Link 1|Entering Gaussian System|Isotropic Fermi Contact Couplings"
-    r"|Anisotropic Spin Dipole Couplings",
-    "an ORCA property file": r"-- !PROPERTIES! --|\*\* ORCA \d"
-    r"|^\$ ?(Calculation_Status|SCF_Energy)",
-    "SpinXML": r"<spin_system",
     "XML": r"\A<\?xml",
     "a magres file": r"\A#\$magres",
     "Quantum ESPRESSO's output": r"Program (GIPAW|PWSCF) v",

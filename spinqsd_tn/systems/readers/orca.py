@@ -1,10 +1,15 @@
-"""The hyperfine section of ORCA's output."""
+"""ORCA's main output: hyperfine tensors, electric field gradients and the g tensor."""
 
+import math
 import re
+from typing import NamedTuple
+
+import numpy as np
 
 from spinqsd_tn.systems import units
+from spinqsd_tn.systems.isotopes import find_isotope
 from spinqsd_tn.systems.nucleus import Nucleus
-from spinqsd_tn.systems.readers.common import OUTSIDE, settle_unit
+from spinqsd_tn.systems.readers.common import at_line, from_file, settle_unit
 
 _SECTION = "ELECTRIC AND MAGNETIC HYPERFINE STRUCTURE"
 _BANNER, _END = "O   R   C   A", "ORCA TERMINATED NORMALLY"
@@ -12,6 +17,21 @@ _NUCLEUS = re.compile(r"^[ \t]*+Nucleus[ \t]++(\d++)([A-Za-z]++) *+: *+A *+:.*$"
 _ISOTOPE = re.compile(r"(?:Isotope|ISTP)\s*=\s*(\d+)\s+I\s*=\s*([\d.]+)")
 _MATRIX = re.compile(r"(?:Total|Raw) HFC matrix \(all values in MHz\):")
 _NUMBER = re.compile(r"-?\d{1,12}\.\d+")
+_GRADIENT, _G = re.compile("EFG matrix"), re.compile("The g-matrix:")
+_MOMENT = re.compile(
+    rf"(?:Isotope|ISTP) *= *(\d{{1,3}}) +I *= *[\d.]+ +Q *= *({_NUMBER.pattern}) barn"
+)
+_COUPLING = re.compile(rf"e\*\*2qQ *= *({_NUMBER.pattern}) MHz")
+_MHZ = 234.9647  # eQV/h for a moment of one barn in a gradient of one atomic unit
+_SAME_MOMENT = 0.25  # revisions of a quadrupole moment stay within this
+
+
+class Gradient(NamedTuple):
+    """An electric field gradient in atomic units, and the isotope and moment that go with it."""
+
+    tensor: np.ndarray
+    mass: float
+    barn: float
 
 
 def recognised(text: str) -> bool:
@@ -34,30 +54,78 @@ def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
         raise ValueError(f"it lists {len(heads)} of {promised[1]} nuclei. Did ORCA finish?")
     for head, end in zip(heads, [*(head.start() for head in heads[1:]), len(text)], strict=True):
         block = text[head.end() : end]
-        if "HFC" not in block and (end < len(text) or _END in block):
+        if "HFC matrix" not in block and (end < len(text) or _END in block):
             notes.append(f"{head[1]}{head[2]} has no HFC matrix, and is left out.")
             continue
-        try:
+        with at_line(text, head.start(1)):
             nuclei.append(_nucleus(head, block, notes))
-        except ValueError as error:
-            raise ValueError(f"line {text.count(chr(10), 0, head.start(1)) + 1}: {error}") from None
     if not nuclei:
         raise ValueError("no nucleus has an HFC matrix. Ask for aiso and adip in %eprnmr.")
     return nuclei
 
 
+def g_tensor(text: str, notes: list[str]) -> np.ndarray:
+    if not (found := list(_G.finditer(text))):
+        raise ValueError("this output of ORCA has no g tensor. Ask for one in '%eprnmr'.")
+    if len(found) > 1:
+        notes.append("it has more than one g tensor; the last is read.")
+    rest = text[found[-1].start() :]
+    if _BANNER in text and _END not in rest:
+        notes.append("ORCA did not end normally, so a later g tensor may be missing.")
+    with at_line(text, found[-1].start()):
+        if (g := _matrix(_G, rest)) is None:
+            raise ValueError("the g-matrix is not whole.")
+    # ORCA 3 takes its axes from gᵀg, so there the columns belong to the field.
+    return g.T if "eigenvalues of gT*g" in rest else g
+
+
+def make_nucleus(
+    name: str, isotope: str, j: float, A: np.ndarray, gradient: Gradient | None, notes: list[str]
+) -> Nucleus:
+    """With A in MHz, and Q = eQV / (2I(2I − 1) h)."""
+    known, Q = find_isotope(isotope), None
+    if known.j != j:
+        raise ValueError(f"it gives {known.name} the spin {j:g}, not {known.j:g}.")
+    if gradient is not None and j > 0.5:
+        barn = known.quadrupole_moment / units.AREA.units["barn"]
+        if re.match(rf"{gradient.mass:.0f}\D", known.name):
+            if not abs(gradient.barn / barn - 1) < _SAME_MOMENT:
+                notes.append(
+                    f"its quadrupole moment of {known.name}, {gradient.barn:.4g} barn, is used. "
+                    f"The table has {barn:.4g}."
+                )
+            barn = gradient.barn
+        else:
+            notes.append(f"it has no quadrupole moment for {known.name}, so the table's is used.")
+        Q = _MHZ * barn * gradient.tensor / (2 * j * (2 * j - 1)), "MHz"
+    return from_file(known.name, (A, "MHz"), name, Q)
+
+
 def _nucleus(head: re.Match[str], block: str, notes: list[str]) -> Nucleus:
-    isotope, matrix = _ISOTOPE.search(head[0]), _MATRIX.search(block)
+    name, isotope, A = head[1] + head[2], _ISOTOPE.search(head[0]), _matrix(_MATRIX, block)
+    if isotope is None or A is None:
+        raise ValueError(f"nucleus {name} lacks its isotope or its whole HFC matrix.")
+    j, gradient = float(isotope[2]), _gradient(block)
+    if j > 0.5 and gradient is None and _GRADIENT.search(block):
+        notes.append(f"{name} has a quadrupole tensor that is not whole, and is left out.")
+    return make_nucleus(name, isotope[1] + head[2], j, A, gradient, notes)
+
+
+def _matrix(title: re.Pattern[str], text: str) -> np.ndarray | None:
+    found = title.search(text)
     # Whole lines only: the last one of a file that was cut may have lost digits.
-    lines = block[matrix.end() :].split("\n")[1:-1] if matrix else []
+    lines = text[found.end() :].split("\n")[1:-1] if found else []
     lines = [line for line in lines[:12] if line.strip(" \t-")][:3]
     rows = [_NUMBER.findall(x) if not _NUMBER.sub("", x).strip() else [] for x in lines]
-    if isotope is None or [len(row) for row in rows] != [3, 3, 3]:
-        raise ValueError(f"nucleus {head[1]}{head[2]} lacks its isotope or its whole HFC matrix.")
-    tensor = [[float(number) for number in row] for row in rows]
-    nucleus = Nucleus(isotope[1] + head[2], (tensor, "MHz"), head[1] + head[2])
-    if nucleus.j != float(isotope[2]):
-        raise ValueError(f"it gives {nucleus.isotope} the spin {isotope[2]}, not {nucleus.j:g}.")
-    if nucleus.j > 0.5 and "EFG matrix" in block:
-        notes.append(f"{nucleus.name} has a quadrupole tensor: {OUTSIDE}.")
-    return nucleus
+    return np.array(rows, float) if [len(row) for row in rows] == [3, 3, 3] else None
+
+
+def _gradient(block: str) -> Gradient | None:
+    V, moment, coupling = _matrix(_GRADIENT, block), _MOMENT.search(block), _COUPLING.search(block)
+    if V is None or moment is None or coupling is None:
+        return None
+    V, barn = (V + V.T) / 2, float(moment[2])
+    if largest := abs(np.linalg.eigvalsh(V)).max():  # e²qQ is printed with more digits than Q
+        finer = math.copysign(float(coupling[1]) / (_MHZ * largest), barn)
+        barn = finer if abs(finer - barn) < 1e-4 else barn
+    return Gradient(V, float(moment[1]), barn)

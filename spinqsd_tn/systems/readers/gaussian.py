@@ -1,0 +1,176 @@
+"""Gaussian's log: Fermi contact and spin dipole couplings, quadrupole couplings, the g tensor."""
+
+import re
+
+import numpy as np
+
+from spinqsd_tn.systems import units
+from spinqsd_tn.systems.isotopes import ISOTOPES
+from spinqsd_tn.systems.nucleus import Nucleus
+from spinqsd_tn.systems.readers.common import at_line, from_file, settle_unit
+
+_CONTACT = "Isotropic Fermi Contact Couplings"
+_DIPOLAR = "Anisotropic Spin Dipole Couplings"
+_CHI = "Nuclear quadrupole coupling constants [Chi] (MHz):"
+_ROTATION = "Rotation matrix to Principal Axis frame:"
+_G = "g tensor [g = g_e"
+_END = "Normal termination of Gaussian"
+_START = re.compile("Entering Link 1|Entering Gaussian System|Link1: +Proceeding")
+_MULTIPLICITY = re.compile(r"Multiplicity *= *(\d{1,3})(?: in supermolecule)? *$", re.MULTILINE)
+_GEOMETRY = re.compile(r"(?:Input|Standard|Z-Matrix) orientation:")
+# The columns have fixed widths, so numbers may touch, and "Yb(171" lacks its bracket.
+_ATOM = re.compile(r"\s*(\d{1,6}) +([A-Za-z]{1,2})(?:\((\d{1,3})\)?|(?= ))")
+_NUMBER = re.compile(r"-?\d{1,9}\.\d{1,12}(?:D[+-]\d\d)?")
+_AXES_ROUNDING = 1e-3  # they are printed with four decimals
+
+
+def recognised(text: str) -> bool:
+    return bool(_START.search(text)) or _CONTACT in text or _DIPOLAR in text
+
+
+def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
+    """In the frame of the calculation, which is the standard orientation unless it has NoSymm."""
+    settle_unit("MHz", unit, units.COUPLING, "Gaussian's hyperfine table")
+    start = _last(text, _CONTACT, "hyperfine section", "Prop=EPR for an open shell", notes)
+    job = text[start : text.index(_END, start)]
+    with at_line(text, start):
+        two_S = _multiplicity(text[:start]) - 1
+        contact = _contact(job)
+        dipolar = _dipolar(job, list(contact))
+        chi = _chi(job, notes)
+    if two_S > 1:
+        notes.append(
+            f"its spin dipole couplings are divided by 2S = {two_S}, as Gaussian's contact "
+            "couplings already are."
+        )
+    nuclei = []
+    for (name, isotope), a, B in zip(contact, contact.values(), dipolar, strict=True):
+        if isotope.lower() not in ISOTOPES and not (a or B.any()):
+            notes.append(f"{name} is not magnetic, and is left out.")
+            continue
+        with at_line(text, start):
+            Q = _quadrupole(chi, name, isotope, notes)
+            nuclei.append(from_file(isotope, (a * np.eye(3) + B / two_S, "MHz"), name, Q))
+    return nuclei
+
+
+def g_tensor(text: str, notes: list[str]) -> np.ndarray:
+    start = _last(text, _G, "g tensor", "NMR for an open shell", notes)
+    if _CONTACT in text and _geometry(text[:start]) != _geometry(text[: text.rfind(_CONTACT)]):
+        notes.append(
+            "its g tensor is of another geometry or frame than its last hyperfine tensors."
+        )
+    with at_line(text, start):
+        return _matrix(_lines(text[start:])[1:4], "the g tensor").T  # a line is XX, YX, ZX
+
+
+def _last(text: str, title: str, what: str, keyword: str, notes: list[str]) -> int:
+    """Where the last such section starts. In a log that was cut, a later one may be missing."""
+    end = text.rfind(_END)
+    if end < 0 or _START.search(text, end) or title in text[end:]:
+        raise ValueError(
+            f"this Gaussian log does not end with {_END!r}. It was cut short, or the job failed."
+        )
+    if title not in text:
+        raise ValueError(f"this Gaussian log has no {what}. Ask for one with {keyword!r}.")
+    if text.count(title) > 1:
+        notes.append(f"it has more than one {what}; the last is read.")
+    return text.rfind(title)
+
+
+def _lines(text: str) -> list[str]:
+    return [line for line in text.split("\n") if line.strip(" \t-")]
+
+
+def _numbers(text: str, count: int, what: str) -> list[float]:
+    found = _NUMBER.findall(text)
+    if len(found) != count or _NUMBER.sub("", text).strip():
+        raise ValueError(f"{what} should have {count} numbers in {text.strip()!r:.100}.")
+    return [float(number.replace("D", "e")) for number in found]
+
+
+def _matrix(lines: list[str], what: str) -> np.ndarray:
+    """From three lines with labels such as 'XY=', or with their own number in front."""
+    if len(lines) != 3:
+        raise ValueError(f"{what} is not whole.")
+    return np.array([_numbers(re.sub(r"\w\w=|^\s*\d\s", " ", line), 3, what) for line in lines])
+
+
+def _geometry(before: str) -> list[str]:
+    start = max((found.end() for found in _GEOMETRY.finditer(before)), default=len(before))
+    table = re.split(r"-{20,}", before[start:], maxsplit=3)[2:3]
+    return [number.replace("-0.000000", "0.000000") for x in table for number in x.split()]
+
+
+def _multiplicity(before: str) -> int:
+    found = _MULTIPLICITY.findall(before, max(before.rfind(_END), 0))
+    if not found:
+        raise ValueError("no line above gives the multiplicity, which scales the couplings.")
+    if int(found[-1]) < 2:
+        raise ValueError("the molecule is a singlet, which has no hyperfine tensors.")
+    return int(found[-1])
+
+
+def _contact(job: str) -> dict[tuple[str, str], float]:
+    """In MHz, by name and isotope."""
+    found = {}
+    for line in _lines(job)[2:]:
+        if (atom := _ATOM.match(line)) is None:
+            break
+        found[_identity(atom)] = _numbers(line[atom.end() :], 4, "a contact coupling")[1]
+    return found
+
+
+def _identity(atom: re.Match[str]) -> tuple[str, str]:
+    return atom[2] + atom[1], (atom[3] or "0") + atom[2]
+
+
+def _dipolar(job: str, atoms: list[tuple[str, str]]) -> list[np.ndarray]:
+    """In MHz, from the principal values and axes."""
+    rows = re.findall(r"^(.{0,40}?)B(aa|bb|cc)(.*)$", job.partition(_DIPOLAR)[2], re.MULTILINE)
+    listed = [_identity(atom) for row in rows[1::3] if (atom := _ATOM.match(row[0]))]
+    if listed != atoms or [row[1] for row in rows] != ["aa", "bb", "cc"] * len(atoms):
+        raise ValueError("the contact and spin dipole couplings are not both whole for each atom.")
+    table = np.reshape([_numbers(row[2], 7, "a spin dipole coupling") for row in rows], (-1, 3, 7))
+    tensors = []
+    for (name, _), values, axes in zip(atoms, table[:, :, 1], table[:, :, 4:], strict=True):
+        R = _orthogonal(axes, f"the axes of {name}")
+        tensors.append(R.T @ np.diag(values) @ R)
+    return tensors
+
+
+def _orthogonal(axes: np.ndarray, what: str) -> np.ndarray:
+    """The nearest orthogonal matrix, which keeps the principal values as printed."""
+    left, lengths, right = np.linalg.svd(axes)
+    if abs(lengths - 1).max() > _AXES_ROUNDING:
+        raise ValueError(f"{what} are not orthogonal.")
+    return left @ right
+
+
+def _chi(job: str, notes: list[str]) -> dict[str, tuple[str, np.ndarray]]:
+    """The isotope and χ = eQV/h in MHz by name, turned back from the axes of inertia."""
+    if _CHI not in job:
+        if "Electric Field Gradient" in job:
+            notes.append("its field gradients are left out. For quadrupoles, use Output=Pickett.")
+        return {}
+    R = _matrix(_lines(job.partition(_ROTATION)[2])[1:4], "the rotation to the axes of inertia")
+    R = _orthogonal(R, "the axes of inertia")
+    lines, found = _lines(job.partition(_CHI)[2]), {}
+    for k in range(0, len(lines), 4):
+        if (atom := _ATOM.match(lines[k])) is None:
+            break
+        name, isotope = _identity(atom)
+        found[name] = isotope, R @ _matrix(lines[k + 1 : k + 4], f"χ of {name}") @ R.T
+    return found
+
+
+def _quadrupole(
+    chi: dict[str, tuple[str, np.ndarray]], name: str, isotope: str, notes: list[str]
+) -> tuple[np.ndarray, str] | None:
+    known = ISOTOPES.get(isotope.lower())
+    if name not in chi or known is None or known.j < 1:
+        return None
+    if chi[name][0] != isotope:
+        notes.append(f"the quadrupole of {name} is for {chi[name][0]}, not {isotope}: left out.")
+        return None
+    return chi[name][1] / (2 * known.j * (2 * known.j - 1)), "MHz"

@@ -1,0 +1,123 @@
+"""What the titles of a table's columns mean. `docs/files.md` lists them."""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+from spinqsd_tn.systems import units
+from spinqsd_tn.systems.readers.common import QUADRUPOLE_COLUMNS, left_out
+
+_TENSOR = [f"a{row}{column}" for row in "xyz" for column in "xyz"]
+_QUADRUPOLE = ["p", *(f"q{name[1:]}" for name in _TENSOR)]
+_SPELLINGS = {
+    "name": "name label atom id site",
+    "isotope": "isotope element",
+    "nucleus": "nucleus nuclei",  # holds either of those two
+    "count": "count",
+    "unit": "unit units",
+    "comment": "comment comments note notes remark remarks",
+    "a": "a aiso afc acontact contact fermicontact hfc hfcc hyperfine coupling hyperfinecoupling",
+    "apar": "apar aparallel a∥ a||",
+    "aperp": "aperp aperpendicular a⊥",
+    **{name: name for name in (*_TENSOR, *_QUADRUPOLE, *"xyz")},
+}
+_MEANING = {spelling: name for name, all_ in _SPELLINGS.items() for spelling in all_.split()}
+_UPPER, _DIAGONAL = [_TENSOR[k] for k in (0, 1, 2, 4, 5, 8)], _TENSOR[::4]
+_FORMS = [
+    _TENSOR,
+    _UPPER,
+    _DIAGONAL,
+    _TENSOR[6:],
+    ["apar", "aperp"],
+    ["a"],
+    list("xyz"),
+    list("axyz"),
+]
+_NUMERIC = {name for form in _FORMS for name in form}
+_LONGEST_TITLE = 80
+_TWO_PI = re.compile(r"/ ?\(?2 ?(π|pi)\)?|(?<=[(\[])2 ?(π|pi) ?[·×*x]? ?(?=\w?Hz)", re.IGNORECASE)
+
+
+class Column(NamedTuple):
+    position: int
+    title: str
+    unit: str | None
+
+
+@lru_cache(1024)
+def _understand(title: str) -> tuple[str | None, str | None]:
+    """A column's meaning and unit, from a title such as 'A_xx (MHz)', 'a/mT' or 'x_nm'."""
+
+    def meaning(words: str) -> str | None:
+        return _MEANING.get(re.sub(r"[\s_.\-{}()\[\]$\\]", "", words.casefold()))
+
+    if len(title) > _LONGEST_TITLE:
+        return None, None
+    if (plain := _TWO_PI.sub("", title)) != title:  # the sign of a frequency in cycles
+        name, unit = _understand(plain)
+        return (name, unit) if unit is None or unit.casefold().endswith("hz") else (None, None)
+    if found := meaning(title):
+        return found, None
+    if match := re.fullmatch(r"(.+?)\s*[(\[]\s*(?:in )?([^()\[\]]*?)\s*[)\]]", title):
+        return meaning(match[1]), match[2]
+    for cut in re.finditer(r" in |[\s_/,.\-]+|(?<=[a-z])(?=[A-Z])", title):
+        unit = title[cut.end() :]
+        if meaning(title[: cut.start()]) and (units.COUPLING.find(unit) or units.LENGTH.find(unit)):
+            return meaning(title[: cut.start()]), unit
+    return None, None
+
+
+def score(cells: list[str]) -> int:
+    found = [name for name, _ in map(_understand, cells[:200]) if name]
+    return (
+        len(found)
+        if _NUMERIC.intersection(found) and 3 * len(found) >= sum(map(bool, cells))
+        else 0
+    )
+
+
+def find_columns(titles: list[str], notes: list[str]) -> dict[str, Column]:
+    columns: dict[str, Column] = {}
+    for position, title in enumerate(titles):
+        name, unit = _understand(title)
+        if name in columns and name != "comment":
+            raise ValueError(f"the columns {columns[name].title!r} and {title!r} mean the same.")
+        if name is not None:
+            columns[name] = Column(position, title, unit)
+        elif title:
+            notes.append(left_out(title, "the column"))
+    return columns
+
+
+def hyperfine_form(columns: dict[str, Column], notes: list[str]) -> list[str]:
+    """The columns that make up the tensor."""
+    present = _NUMERIC.intersection(columns)
+    couplings = present - set("xyz")
+    # Beside a whole tensor, its mean and its position say nothing new.
+    wanted = couplings - {"a"} if couplings >= set(_DIAGONAL) else couplings
+    wanted = present if couplings <= {"a"} else wanted
+    for form in _FORMS:
+        if wanted == set(form):
+            if others := ", ".join(repr(columns[name].title) for name in sorted(present - wanted)):
+                notes.append(f"the tensor is taken as whole, and nothing is added from {others}.")
+            return form
+    raise ValueError(
+        f"the columns {', '.join(sorted(present))} make no tensor. Give a; or Axx to Azz (all "
+        "nine, the upper six, the diagonal or the z row); or Apar and Aperp; or x, y and z, "
+        "with or without a."
+    )
+
+
+def quadrupole_form(columns: dict[str, Column], notes: list[str]) -> list[str]:
+    """The columns that make up the quadrupole tensor, or none."""
+    present = [name for name in _QUADRUPOLE if name in columns]
+    forms = [["p"], *([f"q{name[1:]}" for name in form] for form in (_TENSOR, _UPPER, _DIAGONAL))]
+    if present and present not in forms:
+        titles = ", ".join(repr(columns[name].title) for name in present)
+        notes.append(f"no tensor is made of {titles}, which is left out. {QUADRUPOLE_COLUMNS}")
+        return []
+    return present
+
+
+def kind_of(name: str) -> units.Kind:
+    return units.LENGTH if name in ("x", "y", "z") else units.COUPLING
