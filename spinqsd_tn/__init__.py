@@ -22,6 +22,7 @@ from spinqsd_tn.spin.operators import jmat, sigmax, sigmay, sigmaz
 from spinqsd_tn.studies.compare import compare
 from spinqsd_tn.studies.correlation import correlation
 from spinqsd_tn.studies.gaussianity import Gaussianity, gaussianity
+from spinqsd_tn.studies.powder import powder_average, powder_grid
 from spinqsd_tn.studies.selftest import selftest
 from spinqsd_tn.studies.solve import solve
 from spinqsd_tn.studies.sweep import sweep
@@ -49,6 +50,8 @@ __all__ = [
     "jmat",
     "load",
     "ohmic",
+    "powder_average",
+    "powder_grid",
     "selftest",
     "sigmax",
     "sigmay",

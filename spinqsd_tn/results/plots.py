@@ -8,6 +8,8 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_BEYOND = 6  # the finite times take this many times the room that the way to infinity does
+
 
 def literal(text: str) -> str:
     """Text that Matplotlib shows as it is, with no mathematics read into it."""
@@ -15,8 +17,27 @@ def literal(text: str) -> str:
 
 
 def band(ax: "Axes", times: np.ndarray, mean: np.ndarray, width: np.ndarray, **style: Any) -> Any:
+    if np.asarray(times).dtype.kind == "f" and len(times) > 1 and times[-1] == np.inf:
+        return _to_infinity(ax, times, mean, np.broadcast_to(width, np.shape(mean)), style)
     (line,) = ax.plot(times, mean, **style)
     ax.fill_between(times, mean - width, mean + width, color=line.get_color(), alpha=0.25, lw=0)
+    return line
+
+
+def _to_infinity(
+    ax: "Axes", times: np.ndarray, mean: np.ndarray, width: np.ndarray, style: dict[str, Any]
+) -> Any:
+    """The last value is a point beyond the others, over a tick that reads ∞."""
+    from matplotlib.ticker import MaxNLocator
+
+    first, last = times[:-1].min(), times[:-1].max()
+    place = last + ((last - first) / _BEYOND or abs(last) or 1)
+    line = band(ax, times[:-1], mean[:-1], width[:-1], **style)
+    ax.plot([times[-2], place], mean[-2:], ":", color=line.get_color())
+    ax.errorbar(place, mean[-1], width[-1], fmt="o", color=line.get_color())
+    ticks = MaxNLocator(6).tick_values(first, last) if last > first else [first]
+    ticks = [x for x in ticks if first <= x <= last]
+    ax.set_xticks([*ticks, place], [*(f"{x:.10g}" for x in ticks), "∞"])
     return line
 
 
@@ -41,7 +62,7 @@ def curves(
     labels: Sequence[str],
     values: Sequence[np.ndarray],
     widths: np.ndarray,
-    meaning: str,
+    title: str,
 ) -> "Axes":
     if ax is None:
         import matplotlib.pyplot as plt
@@ -53,5 +74,5 @@ def curves(
         for prefix, part in parts.items():
             lines.append(band(ax, times, part, width))
             names.append(prefix + label)
-    legend(ax, lines, names, f"bands: {meaning}" if meaning else "")
+    legend(ax, lines, names, title)
     return ax

@@ -57,6 +57,11 @@ class Result:
         return self._record.observables.index(self._stderr("expect"))
 
     @property
+    def unreacted(self) -> np.ndarray | None:
+        """For a model with a `loss`, the share that has not yet reacted, tr ρ, (T,)."""
+        return self.states.trace(0, 1, 2).real if self._record.inputs["loss"].any() else None
+
+    @property
     def ntraj(self) -> int:
         """The number of runs, which is 1 if nothing was sampled."""
         return len(self._tally.numbers)
@@ -177,6 +182,8 @@ class Result:
             "states": (AXES["states"], self.states),
             **{name: (self._tally.axes[name], values) for name, values in self.diagnostics.items()},
         }
+        if self.unreacted is not None:
+            arrays["unreacted"] = ("time",), self.unreacted
         if self.bath_spins is not None:
             arrays["bath_spins"] = AXES["bath_spins"], self.bath_spins
             arrays["bath_spins_stderr"] = AXES["bath_spins"], self._stderr("bath_spins")
@@ -191,7 +198,10 @@ class Result:
         return xarray.Dataset(arrays, coordinates, facts)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each observable (else each population) in a band of `error` or 2 `stderr`."""
+        """Draw each observable (else each population) in a band of `error` or 2 `stderr`.
+
+        The legend gives the last value of each `Integral`, and what is still unreacted then.
+        """
         labels, values, stderr = self._curves()
         band, meaning = 2 * stderr, "± 2 standard errors" if self._record.sampled else ""
         if self._accuracy is not None:
@@ -200,8 +210,16 @@ class Result:
                 band = band[:: len(labels) + 1]
         if self.method.readout == "linear":
             meaning += ", which read low"
-        ax = plots.curves(ax, self.times, labels, values, band, meaning)
-        ax.set(xlabel=plots.literal(self._record.time_label), ylabel="expectation value")
+        integrated, notes = self._record.observables.integrated, []
+        for k in np.flatnonzero(integrated):
+            labels[k] += f" = {values[k][-1]:.4g}"
+        if integrated.any() and self.unreacted is not None and self.times[-1] < np.inf:
+            notes.append(self._still_unreacted())
+        notes += [f"bands: {meaning}"] * bool(meaning)
+        ax = plots.curves(ax, self.times, labels, values, band, "\n".join(notes))
+        kinds = ["expectation value"] * (not integrated.all() or not len(integrated))
+        kinds += ["integral" if self.unreacted is None else "yield"] * bool(integrated.any())
+        ax.set(xlabel=plots.literal(self._record.time_label), ylabel=" or ".join(kinds))
         return ax
 
     def __repr__(self) -> str:
@@ -222,6 +240,8 @@ class Result:
             lines.append(f"  {LINEAR_CAVEAT}")
         if (missing := np.isnan(self.states).any((1, 2))).any():
             lines.append(f"  unfinished: values from t = {times[missing.argmax()]:g} on are NaN")
+        if self.unreacted is not None and not missing.all():
+            lines.append(f"  {self._still_unreacted()}")
         if self._accuracy is None:
             lines.append("  the errors of step and truncation were not estimated: pass tol")
         else:
@@ -231,6 +251,12 @@ class Result:
             lines.append(f"  estimated error <= {accuracy.worst:.2g} ({parts})")
             lines.append(f"  tol = {accuracy.tol:g} holds {until}")
         return "\n".join(lines)
+
+    def _still_unreacted(self) -> str:
+        """At the last time that was reached."""
+        left = self.states.trace(0, 1, 2).real
+        last = np.flatnonzero(np.isfinite(left)).max(initial=0)
+        return f"unreacted at t = {self.times[last]:g}: {left[last]:.3g}"
 
     def _stderr(self, name: str) -> np.ndarray:
         moments = self._tally.moments[name]

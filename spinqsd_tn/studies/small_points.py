@@ -66,15 +66,18 @@ def together(points: Sequence[SmallPoint | None], first: int) -> Iterator[tuple[
         seconds += point.seconds
     engines = [point.job.engine for point in batch]
     for (job, _, accuracy), curves in zip(batch, engines[0].together(engines), strict=True):
-        result = Result(record_of(job), _tally(job.problem, curves), accuracy)
+        result = Result(record_of(job, np.zeros(0)), _tally(job.problem, curves), accuracy)
         if accuracy is None:
             yield result, doubts.of_a_run(job, {}, 1)
         else:
             yield result, doubts.of_the_model(job.problem, accuracy.tol)
 
 
-def _shape(job: Job) -> tuple[type, bool]:
-    return type(job.engine), job.problem.endless
+def _shape(job: Job) -> tuple[type, bool, bytes]:
+    """Where a level has no loss, what is integrated decides whether infinity can be reached."""
+    problem, observables = job.problem, job.problem.observables
+    integrated = observables.integrands if problem.remainder == 1 else observables.integrated
+    return type(job.engine), problem.endless, integrated.tobytes()
 
 
 def _tally(problem: Problem, curves: Curves) -> Tally:

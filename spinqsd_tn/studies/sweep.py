@@ -19,6 +19,8 @@ from spinqsd_tn.studies.solve import warn
 if TYPE_CHECKING:
     import xarray
 
+Axes = dict[str, list[Any]]
+
 MAX_POINTS = 1_000_000
 _TAKEN = "observable time output expect stderr difference difference_stderr error ntraj method"
 
@@ -37,17 +39,18 @@ def sweep(
 ) -> "xarray.Dataset":
     """Solve `make_model(**point)` at every point of the grid of `parameters`, with one seed.
 
-    `tlist` may be a function of the point too; `time` is then a coordinate along `output`. The
-    keywords are those of `solve`, without `keep_runs` and `bath_spins`. `checkpoint` names a
-    folder, and `timeout` is shared out among the points. Points that `Exact` diagonalises within
-    milliseconds are solved in batches, on the CPU of this process.
+    `tlist` may be a function of the point too; `time` is then a coordinate along `output`. So may
+    `e_ops`, as it must be for a yield whose rate is swept. The keywords are those of `solve`,
+    without `keep_runs` and `bath_spins`. `checkpoint` names a folder, and `timeout` is shared out
+    among the points. Points that `Exact` solves within milliseconds are taken in batches, on the
+    CPU of this process.
 
     Returns:
         A dataset with the parameters as its first axes, then `observable` and `time`. It holds
         `expect`, `stderr`, the `difference` from the first point, that difference's paired
         `difference_stderr`, each point's `ntraj` and `method`, and with `tol` the `error`.
-        Without `e_ops`, the observables are the entries of ρ. The attribute `timed_out` is 1 if
-        the timeout cut a point short.
+        With a loss, `unreacted` is the trace of ρ. Without `e_ops`, the observables are the
+        entries of ρ. The attribute `timed_out` is 1 if the timeout cut a point short.
 
     >>> import spinqsd_tn as sq
     >>> def model(g):
@@ -56,19 +59,11 @@ def sweep(
     >>> data.expect.sel(observable="z", time=3).values.round(2)
     array([-0.99, -0.65])
     """
-    import xarray
-
-    axes = _axes(parameters)
-    if not callable(make_model):
-        raise TypeError(f"make_model must be a function that returns a Model, not {make_model!r}.")
-    settings = options_of(options, "sweep")
-    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    problems = [
-        Problem.parse(make_model(**p), state, tlist(**p) if callable(tlist) else tlist, e_ops)
-        for p in points
-    ]
-    if len({len(problem.times) for problem in problems}) > 1:
-        raise ValueError("tlist must give the same number of times at every point.")
+    axes = axes_of(parameters)
+    check_maker(make_model)
+    settings, points = options_of(options, "sweep"), points_of(axes)
+    problems = [problem_at(point, make_model(**point), state, tlist, e_ops) for point in points]
+    check_alike(problems)
     settings = in_folder(settings, options.get("checkpoint"))
 
     columns: dict[str, list[Any]] = {}
@@ -82,29 +77,64 @@ def sweep(
             columns.setdefault(name, []).append(value)
     warn(first_of(doubts))
 
+    attributes = {"seed": str(settings.seed), "timed_out": int(timed_out)}
+    return dataset(axes, problems, callable(tlist), columns).assign_attrs(attributes)
+
+
+def check_maker(make_model: Any) -> None:
+    if not callable(make_model):
+        raise TypeError(f"make_model must be a function that returns a Model, not {make_model!r}.")
+
+
+def points_of(axes: Axes) -> list[dict[str, Any]]:
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def problem_at(point: dict[str, Any], model: Model, state: Any, tlist: Any, e_ops: Any) -> Problem:
+    # One operator of QuTiP can be called too, and is refused as in `solve`.
+    e_ops = e_ops(**point) if callable(e_ops) and not hasattr(e_ops, "dims") else e_ops
+    return Problem.parse(model, state, tlist(**point) if callable(tlist) else tlist, e_ops)
+
+
+def check_alike(problems: list[Problem]) -> None:
+    if len({len(problem.times) for problem in problems}) > 1:
+        raise ValueError("tlist must give the same number of times at every point.")
+    if len({tuple(problem.observables.keys) for problem in problems}) > 1:
+        raise ValueError("e_ops must give the same keys, in one order, at every point.")
+
+
+def dataset(
+    axes: Axes, problems: list[Problem], times_vary: bool, columns: dict[str, list[Any]]
+) -> "xarray.Dataset":
+    """From each point's problem and values."""
+    import xarray
+
     problem, shape = problems[0], tuple(map(len, axes.values()))
-    d, last = problem.model.dimension, "output" if callable(tlist) else "time"
+    d, last = problem.model.dimension, "output" if times_vary else "time"
     names = problem.observables.keys or [f"rho[{i},{j}]" for i in range(d) for j in range(d)]
     times = np.reshape([problem.asked_times for problem in problems], (*shape, -1))
     coordinates = {
         "observable": names,
-        "time": ((*axes, last), times) if callable(tlist) else problem.asked_times,
+        "time": ((*axes, last), times) if times_vary else problem.asked_times,
     }
     for name, values in axes.items():
         coordinates[name] = values if np.ndim(values) == 1 else list(map(str, values))
-    arrays = {name: np.reshape(x, (*shape, *np.shape(x[0]))) for name, x in columns.items()}
-    variables = {name: ((*axes, "observable", last)[: x.ndim], x) for name, x in arrays.items()}
-    return xarray.Dataset(
-        variables, coordinates, {"seed": str(settings.seed), "timed_out": int(timed_out)}
-    )
+    loses, variables = any(problem.model.loss is not None for problem in problems), {}
+    for name, values in columns.items():
+        array = np.reshape(values, (*shape, *np.shape(values[0])))
+        if name != "unreacted":
+            variables[name] = (*axes, "observable", last)[: array.ndim], array
+        elif loses and name not in axes:
+            variables[name] = (*axes, last), array
+    return xarray.Dataset(variables, coordinates)
 
 
-def _axes(parameters: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+def axes_of(parameters: Mapping[str, Iterable[Any]], taken: str = "") -> Axes:
     if not isinstance(parameters, Mapping) or not parameters:
         raise TypeError("parameters must map each name to its values, as in {'angle': angles}.")
-    axes: dict[str, list[Any]] = {}
+    axes: Axes = {}
     for name, values in parameters.items():
-        if not isinstance(name, str) or name in _TAKEN.split():
+        if not isinstance(name, str) or name in f"{_TAKEN} {taken}".split():
             raise ValueError(f"parameters cannot have the name {name!r}.")
         listed = isinstance(values, Iterable) and not isinstance(values, str)
         room = MAX_POINTS // math.prod(len(x) for x in axes.values())
@@ -128,5 +158,6 @@ def _columns(result: Result, first: Result) -> dict[str, Any]:
         "difference_stderr": gap.stderr,
         "ntraj": result.ntraj,
         "method": repr(result.method),
+        "unreacted": result.states.trace(0, 1, 2).real,
     }
     return columns if result._accuracy is None else columns | {"error": result._accuracy.error}

@@ -1,6 +1,9 @@
 """Two electrons, each among its own nuclei."""
 
+import math
+import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,14 +13,20 @@ from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Integral
 from spinqsd_tn.spin.operators import jmat
-from spinqsd_tn.systems import units
+from spinqsd_tn.systems import relaxation, units
 from spinqsd_tn.systems.nucleus import Nucleus, arrays, listed
+
+_FREE_G = 2.00231930436  # that of `units.ELECTRON_GAMMA`
+_LARGEST_G = 20  # of any ion. More is a shift in ppm
+_FREQUENCY = units.Kind({k: x for k, x in units.COUPLING.units.items() if "Hz" in k}, "1.4 MHz")
+_SPINS = np.array([np.kron(jmat(0.5), np.eye(2)), np.kron(np.eye(2), jmat(0.5))])
 
 
 class RadicalPair(checks.Frozen):
-    """H = γₑ B·(S₁ + S₂) − J (2 S₁·S₂ + ½) + S₁·D·S₂ + Σ S·A·I − Σ γ B·I, with γₑ > 0.
+    """H = μ_B Σ B·g·S − J (2 S₁·S₂ + ½) + S₁·D·S₂ + Σ S·A·I − Σ γ B·I, with g > 0.
 
-    The nuclei are unpolarised. The pair recombines by Haberkorn's rule.
+    The nuclei are unpolarised. The pair recombines by Haberkorn's rule. `random_field_rate`, `t1`
+    and `t2` take one value for both radicals, or one each: `["1 us", "5 us"]`.
 
     Args:
         first: The nuclei of the first electron.
@@ -27,6 +36,20 @@ class RadicalPair(checks.Frozen):
         dipolar: The tensor D, or the number D of (2D/3) diag(−1, −1, 2), which is negative.
         singlet_rate: k_S, such as `"1 /us"`.
         triplet_rate: k_T.
+        escape_rate: The rate at which the pair separates, whatever its spin.
+        first_g: The first electron's g: one number, its diagonal, or 3 × 3 with rows that belong
+            to the field. The default is the free electron's.
+        second_g: The second's.
+        random_field_rate: k, which adds k (Σ Sᵃ ρ Sᵃ − ¾ ρ) for each electron, and so damps each
+            component of its spin at the rate k.
+        singlet_triplet_dephasing: k, which adds −k (P_S ρ P_T + P_T ρ P_S).
+        t1: The time in which an electron's spin along `field` decays to 0. In zero field, that is
+            along z. `math.inf` stands for a radical with none.
+        t2: The time in which its spin across the field decays: at most 2 `t1`, the default.
+        rf_field: The amplitude B₁ of a field B₁ cos(2πνt + φ) on the electrons: a vector, or one
+            number along x if `field` is perpendicular to that.
+        rf_frequency: ν, such as `"1.4 MHz"`.
+        rf_phase: φ in radians.
         nuclear_zeeman: Whether to include the last term.
         time_unit: The unit of `tlist` and `dt`.
 
@@ -46,7 +69,7 @@ class RadicalPair(checks.Frozen):
     model: Model
     singlet: np.ndarray
     triplet: np.ndarray
-    _singlet_rate: float
+    _rates: tuple[float, float, float]  # of the singlet, of the triplet and of escape
 
     def __init__(
         self,
@@ -58,6 +81,16 @@ class RadicalPair(checks.Frozen):
         dipolar: Any = 0,
         singlet_rate: Any = 0,
         triplet_rate: Any = 0,
+        escape_rate: Any = 0,
+        first_g: Any = None,
+        second_g: Any = None,
+        random_field_rate: Any = 0,
+        singlet_triplet_dephasing: Any = 0,
+        t1: Any = None,
+        t2: Any = None,
+        rf_field: Any = None,
+        rf_frequency: Any = None,
+        rf_phase: float = 0,
         nuclear_zeeman: bool = True,
         time_unit: str = "ns",
     ) -> None:
@@ -67,13 +100,15 @@ class RadicalPair(checks.Frozen):
         B = units.vector(field, units.FIELD, "field")
         J = units.scalar(exchange, units.COUPLING, "exchange")
         D = units.tensor(dipolar, "dipolar", (-2 / 3, -2 / 3, 4 / 3))
-        rates = {"singlet_rate": singlet_rate, "triplet_rate": triplet_rate}
-        k_S, k_T = (tick * units.scalar(rate, units.RATE, name) for name, rate in rates.items())
-        if min(k_S, k_T) < 0:
-            raise ValueError("singlet_rate and triplet_rate must not be negative.")
+        k_S = tick * relaxation.rate(singlet_rate, "singlet_rate")
+        k_T = tick * relaxation.rate(triplet_rate, "triplet_rate")
+        k_E = tick * relaxation.rate(escape_rate, "escape_rate")
+        k_D = tick * relaxation.rate(singlet_triplet_dephasing, "singlet_triplet_dephasing")
+        flips = tick * relaxation.flip_rates(random_field_rate, t1, t2)
 
-        S1, S2 = np.kron(jmat(0.5), np.eye(2)), np.kron(np.eye(2), jmat(0.5))
-        H = np.tensordot(units.ELECTRON_GAMMA * B, S1 + S2, 1) - J / 2 * np.eye(4)
+        S1, S2 = _SPINS
+        moment = _moment(first_g, S1, "first_g") + _moment(second_g, S2, "second_g")
+        H = np.tensordot(units.ELECTRON_GAMMA * B, moment, 1) - J / 2 * np.eye(4)
         H += np.einsum("ab,aij,bjk->ik", D - 2 * J * np.eye(3), S1, S2)
         tensors, gamma, j = arrays(first + second)
         coupling = np.zeros((len(j), 6, 3))
@@ -81,16 +116,101 @@ class RadicalPair(checks.Frozen):
         bath = SpinBath.from_tensors(tick * coupling, -tick * gamma * B * nuclear_zeeman, j, beta=0)
         singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
         projector = np.outer(singlet, singlet)
-        loss = k_S * projector + k_T * (np.eye(4) - projector)
-        model, triplet = Model(tick * H, [*S1, *S2], bath, loss=loss), (np.eye(4) - projector) / 3
+        others = np.eye(4) - projector
+        loss = k_S * projector + k_T * others
+        c_ops = relaxation.spin_flips(_SPINS, flips, B)
+        c_ops += [math.sqrt(k_D / 2) * (projector - others)] * bool(k_D)
+        drives = _radio(rf_field, rf_frequency, rf_phase, B, moment, tick)
+        model = Model(
+            [tick * H, *drives] if drives else tick * H,
+            [*S1, *S2],
+            bath,
+            loss=loss + k_E * np.eye(4) if k_E else loss,
+            c_ops=c_ops,
+        )
         model._freeze(_time_unit=time_unit)
-        self._freeze(model=model, singlet=singlet, triplet=triplet, _singlet_rate=k_S)
+        self._freeze(model=model, singlet=singlet, triplet=others / 3, _rates=(k_S, k_T, k_E))
+        if not B.any() and not np.allclose(*flips.T, atol=0) and _anisotropic([D, *tensors]):
+            warnings.warn(
+                "field is 0, so t1 and t2 act along z, and the result depends on that axis. To "
+                "choose it, as a powder average must, give a tiny field such as 1e-9 mT along it.",
+                checks.AccuracyWarning,
+                stacklevel=2,
+            )
 
     @property
     def e_ops(self) -> dict[str, Any]:
         """`"singlet"`, its probability, and with a `singlet_rate` the `"singlet_yield"` so far."""
         projector = np.outer(self.singlet, self.singlet)
-        rate = self._singlet_rate
+        rate = self._rates[0]
         return {"singlet": projector} | (
             {"singlet_yield": Integral(rate * projector)} if rate else {}
         )
+
+    @property
+    def yields(self) -> dict[str, Any]:
+        """For `e_ops`: the `"singlet_yield"`, `"triplet_yield"` and `"escape_yield"` so far, and
+        the share that is `"unreacted"`. They sum to 1, and hold the rates of this pair.
+        """
+        (k_S, k_T, k_E), projector = self._rates, np.outer(self.singlet, self.singlet)
+        return {
+            "singlet_yield": Integral(k_S * projector),
+            "triplet_yield": Integral(k_T * (np.eye(4) - projector)),
+            "escape_yield": Integral(k_E * np.eye(4)),
+            "unreacted": np.eye(4),
+        }
+
+
+def _moment(g: Any, spin: np.ndarray, name: str) -> np.ndarray:
+    """g·S over the free electron's g."""
+    if g is None:
+        return spin
+    values = checks.reals(g, name)
+    if values.shape not in ((), (3,), (9,), (3, 3)):
+        raise ValueError(f"{name} must be one number, three, or 3 × 3, not shape {values.shape}.")
+    tensor = values.reshape(3, 3) if values.size == 9 else values * np.eye(3)
+    principal = np.linalg.eigvalsh(tensor + tensor.T) / 2
+    if not 0 < principal[0] <= principal[-1] <= _LARGEST_G:
+        raise ValueError(
+            f"{name} must be the whole g, such as 2.0034, with principal values between 0 and "
+            f"{_LARGEST_G}. They are {', '.join(f'{x:g}' for x in principal)}."
+        )
+    return np.tensordot(tensor / _FREE_G, spin, 1)
+
+
+def _anisotropic(tensors: list[np.ndarray]) -> bool:
+    return any(abs(x - x[0, 0] * np.eye(3)).max() > 1e-9 * abs(x).max() for x in tensors)
+
+
+@dataclass(frozen=True)
+class _Cosine:
+    omega: float
+    phase: float
+
+    def __call__(self, t: Any) -> Any:
+        return np.cos(self.omega * t + self.phase)
+
+
+def _radio(
+    field: Any, frequency: Any, phase: Any, static: np.ndarray, moment: np.ndarray, tick: float
+) -> list[list[Any]]:
+    """The drive of a radio-frequency field, unless that vanishes."""
+    if (field is None) != (frequency is None):
+        raise ValueError("rf_field and rf_frequency must be given together.")
+    if (angle := checks.reals(phase, "rf_phase")).ndim:
+        raise ValueError(f"rf_phase must be one number, not {angle.size}.")
+    if field is None:
+        return []
+    if (omega := units.scalar(frequency, _FREQUENCY, "rf_frequency")) < 0:
+        raise ValueError(f"rf_frequency must not be negative, but is {frequency!r}.")
+    if not (amplitude := units.vector(field, units.FIELD, "rf_field")).any():
+        return []
+    if not units.to_si(field, units.FIELD, "rf_field").ndim:
+        if abs(static[0]) > 1e-12 * abs(static).max():
+            raise ValueError(
+                "One number for rf_field lies along x, which is not perpendicular to this field. "
+                "Give its three components."
+            )
+        amplitude = amplitude[::-1]
+    operator = np.tensordot(tick * units.ELECTRON_GAMMA * amplitude, moment, 1)
+    return [[operator, _Cosine(tick * omega, float(angle))]]

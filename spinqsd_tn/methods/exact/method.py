@@ -12,8 +12,8 @@ from spinqsd_tn.methods.base import ALL_TERMS, Engine, Method
 from spinqsd_tn.methods.exact.apart import parts_of
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.closed import MOST_LISTED, Apart, Closed, Diagonalised
-from spinqsd_tn.methods.exact.density import Density
 from spinqsd_tn.methods.exact.expansion import MOST_LEVELS
+from spinqsd_tn.methods.exact.relaxing import density_engine
 from spinqsd_tn.methods.exact.sampled import Sampled
 from spinqsd_tn.methods.exact.sectors import MOST_SECTORS, sectors
 from spinqsd_tn.methods.exact.vectors import Crossing, Stepping
@@ -72,7 +72,7 @@ class Exact(Method):
         if self.readout not in (None, "trace"):
             return Stepping(self, problem, False)
         if problem.jumps:
-            return Stepping(self, problem, True) if self.typical else Density(self, problem)
+            return Stepping(self, problem, True) if self.typical else density_engine(self, problem)
         sampled = self.typical and not problem.model.bath.is_pure
         if sampled and not problem.is_open and (engine := self._with_drawn_sectors(problem)):
             return engine

@@ -1,0 +1,80 @@
+"""The spin relaxation of two radicals, as Lindblad operators."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spinqsd_tn.systems import units
+
+
+def rate(value: Any, name: str) -> float:
+    """In 1/s."""
+    if (found := units.scalar(value, units.RATE, name)) < 0:
+        raise ValueError(f"{name} must not be negative, but is {value!r:.80}.")
+    return found
+
+
+def flip_rates(random_field_rate: Any, t1: Any, t2: Any) -> np.ndarray:
+    """For each radical, the γ in 1/s of the operators √γ S across the field and along it."""
+    random = _for_each(random_field_rate, units.RATE, "random_field_rate", rate)
+    first = _for_each(t1, units.TIME, "t1", _inverse)
+    second = _for_each(t2, units.TIME, "t2", _inverse)
+    along = np.where(second > 0, 2 * second - first, 0)
+    if (wrong := along < -1e-12 * first).any():
+        k = int(wrong.argmax())
+        raise ValueError(
+            f"t2 may be at most twice t1, but is {first[k] / second[k]:.6g} times it for the "
+            f"{('first', 'second')[k]} radical."
+        )
+    return np.column_stack([first, along * (along > 1e-12 * first)]) + random[:, None]
+
+
+def spin_flips(spins: np.ndarray, rates: np.ndarray, field: np.ndarray) -> list[np.ndarray]:
+    """The `c_ops` of the spins (2, 3, d, d), for their `flip_rates`."""
+    if not rates.any():
+        return []
+    axes = np.eye(3)
+    if field[:2].any():
+        axes = np.linalg.svd(field[None] / abs(field).max())[2][::-1]
+    # Equal rates need no axis, so that a turning field leaves the jumps of a seed alone.
+    turned = [
+        spin if math.isclose(*own) else np.tensordot(axes, spin, 1)
+        for spin, own in zip(spins, rates, strict=True)
+    ]
+    sizes = np.sqrt(rates[:, [0, 0, 1]])
+    return list((sizes[..., None, None] * turned)[sizes > 0])
+
+
+def _inverse(value: Any, name: str) -> float:
+    """Of a time, in 1/s."""
+    if value is None or (isinstance(value, float) and value == math.inf):
+        return 0.0
+    if (time := units.scalar(value, units.TIME, name)) < 1e-60:
+        raise ValueError(f"{name} must be positive, not {value!r:.80}. For none, leave it out.")
+    return 1 / time
+
+
+def _for_each(
+    value: Any, kind: units.Kind, name: str, read: Callable[[Any, str], float]
+) -> np.ndarray:
+    """From one quantity, a quantity of two numbers, or a list of two quantities."""
+    listed = isinstance(value, list | tuple) and len(value) == 2
+    if listed and not _has_one_unit(*value):
+        return np.array([read(own, name) for own in value])
+    if value is None or isinstance(value, int | float):
+        return np.full(2, read(value, name))
+    numbers, unit = units.split(value, kind, name)
+    if numbers.shape not in ((), (2,)):
+        raise ValueError(f"{name} must be one value, or one for each radical, not {numbers.size}.")
+    found = [read((float(x), unit), name) for x in numbers.flat]
+    return np.array(found * (2 // len(found)))
+
+
+def _has_one_unit(first: Any, second: Any) -> bool:
+    """Whether a pair is (numbers, unit). `(0, "1/us")` is, and `("2/us", "1/us")` is not."""
+    if isinstance(first, str) or not isinstance(second, str):
+        return False
+    text = second.strip()
+    return text.startswith("1/") or text[:1] not in tuple("0123456789+-−.")
