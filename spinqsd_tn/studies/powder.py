@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import xarray
 
 _LEAST_DEGREE = 9  # which resolves the harmonics of order 4, the first that a cubic system has
-_MOST_DEGREE = 199  # beyond, Legendre's functions overflow
+_MOST_DEGREE = 149  # beyond, Legendre's functions overflow
 _TAKEN = "direction axis vector weight by_direction quadrature_error"
 
 
@@ -32,7 +32,7 @@ def powder_grid(degree: int, *, hemisphere: bool = False) -> tuple[np.ndarray, n
     The rule is Gauss's in cos θ and even in φ, with (degree + 1)²/2 directions for an odd degree.
 
     Args:
-        degree: At most 199. An even one gives the rule of the next.
+        degree: At most 149. An even one gives the rule of the next.
         hemisphere: Keep one of each two opposite directions, with the weight of both. That
             averages a function that is the same at both.
 

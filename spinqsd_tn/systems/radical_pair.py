@@ -3,13 +3,13 @@
 import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.cosine import Cosine
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Integral
 from spinqsd_tn.spin.operators import jmat
@@ -120,9 +120,9 @@ class RadicalPair(checks.Frozen):
         loss = k_S * projector + k_T * others
         c_ops = relaxation.spin_flips(_SPINS, flips, B)
         c_ops += [math.sqrt(k_D / 2) * (projector - others)] * bool(k_D)
-        drives = _radio(rf_field, rf_frequency, rf_phase, B, moment, tick)
+        radio = _radio(rf_field, rf_frequency, rf_phase, B, moment, tick)
         model = Model(
-            [tick * H, *drives] if drives else tick * H,
+            [tick * H, *radio] if radio else tick * H,
             [*S1, *S2],
             bath,
             loss=loss + k_E * np.eye(4) if k_E else loss,
@@ -130,7 +130,7 @@ class RadicalPair(checks.Frozen):
         )
         model._freeze(_time_unit=time_unit)
         self._freeze(model=model, singlet=singlet, triplet=others / 3, _rates=(k_S, k_T, k_E))
-        if not B.any() and not np.allclose(*flips.T, atol=0) and _anisotropic([D, *tensors]):
+        if not B.any() and not all(math.isclose(*x) for x in flips) and _anisotropic([D, *tensors]):
             warnings.warn(
                 "field is 0, so t1 and t2 act along z, and the result depends on that axis. To "
                 "choose it, as a powder average must, give a tiny field such as 1e-9 mT along it.",
@@ -182,19 +182,10 @@ def _anisotropic(tensors: list[np.ndarray]) -> bool:
     return any(abs(x - x[0, 0] * np.eye(3)).max() > 1e-9 * abs(x).max() for x in tensors)
 
 
-@dataclass(frozen=True)
-class _Cosine:
-    omega: float
-    phase: float
-
-    def __call__(self, t: Any) -> Any:
-        return np.cos(self.omega * t + self.phase)
-
-
 def _radio(
     field: Any, frequency: Any, phase: Any, static: np.ndarray, moment: np.ndarray, tick: float
-) -> list[list[Any]]:
-    """The drive of a radio-frequency field, unless that vanishes."""
+) -> list[Any]:
+    """The term of H for a radio-frequency field, unless that vanishes."""
     if (field is None) != (frequency is None):
         raise ValueError("rf_field and rf_frequency must be given together.")
     if (angle := checks.reals(phase, "rf_phase")).ndim:
@@ -213,4 +204,4 @@ def _radio(
             )
         amplitude = amplitude[::-1]
     operator = np.tensordot(tick * units.ELECTRON_GAMMA * amplitude, moment, 1)
-    return [[operator, _Cosine(tick * omega, float(angle))]]
+    return [[operator, Cosine(tick * omega, float(angle))] if omega else np.cos(angle) * operator]

@@ -34,11 +34,11 @@ def dissipator(model: Model) -> np.ndarray:
 
 
 def on_the_system(superoperator: np.ndarray, rho: np.ndarray) -> np.ndarray:
-    """Its action on a matrix of the system and the bath."""
+    """Its action on matrices (..., N, N) of the system and the bath."""
     d = math.isqrt(len(superoperator))
-    D = len(rho) // d
-    found = superoperator @ rho.reshape(d, D, d, D).swapaxes(1, 2).reshape(d * d, -1)
-    return found.reshape(d, d, D, D).swapaxes(1, 2).reshape(rho.shape)
+    D = rho.shape[-1] // d
+    found = superoperator @ rho.reshape(-1, d, D, d, D).swapaxes(2, 3).reshape(-1, d * d, D * D)
+    return found.reshape(-1, d, d, D, D).swapaxes(2, 3).reshape(rho.shape)
 
 
 def packed(rho: np.ndarray) -> np.ndarray:
@@ -58,8 +58,11 @@ class Liouvillian(NamedTuple):
     reached: "_Reached"
 
     @classmethod
-    def of(cls, H: np.ndarray, dissipator: np.ndarray, state: np.ndarray) -> Self:
-        patterns = ((x != 0).tobytes() for x in (H, dissipator, state))
+    def of(
+        cls, H: np.ndarray, dissipator: np.ndarray, state: np.ndarray, drive: np.ndarray
+    ) -> Self:
+        """With room for the terms of a drive, so that it can stand in the place of H."""
+        patterns = ((x != 0).tobytes() for x in ((H != 0) | (drive != 0), dissipator, state))
         return cls(H, dissipator, _reached(*patterns))
 
     @property
@@ -97,7 +100,7 @@ def _reached(*patterns: bytes) -> _Reached:
         np.frombuffer(x, bool).reshape(math.isqrt(len(x)), -1).astype(np.float32) for x in patterns
     )
     N, d, count = len(H), math.isqrt(len(jumps)), -1
-    while count < (count := np.count_nonzero(seen)):
+    while count < (count := int(np.count_nonzero(seen))):
         more = seen + H @ seen + on_the_system(jumps, seen)
         seen = np.sign(more + more.T)
     i, j = np.nonzero(seen)

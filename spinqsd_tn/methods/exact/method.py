@@ -12,8 +12,8 @@ from spinqsd_tn.methods.base import ALL_TERMS, Engine, Method
 from spinqsd_tn.methods.exact.apart import parts_of
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.closed import MOST_LISTED, Apart, Closed, Diagonalised
+from spinqsd_tn.methods.exact.density_choice import density_engine
 from spinqsd_tn.methods.exact.expansion import MOST_LEVELS
-from spinqsd_tn.methods.exact.relaxing import density_engine
 from spinqsd_tn.methods.exact.sampled import Sampled
 from spinqsd_tn.methods.exact.sectors import MOST_SECTORS, sectors
 from spinqsd_tn.methods.exact.vectors import Crossing, Stepping

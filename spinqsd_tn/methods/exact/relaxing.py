@@ -1,97 +1,40 @@
-"""The engines for a constant Lindbladian that need no steps, and the choice among them."""
+"""The engines for the density matrix that need no steps."""
 
-import contextlib
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
-from spinqsd_tn.dynamics import costs
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Footprint
 from spinqsd_tn.dynamics.stepper import Curves, Passed, Stepper
-from spinqsd_tn.methods.base import Engine, Method
-from spinqsd_tn.methods.exact import liouvillian, resolvent, spectral
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.exact import harmonics, liouvillian, resolvent, spectral
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.closed import Closed, _Place, _Reading
-from spinqsd_tn.methods.exact.density import Density
+from spinqsd_tn.methods.exact.harmonics import Wave
 from spinqsd_tn.methods.exact.liouvillian import Liouvillian, packed, unpacked
-from spinqsd_tn.methods.exact.sectors import MOST_SECTORS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
-_MOST_LEVELS = 16  # of the system, whose dissipator is dense
-_MOST_STATES = 128  # of a sector whose Lindbladian may be held, and its entries that are reached:
-_MOST_ENTRIES = 5200  # a matrix of 200 MB
-_MOST_ITERATED = 2048  # states of a sector, for which the iteration holds 4 GB
-_CHEAP = 0.005  # seconds, which weighing another engine would add
 _HELD = 1e-7  # of an observable, in the modes that are too slow to resolve
 # Seconds of one core: for a real multiplication in a large product, and for a call of NumPy.
 _PRODUCT, _CALL = 5e-11, 4e-6
 
 
-def density_engine(given: Method, problem: Problem) -> Engine:
-    """The cheapest that follows the whole density matrix."""
-    found: list[Relaxing] = []
-    for engine in _direct(given, problem):
-        engine.otherwise = partial(_series, given, problem)
-        if engine.seconds < _CHEAP:
-            return engine
-        found.append(engine)
-    if not found:
-        return Density(given, problem)
-    best, series = min(found, key=lambda engine: engine.seconds), _series(given, problem)
-    if series is None:
-        return best
-    work = series.work(math.ceil(problem.duration / (series.stride or series.dt)))
-    return best if best.seconds < costs.cost(work, False).of(1) else series
-
-
-def _series(given: Method, problem: Problem) -> Engine | None:
-    with contextlib.suppress(ValueError):  # the time is too long
-        return Density(given, problem) if problem.remainder != 1 else None
-    return None
-
-
-def _direct(given: Method, problem: Problem) -> Iterator["Relaxing"]:
-    model = problem.model
-    if model.drives or problem.pulses or given.dt not in (None, math.inf):
-        return
-    if model.dimension > _MOST_LEVELS or (sectored := Sectored.of(problem)) is None:
-        return
-    if sectored.groups.summed(0) > MOST_SECTORS:
-        return
-    sectored, states = sectored._replace(charges=None), model.dimension * sectored.groups.largest
-    dense = Exponentiated(given, problem, sectored) if states <= _MOST_STATES else None
-    if dense := dense if dense and dense.sizes.max() <= _MOST_ENTRIES else None:
-        yield dense
-    whole = problem.endless and len(problem.times) == 2
-    if whole and states <= _MOST_ITERATED and _integrates_what_decays(problem):
-        iterated = Iterated(given, problem, sectored)
-        iterated.if_stalled = dense
-        yield iterated
-
-
-def _integrates_what_decays(problem: Problem) -> bool:
-    """Whether each integrand lies within a multiple of ±κ, as that of a yield does."""
-    assert problem.model.loss is not None
-    rates, levels = np.linalg.eigh(problem.model.loss)
-    stable = levels[:, rates <= 1e-12 * rates[-1]]
-    return all(
-        abs(np.array([x, x.conj().T]) @ stable).max(initial=0) <= 1e-12 * abs(x).max()
-        for x in problem.observables.operators[problem.observables.integrated]
-    )
-
-
 class Relaxing(Closed):
     takes_channels, batches_problems = True, True
 
-    def __init__(self, given: Method, problem: Problem, sectored: Sectored) -> None:
+    def __init__(
+        self, given: Method, problem: Problem, sectored: Sectored, wave: Wave | None
+    ) -> None:
+        """With a wave, `tlist` is the start and infinity."""
         super().__init__(given, problem)
-        self.sampled, self.sectored = False, sectored
+        self.sampled, self.sectored, self.wave = False, sectored, wave
+        self._harmonics = 0 if wave is None else wave.harmonics
         self.dissipator = liouvillian.dissipator(problem.model)
 
     @abstractmethod
@@ -114,6 +57,10 @@ class Relaxing(Closed):
     def together(cls, engines: Sequence[Self]) -> list[Curves]:
         """One by one, since a matrix fills the cache: a batch saves only the set-up of a run."""
         return [engine.curves(False) for engine in engines]
+
+    def _settled(self, integral: Callable[[Wave | None], np.ndarray]) -> np.ndarray:
+        assert self.problem.model.loss is not None
+        return packed(harmonics.settled(integral, self.wave, self.problem.model.loss)).ravel()
 
     def _blocks(self, with_spins: bool) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """H, the state and the spins of each sector."""
@@ -138,8 +85,16 @@ class Exponentiated(Relaxing):
 
     @cached_property
     def _sectors(self) -> list[tuple[Liouvillian, np.ndarray]]:
-        found = ((Liouvillian.of(H, self.dissipator, x), x) for H, x, _ in self._blocks(False))
-        return [(own, own.vector(state)) for own, state in found]
+        found = []
+        for H, state, _ in self._blocks(False):
+            own = Liouvillian.of(H, self.dissipator, state, self._drive(len(H)))
+            found.append((own, own.vector(state)))
+        return found
+
+    def _drive(self, states: int) -> np.ndarray:
+        if self.wave is None:
+            return np.zeros((states, states))
+        return np.kron(self.wave.operator, np.eye(states // len(self.wave.operator)))
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -154,6 +109,7 @@ class Exponentiated(Relaxing):
     def seconds(self) -> float:
         times, n = self._elapsed, self.sizes
         each = self.problem.endless * (n**3 / 2 + 200 * n**2) * _PRODUCT + 50 * _CALL
+        each = each + 2.5 * self._harmonics * ((9 * n + 600) * n**2 * _PRODUCT + 20 * _CALL)
         if len(times) > 1:
             norm = max(abs(own.H).sum(0).max() for own, _ in self._sectors)
             digits = math.log2(2 + times[-1] * 4 * (norm + abs(self.dissipator).max()))
@@ -165,7 +121,7 @@ class Exponentiated(Relaxing):
 
     def footprint(self) -> Footprint:
         n, length = self.sizes.max() + len(self.dissipator), len(self.problem.times)
-        matrices = 6 if len(self._elapsed) > 1 else 2
+        matrices = 6 if len(self._elapsed) > 1 or self.wave else 2
         return Footprint(matrices * n**2 + length * (3 * n + len(self.sizes) * n**0.5), 0, 0)
 
     def _solved(self, with_spins: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -185,13 +141,23 @@ class Exponentiated(Relaxing):
                 found = liouvillian.evolved(both, found[0], elapsed)
             values, integrals = found[:, :n] @ read.T, found[:, n:] / scale
             if problem.endless:
-                probe = own.vector(np.eye(len(own.H))) if problem.remainder == 1 else None
-                total, slow = liouvillian.whole_integral(M, start, probe)
-                if probe is not None:
-                    self._check_slow_modes(trace @ slow)
+                total = self._settled(partial(self._integral, own, M, start))
                 values = np.vstack([values, 0 * values[0]])
-                integrals = np.vstack([integrals, trace @ total])
+                integrals = np.vstack([integrals, total])
             yield values, integrals
+
+    def _integral(
+        self, own: Liouvillian, M: np.ndarray, start: np.ndarray, wave: Wave | None
+    ) -> np.ndarray:
+        trace, d = own.partial_trace(), self.problem.model.dimension
+        if wave is not None:
+            link = own._replace(H=self._drive(len(own.H)), dissipator=0 * own.dissipator).matrix()
+            M, start = harmonics.eliminated(M, link, start, wave)
+        probe = own.vector(np.eye(len(own.H))) if self.problem.remainder == 1 else None
+        total, slow = liouvillian.whole_integral(M, start, probe)
+        if probe is not None:
+            self._check_slow_modes(trace @ slow)
+        return unpacked((trace @ total).reshape(d, d))
 
     def _check_slow_modes(self, slow: np.ndarray) -> None:
         """However little enters such a mode, it stays long enough to add to an integral."""
@@ -218,27 +184,40 @@ class Iterated(Relaxing):
                 raise
         return self.if_stalled.curves(with_spins)
 
+    @property
+    def entries(self) -> float:
+        """Of the largest sector, in twice the harmonics that it begins with."""
+        states = self.problem.model.dimension * self.sectored.groups.largest
+        return (1 + 4 * self._harmonics) * states**2
+
+    @property
+    def driving(self) -> float:
+        """The wave's Rabi frequency over the mean rate of damping."""
+        return self.wave.rabi / -self.dissipator.diagonal().real.mean() if self.wave else 0.0
+
     @cached_property
     def seconds(self) -> float:
         model, groups, d = self.problem.model, self.sectored.groups, self.problem.model.dimension
         assert model.loss is not None
-        slowest = model.slowest_loss or abs(model.loss).max() / 100
-        ratio = abs(self.dissipator).max() / slowest
+        ratio = abs(self.dissipator).max() / (model.slowest_loss or abs(model.loss).max() / 100)
         iterations = 20 + 6 * math.sqrt(ratio) + ratio / 4  # at best 30, and thousands at 10⁴
+        iterations = (iterations + 50 * self.driving) * (3 if self.wave else 1)
         products = 16 * d**3 * groups.summed(3) + 1000 * d**2 * groups.summed(2)
+        products *= 1 + 2 * self._harmonics
         return iterations * (products * _PRODUCT + 30 * _CALL * groups.summed(0))
 
     def footprint(self) -> Footprint:
-        states = self.problem.model.dimension * self.sectored.groups.largest
-        return Footprint((2.5 * resolvent.VECTORS + 12) * states**2, 0, 0)
+        return Footprint((2.5 * resolvent.VECTORS + 12) * self.entries, 0, 0)
 
     def _solved(self, with_spins: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        d = self.problem.model.dimension
-
-        def reduced(rho: np.ndarray) -> np.ndarray:
-            return packed(rho.reshape(2 * (d, len(rho) // d)).trace(0, 1, 3)).ravel()
-
         for H, state, spins in self._blocks(with_spins):
-            first = np.append(reduced(state), np.einsum("kij,ji->k", spins, state).real)
-            total = reduced(resolvent.whole_integral(H, self.dissipator, state))
+            first = np.append(packed(self._reduced(state)), np.einsum("kij,ji", spins, state).real)
+            total = self._settled(partial(self._integral, H, state))
             yield np.array([first, 0 * first]), np.array([0 * total, total])
+
+    def _integral(self, H: np.ndarray, state: np.ndarray, wave: Wave | None) -> np.ndarray:
+        return self._reduced(resolvent.whole_integral(H, self.dissipator, state, wave))
+
+    def _reduced(self, rho: np.ndarray) -> np.ndarray:
+        d = self.problem.model.dimension
+        return rho.reshape(2 * (d, len(rho) // d)).trace(0, 1, 3)

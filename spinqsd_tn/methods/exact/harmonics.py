@@ -1,0 +1,78 @@
+"""The integral of ρ up to infinity where H has a term W cos θ, with θ = ωt + φ.
+
+The harmonics Xₙ = ∫ ρ exp(−inθ) dt, of which X₀ is wanted, solve
+
+    (inω − 𝓛) Xₙ + (i/2) [W, Xₙ₋₁ + Xₙ₊₁] = ρ exp(−inθ) at the start.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from spinqsd_tn import interrupt
+from spinqsd_tn.model.cosine import Cosine
+from spinqsd_tn.model.problem import Problem
+
+_SETTLED = 1e-9  # a change of the yields, after which more harmonics add far less
+_MOST_GROWTH = 8  # of the harmonics, beyond the first guess
+
+
+class Wave(NamedTuple):
+    operator: np.ndarray  # W, on the system
+    omega: float
+    phase: float  # θ at the start
+    harmonics: int  # the highest that is kept
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Wave | None":
+        """If that is its only drive. The harmonics go beyond the phase that W gives in a cycle."""
+        model = problem.model
+        if len(model.drives) != 1 or not isinstance(f := model.drives[0].coefficient, Cosine):
+            return None
+        wave = cls(model.drives[0].operator, f.omega, f.omega * problem.times[0] + f.phase, 0)
+        angle = wave.rabi / max(abs(f.omega), model.slowest_loss)
+        return wave._replace(harmonics=3 + math.ceil(angle + 3 * angle ** (1 / 3)))
+
+    @property
+    def rabi(self) -> float:
+        return float(np.ptp(np.linalg.eigvalsh(self.operator)))
+
+
+def settled(
+    integral: Callable[[Wave | None], np.ndarray], wave: Wave | None, loss: np.ndarray
+) -> np.ndarray:
+    """The integral of the system's ρ, with more harmonics until no yield changes."""
+    total = integral(wave)
+    if wave is None:
+        return total
+    (rates, levels), most = np.linalg.eigh(loss), _MOST_GROWTH * wave.harmonics
+    root = levels * np.sqrt(rates.clip(0))
+    while wave.harmonics < most:
+        wave = wave._replace(harmonics=wave.harmonics + max(3, wave.harmonics // 2))
+        before, total = total, integral(wave)
+        if abs(root.conj().T @ (total - before) @ root).max() < _SETTLED:
+            return total
+    raise ValueError(
+        f"tlist ends at infinity, but the yields have not settled with {wave.harmonics} harmonics "
+        "of the drive. End it sooner, or give every level a larger loss."
+    )
+
+
+def eliminated(
+    M: np.ndarray, link: np.ndarray, start: np.ndarray, wave: Wave
+) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix and the state of a constant problem with the same X₀, for real 𝓛 and −i [W, ·].
+
+    From the highest harmonic down, each is written as Xₙ = R Xₙ₋₁ + g. X₋ₙ is the conjugate of Xₙ.
+    """
+    half, diagonal = link / 2, np.diag_indices(len(M))
+    above = np.zeros((len(M), len(M) + 1), complex)  # half @ [R, g]
+    for n in range(wave.harmonics, 0, -1):
+        interrupt.check()
+        left, source = -M - above[:, :-1], start * np.exp(-1j * n * wave.phase) + above[:, -1]
+        left[diagonal] += 1j * n * wave.omega
+        found = np.linalg.solve(left, np.column_stack([half, source]))
+        above = (half @ found.view(float)).view(complex)
+    return M + 2 * above[:, :-1].real, start + 2 * above[:, -1].real
