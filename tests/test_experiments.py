@@ -253,6 +253,15 @@ def hot_baths(found):
 
 
 @check
+def radical_pairs(found):
+    assert found["mary_relaxation"]["error"] < 1e-9
+    still, radio = (row["yield"] for row in found["sizes"].values())
+    assert 0 < abs(still - radio) < 0.01
+    (row,) = found["powder"].values()
+    assert 0 < row["error"][0] < row["estimated"][0] < 0.01
+
+
+@check
 def jump_bias(found):
     (row,) = found.values()
     assert row["in stderr"] < 3 and row["stderr"] < 0.06
