@@ -1,0 +1,104 @@
+"""Means over the directions of a field."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import spinqsd_tn as sq
+from spinqsd_tn.studies.powder import _harmonics
+
+Z, SPIN = sq.sigmaz(), sq.jmat(0.5)
+
+
+def precessing(direction, B=1.0):
+    return sq.Model(B * np.tensordot(direction, SPIN, 1), [0, 0, 0], sq.SpinBath([], []))
+
+
+def splitting(direction):
+    """⟨σx⟩ = cos(t z²), whose mean is Fresnel's integral."""
+    return precessing([0, 0, direction[2] ** 2])
+
+
+@pytest.mark.parametrize("degree", [1, 4, 7, 9])
+def test_the_grid_is_exact_to_its_degree_and_no_further(degree):
+    def moment(*powers):
+        gammas = math.prod(math.gamma((x + 1) / 2) * (x % 2 == 0) for x in powers)
+        return gammas / math.gamma((sum(powers) + 3) / 2) / (2 * np.pi)
+
+    for hemisphere in False, True:
+        directions, weights = sq.powder_grid(degree, hemisphere=hemisphere)
+        assert len(weights) == (degree // 2 + 1) ** 2 * (2 - hemisphere)
+        for powers in itertools.product(range(degree + 1), repeat=3):
+            if sum(powers) <= degree and not (hemisphere and sum(powers) % 2):
+                assert weights @ (directions**powers).prod(1) == approx(moment(*powers), abs=1e-14)
+        beyond = degree // 2 * 2 + 2
+        assert weights @ directions[:, 2] ** beyond != approx(moment(0, 0, beyond))
+
+
+def test_the_harmonics_of_the_finest_grid_are_orthonormal():
+    directions, weights = sq.powder_grid(149, hemisphere=True)
+    found = _harmonics(directions, 74, True)
+    assert abs((found * weights) @ found.T - np.eye(149)).max() < 1e-10
+
+
+def test_a_third_of_a_spin_does_not_precess_at_any_field():
+    fields, times = np.array([0, 1, 2.5]), np.array([0, 1, 2])
+    problem = precessing, [1, 0], times, {"z": Z}
+    data = sq.powder_average(
+        *problem, parameters={"B": fields}, degree=9, hemisphere=True, tol=1e-9
+    )
+    expected = (1 + 2 * np.cos(np.outer(fields, times))) / 3
+    assert data.expect.sel(observable="z").values == approx(expected)
+    assert data.difference.sel(observable="z").values == approx(expected - 1)
+    assert (data.by_direction * data.weight).sum("direction").values == approx(data.expect.values)
+    height = data.vector.sel(axis="z").values
+    own = data.by_direction.sel(B=1, observable="z", time=2).values
+    assert own == approx(height**2 + (1 - height**2) * np.cos(2))
+
+
+def test_the_estimate_covers_the_error_and_a_coarse_grid_warns():
+    from scipy.special import fresnel
+
+    times = np.array([0.1, 3, 10, 40])
+    with pytest.warns(sq.AccuracyWarning, match="degree=11.*Raise degree"):
+        data = sq.powder_average(splitting, [1, 1], [0, *times], [sq.sigmax()], degree=11)
+    root = np.sqrt(2 * times / np.pi)
+    error = abs(data.expect.values[0, 1:] - fresnel(root)[1] / root)
+    assert error[-1] > 0.01 and data.error[0, 1] < 0.002
+    assert (error < data.error.values[0, 1:]).all()
+
+
+def test_a_hemisphere_is_doubted_where_the_sign_matters():
+    with pytest.warns(sq.AccuracyWarning, match="Drop hemisphere=True"):
+        sq.powder_average(precessing, [1, 0], [0, 1], [sq.sigmay()], degree=9, hemisphere=True)
+
+
+def test_shared_noise_does_not_average_away():
+    """Every direction has the same runs, so their mean is no surer than one of them."""
+    model = sq.Model(sq.sigmax(), [Z, 0, 0], sq.SpinBath([0.5], 1, beta=0), loss=0.1 * np.eye(2))
+    problem = [1, 0], [0, 0.5], [Z]
+    call = {"method": sq.Exact(readout="nonlinear", dt=0.1), "ntraj": 16, "seed": 1}
+    one = sq.solve(model, *problem, **call)
+    data = sq.powder_average(lambda _: model, *problem, degree=9, hemisphere=True, **call)
+    assert one.stderr[0][1] > 1e-4
+    assert data.stderr.values[0] == approx(one.stderr[0])
+    assert data.unreacted.values == approx(np.exp([0, -0.05]), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"degree": 5}, "degree must be at least 9"),
+        ({"degree": 1000}, "degree must be at most"),
+        ({"hemisphere": "yes"}, "hemisphere must be True or False"),
+        ({"parameters": {"direction": [1]}}, "cannot have the name 'direction'"),
+        ({"parameters": {"B": range(10**4)}}, "over 1,000,000 points"),
+        ({"keep_runs": True}, "powder_average takes no argument 'keep_runs'"),
+    ],
+)
+def test_bad_input_is_refused_by_name(keys, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        sq.powder_average(precessing, [1, 0], [0, 1], **keys)
