@@ -12,7 +12,7 @@ from spinqsd_tn.methods.base import ALL_TERMS, BILINEAR, Engine, Method
 from spinqsd_tn.methods.exact.apart import parts_of
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.closed import MOST_LISTED, Apart, Closed, Diagonalised
-from spinqsd_tn.methods.exact.density import Density
+from spinqsd_tn.methods.exact.density_choice import density_engine
 from spinqsd_tn.methods.exact.echoes import Echoes
 from spinqsd_tn.methods.exact.expansion import MOST_LEVELS
 from spinqsd_tn.methods.exact.sampled import Sampled
@@ -81,7 +81,7 @@ class Exact(Method):
         if self.readout not in (None, "trace"):
             return Stepping(self, problem, False)
         if problem.jumps:
-            return Stepping(self, problem, True) if self.typical else Density(self, problem)
+            return Stepping(self, problem, True) if self.typical else density_engine(self, problem)
         sampled = self.typical and not problem.model.bath.is_pure
         if sampled and not problem.is_open and (engine := self._with_drawn_sectors(problem)):
             return engine
