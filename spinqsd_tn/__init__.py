@@ -20,6 +20,7 @@ from spinqsd_tn.results.comparison.comparison import Comparison
 from spinqsd_tn.results.loading import load
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.spin.operators import jmat, sigmax, sigmay, sigmaz
+from spinqsd_tn.studies.baths import bath_average
 from spinqsd_tn.studies.compare import compare
 from spinqsd_tn.studies.correlation import correlation
 from spinqsd_tn.studies.gaussianity import Gaussianity, gaussianity
@@ -46,6 +47,7 @@ __all__ = [
     "SpinBath",
     "SpinGroups",
     "__version__",
+    "bath_average",
     "compare",
     "correlation",
     "gaussianity",

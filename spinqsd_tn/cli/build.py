@@ -1,22 +1,33 @@
 """From a validated study to the arguments of `solve`, `compare` and `sweep`."""
 
 import math
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spinqsd_tn.cli import schema
+from spinqsd_tn.cli.nuclei import Sources
 from spinqsd_tn.methods.base import REGISTRY, Method
-from spinqsd_tn.model.checks import MAX_SPINS
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.studies.sweep import MAX_POINTS
-from spinqsd_tn.systems import CentralSpin, Nucleus, RadicalPair, read_nuclei, units
+from spinqsd_tn.systems import CentralSpin, RadicalPair, units
 
-_KINDS = {"field": units.FIELD, "stop": units.TIME, "triplet_rate": units.RATE}
-# Not singlet_rate: it is part of the yield's operator, which all points share.
-_SWEPT = "field theta_degrees phi_degrees exchange dipolar triplet_rate zero_field_splitting strain"
+_RATES = "singlet_rate triplet_rate escape_rate random_field_rate singlet_triplet_dephasing"
+# What a sweep may vary, with its kind of unit.
+_SWEPT: dict[str, units.Kind | None] = {
+    key: kind
+    for keys, kind in [
+        ("field rf_field", units.FIELD),
+        ("theta_degrees phi_degrees rf_phase_degrees pulses", None),
+        ("exchange dipolar zero_field_splitting strain", units.COUPLING),
+        ("rf_frequency", units.FREQUENCY),
+        (_RATES, units.RATE),
+        ("nuclear_dipolar", units.LENGTH),
+        ("t1 t2 stop", units.TIME),
+    ]
+    for key in keys.split()
+}
 
 
 class Setup(NamedTuple):
@@ -28,23 +39,24 @@ class Setup(NamedTuple):
 
 class Builder:
     def __init__(self, path: Path) -> None:
-        self.folder, self.study = path.parent, schema.load(path)
+        self.study, self._sources = schema.load(path), Sources(path.parent)
         system = self.study.radical_pair or self.study.central_spin
         assert system is not None
         self.system: schema.System = system
         self.time_unit = units.split(self.study.times.stop, units.TIME, "times.stop")[1]
-        self._read = cache(
-            lambda name, select, unit, isotope, columns: read_nuclei(
-                self.folder / name, select=select, unit=unit, isotope=isotope, columns=columns
-            )
-        )
         self.axes: dict[str, list[Any]] = {}
         self.axis_units: dict[str, str] = {}
         for key, values in self.study.sweep.items():
             self._add_axis(key, values)
+        if self.study.average is not None:
+            self._check_average(self.study.average)
 
-    def setup(self, **point: Any) -> Setup:
-        """The problem, with the keys of a sweep's point replaced."""
+    @property
+    def has_grid(self) -> bool:
+        return bool(self.axes or self.study.average)
+
+    def setup(self, bath: int = 0, direction: np.ndarray | None = None, **point: Any) -> Setup:
+        """The problem in one bath or direction of an average, at a point of the sweep."""
         point = {
             k: (x, self.axis_units[k]) if k in self.axis_units else x for k, x in point.items()
         }
@@ -56,16 +68,24 @@ class Builder:
         tlist = np.append(tlist, np.inf) if self.study.times.infinity else tlist
         keys = dict(schema.validated(type(self.system), dict(self.system) | point, "sweep"))
         angles = keys.pop("theta_degrees"), keys.pop("phi_degrees")
-        keys |= {"field": _field(keys["field"], *angles), "time_unit": self.time_unit}
+        keys |= {"field": _field(keys["field"], *angles, direction), "time_unit": self.time_unit}
         if isinstance(self.system, schema.RadicalPair):
-            born, first, second = keys.pop("born"), keys.pop("first"), keys.pop("second")
-            pair = RadicalPair(self._nuclei(first), self._nuclei(second), **keys)
-            return Setup(pair.model, getattr(pair, born), tlist, pair.e_ops)
-        pulses = keys.pop("pulses")
-        spin = CentralSpin(self._nuclei(keys.pop("nuclei")), **keys)
-        return Setup(
-            spin.cpmg(pulses, stop) if pulses else spin.free_decay(), spin.state, tlist, spin.e_ops
-        )
+            return self._radical_pair(keys, bath, tlist)
+        pulses, sequence, curve = map(keys.pop, ("pulses", "sequence", "echo_curve"))
+        spin = CentralSpin(self._sources.nuclei(keys.pop("nuclei"), bath), **keys)
+        pulsed = getattr(spin, sequence)
+        model = pulsed(pulses, None if curve else stop) if pulses else spin.free_decay()
+        return Setup(model, spin.state, tlist, spin.e_ops)
+
+    def _radical_pair(self, keys: dict[str, Any], bath: int, tlist: np.ndarray) -> Setup:
+        born, yields = keys.pop("born"), keys.pop("yields")
+        keys |= {x: self._sources.nuclei(keys[x], bath) for x in ("first", "second")}
+        keys |= {x: self._sources.g_tensor(keys[x]) for x in ("first_g", "second_g")}
+        pair = RadicalPair(rf_phase=math.radians(keys.pop("rf_phase_degrees")), **keys)
+        e_ops = pair.e_ops | (pair.yields if yields else {})
+        if "singlet_rate" in self.axes:  # which may be 0 at one point
+            e_ops["singlet_yield"] = pair.yields["singlet_yield"]
+        return Setup(pair.model, getattr(pair, born), tlist, e_ops)
 
     def method(self, section: dict[str, Any]) -> Method:
         settings = dict(section)
@@ -86,28 +106,24 @@ class Builder:
         }
         return found | ({"bath_spins": True} if solve.bath_spins else {})
 
-    def _nuclei(self, entries: list[schema.Nuclei]) -> list[Nucleus]:
-        found = []
-        for entry in entries:
-            if entry.file is not None:
-                select, columns = (
-                    None if x is None else tuple(x) for x in (entry.select, entry.columns)
-                )
-                found += self._read(entry.file, select, entry.unit, entry.isotope, columns)
-            elif entry.position is not None:
-                found += [Nucleus.at(entry.isotope or "", entry.position, entry.name)] * entry.count
-            else:
-                found += [Nucleus(entry.isotope or "", entry.hyperfine, entry.name)] * entry.count
-            if len(found) > MAX_SPINS:
-                raise ValueError(f"The files hold more than the limit of {MAX_SPINS:,} nuclei.")
-        return found
+    def _check_average(self, average: schema.Average) -> None:
+        given = self.system.model_fields_set | set(self.axes)
+        entries = [y for _, x in self.system if isinstance(x, list) for y in x]
+        if average.baths and not any(isinstance(x, schema.Drawn) for x in entries):
+            raise ValueError("average: baths needs nuclei that are drawn on a lattice.")
+        if average.baths:
+            return
+        if fixed := sorted(given & {"theta_degrees", "phi_degrees"}):
+            raise ValueError(f"average: a powder has all directions, so drop {fixed[0]}.")
+        if "rf_field" in given:
+            raise ValueError(
+                "average: with rf_field, a powder needs a third angle, which powder_degree lacks."
+            )
 
     def _add_axis(self, key: str, values: Any) -> None:
-        known = [
-            name for name in (*_SWEPT.split(), "pulses") if name in type(self.system).model_fields
-        ]
-        if key not in (*known, "stop"):
-            raise ValueError(f"sweep: {schema.unknown('key', key, [*known, 'stop'])}")
+        known = [x for x in _SWEPT if x in (*type(self.system).model_fields, "stop")]
+        if key not in known:
+            raise ValueError(f"sweep: {schema.unknown('key', key, known)}")
         name, span = f"sweep.{key}", None
         if isinstance(values, dict):
             span = schema.validated(schema.Span, values, name)
@@ -119,8 +135,7 @@ class Builder:
             raise ValueError(
                 f"With {name}, the sweep has {count:,} points; the limit is {MAX_POINTS:,}."
             )
-        if not key.endswith(("degrees", "pulses")):
-            kind = _KINDS.get(key, units.COUPLING)
+        if (kind := _SWEPT[key]) is not None:
             unit = self.axis_units[key] = units.split(values[-1], kind, name)[1]
             values = [_number_in(unit, x, kind, name) for x in values]
         elif not all(type(x) in (int, float) and abs(x) < 1e100 for x in values):
@@ -135,11 +150,13 @@ def _number_in(unit: str, quantity: Any, kind: units.Kind, name: str) -> float:
     return float(f"{units.scalar(quantity, kind, name) / kind.units[unit]:.14g}")
 
 
-def _field(field: Any, theta: float | None, phi: float | None) -> Any:
-    if theta is None and phi is None:
+def _field(field: Any, theta: float | None, phi: float | None, direction: np.ndarray | None) -> Any:
+    if theta is None and phi is None and direction is None:
         return field
     if (size := units.to_si(field, units.FIELD, "field")).ndim:
-        raise ValueError("With theta_degrees or phi_degrees, field must be one number.")
+        raise ValueError("With theta_degrees, phi_degrees or a powder, field must be one number.")
+    if direction is not None:  # a field of 0 keeps its direction, along which t1 acts
+        return (size or 1e-15) * direction, "T"
     theta, phi = np.radians([theta or 0, phi or 0])
     return size * np.array(
         [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]

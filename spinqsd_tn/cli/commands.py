@@ -1,16 +1,12 @@
 """The subcommands."""
 
-import hashlib
-import itertools
 import multiprocessing
 import re
 import shutil
 import sys
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -20,9 +16,7 @@ from typer import Argument, Option
 
 import spinqsd_tn as sq
 from spinqsd_tn.cli import outputs
-from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.files import check_writable, replace_file, write_bytes
-from spinqsd_tn.results.record import Record
 
 if TYPE_CHECKING:
     from spinqsd_tn.cli.build import Builder
@@ -84,8 +78,10 @@ def run(
     # With --force, the old file goes only once the new one is whole.
     target = path.with_name(f"{path.name}.new") if force else path
     with _resources(device, workers, scheduler) as resources:
-        if builder.axes:
-            _sweep(builder, target, keywords | resources)
+        if builder.has_grid:
+            from spinqsd_tn.cli import grids
+
+            grids.run(builder, target, keywords | resources)
         else:
             print(sq.solve(**setup._asdict(), checkpoint=target, **keywords, **resources))
     replace_file(target, path)
@@ -110,8 +106,10 @@ def compare(
     with _reading(study):
         builder = _builder(study)
         setup, methods = builder.setup(), list(map(builder.method, builder.study.compare))
-        if not methods or builder.axes:
-            raise ValueError("compare needs a [[compare]] section for each method, and no [sweep].")
+        if not methods or builder.has_grid:
+            raise ValueError(
+                "compare needs a [[compare]] section for each method, and no [sweep] or [average]."
+            )
     keywords, path, figure = builder.keywords(), None, None
     if shard is not None:
         keywords["ntraj"] = _share(shard, builder, comparing=True)
@@ -155,15 +153,20 @@ def plot(
     convergence: Annotated[
         bool, Option("--convergence", help="Draw a comparison's errors by setting and by cost.")
     ] = False,
+    against: Annotated[
+        str | None, Option(metavar="NAME", help="A sweep's horizontal axis: time or a parameter.")
+    ] = None,
     force: Force = False,
 ) -> None:
     """Draw a result, a comparison or a sweep, as PNG, PDF or SVG."""
     if "method" in (data := outputs.read(file)).dims:
+        if against not in (None, "time"):
+            raise ValueError(f"--against needs a sweep, and {file} holds a comparison.")
         figure = sq.load(file).plot_convergence() if convergence else sq.load(file).plot()
     elif convergence:
         raise ValueError(f"--convergence needs a comparison, and {file} holds none.")
     else:
-        figure = outputs.figure(data)
+        figure = outputs.figure(data, against)
     figure.savefig(_fresh_figure(output, force), dpi=130)
 
 
@@ -243,56 +246,16 @@ def _share(shard: str, builder: "Builder", comparing: bool = False) -> range:
     solve, match = builder.study.solve, re.fullmatch(r"(\d+)/(\d+)", shard)
     if match is None or not 1 <= int(match[1]) <= int(match[2]):
         raise ValueError(f"--shard must be like 3/8, with the first number from 1, not {shard!r}.")
-    if not comparing and (solve.method is None or solve.tol or builder.axes):
-        raise ValueError("--shard needs method, ntraj and seed in [solve], no tol and no [sweep].")
+    if not comparing and (solve.method is None or solve.tol or builder.has_grid):
+        raise ValueError(
+            "--shard needs method, ntraj and seed in [solve], and no tol, [sweep] or [average]."
+        )
     if solve.ntraj is None or solve.seed is None:
         raise ValueError("--shard needs ntraj and seed in [solve].")
     index, count = int(match[1]), int(match[2])
     if count > solve.ntraj:
         raise ValueError(f"--shard asks for {count} shares of {solve.ntraj} trajectories.")
     return range((index - 1) * solve.ntraj // count, index * solve.ntraj // count)
-
-
-def _sweep(builder: "Builder", path: Path, keywords: dict[str, Any]) -> None:
-    setup, parts = cache(builder.setup), path.with_name(f"{path.name}.parts")
-    first = setup(**{key: values[0] for key, values in builder.axes.items()})
-    study = builder.study.model_dump_json(
-        exclude={"solve": {"timeout_seconds"}}, exclude_unset=True
-    )
-    grid = itertools.product(*builder.axes.values())
-    points = (setup(**dict(zip(builder.axes, values, strict=True))) for values in grid)
-    inputs = Record.digest(Problem.parse(*point) for point in points)
-    identity = hashlib.sha256((study + inputs).encode()).hexdigest()
-    if path.exists():
-        stored = outputs.read(path).attrs
-        weaker = hashlib.sha256(study.encode() + first.model.bath.coupling.tobytes()).hexdigest()
-        if stored.get("sweep_format_version") == 1 and stored.get("study") == weaker:
-            warnings.warn(
-                f"{path} is of format 1, which does not tell whether the isotopes are still the "
-                "same. If they may have changed, pass --force.",
-                stacklevel=1,
-            )
-        elif stored.get("study") != identity:
-            raise ValueError(f"{path} holds another study. Choose another output, or pass --force.")
-    if path.exists() and not parts.exists():
-        print(f"{path} is complete.", file=sys.stderr)
-        return
-    times = (lambda **point: setup(**point).tlist) if "stop" in builder.axes else first.tlist
-    try:
-        problem = builder.axes, first.state, times, first.e_ops
-        data = sq.sweep(
-            lambda **point: setup(**point).model, *problem, checkpoint=parts, **keywords
-        )
-    except (ValueError, TypeError, MemoryError):
-        if not any(parts.glob("point*")):
-            shutil.rmtree(parts, ignore_errors=True)
-        raise
-    for name, unit in (builder.axis_units | {"time": builder.time_unit}).items():
-        data[name].attrs["units"] = unit
-    outputs.save_sweep(data.assign_attrs(study=identity), path)
-    if not data.attrs["timed_out"]:
-        shutil.rmtree(parts)
-    print(f"Wrote {data.ntraj.size} points.")
 
 
 def _fresh(output: Path, force: bool) -> Path:

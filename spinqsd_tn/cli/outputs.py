@@ -4,6 +4,7 @@ import csv
 import hashlib
 import io
 import itertools
+import math
 import re
 import unicodedata
 from pathlib import Path
@@ -19,6 +20,7 @@ from spinqsd_tn.systems import Nucleus
 
 SWEEP_FORMAT = 2  # format 1 has no checksum, and its `study` does not cover the isotopes
 _COLUMNS = ("expect", "stderr", "error", "difference", "difference_stderr")
+_SIGNED = ("expect", "difference", "by_bath", "by_direction")
 _MOST_CURVES = 8
 
 
@@ -49,7 +51,7 @@ def read(path: Path) -> xarray.Dataset:
         found = load(path).to_xarray()
         if not found.sizes["observable"]:
             raise ValueError(f"{path} holds no observables. Read its states with spinqsd_tn.load.")
-        return _real(found[[name for name in _COLUMNS if name in found]])
+        return _real(found[[name for name in (*_COLUMNS, "unreacted") if name in found]])
     if data.attrs["sweep_format_version"] > SWEEP_FORMAT:
         raise ValueError(f"{path} is from spinqsd_tn {data.attrs['package_version']}: upgrade.")
     if data.attrs["sweep_format_version"] > 1 and data.attrs.get("checksum") != _checksum(data):
@@ -62,10 +64,9 @@ def _real(data: xarray.Dataset) -> xarray.Dataset:
     parts = []
     for k, name in enumerate(data.observable.values):
         own = data.isel(observable=[k]).assign_coords(observable=[str(name)])
-        signed = [key for key in ("expect", "difference") if key in own]
-        labels = (
-            {"Re ": np.real, "Im ": np.imag} if own.expect.imag.fillna(0).any() else {"": np.real}
-        )
+        signed = [key for key in _SIGNED if key in own]
+        real = not any(own[key].imag.fillna(0).any() for key in signed)
+        labels = {"": np.real} if real else {"Re ": np.real, "Im ": np.imag}
         for prefix, part in labels.items():
             values = {key: own[key].copy(data=part(own[key].values)) for key in signed}
             parts.append(own.assign(values).assign_coords(observable=[f"{prefix}{name}"]))
@@ -109,13 +110,34 @@ def _as_text(title: str) -> str:
     return '"' + title.replace('"', '""') + '"' if re.search('[,;"\t\r\n]', title) else title
 
 
-def figure(data: xarray.Dataset) -> Any:
-    """A panel for each observable: against time, or for a sweep its last value."""
+def unreacted(data: xarray.Dataset) -> str:
+    """What is left at the last time, where that is finite."""
+    if "unreacted" not in data or np.isinf(data.time).any():
+        return ""
+    if (left := data.unreacted[..., -1]).isnull().all():
+        return ""
+    return f"unreacted at the last time: {'up to ' * (left.size > 1)}{left.max().item():.3g}"
+
+
+def figure(data: xarray.Dataset, against: str | None = None) -> Any:
+    """A panel for each observable: against time, or its last value against a parameter."""
     from matplotlib.figure import Figure
 
     *axes, _, last = data.expect.dims
-    along = axes.pop(0) if axes else "time"
-    data = data if along == "time" else data.isel({last: -1})
+    along = against or data.attrs.get("against") or [*axes, "time"][0]
+    if along not in (*axes, "time"):
+        raise ValueError(f"--against must be {' or '.join(map(str, [*axes, 'time']))}.")
+    axes = [x for x in axes if x != along]
+    notes = ["band: " + ("estimated error" if "error" in data else "± 2 standard errors")]
+    notes += filter(None, [unreacted(data)])
+    if (count := math.prod(data.sizes[x] for x in axes)) > _MOST_CURVES:
+        notes.append(f"the first {_MOST_CURVES} of {count} curves")
+    when = ""
+    if along != "time":
+        data = data.isel({last: -1})
+        when = "" if (whole := np.isinf(data.time).all()) else " at the last time"
+        if whole and (left := data.expect.any([along, *axes])).any():  # all else has decayed
+            data = data.isel(observable=left.values)
     drawn = Figure(figsize=(9, 1 + 3 * data.sizes["observable"]), layout="constrained")
     panels = drawn.subplots(data.sizes["observable"], squeeze=False, sharex=True)[:, 0]
     for k, ax in enumerate(panels):
@@ -134,15 +156,8 @@ def figure(data: xarray.Dataset) -> Any:
             labels.append(
                 ", ".join(f"{_label(data, x)} = {own[x].item():g}" for x in axes) or "mean"
             )
-        ax.set_ylabel(
-            plots.literal(str(own.observable.item())) + (along != "time") * " at the last time"
-        )
-        plots.legend(
-            ax,
-            lines,
-            labels,
-            "band: " + ("estimated error" if "error" in data else "± 2 standard errors"),
-        )
+        ax.set_ylabel(plots.literal(str(own.observable.item())) + when)
+        plots.legend(ax, lines, labels, "\n".join(notes))
     panels[-1].set_xlabel(plots.literal(_label(data, along)))
     return drawn
 

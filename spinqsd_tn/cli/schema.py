@@ -55,33 +55,72 @@ def unknown(what: str, name: str, known: list[str]) -> str:
     return f"unknown {what} {name!r:.80}. {hint}"
 
 
+class Isotope(Section):
+    name: str
+    j: float
+    gamma: Quantity
+    quadrupole_moment: Quantity = 0
+
+
+def _table_as(section: type[Section], otherwise: type[Section] | None, key: str = "") -> Any:
+    """Chooses within a union, so that an error is that of the member that was meant."""
+
+    def chosen(value: Any) -> Any:
+        if isinstance(value, dict):
+            return (section if otherwise is None or key in value else otherwise).model_validate(
+                value
+            )
+        if isinstance(value, Section) or (otherwise is None and isinstance(value, str | None)):
+            return value
+        raise ValueError(f"it should be a string or a table, not {value!r:.80}.")
+
+    return BeforeValidator(chosen)
+
+
 class Nuclei(Section):
     """A file, or one kind of nucleus."""
 
     file: str | None = None
     select: list[str] | None = None
     unit: str | None = None
-    isotope: str | None = None
+    isotope: Annotated[str | Isotope | None, _table_as(Isotope, None)] = None
     columns: list[str] | None = None
     hyperfine: Quantity = None
     position: Quantity = None
+    quadrupole: Quantity = None
     count: int = Field(1, ge=0, le=100_000)
     name: str = ""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         given = self.model_fields_set
-        if len(given & {"file", "hyperfine", "position"}) != 1:
-            raise ValueError("give one of file, hyperfine and position.")
+        if ("file" in given) == bool(given & {"hyperfine", "position"}):
+            raise ValueError("give one of file, lattice, and hyperfine or position.")
         if stray := given & (
-            {"count", "name"} if "file" in given else {"select", "unit", "columns"}
+            {"count", "name", "quadrupole"} if "file" in given else {"select", "unit", "columns"}
         ):
             raise ValueError(
                 f"{stray.pop()} has no meaning {'with' if self.file else 'without'} a file."
             )
         if "file" not in given and self.isotope is None:
             raise ValueError("isotope is missing.")
+        if "file" in given and isinstance(self.isotope, Isotope):
+            raise ValueError("with a file, isotope must be a name.")
         return self
+
+
+class Drawn(Section):
+    """Nuclei on a lattice."""
+
+    lattice: Quantity
+    sites: dict[str, Any] | None = None
+    axis: list[float] | None = None
+    centre: list[float] = [0, 0, 0]
+    donor: str | None = None
+    radius: Quantity
+    nearest: Quantity = 0
+    abundance: Any = None
+    seed: int = Field(0, ge=0)
 
 
 def _as_entries(value: Any) -> Any:
@@ -89,19 +128,21 @@ def _as_entries(value: Any) -> Any:
     return [{"file": entry} if isinstance(entry, str) else entry for entry in entries]
 
 
-def _within_the_limit(entries: list[Nuclei]) -> list[Nuclei]:
-    if (count := sum(entry.count for entry in entries)) > MAX_SPINS:
+def _within_the_limit(entries: list[Nuclei | Drawn]) -> list[Nuclei | Drawn]:
+    if (count := sum(getattr(entry, "count", 0) for entry in entries)) > MAX_SPINS:
         raise ValueError(f"the counts add up to {count:,} nuclei; the limit is {MAX_SPINS:,}.")
     return entries
 
 
-Bath = Annotated[list[Nuclei], BeforeValidator(_as_entries), AfterValidator(_within_the_limit)]
+Entry = Annotated[Nuclei | Drawn, _table_as(Drawn, Nuclei, "lattice")]
+Bath = Annotated[list[Entry], BeforeValidator(_as_entries), AfterValidator(_within_the_limit)]
 
 
 class System(Section):
     field: Quantity
     theta_degrees: float | None = None
     phi_degrees: float | None = None
+    quadrupole: bool | None = None
 
 
 class RadicalPair(System):
@@ -111,8 +152,19 @@ class RadicalPair(System):
     dipolar: Quantity = 0
     singlet_rate: Quantity = 0
     triplet_rate: Quantity = 0
+    escape_rate: Quantity = 0
+    first_g: Quantity = None
+    second_g: Quantity = None
+    random_field_rate: Quantity = 0
+    singlet_triplet_dephasing: Quantity = 0
+    t1: Quantity = None
+    t2: Quantity = None
+    rf_field: Quantity = None
+    rf_frequency: Quantity = None
+    rf_phase_degrees: float = 0
     nuclear_zeeman: bool = True
     born: Literal["singlet", "triplet"] = "singlet"
+    yields: bool = False
 
 
 class CentralSpin(System):
@@ -122,7 +174,25 @@ class CentralSpin(System):
     strain: Quantity = 0
     levels: list[float] | None = None
     secular: bool = True
+    nuclear_dipolar: Quantity = False
+    mediated: bool = False
     pulses: int = Field(0, ge=0, le=1_000_000)
+    sequence: Literal["cpmg", "xy"] = "cpmg"
+    echo_curve: bool = False
+
+
+class Average(Section):
+    baths: int | None = Field(None, ge=2)
+    powder_degree: int | None = Field(None, ge=9, le=149)
+    hemisphere: bool = False
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.baths is None) == (self.powder_degree is None):
+            raise ValueError("give one of baths and powder_degree.")
+        if self.hemisphere and self.baths:
+            raise ValueError("hemisphere has no meaning with baths.")
+        return self
 
 
 class Times(Section):
@@ -187,6 +257,7 @@ class Study(Section):
     solve: Solve = Field(default_factory=lambda: Solve())
     compare: list[NamedMethod] = Field(default_factory=list)
     sweep: dict[str, Any] = Field(default_factory=dict)
+    average: Average | None = None
 
     @model_validator(mode="after")
     def _one_system(self) -> Self:

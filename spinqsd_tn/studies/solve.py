@@ -132,7 +132,7 @@ def check_method(method: Any, name: str) -> None:
         raise TypeError(f"{name} must be a value such as DirectMPS(max_bond=16), not {method!r}.")
 
 
-def warn(doubts: list[str]) -> None:
-    """Raise each doubt as a warning at the line that called the study."""
+def warn(doubts: list[str], depth: int = 0) -> None:
+    """Raise each doubt as a warning at the line that called the study, `depth` calls further up."""
     for doubt in dict.fromkeys(doubts):
-        warnings.warn(doubt, checks.AccuracyWarning, stacklevel=3)
+        warnings.warn(doubt, checks.AccuracyWarning, stacklevel=3 + depth)

@@ -61,8 +61,22 @@ def sweep(
     """
     axes = axes_of(parameters)
     check_maker(make_model)
-    settings, points = options_of(options, "sweep"), points_of(axes)
-    problems = [problem_at(point, make_model(**point), state, tlist, e_ops) for point in points]
+    return swept(make_model, axes, (state, tlist, e_ops), method, tol, ntraj, options, "sweep")
+
+
+def swept(
+    make_model: Callable[..., Model],
+    axes: Axes,
+    shared: tuple[Any, Any, Any],
+    method: Method | None,
+    tol: float | None,
+    ntraj: int | range | None,
+    options: dict[str, Any],
+    caller: str,
+) -> "xarray.Dataset":
+    """`shared` is the state, `tlist` and `e_ops`."""
+    settings, points = options_of(options, caller), points_of(axes)
+    problems = [problem_at(point, make_model(**point), *shared) for point in points]
     check_alike(problems)
     settings = in_folder(settings, options.get("checkpoint"))
 
@@ -75,10 +89,10 @@ def sweep(
         timed_out |= any(isinstance(doubt, TimeoutDoubt) for doubt in found)
         for name, value in _columns(result, first).items():
             columns.setdefault(name, []).append(value)
-    warn(first_of(doubts))
+    warn(first_of(doubts), depth=1)
 
     attributes = {"seed": str(settings.seed), "timed_out": int(timed_out)}
-    return dataset(axes, problems, callable(tlist), columns).assign_attrs(attributes)
+    return dataset(axes, problems, callable(shared[1]), columns).assign_attrs(attributes)
 
 
 def check_maker(make_model: Any) -> None:
@@ -91,9 +105,12 @@ def points_of(axes: Axes) -> list[dict[str, Any]]:
 
 
 def problem_at(point: dict[str, Any], model: Model, state: Any, tlist: Any, e_ops: Any) -> Problem:
-    # One operator of QuTiP can be called too, and is refused as in `solve`.
-    e_ops = e_ops(**point) if callable(e_ops) and not hasattr(e_ops, "dims") else e_ops
-    return Problem.parse(model, state, tlist(**point) if callable(tlist) else tlist, e_ops)
+    return Problem.parse(model, state, *(x(**point) if varies(x) else x for x in (tlist, e_ops)))
+
+
+def varies(argument: Any) -> bool:
+    """One operator of QuTiP can be called too, and is refused as in `solve`."""
+    return callable(argument) and not hasattr(argument, "dims")
 
 
 def check_alike(problems: list[Problem]) -> None:

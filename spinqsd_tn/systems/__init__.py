@@ -10,4 +10,12 @@ from spinqsd_tn.systems.nucleus import Nucleus
 from spinqsd_tn.systems.radical_pair import RadicalPair
 from spinqsd_tn.systems.readers import read_g_tensor, read_nuclei
 
-__all__ = ["CentralSpin", "Isotope", "Lattice", "Nucleus", "RadicalPair", "read_g_tensor", "read_nuclei"]
+__all__ = [
+    "CentralSpin",
+    "Isotope",
+    "Lattice",
+    "Nucleus",
+    "RadicalPair",
+    "read_g_tensor",
+    "read_nuclei",
+]

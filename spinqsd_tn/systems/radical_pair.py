@@ -14,16 +14,16 @@ from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Integral
 from spinqsd_tn.spin.operators import jmat
 from spinqsd_tn.systems import relaxation, units
+from spinqsd_tn.systems.couplings import quadrupoles
 from spinqsd_tn.systems.nucleus import Nucleus, arrays, listed
 
 _FREE_G = 2.00231930436  # that of `units.ELECTRON_GAMMA`
 _LARGEST_G = 20  # of any ion. More is a shift in ppm
-_FREQUENCY = units.Kind({k: x for k, x in units.COUPLING.units.items() if "Hz" in k}, "1.4 MHz")
 _SPINS = np.array([np.kron(jmat(0.5), np.eye(2)), np.kron(np.eye(2), jmat(0.5))])
 
 
 class RadicalPair(checks.Frozen):
-    """H = μ_B Σ B·g·S − J (2 S₁·S₂ + ½) + S₁·D·S₂ + Σ S·A·I − Σ γ B·I, with g > 0.
+    """H = μ_B Σ B·g·S − J (2 S₁·S₂ + ½) + S₁·D·S₂ + Σ (S·A·I + I·Q·I − γ B·I), with g > 0.
 
     The nuclei are unpolarised. The pair recombines by Haberkorn's rule. `random_field_rate`, `t1`
     and `t2` take one value for both radicals, or one each: `["1 us", "5 us"]`.
@@ -50,6 +50,7 @@ class RadicalPair(checks.Frozen):
             number along x if `field` is perpendicular to that.
         rf_frequency: ν, such as `"1.4 MHz"`.
         rf_phase: φ in radians.
+        quadrupole: Whether the nuclei's tensors Q count, as in `CentralSpin`.
         nuclear_zeeman: Whether to include the last term.
         time_unit: The unit of `tlist` and `dt`.
 
@@ -91,6 +92,7 @@ class RadicalPair(checks.Frozen):
         rf_field: Any = None,
         rf_frequency: Any = None,
         rf_phase: float = 0,
+        quadrupole: bool | None = None,
         nuclear_zeeman: bool = True,
         time_unit: str = "ns",
     ) -> None:
@@ -113,7 +115,11 @@ class RadicalPair(checks.Frozen):
         tensors, gamma, j = arrays(first + second)
         coupling = np.zeros((len(j), 6, 3))
         coupling[: len(first), :3], coupling[len(first) :, 3:] = np.split(tensors, [len(first)])
-        bath = SpinBath.from_tensors(tick * coupling, -tick * gamma * B * nuclear_zeeman, j, beta=0)
+        Q, zeeman = (
+            quadrupoles(first + second, quadrupole, needed=False),
+            -gamma * B * nuclear_zeeman,
+        )
+        bath = SpinBath.from_tensors(tick * coupling, tick * zeeman, j, beta=0, quadrupole=tick * Q)
         singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
         projector = np.outer(singlet, singlet)
         others = np.eye(4) - projector
@@ -130,7 +136,11 @@ class RadicalPair(checks.Frozen):
         )
         model._freeze(_time_unit=time_unit)
         self._freeze(model=model, singlet=singlet, triplet=others / 3, _rates=(k_S, k_T, k_E))
-        if not B.any() and not all(math.isclose(*x) for x in flips) and _anisotropic([D, *tensors]):
+        if (
+            not B.any()
+            and not all(math.isclose(*x) for x in flips)
+            and _anisotropic([D, *tensors, *Q])
+        ):
             warnings.warn(
                 "field is 0, so t1 and t2 act along z, and the result depends on that axis. To "
                 "choose it, as a powder average must, give a tiny field such as 1e-9 mT along it.",
@@ -192,7 +202,7 @@ def _radio(
         raise ValueError(f"rf_phase must be one number, not {angle.size}.")
     if field is None:
         return []
-    if (omega := units.scalar(frequency, _FREQUENCY, "rf_frequency")) < 0:
+    if (omega := units.scalar(frequency, units.FREQUENCY, "rf_frequency")) < 0:
         raise ValueError(f"rf_frequency must not be negative, but is {frequency!r}.")
     if not (amplitude := units.vector(field, units.FIELD, "rf_field")).any():
         return []

@@ -31,6 +31,7 @@ TIME = Kind(_TIMES, "100 ns")
 FIELD = Kind(_FIELDS, "0.05 mT")
 LENGTH = Kind({"nm": 1e-9, "pm": 1e-12, "Å": 1e-10, "angstrom": 1e-10, "A": 1e-10}, "0 0 0.5 nm")
 RATE = Kind({f"/{unit}": 1 / size for unit, size in _TIMES.items()}, "1 /us")
+FREQUENCY = Kind({unit: 2 * math.pi * size for unit, size in _CYCLES.items()}, "1.4 MHz")
 # In rad/s. A coupling in mT is the field in which a free electron precesses at that rate.
 COUPLING = Kind(
     {unit: 2 * math.pi * size for unit, size in _CYCLES.items()}

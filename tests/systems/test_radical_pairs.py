@@ -33,7 +33,7 @@ def test_unequal_g_mixes_the_singlet_with_one_triplet():
 def test_the_rows_of_g_belong_to_the_field():
     g = np.array([[2, 0.3, 0], [0, 2, 0], [0, 0, 2]])
     H = RadicalPair([], [], field="1 0 0 mT", first_g=g, second_g=2).model.static
-    assert H == approx(BOHR * (2 * SPINS[0][0] + 0.3 * SPINS[0][1] + 2 * SPINS[1][0]), rel=1e-8)
+    assert approx(BOHR * (2 * SPINS[0][0] + 0.3 * SPINS[0][1] + 2 * SPINS[1][0]), rel=1e-8) == H
 
 
 @pytest.mark.parametrize(
