@@ -1,6 +1,7 @@
 """Which methods a search weighs against each other."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,12 +11,14 @@ from spinqsd_tn.methods.chain.hierarchy_mps import HierarchyMPS
 from spinqsd_tn.methods.dephasing.clusters import Clusters
 from spinqsd_tn.methods.dephasing.method import Dephasing
 from spinqsd_tn.methods.exact.method import Exact
+from spinqsd_tn.methods.exact.sectors import dimension
 from spinqsd_tn.methods.groups.method import SpinGroups
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.tolerance.trials import price
 
 _NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
+_SMALL = 256  # states, which are diagonalised in milliseconds
 _LARGEST_EXACT = 2.5e8  # complex numbers
 _LARGEST_LEVEL_WEIGHT = 0.7
 
@@ -31,9 +34,9 @@ def candidates(
 ) -> Candidates:
     if method is not None:
         return Candidates([method] if sampling_asked else method.variants(problem))
-    with contextlib.suppress(ValueError):  # where it applies, nothing is cheaper
+    with contextlib.suppress(ValueError):  # where it applies, only its integrals cost time
         Dephasing().resolve(problem)
-        return Candidates([Dephasing()])
+        return Candidates([Exact() if _integrates_at_once(problem) else Dephasing()])
     if problem.remainder == 1:  # no other method can tell that all decays
         return Candidates([Exact()])
     found: list[Method] = []
@@ -54,6 +57,16 @@ def candidates(
             found += [Clusters()] * (not bath_spins)
         return Candidates(found or [Exact()])
     return Candidates([*found, *DirectMPS().variants(problem)], _hierarchies)
+
+
+def _integrates_at_once(problem: Problem) -> bool:
+    model = problem.model
+    if model.drives or not problem.observables.integrated.any():
+        return False
+    with contextlib.suppress(ValueError):
+        if model.dimension * dimension(model.bath.two_j + 1) <= _SMALL:
+            return Exact().resolve(problem).dt == math.inf
+    return False
 
 
 def _hierarchies(problem: Problem) -> list[Method]:

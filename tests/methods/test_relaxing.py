@@ -40,7 +40,8 @@ def test_the_exponential_and_the_series_solve_the_master_equation(times, equal, 
 def test_a_conserved_jz_leaves_the_entries_of_its_blocks():
     nuclei = [Nucleus("1H", "1 mT")], [Nucleus("1H", "2 mT")]
     pair = RadicalPair(*nuclei, field="1 mT", random_field_rate="1 /us")
-    assert engines(pair.model, pair.singlet, [0, 1])[0].sizes.tolist() == [1 + 16 + 36 + 16 + 1]
+    # Nor does any entry arise between states in which one radical's Jz differs by 2.
+    assert engines(pair.model, pair.singlet, [0, 1])[0].sizes.tolist() == [1 + 16 + 34 + 16 + 1]
 
 
 def test_a_defective_lindbladian_loses_no_digits():

@@ -35,8 +35,18 @@ def test_a_radical_with_a_quadrupole_term_as_pycce(method):
 
 
 def test_an_nv_centre_with_its_nitrogen_as_pycce():
+    """PyCCE's pulse discards the third level, where ours leaves it alone. The mean over two signs
+    of that level does the same. The sign of the second level is that of its eigenvector.
+    """
     spin, times, echo = nitrogen("nv", secular=False, **NV)
-    assert abs(abs(coherence(spin, spin.hahn_echo(), times, tol=1e-7)) - echo).max() < 1e-8
+    assert abs(abs(coherence(spin, spin.hahn_echo(), times, tol=1e-7)) - echo).max() < 2e-6
+    free, errors = spin.free_decay(), []
+    for sign in 1, -1:
+        swaps = [[[third, 0, 0], [0, 0, sign], [0, sign, 0]] for third in (1, -1)]
+        models = [sq.Model(free.H, free.L, free.bath, sequence=[(0.5, x)]) for x in swaps]
+        both = sum(sq.solve(x, [0, 1, sign], times).states[:, 1, 2] for x in models)
+        errors.append(abs(abs(both) - echo).max())
+    assert min(errors) < 1e-9 and max(errors) < 1e-6
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
@@ -52,7 +62,7 @@ def test_clusters_as_pycce(order):
 def test_a_curve_has_the_echo_of_each_duration(name, pulses, secular):
     nuclei = [Nucleus.at("13C", "0.5 0 0.5 nm"), Nucleus.at("13C", "0.5 0.2 0.6 nm")]
     spin = CentralSpin(nuclei, field="100 G", secular=secular, nuclear_dipolar=True, **NV)
-    pulsed, durations = getattr(spin, name), [0, 17.0, 600.0]
+    pulsed, durations = getattr(spin, name), [0, 17.0, 62.0, 600.0]
     curve = coherence(spin, pulsed(pulses), durations, method=sq.Exact())
     single = [coherence(spin, pulsed(pulses, (t, "us")), [0, t])[-1] for t in durations[1:]]
     assert curve[0] == pytest.approx(1) and abs(curve).min() < 0.99
