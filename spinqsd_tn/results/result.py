@@ -78,7 +78,7 @@ class Result:
 
     @property
     def diagnostics(self) -> dict[str, np.ndarray]:
-        """By time, for the MPS methods and the hierarchies.
+        """By time, for the MPS methods, the hierarchies and `Clusters`.
 
         `"bond"` is the largest bond. The others are means over runs: `"discarded_weight"`, summed
         over all splits so far (NaN for TDVP); `"smallest_weight"`, the share of the norm in the
@@ -86,7 +86,8 @@ class Result:
         of the state that is held; and `"order_weight"`, (T, orders), each order's share of the
         norm of the paper's hierarchy, whose last entry includes all orders above 24. The MPS
         methods measure the last two on runs 0, 64, 128, …. Where `c_ops` are sampled, `"jumps"`
-        counts a run's so far, with two in one half of a step as one.
+        counts a run's so far, with two in one half of a step as one. `Clusters` has the
+        `"overlap"`, which is large where it diverges.
         """
         moments, bond = self._tally.moments, self._tally.bond
         found = {name: x.mean for name, x in moments.items() if name not in AXES}
