@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,9 @@ def case(name: str) -> dict[str, Any]:
     """A reference case from `cases/`, with its lists as arrays."""
     data = json.loads((Path(__file__).parent / "cases" / f"{name}.json").read_text())
     return {key: np.array(x) if isinstance(x, list) else x for key, x in data.items()}
+
+
+_read_once = cache(case)
 
 
 def golden(n: int, strength: float = 1.6, omega_max: float = 3.0, beta: float = np.inf) -> sq.Model:
@@ -164,7 +168,7 @@ def box(n: int) -> sq.Model:
 
 def nv_echo(distance: float = 16.0) -> sq.Model:
     """The case of that name, with the pairs within a distance. No triple has one beyond 16 Å."""
-    data = case("nv_echo")
+    data = _read_once("nv_echo")
     r = data["positions"][:, None] - data["positions"]
     i, k = np.nonzero(np.triu(np.linalg.norm(r, axis=2) < distance, 1))
     r, length = r[i, k, :, None], np.linalg.norm(r[i, k], axis=1)[:, None, None]

@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -26,6 +27,7 @@ class Passed(NamedTuple):
 
     states: Tensor  # (B, k, d, d)
     integrals: Tensor  # (B, k + 1, K'): of the integrated observables, up to those and to its end
+    others: Mapping[str, Tensor] = MappingProxyType({})  # (B, k, ...), the engine's `quantities`
 
 
 class Curves(NamedTuple):

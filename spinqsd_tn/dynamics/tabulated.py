@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.dynamics.stepper import Passed, Stepper
 from spinqsd_tn.model.problem import Problem
 
 Table = Mapping[str, Tensor]  # each quantity, with the durations as its first axis
@@ -19,7 +19,7 @@ class _Row(NamedTuple):
 
 
 class Tabulated(Stepper[_Row]):
-    """The first duration has a table of its own, so that all the work lies within a step."""
+    """It takes one step, in which all the work lies: the first duration has a table of its own."""
 
     def __init__(
         self, problem: Problem, table: Callable[[np.ndarray], Table], backend: Backend
@@ -30,9 +30,13 @@ class Tabulated(Stepper[_Row]):
 
     def step(self, t: float, dt: float) -> None:
         self._others()
-        after = min(int(np.searchsorted(self._times, t + dt)), len(self._times) - 1)
-        nearest = after - int(t + dt < self._times[after - 1 : after + 1].mean())
-        self.state = _Row(nearest)
+        self.state = _Row(len(self._times) - 1)
+
+    def cross(self, t: float, dt: float, outputs: np.ndarray) -> Passed:
+        self.step(t, dt)
+        others = {name: x[None, :-1] for name, x in self._others().items()}
+        states = others.pop("states")
+        return Passed(states, states.new_zeros(1, len(outputs) + 1, 0), others)
 
     def apply(self, unitary: np.ndarray) -> None:
         raise NotImplementedError

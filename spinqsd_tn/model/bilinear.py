@@ -67,11 +67,11 @@ def checked_pairs(entries: Any, count: int) -> Pairs | None:
     for n, entry in enumerate(entries):
         if not (isinstance(entry, tuple | list) and len(entry) == 3):
             raise TypeError(f"pairs[{n}] must be (i, k, T), not {entry!r:.80}.")
-        if np.shape(entry[2]) != (3, 3):
+        if getattr(entry[2], "shape", None) != (3, 3) and np.shape(entry[2]) != (3, 3):
             raise ValueError(f"The T of pairs[{n}] must be 3 × 3, not {np.shape(entry[2])}.")
     if not entries:
         return None
-    spins = checks.reals([entry[:2] for entry in entries], "pairs")
+    spins = np.transpose([checks.reals([x[k] for x in entries], "pairs") for k in (0, 1)])
     wrong = ((spins % 1 != 0) | (spins < 0) | (spins >= count)).any(1) | (np.ptp(spins, 1) == 0)
     if wrong.any():
         n = int(wrong.argmax())

@@ -17,8 +17,11 @@ class AccuracyWarning(UserWarning):
     """A result may be less accurate than it looks, or than was asked."""
 
 
+_PLAIN = {float, int, np.ndarray, np.int64}  # of which a list may hold millions
+
+
 def _plain(value: Any, name: str) -> Any:
-    if type(value) in (float, int, np.ndarray, np.int64):  # of which a list may hold millions
+    if type(value) in _PLAIN or (type(value) is list and _PLAIN.issuperset(map(type, value))):
         return value
     if isinstance(value, torch.Tensor):
         if value.requires_grad:

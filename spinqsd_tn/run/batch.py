@@ -199,9 +199,10 @@ class Batch:
 
     def _cross(self, t: float, dt: float, stop: Stop | None) -> None:
         inside = self.job.grid.passed(self._written, t + dt, stop)
-        states, integrals = self.stepper.cross(t, dt, self.job.grid.times[inside])
+        states, integrals, others = self.stepper.cross(t, dt, self.job.grid.times[inside])
         integrals = self._integrals[:, None] + integrals
-        self.outputs.write_many(inside, {"states": states, "integrals": integrals[:, :-1]})
+        found = {"states": states, "integrals": integrals[:, :-1], **others}
+        self.outputs.write_many(inside, found)
         self._integrals, self._written = integrals[:, -1], inside.stop
 
     def _queued(self) -> Iterator[tuple[float, float, Stop | None]]:

@@ -160,7 +160,7 @@ def test_clusters_with_lindblad_operators():
 
 @pytest.mark.parametrize("method", [sq.Exact(), sq.Clusters(3), sq.Dephasing()], ids=repr)
 @pytest.mark.parametrize("polarization", [None, [0, 0, 0]], ids=str)
-def test_a_sequence_is_one_run_for_each_duration(method, polarization):
+def test_a_sequence_is_one_run_for_each_duration(method, polarization, kernels):
     coupled = not isinstance(method, sq.Dephasing)
     model = dephasing(
         random_bath(9, [0.5, 2.5, 0.5], 2, coupled, True, polarization), sequence=PULSES

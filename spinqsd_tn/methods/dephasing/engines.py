@@ -53,6 +53,8 @@ class Matrices(Rotations):
     def __init__(self, given: Method, problem: Problem, subsets: Subsets) -> None:
         super().__init__(given, problem)
         self.subsets, self._spaces = subsets, len(eigenspaces(problem).values)
+        if problem.model.sequence:
+            self.stride = problem.duration or 1.0
 
     def start(self, labels: Labels | None, backend: Backend) -> Stepper:
         if not self.problem.model.sequence:
@@ -72,12 +74,13 @@ class Matrices(Rotations):
 
     def work(self, steps: int) -> Work:
         sizes, pulses = (self._summed(2), self._summed(3)), len(self.problem.model.sequence)
+        calls, steps = steps, len(self.problem.times) if pulses else steps
         products = 1 + 2 * math.log2(pulses) if pulses else 4
         seconds = self._spaces * (np.dot(_EIGH, sizes) + steps * products * np.dot(_PRODUCT, sizes))
         seconds += (
             steps * pair_count(self._spaces) * _A_PART * (self._parts() + 10 * self._summed(0))
         )
-        return Work(in_seconds(float(seconds) + 2e-4 * steps), Counts(calls=1))
+        return Work(in_seconds(float(seconds) + 2e-4 * calls), Counts(calls=1))
 
     def _summed(self, power: int) -> float:
         """About Σ Dᵖ over the clusters."""

@@ -74,7 +74,8 @@ class MatrixTrace(Stepper[_Clusters]):
             coherences = amplitudes.new_empty(self._count, 1, pair_count(len(amplitudes)))
             for own, root in zip(self._families, roots, strict=True):
                 coherences[own.places] = overlaps(root.unbind(0))[:, None]
-            self._last = self.state, readings(amplitudes[None], *self._product(coherences))
+            product = self._product(torch.stack([coherences.real, coherences.imag]))
+            self._last = self.state, readings(amplitudes[None], *product)
         return self._last[1][quantity]
 
     def _branches(self) -> Branches:

@@ -1,6 +1,8 @@
 """A sequence at all its durations, as one batch over clusters and durations."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,18 +10,35 @@ from torch import Tensor
 
 from spinqsd_tn import interrupt
 from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.costs import chosen_kernels
 from spinqsd_tn.dynamics.tabulated import Table, stretches
+from spinqsd_tn.kernels.sequences import Program
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
-from spinqsd_tn.methods.dephasing.matrices import overlaps, pair_count, readings
-from spinqsd_tn.methods.dephasing.spectra import Spectra, phases, spectra_of
+from spinqsd_tn.methods.dephasing.matrices import pair_count, readings
+from spinqsd_tn.methods.dephasing.paths import in_torch, program_of
+from spinqsd_tn.methods.dephasing.spectra import Spectra, spectra_of
 from spinqsd_tn.methods.dephasing.subsets import Product, Subsets
 from spinqsd_tn.model.problem import Problem
 
 HELD = 2**22  # coherences of clusters
+_COHERENCES_IN_CACHE = 2**17
 _IN_CACHE, _ON_A_GPU = 2**16, 2**24  # entries of the matrices that are multiplied at once
-_BY_PROJECTORS = 16  # levels, up to which all durations of a cluster are one product
+_A_CALL = 2**26  # multiplications in the kernel, between two chances to interrupt
+_WORTH_LOADING = 10_000  # coherences
+_MOST_COMPILED = 32  # levels. Larger products are as fast in PyTorch
 
-Path = tuple[tuple[int, float], ...]  # each stretch's space and share of the duration
+
+class _Family(NamedTuple):
+    """Clusters of one shape, in the eigenbasis of the first space that the state has."""
+
+    program: Program
+    places: Tensor  # (n,)
+    energies: Tensor  # (n, S, D)
+    matrices: Tensor  # (n, M, D, D): each space's eigenvectors, and the initial state's root
+    weight: float  # of each state, where there is no root
+
+    def parts(self, size: int) -> list[slice]:
+        return [slice(k, k + max(size, 1)) for k in range(0, len(self.places), max(size, 1))]
 
 
 class Echoes:
@@ -40,9 +59,9 @@ class Echoes:
         self._paths = [tuple(zip(x, shares, strict=True)) for x in np.transpose(visited).tolist()]
 
     @cached_property
-    def _clusters(self) -> tuple[list[Spectra], Product]:
+    def _clusters(self) -> tuple[list[_Family], Product]:
         families = spectra_of(self.problem, self.subsets.members, self.backend)
-        return families, Product.of(self.subsets, self.backend)
+        return [*map(self._family, families)], Product.of(self.subsets, self.backend)
 
     def table(self, durations: np.ndarray) -> Table:
         amplitudes = self.backend.complex(self._amplitudes(durations))
@@ -52,16 +71,18 @@ class Echoes:
                 amplitudes, amplitudes.new_ones(shape), amplitudes.real.new_zeros(shape)
             )
         (families, product), count = self._clusters, sum(map(len, self.subsets.members))
-        room, found = _IN_CACHE if self.backend.on_cpu else _ON_A_GPU, []
-        for times in self.backend.real(durations).split(max(HELD // (count * shape[1]), 1)):
-            coherences = amplitudes.new_empty(count, len(times), shape[1])
+        choice, on_cpu, found = chosen_kernels(), self.backend.on_cpu, []
+        worth = count * len(durations) >= _WORTH_LOADING
+        compiled = on_cpu and (worth if choice == "auto" else choice == "compiled")
+        together = (_COHERENCES_IN_CACHE if on_cpu else HELD) // (count * shape[1]) // 8 * 8
+        least = min(max(HELD // (count * shape[1]), 1), 8)  # the widest vector
+        for times in self.backend.real(durations).split(max(together, least)):
+            coherences = times.new_empty(2, count, shape[1], len(times))
             for own in families:
-                fitting = max(room // own.basis.shape[-1] ** 2, 1)
-                step = max(fitting // len(times), 1)
-                for part in (slice(k, k + step) for k in range(0, len(own.places), step)):
-                    values = [self._coherences(own, part, x) for x in times.split(fitting)]
-                    coherences[own.places[part]] = torch.cat(values, 1)
-            found.append(product(coherences))
+                small = own.energies.shape[-1] <= _MOST_COMPILED
+                fill = _by_the_kernel if compiled and small else _in_torch
+                fill(own, times, coherences)
+            found.append([x.T for x in product(coherences)])
         return readings(amplitudes, *map(torch.cat, zip(*found, strict=True)))
 
     def _amplitudes(self, durations: np.ndarray) -> np.ndarray:
@@ -78,54 +99,47 @@ class Echoes:
             found = matrix @ (turns[:, None, :, None] * found)
         return np.asarray(found)
 
-    def _coherences(self, own: Spectra, part: slice, times: Tensor) -> Tensor:
-        interrupt.check()
-        propagators = _Propagators(own, part, times, self._paths[0][0][0])
-        found = [_dense(propagators.along(path)) for path in self._paths]
-        if own.root is None:
-            return overlaps(found) / own.basis.shape[-1]
-        root = (propagators.inverse @ own.root[part])[:, None]
-        return overlaps([x @ root for x in found])
+    def _family(self, own: Spectra) -> _Family:
+        inverse = own.basis[self._paths[0][0][0]].mH
+        matrices = own.basis if own.root is None else torch.cat([own.basis, own.root[None]])
+        return _Family(
+            program_of(self._paths, None if own.root is None else len(own.basis)),
+            own.places,
+            own.energies.swapaxes(0, 1).contiguous(),
+            (inverse @ matrices).swapaxes(0, 1).contiguous(),
+            1 / inverse.shape[-1] if own.root is None else 1,
+        )
 
 
-class _Propagators:
-    """(n, T, D, D), in the eigenbasis of one space. There they are diagonal, and (n, T, D)."""
-
-    def __init__(self, own: Spectra, part: slice, times: Tensor, space: int) -> None:
-        self.energies, self.basis, self.times = own.energies[:, part], own.basis[:, part], times
-        self.space, self.inverse = space, own.basis[space, part].mH
-        self._known: dict[Path, Tensor] = {}
-
-    def along(self, path: Path) -> Tensor:
-        """Halved at powers of two, a periodic sequence of K pulses takes about 2 log K products."""
-        if path not in self._known:
-            if len(path) == 1:
-                return self._known.setdefault(path, self._stretch(*path[0]))
-            cut = 2 ** ((len(path) - 1).bit_length() - 1)
-            self._known[path] = _after(self.along(path[cut:]), self.along(path[:cut]))
-        return self._known[path]
-
-    def _stretch(self, space: int, share: float) -> Tensor:
-        turns = phases(self.energies[space, :, None] * (share * self.times[:, None]))
-        if space == self.space:
-            return turns
-        basis = self.inverse @ self.basis[space]
-        count, size, _ = basis.shape
-        if size > _BY_PROJECTORS:
-            scaled = (basis[:, None] * turns[:, :, None]).flatten(1, 2)
-            return (scaled @ basis.mH).view(count, -1, size, size)
-        projectors = basis.mT[..., None] * basis.mH[:, :, None]
-        return (turns @ projectors.flatten(2)).view(count, -1, size, size)
+def _in_torch(own: _Family, times: Tensor, coherences: Tensor) -> None:
+    room = _IN_CACHE if times.is_cpu else _ON_A_GPU
+    fitting = max(room // own.energies.shape[-1] ** 2, 1)
+    for part in own.parts(fitting // len(times)):
+        for span in (slice(k, k + fitting) for k in range(0, len(times), fitting)):
+            interrupt.check()
+            found = in_torch(own.program, own.energies[part], own.matrices[part], times[span])
+            coherences[:, own.places[part], :, span] = own.weight * found
 
 
-def _after(second: Tensor, first: Tensor) -> Tensor:
-    if first.ndim == second.ndim:
-        return second * first if first.ndim == 3 else second @ first
-    return second * first[:, :, None] if first.ndim == 3 else second[..., None] * first
+def _by_the_kernel(own: _Family, times: Tensor, coherences: Tensor) -> None:
+    from spinqsd_tn.kernels.propagators import overlaps
 
+    energies, matrices, places, target = (
+        x.numpy() for x in (own.energies, own.matrices, own.places, coherences)
+    )
 
-def _dense(propagator: Tensor) -> Tensor:
-    return torch.diag_embed(propagator) if propagator.ndim == 3 else propagator
+    def fill(part: slice) -> None:
+        found = overlaps(own.program, energies[part], matrices[part], times.numpy())
+        target[:, places[part]] = np.multiply(found, own.weight, out=found)
+
+    each = len(own.program.operations) * energies.shape[-1] ** 3 * len(times)
+    parts, threads = own.parts(_A_CALL // each), torch.get_num_threads()
+    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
+        for first, *others in (parts[k : k + threads] for k in range(0, len(parts), threads)):
+            interrupt.check()
+            running = pool.map(fill, others)
+            fill(first)
+            list(running)
 
 
 def _merged(shares: np.ndarray) -> np.ndarray:

@@ -106,32 +106,40 @@ class Product(NamedTuple):
         return cls(parts, len(subsets.members) == subsets.order > 1)
 
     def __call__(self, coherences: Tensor) -> tuple[Tensor, Tensor]:
-        """The bath's coherence from those of all clusters (n, ...), and the size of its overlap.
+        """The bath's coherence, and the size of its overlap, from the real and imaginary parts
+        (2, n, ...) of the coherences of all clusters.
 
-        That is Eq. (38). It also counts any modulus above 1.
+        The overlap is Eq. (38). It also counts any modulus above 1.
         """
-        squares = (coherences.real**2 + coherences.imag**2).clamp_min(1e-100)
-        logs = torch.complex(squares.log() / 2, coherences.angle())
-        logs = torch.cat([logs, logs.new_zeros(1, *logs.shape[1:])])
-        end = len(coherences) - sum(x.shape[1] for x in self.parts)
+        (real, imag), count = coherences, coherences.shape[1]
+        logs = real.new_empty(count + 1, 2, *real.shape[1:])
+        logs[:-1, 0] = (real * real).addcmul_(imag, imag).clamp_min_(1e-100).log_().mul_(0.5)
+        logs[:-1, 1], logs[-1] = imag.atan2(real), 0
+        end = count - sum(x.shape[1] for x in self.parts)
         for parts in self.parts:
             own, end = logs[end : end + parts.shape[1]], end + parts.shape[1]
             for places in parts:
-                own -= logs[places]
-        total = logs.sum(0)
-        coherence = _exp(total)
+                own -= logs.index_select(0, places)
+        total = logs.sum(0, keepdim=True)
+        coherence = torch.complex(*_exp(total)[0])
         error = (coherence.abs() - 1).clamp_min(0)
         if not self.truncated:
             return coherence, error
-        changes, sums, products = _exp(own) - 1, torch.ones_like(logs), torch.zeros_like(logs)
-        for places in self.parts[-1][-len(self.parts) - 1 :]:
+        # The sets of one spin less than the largest, and one more row for those that are none.
+        last, sizes = count - len(own), [count, *(x.shape[1] for x in self.parts)]
+        first = last - sizes[-2] if len(self.parts) > 1 else 0
+        changes, sums = _exp(own), logs.new_zeros(last - first + 1, *logs.shape[1:])
+        changes[:, 0] -= 1
+        products = torch.zeros_like(sums)
+        for places in self.parts[-1][-len(self.parts) - 1 :].clamp_max(last) - first:
             sums.index_add_(0, places, changes)
             products.index_add_(0, places, own)
-        smaller = slice(len(coherences) - len(own))
-        overlap = (_exp(total - products[smaller]) * sums[smaller] - coherence).sum(0)
-        return coherence, torch.maximum(error, overlap.abs())
+        sums[:, 0] += 1
+        others, sums = (torch.complex(*x[:-1].unbind(1)) for x in (_exp(total - products), sums))
+        return coherence, torch.maximum(error, (others * sums - coherence).sum(0).abs())
 
 
 def _exp(logs: Tensor) -> Tensor:
-    size = logs.real.clamp_max(_LARGEST_LOG).exp()
-    return torch.complex(size * logs.imag.cos(), size * logs.imag.sin())
+    """With the real and imaginary parts along the second axis."""
+    size, angle = logs[:, 0].clamp_max(_LARGEST_LOG).exp_(), logs[:, 1].contiguous()
+    return torch.stack([angle.cos().mul_(size), angle.sin().mul_(size)], 1)

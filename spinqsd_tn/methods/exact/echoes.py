@@ -26,6 +26,7 @@ class Echoes(Engine):
     def __init__(self, given: Method, problem: Problem) -> None:
         super().__init__(given, problem)
         self.dt, self._sectors = problem.duration or 1.0, sectors(problem.model.bath).members
+        self.stride = self.dt
         sizes = [problem.model.dimension * x.dimension for x in self._sectors]
         self._sizes = np.array(sizes).clip(max=1e50)
         self._unitaries = {x.unitary.tobytes(): x.unitary for x in problem.model.sequence}

@@ -1,0 +1,100 @@
+"""From the spaces that a sequence leads through to the overlaps of the clusters' propagators."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from spinqsd_tn.kernels.sequences import Does, Operation, Program
+from spinqsd_tn.methods.dephasing.matrices import overlaps
+from spinqsd_tn.methods.dephasing.spectra import phases
+
+_BY_PROJECTORS = 16  # levels, up to which all durations of a cluster are one product
+
+Path = tuple[tuple[int, float], ...]  # each stretch's space and share of the duration
+
+
+def program_of(paths: Sequence[Path], root: int | None) -> Program:
+    """In the eigenbasis of the first space, whose propagators are then diagonal.
+
+    `root` is the place among the matrices of the root of the initial state, if that is needed.
+    Halved at powers of two, a periodic sequence of K pulses takes about 2 log K products.
+    """
+    operations, known, home = list[Operation](), dict[Path, int](), paths[0][0][0]
+
+    def add(does: Does, first: int, second: int = 0, share: float = 0.0) -> int:
+        operations.append(Operation(does, len(operations), first, second, share))
+        return len(operations) - 1
+
+    def is_diagonal(slot: int) -> bool:
+        return operations[slot].does == Does.PHASES
+
+    def along(path: Path) -> int:
+        if path in known:
+            return known[path]
+        if len(path) == 1:
+            space, share = path[0]
+            slot = add(Does.PHASES, space, share=share)
+            return known.setdefault(path, slot if space == home else add(Does.TURN, space, slot))
+        cut = 2 ** ((len(path) - 1).bit_length() - 1)
+        right, left = along(path[:cut]), along(path[cut:])
+        does = Does.COLUMNS if is_diagonal(right) else Does.PRODUCT
+        return known.setdefault(path, add(Does.ROWS if is_diagonal(left) else does, left, right))
+
+    results = [along(_joined(path)) for path in paths]
+    results = [add(Does.TURN, home, x) if is_diagonal(x) else x for x in results]
+    results = results if root is None else [add(Does.ROOT, x, root) for x in results]
+    return _with_slots_reused(operations, results)
+
+
+def _joined(path: Path) -> Path:
+    runs = itertools.groupby(path, lambda stretch: stretch[0])
+    return tuple((space, math.fsum(share for _, share in own)) for space, own in runs)
+
+
+def _with_slots_reused(operations: list[Operation], results: list[int]) -> Program:
+    def factors(operation: Operation) -> dict[str, int]:
+        names = {Does.PHASES: [], Does.TURN: ["second"], Does.ROOT: ["first"]}
+        return {x: getattr(operation, x) for x in names.get(operation.does, ["first", "second"])}
+
+    last = {x: own.slot for own in operations for x in factors(own).values()}
+    last |= dict.fromkeys(results, len(operations))
+    found, places, free, fresh = [], list[int](), list[int](), itertools.count()
+    for own in operations:
+        places.append(free.pop() if free else next(fresh))
+        moved = {name: places[x] for name, x in factors(own).items()}
+        found.append(own._replace(slot=places[-1], **moved))  # type: ignore[arg-type]
+        free += {places[x] for x in factors(own).values() if last[x] == own.slot}
+    return Program(found, [places[x] for x in results], next(fresh))
+
+
+def in_torch(program: Program, energies: Tensor, matrices: Tensor, times: Tensor) -> Tensor:
+    """As `kernels.propagators.overlaps`. A slot holds (n, T, D) or (n, T, D, D)."""
+    slots: dict[int, Tensor] = {}
+    for does, slot, first, second, share in program.operations:
+        match does:
+            case Does.PHASES:
+                slots[slot] = phases(energies[:, None, first] * (share * times[:, None]))
+            case Does.TURN:
+                slots[slot] = _turned(matrices[:, first], slots[second])
+            case Does.ROWS:
+                slots[slot] = slots[first][..., None] * slots[second]
+            case Does.COLUMNS:
+                slots[slot] = slots[first] * slots[second][:, :, None]
+            case Does.PRODUCT:
+                slots[slot] = slots[first] @ slots[second]
+            case Does.ROOT:
+                slots[slot] = slots[first] @ matrices[:, None, second]
+    found = overlaps([slots[x] for x in program.results]).mT
+    return torch.stack([found.real, found.imag])
+
+
+def _turned(basis: Tensor, turns: Tensor) -> Tensor:
+    count, size, _ = basis.shape
+    if size > _BY_PROJECTORS:
+        scaled = (basis[:, None] * turns[:, :, None]).flatten(1, 2)
+        return (scaled @ basis.mH).view(count, -1, size, size)
+    projectors = basis.mT[..., None] * basis.mH[:, :, None]
+    return (turns @ projectors.flatten(2)).view(count, -1, size, size)
