@@ -63,7 +63,8 @@ class Jumping(Stepper[_Draws]):
         return self._dissipate(second)
 
     def cross(self, t: float, dt: float, outputs: np.ndarray) -> Passed:
-        return Passed(*map(self._weighted, self.inner.cross(t, dt, outputs)))
+        states, integrals, others = self.inner.cross(t, dt, outputs)
+        return Passed(self._weighted(states), self._weighted(integrals), others)
 
     def apply(self, unitary: np.ndarray) -> None:
         if unitary.ndim == 2:

@@ -170,8 +170,8 @@ class _Reading(Stepper[_Place]):
         ends_there = inside.stop < len(times) and times[inside.stop] <= end
         self.state = _Place(inside.stop - (not ends_there))
         integrals = curves.integrals[[*range(inside.start, inside.stop), self.state.output]]
-        found = curves.states[inside], integrals - curves.integrals[first]
-        return Passed(*(torch.from_numpy(x[None]) for x in found))
+        states, gained = curves.states[inside], integrals - curves.integrals[first]
+        return Passed(torch.from_numpy(states[None]), torch.from_numpy(gained[None]))
 
     def apply(self, unitary: np.ndarray) -> None:
         self._initial = unitary @ self._initial
