@@ -152,6 +152,27 @@ def test_clusters_of_six_coupled_spins_equal_exact(keywords):
     assert abs(full - exact).max() < 1e-12
 
 
+def test_a_diverging_expansion_says_from_when():
+    model = sq.Model(Z, [Z], random_bath(7, [0.5] * 6, polarization=[0, 0, 0]))
+    call = model, [1, 1], np.linspace(0, 3, 31)
+    with pytest.warns(sq.AccuracyWarning, match="diverges at order 2, first at t = ") as caught:
+        found = sq.solve(*call, method=sq.Clusters(2))
+    first = (found.diagnostics["overlap"] > 0.05).argmax()
+    assert f"t = {found.times[first]:.4g}:" in str(caught[0].message)
+    error = abs(found.states - sq.solve(*call, method=sq.Exact()).states).max((1, 2))
+    assert error[:first].max() < 0.05 < error[first:].max()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_tol_raises_the_order_until_it_holds(seed):
+    bath = random_bath(seed, [0.5] * 7, pairs=0.25, polarization=[0, 0, 0])
+    call = sq.Model(Z, [Z], bath, sequence=[(0.5, X)]), [1, 1], np.linspace(0, 1.2, 7)
+    exact, second = (sq.solve(*call, method=x).states for x in (sq.Exact(), sq.Clusters(2)))
+    found = sq.solve(*call, method=sq.Clusters(), tol=3e-5)
+    assert 2 < found.method.order < 7
+    assert abs(found.states - exact).max() < 3e-5 < abs(second - exact).max()
+
+
 def test_clusters_with_lindblad_operators():
     model = sq.Model(Z, [Z], random_bath(8, [1, 0.5]), c_ops=[Z / 2], pulses=[(0.4, X)])
     found = [sq.solve(model, [1, 1], TIMES, method=x).states for x in (sq.Exact(), sq.Clusters())]
@@ -170,6 +191,15 @@ def test_a_sequence_is_one_run_for_each_duration(method, polarization, kernels):
     np.testing.assert_allclose(found, reference.echoes(model, state, TIMES), rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize("method", [sq.Exact(), sq.Clusters(), sq.Dephasing()], ids=repr)
+@pytest.mark.parametrize("times", [[0], [0, 0.7]], ids=str)
+def test_a_sequence_at_one_duration(method, times):
+    model = dephasing(random_bath(9, [0.5, 1], 2, 0), sequence=PULSES)
+    state = reference.random_state(1, 3, 2)
+    found = sq.solve(model, state, times, method=method).states
+    np.testing.assert_allclose(found, reference.echoes(model, state, times), rtol=0, atol=1e-8)
+
+
 def test_exact_takes_a_sequence_that_mixes_the_levels():
     own = general(sq.SpinBath([0.5] * 3, 1.0, beta=1), pulses=True)
     model = sq.Model(own.H, own.L, own.bath, sequence=own.pulses)
@@ -177,9 +207,9 @@ def test_exact_takes_a_sequence_that_mixes_the_levels():
     np.testing.assert_allclose(found, reference.echoes(model, [1, 0], TIMES), rtol=0, atol=1e-8)
 
 
-@settings(max_examples=15)
+@settings(max_examples=15, suppress_health_check=["function_scoped_fixture"])
 @given(st.integers(1, 21), st.integers(0, 99))
-def test_a_periodic_sequence_of_any_length(count, seed):
+def test_a_periodic_sequence_of_any_length(kernels, count, seed):
     sequence = [((k + 0.5) / count, (X, Y)[k % 2]) for k in range(count)]
     call = (
         sq.Model(Z, [Z], random_bath(seed, [0.5, 1], pairs=0), sequence=sequence),

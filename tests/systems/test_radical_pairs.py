@@ -159,6 +159,28 @@ def test_everything_at_once_agrees_with_qutip():
     assert steps == approx(values[:41:20], abs=1e-3)
 
 
+def test_a_quadrupole_term_with_relaxation_agrees_with_qutip():
+    A, Q = (
+        np.diag([-0.02, -0.02, 0.3]),
+        np.array([[0.04, 0, 0.03], [0, -0.01, 0], [0.03, 0, -0.03]]),
+    )
+    nitrogen = Nucleus("14N", (A, "rad/ns"), quadrupole=(Q, "rad/ns"))
+    pair = RadicalPair([nitrogen], [], field=0, random_field_rate="8 /us", **RATES)
+    ones = [qutip.qeye(x) for x in (2, 2, 3)]
+    S1, S2, J = (
+        [qutip.tensor([*ones[:n], x, *ones[n + 1 :]]) for x in qutip.jmat(j)]
+        for n, j in enumerate([0.5, 0.5, 1])
+    )
+    singlet = 0.25 - sum(x * y for x, y in zip(S1, S2, strict=True))
+    H = sum((A[a, b] * S1[a] + Q[a, b] * J[a]) * J[b] for a in range(3) for b in range(3))
+    loss = 0.03 * singlet + 0.01 * (1 - singlet) + 0.02
+    L = qutip.liouvillian(H, [np.sqrt(0.008) * x for x in S1 + S2])
+    L -= (qutip.spre(loss) + qutip.spost(loss)) / 2
+    start = qutip.operator_to_vector(singlet).full().ravel()
+    expected = -0.01 * np.vdot(start, np.linalg.solve(L.full(), start)).real
+    assert solved(pair, [0, np.inf], pair.yields).expect["singlet_yield"][-1] == approx(expected)
+
+
 def test_a_result_shows_its_yield_and_what_has_not_reacted():
     pair = RadicalPair([], [], field=0, **RATES)
     early, whole = (solved(pair, [0, 10, end], pair.e_ops) for end in (20, np.inf))
