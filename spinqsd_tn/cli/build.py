@@ -1,6 +1,7 @@
 """From a validated study to the arguments of `solve`, `compare` and `sweep`."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,10 +47,16 @@ class Builder:
         self.time_unit = units.split(self.study.times.stop, units.TIME, "times.stop")[1]
         self.axes: dict[str, list[Any]] = {}
         self.axis_units: dict[str, str] = {}
+        self._directions: dict[str, np.ndarray] = {}  # of the swept fields that were vectors
         for key, values in self.study.sweep.items():
             self._add_axis(key, values)
         if self.study.average is not None:
             self._check_average(self.study.average)
+        given = self.system.model_fields_set | set(self.axes)
+        if "pulses" not in given and (stray := given & {"sequence", "echo_curve"}):
+            raise ValueError(
+                f"central_spin: {min(stray)} needs pulses: 1 for a Hahn echo, or 0 for free decay."
+            )
 
     @property
     def has_grid(self) -> bool:
@@ -60,6 +67,9 @@ class Builder:
         point = {
             k: (x, self.axis_units[k]) if k in self.axis_units else x for k, x in point.items()
         }
+        for key in self._directions.keys() & point.keys():
+            size, unit = point[key]  # a field of 0 keeps its direction, along which t1 acts
+            point[key] = (size or 1e-15 * (key == "field")) * self._directions[key], unit
         stop = point.pop("stop", self.study.times.stop)
         end = _number_in(self.time_unit, stop, units.TIME, "times.stop")
         if end <= 0:
@@ -138,11 +148,34 @@ class Builder:
         if (kind := _SWEPT[key]) is not None:
             unit = self.axis_units[key] = units.split(values[-1], kind, name)[1]
             values = [_number_in(unit, x, kind, name) for x in values]
+            self._keep_direction(key, kind)
         elif not all(type(x) in (int, float) and abs(x) < 1e100 for x in values):
             raise ValueError(f"{name} must hold plain numbers.")
         if span is not None:
             values = np.linspace(values[0], values[1], span.points).tolist()
         self.axes[key] = [int(x) if key == "pulses" and x == int(x) else x for x in values]
+
+    def _keep_direction(self, key: str, kind: units.Kind) -> None:
+        """A sweep has sizes alone, where the system's own value may have several numbers."""
+        if not isinstance(own := getattr(self.system, key, None), str | list):
+            return
+        try:
+            numbers = units.split(own, kind, key)[0]
+        except (TypeError, ValueError):  # as for one quantity for each radical
+            numbers = np.zeros(len(own) if isinstance(own, list) else ())
+        if kind is units.FIELD and numbers.shape == (3,):
+            angles = self.system.model_fields_set | set(self.study.sweep)
+            turned = angles & {"theta_degrees", "phi_degrees"} or (
+                self.study.average and self.study.average.powder_degree
+            )
+            along_z = not numbers[:2].any() and numbers[2] > 0  # as one number is
+            if numbers.any() and not (key == "field" and (turned or along_z)):
+                self._directions[key] = numbers / np.linalg.norm(numbers)
+        elif numbers.size > 1:
+            warnings.warn(
+                f"sweep.{key} puts one number in place of the {numbers.size} that {key} has.",
+                stacklevel=1,
+            )
 
 
 def _number_in(unit: str, quantity: Any, kind: units.Kind, name: str) -> float:

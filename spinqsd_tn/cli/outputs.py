@@ -135,6 +135,7 @@ def figure(data: xarray.Dataset, against: str | None = None) -> Any:
     when = ""
     if along != "time":
         data = data.isel({last: -1})
+        data = data.sortby(along) if data[along].dtype.kind in "if" else data
         when = "" if (whole := np.isinf(data.time).all()) else " at the last time"
         if whole and (left := data.expect.any([along, *axes])).any():  # all else has decayed
             data = data.isel(observable=left.values)

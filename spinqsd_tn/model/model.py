@@ -64,6 +64,8 @@ class Model(checks.Frozen):
     _time_unit: str | None = None  # known where `systems` built the model; it only labels output
     # What a builder left out: the rate at which that changes a phase, and a text with {phase}.
     _neglected: tuple[float, str] | None = None
+    _timed_from_zero = False  # whether a builder placed the pulses for a state given at time 0
+    _reactions: tuple[tuple[str, float], ...] = ()  # a builder's rates by name, as in `Integral`
 
     def __init__(
         self,

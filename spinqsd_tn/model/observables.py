@@ -23,6 +23,7 @@ class Integral(checks.Frozen):
     """
 
     operator: np.ndarray
+    _reaction: tuple[str, float] | None = None  # the name and the rate, in a builder's yield
 
     def __init__(self, operator: Any) -> None:
         self._freeze(operator=checks.matrix(operator, "The operator of Integral"))
@@ -38,6 +39,7 @@ class Observables:
     # (K,): `REAL` or `COMPLEX` for a function of the state, whose operator is 0, and else 0.
     kinds: np.ndarray
     functions: dict[int, StateFunction] = field(default_factory=dict)  # which no file holds
+    reactions: tuple[tuple[str, float], ...] = ()  # nor these, of a builder's yields
 
     @classmethod
     def parse(cls, e_ops: Any, times: np.ndarray, state: np.ndarray) -> "Observables":
@@ -63,7 +65,9 @@ class Observables:
             operator = entry.operator if isinstance(entry, Integral) else entry
             operators[k] = checks.matrix(operator, f"e_ops[{key!r}]", dimension)
         integrated = [isinstance(entry, Integral) for entry in entries.values()]
-        return cls(names, operators, np.array(integrated, bool), kinds, functions)
+        reactions = (x._reaction for x in entries.values() if isinstance(x, Integral))
+        own_rates = tuple(filter(None, reactions))
+        return cls(names, operators, np.array(integrated, bool), kinds, functions, own_rates)
 
     def __len__(self) -> int:
         return len(self.operators)

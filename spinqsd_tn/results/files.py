@@ -163,6 +163,11 @@ def damage_of(path: str | os.PathLike[str]) -> Iterator[None]:
 def contents_of(data: "xarray.Dataset", path: str | os.PathLike[str]) -> Contents:
     if COMPARISON in data.attrs:
         raise ValueError(f"{path} holds a comparison, not one result. Choose another path.")
+    if "format_version" not in data.attrs and "observable" in data.dims and "expect" in data:
+        raise ValueError(
+            f"{path} holds a dataset, such as a sweep or an average, and not one result. Open it "
+            "with xarray.load_dataset."
+        )
     with damage_of(path):
         version = int(data.attrs["format_version"])
         if version <= FORMAT:

@@ -56,7 +56,25 @@ def of_the_model(problem: Problem, tol: float) -> list[str]:
     rate, text = problem.model._neglected or (0.0, "")
     phase = rate * problem.duration
     doubtful = bool(phase > np.clip(3 * tol, *_NEGLECTED_PHASE))
-    return [text.format(phase=phase)] * doubtful + continuum.doubts(problem)
+    return [text.format(phase=phase)] * doubtful + continuum.doubts(problem) + _mismatches(problem)
+
+
+def _mismatches(problem: Problem) -> list[str]:
+    """Between what a builder made and the rest of the call."""
+    rates, found = dict(problem.given._reactions), []
+    for name, rate in problem.observables.reactions:
+        if not math.isclose(rate, rates.get(name, rate)):
+            found.append(
+                f"A yield in e_ops is that of a pair with another {name} or time_unit than the "
+                "model's, so it is wrong. Take both from one pair; in a sweep, pass a function of "
+                "the point as e_ops."
+            )
+    if problem.given._timed_from_zero and problem.times[0]:
+        found.append(
+            f"The state is given at tlist[0] = {problem.times[0]:g}, but the pulses are placed for "
+            "a start at 0, so they do not refocus it. Start tlist at 0."
+        )
+    return found
 
 
 def not_finite(result: Result) -> list[str]:

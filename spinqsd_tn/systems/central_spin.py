@@ -92,6 +92,13 @@ class CentralSpin(checks.Frozen):
         S, B = jmat(spin), units.vector(field, units.FIELD, "field")
         D = units.scalar(zero_field_splitting, units.COUPLING, "zero_field_splitting")
         E = units.scalar(strain, units.COUPLING, "strain")
+        if spin == 0.5 and (D or E):
+            warnings.warn(
+                f"{'zero_field_splitting' if D else 'strain'} does nothing to a spin ½. Set spin, "
+                "which is 1 for an NV centre.",
+                checks.AccuracyWarning,
+                stacklevel=2,
+            )
         zeeman = np.tensordot(units.ELECTRON_GAMMA * B, S, 1)
         H = zeeman + D * S[2] @ S[2] + E * (S[0] @ S[0] - S[1] @ S[1])
         energies, basis = _by_projection(
@@ -178,6 +185,7 @@ class CentralSpin(checks.Frozen):
             timed = {"pulses": zip(times, unitaries, strict=True)}
         model = Model(free.static, free.L, free.bath, **timed)
         model._freeze(_time_unit=free._time_unit, _neglected=free._neglected)
+        model._freeze(_timed_from_zero=count > 0)
         return model
 
 

@@ -70,7 +70,6 @@ class RadicalPair(checks.Frozen):
     model: Model
     singlet: np.ndarray
     triplet: np.ndarray
-    _rates: tuple[float, float, float]  # of the singlet, of the triplet and of escape
 
     def __init__(
         self,
@@ -134,8 +133,9 @@ class RadicalPair(checks.Frozen):
             loss=loss + k_E * np.eye(4) if k_E else loss,
             c_ops=c_ops,
         )
-        model._freeze(_time_unit=time_unit)
-        self._freeze(model=model, singlet=singlet, triplet=others / 3, _rates=(k_S, k_T, k_E))
+        reactions = ("singlet_rate", k_S), ("triplet_rate", k_T), ("escape_rate", k_E)
+        model._freeze(_time_unit=time_unit, _reactions=reactions)
+        self._freeze(model=model, singlet=singlet, triplet=others / 3)
         if (
             not B.any()
             and not all(math.isclose(*x) for x in flips)
@@ -151,24 +151,21 @@ class RadicalPair(checks.Frozen):
     @property
     def e_ops(self) -> dict[str, Any]:
         """`"singlet"`, its probability, and with a `singlet_rate` the `"singlet_yield"` so far."""
-        projector = np.outer(self.singlet, self.singlet)
-        rate = self._rates[0]
-        return {"singlet": projector} | (
-            {"singlet_yield": Integral(rate * projector)} if rate else {}
-        )
+        reacted = self.yields["singlet_yield"]
+        found = {"singlet": np.outer(self.singlet, self.singlet)}
+        return found | ({"singlet_yield": reacted} if reacted.operator.any() else {})
 
     @property
     def yields(self) -> dict[str, Any]:
         """For `e_ops`: the `"singlet_yield"`, `"triplet_yield"` and `"escape_yield"` so far, and
         the share that is `"unreacted"`. They sum to 1, and hold the rates of this pair.
         """
-        (k_S, k_T, k_E), projector = self._rates, np.outer(self.singlet, self.singlet)
-        return {
-            "singlet_yield": Integral(k_S * projector),
-            "triplet_yield": Integral(k_T * (np.eye(4) - projector)),
-            "escape_yield": Integral(k_E * np.eye(4)),
-            "unreacted": np.eye(4),
-        }
+        singlet, found = np.outer(self.singlet, self.singlet), dict[str, Any]()
+        projectors = singlet, np.eye(4) - singlet, np.eye(4)
+        for (name, rate), projector in zip(self.model._reactions, projectors, strict=True):
+            own = found[name.replace("rate", "yield")] = Integral(rate * projector)
+            own._freeze(_reaction=(name, rate))
+        return found | {"unreacted": np.eye(4)}
 
 
 def _moment(g: Any, spin: np.ndarray, name: str) -> np.ndarray:

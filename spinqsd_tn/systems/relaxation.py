@@ -47,9 +47,13 @@ def spin_flips(spins: np.ndarray, rates: np.ndarray, field: np.ndarray) -> list[
     return list((sizes[..., None, None] * turned)[sizes > 0])
 
 
+def _is_infinite(value: Any) -> bool:
+    return isinstance(value, str | float) and str(value).split()[:1] == ["inf"]
+
+
 def _inverse(value: Any, name: str) -> float:
     """Of a time, in 1/s."""
-    if value is None or (isinstance(value, float) and value == math.inf):
+    if value is None or _is_infinite(value):
         return 0.0
     if (time := units.scalar(value, units.TIME, name)) < 1e-60:
         raise ValueError(f"{name} must be positive, not {value!r:.80}. For none, leave it out.")
@@ -63,7 +67,7 @@ def _for_each(
     listed = isinstance(value, list | tuple) and len(value) == 2
     if listed and not _has_one_unit(*value):
         return np.array([read(own, name) for own in value])
-    if value is None or isinstance(value, int | float):
+    if value is None or isinstance(value, int | float) or _is_infinite(value):
         return np.full(2, read(value, name))
     numbers, unit = units.split(value, kind, name)
     if numbers.shape not in ((), (2,)):
@@ -77,4 +81,4 @@ def _has_one_unit(first: Any, second: Any) -> bool:
     if isinstance(first, str) or not isinstance(second, str):
         return False
     text = second.strip()
-    return text.startswith("1/") or text[:1] not in tuple("0123456789+-−.")
+    return text.startswith("1/") or not text.startswith((*"0123456789+-−.", "inf"))

@@ -145,3 +145,35 @@ def test_the_plot_of_whole_yields_shows_the_yields():
 def test_a_mistake_is_named(study, message):
     with pytest.raises(SystemExit, match=message):
         run(study)
+
+
+@pytest.mark.parametrize(
+    ("given", "swept", "expected"),
+    [
+        ('field = "0.6 0 -0.8 mT"', 'field = ["2 mT"]', {"field": "1.2 0 -1.6 mT"}),
+        ('field = "0 0 -1 G"', 'field = ["2 mT"]', {"field": "-2 mT"}),
+        (
+            'field = "1 mT"\nrf_frequency = "28 MHz"\nrf_field = "0 3 0 uT"',
+            'rf_field = ["0.2 mT"]',
+            {"rf_field": "0 0.2 0 mT", "rf_frequency": "28 MHz"},
+        ),
+    ],
+)
+def test_a_swept_field_keeps_its_direction(given, swept, expected):
+    data = run(PAIR.replace('field = "1 mT"', given) + f"[sweep]\n{swept}")
+    own = pair(**expected)
+    result = sq.solve(own.model, own.singlet, [0, 40], own.e_ops, tol=1e-3)
+    assert data.expect.sel(observable="singlet").values[0] == approx(result.expect["singlet"])
+
+
+def test_a_sweep_says_when_one_number_replaces_several(capsys):
+    data = run(PAIR + '[sweep]\nt1 = ["3 us", "1 us", "2 us"]')
+    assert "sweep.t1 puts one number in place of the 2" in capsys.readouterr().err
+    assert outputs.figure(data).axes[0].lines[0].get_xdata().tolist() == [1, 2, 3]
+    with pytest.raises(ValueError, match=r"such as a sweep .* xarray\.load_dataset"):
+        sq.load("out.nc")
+
+
+def test_an_echo_curve_needs_its_pulses():
+    with pytest.raises(SystemExit, match="echo_curve needs pulses"):
+        run(DEFECT.replace("pulses = 4", ""))

@@ -228,3 +228,22 @@ def test_zero_field_leaves_t1_no_axis_where_that_matters():
 def test_bad_input_is_refused_by_name(keys, message):
     with pytest.raises(ValueError, match=message):
         RadicalPair(PROTON, [], **{"field": "1 mT"} | keys)
+
+
+@pytest.mark.parametrize("call", [{"tol": 1e-6}, {"method": sq.Exact()}], ids=list)
+def test_the_yields_of_another_pair_are_doubted(call):
+    def pair(k=30, **keys):
+        return RadicalPair(PROTON, [], field=0, **RATES | {"singlet_rate": (k, "/us")} | keys)
+
+    problem = pair().singlet, [0, 1], pair().e_ops
+    with pytest.warns(sq.AccuracyWarning, match="another singlet_rate or time_unit"):
+        sq.solve(pair(time_unit="us").model, *problem, **call)
+    with pytest.warns(sq.AccuracyWarning, match="another singlet_rate"):
+        sq.sweep(lambda k: pair(k).model, {"k": [30, 3]}, *problem, **call)
+    assert sq.solve(pair(triplet_rate=0).model, *problem, **call).expect["singlet_yield"][1] > 0.02
+
+
+@pytest.mark.parametrize("t1", [["1 us", "inf us"], ["1 us", "inf"]], ids=str)
+def test_an_infinite_time_may_be_text(t1):
+    found, expected = (RadicalPair([], [], field="1 mT", t1=x) for x in (t1, ["1 us", math.inf]))
+    assert np.array(found.model.c_ops) == approx(np.array(expected.model.c_ops))
