@@ -74,6 +74,13 @@ def _garbage(tensor):
         tensor.fill_(torch.nan)
 
 
+def _with_conjugates(function, args, kwargs):
+    """Within a dispatch mode, PyTorch would ignore that a view is conjugated or negated."""
+    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    with guard(keys.Conjugate, False), guard(keys.Negative, False):
+        return function(*args, **kwargs)
+
+
 def _loops_over_the_batch(name, tensors):
     """By the rules in PyTorch's CUDA source. A batch below 16 is taken to be no matter."""
     if name not in ("geqrf", "_linalg_svd", "linalg_qr") or tensors[0].shape[:-2].numel() < 16:
@@ -102,7 +109,7 @@ class Emulator(TorchDispatchMode):
         own = [x for x in tensors if type(x) is OnDevice]
         asked = kwargs.get("device") or next((x for x in args if type(x) is torch.device), None)
         if not own and asked != DEVICE:
-            return function(*args, **kwargs)
+            return _with_conjugates(function, args, kwargs)
         if function.has_kernel_for_dispatch_key(_COMPOSITE):
             with self:
                 return function._op_dk(_COMPOSITE, *args, **kwargs)
@@ -122,9 +129,7 @@ class Emulator(TorchDispatchMode):
         return _each(self._placed, found) if target == DEVICE else found
 
     def compute(self, function, args, kwargs):
-        keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
-        with guard(keys.Conjugate, False), guard(keys.Negative, False):
-            found = function(*args, **kwargs)
+        found = _with_conjugates(function, args, kwargs)
         name = function.overloadpacket.__name__
         if "empty" in name:
             _garbage(found)

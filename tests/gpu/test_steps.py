@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
 TIMES = [0, 0.2, 0.4, 0.49, 0.58]  # eight steps of 0.05, and four of 0.045
 MOST_LAUNCHES = 55  # by the host, in a step that is replayed
 MOST_KERNELS = {  # in the second step, at any readout; about a tenth above the counts
+    "Clusters": 340,
     "Dephasing": 340,
     "DirectMPS tdvp": 770,
     "DirectMPS tebd": 430,
@@ -58,7 +59,7 @@ def name(method):
 def model_for(method, drive=True, **keywords):
     model = random_model(1, j=[1, 0.5, 0.5], d=2, drive=True, loss=True)
     H, L = model.static, model.L
-    if isinstance(method, sq.Dephasing):
+    if isinstance(method, sq.Dephasing | sq.Clusters):
         H, L = sq.sigmaz(), [sq.sigmaz(), 0]
     H = [H, [sq.sigmaz(), lambda t: np.cos(3 * t)]] if drive else H
     return sq.Model(H, L, model.bath, loss=np.diag([0.3, 0.1]), **keywords)

@@ -21,7 +21,7 @@ def decaying(loss=(3, 2), H=Z + X):
 
 @pytest.mark.parametrize("method", [None, *METHODS], ids=repr)
 def test_every_method_gives_the_whole_yield(method):
-    model = decaying(H=Z) if isinstance(method, sq.Dephasing) else decaying()
+    model = decaying(H=Z) if isinstance(method, sq.Dephasing | sq.Clusters) else decaying()
     call = {"method": method.fill(dt=0.04), "ntraj": 64} if method else {"tol": 1e-9}
     found = sq.solve(model, [1, 1], TIMES, E_OPS, **call, seed=1)
     expected = 3 * evolved(model, np.ones(2), TIMES)[1][:, 0, 0].real

@@ -1,7 +1,6 @@
 """The trace in time, where clusters of spins evolve by matrices and not by rotations."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +27,7 @@ class _Clusters(NamedTuple):
 class MatrixTrace(Stepper[_Clusters]):
     def __init__(self, problem: Problem, subsets: Subsets, backend: Backend) -> None:
         kind = OpenTrace if problem.is_open else Trace
-        self.problem, self._system = problem, kind(problem, replace(backend, graphs=False))
+        self.problem, self._system = problem, kind(problem, backend)
         self._families = spectra_of(problem, subsets.members, backend)
         self._product, self._count = Product.of(subsets, backend), sum(map(len, subsets.members))
         self._last: tuple[_Clusters | None, dict[str, Tensor]] = None, {}
@@ -37,17 +36,16 @@ class MatrixTrace(Stepper[_Clusters]):
         bath = problem.model.bath
         lengths = np.unique(bath.two_j).tolist()
         self._matrices = {n: backend.complex(spin_matrices(n)) for n in lengths}
-        super().__init__(_Clusters(self._system.state, roots), backend)
+        super().__init__(_Clusters(self._system.state, roots), backend, self._system.runner)
 
     def prepare(self, steps: Sequence[Step]) -> None:
         self._system.prepare(steps)
 
     def step(self, t: float, dt: float) -> None:
-        self._system.state, roots = self.state.system, []
+        self._system.state = self.state.system
         self._system.step(t, dt)
-        for own, root in zip(self._families, self.state.roots, strict=True):
-            interrupt.check()
-            roots.append(own.basis @ (phases(dt * own.energies)[..., None] * (own.basis.mH @ root)))
+        spectra = [(own.energies, own.basis) for own in self._families]
+        roots = self.runner.call(_advanced, spectra, self.state.roots, float(dt))
         self.state = _Clusters(self._system.state, roots)
 
     def apply(self, unitary: np.ndarray) -> None:
@@ -81,6 +79,14 @@ class MatrixTrace(Stepper[_Clusters]):
     def _branches(self) -> Branches:
         self._system.state = self.state.system
         return self._system.caught_up()
+
+
+def _advanced(spectra: list[tuple[Tensor, Tensor]], roots: list[Tensor], dt: float) -> list[Tensor]:
+    found = []
+    for (energies, basis), root in zip(spectra, roots, strict=True):
+        interrupt.check()
+        found.append(basis @ (phases(dt * energies)[..., None] * (basis.mH @ root)))
+    return found
 
 
 def _root(own: Spectra) -> Tensor:
