@@ -81,6 +81,13 @@ def test_methods_without_common_runs_differ_by_their_means():
     )
 
 
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """A comparison, and the bytes of its checkpoint."""
+    path = tmp_path_factory.mktemp("finished") / "a.nc"
+    return compare(checkpoint=path), path.read_bytes()
+
+
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
@@ -91,10 +98,11 @@ def test_methods_without_common_runs_differ_by_their_means():
     ],
 )
 @pytest.mark.parametrize("methods", [METHODS, [HIGH]])
-def test_another_study_is_neither_merged_nor_resumed(tmp_path, methods, keywords, message):
-    path = tmp_path / "a.nc"
-    first = compare(checkpoint=path)
-    before = path.read_bytes()
+def test_another_study_is_neither_merged_nor_resumed(
+    finished, tmp_path, methods, keywords, message
+):
+    path, (first, before) = tmp_path / "a.nc", finished
+    path.write_bytes(before)
     with pytest.raises(ValueError, match=message):
         first + compare(methods, **keywords)
     with pytest.raises(ValueError, match=f"a.nc holds another run: it {message}"):

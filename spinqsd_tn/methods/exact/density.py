@@ -4,8 +4,8 @@ A sector's ρ is held by columns, (d D, d, D), so that H acts on it as on a batc
 """
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -63,8 +63,9 @@ class Density(Engine):
         sizes, model = self._sizes.clip(max=1e100), self.problem.model
         terms = 14 * steps * (1 + bool(model.drives)) + 3 * self._angle
         passes = np.log(sizes) / math.log(32) + 1
-        calls = terms * (3 * passes + 2 * len(model.c_ops) + 8).sum()
-        entries = terms * sizes**2 @ (passes + len(model.c_ops)) / 4
+        jumps = min(len(model.c_ops), 2) if _as_one_map(model) else len(model.c_ops)
+        calls = terms * (3 * passes + 2 * jumps + 8).sum()
+        entries = terms * sizes**2 @ (passes + jumps) / 4
         return Work(Counts(calls, 0, 16 * terms * sizes**2 @ passes, entries), Counts(calls=1))
 
 
@@ -109,7 +110,7 @@ class _Matrices(Stepper[_Mixture]):
         from scipy.special import jv
 
         times = np.zeros(0) if outputs is None else outputs
-        found = operator.new_zeros(2, len(times), *operator.shape)
+        found, jumps = operator.new_zeros(2, len(times), *operator.shape), self._jumps(own.rates)
         for index, series in enumerate(self._series):
             radius = max(own.width + 2 * series.bath_norm + own.damping, 1e-20 / dt)
             accuracy = Accuracy(own.damping / radius, torch.finfo(operator.dtype).eps / 8)
@@ -120,7 +121,7 @@ class _Matrices(Stepper[_Mixture]):
             for piece in range(pieces):
                 before, term, rho, reduced = None, rho, weights[0] * rho, [_reduced(rho)]
                 for weight in weights[1:]:
-                    new = self._action(series, term, operator, own.rates, 1 / radius)
+                    new = self._action(series, term, operator, jumps, 1 / radius)
                     before, term = term, new if before is None else torch.add(before, new, alpha=2)
                     rho.add_(term, alpha=weight)
                     reduced += [_reduced(term)] * bool(len(times))
@@ -134,20 +135,41 @@ class _Matrices(Stepper[_Mixture]):
             self.state = _Mixture([*old[:index], rho, *old[index + 1 :]])
         return found
 
+    def _jumps(self, rates: np.ndarray) -> Callable[[Tensor], Tensor] | None:
+        """ρ → Σ γ c ρ c†. Many operators on few levels are cheaper as one map."""
+        if not len(self._c):
+            return None
+        weighted = [rate * c for c, rate in zip(self._c, rates.tolist(), strict=True)]
+        if not _as_one_map(self.problem.model):
+            pairs = list(zip(self._c, weighted, strict=True))
+            return lambda rho: reduce(torch.add, (_between(a, rho, b) for a, b in pairs))
+        whole = torch.einsum("kpq,krs->prqs", self._c.conj(), torch.stack(weighted))
+
+        def mapped(rho: Tensor) -> Tensor:
+            own = rho.view(2 * rho.shape[1:])
+            return torch.tensordot(whole, own, ([2, 3], [0, 2])).swapaxes(1, 2).reshape(rho.shape)
+
+        return mapped
+
     def _action(
-        self, series: Series, rho: Tensor, operator: Tensor, rates: np.ndarray, scale: float
+        self,
+        series: Series,
+        rho: Tensor,
+        operator: Tensor,
+        jumps: Callable[[Tensor], Tensor] | None,
+        scale: float,
     ) -> Tensor:
         """Of the Lindbladian on a Hermitian matrix."""
         half = series.product(rho, operator).mul_(-1j * scale)
-        for c, rate in zip(self._c, rates.tolist(), strict=True):
-            half.add_(_between(c, rho), alpha=rate * scale / 2)
+        if jumps is not None:
+            half.add_(jumps(rho), alpha=scale / 2)
         half = half.view(len(rho), -1)
         return (half + half.mH).reshape(rho.shape)
 
     def apply(self, unitary: np.ndarray) -> None:
         operators = self.backend.complex(unitary.reshape(-1, *unitary.shape[-2:]))
         self.state = _Mixture(
-            [sum((_between(K, x) for K in operators), 0 * x) for x in self.state.sectors]
+            [sum((_between(K, x, K) for K in operators), 0 * x) for x in self.state.sectors]
         )
 
     def read(self, quantity: str) -> Tensor:
@@ -171,9 +193,13 @@ def _generators(model: Model, t: float, dt: float) -> np.ndarray:
     return np.array([x.generator for x in lindbladians(model, t, dt)])
 
 
-def _between(c: Tensor, rho: Tensor) -> Tensor:
-    """c ρ c†."""
-    return (c.conj() @ (c @ rho).reshape(len(c), -1)).view(rho.shape)
+def _as_one_map(model: Model) -> bool:
+    return model.dimension <= 2 * len(model.c_ops)
+
+
+def _between(left: Tensor, rho: Tensor, right: Tensor) -> Tensor:
+    """left ρ right†."""
+    return (right.conj() @ (left @ rho).reshape(len(left), -1)).view(rho.shape)
 
 
 def _reduced(rho: Tensor) -> Tensor:
