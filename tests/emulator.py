@@ -11,6 +11,7 @@ values in hidden CPU tensors. As on CUDA:
 import contextlib
 import weakref
 from collections import Counter
+from functools import cache
 from types import SimpleNamespace
 
 import pytest
@@ -26,6 +27,7 @@ _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _WAITING = {"nonzero", "_linalg_svd", "_linalg_eigh", "linalg_matrix_exp", "_linalg_check_errors"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # these upload their indices
 _ROUNDED = {"bmm", "mm", "baddbmm", "baddbmm_", "addmm", "geqrf"}
+_LISTS, _PLAIN = (list, tuple), {int, float, bool, type(None)}
 
 
 class OnDevice(Tensor):
@@ -37,8 +39,9 @@ class OnDevice(Tensor):
             cls, values.shape, values.stride(), values.storage_offset(), None, values.dtype,
             device=DEVICE,
         )  # fmt: skip
-        torch._C._set_conj(self, values.is_conj())
-        torch._C._set_neg(self, values.is_neg())
+        if values.is_conj() or values.is_neg():
+            torch._C._set_conj(self, values.is_conj())
+            torch._C._set_neg(self, values.is_neg())
         self.hidden = values
         return self
 
@@ -56,17 +59,26 @@ class OnDevice(Tensor):
 
 
 def _each(function, tree):
-    if isinstance(tree, Tensor):
-        return function(tree)
-    if isinstance(tree, dict):
+    if isinstance(tree, _LISTS):
+        return [x if type(x) in _PLAIN else _each(function, x) for x in tree]
+    if type(tree) is dict:
         return {key: _each(function, x) for key, x in tree.items()}
-    return [_each(function, x) for x in tree] if isinstance(tree, list | tuple) else tree
+    return function(tree) if isinstance(tree, Tensor) else tree
 
 
 def _tensors(tree):
     found = []
     _each(found.append, tree)
     return found
+
+
+@cache
+def _facts(function):
+    """Its name, and whether it is made of others, launches a kernel, and writes into a tensor."""
+    name = function.overloadpacket.__name__
+    launches = not (function.is_view or "empty" in name or name == "_unsafe_view")
+    composite = function.has_kernel_for_dispatch_key(_COMPOSITE)
+    return name, composite, launches, function._schema.is_mutable
 
 
 def _garbage(tensor):
@@ -104,17 +116,16 @@ class Emulator(TorchDispatchMode):
         return False
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        kwargs, name = kwargs or {}, function.overloadpacket.__name__
+        kwargs, (name, composite, launches, writes) = kwargs or {}, _facts(function)
         tensors = _tensors((args, kwargs))
         own = [x for x in tensors if type(x) is OnDevice]
         asked = kwargs.get("device") or next((x for x in args if type(x) is torch.device), None)
         if not own and asked != DEVICE:
             return _with_conjugates(function, args, kwargs)
-        if function.has_kernel_for_dispatch_key(_COMPOSITE):
+        if composite:
             with self:
                 return function._op_dk(_COMPOSITE, *args, **kwargs)
         target = args[0].device if name == "copy_" else asked or DEVICE
-        launches = not (function.is_view or "empty" in name or name == "_unsafe_view")
         self._check(name, tensors, len(own) < len(tensors), target)
         hidden = _each(lambda x: getattr(x, "hidden", x), (args, kwargs))
         if asked is not None:
@@ -123,8 +134,9 @@ class Emulator(TorchDispatchMode):
         if self.graph is not None:
             self.graph.record(function, *hidden, found, launches)
         else:
-            self.counts.update(launches=launches, kernels=launches)
-        if function._schema.is_mutable:
+            self.counts["launches"] += launches
+            self.counts["kernels"] += launches
+        if writes:
             return kwargs.get("out", args[0])
         return _each(self._placed, found) if target == DEVICE else found
 
@@ -152,7 +164,8 @@ class Emulator(TorchDispatchMode):
         if event and self.graph is not None:
             self.graph.invalid = True
             raise RuntimeError(f"operation not permitted when stream is capturing: {name}")
-        self.counts.update([event] if event else [])
+        if event:
+            self.counts[event] += 1
         self.counts["loops"] += _loops_over_the_batch(name, tensors)
 
     def _placed(self, tensor):

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
+from spinqsd_tn.methods.chain import sites
 from spinqsd_tn.run.batch import Batch
 from tests.cases import METHODS
 from tests.emulator import emulated
@@ -155,6 +156,7 @@ def test_outputs_come_back_once_a_batch(method):
     model = model_for(method, drive=False, pulses=[(0.2, sq.sigmax())])
     e_ops, found = [sq.sigmax(), sq.Integral(sq.sigmaz())], []
     for count in 3, 9:
+        sites._grouping.cache_clear()  # which holds uploads from one run to the next
         call = {"times": np.linspace(0, 0.4, count), "e_ops": e_ops, "bath_spins": True}
         with emulated() as gpu:
             result = solved(model, method, "cuda", **call)
