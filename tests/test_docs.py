@@ -1,6 +1,7 @@
 """Every example in the docs runs."""
 
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -9,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from spinqsd_tn.cli import main
-from tests.packages import needs
+from tests.packages import needs, plt
 
 ROOT = Path(__file__).parents[1]
 
@@ -28,10 +29,16 @@ def blocks(page, language):
     ids=lambda page: page.name,
 )
 @needs("cloudpickle", "distributed", "h5netcdf", "matplotlib")
-def test_the_python_examples_run(page, tmp_path):
-    (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")))
+@pytest.mark.filterwarnings("error::spinqsd_tn.AccuracyWarning")
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("example.py").write_text(code := "\n".join(blocks(page, "python")))
+    if "__main__" not in code:  # it starts no workers, and so needs no process of its own
+        runpy.run_path("example.py")
+        plt.close("all")
+        return
     command = [sys.executable, "example.py"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     assert "AccuracyWarning" not in done.stderr
 
