@@ -126,3 +126,12 @@ def test_it_takes_up_a_checkpoint_of_the_series():
         batch.run(lambda _: False)
     for name in "expect", "bath_spins":
         assert new.tally().moments[name].mean == approx(old.tally().moments[name].mean, abs=1e-12)
+
+
+def test_lindblad_operators_act_alike_one_by_one_and_as_one_map(monkeypatch):
+    c_ops = list(np.random.default_rng(0).normal(size=(2, 2, 2, 2)) @ [0.5, 0.5j])
+    bath = sq.SpinBath([0.3, 0.5], [1, 2], beta=1)
+    model = sq.Model([sq.sigmax(), [sq.sigmay(), np.cos]], [sq.sigmaz(), 0, 0], bath, c_ops=c_ops)
+    mapped = sq.solve(model, [1, 0], [0, 1], method=sq.Exact()).states
+    monkeypatch.setattr("spinqsd_tn.methods.exact.density._MOST_MAPPED", 0)
+    assert abs(sq.solve(model, [1, 0], [0, 1], method=sq.Exact()).states - mapped).max() < 1e-13

@@ -30,6 +30,7 @@ from spinqsd_tn.spin.operators import jmat
 
 _COPIES = 8  # of a sector's ρ, during a term of the series
 _WORTH_A_DEVICE = 256  # the dimension of a sector
+_MOST_MAPPED = 16  # levels, for one map of d⁴ entries
 _A_STEP = 60  # radians
 
 
@@ -194,7 +195,7 @@ def _generators(model: Model, t: float, dt: float) -> np.ndarray:
 
 
 def _as_one_map(model: Model) -> bool:
-    return model.dimension <= 2 * len(model.c_ops)
+    return model.dimension <= min(2 * len(model.c_ops), _MOST_MAPPED)
 
 
 def _between(left: Tensor, rho: Tensor, right: Tensor) -> Tensor:
