@@ -14,6 +14,8 @@ from spinqsd_tn.model.model import Model
 from spinqsd_tn.studies.sweep import MAX_POINTS
 from spinqsd_tn.systems import CentralSpin, RadicalPair, units
 
+_ANGLES = {"theta_degrees", "phi_degrees"}
+_NO_FIELD = 1e-15  # in place of 0, so that a field keeps its direction, along which t1 acts
 _RATES = "singlet_rate triplet_rate escape_rate random_field_rate singlet_triplet_dephasing"
 # What a sweep may vary, with its kind of unit.
 _SWEPT: dict[str, units.Kind | None] = {
@@ -45,6 +47,7 @@ class Builder:
         assert system is not None
         self.system: schema.System = system
         self.time_unit = units.split(self.study.times.stop, units.TIME, "times.stop")[1]
+        self._given = system.model_fields_set | set(self.study.sweep)
         self.axes: dict[str, list[Any]] = {}
         self.axis_units: dict[str, str] = {}
         self._directions: dict[str, np.ndarray] = {}  # of the swept fields that were vectors
@@ -52,8 +55,7 @@ class Builder:
             self._add_axis(key, values)
         if self.study.average is not None:
             self._check_average(self.study.average)
-        given = self.system.model_fields_set | set(self.axes)
-        if "pulses" not in given and (stray := given & {"sequence", "echo_curve"}):
+        if "pulses" not in self._given and (stray := self._given & {"sequence", "echo_curve"}):
             raise ValueError(
                 f"central_spin: {min(stray)} needs pulses: 1 for a Hahn echo, or 0 for free decay."
             )
@@ -68,8 +70,8 @@ class Builder:
             k: (x, self.axis_units[k]) if k in self.axis_units else x for k, x in point.items()
         }
         for key in self._directions.keys() & point.keys():
-            size, unit = point[key]  # a field of 0 keeps its direction, along which t1 acts
-            point[key] = (size or 1e-15 * (key == "field")) * self._directions[key], unit
+            size, unit = point[key]
+            point[key] = (size or _NO_FIELD * (key == "field")) * self._directions[key], unit
         stop = point.pop("stop", self.study.times.stop)
         end = _number_in(self.time_unit, stop, units.TIME, "times.stop")
         if end <= 0:
@@ -117,15 +119,14 @@ class Builder:
         return found | ({"bath_spins": True} if solve.bath_spins else {})
 
     def _check_average(self, average: schema.Average) -> None:
-        given = self.system.model_fields_set | set(self.axes)
         entries = [y for _, x in self.system if isinstance(x, list) for y in x]
         if average.baths and not any(isinstance(x, schema.Drawn) for x in entries):
             raise ValueError("average: baths needs nuclei that are drawn on a lattice.")
         if average.baths:
             return
-        if fixed := sorted(given & {"theta_degrees", "phi_degrees"}):
+        if fixed := sorted(self._given & _ANGLES):
             raise ValueError(f"average: a powder has all directions, so drop {fixed[0]}.")
-        if "rf_field" in given:
+        if "rf_field" in self._given:
             raise ValueError(
                 "average: with rf_field, a powder needs a third angle, which powder_degree lacks."
             )
@@ -164,10 +165,8 @@ class Builder:
         except (TypeError, ValueError):  # as for one quantity for each radical
             numbers = np.zeros(len(own) if isinstance(own, list) else ())
         if kind is units.FIELD and numbers.shape == (3,):
-            angles = self.system.model_fields_set | set(self.study.sweep)
-            turned = angles & {"theta_degrees", "phi_degrees"} or (
-                self.study.average and self.study.average.powder_degree
-            )
+            powder = self.study.average and self.study.average.powder_degree
+            turned = powder or self._given & _ANGLES
             along_z = not numbers[:2].any() and numbers[2] > 0  # as one number is
             if numbers.any() and not (key == "field" and (turned or along_z)):
                 self._directions[key] = numbers / np.linalg.norm(numbers)
@@ -188,8 +187,8 @@ def _field(field: Any, theta: float | None, phi: float | None, direction: np.nda
         return field
     if (size := units.to_si(field, units.FIELD, "field")).ndim:
         raise ValueError("With theta_degrees, phi_degrees or a powder, field must be one number.")
-    if direction is not None:  # a field of 0 keeps its direction, along which t1 acts
-        return (size or 1e-15) * direction, "T"
+    if direction is not None:
+        return (size or _NO_FIELD) * direction, "T"
     theta, phi = np.radians([theta or 0, phi or 0])
     return size * np.array(
         [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]

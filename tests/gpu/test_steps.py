@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
 TIMES = [0, 0.2, 0.4, 0.49, 0.58]  # eight steps of 0.05, and four of 0.045
 MOST_LAUNCHES = 55  # by the host, in a step that is replayed
 MOST_KERNELS = {  # in the second step, at any readout; about a tenth above the counts
-    "Clusters": 340,
+    "Clusters": 36,
     "Dephasing": 340,
     "DirectMPS tdvp": 770,
     "DirectMPS tebd": 430,

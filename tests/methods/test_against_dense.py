@@ -53,17 +53,13 @@ def runs(name, method, **keywords):
 @pytest.mark.parametrize("readout", ["nonlinear", "linear"])
 @pytest.mark.parametrize("method", TRAJECTORIES, ids=repr)
 def test_untruncated_methods_converge_to_the_exact_trajectories(
-    method, readout, name, device, monkeypatch
+    method, readout, name, device, kernels
 ):
-    expected, methods = (
-        dense(name, readout),
-        [method.changed(dt=1 / n, readout=readout) for n in (30, 150)],
-    )
-    results = [runs(name, x, device=device) for x in methods]
-    monkeypatch.setenv("SPINQSD_KERNELS", "torch")
-    eager = runs(name, methods[0], device=device)
-    assert abs(eager.runs_states - results[0].runs_states).max() < 1e-7
-    assert abs(eager.bath_spins - results[0].bath_spins).max() < 1e-7
+    expected = dense(name, readout)
+    results = [
+        runs(name, replace(method, dt=dt, readout=readout), device=device)
+        for dt in (1 / 30, 1 / 150)
+    ]
     coarse, fine = (abs(result.runs_states - expected.states).max() for result in results)
     assert fine < 1e-5
     assert fine < max(coarse / 5**1.8, 1e-8)

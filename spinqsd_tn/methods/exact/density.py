@@ -140,11 +140,11 @@ class _Matrices(Stepper[_Mixture]):
         """ρ → Σ γ c ρ c†. Many operators on few levels are cheaper as one map."""
         if not len(self._c):
             return None
-        weighted = [rate * c for c, rate in zip(self._c, rates.tolist(), strict=True)]
+        pairs = list(zip(rates.tolist(), self._c, strict=True))
         if not _as_one_map(self.problem.model):
-            pairs = list(zip(self._c, weighted, strict=True))
-            return lambda rho: reduce(torch.add, (_between(a, rho, b) for a, b in pairs))
-        whole = torch.einsum("kpq,krs->prqs", self._c.conj(), torch.stack(weighted))
+            return lambda rho: reduce(torch.add, (rate * _between(c, rho) for rate, c in pairs))
+        weighted = torch.stack([rate * c for rate, c in pairs])
+        whole = torch.einsum("kpq,krs->prqs", self._c.conj(), weighted)
 
         def mapped(rho: Tensor) -> Tensor:
             own = rho.view(2 * rho.shape[1:])
@@ -170,7 +170,7 @@ class _Matrices(Stepper[_Mixture]):
     def apply(self, unitary: np.ndarray) -> None:
         operators = self.backend.complex(unitary.reshape(-1, *unitary.shape[-2:]))
         self.state = _Mixture(
-            [sum((_between(K, x, K) for K in operators), 0 * x) for x in self.state.sectors]
+            [sum((_between(K, x) for K in operators), 0 * x) for x in self.state.sectors]
         )
 
     def read(self, quantity: str) -> Tensor:
@@ -198,9 +198,9 @@ def _as_one_map(model: Model) -> bool:
     return model.dimension <= min(2 * len(model.c_ops), _MOST_MAPPED)
 
 
-def _between(left: Tensor, rho: Tensor, right: Tensor) -> Tensor:
-    """left ρ right†."""
-    return (right.conj() @ (left @ rho).reshape(len(left), -1)).view(rho.shape)
+def _between(c: Tensor, rho: Tensor) -> Tensor:
+    """c ρ c†."""
+    return (c.conj() @ (c @ rho).reshape(len(c), -1)).view(rho.shape)
 
 
 def _reduced(rho: Tensor) -> Tensor:
