@@ -42,11 +42,7 @@ def _checksum(data: xarray.Dataset) -> str:
 
 def read(path: Path) -> xarray.Dataset:
     """A sweep, a comparison or a result, with real values along (parameters, observable, time)."""
-    with path.open("rb") as file:
-        try:
-            data = xarray.load_dataset(file, engine="h5netcdf")
-        except Exception:  # `load` names the fault
-            data = xarray.Dataset()
+    data = files.read_dataset(path)
     if "sweep_format_version" not in data.attrs:
         found = load(path).to_xarray()
         if not found.sizes["observable"]:
@@ -54,6 +50,8 @@ def read(path: Path) -> xarray.Dataset:
         return _real(found[[name for name in (*_COLUMNS, "unreacted") if name in found]])
     if data.attrs["sweep_format_version"] > SWEEP_FORMAT:
         raise ValueError(f"{path} is from spinqsd_tn {data.attrs['package_version']}: upgrade.")
+    with files.damage_of(path):
+        data = xarray.decode_cf(data, decode_times=False, decode_timedelta=False)
     if data.attrs["sweep_format_version"] > 1 and data.attrs.get("checksum") != _checksum(data):
         raise ValueError(f"{path} is damaged: its checksum does not match.")
     return data

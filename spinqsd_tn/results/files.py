@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from spinqsd_tn._version import __version__
+from spinqsd_tn.results import netcdf
 from spinqsd_tn.results.accuracy import PARTS, Accuracy
 from spinqsd_tn.results.record import INPUTS, Record
 from spinqsd_tn.results.settings import described, made, unknown
@@ -68,7 +69,7 @@ def check_storable(path: str | os.PathLike[str], argument: str) -> Path:
 
 
 def _need_netcdf() -> None:
-    for name in "xarray", "h5py", "h5netcdf":
+    for name in "xarray", "h5py":
         if find_spec(name) is None:
             message = f"Result files and checkpoints need the package {name}: pip install {name}."
             raise ModuleNotFoundError(message, name=name)
@@ -86,30 +87,7 @@ def write_dataset(
 ) -> None:
     """Not `to_netcdf`: beside a Dask client, that takes a lock on the scheduler, and fails."""
     _need_netcdf()
-    import h5netcdf
-
-    buffer = io.BytesIO()  # in memory first: HDF5 does not recover from a full disk
-    with h5netcdf.File(buffer, "w") as file:
-        _fill(file, data)
-        for name, own in (groups or {}).items():
-            _fill(file.create_group(name), own)
-    write_bytes(path, buffer.getbuffer())
-
-
-def _fill(group: Any, data: "xarray.Dataset") -> None:
-    import h5py
-
-    group.dimensions = dict(data.sizes)
-    group.attrs.update(data.attrs)
-    if others := [str(name) for name in data.coords if name not in data.dims]:
-        group.attrs["coordinates"] = " ".join(others)
-    for name, variable in data.variables.items():
-        text = variable.dtype.kind in "UO"
-        values = variable.values.astype(h5py.string_dtype()) if text else variable.values
-        stored = group.create_variable(
-            name, variable.dims, values.dtype, values if values.size else None
-        )
-        stored.attrs.update(variable.attrs)
+    write_bytes(path, netcdf.dumps(data, groups or {}))
 
 
 def write_bytes(path: str | os.PathLike[str], data: bytes | memoryview) -> None:
@@ -144,10 +122,8 @@ def read(path: str | os.PathLike[str], group: str | None = None) -> Contents:
 
 def read_dataset(path: str | os.PathLike[str], group: str | None = None) -> "xarray.Dataset":
     _need_netcdf()
-    import xarray
-
     with Path(path).expanduser().open("rb") as file, damage_of(path):
-        return xarray.load_dataset(file, engine="h5netcdf", decode_cf=False, group=group)
+        return netcdf.load(file, group)
 
 
 @contextlib.contextmanager

@@ -177,7 +177,7 @@ def test_the_report_compares_graphs_with_eager_steps_and_memory_with_its_estimat
 def test_a_bare_image_solves_and_names_what_else_it_needs(tmp_path):
     script = """
         import sys
-        missing = "cloudpickle h5netcdf matplotlib psutil pydantic qutip tqdm".split()
+        missing = "cloudpickle h5py matplotlib psutil pydantic qutip tqdm".split()
         sys.modules.update(dict.fromkeys(missing))
         import spinqsd_tn as sq
         from spinqsd_tn.cli import main
@@ -201,6 +201,6 @@ def test_a_bare_image_solves_and_names_what_else_it_needs(tmp_path):
     command = [sys.executable, "-c", code, root / "tests/cli/sweep2.nc"]
     lines = subprocess.check_output(command, cwd=tmp_path, text=True).splitlines()
     assert lines[0] == f"spinqsd {sq.__version__}"
-    assert ["package h5netcdf" in line for line in lines[1:]] == [True] * 3 + [False]
+    assert ["package h5py" in line for line in lines[1:]] == [True] * 3 + [False]
     assert "package pydantic" in lines[-1]
     assert not list(tmp_path.iterdir())

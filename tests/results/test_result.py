@@ -10,7 +10,7 @@ import xarray
 import spinqsd_tn as sq
 from spinqsd_tn.results.spans import Spans
 from tests.cases import PAULI, small
-from tests.packages import given, plt, settings, st
+from tests.packages import given, needs, plt, settings, st
 from tests.reference import random_model, random_state
 
 FORMAT_1 = Path(__file__).parent / "data" / "format1.nc"
@@ -207,6 +207,7 @@ def test_any_names_survive_a_file(tmp_path_factory, names):
 
 @pytest.mark.parametrize("e_ops", [None, [sq.sigmaz()], PAULI])
 @pytest.mark.parametrize("n", [0, 3])
+@needs("h5netcdf")
 def test_error_bars_survive_a_file_that_xarray_opens(tmp_path, e_ops, n):
     result = sq.solve(*small(n=n)[:3], e_ops, method=sq.DirectMPS(), tol=1e-2)
     result.save(tmp_path / "a.nc")
