@@ -1,3 +1,4 @@
+import gc
 import math
 import os
 from pathlib import Path
@@ -22,6 +23,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "device" in getattr(item, "fixturenames", ()):
             item.add_marker("device")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection would go through all that the imports made
 
 
 class Clock(list):

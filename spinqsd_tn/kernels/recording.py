@@ -27,7 +27,19 @@ class Routine(NamedTuple):
     description: Hashable  # of how they are nested
 
 
-_ROUTINES: OrderedDict[Hashable, Routine] = OrderedDict()
+class _Routines(OrderedDict[Hashable, Routine]):
+    """The most recently used come last."""
+
+    nbytes = 0
+
+    def add(self, key: Hashable, routine: Routine) -> None:
+        while self.nbytes > _KEPT_BYTES or len(self) >= _KEPT_PROGRAMS:
+            self.nbytes -= self.popitem(last=False)[1].program.nbytes
+        self[key] = routine
+        self.nbytes += routine.program.nbytes
+
+
+_ROUTINES = _Routines()
 
 
 def recorded(
@@ -35,15 +47,9 @@ def recorded(
 ) -> Routine:
     key = function, description, layouts, itemsize
     with LOCK:
-        if (found := _ROUTINES.pop(key, None)) is None:
-            found = _record(function, description, layouts, itemsize)
-            if found.program.nbytes > _KEPT_BYTES // _KEPT_PROGRAMS:
-                excess = sum(x.program.nbytes for x in _ROUTINES.values()) - _KEPT_BYTES
-                while excess > 0:
-                    excess -= _ROUTINES.popitem(last=False)[1].program.nbytes
-            if len(_ROUTINES) >= _KEPT_PROGRAMS:
-                _ROUTINES.popitem(last=False)
-        _ROUTINES[key] = found
+        if (found := _ROUTINES.get(key)) is None:
+            _ROUTINES.add(key, found := _record(function, description, layouts, itemsize))
+        _ROUTINES.move_to_end(key)
     return found
 
 

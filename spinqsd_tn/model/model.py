@@ -21,6 +21,17 @@ from spinqsd_tn.model.drives import Drive, coefficient, is_drive, is_waveform, t
 class _Terms(list[Any]):
     """A Hamiltonian with drives, which may itself stand in the list of another."""
 
+    __array_ufunc__ = None  # so that an array leaves the sum to this class
+
+    def __add__(self, other: Any) -> "_Terms":
+        """With a matrix, as a constant Hamiltonian adds, or with a list of further terms."""
+        return _Terms([*self, *(other if isinstance(other, list) else [other])])
+
+    __radd__ = __add__
+
+    def __iadd__(self, other: Any) -> "_Terms":
+        return self + other  # a list would take a matrix's rows as terms
+
 
 class Model(checks.Frozen):
     """A system in a spin bath: H(t) − (i/2) κ + Σ G_λ[a, b] L_a J_λᵇ + Σ b_λ·J_λ, with ħ = 1.

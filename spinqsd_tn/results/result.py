@@ -87,7 +87,8 @@ class Result:
         norm of the paper's hierarchy, whose last entry includes all orders above 24. The MPS
         methods measure the last two on runs 0, 64, 128, …. Where `c_ops` are sampled, `"jumps"`
         counts a run's so far, with two in one half of a step as one. `Clusters` has the
-        `"overlap"`, which is large where it diverges.
+        `"overlap"`, which is large where it diverges, and `"last_order"`, the change in a coherence
+        from the order below.
         """
         moments, bond = self._tally.moments, self._tally.bond
         found = {name: x.mean for name, x in moments.items() if name not in AXES}

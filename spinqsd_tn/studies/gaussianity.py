@@ -43,10 +43,15 @@ class Gaussianity:
     distance_error: np.ndarray
 
     def __repr__(self) -> str:
-        k = int(np.nanargmax(self.distance))
+        reached = self.times[np.isfinite(self.distance)]
+        if len(reached) < min(len(self.times), 2):
+            return "The timeout came before both baths had reached a time."
+        k, cut = int(np.nanargmax(self.distance)), len(reached) < len(self.times)
         return (
             f"The Gaussian bath is off by a trace distance of up to {self.distance[k]:.3g} "
             f"± {self.distance_error[k]:.2g}, at t = {self.times[k]:g}."
+            + f" The timeout left the times after {reached[-1]:g} unknown."
+            * cut
         )
 
     def plot(self) -> "Figure":

@@ -12,6 +12,7 @@ import xarray
 import spinqsd_tn as sq
 from spinqsd_tn.cli import main
 from tests.cases import case, flavin_tryptophan, small
+from tests.packages import needs
 
 pytest.importorskip("pydantic")
 from spinqsd_tn.cli.build import Builder
@@ -248,6 +249,7 @@ def test_no_name_takes_anothers_column_or_starts_a_formula(monkeypatch):
     assert header[7] == "'\r=1+1"
 
 
+@needs("h5netcdf")
 def test_the_compass_has_its_yield():
     text = (
         (STUDIES / "compass.toml")

@@ -163,6 +163,29 @@ def test_a_diverging_expansion_says_from_when():
     assert error[:first].max() < 0.05 < error[first:].max()
 
 
+@pytest.mark.parametrize("sequence", [(), [(0.5, X)]])
+@pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
+def test_the_last_order_is_the_change_from_the_order_below(sequence):
+    model = sq.Model(Z, [Z], random_bath(3, [0.5, 1, 0.5, 0.5]), sequence=sequence)
+    found = [sq.solve(model, [1, 1], TIMES, method=sq.Clusters(k)) for k in range(1, 5)]
+    assert not found[0].diagnostics["last_order"].any()
+    for lower, higher in itertools.pairwise(found):
+        change = 2 * abs(higher.states - lower.states)[:, 0, 1]
+        assert change.max() > 1e-4
+        assert higher.diagnostics["last_order"] == pytest.approx(change, abs=1e-12)
+
+
+def test_an_order_that_still_changes_much_warns_unless_it_is_the_full_one():
+    bath = random_bath(2, [0.5] * 4, pairs=0.25, polarization=[0, 0, 0])
+    call = sq.Model(Z, [Z], bath, sequence=[(0.5, X)]), [1, 1], [0, 2, 8]
+    with pytest.warns(sq.AccuracyWarning, match="not converged at order 3, first at t = 8:"):
+        found = sq.solve(*call, method=sq.Clusters(3))
+    assert abs(found.states - sq.solve(*call, method=sq.Exact()).states).max() > 0.01
+    three = sq.Model(Z, [Z], random_bath(7, [0.5] * 3, polarization=[0, 0, 0]))
+    full = sq.solve(three, [1, 1], np.linspace(0, 3, 31), method=sq.Clusters(3))
+    assert full.diagnostics["last_order"].max() > 0.1
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_tol_raises_the_order_until_it_holds(seed):
     bath = random_bath(seed, [0.5] * 7, pairs=0.25, polarization=[0, 0, 0])

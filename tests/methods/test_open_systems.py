@@ -219,5 +219,10 @@ def test_a_drive_can_be_added_to_any_model():
     for own in base, small()[0]:
         driven = sq.Model([own.H, [Y, np.sin]], base.L, base.bath, **more)
         assert driven.hamiltonian(0.7) == pytest.approx(own.hamiltonian(0.7) + np.sin(0.7) * Y)
+        grown = own.H + 0 * Y
+        grown += Y
+        for H in own.H + Y, Y + own.H, grown:
+            shifted = sq.Model(H, base.L, base.bath)
+            assert shifted.hamiltonian(0.7) == pytest.approx(own.hamiltonian(0.7) + Y)
     again = sq.Model(base.H, base.L, base.bath, breakpoints=base.breakpoints, **more)
     assert np.array_equal(*(sq.solve(x, [1, 0], TIMES).states for x in (base, again)))

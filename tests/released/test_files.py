@@ -12,6 +12,7 @@ import xarray
 
 import spinqsd_tn as sq
 from spinqsd_tn.cli import main
+from tests.packages import needs
 from tests.released import calls
 from tests.released.calls import SEED, STOP, report, stopping_after
 
@@ -127,6 +128,7 @@ def test_an_unfinished_sweep_of_the_command_opens_whole(capsys):
 
 @pytest.mark.filterwarnings("ignore:.* is of format 1")
 @pytest.mark.parametrize("ended_by", ["timeout", "kill"])
+@needs("h5netcdf")
 def test_a_sweep_of_the_command_resumes_in_its_middle(ended_by, folder, monkeypatch):
     monkeypatch.chdir(folder)
     if ended_by == "kill":  # which leaves the parts alone

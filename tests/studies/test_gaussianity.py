@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -75,3 +77,11 @@ def test_copies_of_each_spin_approach_the_gaussian_bath():
         return sq.gaussianity(model, [1, 1], [0, 2]).distance[-1]
 
     assert distance(100) / distance(1000) == pytest.approx(10, rel=0.02)
+
+
+def test_its_summary_says_what_a_timeout_left_unknown():
+    study = sq.gaussianity(ohmic(10), [1, 1], [0, 1, 2])
+    assert "timeout" not in repr(study)
+    for reached, text in (2, "the times after 1 unknown"), (1, "before both"), (0, "before both"):
+        distance = np.where(np.arange(3) < reached, study.distance, np.nan)
+        assert text in repr(replace(study, distance=distance))

@@ -26,6 +26,7 @@ _USUAL, _FIRST = 2, 3  # orders, without and with tol
 _FIRST_LINKS = 2  # for each spin
 _LEAST_RATIO = 0.5
 _DIVERGING = 0.05  # the overlap
+_UNSETTLED = 0.1  # the change by the last order, from 3 on. That by order 2 is the decay itself
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +73,7 @@ class Clusters(Method):
 
 
 class _Engine(Matrices):
-    quantities: ClassVar[Axes] = {"overlap": ()}
+    quantities: ClassVar[Axes] = {"overlap": (), "last_order": ()}
 
     def __init__(self, given: Clusters, problem: Problem, tol: float | None) -> None:
         self._pairs, self._largest = len(ranked_pairs(problem)), _largest_cluster(problem)
@@ -100,13 +101,22 @@ class _Engine(Matrices):
     def doubts(self, diagnostics: Diagnostics, dtype: str) -> list[str]:
         overlap = diagnostics.get("overlap", np.zeros(1))
         if not (wrong := overlap > _DIVERGING).any():
-            return []
+            return self._unsettled(diagnostics.get("last_order", np.zeros(1)))
         return [
             f"The cluster expansion diverges at order {self.order}, first at "
             f"t = {self.problem.times[wrong.argmax()]:.4g}: clusters that share spins change a "
             f"coherence by up to {np.nanmax(overlap):.2g}, as they do where that of a subcluster "
             "passes near zero. diagnostics['overlap'] tells at which times. Try a higher order, "
             "or Exact for the spins that couple most strongly."
+        ]
+
+    def _unsettled(self, change: np.ndarray) -> list[str]:
+        if not (_USUAL < self.order < self._largest and (wrong := change > _UNSETTLED).any()):
+            return []
+        return [
+            f"The cluster expansion has not converged at order {self.order}, first at "
+            f"t = {self.problem.times[wrong.argmax()]:.4g}: that order changes a coherence by up "
+            f"to {np.nanmax(change):.2g}. Raise the order, or give tol."
         ]
 
 

@@ -107,14 +107,16 @@ def overlaps(roots: Sequence[Tensor]) -> Tensor:
     return torch.stack(found, -1) if found else flat[0][..., :0]
 
 
-def readings(amplitudes: Tensor, coherence: Tensor, overlap: Tensor) -> dict[str, Tensor]:
+def readings(
+    amplitudes: Tensor, coherence: Tensor, overlap: Tensor, last_order: Tensor
+) -> dict[str, Tensor]:
     """From amplitudes (T, S, d, r), and a `Product` (T, pairs of spaces)."""
     rho = (amplitudes @ amplitudes.mH).sum(1)
-    sizes = squares(amplitudes).sum((2, 3)).sqrt()
-    error = torch.zeros_like(sizes[:, 0])
+    sizes, changes = squares(amplitudes).sum((2, 3)).sqrt(), torch.stack([overlap, last_order])
+    weighted = sizes.new_zeros(2, len(sizes))
     for s in range(1, amplitudes.shape[1]):
         own = slice(pair_count(s), pair_count(s + 1))
         term = (coherence[:, own, None, None] * amplitudes[:, :s]).sum(1) @ amplitudes[:, s].mH
         rho = rho + term + term.mH
-        error = error + 2 * sizes[:, s] * (overlap[:, own] * sizes[:, :s]).sum(1)
-    return {"states": rho, "overlap": error}
+        weighted = weighted + 2 * sizes[:, s] * (changes[..., own] * sizes[:, :s]).sum(2)
+    return {"states": rho, "overlap": weighted[0], "last_order": weighted[1]}

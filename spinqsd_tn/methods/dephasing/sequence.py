@@ -67,9 +67,8 @@ class Echoes:
         amplitudes = self.backend.complex(self._amplitudes(durations))
         shape = len(durations), pair_count(len(self._paths))
         if not (durations.any() and shape[1] and self.subsets.count):
-            return readings(
-                amplitudes, amplitudes.new_ones(shape), amplitudes.real.new_zeros(shape)
-            )
+            zeros = amplitudes.real.new_zeros(shape)
+            return readings(amplitudes, amplitudes.new_ones(shape), zeros, zeros)
         (families, product), count = self._clusters, sum(map(len, self.subsets.members))
         choice, on_cpu, found = chosen_kernels(), self.backend.on_cpu, []
         worth = count * len(durations) >= _WORTH_LOADING

@@ -105,9 +105,9 @@ class Product(NamedTuple):
         parts = [backend.index(x) for x in subsets.parts()]
         return cls(parts, len(subsets.members) == subsets.order > 1)
 
-    def __call__(self, coherences: Tensor) -> tuple[Tensor, Tensor]:
-        """The bath's coherence, and the size of its overlap, from the real and imaginary parts
-        (2, n, ...) of the coherences of all clusters.
+    def __call__(self, coherences: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The bath's coherence, the size of its overlap, and how much the last order changes it,
+        from the real and imaginary parts (2, n, ...) of the coherences of all clusters.
 
         The overlap is Eq. (38). It also counts any modulus above 1.
         """
@@ -124,7 +124,8 @@ class Product(NamedTuple):
         coherence = torch.complex(*_exp(total)[0])
         error = (coherence.abs() - 1).clamp_min(0)
         if not self.truncated:
-            return coherence, error
+            return coherence, error, torch.zeros_like(error)
+        before = torch.complex(*_exp(total - own.sum(0))[0])
         # The sets of one spin less than the largest, and one more row for those that are none.
         last, sizes = count - len(own), [count, *(x.shape[1] for x in self.parts)]
         first = last - sizes[-2] if len(self.parts) > 1 else 0
@@ -136,7 +137,8 @@ class Product(NamedTuple):
             products.index_add_(0, places, own)
         sums[:, 0] += 1
         others, sums = (torch.complex(*x[:-1].unbind(1)) for x in (_exp(total - products), sums))
-        return coherence, torch.maximum(error, (others * sums - coherence).sum(0).abs())
+        overlap = torch.maximum(error, (others * sums - coherence).sum(0).abs())
+        return coherence, overlap, (coherence - before).abs()
 
 
 def _exp(logs: Tensor) -> Tensor:
