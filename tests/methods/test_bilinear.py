@@ -182,7 +182,7 @@ def test_an_order_that_still_changes_much_warns_unless_it_is_the_full_one():
         found = sq.solve(*call, method=sq.Clusters(3))
     assert abs(found.states - sq.solve(*call, method=sq.Exact()).states).max() > 0.01
     three = sq.Model(Z, [Z], random_bath(7, [0.5] * 3, polarization=[0, 0, 0]))
-    full = sq.solve(three, [1, 1], np.linspace(0, 3, 31), method=sq.Clusters(3))
+    full = sq.solve(three, [1, 1], np.linspace(0, 9, 31), method=sq.Clusters(3))
     assert full.diagnostics["last_order"].max() > 0.1
 
 
