@@ -20,6 +20,7 @@ from scipy.linalg import expm
 
 import spinqsd_tn as sq
 from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.control import Redfield
 from spinqsd_tn.model.problem import Problem
 
 
@@ -168,42 +169,91 @@ def trajectories(model, state, times, labels, readout="nonlinear"):
     return Dynamics(*map(np.array, zip(*runs, strict=True)))
 
 
-def conditional(model, state, times, n, m, s):
-    """One trajectory of the conditional readout at level weight s, from n(0) and m."""
+def conditional(model, state, times, n, m, s, damping=None):
+    """One trajectory of the conditional readout at level weight s, from n(0) and m. With the
+    `damping` of its master equation, that of the controlled readout.
+    """
     whole, bath, d = _Whole(model), model.bath, model.dimension
     start = np.kron(_root(state), whole.coherent(m)[:, None]).astype(complex)
     loss = np.zeros((d, d)) if model.loss is None else model.loss
+    master = None if damping is None else _Master(whole, damping, times[-1] - times[0])
+    end = start.size + 3 * len(bath)
 
     def unpack(y):
-        Psi, n = y[: start.size].reshape(d, -1, start.shape[1]), y[start.size : -1].real
+        Psi, n = y[: start.size].reshape(d, -1, start.shape[1]), y[start.size : end].real
         spins = zip(n.reshape(-1, 3), whole.J, bath.j, strict=True)
         F = reduce(
             np.kron, [s ** (2 * j) * expm(-2 * np.log(s) * (J.T @ n).T) for n, J, j in spins]
         )
         rho = np.tensordot(F @ Psi, Psi.conj(), [(1, 2), (1, 2)])
-        return Psi, n.reshape(-1, 3), F / np.trace(rho), rho / np.trace(rho)
+        return Psi, n.reshape(-1, 3), F / np.trace(rho), rho / np.trace(rho), np.exp(-y[end].real)
 
     def slope(t, y):
-        Psi, n, _, rho = unpack(y)
+        Psi, n, F, rho, weight = unpack(y)
         field = bath.field + np.einsum("nab,aij,ji->nb", bath.coupling, model.L, rho).real
-        parts = whole.slope(t, Psi.reshape(start.shape)), np.cross(field, n), np.trace(loss @ rho)
+        parts = [whole.slope(t, Psi.reshape(start.shape)), np.cross(field, n), np.trace(loss @ rho)]
+        if master:
+            X = np.einsum("abe,iec,kbc->aik", F @ master.lowering, Psi, Psi.conj(), optimize=True)
+            parts.append(master.slope(t, y[end + 1 :].reshape(-1, d, d), weight * rho, weight * X))
         return np.concatenate([part.ravel() for part in parts])
 
-    first, states, spins = np.concatenate([start.ravel(), np.ravel(n), [0]]), [], []
-    for y in _integrate(model, slope, first, start.size, times):
-        (Psi, _, F, rho), weight = unpack(y), np.exp(-y[-1].real)
-        states.append(weight * rho)
+    def pulsed(y, U):
+        return np.concatenate(
+            [y[: end + 1], (U @ y[end + 1 :].reshape(-1, d, d) @ U.conj().T).flat]
+        )
+
+    own = [(_root(state) @ _root(state).conj().T).ravel(), np.zeros(3 * len(bath) * d * d)]
+    first = np.concatenate([start.ravel(), np.ravel(n), [0], *own * bool(master)])
+    states, spins = [], []
+    for y in _integrate(model, slope, first, start.size, times, pulsed):
+        Psi, _, F, rho, weight = unpack(y)
+        states.append(y[end + 1 :][: d * d].reshape(d, d) if master else weight * rho)
         spins.append(
             weight * np.einsum("ibc,nabe,iec->na", Psi.conj(), F @ whole.embedded, Psi).real
         )
     return Dynamics(np.array(states), np.array(spins))
 
 
+def damping(model, state, times):
+    """The package's choice, which changes no mean."""
+    return Redfield.arrays(Problem.parse(model, state, times))[2].real.max(initial=0)
+
+
+class _Master:
+    """Eq. (41) of the theory. Its state is y, and each spin's three components of the memory."""
+
+    def __init__(self, whole, damping, duration):
+        self.model, self.damping, bath = whole.model, damping, whole.model.bath
+        self.G, L = bath.coupling, np.array(self.model.L)
+        offset = np.linalg.eigvalsh(L)[:, [0, -1]].mean(1)
+        self.L = L - offset[:, None, None] * np.eye(L.shape[1])
+        self.field = bath.field + offset @ self.G
+        v = (self.G + 1j * np.cross(bath.axis[:, None], self.G)) / 2
+        self.lowering = np.einsum("nab,nbpq->apq", v, whole.embedded)
+        size = np.linalg.norm(self.field, axis=1, keepdims=True)
+        spins, unit = bath.polarization * bath.j[:, None], self.field / size.clip(1e-300)
+        steady = np.where(size * duration < 1, spins, (spins * unit).sum(1, keepdims=True) * unit)
+        self.mean = np.einsum("nab,nb->a", self.G, steady)
+        self.inflow = -1j * np.einsum("nbc,nac,aij->nbij", bath.covariance(), self.G, self.L)
+
+    def slope(self, t, own, rho, X):
+        model, y, memory = self.model, own[0], own[1:].reshape(self.inflow.shape)
+        H = model.hamiltonian(t) + np.tensordot(self.mean, self.L, 1)
+        H = H - 0.5j * (0 if model.loss is None else model.loss)
+        slopes = -1j * (H @ own - own @ H.conj().T)
+        X = X + np.einsum("nab,nbij->aij", self.G, memory) @ (y - rho)
+        X = X + X.conj().mT - self.mean[:, None, None] * rho
+        slopes[0] -= 1j * (self.L @ X - X @ self.L).sum(0)
+        turned = np.cross(self.field[:, :, None, None], memory, axis=1)
+        slopes[1:] += (turned - self.damping * memory + self.inflow).reshape(-1, *y.shape)
+        return slopes
+
+
 def run(method, model, state, times, labels=None, device="cpu", dtype=torch.complex128):
     """Drive a method's stepper by hand, so that a test may choose the labels. B leads, always."""
     problem = Problem.parse(model, state, times)
     engine = method.resolve(problem)
-    stepper = engine.start(labels, Backend(torch.device(device), dtype))
+    stepper = engine.stepper(labels, Backend(torch.device(device), dtype))
     outputs = []
     for start, end in _stretches(model, times):
         count = max(int(np.ceil((end - start) / engine.dt - 1e-9)), end > start)
@@ -268,8 +318,10 @@ def _stretches(model, times):
     return itertools.pairwise([times[0], *stops[(stops >= times[0]) & (stops <= times[-1])]])
 
 
-def _integrate(model, slope, y, size, times):
-    """y at `times`. Its first `size` entries are Ψ, with the system's index first."""
+def _integrate(model, slope, y, size, times, pulsed=lambda y, U: y):
+    """y at `times`. Its first `size` entries are Ψ, with the system's index first. `pulsed`
+    acts on the others.
+    """
     path = []
     for start, end in _stretches(model, times):
         if end > start:
@@ -279,7 +331,7 @@ def _integrate(model, slope, y, size, times):
         for pulse in model.pulses:
             if pulse.time == end:
                 Psi = pulse.unitary @ y[:size].reshape(model.dimension, -1)
-                y = np.concatenate([Psi.ravel(), y[size:]])
+                y = pulsed(np.concatenate([Psi.ravel(), y[size:]]), pulse.unitary)
         if end in times:
             path.append(y)
     return np.array(path)

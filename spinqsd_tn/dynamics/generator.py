@@ -40,6 +40,11 @@ def propagator(model: Model, t: float, dt: float, steps: int = 1) -> np.ndarray:
     return reduce(np.matmul, factors[::-1])
 
 
+def half_propagators(model: Model, t: float, dt: float) -> np.ndarray:
+    """Over the first and the second half of a step."""
+    return np.array([propagator(model, start, dt / 2) for start in (t, t + dt / 2)])
+
+
 class Lindbladian(NamedTuple):
     """On the system: ρ ↦ −i (A ρ − ρ A†) + Σ rate c ρ c†, where A is the `generator`."""
 

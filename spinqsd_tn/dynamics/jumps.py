@@ -6,17 +6,16 @@ about the same times, and can be compared one by one.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.around import Around, in_double
 from spinqsd_tn.dynamics.generator import propagator
-from spinqsd_tn.dynamics.runners import torch_runner
 from spinqsd_tn.dynamics.stepper import Passed, Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.model.model import Model
@@ -24,6 +23,8 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import CHANNEL, JUMP, Labels, uniforms
 
 _NEVER = 1e-30  # a probability
+
+_WEIGHTED = "states", "bath_spins", "sources"
 
 
 class _Draws(NamedTuple):
@@ -33,10 +34,9 @@ class _Draws(NamedTuple):
     channels: int  # so far
 
 
-class Jumping(Stepper[_Draws]):
+class Jumping(Around[_Draws]):
     def __init__(self, inner: Stepper, problem: Problem, labels: Labels | None) -> None:
-        self.inner, self.problem, self.labels = inner, problem, labels
-        double = Backend(inner.backend.device, torch.complex128, graphs=inner.backend.graphs)
+        self.problem, self.labels, double = problem, labels, in_double(inner.backend)
         self._numbers = double.real(self._uniforms(range(most_jumps(problem)), JUMP))
         closed = problem.model.changed(loss=None)
         self._build = partial(_half_steps, closed)
@@ -44,7 +44,7 @@ class Jumping(Stepper[_Draws]):
         self._constant = cached_by_step(self._constant_halves, problem)
         first = self._numbers[0, :, 0]
         start = _Draws(first, torch.zeros_like(first), torch.ones_like(first), 0)
-        super().__init__(start, double, torch_runner(double))
+        super().__init__(inner, start)
 
     def prepare(self, steps: Sequence[Step]) -> None:
         self.inner.prepare(steps)
@@ -55,9 +55,9 @@ class Jumping(Stepper[_Draws]):
                 self._constant(dt)
 
     def step(self, t: float, dt: float) -> None:
-        if not self.problem.model.c_ops:
+        if (kraus := self.kraus(t, dt)) is None:
             return self.inner.step(t, dt)
-        first, second = self._driven(t, dt)[1] if self.problem.model.drives else self._constant(dt)
+        first, second = kraus
         self._dissipate(first)
         self.inner.step(t, dt)
         return self._dissipate(second)
@@ -82,22 +82,13 @@ class Jumping(Stepper[_Draws]):
         if quantity == "jumps":
             return self.state.jumps
         values = self.inner.read(quantity)
-        return self._weighted(values) if quantity in ("states", "bath_spins") else values
+        return self._weighted(values) if quantity in _WEIGHTED else values
 
-    def restart(self) -> None:
-        self.inner.restart()
-
-    def save(self) -> dict[str, np.ndarray]:
-        return self.inner.save() | super().save()
-
-    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
-        self.inner.restore(saved)
-        super().restore(saved)
-
-    def fork(self) -> Self:
-        other = super().fork()
-        other.inner = self.inner.fork()
-        return other
+    def kraus(self, t: float, dt: float) -> Tensor | None:
+        """The operators (2, m, d, d) among which runs choose before a step and after it."""
+        if not self.problem.model.c_ops:
+            return None
+        return self._driven(t, dt)[1] if self.problem.model.drives else self._constant(dt)
 
     def _dissipate(self, operators: Tensor) -> None:
         own = self.inner.system(whole=False), operators, *self.state[:2], self._numbers

@@ -57,6 +57,30 @@ def centre_density(state: State, size: int) -> Tensor:
     return rows @ rows.mH
 
 
+def centre_sums(state: State, operators: Sequence[Tensor], size: int) -> Tensor:
+    """The same of Σ_k O_k |Φ⟩⟨Φ|, (B, M, size, size), for M operators (B, M, p, p) on each site."""
+    found = []
+    centres = state.centre.transpose(1, 3), state.centre
+    for arm, own, centre in zip(state.arms, state.per_arm(operators), centres, strict=True):
+        if arm:
+            end = None
+            for site, operator in zip(arm[::-1], own[::-1], strict=True):
+                end = _summed(site, operator, end)
+            rows = centre.transpose(1, 2).reshape(len(centre), size, -1, centre.shape[3])
+            ket = torch.einsum("bdri,bmij->bmdrj", rows, end)
+            found.append(torch.einsum("bmdrj,berj->bmde", ket, rows.conj()))
+    return sum(found[1:], found[0])
+
+
+@routine
+def _summed(site: Tensor, operator: Tensor, end: Tensor | None) -> Tensor:
+    """The sum of the operators from this site outwards, (B, M, χ, χ) on its inner bond."""
+    ket = torch.einsum("bmqp,bipo->bmiqo", operator, site)
+    if end is not None:
+        ket = ket + torch.einsum("biqn,bmno->bmiqo", site, end)
+    return torch.einsum("bmiqo,bjqo->bmij", ket, site.conj())
+
+
 def site_densities(state: State) -> list[Tensor]:
     """Each site's density matrix (B, p, p)."""
     sides = []

@@ -71,5 +71,5 @@ def _integrates_at_once(problem: Problem) -> bool:
 
 def _hierarchies(problem: Problem) -> list[Method]:
     """Where the plain MPS is slow to converge, so is the hierarchy at a level weight near 1."""
-    weighed = HierarchyMPS(readout="conditional").variants(problem)
+    weighed = HierarchyMPS(readout="controlled").variants(problem)
     return [x for x in weighed if (x.level_weight or 1) <= _LARGEST_LEVEL_WEIGHT]

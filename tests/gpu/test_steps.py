@@ -108,7 +108,7 @@ def _eager_on_the_cpu(monkeypatch):
 
 @pytest.mark.parametrize("drive", [False, True])
 def test_jumps_are_drawn_on_the_device(drive):
-    method = sq.HierarchyMPS(3, spins_per_site=1, dt=0.05, readout="conditional")
+    method = sq.HierarchyMPS(3, spins_per_site=1, dt=0.05, readout="controlled")
     model = model_for(method, drive, c_ops=[2 * np.eye(2, k=1), sq.sigmax()])
     result, steps = watched(model, method)
     assert_equal(result, solved(model, method, "cpu"))

@@ -145,7 +145,7 @@ def test_tol_picks_the_hierarchy_for_a_drive_that_keeps_emitting():
     data = {key: data[key][:49:8] for key in ("times", *PAULI)}
     problem = driven(100), [1, 0], data["times"], PAULI
     result = sq.solve(*problem, tol=0.1, seed=1, dtype="complex64")
-    assert result.method.readout == "conditional"
+    assert result.method.readout == "controlled"
     assert all((abs(result.expect[k] - data[k]) <= result.error[k] + 1e-6).all() for k in PAULI)
 
 

@@ -67,10 +67,12 @@ def dense(term, dephasing, readout, s):
     if readout == "trace":
         return reference.trace(model, STATE, TIMES).states
     labels = model.bath.labels(1, np.arange(2))
-    if readout == "conditional":
+    if readout in ("conditional", "controlled"):
+        own = s, reference.damping(model, STATE, TIMES) if readout == "controlled" else None
         labels = labels.unsharp(s, model.bath.two_j)
         pairs = zip(*map(reference.unit_vectors, (labels.spinors, labels.initial)), strict=True)
-        return np.mean([reference.conditional(model, STATE, TIMES, *x, s).states for x in pairs], 0)
+        runs = [reference.conditional(model, STATE, TIMES, *x, *own).states for x in pairs]
+        return np.mean(runs, 0)
     return reference.trajectories(model, STATE, TIMES, labels, readout).states.mean(0)
 
 
@@ -104,7 +106,7 @@ def test_each_term_changes_the_answer_correctly_or_is_refused_by_name(method, te
         assert abs(expected - dense(None, dephasing, "trace", None)).max() > 0.2
         return
     result = sq.solve(*problem, **call)
-    s = result.method.last_level.level_weight if readout == "conditional" else None
+    s = result.method.last_level.level_weight if readout.startswith("con") else None
     expected = dense(term, dephasing, readout, s)
     assert abs(expected - dense(None, dephasing, readout, s)).max() > 0.02
     assert abs(result.states - expected).max() < 2e-3

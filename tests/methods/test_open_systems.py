@@ -53,6 +53,7 @@ SAMPLING = [
     sq.DirectMPS(thermal="purify", integrator="tebd"),
     sq.HierarchyMPS(readout="conditional"),
     sq.HierarchyMPS(readout="conditional", integrator="tdvp", level_weight=0.7),
+    sq.HierarchyMPS(readout="controlled"),
     sq.Hierarchy(3),
     sq.Hierarchy(3, readout="linear"),
     sq.Multilevel([sq.HierarchyMPS(1), sq.HierarchyMPS(8)], shares=[1, 0.3], readout="conditional"),

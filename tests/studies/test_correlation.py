@@ -36,7 +36,13 @@ def test_with_no_sampling_it_is_that_of_qutip(name, method):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize(
-    "method", [sq.HierarchyMPS(readout="conditional"), sq.DirectMPS(readout="nonlinear")], ids=repr
+    "method",
+    [
+        sq.HierarchyMPS(readout="conditional"),
+        sq.HierarchyMPS(readout="controlled", dt=0.025),  # its noise is below the default's bias
+        sq.DirectMPS(readout="nonlinear"),
+    ],
+    ids=repr,
 )
 def test_sampled_it_is_within_its_error(name, method):
     model = MODELS[name]()

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spinqsd_tn.dynamics.control import lowering
 from spinqsd_tn.dynamics.flow import Flow
 from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.methods.chain.sites import Grouping
@@ -75,6 +76,36 @@ class Conditional(Stepper[_Flight]):
             shared = self.sweeps.sites.grouping, self._stretch
             return self.runner.read(_spin_means, chain.mps, chain.rotation, decay, *shared)
         return self.sweeps.diagnostic(chain, quantity)
+
+
+class WithSources(Conditional):
+    """It also reads the `"sources"` of `Controlled`."""
+
+    def __init__(self, sweeps: Sweeps, chain: Chain) -> None:
+        super().__init__(sweeps, chain)
+        even, odd = ((1 / sweeps.level_weight + sign * sweeps.level_weight) / 2 for sign in (1, -1))
+        gauge = [[even, 1j * odd, 0], [-1j * odd, even, 0], [0, 0, 1]]  # diag(sᵏ) J diag(s⁻ᵏ)
+        arrays = lowering(sweeps.problem), gauge
+        self._lowering = self.runner.share(tuple(map(self.backend.complex, arrays)))
+
+    def read(self, quantity: str) -> Tensor:
+        if quantity != "sources":
+            return super().read(quantity)
+        (chain, runs, _), d = self.state, self._dimension
+        shared = *self._lowering, self.sweeps.sites.grouping, d
+        return self.runner.read(_sources, chain.mps, chain.rotation, runs.decay, *shared)
+
+
+def _sources(
+    state: State, rotation: Tensor, decay: Tensor, v: Tensor, gauge: Tensor, own: Grouping, d: int
+) -> Tensor:
+    if own.families:
+        in_frame = (orthogonal(rotation)[:, :, None] * v[..., None]).sum(3)
+        sums = measure.centre_sums(state, own.sums((in_frame[..., None] * gauge).sum(3)), d)
+    else:
+        sums = state.centre.new_zeros(len(rotation), v.shape[1], d, d)
+    both = torch.cat([measure.centre_density(state, d)[:, None], sums], 1)
+    return both * (-decay).exp()[:, None, None, None]
 
 
 def _centre(chain: Chain) -> State:

@@ -8,10 +8,12 @@ import numpy as np
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.control import Controlled
+from spinqsd_tn.dynamics.costs import Footprint, Work
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.methods.base import Axes, CrossCheck, Diagnostics, Engine, Knob, Method
 from spinqsd_tn.methods.chain import echo_loss
-from spinqsd_tn.methods.chain.conditional import Conditional
+from spinqsd_tn.methods.chain.conditional import Conditional, WithSources
 from spinqsd_tn.methods.chain.direct_mps import DirectMPS
 from spinqsd_tn.methods.chain.engine import ChainEngine
 from spinqsd_tn.methods.chain.frame import Frame
@@ -27,6 +29,8 @@ from spinqsd_tn.spin.labels import Labels
 from spinqsd_tn.spin.rotations import as_matrix, inverse
 
 _ORDERS = 24  # `order_weight` lumps the orders from here up
+_MIXED = "conditional", "controlled"  # the readouts of conditional runs
+_A_READING = {"tebd": 0.25, "tdvp": 0.05}  # of the work of a step
 _WEIGHED = 0.2, 0.5, 0.8  # the level weights among which `tol` chooses for the conditional readout
 
 
@@ -45,7 +49,9 @@ class HierarchyMPS(ChainMethod):
             revivals allow. Conditional runs spread less as s rises, so `tol` weighs several.
         dt: The largest step.
         readout: `"nonlinear"` (the default) or `"linear"` for the paper's pure trajectories.
-            `"conditional"` reads the whole hierarchy as a mixed state, and is the one for means.
+            `"conditional"` reads the whole hierarchy as a mixed state. `"controlled"` is the one
+            for means: the same runs, less the noise that a master equation can account for. They
+            are then no density matrices.
 
     >>> HierarchyMPS(8, integrator="tebd")
     HierarchyMPS(max_bond=8, integrator='tebd')
@@ -53,7 +59,7 @@ class HierarchyMPS(ChainMethod):
 
     level_weight: float | None = field(default=None, kw_only=True)
 
-    READOUTS = ("nonlinear", "linear", "conditional")
+    READOUTS = ("nonlinear", "linear", *_MIXED)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -65,22 +71,22 @@ class HierarchyMPS(ChainMethod):
     @classmethod
     def examples(cls) -> list[Self]:
         integrators = [cls(4, integrator=name) for name in ("tdvp", "tebd")]
-        return [*integrators, cls(4, readout="conditional")]
+        return [*integrators, *(cls(4, readout=name) for name in _MIXED)]
 
     def engine(self, problem: Problem, tol: float | None) -> Engine:
-        kind = _ConditionalEngine if self.readout == "conditional" else _ProjectingEngine
-        return kind(self, problem, tol)
+        kinds = {"conditional": _ConditionalEngine, "controlled": _ControlledEngine}
+        return kinds.get(self.readout or "", _ProjectingEngine)(self, problem, tol)
 
     def unravelling(self) -> tuple[Any, ...]:
-        conditional = self.readout == "conditional"
-        return (self.readout, self.level_weight) if conditional else super().unravelling()
+        mixed = self.readout in _MIXED
+        return (self.readout, self.level_weight) if mixed else super().unravelling()
 
     def paired_with(self, other: Method) -> Self:
-        same = isinstance(other, HierarchyMPS) and self.readout == other.readout == "conditional"
+        same = isinstance(other, HierarchyMPS) and self.readout == other.readout in _MIXED
         return self.fill(level_weight=other.settings()["level_weight"]) if same else self
 
     def variants(self, problem: Problem) -> list[Self]:
-        if self.readout != "conditional" or self.level_weight:
+        if self.readout not in _MIXED or self.level_weight:
             return [self]
         safe = _ConditionalEngine(self, problem, None).safe_weight
         return [self.fill(level_weight=s) for s in sorted({max(s, safe) for s in _WEIGHED})]
@@ -90,7 +96,7 @@ class _Engine(ChainEngine):
     least_weight = 0.0  # of its default
 
     def __init__(self, given: HierarchyMPS, problem: Problem, tol: float | None) -> None:
-        conditional = given.readout == "conditional"
+        conditional = given.readout in _MIXED
         # For a qubit with one channel, TEBD's travelling leg costs little and one sweep is a step.
         # The conditional readout gains from a small level weight, which TDVP does not allow.
         cheap = problem.state.size <= (4 if conditional else 2 * problem.channels_commute)
@@ -99,7 +105,7 @@ class _Engine(ChainEngine):
 
     @property
     def depths(self) -> echo_loss.Depths:
-        return echo_loss.depths(self.problem, self.readout == "conditional")
+        return echo_loss.depths(self.problem, self.readout in _MIXED)
 
     @property
     def safe_weight(self) -> float:
@@ -150,6 +156,27 @@ class _ConditionalEngine(_Engine):
         bond = 12 if lone else 6  # one state, or one for each run
         coarse, fine = (DirectMPS(x).resolve(self.problem, 0.01).method for x in (bond, 2 * bond))
         return CrossCheck("level_weight", coarse, fine)
+
+
+class _ControlledEngine(_ConditionalEngine):
+    def start(self, labels: Labels | None, backend: Backend) -> Stepper:
+        assert labels is not None
+        return WithSources(*self.chain(labels, backend))
+
+    def stepper(self, labels: Labels | None, backend: Backend) -> Stepper:
+        return Controlled(super().stepper(labels, backend), self.problem)
+
+    def work(self, steps: int) -> Work:
+        """Reading the sources is a further pass over the chain for each channel."""
+        more = _A_READING[self.integrator] * len(self.problem.channels[0])
+        return super().work(math.ceil(steps * (1 + more)))
+
+    def footprint(self) -> Footprint:
+        shared, each, active = super().footprint()
+        model, channels = self.problem.model, len(self.problem.channels[0])
+        size, spins = model.dimension**2, len(model.bath)
+        own = channels * (sum(x**2 for x in self.layout.sizes) + 12 * spins + 8 * size)
+        return Footprint(shared + 15 * spins * size, each + own, active)
 
 
 class _ProjectingEngine(_Engine):

@@ -92,6 +92,14 @@ class Grouping:
         """Each site's representation (B, q, q) of one matrix a spin, (B, N, 2, 2)."""
         return self.in_chain_order(self._products(matrices, representation))
 
+    def sums(self, vectors: Tensor) -> list[Tensor]:
+        """Each site's Σ v·J over its spins, (B, M, q, q), for vectors (B, N, M, 3)."""
+        parts = []
+        for k, family in enumerate(self.families):
+            members = vectors.transpose(0, 1)[family.on_device]
+            parts.append(torch.einsum("nkbmc,kcpq->nbmpq", members, self._matrices(k)))
+        return self.in_chain_order(parts)
+
     def orders(self) -> list[tuple[int, ...]]:
         """The order |k| of each basis state of each site."""
         found = {k: tuple(x.orders.tolist()) for x in self.families for k in x.positions}

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from spinqsd_tn.dynamics.generator import propagator
+from spinqsd_tn.dynamics.generator import half_propagators, propagator
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.methods.chain.frame import Frame, Turning
 from spinqsd_tn.methods.chain.sites import Grouping
 from spinqsd_tn.methods.chain.sweeps import Chain, Setup, Sweeps
-from spinqsd_tn.model.model import Model
 from spinqsd_tn.mps import tebd
 from spinqsd_tn.mps.state import State
 
@@ -54,7 +53,7 @@ class Tebd(Sweeps):
             self._spectra.append(np.linalg.eigh(H.reshape(-1, size, size)))
         self._gates = cached_by_step(self._build_gates, self.problem)
         self._free = cached_by_step(self._propagator, self.problem)
-        self._driven = StepTable(partial(_half_steps, self.problem.model), self.backend)
+        self._driven = StepTable(partial(half_propagators, self.problem.model), self.backend)
 
     def prepare(self, steps: Sequence[Step]) -> None:
         if self.problem.model.drives:
@@ -87,10 +86,6 @@ class Tebd(Sweeps):
             q = gates.shape[1] // d
             parts.append(self.backend.complex(gates).view(-1, q, d, q, d))
         return self.runner.share(self.sites.grouping.in_chain_order(parts))
-
-
-def _half_steps(model: Model, t: float, dt: float) -> np.ndarray:
-    return np.array([propagator(model, start, dt / 2) for start in (t, t + dt / 2)])
 
 
 def _stepped(
