@@ -14,6 +14,7 @@ METHODS = {
     "sampled": sq.DirectMPS(thermal="sample"),
     "HierarchyMPS": sq.HierarchyMPS(),
     "conditional": sq.HierarchyMPS(readout="conditional"),
+    "controlled": sq.HierarchyMPS(readout="controlled"),
 }
 flags = parser(__doc__)
 flags.add_argument("--method", choices=METHODS, help="ordinary models by it; default: hard models")

@@ -40,8 +40,8 @@ class Multilevel(Method):
         readout: For the levels that have none.
 
     >>> levels = [HierarchyMPS(4), HierarchyMPS(16)]
-    >>> Multilevel(levels, shares=[1, 0.1], readout="conditional").last_level
-    HierarchyMPS(max_bond=16, readout='conditional')
+    >>> Multilevel(levels, shares=[1, 0.1], readout="controlled").last_level
+    HierarchyMPS(max_bond=16, readout='controlled')
     """
 
     levels: Sequence[Method]

@@ -54,8 +54,8 @@ class Comparison:
     def trajectory_error(self) -> np.ndarray:
         """The median over runs of the largest difference in one run.
 
-        NaN unless both methods have runs with the same readout, and for the conditional one, the
-        same `level_weight`.
+        NaN unless both methods have runs with the same readout, and for conditional runs, the same
+        `level_weight`.
         """
         return np.array([gap.one_run for gap in self._gaps])
 
