@@ -1,6 +1,7 @@
 """Whether the many runs of a method cost less as the last level of a `Multilevel`."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from spinqsd_tn.tolerance.sampling import FIRST_RUNS, Noise
 
 _LEAST_GAIN = 1.3  # gaps from a few runs miss the rare large ones, and small batches cost more
 _NEXT_GAP = 0.5  # between the finest method so far and a finer one, over the least that was seen
+_NO_VARIANCE = 1e-30  # round-off
 
 
 class Sampling(NamedTuple):
@@ -31,7 +33,7 @@ class Sampling(NamedTuple):
 class _Levels(NamedTuple):
     methods: list[Method]
     shares: Sequence[float]
-    growth: float  # of a run's variance
+    growth: np.ndarray | float  # of a run's variance, in each value
 
 
 class LevelChoice:
@@ -70,31 +72,55 @@ class LevelChoice:
         return costs
 
     def _best(self, last: Method) -> _Levels | None:
-        cost = {x: self.trials.price(x).each for x in (*self._gaps, last)}
-        cheaper = sorted((x for x in self._gaps if cost[x] < cost[last]), key=cost.__getitem__)
-        best, least = None, cost[last] / _LEAST_GAIN
+        """Levels that suit the values with the most spread may add much to others, as at late
+        times. So a second choice is made for those that the first leaves the noisiest.
+        """
+        if not self._gaps or (first := self._best_for(last, self._variance)) is None:
+            return None
+        second = self._best_for(last, (self._noisier(first) / self._noisier(first).max()) ** 4)
+        best = min(filter(None, (first, second)), key=self._effort)
+        plain = self._variance.max() * self.trials.price(last).each
+        return best if _LEAST_GAIN * self._effort(best) < plain else None
+
+    def _noisier(self, levels: _Levels) -> np.ndarray:
+        return levels.growth * self._variance
+
+    def _effort(self, levels: _Levels) -> float:
+        """The cost of a unit variance in the noisiest value."""
+        return self._noisier(levels).max() * (self._costs(levels.methods) @ levels.shares)
+
+    def _best_for(self, last: Method, weights: np.ndarray) -> _Levels | None:
+        """For the least cost of this weighted sum of the values' variances."""
+        total = {x: np.vdot(weights, gap) for x, gap in self._gaps.items()}
+        cost = {x: self.trials.price(x).each for x in (*total, last)}
+        cheaper = sorted((x for x in total if cost[x] < cost[last]), key=cost.__getitem__)
+        best, least, own = None, math.inf, np.vdot(weights, self._variance)
         for lower in (x for count in (1, 2, 3) for x in itertools.combinations(cheaper, count)):
-            gaps = np.array([1, *(self._gaps[x] for x in lower)])
-            costs = self._costs([*lower, last])
+            gaps, costs = np.array([own, *(total[x] for x in lower)]), self._costs([*lower, last])
             shares = best_shares(gaps, costs)
-            growth = variance(gaps, shares)
-            if growth * (costs @ shares) < least:
-                best, least = _Levels([*lower, last], shares, growth), growth * (costs @ shares)
-        return best
+            if (effort := variance(gaps, shares) * (costs @ shares)) < least:
+                best, least = (lower, shares), effort
+        if best is None:
+            return None
+        lower, shares = best
+        each = variance(np.array([self._variance, *(self._gaps[x] for x in lower)]), shares)
+        return _Levels([*lower, last], shares, each / self._variance)
 
     @cached_property
-    def _gaps(self) -> dict[Method, float]:
-        """Each trial's mean square difference from the plan's method, over that one's variance.
+    def _variance(self) -> np.ndarray:
+        """Of each value (K, T) in a run of the plan's method."""
+        result = self.trials.results[self.estimate.plan.method]
+        return (np.nan_to_num(pairs.values(result)[1]) ** 2 * result.ntraj).clip(_NO_VARIANCE)
 
-        Both are summed over the values, with more weight on those that spread most.
-        """
+    @cached_property
+    def _gaps(self) -> dict[Method, np.ndarray]:
+        """Each trial's mean square difference from the plan's method, in each value."""
         current, results = self.estimate.plan.method, self.trials.results
-        spread = np.nan_to_num(pairs.values(results[current])[1]) ** 2 * results[current].ntraj
         found = {}
         for method, result in results.items():
             alike = method.unravelling() == current.unravelling() and method != current
-            if alike and result.ntraj >= FIRST_RUNS and spread.any():
+            if alike and result.ntraj >= FIRST_RUNS and self._variance.max() > _NO_VARIANCE:
                 runs = pairs.difference(result, results[current]).runs
                 if runs is not None:
-                    found[method] = ((abs(runs) ** 2).mean(0) * spread).sum() / (spread**2).sum()
-        return found | {current: _NEXT_GAP * min(found.values())} if found else {}
+                    found[method] = np.nan_to_num((abs(runs) ** 2).mean(0))
+        return found | {current: _NEXT_GAP * min(found.values(), key=np.sum)} if found else {}

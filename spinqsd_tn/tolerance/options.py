@@ -106,18 +106,25 @@ def _at_a_finer_truncation(knob: Convergence, estimate: ErrorEstimate, runs: int
 
 
 def _beside_a_drifting_pair(knob: Convergence, estimate: ErrorEstimate) -> list[Option]:
-    """Where runs drift apart, a step takes many pairs to judge. Those cost little at the coarser
-    value of the truncation's pair, which has half of the runs already.
+    """Where runs drift apart, a step takes many pairs to judge. Those cost little at a coarser
+    value of the truncation's pairs, which has half of the runs already.
     """
     error, pair = estimate.biases[knob].fine, estimate.plan.pairs_of(knob)[-1]
+    if error.max() <= _USUAL_STEP_ERROR * estimate.tol / 2:
+        return []
     for other in estimate.knobs:
         if other.drifts and (pairs := estimate.plan.pairs_of(other)):
-            coarse, fine = (other.with_value_of(x, pairs[-1].coarse) for x in pair[1:3])
-            finer = other.value(fine) > other.value(pair.fine)
-            if finer and error.max() > _USUAL_STEP_ERROR * estimate.tol / 2:
-                moved = partial(_same_pair, pair._replace(coarse=coarse, fine=fine))
-                return [Option(knob, pair.fine, error / 2, moved)]
+            for value in pairs[-1].coarse, *(x.fine for x in _within_the_last(pairs)):
+                coarse, fine = (other.with_value_of(x, value) for x in pair[1:3])
+                if other.value(fine) > other.value(pair.fine):
+                    moved = partial(_same_pair, pair._replace(coarse=coarse, fine=fine))
+                    return [Option(knob, pair.fine, error / 2, moved)]
     return []
+
+
+def _within_the_last(pairs: list[Pair]) -> list[Pair]:
+    """The earlier pairs that share its coarse value."""
+    return [x for x in pairs[:-1] if x.coarse == pairs[-1].coarse]
 
 
 def _refined(knob: Convergence, estimate: ErrorEstimate, runs: int) -> list[Option]:
@@ -159,7 +166,19 @@ def _finer_pair(knob: Convergence, finer: Scaled, runs: int, plan: Plan) -> Plan
     fine = knob.with_value_of(plan.method, finer.method)
     pair = Pair(knob.name, plan.method, fine, finer.factor, runs)
     if knob.drifts and (before := plan.pairs_of(knob)) and finer.factor < _WIDE:
-        # It would be as noisy as the last pair, so it needs as many runs, and its coarse value.
-        coarse, factor = knob.with_value_of(fine, before[-1].coarse), before[-1].factor
-        pair = Pair(knob.name, coarse, fine, factor * finer.factor, max(runs, before[-1].runs))
+        # It would be as noisy as the last pair, so it needs as many runs, and a coarser value.
+        coarse, factor = _well_below(before, finer.factor)
+        runs = max(runs, before[-1].runs)
+        pair = Pair(knob.name, knob.with_value_of(fine, coarse), fine, factor, runs)
     return plan.with_pair(pair, fine)
+
+
+def _well_below(before: list[Pair], further: float) -> tuple[Method, float]:
+    """The finest value so far that is `_WIDE` below the next one, and by what factor.
+
+    A coarser one would pass a share of its own large error on to the estimate.
+    """
+    last, factor = before[-1], before[-1].factor * further
+    between = [(x.fine, factor / x.factor) for x in _within_the_last(before)]
+    wide = [(method, left) for method, left in between if left >= _WIDE]
+    return min([(last.coarse, factor), *wide], key=lambda found: found[1])

@@ -28,6 +28,6 @@ def fewest_runs(shares: Sequence[float]) -> float:
     return _FEWEST_AT_THE_LAST_LEVEL / shares[-1] if shares[-1] < 1 else 1
 
 
-def variance(gaps: np.ndarray, shares: Sequence[float]) -> float:
-    """Of one run."""
-    return float(np.diff(1 / np.array(shares), prepend=0) @ gaps)
+def variance(gaps: np.ndarray, shares: Sequence[float]) -> np.ndarray:
+    """Of one run. `gaps` may have further axes, for several values."""
+    return np.einsum("k,k...", np.diff(1 / np.array(shares), prepend=0), gaps)
