@@ -22,6 +22,7 @@ flags = parser(__doc__)
 flags.add_argument("parts", nargs="*", help="default: all")
 flags.add_argument("--against", type=Path, help="another checkout, for the paper's readout")
 flags.add_argument("--bonds", type=int, nargs="*", default=[32, 64, 128, 256], help="of DirectMPS")
+flags.add_argument("--seeds", type=int, nargs="*", default=[1, 2], help="of the long search")
 args = flags.parse_args()
 LONG = driven(200), np.linspace(0, 100, 101)
 PAPER = "HierarchyMPS(5, dt=0.2)"  # the cheapest of its settings with a bias below 0.005
@@ -38,8 +39,10 @@ print([time.process_time() - began, float(max(map(max, result.stderr.values())))
 """
 
 
-def hierarchy(bond: int, dt: float, s: float = 0.2) -> sq.HierarchyMPS:
-    return sq.HierarchyMPS(bond, dt=dt, level_weight=s, readout="conditional")
+def hierarchy(
+    bond: int, dt: float, s: float = 0.2, readout: Any = "conditional"
+) -> sq.HierarchyMPS:
+    return sq.HierarchyMPS(bond, dt=dt, level_weight=s, readout=readout)
 
 
 def timed(model: sq.Model, times: np.ndarray, **keywords: Any) -> tuple[sq.Result, float]:
@@ -118,37 +121,58 @@ def levels() -> dict[str, Any]:
 def long_search() -> dict[str, Any]:
     """What `tol` reaches for 200 spins to t = 100, in a quarter of an hour on two cores."""
     torch.set_num_threads(2)
-    result, seconds = timed(*LONG, tol=0.03, timeout=900, dtype="complex64")
+    found = {}
+    for seed in args.seeds:
+        began = time.perf_counter()
+        result = timed(*LONG, tol=0.03, timeout=900, dtype="complex64", seed=seed)[0]
+        found[f"seed {seed}"] = {
+            "method": repr(result.method),
+            "error": largest(result.error),
+            "seconds on the clock": time.perf_counter() - began,
+        }
     torch.set_num_threads(1)
-    return {"method": repr(result.method), "error": largest(result.error), "seconds": seconds}
+    return found
 
 
-def long_agreement() -> dict[str, Any]:
-    """There: how the bias and the spread between two bonds change with time, and how far means at
-    two level weights and two bonds are apart, in their standard errors.
-    """
+def long_drift() -> dict[str, Any]:
+    """There: how the bias and the spread between two bonds change with time."""
     torch.set_num_threads(2)
     call = {"dtype": "complex64", "ntraj": 256, "keep_runs": True}
     pair = (timed(*LONG, method=hierarchy(bond, 0.25), **call)[0] for bond in (8, 16))
     gaps = np.subtract(*(list(x.runs_expect.values()) for x in pair))[:, :, 1:]
     squares = gaps.mean(1) ** 2 - gaps.var(1, ddof=1) / 256  # less what noise adds
-    found: dict[str, Any] = {
+    torch.set_num_threads(1)
+    return {
         "rms bias by quarter": squares.reshape(3, 4, -1).mean((0, 2)).clip(0) ** 0.5,
         "spread by quarter": gaps.std(1).reshape(3, 4, -1).max((0, 2)),
     }
-    means = {}
-    for seed, (s, (bond, share)) in enumerate(product([0.2, 0.3], [(8, 0.2), (12, 0.08)])):
-        method = sq.Multilevel([hierarchy(4, 0.5, s), hierarchy(bond, 1 / 3, s)], shares=[1, share])
-        result = timed(*LONG, method=method, ntraj=3072, seed=seed, dtype="complex64")[0]
+
+
+def long_agreement() -> dict[str, Any]:
+    """There: how far independent means at two level weights and two bonds are apart."""
+    torch.set_num_threads(2)
+    means, found = {}, {}
+    for seed, (s, bond) in enumerate(product([0.2, 0.35], [12, 20]), start=100):
+        levels = [hierarchy(x, 0.5, s, "controlled") for x in (8, bond)]
+        method = sq.Multilevel(levels, shares=[1, 0.125])
+        result = timed(*LONG, method=method, ntraj=2048, seed=seed, dtype="complex64")[0]
         means[s, bond] = np.array([[result.expect[k], result.stderr[k]] for k in PAULI])[..., 1:]
+        found[f"{s, bond}"] = {"standard error": largest(result.stderr)}
     for (a, x), (b, y) in combinations(means.items(), 2):
-        gap, noise = abs(x[:, 0] - y[:, 0]), np.hypot(x[:, 1], y[:, 1])
-        found[f"{a} and {b}"] = {"largest": gap.max(), "in standard errors": (gap / noise).max()}
+        gap = abs(x[:, 0] - y[:, 0])
+        scores = gap / np.hypot(x[:, 1], y[:, 1])
+        found[f"{a} and {b}"] = {
+            "largest": gap.max(),
+            "in standard errors": scores.max(),
+            "rms in standard errors": np.mean(scores**2) ** 0.5,
+        }
     torch.set_num_threads(1)
     return found
 
 
-PARTS = {x.__name__: x for x in (golden60, driven100, levels, long_search, long_agreement)}
+PARTS = {
+    x.__name__: x for x in (golden60, driven100, levels, long_search, long_drift, long_agreement)
+}
 THREADS, numbers = torch.get_num_threads(), {}
 torch.set_num_threads(1)
 with warnings.catch_warnings(action="ignore", category=sq.AccuracyWarning):
