@@ -77,17 +77,18 @@ class LevelChoice:
         """
         if not self._gaps or (first := self._best_for(last, self._variance)) is None:
             return None
-        second = self._best_for(last, (self._noisier(first) / self._noisier(first).max()) ** 4)
+        left = self._variance_with(first)
+        second = self._best_for(last, (left / left.max()) ** 4)
         best = min(filter(None, (first, second)), key=self._effort)
         plain = self._variance.max() * self.trials.price(last).each
         return best if _LEAST_GAIN * self._effort(best) < plain else None
 
-    def _noisier(self, levels: _Levels) -> np.ndarray:
+    def _variance_with(self, levels: _Levels) -> np.ndarray:
         return levels.growth * self._variance
 
     def _effort(self, levels: _Levels) -> float:
         """The cost of a unit variance in the noisiest value."""
-        return self._noisier(levels).max() * (self._costs(levels.methods) @ levels.shares)
+        return self._variance_with(levels).max() * (self._costs(levels.methods) @ levels.shares)
 
     def _best_for(self, last: Method, weights: np.ndarray) -> _Levels | None:
         """For the least cost of this weighted sum of the values' variances."""
@@ -115,11 +116,13 @@ class LevelChoice:
     @cached_property
     def _gaps(self) -> dict[Method, np.ndarray]:
         """Each trial's mean square difference from the plan's method, in each value."""
+        if self._variance.max() <= _NO_VARIANCE:
+            return {}
         current, results = self.estimate.plan.method, self.trials.results
         found = {}
         for method, result in results.items():
             alike = method.unravelling() == current.unravelling() and method != current
-            if alike and result.ntraj >= FIRST_RUNS and self._variance.max() > _NO_VARIANCE:
+            if alike and result.ntraj >= FIRST_RUNS:
                 runs = pairs.difference(result, results[current]).runs
                 if runs is not None:
                     found[method] = np.nan_to_num((abs(runs) ** 2).mean(0))
