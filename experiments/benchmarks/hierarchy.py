@@ -120,7 +120,6 @@ def levels() -> dict[str, Any]:
 
 def long_search() -> dict[str, Any]:
     """What `tol` reaches for 200 spins to t = 100, in a quarter of an hour on two cores."""
-    torch.set_num_threads(2)
     found = {}
     for seed in args.seeds:
         began = time.perf_counter()
@@ -130,18 +129,15 @@ def long_search() -> dict[str, Any]:
             "error": largest(result.error),
             "seconds on the clock": time.perf_counter() - began,
         }
-    torch.set_num_threads(1)
     return found
 
 
 def long_drift() -> dict[str, Any]:
     """There: how the bias and the spread between two bonds change with time."""
-    torch.set_num_threads(2)
     call = {"dtype": "complex64", "ntraj": 256, "keep_runs": True}
     pair = (timed(*LONG, method=hierarchy(bond, 0.25), **call)[0] for bond in (8, 16))
     gaps = np.subtract(*(list(x.runs_expect.values()) for x in pair))[:, :, 1:]
     squares = gaps.mean(1) ** 2 - gaps.var(1, ddof=1) / 256  # less what noise adds
-    torch.set_num_threads(1)
     return {
         "rms bias by quarter": squares.reshape(3, 4, -1).mean((0, 2)).clip(0) ** 0.5,
         "spread by quarter": gaps.std(1).reshape(3, 4, -1).max((0, 2)),
@@ -150,7 +146,6 @@ def long_drift() -> dict[str, Any]:
 
 def long_agreement() -> dict[str, Any]:
     """There: how far independent means at two level weights and two bonds are apart."""
-    torch.set_num_threads(2)
     means, found = {}, {}
     for seed, (s, bond) in enumerate(product([0.2, 0.35], [12, 20]), start=100):
         levels = [hierarchy(x, 0.5, s, "controlled") for x in (8, bond)]
@@ -166,17 +161,15 @@ def long_agreement() -> dict[str, Any]:
             "in standard errors": scores.max(),
             "rms in standard errors": np.mean(scores**2) ** 0.5,
         }
-    torch.set_num_threads(1)
     return found
 
 
-PARTS = {
-    x.__name__: x for x in (golden60, driven100, levels, long_search, long_drift, long_agreement)
-}
+ON_TWO_CORES = long_search, long_drift, long_agreement
+PARTS = {x.__name__: x for x in (golden60, driven100, levels, *ON_TWO_CORES)}
 THREADS, numbers = torch.get_num_threads(), {}
-torch.set_num_threads(1)
 with warnings.catch_warnings(action="ignore", category=sq.AccuracyWarning):
     for name in list(PARTS)[:2] if args.small else args.parts or PARTS:
+        torch.set_num_threads(2 if PARTS[name] in ON_TWO_CORES else 1)
         numbers[name] = PARTS[name]()
         print(name, numbers[name], flush=True)
 torch.set_num_threads(THREADS)
