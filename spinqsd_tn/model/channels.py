@@ -53,6 +53,12 @@ def checked_sequence(sequence: Iterable[tuple[float, Any]], d: int) -> tuple[Pul
     return found
 
 
+def in_frame(unitaries: np.ndarray, energies: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """e^(−iEt) U e^(iEt), (T, d, d): pulses that are fixed in a frame that rotates with E."""
+    phases = np.exp(-1j * np.outer(times, energies))
+    return np.asarray(phases[:, :, None] * unitaries * phases[:, None].conj())
+
+
 def _action(value: Any, name: str, d: int) -> np.ndarray:
     array = checks.numbers(value, name)
     listed = array.ndim == 3 and len(array) > 0

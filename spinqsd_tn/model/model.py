@@ -1,7 +1,7 @@
 """The system, its drives, and its coupling to the bath."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from spinqsd_tn.model.channels import (
     checked_c_ops,
     checked_pulses,
     checked_sequence,
+    in_frame,
     rate_as_drive,
 )
 from spinqsd_tn.model.drives import Drive, coefficient, is_drive, is_waveform, terms_of
@@ -71,6 +72,7 @@ class Model(checks.Frozen):
     loss: np.ndarray | None
     c_ops: tuple[np.ndarray | Drive, ...] = ()
     sequence: tuple[Pulse, ...] = ()  # their times are fractions
+    _frame: np.ndarray | None = None  # the energies (d,) with which the pulses of `sequence` rotate
     _rates_as_drives = 0  # the last of `drives`, which stand for those of `c_ops` and do nothing
     _time_unit: str | None = None  # known where `systems` built the model; it only labels output
     # What a builder left out: the rate at which that changes a phase, and a text with {phase}.
@@ -168,6 +170,11 @@ class Model(checks.Frozen):
         """Each drive's f(t) at a list of times, (T, drives)."""
         values = [drive.at(times) for drive in self.drives]
         return np.array(values, complex).reshape(len(values), len(times)).T
+
+    def timed_sequence(self, durations: np.ndarray) -> Iterator[np.ndarray]:
+        """The unitaries (T, d, d) of each pulse of `sequence`, in experiments of these lengths."""
+        frame = np.zeros(self.dimension) if self._frame is None else self._frame
+        return (in_frame(x.unitary, frame, x.time * durations) for x in self.sequence)
 
     def hamiltonian(self, t: float) -> np.ndarray:
         """The system's H at time t."""

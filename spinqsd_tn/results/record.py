@@ -44,6 +44,7 @@ RARE_INPUTS = {
     "function_samples": ("e_ops", ("function", "sample")),
     "sequence_fractions": ("sequence", ("sequence_pulse",)),
     "sequence_unitaries": ("sequence", ("sequence_pulse", "row", "column")),
+    "sequence_frame": ("sequence", ("row",)),
     "bath_quadrupole": ("bath", ("spin", "quadrupole_part", "axis", "second_axis")),
     "pair_spins": ("bath", ("pair", "member")),
     "pair_tensors": ("bath", ("pair", "pair_part", "axis", "second_axis")),
@@ -91,6 +92,8 @@ class Record:
         if model.sequence:
             rare["sequence_fractions"] = np.array([pulse.time for pulse in model.sequence])
             rare["sequence_unitaries"] = matrices([pulse.unitary for pulse in model.sequence])
+        if model._frame is not None:
+            rare["sequence_frame"] = model._frame
         if bath.quadrupole is not None:
             rare["bath_quadrupole"] = bath.quadrupole
         if bath.pairs is not None:

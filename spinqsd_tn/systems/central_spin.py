@@ -10,6 +10,7 @@ import numpy as np
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.bilinear import Pairs
+from spinqsd_tn.model.channels import in_frame
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.spin.operators import MAX_J, jmat
 from spinqsd_tn.systems import units
@@ -32,7 +33,7 @@ class CentralSpin(checks.Frozen):
     """H = D S_z² + E (S_x² − S_y²) + γₑ B·S + Σ (S·A·I + I·Q·I − γ B·I), with γₑ > 0.
 
     Two eigenstates of the electron's own terms make the qubit. The nuclei are unpolarised.
-    Pulses are instantaneous, and about the qubit's x axis but in `xy`.
+    Pulses are instantaneous, and about the x axis of the qubit's rotating frame but in `xy`.
 
     Args:
         nuclei: The bath.
@@ -180,12 +181,12 @@ class CentralSpin(checks.Frozen):
             if end < 0:
                 raise ValueError(f"duration must not be negative, not {duration!r}.")
             times = (np.arange(count) + 0.5) * end / count
-            phases = np.exp(-1j * np.outer(times, self._frame))
-            unitaries = phases[:, :, None] * flips * phases[:, None].conj()
-            timed = {"pulses": zip(times, unitaries, strict=True)}
+            timed = {"pulses": zip(times, in_frame(flips, self._frame, times), strict=True)}
         model = Model(free.static, free.L, free.bath, **timed)
         model._freeze(_time_unit=free._time_unit, _neglected=free._neglected)
         model._freeze(_timed_from_zero=count > 0)
+        if model.sequence and self._frame.any():
+            model._freeze(_frame=self._frame)
         return model
 
 

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import spinqsd_tn as sq
 from spinqsd_tn.systems import CentralSpin, Isotope, Lattice, Nucleus, units
 from tests.cases import case, nv_echo
 
 NV = {"spin": 1, "zero_field_splitting": "2.87 GHz"}
+ELECTRON = Isotope("e", 0.5, (-units.ELECTRON_GAMMA, "rad/s/T"))
 UNWARNED = pytest.mark.filterwarnings("ignore:.*leaves out terms of:spinqsd_tn.AccuracyWarning")
 
 
@@ -36,11 +38,13 @@ def test_a_radical_with_a_quadrupole_term_as_pycce(method):
 
 def test_an_nv_centre_with_its_nitrogen_as_pycce():
     """PyCCE's pulse discards the third level, where ours leaves it alone. The mean over two signs
-    of that level does the same. The sign of the second level is that of its eigenvector.
+    of that level does the same. The sign of the second level is that of its eigenvector. PyCCE's
+    pulse is also fixed in the laboratory.
     """
     spin, times, echo = nitrogen("nv", secular=False, **NV)
-    assert abs(abs(coherence(spin, spin.hahn_echo(), times, tol=1e-7)) - echo).max() < 2e-6
     free, errors = spin.free_decay(), []
+    fixed = sq.Model(free.H, free.L, free.bath, sequence=spin.hahn_echo().sequence)
+    assert abs(abs(coherence(spin, fixed, times, tol=1e-7)) - echo).max() < 2e-6
     for sign in 1, -1:
         swaps = [[[third, 0, 0], [0, 0, sign], [0, sign, 0]] for third in (1, -1)]
         models = [sq.Model(free.H, free.L, free.bath, sequence=[(0.5, x)]) for x in swaps]
@@ -66,7 +70,36 @@ def test_a_curve_has_the_echo_of_each_duration(name, pulses, secular):
     curve = coherence(spin, pulsed(pulses), durations, method=sq.Exact())
     single = [coherence(spin, pulsed(pulses, (t, "us")), [0, t])[-1] for t in durations[1:]]
     assert curve[0] == pytest.approx(1) and abs(curve).min() < 0.99
-    np.testing.assert_allclose(abs(curve[1:]), np.abs(single), atol=1e-7)
+    np.testing.assert_allclose(curve[1:], single, atol=1e-7)
+
+
+@pytest.mark.parametrize(("name", "pulses"), [("cpmg", 1), ("cpmg", 2), ("xy", 4)])
+def test_pulses_follow_the_qubits_frame_beside_a_resonant_spin(name, pulses):
+    """The reference is the two electrons' flip-flop Hamiltonian in their rotating frame."""
+    partner, durations = Nucleus.at(ELECTRON, "0 0 10 nm"), [0, 3.00001, 10.00002]
+    spin = CentralSpin([partner], field="0.35 T", secular=False)
+    model, S = getattr(spin, name)(pulses), sq.jmat(0.5)
+    H = sum(
+        a * np.kron(x, x) for a, x in zip(partner.hyperfine("rad/us").diagonal(), S, strict=True)
+    )
+    expected = []
+    for t in durations:
+        U = free = expm(-0.5j * H * t / pulses)
+        for k, pulse in enumerate(model.sequence, 1):
+            U = (free @ free if k < pulses else free) @ np.kron(pulse.unitary, np.eye(2)) @ U
+        rho = U @ np.kron(np.ones((2, 2)) / 2, np.eye(2) / 2) @ U.conj().T
+        expected.append(2 * abs(rho[:2, 2:].trace()))
+    np.testing.assert_allclose(abs(coherence(spin, model, durations)), expected, atol=1e-4)
+
+
+def test_the_frame_of_a_curve_is_stored_and_tells_results_apart(tmp_path):
+    spin = CentralSpin([Nucleus("1H", "0 0 1 MHz")], field="0.35 T", secular=False)
+    curve, call = spin.hahn_echo(), {"method": sq.Clusters(), "checkpoint": tmp_path / "echo.nc"}
+    rho = sq.solve(curve, spin.state, [0, 1.00001], **call).states[-1]
+    assert 2 * rho[0, 1] == pytest.approx(np.exp(-1j * curve.H[0, 0] * 2 * 1.00001))
+    fixed = sq.Model(curve.H, curve.L, curve.bath, sequence=curve.sequence)
+    with pytest.raises(ValueError, match="sequence"):
+        sq.solve(fixed, spin.state, [0, 1.00001], **call)
 
 
 def test_the_axes_of_xy():
@@ -92,7 +125,7 @@ def test_mediated_terms_follow_the_model_with_all_levels(electron, pulses):
         for flag in (True, False) if name == "mediated" else (False,):
             spin = CentralSpin(nuclei, field="10 0 400 G", **keywords | {name: flag})
             model = spin.cpmg(pulses) if pulses else spin.free_decay()
-            frame = np.diff(spin._frame[spin._levels])[0] * (not pulses)
+            frame = np.diff(spin._frame[spin._levels])[0]
             own = coherence(spin, model, times, method=sq.Exact())
             found[name, flag] = own * np.exp(-1j * frame * times)
     whole = found["secular", False]

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -92,7 +93,8 @@ class Echoes:
         for pulse in (x for x in model.sequence[::-1] if x.time == 0):
             start = pulse.unitary.conj().T @ start
         found = basis.conj().T @ start
-        matrices = [*(basis.conj().T @ x.unitary @ basis for x in model.sequence), basis]
+        pulses = (basis.conj().T @ x[:, None] @ basis for x in model.timed_sequence(durations))
+        matrices = chain(pulses, [basis])
         for share, matrix in zip(stretches(self.problem), matrices, strict=True):
             turns = np.exp(-1j * share * np.outer(durations, energies))
             found = matrix @ (turns[:, None, :, None] * found)

@@ -43,6 +43,7 @@ class Echoes(Engine):
         problem, bath = self.problem, self.problem.model.bath
         columns = problem.state.shape[1] * np.array([x.mixture(bath) for x in self._sectors])
         products = len(problem.times) * (len(problem.model.sequence) + 1) * columns.clip(max=1e50)
+        products *= 1 if problem.model._frame is None else 2
         seconds = self._sizes**2 @ (_EIGH * self._sizes + _PRODUCT * products)
         return Work(in_seconds(float(seconds) + 1e-4 * steps), Counts(calls=1))
 
@@ -66,20 +67,27 @@ class Echoes(Engine):
         size, inverse = len(basis), basis.conj().T
         roots = map(state_root, bath.exponent[spins], bath.axis[spins], two_j)
         start = inverse @ reduce(np.kron, (x[:, x.any(0)] for x in roots), problem.state)
-        pulses = {
-            key: inverse @ (unitary @ basis.reshape(d, -1)).reshape(size, size)
-            for key, unitary in self._unitaries.items()
-        }
-        products = [*(pulses[x.unitary.tobytes()] for x in problem.model.sequence), basis]
+        if rotating := problem.model._frame is not None:  # each duration has its own pulses
+            products = [basis] * len(shares)
+        else:
+            pulses = {
+                key: inverse @ (unitary @ basis.reshape(d, -1)).reshape(size, size)
+                for key, unitary in self._unitaries.items()
+            }
+            products = [*(pulses[x.unitary.tobytes()] for x in problem.model.sequence), basis]
         found = []
         for part in np.array_split(
             durations, min(start.size * len(durations) // _AT_ONCE + 1, len(durations))
         ):
-            vectors = start[:, None]
+            vectors, timed = start[:, None], problem.model.timed_sequence(part)
             for share, matrix in zip(shares, products, strict=True):
                 interrupt.check()
                 vectors = np.exp(-1j * share * np.outer(energies, part))[..., None] * vectors
                 vectors = (matrix @ vectors.reshape(size, -1)).reshape(vectors.shape)
+                if rotating and (pulse := next(timed, None)) is not None:
+                    levels = vectors.reshape(d, size // d, len(part), -1)
+                    pulsed = np.einsum("tab,bntr->antr", pulse, levels).reshape(size, -1)
+                    vectors = (inverse @ pulsed).reshape(vectors.shape)
             rows = np.moveaxis(vectors.reshape(d, size // d, len(part), -1), 2, 0).reshape(
                 len(part), d, -1
             )
