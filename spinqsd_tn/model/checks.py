@@ -9,6 +9,8 @@ import torch
 MAX_SPINS = 10_000_000
 MAX_DIMENSION = 4096
 MAX_TIMES = 10_000_000
+# Beyond any physical number in any units, while a variance, such as (g L)², stays below 10³⁰⁸.
+LARGEST = np.float64(1e60)
 ROUND_OFF = 1e-10  # relative deviation from Hermiticity, unitarity or positivity that is forgiven
 FOR_DECAY = " For decay between levels, pass c_ops=, and for decay out of the system, loss=."
 
@@ -23,6 +25,11 @@ _PLAIN = {float, int, np.ndarray, np.int64}  # of which a list may hold millions
 def _plain(value: Any, name: str) -> Any:
     if type(value) in _PLAIN or (type(value) is list and _PLAIN.issuperset(map(type, value))):
         return value
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        raise ValueError(
+            f"{name} has masked entries. Leave them out with .compressed(), or give them a value "
+            "with .filled()."
+        )
     if isinstance(value, torch.Tensor):
         if value.requires_grad:
             raise ValueError(
@@ -49,10 +56,10 @@ def numbers(value: Any, name: str, *, allow_inf: bool = False) -> np.ndarray:
         raise ValueError(f"{name} has rows of unequal length.") from None
     if array.dtype.kind not in "iufc":
         raise TypeError(f"{name} must hold numbers, not {value!r:.80}.")
-    bad = np.isnan(array) if allow_inf else ~np.isfinite(array)
-    if bad.any():
+    if (bad := ~((abs(array) <= LARGEST) | (allow_inf and np.isinf(array)))).any():
         where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
-        raise ValueError(f"{name} must be finite, but holds {array[bad][0]}{where}.")
+        rule = f"at most {LARGEST:g} in size" if np.isfinite(array[bad][0]) else "finite"
+        raise ValueError(f"{name} must be {rule}, but holds {array[bad][0]}{where}.")
     return array
 
 
@@ -116,7 +123,7 @@ def positive_matrix(value: Any, name: str, dimension: int) -> np.ndarray:
 def positive_number(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
-    if not 0 < float(value) < np.inf:
+    if (isinstance(value, int) and abs(value) > 1e308) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be positive and finite, not {value}.")
     return float(value)
 

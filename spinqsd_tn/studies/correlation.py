@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model import checks
@@ -13,6 +14,7 @@ from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import pairs
 from spinqsd_tn.run.doubts import TimeoutDoubt
+from spinqsd_tn.run.free_memory import available
 from spinqsd_tn.studies import points
 from spinqsd_tn.studies.solve import warn
 
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     import xarray
 
 _STAY, _RAISE = np.array([[1, 0], [0, 0]]), np.array([[0, 0], [1, 0]])
+_BYTES = 72  # for each time and delay: t + τ, and twice the value with its two errors
 
 
 def correlation(
@@ -65,6 +68,12 @@ def correlation(
         raise ValueError(
             "taulist must list delays that increase from 0 or later. For a negative one, "
             "⟨A(t − τ) B(t)⟩ is the conjugate of ⟨B†(t) A†(t − τ)⟩."
+        )
+    needed, free = _BYTES * len(whole.times) * len(delays), available(torch.device("cpu"))
+    if needed > free:
+        raise MemoryError(
+            f"With {len(whole.times):,} times in tlist and {len(delays):,} delays in taulist, the "
+            f"result needs {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB is free. List fewer."
         )
     operators = checks.matrix(A, "A", model.dimension), checks.matrix(B, "B", model.dimension)
     problems = [_with_ancilla(model, whole, t, delays, *operators) for t in whole.times]

@@ -30,6 +30,7 @@ def solve(state=(1, 0), tlist=(0, 1), e_ops=None, **keywords):
         (lambda: sq.SpinBath([1], 1, polarization=[0, 1, 1]), "polarization"),
         (lambda: sq.SpinBath.from_tensors(np.ones((1, 3, 3)), [0, 0, 1]), "beta or polarization"),
         (lambda: sq.SpinBath.from_spectral_density(sq.ohmic(1, 1), 10**9, 1), "the limit"),
+        (lambda: sq.ohmic(10**400, 1), "alpha must be positive and finite"),
         (lambda: sq.Model(np.ones((2, 3)), [Z, 0, 0], BATH), "H must be a square"),
         (lambda: sq.Model(X, [np.triu(X), 0, 0], BATH), r"L\[0\] is not Hermitian"),
         (lambda: sq.Model(X, [np.eye(3), 0, 0], BATH), r"L\[0\] has shape"),
@@ -83,6 +84,38 @@ def solve(state=(1, 0), tlist=(0, 1), e_ops=None, **keywords):
 def test_bad_input_is_refused_by_name(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def qubit_among_two(g=1, b=1, Q=1, T=1, H=1, L=1, loss=1, c=0, t=1, A=1):
+    terms = {"quadrupole": np.diag([Q, 0, 0]), "pairs": [(0, 1, T * np.eye(3))]}
+    bath = sq.SpinBath.from_tensors([[[g, 0, 0]], [[1, 0, 0]]], [0, 0, b], 1, beta=0, **terms)
+    model = sq.Model(H * X, [L * Z], bath, loss=loss * np.eye(2), c_ops=[c * X] * bool(c))
+    return Problem.parse(model, [1, 0], [0, t], [A * Z])
+
+
+@pytest.mark.parametrize(
+    ("number", "name"),
+    zip(
+        ["g", "b", "Q", "T", "H", "L", "loss", "c", "t", "A"],
+        ["coupling", "field", "quadrupole", "pairs", "H", "L", "loss", "c_ops", "tlist", "e_ops"],
+        strict=True,
+    ),
+)
+def test_a_number_whose_square_would_overflow_is_refused_by_name(number, name):
+    with pytest.raises(ValueError, match=rf"^{name}.* must be at most 1e\+60 in size"):
+        qubit_among_two(**{number: 1e200})
+
+
+def test_the_largest_coupling_has_a_finite_variance():
+    assert qubit_among_two(g=1e60, L=1e60).scales.fluctuation == pytest.approx(1e120 * (2 / 3) ** 0.5)
+
+
+def test_a_mask_is_never_ignored():
+    g = np.ma.masked_greater([0.1, 0.2, 99], 1)
+    for call in lambda: sq.SpinBath(g, 1), lambda: sq.SpinBath(list(g), 1):
+        with pytest.raises(ValueError, match="g has masked entries"):
+            call()
+    assert np.array_equal(sq.SpinBath(g[:2], 1).coupling, sq.SpinBath([0.1, 0.2], 1).coupling)
 
 
 def test_qutip_objects_tensors_and_lists_mean_the_same():

@@ -99,3 +99,9 @@ def test_bad_arguments_are_refused_by_name(changed, message):
     call = {"tlist": TIMES, "taulist": DELAYS, "A": A, "B": B} | changed
     with pytest.raises((TypeError, ValueError), match=message):
         sq.correlation(small()[0], STATE, **call)
+
+
+def test_a_result_that_no_memory_holds_is_refused_at_once():
+    many = np.arange(10**6)
+    with pytest.raises(MemoryError, match="1,000,000 times in tlist and 1,000,000 delays"):
+        sq.correlation(small()[0], STATE, many, many, A, B)
