@@ -107,13 +107,17 @@ class SpinBath(checks.Frozen):
         j: Any = 0.5,
         *,
         beta: Any = None,
-        grid: str = "linear",
+        grid: str = "equal_tilt",
     ) -> Self:
         """n spins that sample J(ω) = π Σ g² δ(ω − ω_λ) between 0 and `omega_max`.
 
-        `grid="linear"` takes the midpoints of equal intervals, and `"equal_weight"` gives each spin
-        the same g. `"reorganization"` gives each the same g²/ω, and needs the fewest at strong
-        coupling. A run warns where the spins do not stand for the continuum.
+        `grid="equal_tilt"` gives the spins about the same g/ω, and spreads a fifth of them evenly.
+        `"linear"` takes the midpoints of equal intervals, and needs J only there.
+        `"equal_weight"` gives each spin the same g, and `"reorganization"` the same g²/ω. A run
+        warns where the spins do not stand for the continuum.
+
+        Many spins are bosons only at zero temperature. Spins ½ fluctuate alike at any `beta`, and
+        damp as J(ω) tanh(βω/2) does.
         """
         _check_count(checks.whole_number(n, "n"), "n")
         spins = discretize(J, n, omega_max, grid)

@@ -5,7 +5,8 @@ import numpy as np
 from spinqsd_tn.model.problem import Problem
 
 _TIMES, _MOST_TERMS = 24, 2e6  # at which the two are compared, and times the frequencies
-_RECURRENCE = 0.1  # the share by which an exponent of decay may differ, or below 1 the amount
+_RECURRENCE = 0.1  # the share by which an exponent of decay may differ
+_SLIGHT = 0.02  # a difference in that exponent which moves a probability by at most 0.01
 _SATURATION = 6  # of Σ j θ⁴ over the spins' tilts θ. From here, Ohmic baths were off by 0.01
 _WAY_OUT = "If these very spins are meant, build the bath from its g and omega."
 
@@ -22,8 +23,8 @@ def doubts(problem: Problem) -> list[str]:
         k = int(tilts.argmax())
         found.append(
             f"The bath's spins are too strongly coupled to stand for a continuum: that at "
-            f"ω = {omega[k]:.3g} may turn by {min(tilts[k], np.pi):.2g} radians. Raise n, and use "
-            f"grid='reorganization'. {_WAY_OUT}"
+            f"ω = {omega[k]:.3g} may turn by {min(tilts[k], np.pi):.2g} radians. Raise n, and "
+            f"leave grid at its default. {_WAY_OUT}"
         )
     fine_g, fine_omega = bath._continuum
     count = int(np.clip(_MOST_TERMS / len(fine_g), 1, _TIMES))
@@ -34,7 +35,7 @@ def doubts(problem: Problem) -> list[str]:
             j * _exponent(*x, times)
             for x in ((g, omega - shift), (size * fine_g, fine_omega - shift))
         )
-        wrong |= abs(own - true) > _RECURRENCE * np.maximum(true, 1)
+        wrong |= abs(own - true) > np.maximum(_RECURRENCE * true, _SLIGHT)
     if wrong.any():
         found.append(
             f"The bath's {len(bath)} spins represent their spectral density only until about "

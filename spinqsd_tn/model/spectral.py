@@ -8,6 +8,17 @@ import numpy as np
 
 from spinqsd_tn.model import checks
 
+# Spins lie as densely as J over these functions of x = ω/omega_max, so that g² goes as they do.
+# A spin differs from an oscillator by the fourth power of its tilt g/ω, whose sum is least where
+# all are equal. Below ω = 1/t the tilt is g t, and n spins serve for times of about n/omega_max.
+_DIVISORS: dict[str, Callable[..., np.ndarray]] = {
+    "equal_tilt": lambda x, n: (x + 2 / n) ** 2,
+    "reorganization": lambda x, n: x,
+    "equal_weight": lambda x, n: np.ones_like(x),
+}
+# Of the spins of equal tilt, spread evenly for a system that is resonant where J is small.
+_EVEN_SHARE = 0.2
+
 
 def ohmic(alpha: float, cutoff: float, s: float = 1) -> Callable[[Any], np.ndarray]:
     """The spectral density J(ω) = (π/2) α ω_c (ω/ω_c)ˢ exp(−ω/ω_c), which is 0 for ω < 0.
@@ -29,20 +40,25 @@ def _ohmic(omega: Any, alpha: float, cutoff: float, s: float) -> np.ndarray:
 def discretize(
     J: Callable[[Any], Any], n: int, omega_max: float, grid: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The couplings and the frequencies of n spins."""
+    """The couplings and the frequencies of n spins: the midpoint rule in the number of spins."""
     omega_max = checks.positive_number(omega_max, "omega_max")
-    if checks.one_of(grid, "grid", ("linear", "equal_weight", "reorganization")) == "linear":
+    if checks.one_of(grid, "grid", (*_DIVISORS, "linear")) == "linear":
         omega = (np.arange(n) + 0.5) * omega_max / n
         return np.sqrt(_evaluate(J, omega) * omega_max / n / np.pi), omega
     # Cells that shrink towards 0 resolve a sub-Ohmic density, and a cutoff far below omega_max.
-    edges = omega_max * np.linspace(0, 1, max(2**16, 4 * n) + 1) ** 2
-    middles, power = (edges[1:] + edges[:-1]) / 2, int(grid == "reorganization")
-    cells = _evaluate(J, middles) * np.diff(edges) / middles**power
-    integral = np.concatenate([[0], np.cumsum(cells)])
-    if integral[-1] == 0:
-        raise ValueError(f"J is zero everywhere below omega_max = {omega_max}.")
-    omega = np.interp((np.arange(n) + 0.5) / n * integral[-1], integral, edges)
-    return np.sqrt(integral[-1] / n / np.pi * omega**power), omega
+    edges = np.linspace(0, 1, max(2**16, 4 * n) + 1) ** 2
+    middles, divisor = (edges[1:] + edges[:-1]) / 2, partial(_DIVISORS[grid], n=n)
+    cells = _evaluate(J, omega_max * middles) * np.diff(edges) / divisor(middles)
+    if not (total := cells.sum()):
+        return discretize(J, n, omega_max, "linear")
+    even = _EVEN_SHARE * (grid == "equal_tilt")
+    share_below = (1 - even) * np.append(0, cells.cumsum()) / total + even * edges
+    x = np.interp((np.arange(n) + 0.5) / n, share_below, edges)
+    squares = omega_max * total * divisor(x) / n / np.pi
+    if even:  # J over the density of all spins, and not only of those that follow it
+        following = _evaluate(J, omega_max * x) / divisor(x) / total
+        squares *= following / ((1 - even) * following + even)
+    return np.sqrt(squares), omega_max * x
 
 
 def continuum(J: Callable[[Any], Any], n: int, omega_max: float) -> tuple[np.ndarray, np.ndarray]:

@@ -107,7 +107,9 @@ def test_a_number_whose_square_would_overflow_is_refused_by_name(number, name):
 
 
 def test_the_largest_coupling_has_a_finite_variance():
-    assert qubit_among_two(g=1e60, L=1e60).scales.fluctuation == pytest.approx(1e120 * (2 / 3) ** 0.5)
+    assert qubit_among_two(g=1e60, L=1e60).scales.fluctuation == pytest.approx(
+        1e120 * (2 / 3) ** 0.5
+    )
 
 
 def test_a_mask_is_never_ignored():
@@ -130,13 +132,13 @@ def test_qutip_objects_tensors_and_lists_mean_the_same():
 def test_the_linear_grid_is_that_of_the_ohmic_case():
     data = case("ohmic10")
     omega_max = data["omega"][-1] + data["omega"][0]
-    bath = sq.SpinBath.from_spectral_density(sq.ohmic(8, 10), 10, omega_max)
+    bath = sq.SpinBath.from_spectral_density(sq.ohmic(8, 10), 10, omega_max, grid="linear")
     assert bath.coupling[:, 0, 0] == pytest.approx(data["g"])
     assert -bath.field[:, 2] == pytest.approx(data["omega"])
 
 
-@pytest.mark.parametrize("grid", ["linear", "equal_weight"])
-def test_both_grids_give_the_ohmic_correlation(grid):
+@pytest.mark.parametrize("grid", ["equal_tilt", "linear", "equal_weight"])
+def test_each_grid_gives_the_ohmic_correlation(grid):
     bath, t = (
         sq.SpinBath.from_spectral_density(sq.ohmic(2, 1), 4000, 20, j=1.5, grid=grid),
         np.array([0, 1.0]),
@@ -154,6 +156,50 @@ def test_a_unit_vector_in_single_precision_is_a_pure_state():
 def spin_boson(n, grid, alpha=2, end=8):
     bath = sq.SpinBath.from_spectral_density(sq.ohmic(alpha, 5), n, 25, grid=grid)
     return sq.Model(sq.sigmax() / 2, [sq.sigmaz(), 0, 0], bath), [1, 0], [0, end], [sq.sigmaz()]
+
+
+def test_the_default_grid_nears_the_continuum_with_200_spins():
+    """The linear grid gives −0.024, and 0.060 with 2000 spins. The limit is 0.069."""
+    bath = sq.SpinBath.from_spectral_density(sq.ohmic(2, 5), 200, 25)
+    spins = sq.SpinBath(bath.coupling[:, 0, 0], -bath.field[:, 2])
+    result = sq.solve(
+        sq.Model(X / 2, [Z, 0, 0], spins), [1, 0], [0, 8], [Z], method=sq.DirectMPS(12, dt=0.1)
+    )
+    assert result.expect[0][1] == pytest.approx(0.069, abs=0.013)
+
+
+@pytest.mark.parametrize("beta", [np.inf, 1])
+@pytest.mark.parametrize(
+    ("J", "omega_max"),
+    [
+        (sq.ohmic(0.3, 2, 0.4), 16),
+        (sq.ohmic(0.4, 5), 40),
+        (sq.ohmic(1, 1, 2.5), 14),
+        (lambda w: 0.5 * w / ((w**2 - 3) ** 2 + (0.2 * w) ** 2), 10),
+    ],
+)
+def test_spins_on_the_default_grid_dephase_like_cold_bosons_at_any_temperature(J, omega_max, beta):
+    from scipy.integrate import quad_vec
+
+    t = np.linspace(0, 6, 7)
+    exponent = quad_vec(lambda w: 2 * J(w) * (np.sin(w * t / 2) / w) ** 2 / np.pi, 0, omega_max)[0]
+    bath = sq.SpinBath.from_spectral_density(J, 150, omega_max, beta=beta)
+    result = sq.solve(sq.Model(0 * Z, [Z, 0, 0], bath), [1, 1], t, [X])
+    assert result.expect[0] == pytest.approx(np.exp(-exponent), abs=3e-3)
+
+
+def test_a_density_that_vanishes_couples_nothing():
+    assert not sq.SpinBath.from_spectral_density(lambda w: 0 * w, 5, 1).coupling.any()
+
+
+def test_a_resonance_among_too_few_spins_is_told():
+    """The system's frequency lies in the tail of J, and ⟨σz⟩ is off by 0.02 with 100 spins."""
+
+    def doubts(n):
+        bath = sq.SpinBath.from_spectral_density(sq.ohmic(0.1, 2), n, 20)
+        return continuum.doubts(Problem.parse(sq.Model(4 * X, [Z, 0, 0], bath), [1, 0], [0, 10]))
+
+    assert "only until about" in doubts(100)[0] and not doubts(200)
 
 
 def test_the_reorganization_grid_shares_out_that_energy():
@@ -177,7 +223,7 @@ def test_spins_too_strong_for_a_continuum_are_told(grid, z):
         (200, "linear", 2, 8, ["strongly"]),
         (500, "reorganization", 2, 8, []),
         (200, "linear", 0.02, 40, []),
-        (200, "linear", 0.02, 60, ["only until about t = 5"]),  # it recurs at 16π
+        (200, "linear", 0.02, 60, ["only until about t = 47"]),  # it recurs at 16π
         (20, "linear", 0.4, 15, ["strongly", "only until about t = 3"]),
     ],
 )
@@ -190,6 +236,7 @@ def test_a_run_past_the_time_that_a_grid_represents_is_told(n, grid, alpha, end,
 
 
 def test_a_density_may_be_known_at_its_spins_alone():
-    bath = sq.SpinBath.from_spectral_density(lambda w: {0.5: 1e-3, 1.5: 2e-3}[float(w)], 2, 2)
+    table = {0.5: 1e-3, 1.5: 2e-3}
+    bath = sq.SpinBath.from_spectral_density(lambda w: table[float(w)], 2, 2, grid="linear")
     model = sq.Model(sq.sigmax(), [sq.sigmaz(), 0, 0], bath)
     assert not continuum.doubts(Problem.parse(model, [1, 0], [0, 1]))
