@@ -162,6 +162,7 @@ class RadicalPair(System):
     rf_field: Quantity = None
     rf_frequency: Quantity = None
     rf_phase_degrees: float = 0
+    isotropic: bool | None = None
     nuclear_zeeman: bool = True
     born: Literal["singlet", "triplet"] = "singlet"
     yields: bool = False

@@ -46,8 +46,7 @@ class CentralSpin(checks.Frozen):
         secular: Whether to keep the two levels alone, in their rotating frame, with no flips
             by the nuclei. That is pure dephasing, which is solved exactly for any number of
             nuclei. Otherwise the model has all levels, in the laboratory frame.
-        quadrupole: Whether the nuclei's tensors Q count. By default those that you gave do, and
-            those from a file are left out with a warning.
+        quadrupole: Whether the nuclei's tensors Q count. By default they do.
         nuclear_dipolar: Whether nuclei couple to each other as dipoles, or the distance up to
             which they do. They need their positions.
         mediated: Whether a secular model has the terms of second order in A, on each nucleus and

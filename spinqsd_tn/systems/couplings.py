@@ -16,26 +16,18 @@ _CLOSEST = 1e-11  # metres
 
 def quadrupoles(nuclei: list[Nucleus], wanted: bool | None, needed: bool) -> np.ndarray:
     """The tensors (N, 3, 3). Where they are `needed`, it warns of a spin above ½ with none."""
-    found, unread, absent = np.zeros((len(nuclei), 3, 3)), dict[str, None](), dict[str, None]()
     if wanted is not None and not checks.flag(wanted, "quadrupole"):
-        return found
-    for k, nucleus in enumerate(nuclei):
-        if nucleus._has_quadrupole and (wanted or not nucleus._quadrupole_from_file):
-            found[k] = nucleus.quadrupole("rad/s")
-        elif nucleus.j > 0.5:
-            (unread if nucleus._has_quadrupole else absent)[nucleus.isotope] = None
-    texts = [
-        f"The quadrupole term of {', '.join(unread)} is in the file, but not in the model. Pass "
-        "quadrupole=True to include it, or False to leave it out."
-    ] * bool(unread)
-    texts += [
-        f"The quadrupole term of {', '.join(absent)} is not in the model. Unless the field lies "
-        "along its axis, it can change an echo entirely, as it does for an NV centre's own 14N. "
-        "Give the Nucleus its quadrupole, which may be 0."
-    ] * bool(absent and (needed or wanted))
-    for text in texts:
-        warnings.warn(text, checks.AccuracyWarning, stacklevel=3)
-    return found
+        return np.zeros((len(nuclei), 3, 3))
+    absent = dict.fromkeys(x.isotope for x in nuclei if x.j > 0.5 and not x._has_quadrupole)
+    if absent and (needed or wanted):
+        warnings.warn(
+            f"The quadrupole term of {', '.join(absent)} is not in the model. Unless the field "
+            "lies along its axis, it can change an echo entirely, as it does for an NV centre's "
+            "own 14N. Give the Nucleus its quadrupole, which may be 0.",
+            checks.AccuracyWarning,
+            stacklevel=3,
+        )
+    return np.reshape([x.quadrupole("rad/s") for x in nuclei], (-1, 3, 3))
 
 
 class Mediated(NamedTuple):

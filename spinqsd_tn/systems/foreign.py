@@ -41,6 +41,13 @@ def hyperfine(value: Any) -> Any:
         return value.isotropic, "mT"
 
 
+def anisotropic(values: list[Any]) -> bool:
+    """Whether one of these is RadicalPy's `Molecule` or `Nucleus`, with a tensor that is so."""
+    members = (y for x in values for y in (x.nuclei if _has(x, "nuclei", "radical") else [x]))
+    couplings = (hyperfine(x.hfc) for x in members if _has(x, "hfc"))
+    return any(units.is_anisotropic(units.tensor(x, "hyperfine")) for x in couplings)
+
+
 def nuclei(value: Any) -> list[Arguments] | None:
     """Those of RadicalPy's `Molecule` or `Nucleus` or of PyCCE's `BathArray`, or else None."""
     if _has(value, "nuclei", "radical"):

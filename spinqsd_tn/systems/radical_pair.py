@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from spinqsd_tn.model.cosine import Cosine
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Integral
 from spinqsd_tn.spin.operators import jmat
-from spinqsd_tn.systems import relaxation, units
+from spinqsd_tn.systems import foreign, relaxation, units
 from spinqsd_tn.systems.couplings import quadrupoles
 from spinqsd_tn.systems.nucleus import Nucleus, arrays, listed
 
@@ -50,7 +50,10 @@ class RadicalPair(checks.Frozen):
             number along x if `field` is perpendicular to that.
         rf_frequency: ν, such as `"1.4 MHz"`.
         rf_phase: φ in radians.
-        quadrupole: Whether the nuclei's tensors Q count, as in `CentralSpin`.
+        isotropic: Whether each tensor is averaged over all orientations, as for a molecule that
+            tumbles. That leaves the means of A and g, and nothing of D and Q. By default they are
+            whole, but it must be given for an object of RadicalPy with anisotropic tensors.
+        quadrupole: Whether the nuclei's tensors Q count. By default they do.
         nuclear_zeeman: Whether to include the last term.
         time_unit: The unit of `tlist` and `dt`.
 
@@ -91,13 +94,15 @@ class RadicalPair(checks.Frozen):
         rf_field: Any = None,
         rf_frequency: Any = None,
         rf_phase: float = 0,
+        isotropic: bool | None = None,
         quadrupole: bool | None = None,
         nuclear_zeeman: bool = True,
         time_unit: str = "ns",
     ) -> None:
         time_unit = units.unit_of(time_unit, units.TIME, "time_unit")
         tick = units.TIME.units[time_unit]
-        first, second = listed(first, "first"), listed(second, "second")
+        first, second = _nuclei(first, "first", isotropic), _nuclei(second, "second", isotropic)
+        tumbles = isotropic is not None and checks.flag(isotropic, "isotropic")
         B = units.vector(field, units.FIELD, "field")
         J = units.scalar(exchange, units.COUPLING, "exchange")
         D = units.tensor(dipolar, "dipolar", (-2 / 3, -2 / 3, 4 / 3))
@@ -107,17 +112,19 @@ class RadicalPair(checks.Frozen):
         k_D = tick * relaxation.rate(singlet_triplet_dephasing, "singlet_triplet_dephasing")
         flips = tick * relaxation.flip_rates(random_field_rate, t1, t2)
 
+        tensors, gamma, j = arrays(first + second)
+        Q = quadrupoles(first + second, False if tumbles else quadrupole, needed=False)
+        g = np.array([_g_tensor(first_g, "first_g"), _g_tensor(second_g, "second_g")])
+        if tumbles:
+            tensors, g, D = map(units.averaged, (tensors, g, D))
+
         S1, S2 = _SPINS
-        moment = _moment(first_g, S1, "first_g") + _moment(second_g, S2, "second_g")
+        moment = np.tensordot(g[0], S1, 1) + np.tensordot(g[1], S2, 1)
         H = np.tensordot(units.ELECTRON_GAMMA * B, moment, 1) - J / 2 * np.eye(4)
         H += np.einsum("ab,aij,bjk->ik", D - 2 * J * np.eye(3), S1, S2)
-        tensors, gamma, j = arrays(first + second)
         coupling = np.zeros((len(j), 6, 3))
         coupling[: len(first), :3], coupling[len(first) :, 3:] = np.split(tensors, [len(first)])
-        Q, zeeman = (
-            quadrupoles(first + second, quadrupole, needed=False),
-            -gamma * B * nuclear_zeeman,
-        )
+        zeeman = -gamma * B * nuclear_zeeman
         bath = SpinBath.from_tensors(tick * coupling, tick * zeeman, j, beta=0, quadrupole=tick * Q)
         singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
         projector = np.outer(singlet, singlet)
@@ -139,7 +146,7 @@ class RadicalPair(checks.Frozen):
         if (
             not B.any()
             and not all(math.isclose(*x) for x in flips)
-            and _anisotropic([D, *tensors, *Q])
+            and any(map(units.is_anisotropic, [D, *tensors, *Q]))
         ):
             warnings.warn(
                 "field is 0, so t1 and t2 act along z, and the result depends on that axis. To "
@@ -168,10 +175,24 @@ class RadicalPair(checks.Frozen):
         return found | {"unreacted": np.eye(4)}
 
 
-def _moment(g: Any, spin: np.ndarray, name: str) -> np.ndarray:
-    """g·S over the free electron's g."""
+def _nuclei(value: Any, name: str, isotropic: bool | None) -> list[Nucleus]:
+    value = list(value) if isinstance(value, Iterator) else value
+    nuclei = listed(value, name)
+    if isotropic is None and foreign.anisotropic(
+        [*value] if isinstance(value, Iterable) else [value]
+    ):
+        raise ValueError(
+            f"{name} comes from RadicalPy with anisotropic tensors, of which RadicalPy itself uses "
+            "the means by default. Pass isotropic=True for those, as in a solution, or "
+            "isotropic=False for the whole tensors of an oriented molecule."
+        )
+    return nuclei
+
+
+def _g_tensor(g: Any, name: str) -> np.ndarray:
+    """Over the free electron's g."""
     if g is None:
-        return spin
+        return np.eye(3)
     values = checks.reals(g, name)
     if values.shape not in ((), (3,), (9,), (3, 3)):
         raise ValueError(f"{name} must be one number, three, or 3 × 3, not shape {values.shape}.")
@@ -182,11 +203,7 @@ def _moment(g: Any, spin: np.ndarray, name: str) -> np.ndarray:
             f"{name} must be the whole g, such as 2.0034, with principal values between 0 and "
             f"{_LARGEST_G}. They are {', '.join(f'{x:g}' for x in principal)}."
         )
-    return np.tensordot(tensor / _FREE_G, spin, 1)
-
-
-def _anisotropic(tensors: list[np.ndarray]) -> bool:
-    return any(abs(x - x[0, 0] * np.eye(3)).max() > 1e-9 * abs(x).max() for x in tensors)
+    return np.asarray(tensor / _FREE_G)
 
 
 def _radio(

@@ -123,3 +123,12 @@ def unit_of(unit: Any, kind: Kind, name: str) -> str:
 def _plain(unit: str) -> str:
     unit = re.sub(r"\s", "", unit)[:40].casefold().replace("μ", "u")
     return re.sub(r"^(\w+?)(\^?-1|⁻¹)$", r"/\1", unit).removeprefix("1").replace("per", "/")
+
+
+def averaged(tensors: np.ndarray) -> np.ndarray:
+    """The means of tensors (..., 3, 3) over all orientations."""
+    return np.asarray(np.einsum("...aa,bc->...bc", tensors, np.eye(3)) / 3)
+
+
+def is_anisotropic(tensor: np.ndarray) -> bool:
+    return bool(abs(tensor - averaged(tensor)).max() > 1e-9 * abs(tensor).max())

@@ -10,6 +10,12 @@ from tests.cases import case, nv_echo
 
 NV = {"spin": 1, "zero_field_splitting": "2.87 GHz"}
 ELECTRON = Isotope("e", 0.5, (-units.ELECTRON_GAMMA, "rad/s/T"))
+NITROGEN = """<spin_system><spin id="1" isotope="E"/><spin id="2" isotope="14N"/>
+<interaction kind="hfc" units="MHz" spin_a="1" spin_b="2">
+<tensor xx="0" xy="0" xz="0" yx="0" yy="0" yz="0" zx="0" zy="0" zz="2"/></interaction>
+<interaction kind="quadrupolar" units="MHz" spin_a="2">
+<tensor xx="1" xy="0" xz="0" yx="0" yy="0" yz="0" zx="0" zy="0" zz="0"/></interaction>
+</spin_system>"""
 UNWARNED = pytest.mark.filterwarnings("ignore:.*leaves out terms of:spinqsd_tn.AccuracyWarning")
 
 
@@ -155,17 +161,20 @@ def test_neighbours_in_diamond_couple_with_two_kilohertz():
     np.testing.assert_allclose(tensor, np.diag([2.062, 2.062, -4.124]), atol=2e-3)
 
 
-def test_which_quadrupole_terms_count():
-    given, read = (Nucleus("14N", "1 MHz", quadrupole="1 MHz") for _ in range(2))
-    read._freeze(_quadrupole_from_file=True)
+def test_a_quadrupole_term_from_a_file_counts(tmp_path):
+    """With Q across the field and A along it, the echo is that of two 3 × 3 Hamiltonians."""
+    (path := tmp_path / "nitrogen.xml").write_text(NITROGEN)
+    nuclei, J = sq.systems.read_nuclei(path), sq.jmat(1)
+    alone = 2 * np.pi * J[0] @ J[0] - 1e-6 * nuclei[0].gamma * 0.1 * J[2]
+    up, down = (expm(-0.7j * (alone + sign * 2 * np.pi * J[2])) for sign in (1, -1))
+    expected = abs(np.vdot(up @ down, down @ up)) / 3
 
-    def counted(**keywords):
-        Q = CentralSpin([given, read], field="1 T", **keywords).free_decay().bath.quadrupole
-        return Q is not None and Q.any((1, 2, 3)).tolist()
+    def echo(**terms):
+        spin = CentralSpin(nuclei, field="0.1 T", **terms)
+        return abs(coherence(spin, spin.hahn_echo(), [0, 1.4])[-1])
 
-    with pytest.warns(sq.AccuracyWarning, match="in the file, but not in the model"):
-        assert counted() == [True, False]
-    assert counted(quadrupole=True) == [True, True] and not counted(quadrupole=False)
+    assert expected < 0.9 and echo() == pytest.approx(expected, abs=1e-9)
+    assert echo(quadrupole=False) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

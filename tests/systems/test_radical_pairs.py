@@ -12,6 +12,7 @@ import spinqsd_tn as sq
 from spinqsd_tn.systems import Nucleus, RadicalPair
 from tests.cases import case
 from tests.packages import plt, qutip
+from tests.systems.test_nuclei import molecule, radicalpy
 
 BOHR = 9.2740100783e-24 / 1.054571817e-34 * 1e-12  # rad/(ns mT)
 PROTON = [Nucleus("1H", "0.5 mT")]
@@ -247,3 +248,28 @@ def test_the_yields_of_another_pair_are_doubted(call):
 def test_an_infinite_time_may_be_text(t1):
     found, expected = (RadicalPair([], [], field="1 mT", t1=x) for x in (t1, ["1 us", math.inf]))
     assert np.array(found.model.c_ops) == approx(np.array(expected.model.c_ops))
+
+
+def test_a_tumbling_pair_has_the_means_of_its_tensors():
+    """One proton in zero field leaves the singlet with 5/8 + 3/8 cos(at)."""
+    first = [Nucleus("1H", "-0.2 0.1 1.6 mT"), Nucleus("14N", "1 1 -2 mT", quadrupole="3 MHz")]
+    pair = RadicalPair(first, [], field=0, dipolar="-0.4 mT", isotropic=True)
+    expected = 5 / 8 + 3 / 8 * np.cos(0.5 * 2.00231930436 * BOHR * TIMES)
+    assert solved(pair, TIMES, pair.e_ops).expect["singlet"] == approx(expected, abs=1e-6)
+    pair = RadicalPair([], [], field="2 T", first_g=[2, 2.004, 2.014], second_g=2, isotropic=True)
+    expected = np.cos(0.006 * BOHR * 2000 * TIMES / 2) ** 2
+    assert solved(pair, TIMES, pair.e_ops).expect["singlet"] == approx(expected, abs=1e-6)
+
+
+def test_radicalpys_anisotropic_tensors_need_isotropic():
+    flavin = molecule(radicalpy(1.9338e7, 3, np.diag([-0.1, -0.1, 1.7]), "14N"))
+    for nuclei in flavin, [flavin], flavin.nuclei, iter(flavin.nuclei), flavin.nuclei[0]:
+        with pytest.raises(ValueError, match=r"second comes from RadicalPy .* isotropic=True"):
+            RadicalPair([], nuclei, field=0)
+    for isotropic, values in (True, [0.5] * 3), (False, [-0.1, -0.1, 1.7]):
+        coupling = RadicalPair(flavin, [], field=0, isotropic=isotropic).model.bath.coupling
+        assert coupling[0, :3] == approx(2.00231930436 * BOHR * np.diag(values))
+    plain = molecule(radicalpy(1.9338e7, 3, 0.5 * np.eye(3), "14N"), radicalpy(5e7, 2, 0.5))
+    assert len(RadicalPair(plain, [], field=0).model.bath) == 2
+    with pytest.raises(TypeError, match="isotropic must be True or False"):
+        RadicalPair([], [], field=0, isotropic="yes")
