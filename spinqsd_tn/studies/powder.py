@@ -1,8 +1,7 @@
 """The mean over all directions of a field."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,12 +9,10 @@ import numpy as np
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.model import Model
-from spinqsd_tn.results import pairs
-from spinqsd_tn.results.result import Result
-from spinqsd_tn.results.tally import Moments
-from spinqsd_tn.run.doubts import TimeoutDoubt
 from spinqsd_tn.studies import sweep
-from spinqsd_tn.studies.points import first_of, in_folder, options_of, solved
+from spinqsd_tn.studies.directions import DirectionSolver, Solution, WeightedSum
+from spinqsd_tn.studies.patches import Fit, Patch, to_halve
+from spinqsd_tn.studies.points import first_of
 from spinqsd_tn.studies.solve import DEFAULT_TOL, warn
 
 if TYPE_CHECKING:
@@ -23,6 +20,7 @@ if TYPE_CHECKING:
 
 _LEAST_DEGREE = 9  # which resolves the harmonics of order 4, the first that a cubic system has
 _MOST_DEGREE = 149  # beyond, Legendre's functions overflow
+_MOST_DIRECTIONS = 100_000  # minutes for the smallest models, and ends a tol that cannot be met
 _TAKEN = "direction axis vector weight by_direction quadrature_error"
 
 
@@ -57,21 +55,23 @@ def powder_average(
     e_ops: Any = None,
     *,
     parameters: Mapping[str, Iterable[Any]] | None = None,
-    degree: int = 15,
+    degree: int | None = None,
     hemisphere: bool = False,
     method: Method | None = None,
     tol: float | None = None,
     ntraj: int | range | None = None,
     **options: Any,
 ) -> "xarray.Dataset":
-    """The mean of the results of `make_model(direction)` over the unit vectors of a `powder_grid`.
+    """The mean of the results of `make_model(direction)` over all unit vectors.
 
     With `parameters`, that is `make_model(direction, **point)` at each point of their grid. The
-    other arguments are those of `sweep`. It warns if the quadrature's estimated error exceeds
-    `tol`, or 0.01 without one.
+    other arguments are those of `sweep`. It adds directions where the results vary, until the
+    quadrature's error is below `tol`, or 0.01 without one. It warns if the timeout, or a limit of
+    100,000 directions, comes first.
 
     Args:
-        degree: That of the grid, from 9 on.
+        degree: Take the `powder_grid` of this degree instead, from 9 on. Its error is estimated
+            from those directions alone, and so misses any feature between them.
         hemisphere: Solve half the directions, where reversing one changes nothing. That is checked
             at one more direction.
 
@@ -90,122 +90,109 @@ def powder_average(
     """
     sweep.check_maker(make_model)
     axes = {} if parameters is None else sweep.axes_of(parameters, _TAKEN)
-    order = checks.whole_number(degree, "degree", _LEAST_DEGREE) // 2
-    directions, weights = powder_grid(degree, hemisphere=hemisphere)
-    settings, points = options_of(options, "powder_average"), sweep.points_of(axes)
-    opposite = len(directions) // 2 + 1  # a direction on no axis or plane of the frame
-    asked = np.vstack([directions, -directions[opposite]]) if hemisphere else directions
-    if len(points) * len(asked) > sweep.MAX_POINTS:
-        raise ValueError(f"With degree={degree}, the sweep has over {sweep.MAX_POINTS:,} points.")
-    problems = [
-        sweep.problem_at(point, make_model(direction.copy(), **point), state, tlist, e_ops)
-        for point, direction in itertools.product(points, asked)
-    ]
-    sweep.check_alike(problems)
-    settings = in_folder(settings, options.get("checkpoint"))
+    aim = DEFAULT_TOL if tol is None else checks.positive_number(tol, "tol")
+    hemisphere = checks.flag(hemisphere, "hemisphere")
+    solver = DirectionSolver(make_model, axes, (state, tlist, e_ops), method, tol, ntraj, options)
+    if degree is None:
+        quadrature = _refined(solver, aim, hemisphere)
+    else:
+        quadrature = _on_grid(
+            solver, checks.whole_number(degree, "degree", _LEAST_DEGREE), hemisphere
+        )
+    mean, unresolved = quadrature.mean, quadrature.error + quadrature.asymmetry
 
-    doubts: list[str] = []
-    columns: dict[str, list[Any]] = {}
-    results, first, timed_out = solved(problems, method, tol, ntraj, settings, True), None, False
-    harmonics = _harmonics(directions, order, hemisphere)
-
-    def results_at(point: dict[str, Any], vectors: np.ndarray) -> Iterator[Result]:
-        nonlocal timed_out
-        for direction, (result, found) in zip(vectors, results, strict=False):
-            place = point | {"direction": direction.round(3).tolist()}
-            doubts.extend(f"At {place}: {doubt}" for doubt in found)
-            timed_out |= any(isinstance(doubt, TimeoutDoubt) for doubt in found)
-            yield result
-
-    by_direction, uneven = [], 0.0
-    for point in points:
-        own = _Average.of(results_at(point, directions), weights)
-        first, unresolved = first or own, _unresolved(own.values, weights, harmonics)
-        for result in results_at(point, asked[len(weights) :]):
-            gap = abs(_values(result) - own.values[opposite]) / 2
-            gap = np.fmax(gap - (_margin(result) + own.margins[opposite]) / 2, 0)
-            unresolved, uneven = unresolved + gap, max(uneven, gap.max())
-        found = {"expect": own.mean, "stderr": own.stderr, "quadrature_error": unresolved}
-        found |= {"unreacted": own.unreacted}
-        if own.error is not None:
-            found["error"] = own.error + unresolved
-        if axes:
-            found |= {"difference": own.mean - first.mean, "difference_stderr": own.beside(first)}
-        for name, value in found.items():
-            columns.setdefault(name, []).append(value)
-        by_direction.append(own.values)
-
-    aim, worst = tol or DEFAULT_TOL, np.fmax.reduce(columns["quadrature_error"], None)
-    coarse = [
-        f"With degree={degree}, the mean over the directions may be off by {worst:.2g}, which is "
-        f"more than {'tol=' if tol else ''}{aim:g}. Raise degree."
-    ]
-    if uneven > aim / 100:  # at one direction, so the others may well exceed it
-        coarse = [
+    doubts, worst = [], np.fmax.reduce(quadrature.excess + quadrature.asymmetry, None)
+    if (uneven := quadrature.asymmetry.max()) > aim / 100:  # others may well exceed this one
+        doubts = [
             f"Reversing a direction changes a value by {2 * uneven:.2g}. Drop hemisphere=True."
         ]
-    warn(coarse * bool(worst > aim or uneven > aim / 100) + first_of(doubts))
+    elif worst > aim:
+        way_out = "Raise degree, or leave it out." if degree else "Raise tol, or end tlist sooner."
+        doubts = [
+            f"With {f'degree={degree}' if degree else f'{len(mean.weights)} directions'}, the mean "
+            f"over the directions may be off by {worst:.2g}, which is more than "
+            f"{'tol=' if tol else ''}{aim:g}. {'Raise timeout.' if solver.timed_out else way_out}"
+        ]
+    warn(doubts + first_of(solver.doubts))
 
-    data = sweep.dataset(axes, problems[:: len(asked)], callable(tlist), columns)
-    *_, observable, time = data.expect.dims
-    shape = *data.expect.shape[:-2], *by_direction[0].shape
-    data["by_direction"] = (*axes, "direction", observable, time), np.reshape(by_direction, shape)
-    data = data.assign_coords(
-        axis=list("xyz"), vector=(("direction", "axis"), directions), weight=("direction", weights)
+    columns = {"expect": mean.expect, "stderr": mean.stderr, "quadrature_error": unresolved}
+    columns["unreacted"] = mean.unreacted
+    if mean.error is not None:
+        columns["error"] = mean.error + unresolved
+    if axes:
+        columns["difference"] = mean.expect - mean.expect[0]
+        columns["difference_stderr"] = mean.difference_stderr
+    data = sweep.dataset(
+        axes, solver.problems, callable(tlist), {k: list(x) for k, x in columns.items()}
     )
-    return data.assign_attrs(seed=str(settings.seed), timed_out=int(timed_out))
+    *_, observable, time = data.expect.dims
+    values = mean.values.swapaxes(0, 1).reshape(*data.expect.shape[:-2], -1, *mean.expect.shape[1:])
+    data["by_direction"] = (*axes, "direction", observable, time), values
+    vector, weight = (("direction", "axis"), mean.directions), ("direction", mean.weights)
+    data = data.assign_coords(axis=list("xyz"), vector=vector, weight=weight)
+    return data.assign_attrs(seed=str(solver.settings.seed), timed_out=int(solver.timed_out))
 
 
-class _Average(NamedTuple):
-    values: np.ndarray  # (n, K, T)
-    margins: np.ndarray  # within which each is right, as far as that is known
-    mean: np.ndarray
-    bound: np.ndarray  # on its standard error, however the directions are correlated
-    runs: np.ndarray | None  # the mean over the directions in each run, if all have the same runs
-    error: np.ndarray | None
-    unreacted: np.ndarray
+class _Quadrature(NamedTuple):
+    """The errors are by point, observable and time."""
 
-    @classmethod
-    def of(cls, results: Iterable[Result], weights: np.ndarray) -> "_Average":
-        rows, numbers, runs = [], set(), np.zeros(())
-        for result, weight in zip(results, weights, strict=True):
-            error = None if result._accuracy is None else result._accuracy.error
-            left = result.states.trace(0, 1, 2).real
-            rows.append((_values(result), _margin(result), pairs.values(result)[1], error, left))
-            if result._record.sampled:
-                kept = result._tally.runs.get("number", np.zeros(0))
-                numbers.add(kept.tobytes() if len(kept) == result.ntraj > 0 else None)
-                if len(numbers) == 1 and None not in numbers:
-                    runs = runs + weight * pairs.runs(result)
-        values, margins, stderr, errors, unreacted = map(np.array, zip(*rows, strict=True))
-
-        def mean(array: np.ndarray) -> np.ndarray:
-            return np.tensordot(weights, array, 1)
-
-        paired = runs if len(numbers) == 1 and None not in numbers else None
-        total = None if rows[0][3] is None else mean(errors)
-        return cls(values, margins, mean(values), mean(stderr), paired, total, mean(unreacted))
-
-    @property
-    def stderr(self) -> np.ndarray:
-        return self.bound if self.runs is None else Moments.of(self.runs).stderr
-
-    def beside(self, other: "_Average") -> np.ndarray:
-        """The standard error of their difference, or a bound on it."""
-        if self is other:
-            return 0 * self.stderr
-        if self.runs is None or other.runs is None or len(self.runs) != len(other.runs):
-            return self.stderr + other.stderr
-        return Moments.of(self.runs - other.runs).stderr
+    mean: WeightedSum
+    error: np.ndarray
+    excess: np.ndarray  # the part of it that the errors of the directions do not explain
+    asymmetry: np.ndarray  # half of what reversing one direction changed, beyond those errors
 
 
-def _values(result: Result) -> np.ndarray:
-    mean, observables = pairs.values(result)[0], result._record.observables
-    return np.array(observables.rows(mean)) if observables else mean
+def _on_grid(solver: DirectionSolver, degree: int, hemisphere: bool) -> _Quadrature:
+    directions, weights = powder_grid(degree, hemisphere=hemisphere)
+    middle = len(directions) // 2 + 1  # a direction on no axis or plane of the frame
+    asked = np.vstack([directions, -directions[[middle] * hemisphere]])
+    (solution,) = solver.solve([(asked, weights)])
+    # The error comes from orders twice as high, and is estimated by the size of these. Unlike the
+    # difference between two grids, a sum of many squares does not vanish by chance.
+    harmonics = _harmonics(directions, degree // 2, hemisphere) * weights
+    error = np.linalg.norm(np.tensordot(harmonics, solution.sum.values, 1), axis=0)
+    return _Quadrature(solution.sum, error, error, _asymmetry(solution, middle) * hemisphere)
 
 
-def _margin(result: Result) -> np.ndarray:
-    return 4 * pairs.values(result)[1] if result._accuracy is None else result._accuracy.error
+def _refined(solver: DirectionSolver, aim: float, hemisphere: bool) -> _Quadrature:
+    fits, sums, copies = dict[Patch, Fit](), dict[Patch, WeightedSum](), 1 + hemisphere
+
+    def add(patch: Patch, solution: Solution, parent: Fit | None) -> None:
+        values, margin = solution.values[: len(patch.angles)], solution.margin.ravel()
+        fits[patch] = Fit.of(patch, values.reshape(len(values), -1), margin, parent)
+        sums[patch] = solution.sum
+
+    octants = Patch.octants(aim, hemisphere)
+    rules = [(patch.directions, copies * patch.weights) for patch in octants]
+    middle = len(rules[0][0]) - octants[0].side  # a probe, so on no axis or plane of the frame
+    rules[0] = np.vstack([rules[0][0], -rules[0][0][[middle] * hemisphere]]), rules[0][1]
+    solutions = solver.solve(rules)
+    asymmetry = _asymmetry(solutions[0], middle) * hemisphere
+    for patch, solution in zip(octants, solutions, strict=True):
+        add(patch, solution, None)
+
+    most = min(_MOST_DIRECTIONS, sweep.MAX_POINTS // len(solver.points))
+    waiting = to_halve(fits, aim / copies)
+    while waiting and solver.count < most and not solver.timed_out:
+        patch, axes = waiting.popitem()
+        halves = patch.halved(axes)
+        try:
+            solutions = solver.solve([(half.directions, copies * half.weights) for half in halves])
+        except TimeoutError:  # the whole patch is better than halves that were cut short
+            break
+        parent, _ = fits.pop(patch), sums.pop(patch)
+        for half, solution in zip(halves, solutions, strict=True):
+            add(half, solution, parent)
+        waiting = waiting or to_halve(fits, aim / copies)
+    mean = WeightedSum.joined(list(sums.values()))
+    errors = copies * np.sum([(fit.error, fit.excess) for fit in fits.values()], 0)
+    error, excess = errors.reshape(2, *mean.expect.shape) + 0 * abs(mean.expect)  # NaN stays so
+    return _Quadrature(mean, error, excess, asymmetry)
+
+
+def _asymmetry(solution: Solution, index: int) -> np.ndarray:
+    """Half the gap between that direction and the last one, beyond their errors."""
+    return np.fmax(abs(solution.values[-1] - solution.values[index]) / 2 - solution.margin, 0)
 
 
 def _harmonics(directions: np.ndarray, highest: int, hemisphere: bool) -> np.ndarray:
@@ -220,11 +207,3 @@ def _harmonics(directions: np.ndarray, highest: int, hemisphere: bool) -> np.nda
             wave = math.sqrt(2) * np.exp(1j * m * phi)
             found += [polar * wave.real, polar * wave.imag] if m else [polar]
     return np.array(found)
-
-
-def _unresolved(values: np.ndarray, weights: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
-    """The error comes from orders twice as high, and is estimated by the size of these.
-
-    Unlike the difference between two grids, a sum of many squares does not vanish by chance.
-    """
-    return np.linalg.norm(np.tensordot(harmonics * weights, values, 1), axis=0)

@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 import spinqsd_tn as sq
+from spinqsd_tn.studies.patches import Fit, Patch, to_halve
 from spinqsd_tn.studies.powder import _harmonics
 
 Z, SPIN = sq.sigmaz(), sq.jmat(0.5)
@@ -72,18 +73,84 @@ def test_the_estimate_covers_the_error_and_a_coarse_grid_warns():
     assert (error < data.error.values[0, 1:] * [1, 1, 1, 1.2]).all()
 
 
-def test_a_hemisphere_is_doubted_where_the_sign_matters():
+def dip(z, centre, width):
+    """Even in z. Its mean over the sphere is √π `width`."""
+    return np.exp(-(((abs(z) - centre) / width) ** 2)) * (1 + (centre == 0))
+
+
+@pytest.mark.parametrize("centre", [0, 0.45])
+def test_a_dip_that_a_grid_passes_over_is_resolved(centre):
+    def model(direction):
+        """⟨σx(1)⟩ = 0.5 − 0.2 dip."""
+        return precessing([0, 0, np.arccos(0.5 - 0.2 * dip(direction[2], centre, 0.01))])
+
+    problem, exact = (model, [1, 1], [0, 1], [sq.sigmax()]), 0.5 - 0.002 * np.sqrt(np.pi)
+    data = sq.powder_average(*problem, hemisphere=True, tol=1e-3).isel(observable=0, time=1)
+    assert abs(data.expect - exact) <= data.error <= 1e-3 < 0.5 - exact
+    assert data.weight.sum() == approx(1) and data.weight @ data.by_direction == approx(data.expect)
+    assert (abs(data.vector[:, 2] - centre) < 0.1).mean() > 0.25
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_patches_follow_a_narrow_ring_about_any_axis(seed):
+    rng = np.random.default_rng(seed)
+    axis, centre, width = rng.normal(size=3), rng.uniform(0.1, 0.8), rng.uniform(0.008, 0.02)
+    fits, sums, parents = {}, {}, dict.fromkeys(Patch.octants(1e-3, False))
+    while parents:
+        for patch, parent in parents.items():
+            values = 0.3 * dip(patch.directions @ axis / np.linalg.norm(axis), centre, width)
+            fits[patch] = Fit.of(patch, values[:, None], 0, parent)
+            sums[patch] = patch.weights @ values[: patch.side**2]
+        parents = {}
+        for patch, axes in to_halve(fits, 1e-3).items():
+            parents |= dict.fromkeys(patch.halved(axes), fits.pop(patch))
+    error = sum(sums[patch] for patch in fits) - 0.3 * np.sqrt(np.pi) * width
+    assert abs(error) <= sum(fit.error[0] for fit in fits.values()) <= 1e-3
+
+
+def test_all_points_share_the_directions_that_the_hardest_needs():
+    from scipy.special import fresnel
+
+    def model(direction, B):
+        return precessing([0, 0, B * direction[2] ** 2])
+
+    call = {"parameters": {"B": [1, 7]}, "hemisphere": True}
+    data = sq.powder_average(model, [1, 1], [0, 1], [sq.sigmax()], **call).isel(
+        observable=0, time=1
+    )
+    root = np.sqrt(2 * data.B / np.pi)
+    assert (abs(data.expect - fresnel(root)[1] / root) <= data.error).all()
+    assert data.error.max() <= 0.01
+    assert data.by_direction.values == approx(np.cos(np.outer(data.B, data.vector[:, 2] ** 2)))
+
+
+def test_a_tol_that_cannot_be_met_ends_with_an_honest_error(monkeypatch):
+    monkeypatch.setattr("spinqsd_tn.studies.powder._MOST_DIRECTIONS", 200)
+    with pytest.warns(sq.AccuracyWarning, match="directions, the mean .* may be off"):
+        data = sq.powder_average(splitting, [1, 1], [0, 400], [sq.sigmax()], hemisphere=True)
+    assert abs(data.expect[0, 1] - np.sqrt(np.pi / 3200)) < data.error[0, 1]
+
+
+def test_a_refined_powder_resumes_from_its_folder(tmp_path):
+    problem, call = (splitting, [1, 1], [0, 4], [sq.sigmax()]), {"hemisphere": True}
+    first, again = (sq.powder_average(*problem, **call, checkpoint=tmp_path) for _ in range(2))
+    assert first.identical(again)
+
+
+@pytest.mark.parametrize("degree", [9, None])
+def test_a_hemisphere_is_doubted_where_the_sign_matters(degree):
     with pytest.warns(sq.AccuracyWarning, match="Drop hemisphere=True"):
-        sq.powder_average(precessing, [1, 0], [0, 1], [sq.sigmay()], degree=9, hemisphere=True)
+        sq.powder_average(precessing, [1, 0], [0, 1], [sq.sigmay()], degree=degree, hemisphere=True)
 
 
-def test_shared_noise_does_not_average_away():
+@pytest.mark.parametrize("degree", [9, None])
+def test_shared_noise_does_not_average_away(degree):
     """Every direction has the same runs, so their mean is no surer than one of them."""
     model = sq.Model(sq.sigmax(), [Z, 0, 0], sq.SpinBath([0.5], 1, beta=0), loss=0.1 * np.eye(2))
     problem = [1, 0], [0, 0.5], [Z]
     call = {"method": sq.Exact(readout="nonlinear", dt=0.1), "ntraj": 16, "seed": 1}
     one = sq.solve(model, *problem, **call)
-    data = sq.powder_average(lambda _: model, *problem, degree=9, hemisphere=True, **call)
+    data = sq.powder_average(lambda _: model, *problem, degree=degree, hemisphere=True, **call)
     assert one.stderr[0][1] > 1e-4
     assert data.stderr.values[0] == approx(one.stderr[0])
     assert data.unreacted.values == approx(np.exp([0, -0.05]), abs=1e-3)
