@@ -11,8 +11,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """A user's mistake ends in one line on stderr and the exit code 1."""
     from spinqsd_tn.cli.commands import app
 
-    for stream in (sys.stdout, sys.stderr):  # a Windows pipe has no Greek letters
-        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+    for stream in (sys.stdout, sys.stderr):  # the C locale and Windows pipes lack many letters
+        if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(

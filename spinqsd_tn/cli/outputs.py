@@ -162,7 +162,7 @@ def figure(data: xarray.Dataset, against: str | None = None) -> Any:
 
 
 def describe(nuclei: list[Nucleus], unit: str) -> str:
-    lines = [f"{len(nuclei)} nuclei; H = S·A·I, with A in {unit} by rows"]
+    lines = [f"{len(nuclei)} nuclei; H = S A I, with A in {unit} by rows"]
     for nucleus in nuclei:
         tensor = nucleus.hyperfine(unit) + 0.0
         name = "".join(c if c.isprintable() else "?" for c in nucleus.name) or "-"
@@ -172,7 +172,7 @@ def describe(nuclei: list[Nucleus], unit: str) -> str:
         if (tensor != tensor[0, 0] * np.eye(3)).any():
             lines += _rows(tensor)
         if nucleus._has_quadrupole:
-            lines += [f"  quadrupole Q of I·Q·I in {unit}", *_rows(nucleus.quadrupole(unit))]
+            lines += [f"  quadrupole Q of I Q I in {unit}", *_rows(nucleus.quadrupole(unit))]
         if (position := nucleus.position("nm")) is not None:
             lines += ["  position in nm", *_rows(position[None])]
     return "\n".join(lines)
