@@ -197,9 +197,14 @@ def bath(
     columns: Annotated[
         str | None, Option(help="Titles with commas, for a table with no header.")
     ] = None,
+    rare_isotopes: Annotated[
+        bool, Option("--rare-isotopes", help="Keep the rare isotopes of a calculation.")
+    ] = False,
 ) -> None:
     """Print a file's nuclei as they were understood."""
-    nuclei = sq.systems.read_nuclei(file, unit=unit, isotope=isotope, columns=columns)
+    nuclei = sq.systems.read_nuclei(
+        file, unit=unit, isotope=isotope, columns=columns, rare_isotopes=rare_isotopes
+    )
     print(outputs.describe(nuclei, show))
 
 

@@ -57,6 +57,10 @@ MOMENTS = """
 239Pu 1 0.202 0 0; 243Am 5 1.52 4.32 0
 """
 
+# These make up less than half of their element, and yet no isotope is more abundant: 195Pt leads
+# 194Pt by a percent, and the other elements have no abundances in nature.
+NOT_RARE = ("195Pt", "99Tc", "147Pm", "209Po", "227Ac", "237Np", "239Pu", "243Am")
+
 # γ in 10⁷ rad/(s T) as NMR tables have it (CODATA 2018 and the Encyclopedia of NMR, 1996, through
 # RadicalPy). These take precedence, since saved sweeps hold a hash of them. They rest on an older
 # correction for diamagnetic shielding, and lie within 0.1 % of the above or within its uncertainty.

@@ -1,6 +1,7 @@
 """Kinds of spins: the tabulated isotopes, and a user's own."""
 
 import re
+import unicodedata
 from typing import Any
 
 from spinqsd_tn.model import checks
@@ -71,7 +72,6 @@ def _tabulated() -> dict[str, Isotope]:
 ISOTOPES = _tabulated()
 # Elements whose symbol leaves no real doubt about the magnetic isotope.
 _USUAL = {"h": "1h", "d": "2h", "c": "13c", "n": "14n", "f": "19f", "p": "31p", "si": "29si"}
-_DIGITS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
 
 
 def find_isotope(name: str | Isotope) -> Isotope:
@@ -80,7 +80,7 @@ def find_isotope(name: str | Isotope) -> Isotope:
         return name
     if not isinstance(name, str):
         raise TypeError(f"isotope must be a name such as '13C' or an Isotope, not {name!r:.80}.")
-    key = re.sub(r"[\s^]", "", name[:100].translate(_DIGITS).lower())
+    key = re.sub(r"[\s^]", "", unicodedata.normalize("NFKC", name[:100]).lower())
     key = re.sub(r"^([a-z]+)-(\d+)$", r"\2\1", key).replace("-", "")
     if (found := ISOTOPES.get(_USUAL.get(key, key))) is None:
         near = [x.name for x in of_element(re.sub(r"[^a-z]", "", key))]
@@ -89,6 +89,11 @@ def find_isotope(name: str | Isotope) -> Isotope:
             hint = "For a spin that the table lacks, make an Isotope."
         raise ValueError(f"{name!r:.80} is not a known magnetic isotope. {hint}")
     return found
+
+
+def is_rare(name: str) -> bool:
+    """Whether another isotope of its element, magnetic or not, is more abundant in nature."""
+    return find_isotope(name).abundance < 0.5 and name not in isotope_table.NOT_RARE
 
 
 def of_element(symbol: str) -> list[Isotope]:

@@ -13,6 +13,7 @@ import spinqsd_tn as sq
 from spinqsd_tn.cli import main
 from tests.cases import case, flavin_tryptophan, small
 from tests.packages import needs
+from tests.systems.samples import GAUSSIAN
 
 pytest.importorskip("pydantic")
 from spinqsd_tn.cli.build import Builder
@@ -149,6 +150,27 @@ def test_compare_bath_and_version_print(capsys):
     assert all(
         text in out for text in ("MemoryKernel()", "N5  14N  j = 1  isotropic 5\n", sq.__version__)
     )
+
+
+@pytest.mark.parametrize("errors", ["strict", "surrogateescape"])  # a pipe, and the C locale
+def test_the_output_survives_a_stream_that_has_only_ascii(monkeypatch, errors):
+    Path("nuclei.csv").write_text("name,isotope,a (mT)\nHβ,1H,0.5\n", "utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii", errors))
+    spinqsd("bath nuclei.csv --show G")
+    sys.stdout.flush()
+    assert sys.stdout.buffer.getvalue().splitlines() == [
+        b"1 nuclei; H = S A I, with A in G by rows",
+        rb"H\u03b2  1H  j = 0.5  isotropic 5",
+    ]
+
+
+def test_bath_shows_the_rare_isotopes_of_a_calculation_when_asked(capsys):
+    Path("radical.log").write_text(GAUSSIAN.replace("H(1)", "C(13)"))
+    spinqsd("bath radical.log")
+    out, err = capsys.readouterr()
+    assert ("13C" in out, "left out (13C: C2)" in err) == (False, True)
+    spinqsd("bath radical.log --rare-isotopes")
+    assert "C2  13C" in capsys.readouterr().out
 
 
 def test_a_comparison_is_sharded_merged_extended_exported_and_drawn(capsys):

@@ -1,5 +1,7 @@
 """One invented radical, a nitrogen and a proton, in the layout of each program's file."""
 
+import json
+
 import numpy as np
 
 # In MHz. The nitrogen's principal values are 10 + (−5, −2.5, 7.5), turned about z.
@@ -17,9 +19,10 @@ def rows(matrix, numbered=False):
     return "\n".join(lines)
 
 
-def attributes(matrix):
+def attributes(matrix, digits=8):
     names = [row + column for row in "xyz" for column in "xyz"]
-    return " ".join(f'{name}="{x:.8g}"' for name, x in zip(names, np.ravel(matrix), strict=True))
+    entries = zip(names, np.ravel(matrix), strict=True)
+    return " ".join(f'{name}="{x:.{digits}g}"' for name, x in entries)
 
 
 def chi(matrix):
@@ -130,6 +133,27 @@ $SCF_EFG_Tensor
 $End
 """
 
+ORCA_JSON = json.dumps(
+    {
+        "Calculation_Status": {"Status": "NORMAL TERMINATION", "version": "6.1.x"},
+        "Geometries": [
+            {
+                "A_Tensor": [
+                    {"numOfNucs": 2, "NUC": [0, 1], "Isotope": [14.0, 1.0], "I": [1.0, 0.5]}
+                    | {"PFAC": [38.6, 533.6], "ARaw": A.round(9).tolist()}
+                ],
+                "EFG_Tensor": [
+                    {"numOfNucs": 2, "NUC": [0, 1], "Isotope": [14.0, 2.0], "I": [1.0, 1.0]}
+                    | {"QFAC": [0.02044, 0.00286], "V": [V.tolist(), (-V).tolist()]}
+                ],
+                "G_Tensor": [{"g_matrix": G.tolist()}],
+                "Geometry": {"Coordinates": {"Cartesians": [["N", 0, 0, 0], ["H", 1.9, 0, 0]]}},
+            }
+        ],
+    },
+    indent=1,
+)
+
 # Its columns are the axes of inertia.
 INERTIA = np.array([[0, 0.6, 0.8], [1, 0, 0], [0, 0.8, -0.6]])
 GAUSSIAN = f""" Entering Link 1 = l1.exe
@@ -193,4 +217,47 @@ SPINXML = f"""<?xml version="1.0" encoding="utf-8"?>
 </spin_system>
 """
 
-FILES = {"orca": ORCA, "orca5": ORCA5, "orca6": ORCA6, "gaussian": GAUSSIAN, "spinxml": SPINXML}
+# Spinach's editor. The proton is turned by 5° about z, in a frame that its parent turns back.
+TURN = np.array(
+    [
+        [np.cos(np.pi / 36), -np.sin(np.pi / 36), 0],
+        [np.sin(np.pi / 36), np.cos(np.pi / 36), 0],
+        [0, 0, 1],
+    ]
+)
+EDITOR = f"""<?xml version="1.0" encoding="utf-8"?>
+<spin_system>
+  <spin id="1" isotope="14N" label=""><coordinates x="0" y="0" z="0" /></spin>
+  <spin id="2" isotope="1H" label=""><coordinates x="1" y="0" z="0" /></spin>
+  <spin id="3" isotope="0e"><coordinates x="0" y="0" z="0" /></spin>
+  <interaction kind="gtensor" id="1" units="Bohr magneton" spin_a="3" spin_b="3"
+    reference_frame_id="2"><tensor {attributes(INERTIA.T @ G @ INERTIA, 12)} /></interaction>
+  <interaction kind="hfc" id="2" units="MHz" spin_a="1" spin_b="3" reference_frame_id="2">
+    <tensor {attributes(INERTIA.T @ A[0] @ INERTIA)} />
+  </interaction>
+  <interaction kind="hfc" id="3" units="KHz" spin_a="2" spin_b="3" reference_frame_id="3">
+    <eigenvalues xx="-7000" yy="-8E3" zz="-9000" />
+    <orientation><euler_angles alpha="5" beta="0" gamma="0" /></orientation>
+  </interaction>
+  <interaction kind="quadrupolar" id="4" units="MHz" spin_a="1" spin_b="1" reference_frame_id="1">
+    <tensor {attributes(Q)} />
+  </interaction>
+  <reference_frame id="3" parent_reference_frame_id="2">
+    <direction><dcm {attributes(INERTIA.T @ TURN.T, 15)} /></direction>
+  </reference_frame>
+  <reference_frame id="1"><direction><dcm {attributes(np.eye(3))} /></direction></reference_frame>
+  <reference_frame id="2" parent_reference_frame_id="1">
+    <direction><dcm {attributes(INERTIA)} /></direction>
+  </reference_frame>
+</spin_system>
+"""
+
+FILES = {
+    "orca": ORCA,
+    "orca5": ORCA5,
+    "orca6": ORCA6,
+    "orca_json": ORCA_JSON,
+    "gaussian": GAUSSIAN,
+    "spinxml": SPINXML,
+    "editor": EDITOR,
+}

@@ -44,7 +44,10 @@ PIECES = [
     *("nan", "inf", "1e999", "1e-999", "1e300", "-1", "0", "99999", "9" * 400, "true", "[]", "{}"),
     *("mT", "/2π", "2H", "isotope", "Axy", "x", " Nucleus 3H : A:", "HFC matrix", "```", "//"),
 ]
-PLACE = r"line \d+|nucle|'|no line|format|nested|hyperfine section|g tensor|not a text file|JSON"
+PLACE = (
+    r"line \d+|nucle|'|no line|format|nested|hyperfine section|g tensor|not a text file|JSON"
+    r"|^ is empty"
+)
 
 
 def mutated(text, rng):

@@ -8,7 +8,7 @@ import pytest
 import spinqsd_tn as sq
 from spinqsd_tn.cli.outputs import describe
 from spinqsd_tn.systems import CentralSpin, Isotope, Nucleus, RadicalPair, isotope_table, units
-from spinqsd_tn.systems.isotopes import ISOTOPES, find_isotope
+from spinqsd_tn.systems.isotopes import ISOTOPES, find_isotope, is_rare
 from spinqsd_tn.systems.nucleus import listed, point_dipoles
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -37,6 +37,11 @@ def test_isotopes_of_one_element_have_their_measured_ratio(first, second, ratio)
 def test_abundances_are_fractions_and_moments_are_in_square_metres():
     assert find_isotope("13C").abundance == pytest.approx(0.0107)
     assert find_isotope("14N").quadrupole_moment / 1e-28 == pytest.approx(0.02044)
+
+
+def test_an_isotope_is_rare_if_another_of_its_element_is_more_abundant():
+    assert not any(map(is_rare, ["1H", "14N", "11B", "63Cu", "79Br", "195Pt", "99Tc"]))
+    assert all(map(is_rare, ["2H", "13C", "15N", "17O", "65Cu", "57Fe", "129Xe", "235U"]))
 
 
 @pytest.mark.parametrize("gamma", ["-10 MHz/T", "-1 kHz/G", "-6.2831853e7 rad/s/T"])

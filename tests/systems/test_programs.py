@@ -1,13 +1,29 @@
 """The files of ORCA and Gaussian, and SpinXML."""
 
 import contextlib
+import re
 
 import numpy as np
 import pytest
 
 from spinqsd_tn.systems import Nucleus, read_g_tensor
-from spinqsd_tn.systems.readers import parse
-from tests.systems.samples import FILES, GAUSSIAN, ORCA, ORCA5, ORCA6, SPINXML, A, G, Q, attributes
+from spinqsd_tn.systems.readers import _parse
+from tests.systems.samples import (
+    EDITOR,
+    FILES,
+    GAUSSIAN,
+    INERTIA,
+    ORCA,
+    ORCA5,
+    ORCA6,
+    ORCA_JSON,
+    SPINXML,
+    A,
+    G,
+    Q,
+    attributes,
+    chi,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 each_file = pytest.mark.parametrize("text", FILES.values(), ids=FILES)
@@ -43,8 +59,8 @@ def test_a_file_cut_anywhere_is_not_read_as_whole(text):
     silent = []
     for end in range(len(text)):
         with contextlib.suppress(ValueError):
-            nuclei = parse(text[:end], None, None, None, notes := [])
-            if nuclei and not notes:
+            nuclei, _ = _parse(text[:end], None, None, None, False, [])
+            if nuclei:
                 assert tensors(nuclei) == pytest.approx(A, abs=1e-9)
                 silent += [] if nuclei[0]._has_quadrupole else [text[:end].rstrip()]
     # ORCA 6 marks the end of each section, but not that of the file.
@@ -65,6 +81,19 @@ def test_a_file_cut_anywhere_is_not_read_as_whole(text):
         (ORCA5.replace("Nucleus: 1 H", "Nucleus: 0 H"), "twice"),
         (ORCA6.replace("NORMAL TERMINATION", "RUNNING"), "did not end normally"),
         (ORCA6.replace("5.0e-01", "1.0"), "gives 1H the spin 1"),
+        (ORCA.replace("TERMINATED NORMALLY", ""), "did not end normally"),
+        (ORCA.replace("e**2qQ  ", ""), "0N has a quadrupole tensor that is not whole"),
+        (ORCA_JSON.replace("NORMAL TERMINATION", "RUNNING"), "did not end normally"),
+        (ORCA_JSON.replace("Geometries", "Geometry_1"), "ORCA's property file in JSON"),
+        (ORCA_JSON.replace('"numOfNucs": 2', '"numOfNucs": 3'), r"'NUC' has the shape \(2,\)"),
+        (ORCA_JSON.replace("A_Tensor", "D_Tensor"), "no 'A_Tensor'"),
+        (EDITOR.replace('frame_id="3"', 'frame_id="7"'), "lacks its reference frame '7'"),
+        (
+            EDITOR.replace('parent_reference_frame_id="1"', 'parent_reference_frame_id="3"'),
+            "no lab",
+        ),
+        (EDITOR.replace("<direction><dcm", "<direction><quaternion"), "by one 'dcm'"),
+        (SPINXML.replace('spin_b="2"', 'spin_b="2" reference_frame_id="2"'), "lacks its reference"),
         (SPINXML.replace("<spin_system>", "<!DOCTYPE x []><spin_system>"), "DOCTYPE"),
         (SPINXML.replace('"kHz"', '"ppm"'), "interaction '3': .*'ppm'"),
         (SPINXML.replace("-8E3", "-8,5"), "interaction '3': yy='-8,5'"),
@@ -98,16 +127,135 @@ def test_the_last_of_several_calculations_is_read(read, text):
 
 
 def test_gaussians_dipolar_part_is_divided_by_the_unpaired_electrons(read):
-    with pytest.warns(UserWarning, match="divided by 2S = 2"):
-        _, proton = read(GAUSSIAN.replace("Multiplicity = 2", "Multiplicity = 3"))
+    _, proton = read(GAUSSIAN.replace("Multiplicity = 2", "Multiplicity = 3"))
     assert proton.hyperfine("MHz") == pytest.approx(np.diag([-7.5, -8, -8.5]))
 
 
 def test_gaussians_columns_may_overflow(read):
     text = GAUSSIAN.replace("H(1) ", "Yb(171").replace("-0.0019   -1.000", "-0.0019-1000.000")
-    _, heavy = read(text)
+    _, heavy = read(text, rare_isotopes=True)
     assert (heavy.name, heavy.isotope) == ("Yb2", "171Yb")
     assert heavy.hyperfine("MHz")[2, 2] == pytest.approx(-1008)
+
+
+def pickett(positions, axes, printed, chi_text):
+    """The sample with these atoms, and with their coordinates in these axes of inertia."""
+
+    def table(title, coordinates, kind):
+        lines = [
+            f"{k:7}{7 if k == 1 else 1:11}{kind}" + "".join(f"{x:12.6f}" for x in r)
+            for k, r in enumerate(coordinates, 1)
+        ]
+        return "\n".join([title, "-" * 69, " Center Atomic", "-" * 69, *lines, "-" * 69, ""])
+
+    start, rest = GAUSSIAN.split("Standard orientation:")
+    middle = rest[rest.index(" g tensor") : rest.index(" Rotation matrix")]
+    rotation = "".join(
+        f"{k:3}" + "".join(f"{x:14.6f}" for x in row) + "\n" for k, row in enumerate(printed, 1)
+    )
+    return (
+        start
+        + table("Standard orientation:", positions, "    0")
+        + middle
+        + f" Rotation matrix to Principal Axis frame:\n 1 2 3\n{rotation}"
+        + table("Principal axis orientation:", (np.array(positions) - 0.1) @ axes, "")
+        + f" Nuclear quadrupole coupling constants [Chi] (MHz):\n  1  N(14)\n{chi_text}\n"
+        + " Dipole moment (Debye):\n Normal termination of Gaussian 16.\n"
+    )
+
+
+BENT, LINEAR = [[0, 0, 0], [1, 0, 0], [-0.3, 0.9, 0]], [[0, 0, 0], [0, 0, 1]]
+
+
+@pytest.mark.parametrize("axes", [INERTIA, -INERTIA, np.eye(3)[[2, 0, 1]]])
+@pytest.mark.parametrize("atoms", [BENT, [*BENT, [0.2, 0.1, 1]]])
+def test_the_axes_of_inertia_follow_the_atoms_and_not_the_printed_rotation(read, axes, atoms):
+    nitrogen, _ = read(pickett(atoms, axes, np.eye(3), chi(axes.T @ (2 * Q) @ axes)))
+    assert nitrogen.quadrupole("MHz") == pytest.approx(Q, abs=1e-4)
+
+
+def test_a_linear_molecule_needs_the_printed_rotation_unless_its_quadrupole_is_axial(read):
+    skew, axial = (chi(INERTIA.T @ (2 * x) @ INERTIA) for x in (Q, np.diag([1, 1, -2])))
+    nitrogen, _ = read(pickett(LINEAR, INERTIA, INERTIA, skew))
+    assert nitrogen.quadrupole("MHz") == pytest.approx(Q, abs=1e-4)
+    nitrogen, _ = read(pickett(LINEAR, INERTIA, np.eye(3), axial))
+    assert nitrogen.quadrupole("MHz") == pytest.approx(np.diag([1, 1, -2]), abs=1e-4)
+    with pytest.raises(ValueError, match="linear"):
+        read(pickett(LINEAR, INERTIA, np.eye(3), skew))
+    with pytest.raises(ValueError, match="not those of the calculation"):
+        read(pickett(BENT, 1.1 * INERTIA, INERTIA, skew))
+
+
+@pytest.mark.parametrize(
+    "repeat",
+    [
+        " Isotropic Fermi Contact Couplings (MHz):\n  1  N(14)   10.0\n  2  H(1)   -8.0\n",
+        GAUSSIAN[GAUSSIAN.index(" Isotropic") : GAUSSIAN.index(" Rotation")].replace("7.5", "9.5"),
+    ],
+    ids=["title", "tables"],
+)
+def test_what_output_pickett_repeats_is_not_another_calculation(read, repeat):
+    text = GAUSSIAN.replace(" Dipole moment", f"{repeat} Dipole moment")
+    assert tensors(nuclei := read(text)) == pytest.approx(A)
+    assert nuclei[0].quadrupole("MHz") == pytest.approx(Q, abs=5e-5)
+    assert read(text, read_g_tensor) == pytest.approx(G)
+
+
+def with_carbon(text):
+    """The sample with ¹³C in place of the proton."""
+    for proton, carbon in [
+        (r"H\(1\)", "C(13)"),
+        (r"1H : A  : Isotope=    1", "1C : A  : Isotope= 13"),
+        (r"1 H\n Isotope: 1", "1 C\n Isotope: 13"),
+        (r"H   1.9", "C   1.9"),
+        (r'(?<=ISOTOPE \[&Type "Double"\])  1.0e\+00', " 13.0"),
+        (r"14.0,\s+1.0", "14.0, 13.0"),
+        ('"H"', '"C"'),
+        ('"1H"', '"13C"'),
+    ]:
+        text = re.sub(proton, carbon, text)
+    return text
+
+
+@each_file
+def test_a_calculation_gives_its_rare_isotopes_only_when_asked(read, text):
+    text = with_carbon(text)
+    _, carbon = both = read(text, rare_isotopes=True)
+    assert carbon.isotope == "13C"
+    assert tensors(both) == pytest.approx(A, abs=1e-9)
+    with pytest.warns(UserWarning, match=rf"left out \(13C: {carbon.name}\).*rare_isotopes=True"):
+        assert [x.isotope for x in read(text)] == ["14N"]
+    assert [x.isotope for x in read(text, select=[carbon.name])] == ["13C"]
+
+
+def test_a_calculation_of_rare_isotopes_alone_is_refused(read):
+    with pytest.raises(ValueError, match=r"all its nuclei .*17O: O1; 13C: C2.*select"):
+        read(with_carbon(GAUSSIAN).replace("N(14)", "O(17)"))
+
+
+def test_spinxml_with_no_geometry_keeps_the_isotopes_that_it_names(read):
+    text = with_carbon(SPINXML).replace('<coordinates x="0" y="0" z="0" />', "")
+    assert [x.isotope for x in read(text)] == ["14N", "13C"]
+
+
+def test_an_isotope_that_the_file_contradicts_is_refused(read):
+    with pytest.raises(ValueError, match="14N among them, so isotope='1H' cannot apply"):
+        read(GAUSSIAN, isotope="1H")
+
+
+def test_the_nuclei_of_two_radicals_are_not_taken_as_those_of_one(read):
+    text = SPINXML.replace('spin_a="3" spin_b="2"', 'spin_a="4" spin_b="2"')
+    text = text.replace("</spin_system>", '<spin id="4" isotope="E" /></spin_system>')
+    with pytest.raises(ValueError, match=r"several electrons.*select.*E3: N1; E4: H2"):
+        read(text)
+    assert tensors(read(text, select=["H2"])) == pytest.approx(A[1:])
+
+
+def test_the_editors_electron_has_no_position(read):
+    ghost = '<spin id="4" isotope="12C"><coordinates x="3" y="0" z="0" /></spin>'
+    with pytest.warns(UserWarning, match="no hyperfine coupling are left out: C4"):
+        nuclei = read(EDITOR.replace("</spin_system>", f"{ghost}</spin_system>"))
+    assert [x.position("nm") for x in nuclei] == [None, None]
 
 
 def test_a_g_tensor_of_another_geometry_gets_a_warning(read):
@@ -134,7 +282,8 @@ def test_the_quadrupole_falls_with_the_spin(read, text):
     text = text.replace("N(14)", "O(17)").replace("0N", "0O").replace("14 I=  1.0", "17 I=  2.5")
     text = text.replace("0.0204", "-0.0256").replace("-3.735132", "4.678052")
     size = 1 if "Gaussian" in text else -0.0256 / 0.02044
-    assert read(text)[0].quadrupole("MHz") == pytest.approx(size * Q / 10, abs=1e-5)
+    oxygen, _ = read(text, rare_isotopes=True)
+    assert oxygen.quadrupole("MHz") == pytest.approx(size * Q / 10, abs=1e-5)
 
 
 def test_orca_3_has_the_field_on_the_right_of_g(read):
@@ -181,7 +330,6 @@ def test_spinxmls_coordinates_give_point_dipoles_around_the_electron(read):
     ("more", "note"),
     [
         ('<spin id="4" isotope="13C" />', "no hyperfine coupling are left out: C4"),
-        ('<spin id="4" isotope="E" />', r"several electrons.*E3: N1, H2; E4: none"),
         ('<interaction kind="jcoupling" spin_a="1" spin_b="2" />', "'jcoupling' are left out"),
     ],
 )

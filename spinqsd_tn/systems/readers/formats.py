@@ -4,7 +4,7 @@ import re
 
 READ = (
     "Those that are read are tables with a header, .xyz positions, RadicalPy's molecule JSON, "
-    "ORCA's main output and text property files, Gaussian logs and SpinXML."
+    "ORCA's main output and property files, Gaussian logs and SpinXML."
 )
 _MARKS = {
     "VASP's output": r"Fermi contact \(isotropic\) hyperfine coupling param|^ *vasp\.\d"

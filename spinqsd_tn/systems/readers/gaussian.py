@@ -11,9 +11,11 @@ from spinqsd_tn.systems.readers.common import at_line, from_file, settle_unit
 
 _CONTACT = "Isotropic Fermi Contact Couplings"
 _DIPOLAR = "Anisotropic Spin Dipole Couplings"
+_CONTACT_TABLE = re.compile(rf"{_CONTACT}\s+Atom +a\.u\.")
 _CHI = "Nuclear quadrupole coupling constants [Chi] (MHz):"
 _ROTATION = "Rotation matrix to Principal Axis frame:"
-_G = "g tensor [g = g_e"
+_INERTIAL = "Principal axis orientation:"
+_G = re.compile(r"g tensor \[g = g_e")
 _END = "Normal termination of Gaussian"
 _START = re.compile("Entering Link 1|Entering Gaussian System|Link1: +Proceeding")
 _MULTIPLICITY = re.compile(r"Multiplicity *= *(\d{1,3})(?: in supermolecule)? *$", re.MULTILINE)
@@ -22,6 +24,8 @@ _GEOMETRY = re.compile(r"(?:Input|Standard|Z-Matrix) orientation:")
 _ATOM = re.compile(r"\s*(\d{1,6}) +([A-Za-z]{1,2})(?:\((\d{1,3})\)?|(?= ))")
 _NUMBER = re.compile(r"-?\d{1,9}\.\d{1,12}(?:D[+-]\d\d)?")
 _AXES_ROUNDING = 1e-3  # they are printed with four decimals
+_POSITION_ROUNDING = 1e-3  # in Å, far above that of six decimals
+_CHI_ROUNDING = 1e-3  # in MHz; χ is printed with four decimals
 
 
 def recognised(text: str) -> bool:
@@ -31,18 +35,17 @@ def recognised(text: str) -> bool:
 def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
     """In the frame of the calculation, which is the standard orientation unless it has NoSymm."""
     settle_unit("MHz", unit, units.COUPLING, "Gaussian's hyperfine table")
-    start = _last(text, _CONTACT, "hyperfine section", "Prop=EPR for an open shell", notes)
-    job = text[start : text.index(_END, start)]
+    start = _last(text, _CONTACT_TABLE, "hyperfine section", "Prop=EPR for an open shell", notes)
+    job, _, pickett = text[start : text.index(_END, start)].partition(_ROTATION)
     with at_line(text, start):
         two_S = _multiplicity(text[:start]) - 1
         contact = _contact(job)
         dipolar = _dipolar(job, list(contact))
-        chi = _chi(job, notes)
-    if two_S > 1:
-        notes.append(
-            f"its spin dipole couplings are divided by 2S = {two_S}, as Gaussian's contact "
-            "couplings already are."
-        )
+        chi = _chi(pickett, text[:start]) if _CHI in job + pickett else {}
+    if not chi and _CHI in text:
+        notes.append("its quadrupoles are of another job than its hyperfine tensors: left out.")
+    elif not chi and "Electric Field Gradient" in job:
+        notes.append("its field gradients are left out. For quadrupoles, use Output=Pickett.")
     nuclei = []
     for (name, isotope), a, B in zip(contact, contact.values(), dipolar, strict=True):
         if isotope.lower() not in ISOTOPES and not (a or B.any()):
@@ -56,7 +59,8 @@ def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
 
 def g_tensor(text: str, notes: list[str]) -> np.ndarray:
     start = _last(text, _G, "g tensor", "NMR for an open shell", notes)
-    if _CONTACT in text and _geometry(text[:start]) != _geometry(text[: text.rfind(_CONTACT)]):
+    tables = _sections(text, _CONTACT_TABLE)
+    if tables and not np.array_equal(_geometry(text[:start]), _geometry(text[: tables[-1]])):
         notes.append(
             "its g tensor is of another geometry or frame than its last hyperfine tensors."
         )
@@ -64,18 +68,24 @@ def g_tensor(text: str, notes: list[str]) -> np.ndarray:
         return _matrix(_lines(text[start:])[1:4], "the g tensor").T  # a line is XX, YX, ZX
 
 
-def _last(text: str, title: str, what: str, keyword: str, notes: list[str]) -> int:
+def _sections(text: str, title: re.Pattern[str]) -> list[int]:
+    """Where they start. Output=Pickett ends a job by repeating some, in the axes of inertia."""
+    starts = [match.start() for match in title.finditer(text)]
+    return [k for k in starts if text.rfind(_ROTATION, 0, k) <= text.rfind(_END, 0, k)]
+
+
+def _last(text: str, title: re.Pattern[str], what: str, keyword: str, notes: list[str]) -> int:
     """Where the last such section starts. In a log that was cut, a later one may be missing."""
     end = text.rfind(_END)
-    if end < 0 or _START.search(text, end) or title in text[end:]:
+    if end < 0 or _START.search(text, end) or title.search(text, end):
         raise ValueError(
             f"this Gaussian log does not end with {_END!r}. It was cut short, or the job failed."
         )
-    if title not in text:
+    if not (starts := _sections(text, title)):
         raise ValueError(f"this Gaussian log has no {what}. Ask for one with {keyword!r}.")
-    if text.count(title) > 1:
+    if len(starts) > 1:
         notes.append(f"it has more than one {what}; the last is read.")
-    return text.rfind(title)
+    return starts[-1]
 
 
 def _lines(text: str) -> list[str]:
@@ -96,10 +106,17 @@ def _matrix(lines: list[str], what: str) -> np.ndarray:
     return np.array([_numbers(re.sub(r"\w\w=|^\s*\d\s", " ", line), 3, what) for line in lines])
 
 
-def _geometry(before: str) -> list[str]:
-    start = max((found.end() for found in _GEOMETRY.finditer(before)), default=len(before))
-    table = re.split(r"-{20,}", before[start:], maxsplit=3)[2:3]
-    return [number.replace("-0.000000", "0.000000") for x in table for number in x.split()]
+def _geometry(before: str) -> np.ndarray:
+    """The last positions in this text, in the frame of the calculation."""
+    start = max((match.end() for match in _GEOMETRY.finditer(before)), default=len(before))
+    return _positions(before[start:])
+
+
+def _positions(text: str) -> np.ndarray:
+    """(N, 3) in Å from the first table, without the ghost atoms, whose atomic number is 0."""
+    table = "".join(re.split(r"-{20,}", text, maxsplit=3)[2:3])
+    rows = re.findall(r"^\s*\d+ +[1-9]\d* +(?:-?\d+ )?(.*)$", table, re.MULTILINE)
+    return np.reshape([_numbers(row, 3, "a position") for row in rows], (-1, 3))
 
 
 def _multiplicity(before: str) -> int:
@@ -147,21 +164,49 @@ def _orthogonal(axes: np.ndarray, what: str) -> np.ndarray:
     return left @ right
 
 
-def _chi(job: str, notes: list[str]) -> dict[str, tuple[str, np.ndarray]]:
+def _chi(pickett: str, before: str) -> dict[str, tuple[str, np.ndarray]]:
     """The isotope and χ = eQV/h in MHz by name, turned back from the axes of inertia."""
-    if _CHI not in job:
-        if "Electric Field Gradient" in job:
-            notes.append("its field gradients are left out. For quadrupoles, use Output=Pickett.")
-        return {}
-    R = _matrix(_lines(job.partition(_ROTATION)[2])[1:4], "the rotation to the axes of inertia")
-    R = _orthogonal(R, "the axes of inertia")
-    lines, found = _lines(job.partition(_CHI)[2]), {}
+    lines, tensors = _lines(pickett.partition(_CHI)[2]), {}
     for k in range(0, len(lines), 4):
         if (atom := _ATOM.match(lines[k])) is None:
             break
         name, isotope = _identity(atom)
-        found[name] = isotope, R @ _matrix(lines[k + 1 : k + 4], f"χ of {name}") @ R.T
-    return found
+        tensors[name] = isotope, _matrix(lines[k + 1 : k + 4], f"χ of {name}")
+    R = _matrix(_lines(pickett)[1:4], "the rotation to the axes of inertia")
+    R = _orthogonal(R, "the axes of inertia")
+    if _INERTIAL in pickett:
+        inertial = _positions(pickett.partition(_INERTIAL)[2])
+        R = _fitted_axes(R, inertial, _geometry(before), [x for _, x in tensors.values()])
+    return {name: (isotope, R @ chi @ R.T) for name, (isotope, chi) in tensors.items()}
+
+
+def _fitted_axes(
+    printed: np.ndarray, inertial: np.ndarray, positions: np.ndarray, tensors: list[np.ndarray]
+) -> np.ndarray:
+    """The orthogonal R with positions = R inertial, up to a shift.
+
+    Gaussian at times prints the identity in its place (Spinach, pull requests 524 and 528).
+    """
+    mismatch = ValueError("the atoms in the axes of inertia are not those of the calculation.")
+    if not 0 < len(inertial) == len(positions):
+        raise mismatch
+    inertial, positions = inertial - inertial.mean(0), positions - positions.mean(0)
+    left, _, right = np.linalg.svd(positions.T @ inertial)
+    for R in (printed, -printed):  # the sign does not turn a tensor
+        if abs(inertial @ R.T - positions).max() < _POSITION_ROUNDING:
+            return R
+    if abs(inertial @ (left @ right).T - positions).max() > _POSITION_ROUNDING:
+        raise mismatch
+    # The atoms of a linear molecule do not fix the other two axes.
+    across = right[1:]
+    if abs(inertial @ across.T).max() < _POSITION_ROUNDING:
+        for chi in tensors:
+            if np.ptp(np.linalg.eigvalsh(across @ chi @ across.T)) > _CHI_ROUNDING:
+                raise ValueError(
+                    "the molecule is linear and its rotation to the axes of inertia is wrong, so "
+                    "the frame of its quadrupoles is unknown. Run it without 'Output=Pickett'."
+                )
+    return left @ right
 
 
 def _quadrupole(

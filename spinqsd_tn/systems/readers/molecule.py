@@ -1,53 +1,49 @@
 """RadicalPy's molecule files: {"info": {"units": …}, "data": {name: {"element": …, "hfc": …}}}."""
 
+import itertools
 import json
+import re
 from typing import Any
 
 from spinqsd_tn.systems import units
 from spinqsd_tn.systems.nucleus import Nucleus
-from spinqsd_tn.systems.readers.common import left_out, settle_unit
+from spinqsd_tn.systems.readers.common import (
+    COMMENTS,
+    fields,
+    load_json,
+    not_understood,
+    settle_unit,
+)
 from spinqsd_tn.systems.readers.formats import READ
 
 
+def recognised(text: str) -> bool:
+    lines = (line for line in map(str.strip, text.split("\n")) if line and line[:2] != "//")
+    return bool(re.match(r'\{|\[\s*[{\["]', " ".join(itertools.islice(lines, 2))))
+
+
 def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
-    try:
-        top = _fields(json.loads(text, object_pairs_hook=_unique, parse_int=float), "the file")
-    except json.JSONDecodeError as error:
-        raise ValueError(f"line {error.lineno}: this is not valid JSON ({error.msg}).") from None
-    except RecursionError:
-        raise ValueError("its brackets are nested too deeply for a molecule file.") from None
+    top = load_json(text)
     if not isinstance(top.get("data"), dict):
         raise ValueError(f"this JSON has no object 'data', as a molecule file has. {READ}")
-    info = _fields(top.get("info") or {}, "'info'")
+    info = fields(top.get("info") or {}, "'info'")
     unit = settle_unit(info.get("units", info.get("unit")), unit, units.COUPLING, "'hfc'")
-    notes += [left_out(key, "the key") for key in top if key not in ("info", "data")]
+    notes += [f"the key {key!r} is left out." for key in top if key not in ("info", "data")]
     nuclei = []
-    for name, entry in top["data"].items():
-        fields = _fields(entry, f"nucleus {name!r}")
-        notes += [left_out(key, "the key") for key in fields if key not in ("element", "hfc")]
+    for name, value in top["data"].items():
+        entry = fields(value, f"nucleus {name!r}")
+        for key, item in entry.items():
+            if key not in ("element", "hfc", *COMMENTS) and item not in (None, ""):
+                way_out = "If it does not, call it 'comment'."
+                raise not_understood(key, f"nucleus {name!r}: the key", way_out)
         for key in ("element", "hfc"):
-            if fields.get(key) is None:
+            if entry.get(key) is None:
                 raise ValueError(f"nucleus {name!r} has no {key!r}.")
         try:
-            nuclei.append(Nucleus(fields["element"], (_numbers(fields["hfc"]), unit), name))
+            nuclei.append(Nucleus(entry["element"], (_numbers(entry["hfc"]), unit), name))
         except (ValueError, TypeError) as error:
             raise ValueError(f"nucleus {name!r}: {error}") from None
     return nuclei
-
-
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in found:
-            raise ValueError(f"{key!r} appears twice in one object.")
-        found[key] = value
-    return found
-
-
-def _fields(value: Any, name: str) -> dict[str, Any]:
-    if not isinstance(value, dict):
-        raise ValueError(f"{name} must be a JSON object, as in RadicalPy's molecule files.")
-    return _unique([(key.strip().casefold(), item) for key, item in value.items()])
 
 
 def _numbers(value: Any, depth: int = 0) -> Any:

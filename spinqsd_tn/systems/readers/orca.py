@@ -43,8 +43,7 @@ def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
     start = max(text.rfind(_SECTION), 0)
     if text.count(_SECTION) > 1:
         notes.append("it has several hyperfine sections; the last is read.")
-    if _BANNER in text and _END not in text[start:]:
-        notes.append("ORCA did not end normally, so nuclei may be missing.")
+    _check_end(text, start)
     settle_unit("MHz", unit, units.COUPLING, "ORCA's HFC matrix")
     heads, nuclei = list(_NUCLEUS.finditer(text, start)), []
     if not heads:
@@ -70,8 +69,7 @@ def g_tensor(text: str, notes: list[str]) -> np.ndarray:
     if len(found) > 1:
         notes.append("it has more than one g tensor; the last is read.")
     rest = text[found[-1].start() :]
-    if _BANNER in text and _END not in rest:
-        notes.append("ORCA did not end normally, so a later g tensor may be missing.")
+    _check_end(text, found[-1].start())
     with at_line(text, found[-1].start()):
         if (g := _matrix(_G, rest)) is None:
             raise ValueError("the g-matrix is not whole.")
@@ -85,7 +83,7 @@ def make_nucleus(
     """With A in MHz, and Q = eQV / (2I(2I − 1) h)."""
     known, Q = find_isotope(isotope), None
     if known.j != j:
-        raise ValueError(f"it gives {known.name} the spin {j:g}, not {known.j:g}.")
+        raise ValueError(f"nucleus {name}: it gives {known.name} the spin {j:g}, not {known.j:g}.")
     if gradient is not None and j > 0.5:
         barn = known.quadrupole_moment / units.AREA.units["barn"]
         if re.match(rf"{gradient.mass:.0f}\D", known.name):
@@ -101,13 +99,22 @@ def make_nucleus(
     return from_file(known.name, (A, "MHz"), name, Q)
 
 
+def _check_end(text: str, start: int) -> None:
+    """A section that was copied out has no banner, and needs no end."""
+    if _BANNER in text and _END not in text[start:]:
+        raise ValueError(
+            "ORCA did not end normally, so nuclei or a later calculation may be missing. If the "
+            "section that you need is whole, copy it to a file."
+        )
+
+
 def _nucleus(head: re.Match[str], block: str, notes: list[str]) -> Nucleus:
     name, isotope, A = head[1] + head[2], _ISOTOPE.search(head[0]), _matrix(_MATRIX, block)
     if isotope is None or A is None:
         raise ValueError(f"nucleus {name} lacks its isotope or its whole HFC matrix.")
     j, gradient = float(isotope[2]), _gradient(block)
     if j > 0.5 and gradient is None and _GRADIENT.search(block):
-        notes.append(f"{name} has a quadrupole tensor that is not whole, and is left out.")
+        raise ValueError(f"nucleus {name} has a quadrupole tensor that is not whole.")
     return make_nucleus(name, isotope[1] + head[2], j, A, gradient, notes)
 
 

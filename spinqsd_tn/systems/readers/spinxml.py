@@ -1,4 +1,8 @@
-"""SpinXML, in the schema that Spinach ships: <spin> and <interaction> in a <spin_system>."""
+"""SpinXML: <spin> and <interaction> in a <spin_system>.
+
+Spinach has two dialects. That of its schema has angles in radians. That of its graphical editor has
+them in degrees, calls the electron "0e", and gives each interaction a <reference_frame>.
+"""
 
 import math
 import re
@@ -24,50 +28,55 @@ class Spin(NamedTuple):
 
     @property
     def is_electron(self) -> bool:
-        return bool(re.fullmatch(r"E\d*", self.isotope))
+        return bool(re.fullmatch(r"E\d*|0e", self.isotope))
 
 
 def recognised(text: str) -> bool:
     return "<spin_system" in text
 
 
-def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
+def parse(
+    text: str, unit: str | None, selecting: bool, notes: list[str]
+) -> tuple[list[Nucleus], bool]:
+    """The nuclei, and whether they were imported from a calculation, with its isotopes."""
     root = _root(text)
     spins = _spins(root)
     electrons = {key: spin for key, spin in spins.items() if spin.is_electron}
     hyperfine, quadrupole = _couplings(root, spins, unit, notes)
+    placed = [key for key, spin in electrons.items() if spin.position is not None]
     nuclei, names = [], {key: list[str]() for key in electrons}
     for key, spin in spins.items():
         if spin.is_electron:
             continue
-        placed = [k for k, x in electrons.items() if x.position is not None]
         partners = list(hyperfine.get(key, placed if spin.position is not None else []))
         if len(partners) > 1:
             raise ValueError(f"the nucleus {spin.name!r} is coupled to more than one electron.")
         if partners:
             A = hyperfine.get(key, {}).get(partners[0])
-            nuclei.append(_nucleus(spin, electrons[partners[0]], A, quadrupole.get(key), notes))
+            nuclei.append(_nucleus(spin, electrons[partners[0]], A, quadrupole.get(key)))
             names[partners[0]].append(spin.name)
     if not nuclei:
         raise ValueError(
             "no nucleus has an 'hfc' interaction, or coordinates beside an electron's."
         )
-    taken = {name for own in names.values() for name in own}
+    taken = {name for group in names.values() for name in group}
     if others := [x.name for x in spins.values() if not x.is_electron and x.name not in taken]:
         notes.append(f"those with no hyperfine coupling are left out: {', '.join(others)}.")
-    if len(electrons) > 1:
+    if sum(map(bool, names.values())) > 1 and not selecting:
         each = "; ".join(f"{electrons[k].name}: {', '.join(x) or 'none'}" for k, x in names.items())
-        notes.append(f"it has several electrons. Use select for the nuclei of one ({each}).")
-    return nuclei
+        raise ValueError(f"it has several electrons. Use select for the nuclei of one ({each}).")
+    # A calculation has the coordinates of its atoms, but none for the electron.
+    return nuclei, not placed and any(spin.position is not None for spin in spins.values())
 
 
 def g_tensor(text: str, notes: list[str]) -> np.ndarray:
-    found = [x for x in _root(text).iter("interaction") if x.get("kind") == "gtensor"]
-    if len(found) != 1:
-        raise ValueError(f"it has {len(found)} interactions of the kind 'gtensor', not one.")
-    if (unit := found[0].get("units")) != "bohr":
+    root = _root(text)
+    tensors = [x for x in root.iter("interaction") if x.get("kind") == "gtensor"]
+    if len(tensors) != 1:
+        raise ValueError(f"it has {len(tensors)} interactions of the kind 'gtensor', not one.")
+    if (unit := tensors[0].get("units")) not in ("bohr", "Bohr magneton"):
         raise ValueError(f"the units of a g tensor must be 'bohr', not {unit!r:.80}.")
-    return _tensor(found[0])
+    return _tensor(tensors[0], _frames(root))
 
 
 def _root(text: str) -> Element:
@@ -109,10 +118,34 @@ def _spins(root: Element) -> dict[str, Spin]:
         key, isotope = _attribute(element, "id"), _attribute(element, "isotope")
         if key in spins:
             raise ValueError(f"two spins have the id {key!r:.80}.")
-        place = element.find("coordinates")
+        # The editor writes coordinates for an electron too, but ignores them.
+        place = None if isotope == "0e" else element.find("coordinates")
         name = element.get("label") or re.sub(r"\d", "", isotope) + key
         spins[key] = Spin(name, isotope, None if place is None else _numbers(place, list("xyz")))
     return spins
+
+
+def _frames(root: Element) -> dict[str, np.ndarray] | None:
+    """By id, the rotation from each frame to the laboratory. None for the schema's dialect."""
+    elements = root.findall("reference_frame")
+    if not elements and not any(
+        "reference_frame_id" in x.attrib or x.get("isotope") == "0e" for x in root
+    ):
+        return None
+    parents, rotations = {}, {}
+    for element in elements:
+        key, forms = _attribute(element, "id"), element.findall("direction/*")
+        if key in parents or [form.tag for form in forms] != ["dcm"]:
+            raise ValueError(f"the reference frame {key!r:.80} must be given once, by one 'dcm'.")
+        parents[key] = element.get("parent_reference_frame_id", "0").strip()
+        rotations[key] = _direction_cosines(forms[0])
+    frames = {"0": np.eye(3)}
+    while ready := [key for key in parents if parents[key] in frames]:
+        for key in ready:
+            frames[key] = frames[parents.pop(key)] @ rotations[key]
+    if parents:
+        raise ValueError(f"the reference frame {min(parents)!r:.80} leads to no laboratory frame.")
+    return frames
 
 
 def _couplings(
@@ -121,10 +154,11 @@ def _couplings(
     """In rad/s: A by the ids of nucleus and electron, and Q by that of the nucleus."""
     hyperfine: dict[str, dict[str, np.ndarray]] = {}
     quadrupole: dict[str, np.ndarray] = {}
+    frames = _frames(root)
     notes += [
         f"the element {x.tag!r} is not understood, and is left out."
         for x in root
-        if x.tag not in ("spin", "interaction")
+        if x.tag not in ("spin", "interaction", "reference_frame")
     ]
     for element in root.findall("interaction"):
         try:
@@ -136,14 +170,14 @@ def _couplings(
             if kind == "hfc" and not mixed:
                 raise ValueError("an 'hfc' must join an electron and a nucleus.")
             if kind in ("hfc", "dipolar") and mixed:
-                A = _coupling(element, unit)
+                A = _coupling(element, unit, frames)
                 electron, nucleus, A = (a, b, A) if spins[a].is_electron else (b, a, A.T)
-                own = hyperfine.setdefault(nucleus, {})
-                own[electron] = own.get(electron, 0) + A
+                tensors = hyperfine.setdefault(nucleus, {})
+                tensors[electron] = tensors.get(electron, 0) + A
             elif kind == "quadrupolar":
                 if a != b or a in quadrupole:
                     raise ValueError("a 'quadrupolar' interaction is of one spin, and given once.")
-                quadrupole[a] = _coupling(element, None)
+                quadrupole[a] = _coupling(element, None, frames)
             elif kind != "gtensor":
                 notes.append(f"its interactions of the kind {kind!r} are left out.")
         except ValueError as error:
@@ -151,12 +185,15 @@ def _couplings(
     return hyperfine, quadrupole
 
 
-def _coupling(element: Element, unit: str | None) -> np.ndarray:
+def _coupling(
+    element: Element, unit: str | None, frames: dict[str, np.ndarray] | None
+) -> np.ndarray:
     unit = settle_unit(element.get("units"), unit, units.COUPLING, "it")
-    return _tensor(element) * units.COUPLING.units[unit]
+    return _tensor(element, frames) * units.COUPLING.units[unit]
 
 
-def _tensor(interaction: Element) -> np.ndarray:
+def _tensor(interaction: Element, frames: dict[str, np.ndarray] | None) -> np.ndarray:
+    """In the laboratory frame."""
     forms = [x for x in interaction if x.tag != "orientation"]
     match [form.tag for form in forms]:
         case ["tensor"]:
@@ -167,33 +204,40 @@ def _tensor(interaction: Element) -> np.ndarray:
             tensor = _numbers(forms[0], ["iso"]) * np.eye(3)
         case tags:
             raise ValueError(f"give one 'tensor', 'eigenvalues' or 'scalar', not {tags!r:.80}.")
-    R = _rotation(interaction.findall("orientation/*"))
+    R = _rotation(interaction.findall("orientation/*"), editor=frames is not None)
+    if frames is not None and (key := interaction.get("reference_frame_id")) is not None:
+        if key.strip() not in frames:
+            raise ValueError(f"the file lacks its reference frame {key!r:.80}.")
+        R = frames[key.strip()] @ R
     return R @ tensor @ R.T
 
 
-def _rotation(forms: list[Element]) -> np.ndarray:
+def _rotation(forms: list[Element], editor: bool) -> np.ndarray:
     from scipy.spatial.transform import Rotation
 
     match [form.tag for form in forms]:
         case []:
             return np.eye(3)
         case ["dcm"]:
-            R = _numbers(forms[0], _MATRIX).reshape(3, 3)
-            if abs(R @ R.T - np.eye(3)).max() > _ROUNDING:
-                raise ValueError("its 'dcm' is not a rotation.")
-            return R
+            R = _direction_cosines(forms[0])
+            return R.T if editor else R  # the editor has the principal axes in rows
         case ["euler_angles"]:
             angles = _numbers(forms[0], ["alpha", "beta", "gamma"])
-            if abs(angles).max() > 2 * math.pi + _ROUNDING:
+            if not editor and abs(angles).max() > 2 * math.pi + _ROUNDING:
                 raise ValueError("its 'euler_angles' seem to be in degrees. Give them in radians.")
-            return Rotation.from_euler("ZYZ", angles).as_matrix()
+            return Rotation.from_euler("ZYZ", angles, degrees=editor).as_matrix()
         case tags:
             raise ValueError(f"give one 'euler_angles' or 'dcm' as orientation, not {tags!r:.80}.")
 
 
-def _nucleus(
-    spin: Spin, electron: Spin, A: np.ndarray | None, Q: np.ndarray | None, notes: list[str]
-) -> Nucleus:
+def _direction_cosines(element: Element) -> np.ndarray:
+    R = _numbers(element, _MATRIX).reshape(3, 3)
+    if abs(R @ R.T - np.eye(3)).max() > _ROUNDING:
+        raise ValueError("a 'dcm' is not a rotation.")
+    return R
+
+
+def _nucleus(spin: Spin, electron: Spin, A: np.ndarray | None, Q: np.ndarray | None) -> Nucleus:
     position = None
     if spin.position is not None and electron.position is not None:
         position = spin.position - electron.position, "Å"
@@ -201,8 +245,6 @@ def _nucleus(
         isotope = find_isotope(spin.isotope).name
         if A is None:
             A = Nucleus.at(isotope, position).hyperfine("rad/s")
-        elif position is not None:
-            notes.append("a hyperfine tensor is taken as whole: coordinates add nothing to it.")
         quadrupole = None if Q is None else (Q, "rad/s")
         return from_file(isotope, (A, "rad/s"), spin.name, quadrupole, position)
     except ValueError as error:

@@ -8,9 +8,11 @@ import numpy as np
 from spinqsd_tn.model.checks import MAX_SPINS
 from spinqsd_tn.systems.isotopes import Isotope, find_isotope
 from spinqsd_tn.systems.nucleus import Nucleus
+from spinqsd_tn.systems.readers import unread
 from spinqsd_tn.systems.readers.cells import (
     Numbers,
     Row,
+    Table,
     best_split,
     note_if_cut,
     split_rows,
@@ -27,6 +29,10 @@ from spinqsd_tn.systems.readers.titles import (
 )
 
 _MOST_COPIES = 100_000
+_LARGEST = 1e100  # in SI; sums of such numbers do not overflow
+_WHOLE = re.compile(r"\+?(\d{1,9})([.,]0{1,2})?")
+_BLANK = ("", "-", "--", "–", "—", "−", "n/a", "na", "nan", "none", "null")
+_ROUNDING = 0.02  # of a tensor's mean, relative to its largest entry: that of two printed digits
 
 
 class Part(NamedTuple):
@@ -34,6 +40,7 @@ class Part(NamedTuple):
 
     columns: dict[str, Column]
     numbers: Numbers
+    mixed: bool  # whether the table has both couplings and positions
 
 
 def is_header(line: str) -> bool:
@@ -47,56 +54,50 @@ def parse(
     titles: list[str] | None,
     notes: list[str],
 ) -> list[Nucleus]:
-    if titles is None:
-        rows, delimiter = split_table(text, score, notes)
-    else:
-        rows, delimiter = split_rows(text, len(titles), notes)
-        rows.insert(0, Row(0, titles))
-    note_if_cut(text, rows[1:], notes)
-    return from_rows(rows, delimiter, unit, isotope, notes)
+    table = split_table(text, score) if titles is None else split_rows(text, titles)
+    note_if_cut(text, table.rows, notes)
+    return from_table(table, unit, isotope, notes)
 
 
-def from_rows(
-    table: list[Row],
-    delimiter: str,
-    unit: str | None,
-    isotope: str | Isotope | None,
-    notes: list[str],
+def from_table(
+    table: Table, unit: str | None, isotope: str | Isotope | None, notes: list[str]
 ) -> list[Nucleus]:
-    """The first row is the header. On line 0, the user gave it."""
-    header, *rows = table
+    header, rows, delimiter, _ = table
+    width = max(k for k, title in enumerate(header.cells) if title or not header.line) + 1
     try:
-        columns = find_columns(header.cells, notes)
-        form = hyperfine_form(columns, notes)
+        columns, unknown = find_columns(header.cells[:width])
+        form, quadrupole = hyperfine_form(columns), quadrupole_form(columns)
         if rows and (stated := _unit_row(rows[0], columns, form)):
             columns, rows = stated, rows[1:]
         if "nucleus" in columns:
             _settle_nucleus(columns, rows, isotope, notes)
         if isotope is None and "isotope" not in columns:
             raise ValueError("no column is named 'isotope'. Add one, or give isotope.")
+        for column in unknown:
+            if column.title or header.line:  # in `columns`, an empty title skips its column
+                unread.check_column(column, rows, notes)
     except ValueError as error:
         raise ValueError(
             f"line {header.line}: {error}" if header.line else f"columns: {error}"
         ) from None
+    unread.check_asides(table, [columns[name] for name in form], columns.get("isotope"), notes)
+    if "name" in columns and "count" not in columns:
+        unread.check_names(columns["name"], rows)
 
     def part(names: list[str]) -> Part:
-        cells = [_cell(row, columns[name]) for row in rows for name in {*form, *names}]
-        return Part({name: columns[name] for name in names}, Numbers(cells, delimiter, notes))
+        cells = [columns[name].of(row) for row in rows for name in {*form, *names}]
+        mixed = "x" in columns and form != list("xyz")
+        return Part({x: columns[x] for x in names}, Numbers(cells, delimiter, notes), mixed)
 
-    placed = [] if "x" in form or not columns.keys() >= set("xyz") else list("xyz")
-    parts = part(form), part(quadrupole_form(columns, notes)), part(placed)
-    width = max(k for k, title in enumerate(header.cells) if title or not header.line) + 1
-    for k in (k for k, title in enumerate(header.cells[:width]) if header.line and not title):
-        cells = [_cell(row, Column(k, "", None)) for row in rows]
-        if any(cells) and not (k == 0 and all(map(str.isdecimal, cells))):  # a table's own index
-            notes.append(f"column {k + 1} has no title, and is left out.")
+    placed = list("xyz") if "x" in columns and "x" not in form else []
+    parts = part(form), part(quadrupole), part(placed)
     nuclei: list[Nucleus] = []
     for row in rows:
         try:
             if any(row.cells[width:]) or (delimiter == " " and len(row.cells) < width):
                 hint = " Are there decimal commas?" if delimiter == "," else ""
                 raise ValueError(f"it has {len(row.cells)} cells, and the header {width}.{hint}")
-            nuclei += _nuclei(row, columns, parts, unit, isotope, notes)
+            nuclei += _nuclei(row, columns, parts, unit, isotope)
             if len(nuclei) > MAX_SPINS:
                 raise ValueError(f"its count brings the nuclei above the limit of {MAX_SPINS:,}.")
         except ValueError as error:
@@ -107,45 +108,57 @@ def from_rows(
 def _settle_nucleus(
     columns: dict[str, Column], rows: list[Row], isotope: str | Isotope | None, notes: list[str]
 ) -> None:
-    """A column 'nucleus' may hold isotopes, or labels such as ORCA's, where 2H is atom number 2."""
+    """A column 'nucleus' or 'nuclei' holds isotopes, counts, or labels such as ORCA's 2H."""
     column = columns.pop("nucleus")
-    labels = [re.fullmatch(r"(\d+)([A-Za-z]+)", _cell(row, column)) for row in rows]
+    cells, plural = [column.of(row) for row in rows], "nuclei" in column.title.casefold()
+    labels = [re.fullmatch(r"(\d+) ?([A-Za-z]+)", cell) for cell in cells]
     numbers, elements = ({x[k].lower() for x in labels if x} for k in (1, 2))
     numbered = len(numbers) == len(rows) > len(elements)  # no number twice, but an element
-    if "isotope" in columns or (numbered and isotope):
+    whole = all(map(_WHOLE.fullmatch, cells))
+    if plural and whole and "count" not in columns and not unread.is_serial(cells):
+        columns["count"] = column
+    elif "isotope" in columns or (isotope and (numbered or whole)):
+        isotopes = [_cell(row, columns.get("isotope")) for row in rows]
+        counts = [x for x, y in zip(cells, isotopes, strict=True) if x != y and x[:1].isdigit()]
+        if "count" not in columns and counts and (plural or len(set(counts)) < len(counts)):
+            raise ValueError(
+                f"{counts[0]!r:.80} in the column {column.title!r} may be a name or a count. Call "
+                "the column 'name', or give whole numbers as 'count'."
+            )
         if columns.setdefault("name", column) is not column:
             notes.append(
                 f"the column {column.title!r} is left out: others give names and isotopes."
             )
-        return
-    if numbered:
+    elif numbered:
         raise ValueError(
             f"the column {column.title!r} seems to hold numbered atoms, not isotopes. If so, give "
             "isotope, or add a column 'isotope'. If not, call it 'isotope'."
         )
-    if heavy := [x[0] for x in labels if x and x[0].lower() in ("2h", "3h")]:
-        notes.append(
-            f"{heavy[0]} in the column {column.title!r} is read as an isotope, not a label."
+    elif heavy := [x[0] for x in labels if x and x[1] in ("2", "3") and x[2] in "Hh"]:
+        raise ValueError(
+            f"{heavy[0]!r} in the column {column.title!r} may be an isotope, a label or a count "
+            "of protons. Call the column 'isotope' or 'name', or add a column 'count' and write 1H."
         )
-    columns["isotope"] = column
+    else:
+        columns["isotope"] = column
 
 
 def _unit_row(row: Row, columns: dict[str, Column], form: list[str]) -> dict[str, Column] | None:
     """The columns with the units of a second header row, if this is one."""
-    cells = {name: _cell(row, column).strip("()[] ") for name, column in columns.items()}
-    found = {name: unit for name, unit in cells.items() if kind_of(name).find(unit)}
-    if not found.keys() >= set(form):
+    cells = {name: column.of(row).strip("()[] ") for name, column in columns.items()}
+    stated = {name: unit for name, unit in cells.items() if kind_of(name).find(unit)}
+    if not stated.keys() >= set(form):
         return None
     return columns | {
         name: columns[name]._replace(
             unit=settle_unit(unit, columns[name].unit, kind_of(name), name)
         )
-        for name, unit in found.items()
+        for name, unit in stated.items()
     }
 
 
 def _cell(row: Row, column: Column | None) -> str:
-    return row.cells[column.position] if column and column.position < len(row.cells) else ""
+    return column.of(row) if column else ""
 
 
 def _values(row: Row, part: Part, for_row: str | None, unit: str | None) -> dict[str, float]:
@@ -154,15 +167,19 @@ def _values(row: Row, part: Part, for_row: str | None, unit: str | None) -> dict
     for name, column in part.columns.items():
         kind, place = kind_of(name), f"column {column.title!r}"
         try:
-            number, stated = part.numbers(_cell(row, column))
+            number, stated = part.numbers(column.of(row))
         except ValueError as error:
             raise ValueError(f"{place}: {error}") from None
         # With both couplings and positions, a unit for the whole row is for those that it fits.
-        both, other_kind = part.columns.keys() >= {"a", "x"}, kind_of("x" if name == "a" else "a")
-        shared, given = (None if x and both and other_kind.find(x) else x for x in (for_row, unit))
+        other_kind = kind_of("a" if name in "xyz" else "x")
+        shared, argument = (
+            None if x and part.mixed and other_kind.find(x) else x for x in (for_row, unit)
+        )
         for other in filter(None, (shared, column.unit)):
             stated = settle_unit(stated, other, kind, place)
-        values[name] = number * kind.units[settle_unit(stated, given, kind, place)]
+        values[name] = number * kind.units[settle_unit(stated, argument, kind, place)]
+        if not abs(values[name]) < _LARGEST:
+            raise ValueError(f"{place}: {column.of(row)!r:.80} is too large.")
     return values
 
 
@@ -172,45 +189,38 @@ def _nuclei(
     parts: tuple[Part, Part, Part],
     unit: str | None,
     isotope: str | Isotope | None,
-    notes: list[str],
 ) -> list[Nucleus]:
     hyperfine, quadrupole, place = parts
     for_row = _cell(row, columns.get("unit"))
     values = _values(row, hyperfine, for_row, unit)
-    own, label = _cell(row, columns.get("isotope")), _cell(row, columns.get("name"))
-    if isinstance(isotope, Isotope) and own == isotope.name:
-        own = ""
-    if own and isotope and find_isotope(own) != find_isotope(isotope):
-        raise ValueError(f"the isotope is {own}, but is also given as {isotope}.")
-    if not (own or isotope):
+    stated, label = _cell(row, columns.get("isotope")), _cell(row, columns.get("name"))
+    if isinstance(isotope, Isotope) and stated == isotope.name:
+        stated = ""
+    if stated and isotope and find_isotope(stated) != find_isotope(isotope):
+        raise ValueError(f"the isotope is {stated}, but is also given as {isotope}.")
+    if not (stated or isotope):
         raise ValueError("it names no isotope.")
-    isotope, count = own or isotope or "", _cell(row, columns.get("count")) or "1"
-    if not (whole := re.fullmatch(r"\+?(\d+)([.,]0{1,2})?", count)) or int(whole[1]) > _MOST_COPIES:
+    isotope, count = stated or isotope or "", _cell(row, columns.get("count")) or "1"
+    if not (whole := _WHOLE.fullmatch(count)) or int(whole[1]) > _MOST_COPIES:
         raise ValueError(f"count must be a whole number up to {_MOST_COPIES:,}, not {count!r}.")
     tensor, position = _tensor(values), _position(values)
     if position is not None:
         tensor = tensor + Nucleus.at(isotope, position).hyperfine("rad/s")
-    # The couplings are whole without the rest, so a fault in the rest is only a note.
-    try:
-        position = position or _position(_values(row, place, None, None))
-    except ValueError as error:
-        notes.append(f"positions are left out where unclear: {error}")
-    try:
-        Q = _quadrupole(row, quadrupole, for_row or unit)
-        nucleus = from_file(isotope, (tensor, "rad/s"), label, Q, position)
-    except ValueError as error:
-        nucleus = from_file(isotope, (tensor, "rad/s"), label, None, position)
-        notes.append(f"quadrupoles are left out where unclear: {error}")
-    return [nucleus] * int(whole[1])
+    elif not _is_blank(row, place):
+        position = _position(_values(row, place, for_row, unit))
+    Q = None if _is_blank(row, quadrupole) else _quadrupole(row, quadrupole, for_row or unit)
+    return [from_file(isotope, (tensor, "rad/s"), label, Q, position)] * int(whole[1])
+
+
+def _is_blank(row: Row, part: Part) -> bool:
+    return all(column.of(row).casefold() in _BLANK for column in part.columns.values())
 
 
 def _position(values: dict[str, float]) -> tuple[list[float], str] | None:
     return ([values[name] * 1e9 for name in "xyz"], "nm") if "x" in values else None
 
 
-def _quadrupole(row: Row, part: Part, unit: str | None) -> tuple[np.ndarray | float, str] | None:
-    if not any(_cell(row, column).strip("-–") for column in part.columns.values()):
-        return None
+def _quadrupole(row: Row, part: Part, unit: str | None) -> tuple[np.ndarray | float, str]:
     try:
         values = _values(row, part, None, None)
     except ValueError:
@@ -221,11 +231,19 @@ def _quadrupole(row: Row, part: Part, unit: str | None) -> tuple[np.ndarray | fl
 
 
 def _tensor(values: dict[str, float]) -> np.ndarray:
-    if "a" in values:
-        return np.diag([values["a"]] * 3)
+    """Beside a tensor, the contact term is either its mean, or is added to a traceless one."""
     if "apar" in values:
         values = {"azz": values["apar"], "azx": values["aperp"]}
-    return _symmetric(values, "a")
+    tensor = _symmetric(values, "a")
+    if "a" not in values:
+        return tensor
+    contact, mean = values["a"], tensor.trace() / 3
+    if min(abs(mean), abs(mean - contact)) > _ROUNDING * abs(tensor).max():
+        raise ValueError(
+            "its tensor is not traceless, and its isotropic coupling is not the tensor's mean, so "
+            "they may or may not add up. Correct them, or keep one of the two."
+        )
+    return tensor + contact * np.eye(3) if abs(mean) < abs(mean - contact) else tensor
 
 
 def _symmetric(values: dict[str, float], letter: str) -> np.ndarray:

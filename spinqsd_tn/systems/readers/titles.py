@@ -5,28 +5,28 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from spinqsd_tn.systems import units
-from spinqsd_tn.systems.readers.common import QUADRUPOLE_COLUMNS, left_out
+from spinqsd_tn.systems.readers.cells import Row
+from spinqsd_tn.systems.readers.common import COMMENTS, QUADRUPOLE_COLUMNS
 
 _TENSOR = [f"a{row}{column}" for row in "xyz" for column in "xyz"]
 _QUADRUPOLE = ["p", *(f"q{name[1:]}" for name in _TENSOR)]
 _SPELLINGS = {
     "name": "name label atom id site",
     "isotope": "isotope element",
-    "nucleus": "nucleus nuclei",  # holds either of those two
-    "count": "count",
+    "nucleus": "nucleus nuclei",  # holds either of those two, or a count
+    "count": "count copies numberofnuclei noofnuclei equivalentnuclei equivalent",
     "unit": "unit units",
-    "comment": "comment comments note notes remark remarks",
+    "comment": " ".join(COMMENTS),
     "a": "a aiso afc acontact contact fermicontact hfc hfcc hyperfine coupling hyperfinecoupling",
     "apar": "apar aparallel a∥ a||",
     "aperp": "aperp aperpendicular a⊥",
-    **{name: name for name in (*_TENSOR, *_QUADRUPOLE, *"xyz")},
+    **{name: f"{name} t{name[1:]}" for name in _TENSOR},
+    **{name: name for name in (*_QUADRUPOLE, *"xyz")},
 }
 _MEANING = {spelling: name for name, all_ in _SPELLINGS.items() for spelling in all_.split()}
 _UPPER, _DIAGONAL = [_TENSOR[k] for k in (0, 1, 2, 4, 5, 8)], _TENSOR[::4]
 _FORMS = [
-    _TENSOR,
-    _UPPER,
-    _DIAGONAL,
+    *(contact + form for contact in ([], ["a"]) for form in (_TENSOR, _UPPER, _DIAGONAL)),
     _TENSOR[6:],
     ["apar", "aperp"],
     ["a"],
@@ -43,6 +43,10 @@ class Column(NamedTuple):
     title: str
     unit: str | None
 
+    def of(self, row: Row) -> str:
+        """Its cell in this row."""
+        return row.cells[self.position] if self.position < len(row.cells) else ""
+
 
 @lru_cache(1024)
 def _understand(title: str) -> tuple[str | None, str | None]:
@@ -56,8 +60,8 @@ def _understand(title: str) -> tuple[str | None, str | None]:
     if (plain := _TWO_PI.sub("", title)) != title:  # the sign of a frequency in cycles
         name, unit = _understand(plain)
         return (name, unit) if unit is None or unit.casefold().endswith("hz") else (None, None)
-    if found := meaning(title):
-        return found, None
+    if name := meaning(title):
+        return name, None
     if match := re.fullmatch(r"(.+?)\s*[(\[]\s*(?:in )?([^()\[\]]*?)\s*[)\]]", title):
         return meaning(match[1]), match[2]
     for cut in re.finditer(r" in |[\s_/,.\-]+|(?<=[a-z])(?=[A-Z])", title):
@@ -68,54 +72,46 @@ def _understand(title: str) -> tuple[str | None, str | None]:
 
 
 def score(cells: list[str]) -> int:
-    found = [name for name, _ in map(_understand, cells[:200]) if name]
-    return (
-        len(found)
-        if _NUMERIC.intersection(found) and 3 * len(found) >= sum(map(bool, cells))
-        else 0
-    )
+    names = [name for name, _ in map(_understand, cells[:200]) if name]
+    enough = _NUMERIC.intersection(names) and 3 * len(names) >= sum(map(bool, cells))
+    return len(names) if enough else 0
 
 
-def find_columns(titles: list[str], notes: list[str]) -> dict[str, Column]:
-    columns: dict[str, Column] = {}
+def find_columns(titles: list[str]) -> tuple[dict[str, Column], list[Column]]:
+    """Those that are read, by their meaning, and those that are not understood."""
+    columns, unknown = dict[str, Column](), []
     for position, title in enumerate(titles):
         name, unit = _understand(title)
-        if name in columns and name != "comment":
+        if name in columns:
             raise ValueError(f"the columns {columns[name].title!r} and {title!r} mean the same.")
-        if name is not None:
+        if name is None:
+            unknown.append(Column(position, title, None))
+        elif name != "comment":
             columns[name] = Column(position, title, unit)
-        elif title:
-            notes.append(left_out(title, "the column"))
-    return columns
+    return columns, unknown
 
 
-def hyperfine_form(columns: dict[str, Column], notes: list[str]) -> list[str]:
-    """The columns that make up the tensor."""
+def hyperfine_form(columns: dict[str, Column]) -> list[str]:
+    """The columns that make up the tensor. Beside one that is stated, a position adds nothing."""
     present = _NUMERIC.intersection(columns)
-    couplings = present - set("xyz")
-    # Beside a whole tensor, its mean and its position say nothing new.
-    wanted = couplings - {"a"} if couplings >= set(_DIAGONAL) else couplings
-    wanted = present if couplings <= {"a"} else wanted
+    couplings, position = present - set("xyz"), present & set("xyz")
     for form in _FORMS:
-        if wanted == set(form):
-            if others := ", ".join(repr(columns[name].title) for name in sorted(present - wanted)):
-                notes.append(f"the tensor is taken as whole, and nothing is added from {others}.")
+        if set(form) == (present if couplings <= {"a"} else couplings) and len(position) in (0, 3):
             return form
     raise ValueError(
-        f"the columns {', '.join(sorted(present))} make no tensor. Give a; or Axx to Azz (all "
-        "nine, the upper six, the diagonal or the z row); or Apar and Aperp; or x, y and z, "
-        "with or without a."
+        f"the columns {', '.join(sorted(present))} make no tensor. Give Axx to Azz (all nine, the "
+        "upper six or the diagonal) or x, y and z, each with or without a; or a alone; or the z "
+        "row; or Apar and Aperp."
     )
 
 
-def quadrupole_form(columns: dict[str, Column], notes: list[str]) -> list[str]:
+def quadrupole_form(columns: dict[str, Column]) -> list[str]:
     """The columns that make up the quadrupole tensor, or none."""
     present = [name for name in _QUADRUPOLE if name in columns]
     forms = [["p"], *([f"q{name[1:]}" for name in form] for form in (_TENSOR, _UPPER, _DIAGONAL))]
     if present and present not in forms:
         titles = ", ".join(repr(columns[name].title) for name in present)
-        notes.append(f"no tensor is made of {titles}, which is left out. {QUADRUPOLE_COLUMNS}")
-        return []
+        raise ValueError(f"no tensor is made of {titles}. {QUADRUPOLE_COLUMNS}")
     return present
 
 

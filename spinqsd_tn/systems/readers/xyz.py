@@ -5,7 +5,7 @@ import re
 from spinqsd_tn.systems.isotopes import Isotope
 from spinqsd_tn.systems.nucleus import Nucleus
 from spinqsd_tn.systems.readers import table
-from spinqsd_tn.systems.readers.cells import Row, note_if_cut
+from spinqsd_tn.systems.readers.cells import Row, Table, note_if_cut
 
 _START = re.compile(r"[ \t]*\d{1,9}[ \t]*\n.*\n[ \t]*\S+([ \t]+[-+−]?[\d.][\w.,+-]*){3}")
 
@@ -16,15 +16,28 @@ def recognised(text: str) -> bool:
 
 def parse(
     text: str, unit: str | None, isotope: str | Isotope | None, notes: list[str]
-) -> list[Nucleus]:
+) -> tuple[list[Nucleus], bool]:
+    """The nuclei, and whether their isotopes are assumed since the file names elements alone."""
     count, _, *lines = text.split("\n")
     rows = [Row(number, line.split()) for number, line in enumerate(lines, 3) if line.strip()]
     if len(rows) != int(count):
         raise ValueError(f"line 1: it announces {int(count)} atoms, but {len(rows)} lines follow.")
     note_if_cut(text, rows, notes)
-    if any(len(row.cells) > 4 for row in rows):
-        notes.append("the columns after x, y and z are left out.")
-    if isotope is None and (bare := [x.cells[0] for x in rows if x.cells[0].isalpha()]):
-        notes.append(f"every atom named by its element alone, as {bare[0]}, is taken as magnetic.")
-    rows = [Row(1, ["isotope", "x", "y", "z"]), *(Row(x.line, x.cells[:4]) for x in rows)]
-    return table.from_rows(rows, " ", unit or "Å", isotope, notes)
+    for row in rows:
+        if len(row.cells) > 4:
+            raise ValueError(
+                f"line {row.line}: it has cells after x, y and z, which may be couplings. Remove "
+                "them, or make the file a table with a header."
+            )
+    assumed = isotope is None and all(
+        row.cells[0].isalpha() and row.cells[0] != "D" for row in rows
+    )
+    if isotope is None and not assumed:
+        for row in rows:
+            if row.cells[0].casefold() in ("c", "si"):
+                raise ValueError(
+                    f"line {row.line}: {row.cells[0]} may or may not be magnetic. Name its "
+                    "isotope, as other lines do."
+                )
+    header = Row(1, ["isotope", "x", "y", "z"])
+    return table.from_table(Table(header, rows, " ", []), unit or "Å", isotope, notes), assumed
