@@ -41,7 +41,6 @@ class Nucleus(checks.Frozen):
     _tensor: np.ndarray
     _quadrupole: np.ndarray | None = None
     _position: np.ndarray | None = None
-    _quadrupole_from_file: bool = False
 
     def __init__(
         self,

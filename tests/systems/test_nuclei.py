@@ -63,7 +63,6 @@ def test_what_was_not_given_is_absent():
     bare, zero = Nucleus("14N", 0), Nucleus("14N", 0, quadrupole=0)
     assert (bare.position("nm"), bare.quadrupole("MHz").tolist()) == (None, [[0] * 3] * 3)
     assert (bare._has_quadrupole, zero._has_quadrupole) == (False, True)
-    assert not zero._quadrupole_from_file
 
 
 def test_many_dipoles_at_once_are_those_made_one_by_one():

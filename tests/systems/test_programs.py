@@ -50,7 +50,7 @@ def test_every_program_gives_the_same_radical(read, text, saved):
     assert [x.isotope for x in nuclei] == ["14N", "1H"]
     assert tensors(nuclei) == pytest.approx(A, abs=1e-9)
     assert nitrogen.quadrupole("MHz") == pytest.approx(Q, abs=5e-5)
-    assert (nitrogen._quadrupole_from_file, proton._quadrupole_from_file) == (True, False)
+    assert (nitrogen._has_quadrupole, proton._has_quadrupole) == (True, False)
     assert read(saved(text), read_g_tensor) == pytest.approx(G, abs=1e-9)
 
 

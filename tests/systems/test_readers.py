@@ -266,7 +266,7 @@ def test_a_table_with_no_header_takes_the_titles_given(read):
 def test_columns_of_quadrupoles(read, text):
     nitrogen, proton = read(text)
     assert nitrogen.quadrupole("MHz") == pytest.approx(np.diag([1.5, 1.5, -3]))
-    assert (nitrogen._quadrupole_from_file, proton._has_quadrupole) == (True, False)
+    assert (nitrogen._has_quadrupole, proton._has_quadrupole) == (True, False)
 
 
 def test_a_position_beside_a_tensor_is_kept_and_adds_nothing(read):

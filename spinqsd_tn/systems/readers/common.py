@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from spinqsd_tn.systems import units
-from spinqsd_tn.systems.isotopes import Isotope
-from spinqsd_tn.systems.nucleus import Nucleus
 
 _QUADRUPOLE = re.compile(r"quad|nq[ci]|efg|e2q|eeq|q(cc|\b)|cq\b|eta$")
 QUADRUPOLE_COLUMNS = "A quadrupole is read from a table's columns Qxx to Qzz, or P, with a unit."
@@ -18,15 +16,6 @@ COMMENTS = (
     *("reference", "references", "ref", "source", "citation", "doi", "date", "year"),
     *("error", "err", "uncertainty", "std", "sd", "±", "index", "idx", "row"),
 )
-
-
-def from_file(
-    isotope: str | Isotope, hyperfine: Any, name: str, quadrupole: Any = None, position: Any = None
-) -> Nucleus:
-    """A nucleus whose quadrupole, if it has one, is marked as the file's and not the user's."""
-    nucleus = Nucleus(isotope, hyperfine, name, quadrupole=quadrupole, position=position)
-    nucleus._freeze(_quadrupole_from_file=nucleus._has_quadrupole)
-    return nucleus
 
 
 @contextmanager

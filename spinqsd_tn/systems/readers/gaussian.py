@@ -7,7 +7,7 @@ import numpy as np
 from spinqsd_tn.systems import units
 from spinqsd_tn.systems.isotopes import ISOTOPES
 from spinqsd_tn.systems.nucleus import Nucleus
-from spinqsd_tn.systems.readers.common import at_line, from_file, settle_unit
+from spinqsd_tn.systems.readers.common import at_line, settle_unit
 
 _CONTACT = "Isotropic Fermi Contact Couplings"
 _DIPOLAR = "Anisotropic Spin Dipole Couplings"
@@ -53,7 +53,7 @@ def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
             continue
         with at_line(text, start):
             Q = _quadrupole(chi, name, isotope, notes)
-            nuclei.append(from_file(isotope, (a * np.eye(3) + B / two_S, "MHz"), name, Q))
+            nuclei.append(Nucleus(isotope, (a * np.eye(3) + B / two_S, "MHz"), name, quadrupole=Q))
     return nuclei
 
 

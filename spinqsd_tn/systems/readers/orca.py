@@ -9,7 +9,7 @@ import numpy as np
 from spinqsd_tn.systems import units
 from spinqsd_tn.systems.isotopes import find_isotope
 from spinqsd_tn.systems.nucleus import Nucleus
-from spinqsd_tn.systems.readers.common import at_line, from_file, settle_unit
+from spinqsd_tn.systems.readers.common import at_line, settle_unit
 
 _SECTION = "ELECTRIC AND MAGNETIC HYPERFINE STRUCTURE"
 _BANNER, _END = "O   R   C   A", "ORCA TERMINATED NORMALLY"
@@ -96,7 +96,7 @@ def make_nucleus(
         else:
             notes.append(f"it has no quadrupole moment for {known.name}, so the table's is used.")
         Q = _MHZ * barn * gradient.tensor / (2 * j * (2 * j - 1)), "MHz"
-    return from_file(known.name, (A, "MHz"), name, Q)
+    return Nucleus(known.name, (A, "MHz"), name, quadrupole=Q)
 
 
 def _check_end(text: str, start: int) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from spinqsd_tn.systems import units
 from spinqsd_tn.systems.isotopes import find_isotope
 from spinqsd_tn.systems.nucleus import Nucleus
-from spinqsd_tn.systems.readers.common import from_file, settle_unit
+from spinqsd_tn.systems.readers.common import settle_unit
 
 _MATRIX = [row + column for row in "xyz" for column in "xyz"]
 _ROUNDING = 1e-3  # of a matrix of direction cosines
@@ -246,6 +246,6 @@ def _nucleus(spin: Spin, electron: Spin, A: np.ndarray | None, Q: np.ndarray | N
         if A is None:
             A = Nucleus.at(isotope, position).hyperfine("rad/s")
         quadrupole = None if Q is None else (Q, "rad/s")
-        return from_file(isotope, (A, "rad/s"), spin.name, quadrupole, position)
+        return Nucleus(isotope, (A, "rad/s"), spin.name, quadrupole=quadrupole, position=position)
     except ValueError as error:
         raise ValueError(f"the nucleus {spin.name!r:.80}: {error}") from None

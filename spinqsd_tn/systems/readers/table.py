@@ -18,7 +18,7 @@ from spinqsd_tn.systems.readers.cells import (
     split_rows,
     split_table,
 )
-from spinqsd_tn.systems.readers.common import from_file, settle_unit
+from spinqsd_tn.systems.readers.common import settle_unit
 from spinqsd_tn.systems.readers.titles import (
     Column,
     find_columns,
@@ -209,7 +209,8 @@ def _nuclei(
     elif not _is_blank(row, place):
         position = _position(_values(row, place, for_row, unit))
     Q = None if _is_blank(row, quadrupole) else _quadrupole(row, quadrupole, for_row or unit)
-    return [from_file(isotope, (tensor, "rad/s"), label, Q, position)] * int(whole[1])
+    nucleus = Nucleus(isotope, (tensor, "rad/s"), label, quadrupole=Q, position=position)
+    return [nucleus] * int(whole[1])
 
 
 def _is_blank(row: Row, part: Part) -> bool:
