@@ -1,4 +1,7 @@
-"""Whole echo curves against PyCCE. Both are timed warm, from the nuclei to the curve."""
+"""Whole echo curves against PyCCE, and what the default terms of `CentralSpin` cost.
+
+All are timed warm, from the nuclei to the curve.
+"""
 
 import json
 import subprocess
@@ -21,6 +24,7 @@ flags.add_argument("--peers-python", help="an interpreter that has PyCCE")
 args = flags.parse_args()
 DATA = case("nv_echo")
 NUCLEI = sq.systems.Lattice("diamond").draw("3.6 nm", seed=1, nearest="0.5 nm")[:300]
+NV = {"spin": 1, "zero_field_splitting": "2.87 GHz", "time_unit": "ms"}
 DURATIONS = np.linspace(0, 0.1, 200)  # ms
 
 
@@ -31,10 +35,20 @@ def clusters(order: int) -> np.ndarray:
 
 
 def independent(pulses: int) -> np.ndarray:
-    spin = {"spin": 1, "zero_field_splitting": "2.87 GHz", "time_unit": "ms"}
-    nv = sq.systems.CentralSpin(NUCLEI, field=(DATA["field"], "G"), **spin)
+    apart = {"nuclear_dipolar": False, "mediated": False}
+    nv = sq.systems.CentralSpin(NUCLEI, field=(DATA["field"], "G"), **NV, **apart)
     call = {"method": sq.Dephasing(), "device": args.device}
     return 2 * sq.solve(nv.cpmg(pulses), nv.state, DURATIONS, **call).states[:, 0, 1]
+
+
+def manual(seed: int, **terms: Any) -> tuple[np.ndarray, float]:
+    """The echo of `docs/defects.md` with no method, and the seconds of CPU time that it takes."""
+    radius = "1.5 nm" if args.small else "3 nm"
+    carbons = sq.systems.Lattice("diamond").draw(radius, seed=seed, nearest="0.5 nm")
+    began = time.process_time()
+    nv = sq.systems.CentralSpin(carbons, field="3000 G", **NV, **terms)
+    result = sq.solve(nv.hahn_echo(), nv.state, np.linspace(0, 2, 51), nv.e_ops, device=args.device)
+    return result.expect["magnitude"], time.process_time() - began
 
 
 def timed(work: Callable[[], np.ndarray]) -> tuple[np.ndarray, float]:
@@ -73,5 +87,13 @@ if args.peers_python:
             "times as fast": own["seconds"] / numbers[name]["seconds"],
             "from PyCCE": abs(curves[name] - [1, 1j] @ np.array(own["echo"])).max(),
         }
+for seed in range(1 if args.small else 10):
+    every = manual(seed, nuclear_dipolar=True, mediated=True)[0]
+    curve, seconds = manual(seed)
+    numbers[f"default terms, bath {seed}"] = {
+        "from all pairs": abs(curve - every).max(),
+        "seconds": seconds,
+        "seconds with 1.2 nm": manual(seed, nuclear_dipolar="1.2 nm", mediated=True)[1],
+    }
 print(*numbers.items(), sep="\n")
 save(args.out, numbers)

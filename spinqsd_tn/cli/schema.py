@@ -174,9 +174,9 @@ class CentralSpin(System):
     zero_field_splitting: Quantity = 0
     strain: Quantity = 0
     levels: list[float] | None = None
-    secular: bool = True
-    nuclear_dipolar: Quantity = False
-    mediated: bool = False
+    secular: bool | None = None
+    nuclear_dipolar: Quantity = None
+    mediated: bool | None = None
     pulses: int = Field(0, ge=0, le=1_000_000)
     sequence: Literal["cpmg", "xy"] = "cpmg"
     echo_curve: bool = False

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -56,6 +57,17 @@ class StateFunction(NamedTuple):
         if found.size != 1 or found.dtype.kind not in "biufc":
             raise TypeError(f"{self.name} must give one number, but gave {value!r:.80}.")
         return complex(found.item())
+
+
+@dataclass(frozen=True)
+class Magnitude:
+    """|2ρ_ab|: the size of the coherence of two levels, whatever its phase."""
+
+    a: int
+    b: int
+
+    def __call__(self, t: float, rho: np.ndarray) -> float:
+        return 2 * float(abs(rho[self.a, self.b]))
 
 
 def _trial_states(d: int) -> tuple[list[np.ndarray], list[np.ndarray]]:

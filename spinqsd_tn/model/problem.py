@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -17,7 +17,16 @@ from spinqsd_tn.model.scales import Scales, measure_scales
 _DRIVE_ERROR = 1e-4  # below the error of a default step
 _REMAINDER = 1e-10
 _IN_EVERY_MODEL = "static", "L", "bath", "coupling", "field", "j", "two_j", "exponent", "axis"
+_FOR_INTEGRALS = 65  # times at which the terms of a bath are judged, as an integral needs them all
+_SHORTEST = 1 / checks.LARGEST  # between outputs, so that its powers and inverse stay floats
 _IDLE = 1e3  # levels that are never reached are moved if they lie this many times further out
+
+
+@runtime_checkable
+class Unsettled(Protocol):
+    """A bath whose terms depend on the run, as one from `CentralSpin`."""
+
+    def settled(self, model: Model, times: np.ndarray) -> Model: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +50,14 @@ class Problem:
         d, model = model.dimension, model.with_rates_as_drives()
         state, times = _purified(state, d), _times(tlist)
         observables = Observables.parse(e_ops, times, state)
-        problem = cls(_without_idle_levels(model, state), state, times, observables, model)
         if model.sequence:
             _check_durations(times, observables)
+        if isinstance(model.bath, Unsettled):
+            read = times
+            if observables.integrated.any() and times[-1] < np.inf:
+                read = np.union1d(times, np.linspace(times[0], times[-1], _FOR_INTEGRALS))
+            model = model.bath.settled(model, read)
+        problem = cls(_without_idle_levels(model, state), state, times, observables, model)
         if problem.times[-1] == np.inf:
             problem = problem._ending(_REMAINDER)
         if model.drives:
@@ -270,5 +284,9 @@ def _times(tlist: Any) -> np.ndarray:
         i = int(np.argmax(np.diff(times) <= 0)) + 1
         raise ValueError(
             f"tlist must increase, but tlist[{i}] = {times[i]:g} follows {times[i - 1]:g}."
+        )
+    if (gap := np.diff(times).min(initial=1)) < _SHORTEST:
+        raise ValueError(
+            f"tlist has times only {gap:g} apart; the limit is {_SHORTEST:g}. Use a smaller unit."
         )
     return times

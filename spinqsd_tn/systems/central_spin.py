@@ -9,23 +9,19 @@ import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import SpinBath
-from spinqsd_tn.model.bilinear import Pairs
 from spinqsd_tn.model.channels import in_frame
+from spinqsd_tn.model.functions import Magnitude
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.spin.operators import MAX_J, jmat
 from spinqsd_tn.systems import units
-from spinqsd_tn.systems.couplings import Mediated, pairs_of, quadrupoles
+from spinqsd_tn.systems.centre import Centre
+from spinqsd_tn.systems.couplings import Dipoles, check_positions, quadrupoles
+from spinqsd_tn.systems.default_terms import Choices, NuclearBath
 from spinqsd_tn.systems.nucleus import Nucleus, arrays, listed
+from spinqsd_tn.systems.second_order import SecondOrder
 
-_SECULAR_LIMIT = 0.05  # of a flip's amplitude
-_SECOND_ORDER = (
-    "The secular model leaves out terms of second order in the hyperfine couplings, which may "
-    "change phases by {phase:.2g} over this time. Pass mediated=True, or secular=False."
-)
-_THIRD_ORDER = (
-    "With mediated=True, the model still leaves out terms of third order in the hyperfine "
-    "couplings, which may change phases by {phase:.2g} over this time. Pass secular=False."
-)
+# Other levels of amplitude a take up to 4a² from a coherence, which is then half the default tol.
+_SECULAR_LIMIT = 0.035
 _XY8 = np.array([1, 1j, 1, 1j, 1j, 1, 1j, 1])  # each pulse's axis, as x + iy
 
 
@@ -34,6 +30,10 @@ class CentralSpin(checks.Frozen):
 
     Two eigenstates of the electron's own terms make the qubit. The nuclei are unpolarised.
     Pulses are instantaneous, and about the x axis of the qubit's rotating frame but in `xy`.
+
+    A term whose argument is left at None is included, unless a bound or a measurement shows that
+    it changes the coherence by less than 0.001 over the run. Couplings of pairs reach so far that
+    the rest change it by about 0.0025 at most.
 
     Args:
         nuclei: The bath.
@@ -44,13 +44,14 @@ class CentralSpin(checks.Frozen):
         levels: The qubit's two values of m, along z or, with no splitting, along B. The default
             is (0, −1) for a whole spin and (½, −½) otherwise.
         secular: Whether to keep the two levels alone, in their rotating frame, with no flips
-            by the nuclei. That is pure dephasing, which is solved exactly for any number of
-            nuclei. Otherwise the model has all levels, in the laboratory frame.
+            by the nuclei. That is pure dephasing. Otherwise the model has all levels, in the
+            laboratory frame. By default it has those where the bath can flip the electron.
         quadrupole: Whether the nuclei's tensors Q count. By default they do.
         nuclear_dipolar: Whether nuclei couple to each other as dipoles, or the distance up to
-            which they do. They need their positions.
+            which they do. Either needs all positions. By default those with a position do, as
+            far as it matters.
         mediated: Whether a secular model has the terms of second order in A, on each nucleus and
-            between nuclei. Beyond the distance of `nuclear_dipolar`, only strong ones are kept.
+            between nuclei. Beyond the range of the dipoles, only strong ones are kept.
         time_unit: The unit of `tlist` and `dt`.
 
     Attributes:
@@ -60,7 +61,7 @@ class CentralSpin(checks.Frozen):
     >>> carbon = Nucleus.at("13C", "0.5 0 0.5 nm")
     >>> nv = CentralSpin([carbon], field="400 G", spin=1, zero_field_splitting="2.87 GHz")
     >>> result = sq.solve(nv.hahn_echo("4.67 us"), nv.state, [0, 4.67], nv.e_ops)
-    >>> result.expect["coherence"].round(3)  # after two Larmor periods, the echo is whole
+    >>> result.expect["magnitude"].round(3)  # after two Larmor periods, the echo is whole
     array([1., 1.])
     """
 
@@ -68,7 +69,7 @@ class CentralSpin(checks.Frozen):
     _free: Model
     _levels: list[int]
     _tick: float
-    _secular: bool
+    _frame: np.ndarray  # the energies with which the pulses' frame rotates
 
     def __init__(
         self,
@@ -79,10 +80,10 @@ class CentralSpin(checks.Frozen):
         zero_field_splitting: Any = 0,
         strain: Any = 0,
         levels: tuple[float, float] | None = None,
-        secular: bool = True,
+        secular: bool | None = None,
         quadrupole: bool | None = None,
-        nuclear_dipolar: Any = False,
-        mediated: bool = False,
+        nuclear_dipolar: Any = None,
+        mediated: bool | None = None,
         time_unit: str = "us",
     ) -> None:
         time_unit = units.unit_of(time_unit, units.TIME, "time_unit")
@@ -111,41 +112,31 @@ class CentralSpin(checks.Frozen):
         bath = SpinBath.from_tensors(
             tick * tensors, -tick * gamma * B, j, beta=0, quadrupole=tick * Q
         )
-        second, neglected = None, None
-        mediated = checks.flag(mediated, "mediated")
-        if secular:
-            flips = np.einsum("aik,nab->iknb", L[:, chosen], tensors)
-            flips[[0, 1], chosen] = 0
-            gaps = energies[chosen, None] - energies
-            own = abs(gamma[:, 0]) * np.linalg.norm(B) + 2 * j * np.linalg.norm(Q, axis=(1, 2))
-            rate, text = _left_out(flips, abs(gaps), tensors, j, own if mediated else None)
-            neglected = tick * rate, text
-            if mediated:
-                second = Mediated(flips, np.divide(1, gaps, 0 * gaps, where=gaps != 0))
-            L = np.array([np.diag(operator.diagonal()[chosen].real) for operator in L])
-            energies, chosen = np.zeros(2), [0, 1]
-        spins, dipolar = pairs_of(nuclei, nuclear_dipolar, second)
-        if second is None:
-            bath = bath.changed(pairs=Pairs(spins, tick * dipolar[:, None]) or None)
-        else:
-            energies, bath = _with_second_order(bath, L, second, spins, dipolar, tick)
-            L = 2 * jmat(0.5)[2:]
-        state = np.eye(len(energies))[chosen].sum(0) / np.sqrt(2)
-        free = Model(np.diag(tick * energies), L, bath)
-        free._freeze(_time_unit=time_unit, _neglected=neglected)
-        self._freeze(state=state, _free=free, _levels=chosen, _tick=tick, _secular=bool(secular))
+        whole = Model(np.diag(tick * energies), L, bath)
+        choices = Choices(
+            _optional(secular, "secular"), _optional(mediated, "mediated"), _reach(nuclear_dipolar)
+        )
+        if choices.reach is not None:
+            check_positions(nuclei)
+        apart = isinstance(nuclear_dipolar, bool | np.bool_) and not nuclear_dipolar
+        dipoles = None if apart else Dipoles.of(nuclei)
+        centre = Centre(whole, *_reduction(whole, chosen, choices), dipoles, tick)
+        free = NuclearBath.model_of(centre, choices).changed(_time_unit=time_unit)
+        chosen, frame = (
+            (chosen, tick * energies) if centre.levels is None else ([0, 1], np.zeros(2))
+        )
+        state = np.eye(len(frame))[chosen].sum(0) / np.sqrt(2)
+        self._freeze(state=state, _free=free, _levels=chosen, _tick=tick, _frame=frame)
 
     @property
-    def e_ops(self) -> dict[str, np.ndarray]:
-        """`"coherence"`: the qubit's σx, or in the laboratory frame the complex σx + iσy."""
+    def e_ops(self) -> dict[str, Any]:
+        """`"magnitude"`, which is |2ρ₀₁| and gives T2, and `"coherence"`: the qubit's σx, which is
+        the real part of 2ρ₀₁, or in the laboratory frame the complex σx + iσy.
+        """
         operator = np.zeros((len(self.state),) * 2)
         operator[self._levels[0], self._levels[1]] = 2
-        return {"coherence": operator if self._frame.any() else (operator + operator.T) / 2}
-
-    @property
-    def _frame(self) -> np.ndarray:
-        """The energies with which the pulses' frame rotates."""
-        return self._free.static.diagonal() * (not self._secular)
+        coherence = operator if self._frame.any() else (operator + operator.T) / 2
+        return {"coherence": coherence, "magnitude": Magnitude(*self._levels)}
 
     def free_decay(self) -> Model:
         """The model with no pulses."""
@@ -182,8 +173,7 @@ class CentralSpin(checks.Frozen):
             times = (np.arange(count) + 0.5) * end / count
             timed = {"pulses": zip(times, in_frame(flips, self._frame, times), strict=True)}
         model = Model(free.static, free.L, free.bath, **timed)
-        model._freeze(_time_unit=free._time_unit, _neglected=free._neglected)
-        model._freeze(_timed_from_zero=count > 0)
+        model._freeze(_time_unit=free._time_unit, _timed_from_zero=count > 0)
         if model.sequence and self._frame.any():
             model._freeze(_frame=self._frame)
         return model
@@ -207,52 +197,34 @@ def _indices(levels: Any, spin: float) -> list[int]:
     return (spin - m).astype(int).tolist()
 
 
-def _left_out(
-    flips: np.ndarray, gaps: np.ndarray, tensors: np.ndarray, j: np.ndarray, own: np.ndarray | None
-) -> tuple[float, str]:
-    """The shift Σ |V_ab|² / |E_a − E_b| of the two levels. Warns where the expansion fails.
-
-    Given each nucleus's `own` frequency, it is the next order's, which those add to the gaps.
-    """
-    squares = (abs(flips) ** 2).sum(3) * (j * (j + 1) / 3)
-    size = np.sqrt(squares.sum(2))
-    if (size > _SECULAR_LIMIT * gaps).any():
-        text = (
-            "The hyperfine couplings are not small beside the electron's level spacing, so the "
-            "nuclei can flip it. Pass secular=False, or check field and zero_field_splitting."
-        )
-        if own is not None and (size > gaps).any():
-            raise ValueError(text)
-        warnings.warn(text, checks.AccuracyWarning, stacklevel=3)
-        return 0.0, _SECOND_ORDER
-    gaps = np.maximum(gaps, 1e-150)
-    if own is None:
-        return float((size**2 / gaps).sum()), _SECOND_ORDER
-    overhauser = np.sqrt((tensors**2).sum((1, 2)) @ (j * (j + 1) / 9))
-    return float((squares @ (own + overhauser) / gaps**2).sum()), _THIRD_ORDER
+def _optional(value: Any, name: str) -> bool | None:
+    return None if value is None else checks.flag(value, name)
 
 
-def _with_second_order(
-    bath: SpinBath,
-    L: np.ndarray,
-    second: Mediated,
-    spins: np.ndarray,
-    dipolar: np.ndarray,
-    tick: float,
-) -> tuple[np.ndarray, SpinBath]:
-    """The shifts of the two levels, and the bath with σz as its one channel."""
+def _reach(dipolar: Any) -> float | None:
+    if dipolar is None or isinstance(dipolar, bool | np.bool_):
+        return math.inf if dipolar else None
+    if (distance := units.scalar(dipolar, units.LENGTH, "nuclear_dipolar")) <= 0:
+        raise ValueError(f"nuclear_dipolar must be a positive distance, not {dipolar!r}.")
+    return distance
 
-    def split(by_level: np.ndarray) -> np.ndarray:
-        return np.stack([by_level[:, 0] + by_level[:, 1], by_level[:, 0] - by_level[:, 1]], 1) / 2
 
-    shifts, fields, Q = second.on_sites(bath.j)
-    fields = split(tick * fields + np.einsum("all,nab->nlb", L.real, bath.coupling))
-    Q, pairs = split(tick * Q), split(2 * second.products(spins).real)
-    Q[:, :1] += 0 if bath.quadrupole is None else bath.quadrupole
-    pairs[:, 0] += dipolar
-    return shifts, bath.changed(
-        coupling=fields[:, 1:],
-        field=bath.field + fields[:, 0],
-        quadrupole=Q if Q.any() else None,
-        pairs=Pairs(spins, tick * pairs) or None,
+def _reduction(
+    whole: Model, levels: list[int], choices: Choices
+) -> tuple[list[int] | None, SecondOrder | None]:
+    """The two levels if they are kept alone, and their terms of second order."""
+    if choices.secular is False:
+        return None, None
+    second = SecondOrder.of(whole, levels)
+    if second.admixture <= _SECULAR_LIMIT:
+        return levels, None if choices.mediated is False else second
+    if choices.secular is None:
+        return None, None
+    text = (
+        "With secular=True the bath cannot flip the electron, but it does: a spin is near "
+        "resonance, or the couplings are not small beside the level spacing. Leave secular out"
     )
+    if choices.mediated and second.admixture > 0.5:  # from which the series diverges
+        raise ValueError(f"{text}, or mediated, whose terms diverge.")
+    warnings.warn(f"{text} to keep all levels.", checks.AccuracyWarning, stacklevel=3)
+    return levels, second if choices.mediated else None

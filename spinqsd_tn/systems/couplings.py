@@ -1,16 +1,16 @@
-"""The nuclei's own terms, and those that the electron mediates, in rad/s."""
+"""The nuclei's quadrupole tensors, their dipolar couplings, and lists of their pairs."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.bilinear import MAX_PAIRS, traceless
+from spinqsd_tn.model.bilinear import MAX_PAIRS
 from spinqsd_tn.systems import units
 from spinqsd_tn.systems.nucleus import Nucleus
 
-_LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
 _CLOSEST = 1e-11  # metres
 
 
@@ -30,80 +30,91 @@ def quadrupoles(nuclei: list[Nucleus], wanted: bool | None, needed: bool) -> np.
     return np.reshape([x.quadrupole("rad/s") for x in nuclei], (-1, 3, 3))
 
 
-class Mediated(NamedTuple):
-    """Σ_b V_ab V_ba/(E_a − E_b) in two levels a, with V_ab = Σ flips[a, b]·I. Eq. (39)."""
-
-    flips: np.ndarray  # (2, K, N, 3)
-    weights: np.ndarray  # (2, K): 1/(E_a − E_b), and 0 for b = a
-
-    def products(self, spins: np.ndarray) -> np.ndarray:
-        """The tensors (P, 2, 3, 3) between the left and the right factor's spins (P, 2)."""
-        left, right = (self.flips[:, :, x].transpose(2, 0, 1, 3) for x in spins.T)
-        return np.asarray((self.weights[..., None] * left).mT @ right.conj())
-
-    def on_sites(self, j: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The shifts (2,) of the levels, the fields (N, 2, 3) and the tensors Q (N, 2, 3, 3)."""
-        own = self.products(np.arange(len(j))[:, None].repeat(2, 1))
-        shifts = (j * (j + 1) / 3) @ np.einsum("nlaa->nl", own.real)
-        fields = -np.tensordot(own.imag, _LEVI_CIVITA, 2) / 2
-        return shifts, fields, traceless(own.real) * (j > 0.5)[:, None, None, None]
-
-    def strong_pairs(self, least: float) -> np.ndarray:
-        """Those (P, 2) whose coupling may exceed this."""
-        sizes = np.einsum("lk,lknb->ln", abs(self.weights), abs(self.flips) ** 2).max(0) ** 0.5
-        order = np.argsort(-sizes, kind="stable")
-        partners = np.searchsorted(-sizes[order], -least / 2 / sizes[order].clip(1e-150))
-        partners = np.minimum(partners, np.arange(len(sizes)))
-        _check_count(int(partners.sum()))
-        second = np.arange(partners.sum()) - np.repeat(partners.cumsum() - partners, partners)
-        return np.column_stack([np.repeat(order, partners), order[second]])
-
-
-def pairs_of(
-    nuclei: list[Nucleus], dipolar: Any, mediated: Mediated | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The spins (P, 2) that couple, and their dipolar tensors (P, 3, 3)."""
+def check_positions(nuclei: list[Nucleus]) -> None:
+    """For a `nuclear_dipolar` that was asked for."""
     from scipy.spatial import KDTree
 
-    if isinstance(dipolar, bool | np.bool_):
-        count = len(nuclei) if dipolar or mediated else 0
-        _check_count(count * (count - 1) // 2)
-        spins = np.transpose(np.triu_indices(count, 1))
-        if not dipolar:
-            return spins, np.zeros((len(spins), 3, 3))
-    positions, gamma = _positions(nuclei), np.array([x.gamma for x in nuclei])
-    if not isinstance(dipolar, bool | np.bool_):
-        if (distance := units.scalar(dipolar, units.LENGTH, "nuclear_dipolar")) <= 0:
-            raise ValueError(f"nuclear_dipolar must be a positive distance, not {dipolar!r}.")
-        tree = KDTree(positions)
-        _check_count((int(tree.count_neighbors(tree, distance)) - len(nuclei)) // 2)
-        spins = tree.query_pairs(distance, output_type="ndarray")
-        if mediated and len(nuclei):
-            weakest = units.MU0_HBAR * float(np.median(gamma**2)) / distance**3
-            spins = np.concatenate([spins, np.sort(mediated.strong_pairs(weakest), 1)])
-        spins = np.transpose(np.divmod(np.unique(spins @ [len(nuclei), 1]), len(nuclei) or 1))
-    r = positions[spins[:, 1]] - positions[spins[:, 0]]
-    squares = np.einsum("pa,pa->p", r, r)[:, None, None]
-    if squares.min(initial=1) < _CLOSEST**2:
-        i, k = spins[squares.argmin()]
-        raise ValueError(f"nuclei[{i}] and nuclei[{k}] have the same position.")
-    size = units.MU0_HBAR * gamma[spins].prod(1)[:, None, None] / squares**1.5
-    return spins, size * (np.eye(3) - 3 * r[:, :, None] * r[:, None] / squares)
-
-
-def _positions(nuclei: list[Nucleus]) -> np.ndarray:
     for k, nucleus in enumerate(nuclei):
         if nucleus._position is None:
             raise ValueError(
                 f"nuclear_dipolar needs the position of every nucleus, and nuclei[{k}] "
-                f"({nucleus.isotope}) has none. Give it one as position=."
+                f"({nucleus.isotope}) has none. Give it one as position=, or leave "
+                "nuclear_dipolar out."
             )
-    return np.array([x._position for x in nuclei]).reshape(-1, 3)
+    positions = Dipoles.of(nuclei).positions
+    distances, nearest = KDTree(positions).query(positions, 2)
+    if distances[:, 1].min(initial=1) < _CLOSEST:
+        i, k = np.sort(nearest[distances[:, 1].argmin()])
+        raise ValueError(f"nuclei[{i}] and nuclei[{k}] have the same position.")
 
 
-def _check_count(count: int) -> None:
+class Dipoles(NamedTuple):
+    """The nuclei as point dipoles.
+
+    One with no position couples to none. Nor do two at one position, which stand for equivalent
+    nuclei at an unknown distance.
+    """
+
+    positions: np.ndarray  # (N, 3) in metres
+    gamma: np.ndarray  # (N,), and 0 for a nucleus with no position
+
+    @classmethod
+    def of(cls, nuclei: list[Nucleus]) -> Self:
+        places = [np.zeros(3) if x._position is None else x._position for x in nuclei]
+        gamma = [0.0 if x._position is None else x.gamma for x in nuclei]
+        return cls(np.reshape(places, (-1, 3)), np.array(gamma))
+
+    def tensors(self, spins: np.ndarray) -> np.ndarray:
+        """(P, 3, 3) in rad/s, for pairs (P, 2)."""
+        r = self.positions[spins[:, 1]] - self.positions[spins[:, 0]]
+        squares = np.einsum("pa,pa->p", r, r)[:, None, None]
+        squares[squares < _CLOSEST**2] = np.inf
+        size = units.MU0_HBAR * self.gamma[spins].prod(1)[:, None, None] / squares**1.5
+        return np.asarray(size * (np.eye(3) - 3 * r[:, :, None] * r[:, None] / squares))
+
+    def within(self, distance: float) -> np.ndarray:
+        """The pairs (P, 2) that lie no further apart."""
+        from scipy.spatial import KDTree
+
+        tree = KDTree(self.positions)
+        check_count((int(tree.count_neighbors(tree, distance)) - len(self.gamma)) // 2)
+        return np.asarray(tree.query_pairs(distance, output_type="ndarray"))
+
+    def nearest(self, count: int) -> Iterator[np.ndarray]:
+        """For each kind, the pairs (P, 2) of every nucleus with so many nearest of that kind.
+
+        By kinds, since a flip-flop needs two that are alike, however many others lie between.
+        """
+        from scipy.spatial import KDTree
+
+        placed = np.flatnonzero(self.gamma)
+        for gamma in np.unique(self.gamma[placed]):
+            kind = np.flatnonzero(self.gamma == gamma)
+            ranks = range(1, min(count + 1, len(kind)) + 1)  # the first may be itself
+            check_count(len(placed) * (len(ranks) - 1) // 2)
+            near = KDTree(self.positions[kind]).query(self.positions[placed], ranks)[1]
+            spins = np.column_stack([placed.repeat(len(ranks)), kind[near.ravel()]])
+            yield spins[spins[:, 0] != spins[:, 1]]
+
+
+def products_above(sizes: np.ndarray, least: float) -> np.ndarray:
+    """The pairs (P, 2) whose sizes multiply to more than `least`."""
+    order = np.argsort(-sizes, kind="stable")
+    partners = np.searchsorted(-sizes[order], -least / sizes[order].clip(1e-150))
+    partners = np.minimum(partners, np.arange(len(sizes)))
+    check_count(int(partners.sum()))
+    second = np.arange(partners.sum()) - np.repeat(partners.cumsum() - partners, partners)
+    return np.column_stack([np.repeat(order, partners), order[second]])
+
+
+def all_pairs(spins: np.ndarray) -> np.ndarray:
+    check_count(len(spins) * (len(spins) - 1) // 2)
+    return np.asarray(spins[np.transpose(np.triu_indices(len(spins), 1))])
+
+
+def check_count(count: int) -> None:
     if count > MAX_PAIRS:
         raise ValueError(
-            f"The nuclei form {count:,} pairs; the limit is {MAX_PAIRS:,}. "
-            "Give nuclear_dipolar a distance, or a shorter one."
+            f"The nuclei form {count:,} pairs; the limit is {MAX_PAIRS:,}. Give nuclear_dipolar "
+            "a distance or a shorter one, or pass nuclear_dipolar=False and mediated=False."
         )

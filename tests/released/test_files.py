@@ -148,6 +148,8 @@ def test_a_study_file_means_what_it_meant(name, folder, monkeypatch, capsys):
     monkeypatch.setenv("SPINQSD_KERNELS", "torch")  # compiling would take longer than the runs
     results = [calls.run_study(text, folder) for text in calls.variants(DATA / name)]
     found = [report(result, ["times", "expect", "ntraj"]) for result in results]
+    for own in found:
+        own.pop("expect.magnitude", None)  # which later releases report too
     found[0]["method"] = REPORTED[name][0]["method"]  # the engine chooses those settings
     for own, expected in zip(found, REPORTED[name], strict=True):
         assert_reports(own, expected, 1e-6)

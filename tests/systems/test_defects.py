@@ -16,7 +16,6 @@ NITROGEN = """<spin_system><spin id="1" isotope="E"/><spin id="2" isotope="14N"/
 <interaction kind="quadrupolar" units="MHz" spin_a="2">
 <tensor xx="1" xy="0" xz="0" yx="0" yy="0" yz="0" zx="0" zy="0" zz="0"/></interaction>
 </spin_system>"""
-UNWARNED = pytest.mark.filterwarnings("ignore:.*leaves out terms of:spinqsd_tn.AccuracyWarning")
 
 
 def coherence(spin, model, times, **call):
@@ -34,10 +33,9 @@ def nitrogen(part, **keywords):
     return spin, own["times"], np.array(own["echo"])
 
 
-@UNWARNED
 @pytest.mark.parametrize("method", [sq.Dephasing(), sq.Exact(), sq.Clusters()], ids=repr)
 def test_a_radical_with_a_quadrupole_term_as_pycce(method):
-    spin, times, echo = nitrogen("radical")
+    spin, times, echo = nitrogen("radical", mediated=False)
     found = coherence(spin, spin.hahn_echo(), times, method=method)
     assert abs(found - [1, 1j] @ echo).max() < 1e-8
 
@@ -66,12 +64,12 @@ def test_clusters_as_pycce(order):
     assert abs(2 * result.states[:, 0, 1] - [1, 1j] @ data[f"order{order}"]).max() < 1e-9
 
 
-@UNWARNED
 @pytest.mark.parametrize("secular", [True, False])
 @pytest.mark.parametrize(("name", "pulses"), [("cpmg", 1), ("cpmg", 6), ("xy", 4), ("xy", 16)])
 def test_a_curve_has_the_echo_of_each_duration(name, pulses, secular):
     nuclei = [Nucleus.at("13C", "0.5 0 0.5 nm"), Nucleus.at("13C", "0.5 0.2 0.6 nm")]
-    spin = CentralSpin(nuclei, field="100 G", secular=secular, nuclear_dipolar=True, **NV)
+    terms = {"secular": secular, "nuclear_dipolar": True, "mediated": True}
+    spin = CentralSpin(nuclei, field="100 G", **terms, **NV)
     pulsed, durations = getattr(spin, name), [0, 17.0, 62.0, 600.0]
     curve = coherence(spin, pulsed(pulses), durations, method=sq.Exact())
     single = [coherence(spin, pulsed(pulses, (t, "us")), [0, t])[-1] for t in durations[1:]]
@@ -116,7 +114,6 @@ def test_the_axes_of_xy():
         spin.xy(6)
 
 
-@UNWARNED
 @pytest.mark.parametrize("electron", [NV, {"spin": 0.5}], ids=["NV", "radical"])
 @pytest.mark.parametrize("pulses", [0, 2])
 def test_mediated_terms_follow_the_model_with_all_levels(electron, pulses):
@@ -137,12 +134,6 @@ def test_mediated_terms_follow_the_model_with_all_levels(electron, pulses):
     whole = found["secular", False]
     without, mediated = (abs(found["mediated", x] - whole).max() for x in (False, True))
     assert without > 0.05 and mediated < without / 100
-
-
-def test_mediated_terms_warn_of_the_next_order():
-    spin = CentralSpin([Nucleus("13C", "20 MHz")], field="400 G", mediated=True, **NV)
-    with pytest.warns(sq.AccuracyWarning, match="third order"):
-        sq.solve(spin.free_decay(), spin.state, [0, 1000])
 
 
 def test_a_distance_keeps_near_pairs_and_strong_mediated_ones():
@@ -166,14 +157,14 @@ def test_a_quadrupole_term_from_a_file_counts(tmp_path):
     (path := tmp_path / "nitrogen.xml").write_text(NITROGEN)
     nuclei, J = sq.systems.read_nuclei(path), sq.jmat(1)
     alone = 2 * np.pi * J[0] @ J[0] - 1e-6 * nuclei[0].gamma * 0.1 * J[2]
-    up, down = (expm(-0.7j * (alone + sign * 2 * np.pi * J[2])) for sign in (1, -1))
+    up, down = (expm(-0.4j * (alone + sign * 2 * np.pi * J[2])) for sign in (1, -1))
     expected = abs(np.vdot(up @ down, down @ up)) / 3
 
     def echo(**terms):
-        spin = CentralSpin(nuclei, field="0.1 T", **terms)
-        return abs(coherence(spin, spin.hahn_echo(), [0, 1.4])[-1])
+        spin = CentralSpin(nuclei, field="0.1 T", mediated=False, **terms)
+        return abs(coherence(spin, spin.hahn_echo(), [0, 0.8])[-1])
 
-    assert expected < 0.9 and echo() == pytest.approx(expected, abs=1e-9)
+    assert expected < 0.95 and echo() == pytest.approx(expected, abs=1e-9)
     assert echo(quadrupole=False) == pytest.approx(1)
 
 
@@ -184,7 +175,7 @@ def test_a_quadrupole_term_from_a_file_counts(tmp_path):
         ([Nucleus.at("1H", "1 nm")] * 2, "1 nm", "same position"),
         ([Nucleus.at("1H", "1 nm")], 1.0, "nuclear_dipolar needs a unit"),
         ([Nucleus.at("1H", "1 nm")], "-1 nm", "positive distance"),
-        ([Nucleus.at("1H", "9 nm")] * 2100, True, "2,203,950 pairs"),
+        ([Nucleus.at("1H", (k + 9, "nm")) for k in range(2100)], True, "2,203,950 pairs"),
     ],
 )
 def test_bad_couplings(nuclei, dipolar, text):
@@ -225,7 +216,6 @@ def test_abundances_and_seeds():
     assert np.linalg.norm(other, axis=1).min() >= 10 and not np.array_equal(other[-9:], inner[-9:])
 
 
-@UNWARNED
 @pytest.mark.parametrize(("axis", "measured"), [((0, 0, 1), 620), ((1, 1, 1), 270)])
 def test_a_donors_echo_in_natural_silicon(axis, measured):
     """The times of spectral diffusion in µs that Tyryshkin et al. measured along [100], J. Phys.:

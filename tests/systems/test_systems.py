@@ -39,6 +39,7 @@ def test_units_agree(same):
         (lambda: RadicalPair([], [], field=0, singlet_rate="1 MHz"), "2π"),
         (lambda: RadicalPair("a.json", [], field=0), "read_nuclei"),
         (lambda: CentralSpin([], **NV, levels=(0, 2)), "levels"),
+        (lambda: CentralSpin([], **NV, secular="no"), "secular must be True or False"),
         (lambda: CentralSpin([], **NV).hahn_echo(5), "duration needs a unit"),
     ],
 )
@@ -93,5 +94,14 @@ def test_free_decay_beats_at_the_coupling_and_cpmg_undoes_it():
 
 
 def test_a_secular_model_outside_its_range_warns():
-    with pytest.warns(sq.AccuracyWarning, match="secular=False"):
-        CentralSpin([Nucleus("1H", "1 mT")], field="1 mT")
+    with pytest.warns(sq.AccuracyWarning, match="Leave secular out"):
+        CentralSpin([Nucleus("1H", "1 mT")], field="1 mT", secular=True)
+    with pytest.raises(ValueError, match="or mediated, whose terms diverge"):
+        CentralSpin([Nucleus("1H", "1 mT")], field=0, secular=True, mediated=True)
+
+
+@pytest.mark.parametrize("tlist", [[0, 1e-310], [0, 1e-140, 1]])
+def test_times_too_close_for_a_float_are_refused(tlist):
+    spin = CentralSpin([], field="1 T")
+    with pytest.raises(ValueError, match="tlist has times only"):
+        sq.solve(spin.free_decay(), spin.state, tlist)
