@@ -3,16 +3,18 @@
 import contextlib
 import copy
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bilinear import Pairs, checked_pairs, checked_quadrupole
+from spinqsd_tn.model.gibbs import GibbsState
 from spinqsd_tn.model.spectral import continuum, discretize
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.labels import Labels, draw_labels
-from spinqsd_tn.spin.operators import MAX_J
+from spinqsd_tn.spin.operators import MAX_J, stacked_kron
 
 
 class SpinBath(checks.Frozen):
@@ -41,11 +43,12 @@ class SpinBath(checks.Frozen):
     field: np.ndarray
     j: np.ndarray
     two_j: np.ndarray
-    # Spin λ starts in the state ∝ exp(exponent_λ axis_λ·J).
+    # Spin λ starts in the state ∝ exp(exponent_λ axis_λ·J). For those of `gibbs_state` that is 1.
     exponent: np.ndarray
     axis: np.ndarray
     quadrupole: np.ndarray | None = None  # (N, C, 3, 3), as `bilinear` explains
     pairs: Pairs | None = None
+    gibbs_state: GibbsState | None = None
     _continuum: tuple[np.ndarray, np.ndarray] | None = None  # g and ω, if it is to stand for one
 
     def __init__(
@@ -82,8 +85,11 @@ class SpinBath(checks.Frozen):
         and `polarization` must be given.
 
         `quadrupole` holds symmetric tensors (N, 3, 3), and adds Σ J_λ·Q_λ·J_λ. Each entry
-        `(i, k, T)` of `pairs` adds J_i·T·J_k. The paper's trajectories take neither. The spins
-        start in a product state all the same: `beta` refers to `field` alone.
+        `(i, k, T)` of `pairs` adds J_i·T·J_k. The paper's trajectories take neither.
+
+        `beta` gives the Gibbs state of the fields, quadrupoles and pairs together, and `inf` the
+        even mixture of their ground states. Spins that a pair joins must have the same `beta`.
+        `polarization` gives a product state.
         """
         coupling = checks.reals(coupling, "coupling")
         if coupling.ndim != 3 or coupling.shape[2] != 3 or not coupling.shape[1]:
@@ -93,10 +99,11 @@ class SpinBath(checks.Frozen):
             raise ValueError("Give beta or polarization. For unpolarised nuclei, pass beta=0.")
         bath = cls.__new__(cls)
         bath._fill(coupling, _per_spin(field, "field", len(coupling), (3,)), j, beta, polarization)
-        return bath.changed(
-            quadrupole=checked_quadrupole(quadrupole, bath.two_j),
-            pairs=checked_pairs(pairs, len(bath)),
-        )
+        bath._freeze(quadrupole=checked_quadrupole(quadrupole, bath.two_j))
+        bath._freeze(pairs=checked_pairs(pairs, len(bath)))
+        if beta is not None:
+            bath._thermalise(_per_spin(beta, "beta", len(bath), allow_inf=True))
+        return bath
 
     @classmethod
     def from_spectral_density(
@@ -161,6 +168,14 @@ class SpinBath(checks.Frozen):
         axis[directed] = vector[directed] / size[directed, None] + 0.0
         self._freeze(coupling=coupling, field=field, j=j, two_j=two_j, exponent=exponent, axis=axis)
 
+    def _thermalise(self, beta: np.ndarray) -> None:
+        """Put the spins that have bilinear terms in their Gibbs state."""
+        if state := GibbsState.of(beta, self.field, self.two_j, self.quadrupole, self.pairs):
+            axis = np.where(state.beta[:, None], [0.0, 0.0, 1.0], self.axis)
+            self._freeze(
+                gibbs_state=state, exponent=np.where(state.beta, 0, self.exponent), axis=axis
+            )
+
     def changed(self, **attributes: Any) -> Self:
         """A copy with these attributes, which are not checked."""
         other = copy.copy(self)
@@ -173,6 +188,8 @@ class SpinBath(checks.Frozen):
         bath, names = type(self).__new__(type(self)), ("field", "j", "two_j", "exponent", "axis")
         bath._freeze(coupling=coupling, **{name: getattr(self, name)[spins] for name in names})
         bath._freeze(quadrupole=None if self.quadrupole is None else self.quadrupole[spins])
+        if self.gibbs_state:
+            bath._thermalise(self.gibbs_state.beta[spins])
         return bath
 
     def __len__(self) -> int:
@@ -180,7 +197,8 @@ class SpinBath(checks.Frozen):
 
     def __repr__(self) -> str:
         lengths = ", ".join(f"{j:g}" for j in np.unique(self.j))
-        state = "pure" if self.is_pure else "mixed" if self.exponent.any() else "unpolarised"
+        state = "pure" if self.is_pure else "unpolarised" if self.is_unpolarised() else "mixed"
+        state = "in a Gibbs state" if self.gibbs_state else state
         state += ", with quadrupole terms" * (self.quadrupole is not None)
         state += f", {len(self.pairs)} pairs" if self.pairs else ""
         return f"<SpinBath of {len(self)} spins, j = {lengths or 'none'}, {state}>"
@@ -202,10 +220,37 @@ class SpinBath(checks.Frozen):
     def is_pure(self) -> bool:
         return bool(np.isinf(self.exponent).all())
 
+    def is_unpolarised(self, spins: np.ndarray | slice = slice(None)) -> bool:
+        """Whether the state of these spins is a multiple of 1."""
+        in_gibbs = self.gibbs_state and self.gibbs_state.beta[spins].any()
+        return not (in_gibbs or self.exponent[spins].any())
+
     @property
     def polarization(self) -> np.ndarray:
         """⟨J_λ⟩/j at the start, of shape (N, 3)."""
-        return self.axis * (thermal.moments(self.exponent, self.two_j)[0] / self.j)[:, None]
+        return self._polarization(with_pairs=True)
+
+    @property
+    def isolated_polarization(self) -> np.ndarray:
+        """That which each spin would have with no pairs, and which is cheap at any N."""
+        return self._polarization(with_pairs=False)
+
+    def _polarization(self, with_pairs: bool) -> np.ndarray:
+        product = self.axis * (thermal.moments(self.exponent, self.two_j)[0] / self.j)[:, None]
+        if not self.gibbs_state:
+            return product
+        return np.asarray(product + self.gibbs_state.means(with_pairs) / self.j[:, None])
+
+    def roots(self, spins: np.ndarray) -> np.ndarray:
+        """R (n, D, D), with R R† the state of each cluster (n, k) without the other spins.
+
+        All have the same lengths, and in a Gibbs state pairs must connect each.
+        """
+        columns = (thermal.roots(self.exponent[x], self.axis[x], self.two_j[x[0]]) for x in spins.T)
+        roots = reduce(stacked_kron, columns)
+        if self.gibbs_state and (rows := self.gibbs_state.beta[spins[:, 0]] > 0).any():
+            roots[rows] = self.gibbs_state.roots(spins[rows])
+        return roots
 
     def covariance(self) -> np.ndarray:
         """⟨δJᵇ δJᶜ⟩ of each spin at the start: Hermitian matrices, (N, 3, 3)."""

@@ -60,7 +60,7 @@ def measure_scales(
 
     larmor = np.linalg.norm(bath.field, axis=1)
     unit = bath.field / np.where(larmor > 0, larmor, 1)[:, None]
-    spin = bath.polarization * bath.j[:, None]
+    spin = bath.isolated_polarization * bath.j[:, None]
     steady = np.where(larmor[:, None] > 0, (spin * unit).sum(1, keepdims=True) * unit, spin)
     strength = np.linalg.norm(coupling, axis=2)
     turning = np.linalg.norm(spin - steady, axis=1) @ strength @ np.ptp(values, axis=1) / 2

@@ -42,3 +42,9 @@ def spin_matrices(two_j: int) -> np.ndarray:
     return np.array(
         [(raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(two_j / 2 - level)]
     )
+
+
+def stacked_kron(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The Kronecker products of two stacks of n matrices."""
+    product = np.einsum("nab,ncd->nacbd", first, second)
+    return np.asarray(product.reshape(len(first), first.shape[1] * second.shape[1], -1))

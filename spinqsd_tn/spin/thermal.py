@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from spinqsd_tn.spin.operators import spin_matrices
+
 
 def populations(h: np.ndarray, two_j: int) -> np.ndarray:
     """The weight of each level k = j − m about the axis e, of shape (..., 2j + 1)."""
@@ -29,3 +31,9 @@ def exponent_for(polarization: np.ndarray, two_j: np.ndarray) -> np.ndarray:
         low, high = np.where(too_polarised, middle, low), np.where(too_polarised, high, middle)
     h = np.where(polarization == 0, 0.0, -np.log(high))
     return np.where(polarization >= 1 - 1e-14, np.inf, h)
+
+
+def roots(h: np.ndarray, axis: np.ndarray, two_j: int) -> np.ndarray:
+    """R (..., 2j + 1, 2j + 1), with R R† the state, for axes (..., 3)."""
+    basis = np.linalg.eigh(np.tensordot(-axis, spin_matrices(two_j), 1))[1]
+    return np.asarray(basis * np.sqrt(populations(h, two_j))[..., None, :])

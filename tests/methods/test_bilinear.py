@@ -88,7 +88,7 @@ def test_equal_spins_and_blocks_of_jz_respect_the_terms(conserving):
         np.tile(np.eye(3), (6, 1, 1)),
         [0, 0, 0.3],
         [1, 1, 0.5, 0.5, 0.5, 0.5],
-        beta=2,
+        polarization=[0, 0, -0.3],
         quadrupole=Q,
         pairs=[(3, 1, tensor + np.cross(np.eye(3), [0, 0, 1]))],
     )

@@ -13,7 +13,7 @@ from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.kernels.marks import constant, routine
 from spinqsd_tn.methods.chain.layout import Layout
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.spin.operators import jmat
+from spinqsd_tn.spin.operators import jmat, stacked_kron
 from spinqsd_tn.spin.rotations import coherent, representation
 
 
@@ -48,12 +48,8 @@ class Sites:
         """Each site's purification (1, q × q) of the bath's initial state."""
         parts = []
         for family in self.grouping.families:
-            weights = self.bath.exponent[family.spins].clip(max=200)[..., None]
-            exponent = np.tensordot(weights * self.bath.axis[family.spins], family.matrices, 2)
-            values, basis = np.linalg.eigh(exponent)
-            root = np.exp((values - values[:, -1:]) / 2)
-            root /= np.linalg.norm(root, axis=1, keepdims=True)
-            parts.append(self.backend.complex((basis * root[:, None]).reshape(len(root), 1, -1)))
+            roots = reduce(stacked_kron, (self.bath.roots(x[:, None]) for x in family.spins.T))
+            parts.append(self.backend.complex(roots.reshape(len(roots), 1, -1)))
         return self.grouping.in_chain_order(parts)
 
 

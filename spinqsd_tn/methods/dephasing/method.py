@@ -6,6 +6,7 @@ from typing import Self
 from spinqsd_tn.methods.base import ALL_TERMS, CLOSED_TERMS, Engine, Method
 from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
 from spinqsd_tn.methods.dephasing.engines import Rotations, Singles
+from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
 
 
@@ -28,7 +29,7 @@ class Dephasing(Method):
     """
 
     READOUTS = ("trace", "nonlinear", "linear")
-    TERMS = (*ALL_TERMS, "quadrupole", "sequence")
+    TERMS = (*ALL_TERMS, "quadrupole", GIBBS, "sequence")
 
     @classmethod
     def examples(cls) -> list[Self]:

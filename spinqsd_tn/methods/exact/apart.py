@@ -114,7 +114,7 @@ class _Map:
 
     def __init__(self, part: Part) -> None:
         sectored, self.basis = part.sectored, _basis(part.problem.model.dimension)
-        d, H, first = len(self.basis[0]), sectored.H, int(not sectored.bath.exponent.any())
+        d, H, first = len(self.basis[0]), sectored.H, int(sectored.bath.is_unpolarised())
         self.rows, self.columns = np.mgrid[1 : d * d, first : d * d].reshape(2, -1)
         self.sectors: list[tuple[np.ndarray, np.ndarray]] = []  # energies, and M (C, n, n)
         for two_j, weight in zip(*(x.tolist() for x in sectored.groups.listed()), strict=True):

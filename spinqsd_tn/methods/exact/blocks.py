@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from spinqsd_tn.methods.exact.hamiltonian import (
     Band,
     Hamiltonian,
     level_weights,
-    state_root,
+    sector_root,
 )
 from spinqsd_tn.methods.exact.sectors import EqualSpins, equal_spins
 from spinqsd_tn.model.bath import SpinBath
@@ -49,7 +48,8 @@ class Sectored(NamedTuple):
         if (groups := equal_spins(bath)) is None:
             return None
         H, charges = Hamiltonian.of(problem, groups.spins), None
-        if model.dimension * groups.largest > WORTH_CUTTING and not bath.axis[:, :2].any():
+        diagonal = not (bath.gibbs_state or bath.axis[:, :2].any())
+        if model.dimension * groups.largest > WORTH_CUTTING and diagonal:
             charges = H.charges([x.operator for x in model.drives] + [x[1] for x in problem.pulses])
         return cls(H, bath, groups, charges)
 
@@ -65,10 +65,10 @@ class Sectored(NamedTuple):
         return list(zip(self.bath.exponent[spins], self.bath.axis[spins], two_j, strict=True))
 
     def bath_state(self, two_j: list[int]) -> np.ndarray:
-        if not self.bath.exponent[self.groups.spins].any():
+        if self.bath.is_unpolarised(self.groups.spins):
             return np.eye(size := math.prod(n + 1 for n in two_j)) / size
-        roots = (state_root(*own) for own in self.states(two_j))
-        return reduce(np.kron, (root @ root.conj().T for root in roots))
+        root = sector_root(self.bath, self.groups.spins, two_j)
+        return np.asarray(root @ root.conj().T)
 
     def populations(self, two_j: list[int]) -> np.ndarray | None:
         """The diagonal of `bath_state`, if it has no other entries."""

@@ -11,7 +11,7 @@ from spinqsd_tn.dynamics.costs import Counts, Footprint, Work, in_seconds
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.tabulated import Table, Tabulated, stretches
 from spinqsd_tn.methods.base import Engine, Method
-from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian, state_root
+from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian, sector_root
 from spinqsd_tn.methods.exact.sectors import Sector, sectors
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
@@ -65,8 +65,7 @@ class Echoes(Engine):
         spins, two_j, shares = sector.spins.tolist(), sector.two_j.tolist(), stretches(problem)
         energies, basis = np.linalg.eigh(H.matrix(spins, two_j, H.system))
         size, inverse = len(basis), basis.conj().T
-        roots = map(state_root, bath.exponent[spins], bath.axis[spins], two_j)
-        start = inverse @ reduce(np.kron, (x[:, x.any(0)] for x in roots), problem.state)
+        start = inverse @ np.kron(problem.state, sector_root(bath, sector.spins, two_j))
         if rotating := problem.model._frame is not None:  # each duration has its own pulses
             products = [basis] * len(shares)
         else:

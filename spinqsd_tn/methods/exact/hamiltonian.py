@@ -5,15 +5,15 @@ A state of the bath is numbered by the levels k = j − m of its spins. The last
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.bilinear import Bilinear
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.spin.operators import spin_matrices
-from spinqsd_tn.spin.thermal import populations
+from spinqsd_tn.spin.thermal import populations, roots
 
 _EQUAL_RATES = 2e-15  # their relative difference from round-off alone
 _LONGEST_BOUNDED = 16  # 2j. A longer spin is bounded as a sum of such, which is 6 % too wide
@@ -173,5 +173,18 @@ def state_root(h: float, axis: np.ndarray, two_j: int) -> np.ndarray:
     """R, with R R† that state."""
     if (weights := level_weights(h, axis, two_j)) is not None:
         return np.diag(np.sqrt(weights))
-    basis = np.linalg.eigh(np.tensordot(-axis, spin_matrices(two_j), 1))[1]
-    return basis * np.sqrt(populations(np.asarray(h), two_j))
+    return roots(np.asarray(h), axis, two_j)
+
+
+def sector_root(bath: SpinBath, spins: np.ndarray, two_j: Sequence[int] | np.ndarray) -> np.ndarray:
+    """R (D, rank), with R R† the state of a sector in which these spins have these lengths."""
+    factors, state = {}, bath.gibbs_state
+    for k, spin in enumerate(spins):
+        if not (state and state.beta[spin]):
+            factors[k,] = state_root(bath.exponent[spin], bath.axis[spin], two_j[k])
+    if state:
+        factors |= {tuple(np.searchsorted(spins, x)): state.root(x) for x in state.components}
+    root = reduce(np.kron, (x[:, x.any(0)] for x in factors.values()), np.ones((1, 1)))
+    order = [k for places in factors for k in places]
+    legs = root.reshape(*(two_j[k] + 1 for k in order), -1)
+    return legs.transpose(*np.argsort(order), -1).reshape(root.shape)

@@ -19,6 +19,7 @@ from spinqsd_tn.methods.exact.sampled import Sampled
 from spinqsd_tn.methods.exact.sectors import MOST_SECTORS, sectors
 from spinqsd_tn.methods.exact.vectors import Crossing, Stepping
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
 
 _CHEAP = 0.01  # seconds, which weighing another engine would add
@@ -36,7 +37,8 @@ class Exact(Method):
     bath. For the trace, equal spins count as their total spin, and two parts of the system that
     share no term are solved apart, so many more of those fit. With `c_ops` or channels, the trace
     holds the whole density matrix, as in a warm bath. The trace also takes quadrupole terms,
-    pairs, and, without `typical`, a `sequence`.
+    pairs, their Gibbs state if pairs join at most 4096 states, and, without `typical`, a
+    `sequence`.
 
     Args:
         typical: Trace over a mixed bath by sampling: each run starts from the bath's populations
@@ -57,7 +59,7 @@ class Exact(Method):
     typical: bool = False
 
     READOUTS = ("trace", "nonlinear", "linear")
-    TERMS = (*ALL_TERMS, *BILINEAR, "sequence")
+    TERMS = (*ALL_TERMS, *BILINEAR, GIBBS, "sequence")
     UNLIMITED_STEP = True
 
     def __post_init__(self) -> None:
@@ -73,9 +75,11 @@ class Exact(Method):
     def terms(self) -> tuple[str, ...]:
         if self.readout not in (None, "trace"):
             return ALL_TERMS
-        return (*ALL_TERMS, *BILINEAR) if self.typical else self.TERMS
+        return (*ALL_TERMS, *BILINEAR, GIBBS) if self.typical else self.TERMS
 
     def engine(self, problem: Problem, tol: float | None) -> Engine:
+        if state := problem.model.bath.gibbs_state:
+            state.check_size("Exact")
         if problem.model.sequence:
             return Echoes(self, problem)
         if self.readout not in (None, "trace"):

@@ -34,13 +34,15 @@ class Sector(NamedTuple):
         return dimension(self.two_j + 1)
 
     def mixture(self, bath: SpinBath) -> float:
-        """The number of pure states that it starts in."""
-        return dimension(self.two_j[np.isfinite(bath.exponent[self.spins])] + 1)
+        """The number of pure states that it starts in, at most."""
+        count = dimension(self.two_j[np.isfinite(bath.exponent[self.spins])] + 1)
+        return max(count * bath.gibbs_state.concentration[0], 1) if bath.gibbs_state else count
 
     def purity(self, bath: SpinBath) -> float:
-        """tr ρ² of its initial state."""
+        """tr ρ² of its initial state, at most."""
         pairs = zip(bath.exponent[self.spins], self.two_j, strict=True)
-        return math.prod(float((populations(h, two_j) ** 2).sum()) for h, two_j in pairs)
+        purity = math.prod(float((populations(h, two_j) ** 2).sum()) for h, two_j in pairs)
+        return purity * bath.gibbs_state.concentration[1] if bath.gibbs_state else purity
 
 
 class Sectors(NamedTuple):

@@ -14,6 +14,7 @@ from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
 from spinqsd_tn.dynamics.stepper import Passed, Step, Stepper
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.exact.evolution import Evolve, Matrix
+from spinqsd_tn.methods.exact.hamiltonian import sector_root
 from spinqsd_tn.methods.exact.sectors import Sector, sectors
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.problem import Problem
@@ -110,6 +111,9 @@ def initial_kets(bath: SpinBath, sector: Sector, phases: Tensor | None, backend:
 
     With `phases` (B, D) there is one row for each, whose projector is that share on average.
     """
+    if bath.gibbs_state and phases is None:
+        rows = sector_root(bath, sector.spins, sector.two_j).T
+        return backend.complex(rows * math.sqrt(sector.weight)).contiguous()
     kets = backend.complex([[1]]) if phases is None else phases
     kets, left = kets * math.sqrt(sector.weight), 1
     for spin, two_j in zip(sector.spins, sector.two_j, strict=True):
@@ -125,6 +129,13 @@ def initial_kets(bath: SpinBath, sector: Sector, phases: Tensor | None, backend:
             legs = kets.view(len(kets) * left, two_j + 1, -1)
             kets = torch.einsum("pq,bqr->bpr", root, legs).contiguous().view(phases.shape)
         left *= two_j + 1
+    if state := bath.gibbs_state:  # whose spins are unpolarised so far
+        for spins in state.components:
+            places = (1 + np.searchsorted(sector.spins, spins)).tolist()
+            last, root = list(range(-len(places), 0)), backend.complex(state.root(spins))
+            legs = kets.view(-1, *(sector.two_j + 1).tolist()).movedim(places, last)
+            legs = (legs.reshape(-1, len(root)) @ (root.T * math.sqrt(len(root)))).view(legs.shape)
+            kets = legs.movedim(last, places).contiguous().view(kets.shape)
     return kets
 
 
