@@ -46,8 +46,8 @@ def correlation(
 
     Returns:
         A dataset over `time` and `tau` with the complex `value`, its `stderr`, and its `error`.
-        That is the estimate of `tol`, or for a `method` alone, the `stderr` again. Each time has
-        its `ntraj` and `method`.
+        That is the estimate of `solve` where it makes one, and else the `stderr` again. Each time
+        has its `ntraj` and `method`.
 
     >>> import spinqsd_tn as sq
     >>> lower, bath = np.eye(2, k=-1), sq.SpinBath([0.0], 1)

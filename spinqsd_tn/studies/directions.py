@@ -41,9 +41,9 @@ class WeightedSum(NamedTuple):
             for total, terms in zip(totals, part, strict=True):
                 for numbers, term in terms.items():
                     _add(total, numbers, term)
-        error = None if any(x is None for x in errors) else sum(errors)
+        error = None if any(x is None for x in errors) else np.sum(errors, 0)
         listed = np.vstack(directions), np.concatenate(weights), np.concatenate(values)
-        return cls(*listed, sum(bounds), error, sum(unreacted), totals)
+        return cls(*listed, np.sum(bounds, 0), error, np.sum(unreacted, 0), totals)
 
     @property
     def expect(self) -> np.ndarray:

@@ -90,7 +90,8 @@ class Fit(NamedTuple):
     @classmethod
     def of(cls, patch: Patch, values: np.ndarray, margin: np.ndarray, parent: "Fit | None") -> Self:
         """`values` (n, m) are those at the patch's angles, and right to within `margin` (m,)."""
-        side, values = patch.side, np.nan_to_num(values)
+        # An integrand with a NaN has no mean, and the edge of its NaNs is not worth following.
+        side, values = patch.side, np.where(np.isnan(values).any(0), 0, values)
         transform = _rule(side)[2]
         series = np.einsum(
             "ai,bk,ikm->abm",
@@ -106,7 +107,8 @@ class Fit(NamedTuple):
         inside = (abs(x) <= 1).all(1)
         angles, known, x = angles[inside], known[inside], x[inside]
         misses = abs(
-            known - legendre.legvander2d(*x.T, [side - 1] * 2) @ series.reshape(side**2, -1)
+            known
+            - legendre.legvander2d(x[:, 0], x[:, 1], [side - 1] * 2) @ series.reshape(side**2, -1)
         )
         beyond = np.fmax(misses - margin, 0)
         error, excess = (patch.area * np.sqrt((y**2).mean(0)) for y in (misses, beyond))

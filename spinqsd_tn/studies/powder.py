@@ -77,9 +77,10 @@ def powder_average(
 
     Returns:
         A dataset like that of `sweep`, with the mean as `expect`, its `stderr`, the
-        `quadrature_error`, and with `tol` the `error` that includes both. It also holds the values
-        `by_direction`, and each direction's `vector` and `weight`. With `parameters` it has the
-        `difference` from the first point and its `difference_stderr`, and with a loss `unreacted`.
+        `quadrature_error`, and, where each direction has one, the `error` that includes both. It
+        also holds the values `by_direction`, and each direction's `vector` and `weight`. With
+        `parameters` it has the `difference` from the first point and its `difference_stderr`, and
+        with a loss `unreacted`.
 
     >>> import spinqsd_tn as sq
     >>> def model(direction):

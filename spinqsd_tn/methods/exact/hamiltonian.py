@@ -184,7 +184,7 @@ def sector_root(bath: SpinBath, spins: np.ndarray, two_j: Sequence[int] | np.nda
             factors[k,] = state_root(bath.exponent[spin], bath.axis[spin], two_j[k])
     if state:
         factors |= {tuple(np.searchsorted(spins, x)): state.root(x) for x in state.components}
-    root = reduce(np.kron, (x[:, x.any(0)] for x in factors.values()), np.ones((1, 1)))
+    root = reduce(np.kron, [np.ones((1, 1)), *(x[:, x.any(0)] for x in factors.values())])
     order = [k for places in factors for k in places]
     legs = root.reshape(*(two_j[k] + 1 for k in order), -1)
     return legs.transpose(*np.argsort(order), -1).reshape(root.shape)
