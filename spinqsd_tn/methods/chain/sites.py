@@ -46,11 +46,20 @@ class Sites:
 
     def thermal_vectors(self) -> list[Tensor]:
         """Each site's purification (1, q × q) of the bath's initial state."""
-        parts = []
-        for family in self.grouping.families:
-            roots = reduce(stacked_kron, (self.bath.roots(x[:, None]) for x in family.spins.T))
-            parts.append(self.backend.complex(roots.reshape(len(roots), 1, -1)))
+        roots = map(self._roots, self.grouping.families)
+        parts = [self.backend.complex(x.reshape(len(x), 1, -1)) for x in roots]
         return self.grouping.in_chain_order(parts)
+
+    def _roots(self, family: Family) -> np.ndarray:
+        """R (n, q, q), with R R† each site's state."""
+        if self.bath.gibbs_state:
+            return reduce(stacked_kron, (self.bath.roots(x[:, None]) for x in family.spins.T))
+        # Stored checkpoints have this basis of the ancillas, on which TDVP slightly depends.
+        weights = self.bath.exponent[family.spins].clip(max=200)[..., None]
+        exponent = np.tensordot(weights * self.bath.axis[family.spins], family.matrices, 2)
+        values, basis = np.linalg.eigh(exponent)
+        root = np.exp((values - values[:, -1:]) / 2)
+        return np.asarray(basis * (root / np.linalg.norm(root, axis=1, keepdims=True))[:, None])
 
 
 class Grouping:
