@@ -90,7 +90,8 @@ class GibbsState:
         """Upper bounds on its rank and its tr ρ², each over that of the unpolarised state."""
         rank = purity = 1.0
         for spins in self.components:
-            if (size := self._dimension(spins)) > _QUICK:
+            # A ground state is worth finding now: it is one vector where a warm one is thousands.
+            if (size := self._dimension(spins)) > _QUICK and self.beta[spins[0]] < np.inf:
                 purity *= size
             else:
                 weights = np.linalg.norm(self.root(spins), axis=0) ** 2

@@ -188,6 +188,12 @@ def chain(n, beta):
     return sq.SpinBath.from_tensors(np.full((n, 1, 3), 0.1), [0, 0, 1], beta=beta, pairs=pairs)
 
 
+def test_a_ground_state_needs_the_memory_of_one_vector():
+    problems = (Problem.parse(sq.Model(X, [Z], chain(9, x)), STATE, TIMES) for x in (np.inf, 1))
+    cold, warm = (sq.Exact(dt=1).resolve(x).footprint().shared for x in problems)
+    assert 20 * cold < warm
+
+
 def test_what_cannot_be_prepared_is_refused():
     with pytest.raises(ValueError, match="beta is 1 for spin 1 and 2 for spin 2, but a pair"):
         chain(3, [1, 1, 2])
