@@ -77,6 +77,7 @@ class Model(checks.Frozen):
     _time_unit: str | None = None  # known where `systems` built the model; it only labels output
     # What a builder left out: the rate at which that changes a phase, and a text with {phase}.
     _neglected: tuple[float, str] | None = None
+    _advice = ""  # for a refusal: how to do without the terms that a builder chose
     _timed_from_zero = False  # whether a builder placed the pulses for a state given at time 0
     _reactions: tuple[tuple[str, float], ...] = ()  # a builder's rates by name, as in `Integral`
 

@@ -23,10 +23,15 @@ class Integral(checks.Frozen):
     """
 
     operator: np.ndarray
-    _reaction: tuple[str, float] | None = None  # the name and the rate, in a builder's yield
+    _reaction: tuple[str, np.ndarray] | None = None  # of a builder's yield: rate's name, projector
 
     def __init__(self, operator: Any) -> None:
         self._freeze(operator=checks.matrix(operator, "The operator of Integral"))
+
+    def _at(self, rates: Mapping[str, float]) -> np.ndarray:
+        if self._reaction is None or self._reaction[0] not in rates:
+            return self.operator
+        return rates[self._reaction[0]] * self._reaction[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +47,10 @@ class Observables:
     reactions: tuple[tuple[str, float], ...] = ()  # nor these, of a builder's yields
 
     @classmethod
-    def parse(cls, e_ops: Any, times: np.ndarray, state: np.ndarray) -> "Observables":
-        """`state` is as in `Problem`."""
+    def parse(
+        cls, e_ops: Any, times: np.ndarray, state: np.ndarray, rates: Mapping[str, float]
+    ) -> "Observables":
+        """`state` is as in `Problem`. A builder's yield takes its rate from the model's `rates`."""
         names, dimension = None, len(state)
         if e_ops is None or isinstance(e_ops, Mapping):
             entries = dict(e_ops or {})
@@ -62,12 +69,10 @@ class Observables:
                 own = StateFunction.of(entry, f"e_ops[{key!r}]", times, state @ state.conj().T)
                 kinds[k], functions[k] = REAL if own.is_real else COMPLEX, own
                 continue
-            operator = entry.operator if isinstance(entry, Integral) else entry
+            operator = entry._at(rates) if isinstance(entry, Integral) else entry
             operators[k] = checks.matrix(operator, f"e_ops[{key!r}]", dimension)
         integrated = [isinstance(entry, Integral) for entry in entries.values()]
-        reactions = (x._reaction for x in entries.values() if isinstance(x, Integral))
-        own_rates = tuple(filter(None, reactions))
-        return cls(names, operators, np.array(integrated, bool), kinds, functions, own_rates)
+        return cls(names, operators, np.array(integrated, bool), kinds, functions)
 
     def __len__(self) -> int:
         return len(self.operators)

@@ -49,9 +49,14 @@ class Problem:
             raise TypeError(f"model must be a Model, not {type(model).__name__}.")
         d, model = model.dimension, model.with_rates_as_drives()
         state, times = _purified(state, d), _times(tlist)
-        observables = Observables.parse(e_ops, times, state)
+        observables = Observables.parse(e_ops, times, state, dict(model._reactions))
         if model.sequence:
             _check_durations(times, observables)
+        if model._timed_from_zero and times[0]:
+            raise ValueError(
+                f"The state is given at tlist[0] = {times[0]:g}, but the pulses are placed for a "
+                "start at 0, so they would not refocus it. Start tlist at 0."
+            )
         if isinstance(model.bath, Unsettled):
             read = times
             if observables.integrated.any() and times[-1] < np.inf:
@@ -87,7 +92,7 @@ class Problem:
         """Of another model at the same times. With a `state` of its own, it has no observables."""
         if state is None:
             return replace(self, model=model, given=model)
-        nothing = Observables.parse(None, self.times, state)
+        nothing = Observables.parse(None, self.times, state, {})
         return Problem(model, state, self.times, nothing, model, remainder=self.remainder)
 
     def _ending(self, share: float) -> "Problem":

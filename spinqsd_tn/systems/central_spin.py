@@ -94,17 +94,13 @@ class CentralSpin(checks.Frozen):
         D = units.scalar(zero_field_splitting, units.COUPLING, "zero_field_splitting")
         E = units.scalar(strain, units.COUPLING, "strain")
         if spin == 0.5 and (D or E):
-            warnings.warn(
+            raise ValueError(
                 f"{'zero_field_splitting' if D else 'strain'} does nothing to a spin ½. Set spin, "
-                "which is 1 for an NV centre.",
-                checks.AccuracyWarning,
-                stacklevel=2,
+                "which is 1 for an NV centre."
             )
         zeeman = np.tensordot(units.ELECTRON_GAMMA * B, S, 1)
         H = zeeman + D * S[2] @ S[2] + E * (S[0] @ S[0] - S[1] @ S[1])
-        energies, basis = _by_projection(
-            H, S[2] if (spin > 0.5 and (D or E)) or not B.any() else zeeman
-        )
+        energies, basis = _by_projection(H, S[2] if D or E or not B.any() else zeeman)
         L, chosen = basis.conj().T @ S @ basis, _indices(levels, spin)
         nuclei = listed(nuclei, "nuclei")
         tensors, gamma, j = arrays(nuclei)
@@ -122,6 +118,11 @@ class CentralSpin(checks.Frozen):
         dipoles = None if apart else Dipoles.of(nuclei)
         centre = Centre(whole, *_reduction(whole, chosen, choices), dipoles, tick)
         free = NuclearBath.model_of(centre, choices).changed(_time_unit=time_unit)
+        if centre.levels is None and secular is None:
+            advice = (
+                " The bath can flip the electron. To ignore that, give CentralSpin secular=True."
+            )
+            free = free.changed(_advice=advice)
         chosen, frame = (
             (chosen, tick * energies) if centre.levels is None else ([0, 1], np.zeros(2))
         )
@@ -173,7 +174,7 @@ class CentralSpin(checks.Frozen):
             times = (np.arange(count) + 0.5) * end / count
             timed = {"pulses": zip(times, in_frame(flips, self._frame, times), strict=True)}
         model = Model(free.static, free.L, free.bath, **timed)
-        model._freeze(_time_unit=free._time_unit, _timed_from_zero=count > 0)
+        model._freeze(_time_unit=free._time_unit, _advice=free._advice, _timed_from_zero=count > 0)
         if model.sequence and self._frame.any():
             model._freeze(_frame=self._frame)
         return model

@@ -59,7 +59,10 @@ class NuclearBath(SpinBath):
         choose = _measured_pairs if _dephases(model, times) else _bounded_pairs
         if not len(spins := choose(centre, model, times)) and choices.mediated:
             spins = centre.neighbours(_fewest_partners(centre))
-        return model.changed(bath=model.bath.changed(pairs=centre.pairs(spins) or None))
+        if not (pairs := centre.pairs(spins)):
+            return model
+        advice = " For independent nuclei, give CentralSpin nuclear_dipolar=False, mediated=False."
+        return model.changed(bath=model.bath.changed(pairs=pairs), _advice=model._advice + advice)
 
 
 def _decided_pairs(centre: Centre, choices: Choices) -> np.ndarray:

@@ -75,10 +75,9 @@ def _molecule(molecule: Any) -> list[Arguments]:
     radical = molecule.radical
     free = np.isclose(radical.magnetogyric_ratio, -units.ELECTRON_GAMMA, rtol=1e-7)
     if radical.multiplicity != 2 or not free:
-        warnings.warn(
-            "The molecule's radical is not a free electron. Only its nuclei are taken, with mT "
-            "converted by the free electron's γ.",
-            stacklevel=2,
+        raise ValueError(
+            "The molecule's radical is not a free electron. Pass its .nuclei, whose mT are "
+            "converted by the free electron's γ, and give the builder the radical's g or spin."
         )
     return [_nucleus(nucleus) for nucleus in molecule.nuclei]
 
@@ -96,9 +95,15 @@ def _bath_array(bath: Any) -> list[Arguments]:
     if rows["A"].shape[1:] != (3, 3):
         raise ValueError("The BathArray has the couplings of several central spins, not of one.")
     if getattr(bath, "imap", None):
-        warnings.warn("The couplings in the BathArray's imap are left out.", stacklevel=2)
+        raise ValueError(
+            "The BathArray has couplings in its imap, which a list of nuclei cannot hold. Pass one "
+            "without them, or give them to SpinBath.from_tensors as pairs."
+        )
     if np.any(getattr(bath, "has_state", False)):
-        warnings.warn("The states of the BathArray's spins are left out.", stacklevel=2)
+        raise ValueError(
+            "The BathArray's spins have states, but a builder's nuclei are unpolarised. Pass one "
+            "without them, or give SpinBath.from_tensors their polarization."
+        )
     kinds = {name: isotope(bath.types[name]) for name in dict.fromkeys(rows["N"].tolist())}
     coupled, placed = rows["A"].any(), rows["xyz"].any()
     if placed and not coupled:

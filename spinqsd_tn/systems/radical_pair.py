@@ -165,13 +165,13 @@ class RadicalPair(checks.Frozen):
     @property
     def yields(self) -> dict[str, Any]:
         """For `e_ops`: the `"singlet_yield"`, `"triplet_yield"` and `"escape_yield"` so far, and
-        the share that is `"unreacted"`. They sum to 1, and hold the rates of this pair.
+        the share that is `"unreacted"`. They sum to 1, at the rates of the pair that is solved.
         """
         singlet, found = np.outer(self.singlet, self.singlet), dict[str, Any]()
         projectors = singlet, np.eye(4) - singlet, np.eye(4)
         for (name, rate), projector in zip(self.model._reactions, projectors, strict=True):
             own = found[name.replace("rate", "yield")] = Integral(rate * projector)
-            own._freeze(_reaction=(name, rate))
+            own._freeze(_reaction=(name, projector))
         return found | {"unreacted": np.eye(4)}
 
 

@@ -100,6 +100,30 @@ def test_echo_curves_are_swept_averaged_drawn_and_exported(capsys):
         main(["plot", "out.nc", "-o", "out.png", "--against", "field"])
 
 
+def test_a_study_has_the_default_terms_and_the_magnitude():
+    study = DEFECT.replace('nuclear_dipolar = "0.8 nm"\nmediated = true\n', "")
+    run(study.replace(', position = "0 0 1.5 Å"', "").replace("0.2 ms", "4 ms"))
+    result = sq.load("out.nc")
+    carbons = Lattice("diamond").draw("1.2 nm", seed=3, abundance=0.008, nearest="0.5 nm")
+    nitrogen = Nucleus("14N", "-2.14 MHz", quadrupole="-4.95 MHz")
+    keys = {"field": "500 G", "spin": 1, "zero_field_splitting": "2.87 GHz", "time_unit": "ms"}
+    curves = []
+    for terms in {}, {"nuclear_dipolar": False}:
+        spin = CentralSpin([*carbons, nitrogen], **keys, **terms)
+        rho = sq.solve(spin.xy(4), spin.state, result.times, method=sq.Clusters()).states
+        curves.append(2 * abs(rho[:, 0, 1]))
+    assert result.expect["magnitude"] == approx(curves[0], abs=1e-3)
+    assert abs(curves[0] - curves[1]).max() > 0.01
+
+
+def test_a_study_of_a_tumbling_pair():
+    run(PAIR.replace("yields = true", "isotropic = true"))
+    result = sq.load("out.nc")
+    tumbling = pair(isotropic=True)
+    expected = sq.solve(tumbling.model, tumbling.singlet, [0, 40], tumbling.e_ops, tol=1e-3).expect
+    assert result.expect["singlet"] == approx(expected["singlet"], abs=1e-3)
+
+
 def test_a_rate_is_swept_with_its_yield(capsys):
     radio = 'yields = true\nrf_field = "0.1 mT"\nrf_frequency = "28 MHz"\nrf_phase_degrees = 90'
     data = run(PAIR.replace("yields = true", radio) + '[sweep]\nsinglet_rate = [0, "50 /us"]')

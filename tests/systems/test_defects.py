@@ -249,12 +249,12 @@ def test_bad_lattices(make, text):
 
 
 @pytest.mark.parametrize("key", ["zero_field_splitting", "strain"])
-def test_a_splitting_of_a_spin_half_is_doubted(key):
-    with pytest.warns(sq.AccuracyWarning, match=f"{key} does nothing to a spin ½"):
+def test_a_splitting_of_a_spin_half_is_refused(key):
+    with pytest.raises(ValueError, match=f"{key} does nothing to a spin ½"):
         CentralSpin([Nucleus("13C", "1 kHz")], field="500 G", **{key: "2.87 GHz"})
 
 
-def test_an_echo_that_starts_late_is_doubted():
+def test_an_echo_that_starts_late_is_refused():
     nv = CentralSpin([Nucleus("13C", "10 kHz")], field="500 G", **NV)
-    with pytest.warns(sq.AccuracyWarning, match="Start tlist at 0"):
+    with pytest.raises(ValueError, match="Start tlist at 0"):
         sq.solve(nv.hahn_echo("400 us"), nv.state, [100, 400], tol=1e-3)

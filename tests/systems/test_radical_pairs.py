@@ -232,16 +232,17 @@ def test_bad_input_is_refused_by_name(keys, message):
 
 
 @pytest.mark.parametrize("call", [{"tol": 1e-6}, {"method": sq.Exact()}], ids=list)
-def test_the_yields_of_another_pair_are_doubted(call):
-    def pair(k=30, **keys):
-        return RadicalPair(PROTON, [], field=0, **RATES | {"singlet_rate": (k, "/us")} | keys)
+def test_a_yield_takes_the_rate_of_the_pair_that_is_solved(call):
+    def pair(k=30):
+        return RadicalPair(PROTON, [], field=0, **RATES | {"singlet_rate": (k, "/us")})
 
-    problem = pair().singlet, [0, 1], pair().e_ops
-    with pytest.warns(sq.AccuracyWarning, match="another singlet_rate or time_unit"):
-        sq.solve(pair(time_unit="us").model, *problem, **call)
-    with pytest.warns(sq.AccuracyWarning, match="another singlet_rate"):
-        sq.sweep(lambda k: pair(k).model, {"k": [30, 3]}, *problem, **call)
-    assert sq.solve(pair(triplet_rate=0).model, *problem, **call).expect["singlet_yield"][1] > 0.02
+    yields = pair().e_ops
+    bare = RadicalPair([], [], field=0, **RATES, time_unit="us")
+    result = sq.solve(bare.model, bare.singlet, [0, 1], yields, **call)
+    assert result.expect["singlet_yield"][1] == approx(30 / 50, abs=1e-6)
+    data = sq.sweep(lambda k: pair(k).model, {"k": [30, 3]}, bare.singlet, [0, 100], yields, **call)
+    expected = solved(pair(3), [0, 100], pair(3).e_ops).expect["singlet_yield"]
+    assert data.expect.sel(observable="singlet_yield", k=3).values == approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("t1", [["1 us", "inf us"], ["1 us", "inf"]], ids=str)
