@@ -55,6 +55,7 @@ def ticking(monkeypatch):
         "run.memory",
         "run.options",
         "studies.compare",
+        "tolerance.checked",
         "tolerance.deadline",
         "tolerance.trials",
     ):
@@ -85,3 +86,16 @@ def gpu(device):
     if device == "cpu":
         pytest.skip("needs a GPU")
     return device
+
+
+@pytest.fixture(autouse=True)
+def engines_alone(request):
+    """These folders test the engines, and not the search that chooses their settings."""
+    if request.path.parent.name in ("methods", "kernels", "gpu"):
+        request.getfixturevalue("unchecked")
+
+
+@pytest.fixture
+def unchecked(monkeypatch):
+    """Open settings keep the values that a search would start from, so each call is one run."""
+    monkeypatch.setattr("spinqsd_tn.tolerance.checked.has_choices", lambda *_: False)

@@ -6,7 +6,8 @@ import logging
 import os
 import secrets
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,6 +25,21 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+class Stopwatch:
+    """The seconds that this process has spent on recording and compiling. Use it under `LOCK`."""
+
+    seconds = 0.0
+
+    @classmethod
+    @contextlib.contextmanager
+    def running(cls) -> Iterator[None]:
+        start = cls.seconds - time.monotonic()  # so that a nested use does not count twice
+        try:
+            yield
+        finally:
+            cls.seconds = start + time.monotonic()
+
+
 class Kernel(NamedTuple):
     """The code that `write(code, *settings)` emits. No setting is a size, so few kernels serve."""
 
@@ -35,7 +51,7 @@ class Kernel(NamedTuple):
 def address_of(kernel: Kernel, itemsize: int) -> int:
     description = repr((kernel.write.__name__, kernel.settings, itemsize))
     name = f"{kernel.write.__name__}_{hashlib.sha256(description.encode()).hexdigest()[:24]}"
-    with LOCK:
+    with LOCK, Stopwatch.running():
         machine, engine = _llvm()
         compiled = _read(name)
         if compiled is None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from spinqsd_tn.kernels.compiler import LOCK
+from spinqsd_tn.kernels.compiler import LOCK, Stopwatch
 from spinqsd_tn.kernels.marks import TRACE
 from spinqsd_tn.kernels.pointwise import Value, apply, copied, stored
 from spinqsd_tn.kernels.program import ABSOLUTE, FIRST_ARGUMENT, Buffer, Program, padded
@@ -48,7 +48,8 @@ def recorded(
     key = function, description, layouts, itemsize
     with LOCK:
         if (found := _ROUTINES.get(key)) is None:
-            _ROUTINES.add(key, found := _record(function, description, layouts, itemsize))
+            with Stopwatch.running():
+                _ROUTINES.add(key, found := _record(function, description, layouts, itemsize))
         _ROUTINES.move_to_end(key)
     return found
 

@@ -83,6 +83,10 @@ class Method(ABC):
         """The method whose mean it has: itself, unless it is made of several."""
         return self
 
+    def ending_in(self, last: "Method") -> "Method":
+        """With another `last_level`."""
+        return last
+
     def settings(self) -> dict[str, Any]:
         return {x.name: getattr(self, x.name) for x in fields(self)}
 
@@ -189,12 +193,12 @@ class Knob(NamedTuple):
         return cls(name, order, scaled)
 
 
-class CrossCheck(NamedTuple):
-    """Two resolutions of another method, for an error that this one's knobs may not show."""
+class Gauge(NamedTuple):
+    """A setting that decides what a truncation drops. Where nothing is dropped, all are exact."""
 
-    name: str  # of the setting that may cause it
-    coarse: Method
-    fine: Method
+    name: str
+    values: tuple[float, ...]  # that may be chosen, rising. The last forgets nothing
+    larger: float | None  # the one that judges the method's own, unless that is the last
 
 
 class Engine(ABC):
@@ -215,6 +219,8 @@ class Engine(ABC):
     batches_problems = False  # whether `together` takes it
     diagonalises = False  # so that round-off shifts its energies, and does not add up by steps
     takes_channels = False  # and `c_ops`, in its own steppers. Otherwise they become jumps
+    # Whether its truncations may agree on a wrong answer, so that another method must check it.
+    cross_checked = False
     draws = 1  # fair samples that a run is the mean of
 
     def __init__(self, given: Method, problem: Problem) -> None:
@@ -284,7 +290,11 @@ class Engine(ABC):
     def knobs(self) -> list[Knob]:
         return []
 
-    def cross_check(self) -> CrossCheck | None:
+    def gauge(self) -> Gauge | None:
+        return None
+
+    def diverged(self, diagnostics: Diagnostics) -> np.ndarray | None:
+        """By time, whether its values mean nothing. They become NaN, and `doubts` says why."""
         return None
 
     def spread(self) -> float | None:

@@ -1,6 +1,7 @@
-"""The estimated error of a result that was refined to a tolerance."""
+"""The estimated error of a result."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,8 +10,18 @@ PARTS = ("sampling", "step", "truncation")
 
 @dataclass(frozen=True, eq=False)
 class Accuracy:
-    tol: float
+    tol: float  # infinite if none was asked for
     budget: np.ndarray  # (3, K, T): each of `PARTS`, for each observable or else each entry of ρ
+    unchecked: tuple[str, ...] = ()  # the settings whose error it leaves out
+
+    @property
+    def has_tol(self) -> bool:
+        return self.tol < math.inf
+
+    @property
+    def bias(self) -> np.ndarray:
+        """The parts that more runs do not lower."""
+        return self.budget[1:].sum(0)
 
     @property
     def error(self) -> np.ndarray:
@@ -43,7 +54,13 @@ class Accuracy:
     def of_values(self, states: np.ndarray) -> "Accuracy":
         """Without the times at which the states (T, d, d) are NaN, unless just one would remain."""
         reached = int(np.isfinite(states).all((1, 2)).sum())
-        return Accuracy(self.tol, self.budget[..., : reached if reached > 1 else None])
+        return replace(self, budget=self.budget[..., : reached if reached > 1 else None])
+
+    def merged(self, other: "Accuracy", share: float) -> "Accuracy":
+        """Of the mean of two sets of runs, of which its own are this share."""
+        budget = np.maximum(self.budget, other.budget)
+        budget[0] = np.hypot(share * self.budget[0], (1 - share) * other.budget[0])
+        return Accuracy(math.inf, budget, tuple(sorted({*self.unchecked, *other.unchecked})))
 
     def trusted_until(self, times: np.ndarray) -> float:
         """The last time up to which `tol` holds."""

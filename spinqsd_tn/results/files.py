@@ -198,7 +198,8 @@ def encode(contents: Contents) -> "xarray.Dataset":
         "names": record.names,
         "time_unit": record.time_unit,
         "counts": {name: moments.count for name, moments in tally.moments.items()},
-        "tol": None if accuracy is None else accuracy.tol,
+        "tol": accuracy.tol if accuracy and accuracy.has_tol else None,
+        "unchecked": accuracy and accuracy.unchecked,
     }
     data = xarray.Dataset(
         {
@@ -246,8 +247,10 @@ def _decode(data: "xarray.Dataset") -> Contents:
         (runs,) if runs else (),
         {k: tuple(str(x) for x in data[k].dims if x != "part") for k in settings["counts"]},
     )
-    accuracy = Accuracy(settings["tol"], get("error_budget")) if "error_budget" in data else None
-    in_flight = None
+    accuracy = in_flight = None
+    if "error_budget" in data:
+        unchecked = tuple(settings.get("unchecked", ()))
+        accuracy = Accuracy(settings["tol"] or np.inf, get("error_budget"), unchecked)
     if "in_flight" in data and data.attrs["package_version"] in _SAME_SNAPSHOTS:
         arrays = np.load(io.BytesIO(get("in_flight").tobytes()), allow_pickle=False)
         in_flight = {re.sub(*_RENAMED, name): array for name, array in arrays.items()}

@@ -23,6 +23,11 @@ def values(result: Result) -> tuple[np.ndarray, np.ndarray]:
     return _rows(result._tally.moments[name].mean, name), _rows(result._stderr(name), name)
 
 
+def void(result: Result) -> np.ndarray:
+    """By time, whether it has no state: a timeout came first, or the method diverged."""
+    return np.asarray(np.isnan(result.states).any((1, 2)))
+
+
 def runs(result: Result) -> np.ndarray:
     """The kept runs, (n, K, T)."""
     return _rows(result._tally.runs[_quantity(result)], _quantity(result))

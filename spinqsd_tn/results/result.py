@@ -127,20 +127,33 @@ class Result:
 
     @property
     def error(self) -> Any:
-        """With `tol`, each observable's estimated error, (T,). With no `e_ops`, (T, d, d)."""
+        """Each observable's estimated error, (T,), or with no `e_ops`, (T, d, d).
+
+        It covers sampling, round-off and every setting but those in `unchecked`. It is None if
+        there was no `tol` and you gave every setting that has an error.
+        """
         return None if self._accuracy is None else self._indexed(self._accuracy.error)
 
     @property
     def error_budget(self) -> dict[str, Any] | None:
-        """With `tol`, the `"sampling"`, `"step"` and `"truncation"` parts that sum to `error`."""
+        """The `"sampling"`, `"step"` and `"truncation"` parts that sum to `error`."""
         if self._accuracy is None:
             return None
         return dict(zip(PARTS, map(self._indexed, self._accuracy.budget), strict=True))
 
     @property
+    def unchecked(self) -> tuple[str, ...] | None:
+        """The settings whose error `error` leaves out: those that you gave, without `tol`."""
+        return None if self._accuracy is None else self._accuracy.unchecked
+
+    @property
     def trusted_until(self) -> float | None:
         """With `tol`, the last time up to which it holds."""
-        return None if self._accuracy is None else self._accuracy.trusted_until(self.times)
+        accuracy = self._accuracy
+        return accuracy.trusted_until(self.times) if accuracy and accuracy.has_tol else None
+
+    def _contents(self) -> files.Contents:
+        return files.Contents(self._record, self._tally, self._accuracy)
 
     def __add__(self, other: "Result") -> "Result":
         if not isinstance(other, Result):
@@ -149,9 +162,12 @@ class Result:
             raise ValueError(f"These results cannot be merged: they differ in {argument}.")
         if not self._record.sampled:
             raise ValueError("These results cannot be merged: nothing in them was sampled.")
+        accuracy, share = None, self.ntraj / max(self.ntraj + other.ntraj, 1)
+        if self._accuracy and other._accuracy:
+            accuracy = self._accuracy.merged(other._accuracy, share)
         if known := self._functions or other._functions:
             total = functions.evaluated(self._tally + other._tally, known, self.times)
-            return Result(self._record, total, None, known)
+            return Result(self._record, total, accuracy, known)
         rows = np.flatnonzero(self._record.observables.kinds).tolist()
         if rows and 0 < (fewest := min(self.ntraj, other.ntraj)) < functions.FEWEST_FOR_SLOPES:
             warnings.warn(
@@ -160,7 +176,7 @@ class Result:
                 AccuracyWarning,
                 stacklevel=2,
             )
-        return Result(self._record, functions.merged(self._tally, other._tally, rows))
+        return Result(self._record, functions.merged(self._tally, other._tally, rows), accuracy)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_functions": None}
@@ -171,7 +187,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, which `load` and xarray open. A failure leaves the old file."""
-        files.write(path, files.Contents(self._record, self._tally, self._accuracy))
+        files.write(path, self._contents())
 
     def to_xarray(self) -> "xarray.Dataset":
         """The means and their errors, with labelled axes."""
@@ -208,6 +224,7 @@ class Result:
         band, meaning = 2 * stderr, "± 2 standard errors" if self._record.sampled else ""
         if self._accuracy is not None:
             band, meaning = self._accuracy.error, "estimated error"
+            meaning += f", without that of {' and '.join(self.unchecked)}" if self.unchecked else ""
             if not len(self._record.observables):
                 band = band[:: len(labels) + 1]
         if self.method.readout == "linear":
@@ -241,17 +258,22 @@ class Result:
         if self.method.readout == "linear":
             lines.append(f"  {LINEAR_CAVEAT}")
         if (missing := np.isnan(self.states).any((1, 2))).any():
-            lines.append(f"  unfinished: values from t = {times[missing.argmax()]:g} on are NaN")
+            lines.append(f"  values from t = {times[missing.argmax()]:g} on are NaN")
         if self.unreacted is not None and not missing.all():
             lines.append(f"  {self._still_unreacted()}")
         if self._accuracy is None:
             lines.append("  the errors of step and truncation were not estimated: pass tol")
         else:
-            accuracy, met = self._accuracy.of_values(self.states), self._accuracy.met
+            accuracy = self._accuracy.of_values(self.states)
             parts = ", ".join(f"{part} {size:.2g}" for part, size in accuracy.largest.items())
-            until = "at all times" if met else f"only until t = {self.trusted_until:g}"
             lines.append(f"  estimated error <= {accuracy.worst:.2g} ({parts})")
-            lines.append(f"  tol = {accuracy.tol:g} holds {until}")
+            if accuracy.unchecked:
+                given = " and ".join(accuracy.unchecked)
+                lines.append(f"  it covers all but the {given} that you gave: pass tol for that")
+            if accuracy.has_tol:
+                until = f"only until t = {self.trusted_until:g}"
+                until = "at all times" if self._accuracy.met else until
+                lines.append(f"  tol = {accuracy.tol:g} holds {until}")
         return "\n".join(lines)
 
     def _still_unreacted(self) -> str:

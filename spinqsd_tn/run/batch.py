@@ -154,6 +154,8 @@ class Batch:
         expect = torch.einsum("kij,btji->bkt", *factors).contiguous().numpy()
         expect[:, observables.integrated] = outputs.pop("integrals").swapaxes(1, 2)
         outputs["expect"], bond = expect, outputs.pop("bond", None)
+        if (void := self.job.engine.diverged({k: x[0] for k, x in outputs.items()})) is not None:
+            outputs["states"][:, void] = expect[..., void] = np.nan
         measured = {name: x if name == "expect" else _measured(x) for name, x in outputs.items()}
         if self.labels is not None and "labels" in self.job.keep and self.job.method.unravels():
             spinors = {"labels": self.labels.spinors, "initial_spins": self.labels.initial}

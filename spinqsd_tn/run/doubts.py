@@ -13,7 +13,7 @@ from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.grid import Grid
 
 _TOO_LONG = 3  # default steps. From here, `experiments/default_step.py` finds errors of 0.01
-_FLOOR = {"complex128": 1e-11, "complex64": 2e-5}
+LEAST_ROUND_OFF = {"complex128": 1e-11, "complex64": 2e-5}
 _DRIFT = 0.4  # of the machine's epsilon, in each step
 _SHIFT = 2  # of it times the norm of H, for an eigenvalue. Up to 0.9 was seen
 _FEW_JUMPS = 10
@@ -49,7 +49,7 @@ def round_off(job: Job) -> float:
     for drive, features in zip(problem.model.drives, problem.features, strict=False):
         timing += tick * features.variation * abs(drive.operator).sum(1).max()
     left = 0.0 if job.engine.reaches_infinity else problem.remainder or 0.0
-    return max(_FLOOR[job.precision], drift + timing) + left
+    return max(LEAST_ROUND_OFF[job.precision], drift + timing) + left
 
 
 def of_the_model(problem: Problem, tol: float) -> list[str]:
@@ -88,17 +88,29 @@ def not_finite(result: Result) -> list[str]:
     return found
 
 
-def of_a_run(job: Job, diagnostics: dict[str, np.ndarray], runs: int) -> list[str]:
-    """At fixed settings."""
-    engine, found = job.engine, job.method.too_few(runs)
+def of_the_engine(whole: Engine, result: Result) -> list[str]:
+    """Diagnostics hint at a truncation's error only where that was not measured."""
+    engine, unchecked = whole.last_level, result.unchecked
+    chosen = set(engine.method.setting_names()) - set(unchecked or ())
+    hints = result.trusted_until is None and any(x.name not in chosen for x in engine.knobs())
+    hints |= unchecked is None
+    # Too long a step also fills the bonds, so their weights would blame the wrong setting.
+    hints = hints and not suitable_step(engine)
+    diverged = np.any(engine.diverged(result.diagnostics))
+    return whole.doubts(result.diagnostics if hints or diverged else {}, result._record.dtype)
+
+
+def of_a_run(job: Job, result: Result) -> list[str]:
+    """Without `tol`."""
+    engine, runs, diagnostics = job.engine, result.ntraj, result.diagnostics
+    found = job.method.too_few(runs)
     if "jumps" in diagnostics and runs > _FEW_JUMPS > (count := runs * diagnostics["jumps"][-1]):
         found.append(
             f"Only {count:.0f} jumps of c_ops came in {runs} runs, so stderr may read low. "
             "Raise ntraj, or pass tol."
         )
-    if usual := suitable_step(engine.last_level):
-        # Such a step also fills the bonds, so their weights would blame the wrong setting.
-        diagnostics = {}
+    step_unchecked = result.unchecked is None or "dt" in result.unchecked
+    if step_unchecked and (usual := suitable_step(engine.last_level)):
         found.append(
             f"dt={engine.dt:g} is too long for this model's fastest rates, which call for "
             f"dt={usual.dt:.3g}. Lower dt, or pass tol to have its error estimated."
@@ -107,4 +119,4 @@ def of_a_run(job: Job, diagnostics: dict[str, np.ndarray], runs: int) -> list[st
         way = "Use dtype='complex128'." if job.precision == "complex64" else ""
         way = way or "Go to a rotating frame, leave out far levels, or start the times at 0."
         found.append(f"Round-off may reach {min(size, 1):.1g} of a value's range. {way}")
-    return found + engine.doubts(diagnostics, job.dtype) + of_the_model(job.problem, math.inf)
+    return found + of_the_engine(engine, result) + of_the_model(job.problem, math.inf)

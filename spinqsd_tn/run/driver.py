@@ -4,7 +4,8 @@ import itertools
 import math
 import time
 import warnings
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,11 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import files, functions
+from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.record import Record
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
+from spinqsd_tn.results.tally import Tally
 from spinqsd_tn.run import memory, workers
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.doubts import TimeoutDoubt, not_finite, of_a_run
@@ -61,11 +64,17 @@ class Run:
         self.numbers, self.options = numbers, options
         self.cut_short, self.finished = False, 0  # by the timeout, and the runs that were finished
         self.would_take = 0.0  # seconds, if it gave up
+        self.accuracy_of: Callable[[Result], Accuracy] | None = None  # if its settings were checked
         self.here = options.executor is None and len(options.devices) == 1
         self.workers, self._size = self._plan(len(numbers))
         self.start = files.Contents(record_of(job), job.empty_tally())
         if stored is not None:
             self.start = self._resumed(stored, source)
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether it goes on from runs that were stored."""
+        return bool(self.start.tally.numbers or self.start.in_flight)
 
     def finish(self, judged: bool = True) -> tuple[Result, list[str]]:
         """The result, and if it is to be `judged` on its own, the reasons to doubt it."""
@@ -73,15 +82,13 @@ class Run:
         for note in job.engine.notes() if judged else ():
             warnings.warn(note, stacklevel=3)
         wanted = self.numbers - self.start.tally.numbers
-        own = job.problem.observables.functions
-        evaluated = partial(functions.evaluated, functions=own, times=job.problem.asked_times)
-        ledger = Ledger(self.start, options, self._bar(len(wanted)), evaluated)
+        ledger = Ledger(self.start, options, self._bar(len(wanted)), self.result_of)
         if wanted:
             with ledger.saving(options.thrifty):
                 self._work(wanted, ledger)
         tally = ledger.tally if ledger.tally.numbers else ledger.unfinished or ledger.tally
-        result, doubts = Result(ledger.record, evaluated(tally), None, own), list[str]()
-        doubts += not_finite(result)
+        result = self.result_of(tally)
+        doubts = not_finite(result)
         self.cut_short = bool(self.numbers - ledger.tally.numbers)
         self.finished = len(ledger.tally.numbers)
         self.would_take = (ledger.slowness or 0) * len(wanted) / self.workers
@@ -92,8 +99,15 @@ class Run:
             )
             doubts.append(TimeoutDoubt(f"The timeout came {when}."))
         if tally.numbers:
-            doubts += of_a_run(job, result.diagnostics, result.ntraj) if judged else []
+            doubts += of_a_run(job, result) if judged else []
         return result, doubts
+
+    def result_of(self, tally: Tally) -> Result:
+        problem = self.job.problem
+        own = problem.observables.functions
+        tally = functions.evaluated(tally, own, problem.asked_times)
+        result = Result(self.start.record, tally, None, own)
+        return replace(result, _accuracy=self.accuracy_of(result)) if self.accuracy_of else result
 
     def _work(self, wanted: Spans, ledger: Ledger) -> None:
         job, options = self.job, self.options

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from spinqsd_tn.results import files
+from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Tally
 from spinqsd_tn.run.batch import Batch
@@ -30,10 +31,9 @@ class Ledger:
     """Batches on several threads may report to one ledger."""
 
     def __init__(
-        self, start: files.Contents, options: Options, bar: Any, evaluated: Callable[[Tally], Tally]
+        self, start: files.Contents, options: Options, bar: Any, result: Callable[[Tally], Result]
     ) -> None:
-        """`evaluated` fills in the functions of the state."""
-        self.record, self.tally, self._evaluated = start.record, start.tally, evaluated
+        self.tally, self._result = start.tally, result
         self.path, self.deadline, self.bar = options.checkpoint, options.deadline, bar
         self.stopped, self._gives_up = False, options.gives_up
         self.slowness: float | None = None  # the seconds a run, of a batch that was given up
@@ -107,9 +107,7 @@ class Ledger:
         with self._lock:
             began, flights = time.monotonic(), self.flights.items()
             flat = {f"{first}:{name}": x for first, arrays in flights for name, x in arrays.items()}
-            files.write(
-                self.path, files.Contents(self.record, self._evaluated(self.tally), None, flat)
-            )
+            files.write(self.path, self._result(self.tally)._contents()._replace(in_flight=flat))
             self._saved = time.monotonic()
             self._interval = max(SAVE_EVERY, (self._saved - began) / _SAVING_SHARE)
 

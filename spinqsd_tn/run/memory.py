@@ -25,6 +25,7 @@ _SMALLEST_BATCH, _LARGEST_BATCH = 32, 1024
 # 30 µs to read and write at 3 TB/s, ten times the gap between kernels. More gains nothing.
 _SATURATING, _SMALLEST_ON_GPU, _LARGEST_ON_GPU = 2**28, 256, 2**14
 _MOST_SAVED = 2**31  # bytes of a batch with a checkpoint, about half of which go to the host
+_SHARE_IN_TIME = 0.1  # of a timeout, for one batch on a CPU, which may be slower than is counted
 _SLOW_GPU, _FEWEST_IN_TIME = 10, 32  # its speed in cores; runs that take no longer than one
 
 
@@ -114,8 +115,10 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
     else:
         wanted = min(max(_SATURATING / (active + 1), _SMALLEST_ON_GPU) * levels, _LARGEST_ON_GPU)
         wanted = min(wanted, _MOST_SAVED / each if options.checkpoint else math.inf)
-        cost = costs.cost(job.engine.work(len(job.grid)), job.engine.compiles).each
-        wanted = min(wanted, max(_SLOW_GPU * seconds / 2 / (cost + 1e-300), _FEWEST_IN_TIME))
+    if seconds < math.inf:  # a timeout loses the batches in flight
+        cost = costs.cost(job.engine.work(len(job.grid)), job.engine.compiles).each + 1e-300
+        speed, fewest = (_SHARE_IN_TIME, job.lanes) if on_cpu else (_SLOW_GPU / 2, _FEWEST_IN_TIME)
+        wanted = min(wanted, max(speed * seconds / cost, fewest))
     held = each if on_cpu else _with_graphs(each)
     fitting = min((free / workers - shared) / held, host / workers / outputs)
     largest = max(int(min(fitting, wanted, _SET_UP_A_SECOND * max(seconds, 1) / each)), 1)
@@ -150,10 +153,13 @@ def fitting_workers(job: Job, wanted: int) -> int:
 def _way_out(job: Job, numbers: float) -> str:
     readout = job.engine.readout if job.engine.readout in DirectMPS.READOUTS else None
     applies = set(job.problem.terms) <= set(DirectMPS.TERMS) and job.problem.remainder != 1
+    # The advice must also hold for one who changes the bond alone.
+    same = job.method if isinstance(job.method, DirectMPS) else DirectMPS(readout=readout)
     for bond in (64, 32, 16, 8, 4) if applies else ():
-        other = DirectMPS(bond, readout=readout)
-        if sum(other.resolve(job.problem).footprint()[:2]) < numbers:
-            return f"DirectMPS(max_bond={bond}) fits."
+        if sum(same.changed(max_bond=bond).resolve(job.problem).footprint()[:2]) < numbers:
+            return (
+                f"{DirectMPS(bond, thermal='purify' if same.thermal == 'purify' else None)} fits."
+            )
     return "Use fewer spins or a smaller system."
 
 

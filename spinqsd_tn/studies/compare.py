@@ -9,19 +9,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from spinqsd_tn.kernels.compiler import Stopwatch
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results import files
 from spinqsd_tn.results.comparison import storage
 from spinqsd_tn.results.comparison.comparison import Comparison
 from spinqsd_tn.results.comparison.entry import Entry, mismatch, shared_record
-from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run.driver import Run, other_run
 from spinqsd_tn.run.memory import check_size
 from spinqsd_tn.run.options import Options, trajectory_numbers
 from spinqsd_tn.studies.solve import check_method, warn
+from spinqsd_tn.tolerance import checked
+
+_FOR_CHECKS = 0.5  # of a timeout
 
 
 def compare(
@@ -38,7 +40,8 @@ def compare(
 
     If one method needs trajectories, those whose `readout` was not given follow them too. Only
     the last method's doubts are raised as warnings; the table shows the others. The keywords are
-    those of `solve`, without `tol`. `timeout` is shared out among the methods. With a
+    those of `solve`, without `tol`. Open settings are chosen as they are there, and methods of
+    one kind share their step. `timeout` is shared out among the methods. With a
     `checkpoint`, a call with more runs or other methods computes only what the file lacks.
 
     >>> import spinqsd_tn as sq
@@ -56,6 +59,7 @@ def compare(
     for k, method in enumerate(given):
         check_method(method, f"methods[{k}]")
     study = _Study(problem, given, trajectory_numbers(ntraj, settings), settings)
+    study.choose(share=isinstance(ntraj, range))
     for k in range(len(given)):
         study.run(k)
     cut = [x.doubts[0] for run, x in zip(study.runs, study.entries, strict=True) if run.cut_short]
@@ -74,37 +78,80 @@ class _Study:
         check_size(problem)
         self.options, path = options, options.checkpoint
         self.stored, keep = storage.read(path) if path and path.exists() else ([], options.keep)
-        self.runs, self.entries = list[Run](), list[Entry]()
         if self.stored and not options.seed_given:
             options = replace(options, seed=shared_record(self.stored).seed)
-        options = replace(options.pairable(problem), seed_given=True)
-        for own, method in zip(given, _on_one_readout(given, problem), strict=True):
-            resolved = method.resolve(problem).method
-            before = self._stored_for(own, resolved)
-            method = before.result.method if before else resolved
-            start = None
-            if before and before.finished:
-                start = files.Contents(before.result._record, before.result._tally)
-            part = replace(options, checkpoint=self._part(method))
-            if part.checkpoint and not self.stored:  # from a comparison that was deleted
-                part.checkpoint.unlink(missing_ok=True)
-            self.runs.append(run := Run(problem, method, numbers, part, start, path))
-            seconds, doubts = (before.seconds, before.doubts) if before else (0, ())
-            self.entries.append(Entry(own, Result(*run.start[:2]), seconds, doubts))
+        self.problem, self.given, self.numbers = problem, given, numbers
+        self._each = replace(options.pairable(problem), seed_given=True, checkpoint=None)
+        self._methods = _on_one_readout(given, problem)
+        self._usual = [method.resolve(problem).method for method in self._methods]
+        self._before = list(map(self._stored_for, given, self._usual))
+        self.runs = [
+            self._resumed(before) if before else Run(problem, usual, numbers, self._each)
+            for before, usual in zip(self._before, self._usual, strict=True)
+        ]
         same_keep = keep == self.options.keep
-        if self.stored and (argument := mismatch(self.stored, self.entries, same_keep)):
+        if self.stored and (argument := mismatch(self.stored, self._entries(), same_keep)):
             raise other_run(path, argument)
 
+    def choose(self, share: bool) -> None:
+        """From the last method back, since the others follow it where that keeps them alike."""
+        end = time.time() + _FOR_CHECKS * (self.options.deadline - time.time())
+        steps: dict[tuple[type, float | None], float | None] = {}  # by kind and usual step
+        for k, method in reversed(list(enumerate(self._methods))):
+            kind, open_step = (type(method), self._usual[k].dt), method.last_level.dt is None
+            if open_step and checked.has_choices(method, self.runs[k].job.engine):
+                method = method.fill(dt=steps.get(kind))
+            paired = method.paired_with(self.runs[-1].job.method)
+            if k < len(self.runs) - 1 and paired.unravelling() != method.unravelling():
+                method = paired
+            if self._before[k] is None:
+                deadline = time.time() + (end - time.time()) / (k + 1)
+                self.runs[k] = self._chosen(method, self.runs[k], deadline, share)
+            if open_step:
+                steps.setdefault(kind, self.runs[k].job.method.dt)
+        self.entries = self._entries()
+
+    def _chosen(self, method: Method, usual: Run, deadline: float, share: bool) -> Run:
+        if not checked.has_choices(method, usual.job.engine):
+            run = self._new(method.resolve(self.problem).method)
+            run.accuracy_of = checked.unavoidable_error(method, run)
+            return run
+        checks = checked.Checks(usual, method, share)
+        trial = checks.choose(self._each if share else replace(self._each, deadline=deadline))
+        run = self._new(method.ending_in(trial.method).resolve(self.problem).method)
+        run.accuracy_of = checks.accuracy_of(run)
+        return run
+
+    def _new(self, method: Method) -> Run:
+        if (part := self._part(method)) and not self.stored:  # from a comparison that was deleted
+            part.unlink(missing_ok=True)
+        return Run(self.problem, method, self.numbers, replace(self._each, checkpoint=part))
+
+    def _resumed(self, before: Entry) -> Run:
+        method, start = before.result.method, before.result._contents() if before.finished else None
+        options = replace(self._each, checkpoint=self._part(method))
+        run = Run(self.problem, method, self.numbers, options, start, self.options.checkpoint)
+        if before.result._accuracy is not None:
+            run.accuracy_of = checked.known_error(before.result._accuracy, run)
+        return run
+
+    def _entries(self) -> list[Entry]:
+        return [
+            Entry(given, run.result_of(run.start.tally), *(before[2:] if before else (0, ())))
+            for given, run, before in zip(self.given, self.runs, self._before, strict=True)
+        ]
+
     def run(self, k: int) -> None:
-        run, entry, began = self.runs[k], self.entries[k], time.time()
-        share = (self.options.deadline - began) / (len(self.runs) - k)
-        run.options = replace(run.options, deadline=began + share)
+        run, entry, now = self.runs[k], self.entries[k], time.time()
+        share = (self.options.deadline - now) / (len(self.runs) - k)
+        run.options = replace(run.options, deadline=now + share)
         working = bool(run.numbers - run.start.tally.numbers)
         if (part := run.options.checkpoint) and working:
             self._save([x._replace(seconds=math.nan) if x is entry else x for x in self.entries])
             part.parent.mkdir(exist_ok=True)
+        began = _clock()
         result, doubts = run.finish()
-        seconds = entry.seconds + working * (time.time() - began)
+        seconds = entry.seconds + working * max(_clock() - began, 0)
         self.entries[k] = Entry(entry.given, result, seconds, tuple(doubts))
         if working or k == len(self.runs) - 1:
             self._save(self.entries)
@@ -119,7 +166,7 @@ class _Study:
         same = (
             x for x in self.stored if (x.given, x.result.method.readout) == (own, resolved.readout)
         )
-        return next(alike, None) or next(same, None)
+        return next(same, None) or next(alike, None)
 
     def _part(self, method: Method) -> Path | None:
         if (path := self.options.checkpoint) is None:
@@ -132,6 +179,11 @@ class _Study:
             asked = {entry.result.method for entry in entries}
             others = [entry for entry in self.stored if entry.result.method not in asked]
             storage.write(self.options.checkpoint, others + entries, self.options.keep)
+
+
+def _clock() -> float:
+    """It stands still while kernels are compiled, which the first method would pay for."""
+    return time.time() - Stopwatch.seconds
 
 
 def _on_one_readout(methods: list[Method], problem: Problem) -> list[Method]:

@@ -18,7 +18,8 @@ from spinqsd_tn.results import plots
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.tally import Moments
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.studies.solve import DEFAULT_TOL, plan, warn
+from spinqsd_tn.studies.solve import plan, warn
+from spinqsd_tn.tolerance.estimate import DEFAULT_TOL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

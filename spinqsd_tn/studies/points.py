@@ -13,7 +13,8 @@ from spinqsd_tn.results import files
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.studies.small_points import SmallPoint, together
-from spinqsd_tn.studies.solve import DEFAULT_TOL, plan
+from spinqsd_tn.studies.solve import plan
+from spinqsd_tn.tolerance.estimate import DEFAULT_TOL
 
 
 def options_of(keywords: dict[str, Any], caller: str) -> Options:

@@ -64,6 +64,7 @@ def cases(device: str) -> list[tuple[Method, str]]:
 
 def checked(method: Method, dtype: str, device: str) -> Check:
     model, many = _model_for(method), _COMPARED if device == "cpu" else _ON_A_GPU
+    method = method.resolve(Problem.parse(model, _STATE, _TIMES)).method  # so that it is one run
     _timed(model, method, device, 2, dtype)  # a GPU loads its kernels on first use
     own, speed = _timed(model, method, device, many, dtype)
     cpu, cpu_speed = _timed(model, method, "cpu", min(many, 256), dtype)

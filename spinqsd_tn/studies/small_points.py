@@ -48,9 +48,11 @@ class SmallPoint(NamedTuple):
         if seconds > _SMALL:
             return None
         job, accuracy = Job(engine, options.seed, options.dtype, frozenset(), False), None
-        if tol is not None:
+        if tol is not None or engine.given.dt is None:
             widths = Ranges.of(problem).widths
-            accuracy = Accuracy(tol, np.multiply.outer([0, 0, doubts.round_off(job)], widths))
+            accuracy = Accuracy(
+                tol or np.inf, np.multiply.outer([0, 0, doubts.round_off(job)], widths)
+            )
         return cls(job, seconds, accuracy) if accuracy is None or accuracy.met else None
 
 
@@ -67,8 +69,8 @@ def together(points: Sequence[SmallPoint | None], first: int) -> Iterator[tuple[
     engines = [point.job.engine for point in batch]
     for (job, _, accuracy), curves in zip(batch, engines[0].together(engines), strict=True):
         result = Result(record_of(job, np.zeros(0)), _tally(job.problem, curves), accuracy)
-        if accuracy is None:
-            yield result, doubts.of_a_run(job, {}, 1)
+        if accuracy is None or not accuracy.has_tol:
+            yield result, doubts.of_a_run(job, result)
         else:
             yield result, doubts.of_the_model(job.problem, accuracy.tol)
 

@@ -15,9 +15,9 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.memory import check_size
 from spinqsd_tn.run.options import Options, trajectory_numbers
-from spinqsd_tn.tolerance.refine import refine
-
-DEFAULT_TOL = 1e-2
+from spinqsd_tn.tolerance.checked import checked
+from spinqsd_tn.tolerance.estimate import DEFAULT_TOL
+from spinqsd_tn.tolerance.refine import check_tol, refine
 
 
 def solve(
@@ -42,8 +42,10 @@ def solve(
 ) -> Result:
     """The dynamics of a system in its spin bath.
 
-    With a `method` and no `tol` there is one run. Otherwise the settings left at None, the method
-    among them, are refined until the estimated error is within `tol`.
+    Every setting left at None, the method among them, is chosen by trial runs. With `tol`, the
+    estimated error ends within that. With a `method` and no `tol`, the errors of its open settings
+    end within 0.01, or within the sampling error of `ntraj` runs if that is larger. A method with
+    every setting given is run once.
 
     Args:
         model: What is simulated.
@@ -115,13 +117,14 @@ def plan(
     elif options.keep or isinstance(ntraj, range):
         raise ValueError(f"{'keep_runs' if options.keep else 'A range as ntraj'} needs a method.")
     if method is not None and tol is None:
-        return Run(
-            problem, method, numbers, options.pairable(problem) if paired else options
-        ).finish
+        run = Run(problem, method, numbers, options.pairable(problem) if paired else options)
+        return checked(run, method, share=isinstance(ntraj, range))
     if isinstance(ntraj, range):
         raise ValueError("A range as ntraj is one share of a run, so tol cannot apply to it.")
-    tol = DEFAULT_TOL if tol is None else checks.positive_number(tol, "tol")
     check_size(problem)
+    if tol is not None:
+        check_tol(tol := checks.positive_number(tol, "tol"), problem, method, options.dtype)
+    tol = tol or DEFAULT_TOL
     return partial(
         refine, problem, method, tol, None if numbers is None else len(numbers), options, paired
     )

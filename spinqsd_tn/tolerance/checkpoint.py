@@ -15,6 +15,15 @@ from spinqsd_tn.run.driver import check_same, other_run, record_of
 from spinqsd_tn.run.options import Options
 
 
+def trials_folder(checkpoint: Path) -> Path:
+    return checkpoint.with_name(f"{checkpoint.name}.parts")
+
+
+def remove_trials(checkpoint: Path | None) -> None:
+    if checkpoint is not None:
+        shutil.rmtree(trials_folder(checkpoint), ignore_errors=True)
+
+
 class Checkpoint:
     """`options` have the stored seed. With no `options.checkpoint`, it does nothing."""
 
@@ -23,11 +32,9 @@ class Checkpoint:
     ) -> None:
         self.options, self._began = options, time.monotonic()
         self.answer: Result | None = None  # the one that the file holds
-        self.folder: Path | None = None
         if (path := options.checkpoint) is not None:
             self._open(path, problem, given, first, tol)
-            self.folder = path.with_name(f"{path.name}.parts")
-            self.folder.mkdir(exist_ok=True)
+            trials_folder(path).mkdir(exist_ok=True)
 
     def save(self, answer: Result) -> None:
         path, age = self.options.checkpoint, time.monotonic() - self._began
@@ -35,10 +42,6 @@ class Checkpoint:
         if path is not None and worth and answer is not self.answer:
             answer.save(path)
             self.answer = answer
-
-    def remove_trials(self) -> None:
-        if self.folder is not None:
-            shutil.rmtree(self.folder, ignore_errors=True)
 
     def _open(
         self, path: Path, problem: Problem, given: Method | None, method: Method, tol: float
@@ -57,7 +60,8 @@ class Checkpoint:
             return
         record, tally, accuracy, in_flight = stored
         outdated = check_same(record, job, path)
-        if accuracy is None and (tally.numbers or in_flight):
-            raise other_run(path, "tol")
-        if accuracy is not None and not outdated:
+        if accuracy is None or not accuracy.has_tol:
+            if tally.numbers or in_flight:
+                raise other_run(path, "tol")
+        elif not outdated:
             self.answer = Result(record, tally, replace(accuracy, tol=tol))

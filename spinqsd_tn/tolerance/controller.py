@@ -1,85 +1,180 @@
 """The moves of one method. The first is a coarse answer at all times; `Forecast` has the rest."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.base import Engine, Method
 from spinqsd_tn.methods.multilevel.method import Multilevel
+from spinqsd_tn.results import pairs
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.tolerance.convergence import Convergence
-from spinqsd_tn.tolerance.cross_check import CrossChecking
 from spinqsd_tn.tolerance.early_times import unknown
-from spinqsd_tn.tolerance.estimate import ErrorEstimate, Plan, accuracy_of
+from spinqsd_tn.tolerance.estimate import ErrorEstimate, Goal, Plan, accuracy_of
 from spinqsd_tn.tolerance.forecast import FEWEST_RUNS, Forecast, Move
 from spinqsd_tn.tolerance.levels import LevelChoice
-from spinqsd_tn.tolerance.sampling import FIRST_RUNS, Noise, Ranges
+from spinqsd_tn.tolerance.options import NEGLIGIBLE
+from spinqsd_tn.tolerance.reference import Reference
+from spinqsd_tn.tolerance.sampling import FIRST_RUNS, Noise
 from spinqsd_tn.tolerance.step import StepConvergence, step_order
 from spinqsd_tn.tolerance.trials import Trials
 from spinqsd_tn.tolerance.truncation import TruncationConvergence
+from spinqsd_tn.tolerance.weighing import Weighing
 
 _FOR_THE_FIRST_RUN = 0.1  # of the budget, so that enough is left to judge it
 _LOOSE = 0.01  # of the range: the tol for which a first run is set up if time is short
 _EXPENSIVE_RUN = 30  # a cost that a `stderr` alone is not worth
 _JUDGING = 5  # the cost of the runs that judge a step and a truncation, over that of the first
+_FOR_THE_GAUGE = 0.25  # of the budget
+# Without tol, the settings may err by so many standard errors of the runs that were asked for, once
+# doing better would add more than this cost.
+_STANDARD_ERRORS, _CHEAP = 2, 2.0
+_USUAL_RUNS = 1000  # for which settings are priced, so that any number of runs takes the same path
+
+
+def settings_of(engine: Engine) -> list[str]:
+    """Those that may cause an error."""
+    inexact = [knob.name for knob in engine.knobs() if knob.scaled(2)]
+    gauge = engine.gauge()
+    return ["dt"] * bool(step_order(engine)) + inexact + ([gauge.name] if gauge else [])
 
 
 class Controller:
     """`next_move` proposes and `advance` carries out. It sees a method through its engine alone."""
 
     def __init__(
-        self, trials: Trials, given: Method, tol: float, ntraj: int | None, may_add_levels: bool
+        self, trials: Trials, given: Method, goal: Goal, reference: Reference, may_add_levels: bool
     ) -> None:
+        self._twin = partial(Controller, trials, goal=goal, reference=reference)
         self._levels = given if isinstance(given, Multilevel) else None
         if self._levels:
             given.resolve(trials.problem)  # refuses levels that do not pair
-            given = given.last_level
-        self.trials, self.tol, self.ranges = trials, tol, Ranges.of(trials.problem)
-        widths = self.ranges.widths
-        share = tol / max(widths.max(), 1e-300)
-        self.first = engine = given.resolve(trials.problem, share)
+        self._whole, self._may_add_levels, given = given, may_add_levels, given.last_level
+        self.trials, self.goal, self.tol, self.ranges = trials, goal, goal.tol, trials.ranges
+        share = goal.tol / max(self.ranges.widths.max(), 1e-300)
+        self.first = engine = given.resolve(trials.problem, None if goal.settings_only else share)
         may_add_levels &= engine.may_be_a_level
-        self._with_levels = bool(self._levels or may_add_levels) and ntraj is None
+        self._with_levels = bool(self._levels or may_add_levels) and goal.ntraj is None
         self._loose = partial(given.resolve, trials.problem, max(share, _LOOSE))
         trials.price(engine.method)  # refuses too many steps now
-        self.ntraj = ntraj if engine.sampled else 1
+        self.ntraj = (_USUAL_RUNS if goal.settings_only else goal.ntraj) if engine.sampled else 1
+        self.reference = reference if engine.cross_checked else None
         self.knobs: list[Convergence] = []
         if step_order(engine):
             self.knobs.append(StepConvergence(given.dt is None, trials, engine))
         for knob in engine.knobs():
             free = getattr(given, knob.name, False) is None
-            self.knobs.append(TruncationConvergence(knob, free, trials, widths))
-        if check := engine.cross_check():
-            self.knobs.append(CrossChecking(check, trials, tol))
+            self.knobs.append(TruncationConvergence(knob, free, trials))
+        self._unchecked: tuple[str, ...] = ()
+        if goal.settings_only:
+            kept = {x.name for x in self.knobs if getattr(given, x.name, None) is not None}
+            self._unchecked = tuple(name for name in settings_of(engine) if name in kept)
+            self.knobs = [knob for knob in self.knobs if knob.name not in kept]
+        gauge = engine.gauge()
+        self._free_gauge = bool(gauge and getattr(given, gauge.name) is None)
+        self._weighing: Weighing | None = None  # while it is the next move
+        self._begun = engine.method
         self.estimate: ErrorEstimate | None = None
 
     @property
     def budget(self) -> float:
         return self.trials.deadline.budget()
 
+    @property
+    def is_refuted(self) -> bool:
+        return self.estimate is not None and self.estimate.refuted > NEGLIGIBLE * self.tol
+
+    def rival(self) -> "Controller | None":
+        """One with a larger value of the gauge, if that is free. It is given out once."""
+        method = self.estimate.plan.method if self.estimate else self._begun
+        gauge = self.trials.engine(method).gauge()
+        if not (self._free_gauge and gauge and gauge.larger) or self._weighing:
+            return None
+        given = self._whole.ending_in(self._whole.last_level.changed(**{gauge.name: gauge.larger}))
+        rival = self._twin(given, may_add_levels=self._may_add_levels)
+        rival._free_gauge, self._free_gauge = True, False
+        return rival
+
     def advance(self, plan: Plan) -> None:
-        self.estimate = ErrorEstimate(plan, self.knobs, self.trials, self.ranges, self.tol)
+        if self.estimate is None:
+            self._begun = plan.method
+            self._estimate(plan)
+            self._weighing = self._next_weighing(plan.method)
+            return
+        if weighing := self._weighing:
+            self._weighing = None
+            plan = plan._replace(method=weighing.best(_FOR_THE_GAUGE * self.budget))
+        self._estimate(plan)
+
+    def recheck(self, ensemble: Result) -> None:
+        assert self.estimate is not None
+        self.trials.ensembles[ensemble.method.last_level] = ensemble
+        self._estimate(self.estimate.plan)
 
     def answer(self) -> Result | None:
         """If the first run was cut short: that, with the only error that is sure."""
         if self.estimate is not None:
-            return self.estimate.answer()
-        result = next(iter(self.trials.results.values()), self.trials.unfinished)
-        return result and replace(result, _accuracy=unknown(self.trials.problem, self.tol))
+            answer = self.estimate.answer()
+            accuracy = accuracy_of(answer)
+        else:
+            result = self.trials.results.get(self._begun) or self.trials.unfinished
+            if result is None:
+                return None
+            answer, accuracy = result, unknown(self.trials.problem, self.tol)
+        return replace(answer, _accuracy=replace(accuracy, unchecked=self._unchecked))
 
     def is_final(self, answer: Result) -> bool:
         """Whether it meets tol, and with as many runs as it should have."""
-        if self.estimate is None or not accuracy_of(answer).met:
+        if self.estimate is None or self._weighing or not accuracy_of(answer).met:
             return False
+        if self.goal.settings_only:
+            return self.estimate.complete
         return answer.ntraj >= (self.ntraj or self.estimate.noise(answer.method).fewest)
 
     def next_move(self, budget: float) -> Move | None:
         """None if tol is met, or nothing can be gained within the budget."""
         if self.estimate is None:
             return self.first_move(budget)
+        if self._weighing:
+            cost = self._weighing.cost()
+            return Move(self.estimate.plan, cost, self.tol, cost)
         levels = LevelChoice(self.estimate, self._levels) if self._with_levels else None
         return Forecast(self.estimate, self.ntraj, budget, levels).move()
+
+    def _next_weighing(self, method: Method) -> Weighing | None:
+        """Runs can be set against each other only if the gauge leaves them the same."""
+        gauge = self.trials.engine(method).gauge()
+        if gauge is None or getattr(self._whole.last_level, gauge.name) is not None:
+            return None
+        if method.changed(**{gauge.name: gauge.values[-1]}).unravelling() != method.unravelling():
+            return None
+        weighing = Weighing(self.trials, method, gauge, any(x.free_truncation for x in self.knobs))
+        return weighing if weighing.cost() <= _FOR_THE_GAUGE * self.budget else None
+
+    def _estimate(self, plan: Plan) -> None:
+        for method, count in plan.counts().items():
+            self.trials.get(method, count)
+        if self.reference is not None:
+            self.reference.refine(self.trials.spent, self.budget)
+        estimate = partial(ErrorEstimate, plan, self.knobs, self.trials, reference=self.reference)
+        self.estimate, ntraj = estimate(self.goal), self.goal.ntraj
+        if self.goal.settings_only and ntraj and self.estimate.complete and not self._is_cheap():
+            result, each = self.trials.results[plan.method], self.trials.price(plan.method).each
+            share = result.ntraj / max(min(ntraj, self.budget / each), 1)  # a timeout allows fewer
+            noise = _STANDARD_ERRORS * np.nanmax(pairs.values(result)[1]) * math.sqrt(share)
+            self.estimate = estimate(self.goal._replace(tol=max(self.tol, noise)))
+
+    def _is_cheap(self) -> bool:
+        """Whether tol is met, or the next move towards it adds little."""
+        assert self.estimate is not None and self.goal.ntraj
+        if accuracy_of(self.estimate.answer()).met:
+            return True
+        if (move := self.next_move(self.budget)) is None:
+            return False
+        before, after = (self.trials.price(x.plan.method).each for x in (self.estimate, move))
+        return self.trials.spent + move.cost + self.goal.ntraj * (after - before) <= _CHEAP
 
     def first_move(self, budget: float) -> Move:
         """Its forecast assumes no bias and the least noise there can be, until runs tell better."""
@@ -96,11 +191,15 @@ class Controller:
         """As coarse as the budget calls for."""
         method, free = self.first.method, [knob for knob in self.knobs if knob.free]
         runs = min(FIRST_RUNS, self.ntraj or FIRST_RUNS)
+        if self.goal.settings_only:  # so many that all choose alike, unless that is expensive
+            cheap = self.trials.cost({method: runs}) <= _CHEAP
+            runs = runs if cheap else min(max(self.goal.ntraj or runs, FEWEST_RUNS), runs)
         if self.first.spread() is not None:  # one run has an error bar, and a second a `stderr`
             runs = min(runs, 1 if self.trials.price(method).each > _EXPENSIVE_RUN else 2)
         if self.trials.cost({method: runs}) > _FOR_THE_FIRST_RUN * budget:
             method = self._loose().method
-        if len(free) > 1 and free[0].PART == "step":  # the truncation is explored at a long step
+        if len(free) > 1 and free[0].PART == "step" and not self.goal.settings_only:
+            # The truncation is explored at a long step.
             method = free[0].first_pair(method, runs).coarse
         while self.trials.cost({method: runs}) > _FOR_THE_FIRST_RUN * budget:
             if coarser := [x for knob in free if (x := knob.scaled(method, 0.5))]:

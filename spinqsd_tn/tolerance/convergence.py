@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from spinqsd_tn.methods.base import Method, Scaled
-from spinqsd_tn.results.pairs import Difference, difference
+from spinqsd_tn.results.pairs import Difference
 from spinqsd_tn.tolerance.sampling import SIGMAS, sigmas
 from spinqsd_tn.tolerance.trials import Trials
 
@@ -101,7 +101,8 @@ class Convergence(ABC):
         return 0.0
 
     def gap(self, pair: Pair) -> Difference:
-        return difference(*(self.trials.get(x, pair.runs) for x in (pair.coarse, pair.fine)))
+        runs = (self.trials.get(x, pair.runs) for x in (pair.coarse, pair.fine))
+        return self.trials.difference(*runs)
 
     def value(self, method: Method) -> Any:
         return getattr(method, self.name, None)

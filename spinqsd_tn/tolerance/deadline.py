@@ -15,10 +15,10 @@ class TooSlowError(Exception):
 
 
 class Deadline:
-    """A search that is `resumable` goes on in the next call, so it plans as if there were time."""
+    """A `patient` search plans as if there were time, as one that goes on in the next call does."""
 
-    def __init__(self, end: float, resumable: bool) -> None:
-        self.end, self.resumable = end, resumable
+    def __init__(self, end: float, patient: bool = False) -> None:
+        self.end, self.patient = end, patient
         self._seconds_per_cost, self._largest_cost = _ASSUMED_SECONDS_PER_COST, 0.0
         self.overrun = False  # whether a run has proved too slow
 
@@ -27,7 +27,10 @@ class Deadline:
 
     def budget(self) -> float:
         """The cost that a search may plan for, which is infinite without a timeout."""
-        return math.inf if self.resumable else self.seconds_left() / self._seconds_per_cost
+        return math.inf if self.patient else self.seconds_left() / self._seconds_per_cost
+
+    def seconds(self, cost: float) -> float:
+        return cost * self._seconds_per_cost
 
     def note(self, cost: float, seconds: float) -> None:
         """Long runs are trusted more, since short ones mostly measure start-up."""

@@ -1,19 +1,31 @@
 """What the runs so far say about the error of an answer."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from spinqsd_tn.methods.base import Method
+from spinqsd_tn.results import pairs
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.doubts import round_off
 from spinqsd_tn.tolerance.convergence import Convergence, Pair
-from spinqsd_tn.tolerance.sampling import FIRST_RUNS, Noise, Ranges
+from spinqsd_tn.tolerance.reference import BEYOND_NOISE, Distance, Reference
+from spinqsd_tn.tolerance.sampling import FIRST_RUNS, SIGMAS, Noise
 from spinqsd_tn.tolerance.trials import Trials
 
+DEFAULT_TOL = 1e-2
 _FAR_MARGIN = 2.0  # a truncation that is beyond tol has not shown its rate, and promises too much
+
+
+class Goal(NamedTuple):
+    tol: float
+    ntraj: int | None = None
+    # Whether tol is for the settings that the engine chooses alone. The search then only chooses
+    # them, and `ntraj` runs are made afterwards.
+    settings_only: bool = False
 
 
 class Plan(NamedTuple):
@@ -52,22 +64,33 @@ class ErrorEstimate:
     """Making one does those runs of the plan that are missing."""
 
     def __init__(
-        self, plan: Plan, knobs: list[Convergence], trials: Trials, ranges: Ranges, tol: float
+        self,
+        plan: Plan,
+        knobs: list[Convergence],
+        trials: Trials,
+        goal: Goal,
+        reference: Reference | None,
     ) -> None:
-        self.plan, self.knobs, self.trials, self.ranges, self.tol = plan, knobs, trials, ranges, tol
+        self.plan, self.knobs, self.trials, self.reference = plan, knobs, trials, reference
+        self.goal, self.tol, self.ranges = goal, goal.tol, trials.ranges
         for method, count in plan.own_counts().items():
             trials.get(method, count)
         self.biases = {knob: knob.bias(plan.method, plan.pairs_of(knob)) for knob in knobs}
-        self.round_off = round_off(trials.job(plan.method)) * ranges.widths
+        self.round_off = round_off(trials.job(plan.method)) * self.ranges.widths
+        self.fixed = self.round_off  # the error that no knob lowers
+        self.refuted = 0.0  # the largest error that the knobs' pairs have missed
+        if reference is not None and self.complete:
+            self._cross_check(reference)
 
     @property
     def complete(self) -> bool:
         return all(bias.measured for bias in self.biases.values())
 
     def judged_values(self, knob: Convergence) -> list[Method]:
-        """Methods with the values of a knob that may serve. A pair judges both of its own."""
-        pairs = self.plan.pairs_of(knob)
-        return [pairs[-1].coarse, pairs[-1].fine] if pairs and knob.free else [self.plan.method]
+        """Methods with the values of a knob that may serve. A pair judges both of its own, but a
+        user who gave no tol has not asked to save on the usual settings.
+        """
+        return [self.plan.method] if self.goal.settings_only else self._paired_values(knob)
 
     def bias(self, knob: Convergence, method: Method) -> np.ndarray:
         pairs, bias = self.plan.pairs_of(knob), self.biases[knob]
@@ -80,34 +103,89 @@ class ErrorEstimate:
 
     def noise(self, method: Method) -> Noise:
         """From its own runs, unless the plan's method has more."""
+        if self.goal.settings_only:
+            return Noise(0 * self.round_off, 0 * self.round_off)
         engine = self.trials.engine(method)
-        if not engine.sampled or engine.spread() is not None:
-            return Noise.least(engine, self.ranges)
+        if known := Noise.known(engine, self.ranges):
+            return known
         alike = [method, self.plan.method] if method.last_level is method else [method]
         sample = self.trials.results[max(alike, key=self.trials.runs_of)]
-        return Noise.of(sample, self.ranges, self.tol, engine.draws)
+        noise = Noise.of(sample, self.ranges, self.tol, engine.draws)
+        if self.reference is None:
+            return noise
+        # Runs that happen to lie far from the reference are at least that far off.
+        distance = self.reference.distance(sample, noise)
+        seen = (distance.least - self._bias(sample.method)).clip(0, BEYOND_NOISE * distance.noise)
+        return noise._replace(spread=np.maximum(noise.spread, seen * sample.ntraj**0.5))
 
     def answer(self) -> Result:
         """That of the plan's method if it meets tol, or else the best that can be judged."""
-        mixed = [self.plan.method]  # every combination of judged values
-        for knob in self.knobs:
-            mixed = [
-                knob.with_value_of(x, value) for x in mixed for value in self.judged_values(knob)
-            ]
-        methods = dict.fromkeys(map(self.trials.most_run, [self.plan.method, *mixed]))
-        found = {x: self._accuracy(x) for x in methods if x in self.trials.results}
+        found = {x: self._accuracy(x) for x in self._combinations(self.judged_values)}
         best = min(found, key=lambda method: found[method].rank)
         return replace(self.trials.results[best], _accuracy=found[best])
 
+    def _paired_values(self, knob: Convergence) -> list[Method]:
+        pairs = self.plan.pairs_of(knob)
+        return [pairs[-1].coarse, pairs[-1].fine] if pairs and knob.free else [self.plan.method]
+
+    def _combinations(self, values: Callable[[Convergence], list[Method]]) -> list[Method]:
+        """The methods that have been run with these values of the knobs, the plan's first."""
+        mixed = [self.plan.method]
+        for knob in self.knobs:
+            mixed = [knob.with_value_of(x, value) for x in mixed for value in values(knob)]
+        methods = dict.fromkeys(map(self.trials.most_run, [self.plan.method, *mixed]))
+        return [method for method in methods if method in self.trials.results]
+
+    def _bias(self, method: Method) -> np.ndarray:
+        return sum((self.bias(knob, method.last_level) for knob in self.knobs), self.fixed)
+
+    def _distance(self, reference: Reference, method: Method) -> Distance:
+        results = self.trials.results[method], self.trials.ensembles.get(method)
+        result = max(filter(None, results), key=lambda result: result.ntraj)
+        return reference.distance(result, Noise.of(result, self.ranges))
+
+    def _cross_check(self, reference: Reference) -> None:
+        """Against the reference, and where that has not converged, against a larger gauge."""
+        for method in self._combinations(self._paired_values):
+            self._blame(method, self._distance(reference, method).beyond(self._bias(method)))
+        method, unsure = self.plan.method, reference.margin > self.tol
+        gauge, bias = self.trials.engine(method).gauge(), self._bias(method)
+        truncated = any(x.PART == "truncation" and not x.is_exact(method) for x in self.knobs)
+        if truncated and gauge and gauge.larger and unsure.any() and bias.max() <= self.tol:
+            runs = max(pair.runs for pair in self.plan.pairs)
+            both = method, method.changed(**{gauge.name: gauge.larger})
+            gap = self.trials.difference(*(self.trials.get(x, runs) for x in both))
+            distance = Distance(abs(gap.mean) * unsure, 0 * bias, SIGMAS * gap.stderr)
+            self._blame(method, distance.beyond(bias))
+
+    def _blame(self, method: Method, error: np.ndarray) -> None:
+        """On a truncation if it can be, and on both values of its pair, since they agreed."""
+        self.refuted, method = max(self.refuted, error.max()), method.last_level
+        suspects = [x for x in self.knobs if x.free and not x.is_exact(method)]
+        given = self.trials.engine(method).knobs() and not any(
+            x.free_truncation for x in self.knobs
+        )
+        if given or not suspects:
+            self.fixed = self.fixed + error * (method == self.plan.method)
+            return
+        knob = max(suspects, key=lambda knob: knob.free_truncation)
+        bias, exact = self.biases[knob], knob.is_exact(self._paired_values(knob)[-1])
+        fine = bias.fine + error * (not exact)
+        self.biases[knob] = bias._replace(coarse=bias.coarse + error, fine=fine)
+
     def _accuracy(self, method: Method) -> Accuracy:
-        widths = self.ranges.widths
-        noise = self.noise(method).error(self.trials.runs_of(method))
-        parts = {"sampling": noise, "step": 0 * widths, "truncation": self.round_off}
+        widths, result = self.ranges.widths, self.trials.results[method]
+        parts = {"step": 0 * widths, "truncation": self.fixed}
         for knob in self.knobs:
             error = self.bias(knob, method.last_level) if self.biases[knob].measured else widths
             parts[knob.PART] = parts[knob.PART] + self.reported(knob, error)
+        biases = np.minimum(list(parts.values()), widths)
+        biases[1] = np.where(pairs.void(result), widths, biases[1])
+        if self.reference is not None:  # which measures their sum, also where runs are chaotic
+            most = self._distance(self.reference, method).largest_bias + self.round_off
+            biases *= np.minimum(most / biases.sum(0).clip(1e-300), 1)
         # No error can exceed the range of its observable: neither a part, nor their sum.
-        budget = np.minimum(list(parts.values()), widths)
+        budget = np.array([np.minimum(self.noise(method).error(result.ntraj), widths), *biases])
         return Accuracy(self.tol, budget * widths / np.maximum(budget.sum(0), widths).clip(1e-300))
 
 

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.dynamics.costs import Cost
-from spinqsd_tn.tolerance.cross_check import CrossChecking
 from spinqsd_tn.tolerance.estimate import ErrorEstimate, Plan
 from spinqsd_tn.tolerance.levels import LevelChoice, Sampling
 from spinqsd_tn.tolerance.options import NEGLIGIBLE, Option, options_of
@@ -48,7 +47,8 @@ class Forecast:
         self.estimate, self.ntraj, self.budget, self.levels = estimate, ntraj, budget, levels
         self.trials, self.tol = estimate.trials, estimate.tol
         self.noise = estimate.noise(estimate.plan.method)
-        self.options = [options_of(knob, estimate, ntraj) for knob in estimate.knobs]
+        most_runs = None if estimate.goal.settings_only else ntraj
+        self.options = [options_of(knob, estimate, most_runs) for knob in estimate.knobs]
         self.aim = self._aim()
 
     def move(self) -> Move | None:
@@ -61,7 +61,7 @@ class Forecast:
             add_pair = (option.nearer or option).add_pair
             assert add_pair is not None
             plan = add_pair(plan)
-        elif target.cost:
+        elif target.cost and not self.estimate.goal.settings_only:
             method, _, _, fewest = target.sampling
             most = _MOST_GROWTH * max(self.trials.runs_of(method), self.estimate.plan.runs)
             runs = target.runs if self.ntraj else min(target.runs, max(most, math.ceil(fewest)))
@@ -122,7 +122,7 @@ class Forecast:
 
     def _aim(self) -> np.ndarray:
         """tol, unless the errors that no move can lower leave too little of it."""
-        fixed = self.estimate.round_off + (self.noise.error(self.ntraj) if self.ntraj else 0)
+        fixed = self.estimate.fixed + (self.noise.error(self.ntraj) if self.ntraj else 0)
         for options in self.options:
             if not options[-1].refines:
                 fixed = fixed + min((option.error for option in options), key=np.max)
@@ -132,7 +132,7 @@ class Forecast:
 
     def _bias(self, options: tuple[Option, ...]) -> np.ndarray:
         errors = (self.estimate.reported(option.knob, option.error) for option in options)
-        return sum(errors, self.estimate.round_off)
+        return sum(errors, self.estimate.fixed)
 
     def _start(self, options: tuple[Option, ...]) -> Plan:
         """The plan from which the way to these options sets out, with no runs of its own yet."""
@@ -143,8 +143,6 @@ class Forecast:
 
     def _priority(self, option: Option) -> int:
         """The lowest is judged first."""
-        if isinstance(option.knob, CrossChecking):  # it changes no setting, and may not be needed
-            return 5
         far = option.factor > option.knob.MAX_FACTOR  # and so spoils the other estimates
         if not self.estimate.biases[option.knob].measured:
             return 0 if far else 1

@@ -51,7 +51,7 @@ class Option(NamedTuple):
 def options_of(knob: Convergence, estimate: ErrorEstimate, most_runs: int | None) -> list[Option]:
     """The last is the most accurate."""
     bias, runs = estimate.biases[knob], min(estimate.plan.runs, FIRST_RUNS)
-    if not bias.measured and not knob.free_truncation:
+    if not bias.measured and (estimate.goal.settings_only or not knob.free_truncation):
         return [Option(knob, estimate.plan.method, bias.fine, partial(_first_pair, knob, runs))]
     found = list[Option]()
     for method in estimate.judged_values(knob) if bias.measured else ():

@@ -8,13 +8,20 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.pairs import without_pairing
 from spinqsd_tn.results.result import Result
-from spinqsd_tn.run.doubts import TimeoutDoubt, of_the_model
+from spinqsd_tn.run.doubts import (
+    LEAST_ROUND_OFF,
+    TimeoutDoubt,
+    not_finite,
+    of_the_engine,
+    of_the_model,
+)
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.tolerance.checkpoint import Checkpoint
+from spinqsd_tn.tolerance.checkpoint import Checkpoint, remove_trials
 from spinqsd_tn.tolerance.choice import candidates
 from spinqsd_tn.tolerance.controller import Controller
+from spinqsd_tn.tolerance.deadline import Deadline
 from spinqsd_tn.tolerance.early_times import padded
-from spinqsd_tn.tolerance.estimate import accuracy_of
+from spinqsd_tn.tolerance.estimate import Goal, accuracy_of
 from spinqsd_tn.tolerance.sampling import Ranges
 from spinqsd_tn.tolerance.search import OUT_OF_TIME, Search
 
@@ -39,20 +46,36 @@ def refine(
     best, search = BestResult(checkpoint.answer, ntraj), None
     try:
         if not best.final:
-            search = Search(problem, methods, tol, ntraj, checkpoint)
+            deadline = Deadline(options.deadline, patient=options.checkpoint is not None)
+            search = Search(problem, methods, Goal(tol, ntraj), checkpoint.options, deadline)
             for controller, answer, final in search.answers():
+                if doubts := not_finite(answer):
+                    raise ValueError(doubts[0])
                 whole = padded(answer, problem)
                 bare = without_pairing(whole, options.keep)
                 kept = replace(bare, _tally=whole._tally) if paired else bare
                 best.offer(controller, kept, final)
                 checkpoint.save(best.result)
     except (ValueError, MemoryError, FloatingPointError):  # the same call would fail again
-        checkpoint.remove_trials()
+        remove_trials(options.checkpoint)
         raise
     reason = search.reason if search else ""
-    if reason != OUT_OF_TIME or accuracy_of(best.result).met:
-        checkpoint.remove_trials()
-    return best.result, _doubts(problem, best.result, reason, options.dtype)
+    if not (search and search.may_go_on) or accuracy_of(best.result).met:
+        remove_trials(options.checkpoint)
+    return best.result, _doubts(problem, best.result, reason)
+
+
+def check_tol(tol: float, problem: Problem, method: Method | None, dtype: str) -> None:
+    width = Ranges.of(problem).widths.max()
+    if tol < LEAST_ROUND_OFF[dtype] * width:  # but some methods always work in double precision
+        first = method or candidates(problem, None, False, False).first[0]
+        dtype = "complex128" if first.resolve(problem).always_double else dtype
+    least = LEAST_ROUND_OFF[dtype] * width
+    if tol < least:
+        way = " Use dtype='complex128'." * (dtype == "complex64")
+        raise ValueError(
+            f"tol={tol:g} is below the round-off of these values, {least:.1g} in {dtype}.{way}"
+        )
 
 
 class BestResult:
@@ -61,6 +84,7 @@ class BestResult:
     def __init__(self, stored: Result | None, ntraj: int | None) -> None:
         self._latest: dict[Controller | None, Result] = {}
         self.final = False
+        self.source: Controller | None = None  # of the best
         if stored is not None and (ntraj is None or stored.ntraj <= ntraj):
             whole = ntraj in (None, stored.ntraj) or not stored._record.sampled
             self.offer(None, stored, whole and bool(np.isfinite(stored.states).all()))
@@ -68,7 +92,9 @@ class BestResult:
     def offer(self, source: Controller | None, answer: Result, final: bool) -> None:
         """An answer replaces the last from its source, whose estimate it may have refuted."""
         self._latest[source], self.final = answer, final and accuracy_of(answer).met
-        self.result = answer if self.final else min([answer, *self._latest.values()], key=_rank)
+        sources = [source] if self.final else [source, *self._latest]
+        self.source = min(sources, key=lambda source: _rank(self._latest[source]))
+        self.result = self._latest[self.source]
 
 
 def _rank(answer: Result) -> tuple[bool, float]:
@@ -76,9 +102,10 @@ def _rank(answer: Result) -> tuple[bool, float]:
     return bool(np.isnan(answer.states).any()), accuracy_of(answer).rank
 
 
-def _doubts(problem: Problem, result: Result, reason: str, dtype: str) -> list[str]:
+def _doubts(problem: Problem, result: Result, reason: str) -> list[str]:
     accuracy = accuracy_of(result)
-    doubts = result.method.resolve(problem).doubts({}, dtype) + of_the_model(problem, accuracy.tol)
+    doubts = of_the_engine(result.method.resolve(problem), result)
+    doubts += of_the_model(problem, accuracy.tol)
     if not accuracy.met:
         known, missing = accuracy.of_values(result.states), np.isnan(result.states).any((1, 2))
         text = (

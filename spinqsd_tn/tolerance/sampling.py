@@ -58,11 +58,24 @@ class Noise(NamedTuple):
     fewest: float = 1  # the runs below which a small spread is no reason to stop
 
     @classmethod
-    def of(cls, result: Result, ranges: Ranges, tol: float, draws: int = 1) -> "Noise":
-        (mean, stderr), runs = pairs.values(result), pairs.runs(result)
+    def of(
+        cls, result: Result, ranges: Ranges, tol: float | None = None, draws: int = 1
+    ) -> "Noise":
+        """With `tol`, it needs the single runs, which tell when it is safe to stop."""
+        mean, stderr = pairs.values(result)
         spread = np.where(np.isnan(stderr), ranges.widths, stderr * math.sqrt(result.ntraj))
+        unseen = np.fmin(ranges.farthest(mean), ranges.widths) / draws
+        if tol is None:
+            return cls(sigmas(spread, None) * spread, unseen)
+        runs = pairs.runs(result)
         fewest = max(_runs_against_skew(runs, tol), FIRST_RUNS)
-        return cls(sigmas(spread, runs) * spread, ranges.farthest(mean) / draws, fewest)
+        return cls(sigmas(spread, runs) * spread, unseen, fewest)
+
+    @classmethod
+    def known(cls, engine: Engine, ranges: Ranges) -> "Noise | None":
+        """None if it takes runs to tell."""
+        needs_runs = engine.sampled and engine.spread() is None
+        return None if needs_runs else cls.least(engine, ranges)
 
     @classmethod
     def least(cls, engine: Engine, ranges: Ranges) -> "Noise":

@@ -1,21 +1,29 @@
 """The loop: make the most promising move and give its answer, until tol is met or time is up."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
 
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
-from spinqsd_tn.tolerance.checkpoint import Checkpoint
-from spinqsd_tn.tolerance.choice import Candidates
+from spinqsd_tn.run.options import Options
+from spinqsd_tn.tolerance.choice import Candidates, candidates
 from spinqsd_tn.tolerance.controller import Controller
 from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
 from spinqsd_tn.tolerance.early_times import early
+from spinqsd_tn.tolerance.estimate import Goal, accuracy_of
 from spinqsd_tn.tolerance.forecast import Move
+from spinqsd_tn.tolerance.progress import Progress, duration
+from spinqsd_tn.tolerance.reference import Reference
+from spinqsd_tn.tolerance.sampling import Ranges
 from spinqsd_tn.tolerance.trials import Trials
 
 OUT_OF_TIME = "the timeout allows no more"
+_NEEDS_A_TIMEOUT = " or so, which needs a timeout that allows it"
 # The shares of the time left that a move may be expected to take. The first leaves a margin. The
 # others serve where no move fits, since counted costs may be too high.
 _COST_RATIOS = 0.85, 1.1, 1.5, 2, 3
@@ -23,6 +31,9 @@ _FOR_THE_FIRST_ANSWER = 0.25  # of the time: a slower method waits until another
 _FOR_EARLY_TIMES = 0.1  # of the time, for a coarse run, so that enough is left to refine it
 _WORTH_MORE_METHODS = 10  # an expected cost
 _FOR_A_LATER_METHOD = 0.02  # of the expected cost, for its first run. Judging it takes several more
+_FOR_THE_REFERENCE = 0.2  # of tol, so that its error hides little
+_LONGEST = 24 * 3600  # seconds that a search with no timeout may foresee
+_QUICK = 10  # seconds. Such a move is made all the same, since the first forecasts are rough
 
 Choice = tuple[Controller, Move]
 
@@ -34,42 +45,90 @@ class Search:
         self,
         problem: Problem,
         methods: Candidates,
-        tol: float,
-        ntraj: int | None,
-        checkpoint: Checkpoint,
+        goal: Goal,
+        options: Options,
+        deadline: Deadline,
     ) -> None:
-        self.tol, self.ntraj, self.checkpoint = tol, ntraj, checkpoint
+        self.goal, self.options, self._deadline = goal, options, deadline
         self.reason = "the settings that were given, or round-off, allow no better"
-        self.deadlines = {method: self._deadline() for method in methods.first}
+        self.deadlines = {method: copy.copy(deadline) for method in methods.first}
         self.controllers: list[Controller] = []
         self._later, self._waiting = methods.later, list[Controller]()
         self._answered, self._free = False, methods.later is not None  # to choose any method
+        self._spent = 0.0
         self._start(problem)
 
-    def answers(self) -> Iterator[tuple[Controller, Result, bool]]:
-        """After each move: whose it was, their answer, and whether that ends the search."""
-        while choice := (self._next() if self._answered else self._first()):
-            controller, move = choice
-            try:
-                controller.advance(move.plan)
-                self._answered = True
-            except TooSlowError:
-                self.reason = OUT_OF_TIME
-            except OutOfTimeError:
-                self.controllers, self.reason = [], OUT_OF_TIME
-            except (MemoryError, FloatingPointError) as error:
-                self.controllers.remove(controller)
-                self.reason = f"refining failed: {str(error).rstrip('.')}"
-                if not self.controllers and not self._answered:
-                    raise
-            if (answer := controller.answer()) is not None:
-                final = controller.is_final(answer)
-                yield controller, answer, final
-                if final:
+    @property
+    def may_go_on(self) -> bool:
+        """Whether it was time that stopped it."""
+        return self.reason == OUT_OF_TIME or self.reason.endswith(_NEEDS_A_TIMEOUT)
+
+    def answers(self, most: float = math.inf) -> Iterator[tuple[Controller, Result, bool]]:
+        """After each move: whose it was, their answer, and whether that ends the search.
+
+        It pauses before a move that would raise its whole cost beyond the `most`.
+        """
+        with Progress(self.options.progress) as progress:
+            while choice := (self._next() if self._answered else self._first()):
+                controller, move = choice
+                if self._spent + move.cost > most or self._is_hopeless(controller, move):
                     return
+                progress.show(controller.trials.deadline.seconds(move.total_cost))
+                self._spent += move.cost
+                self._make(controller, move)
+                if (answer := controller.answer()) is not None:
+                    if self._free and not controller.first.cross_checked:
+                        self.reference.offer(answer)
+                    progress.error = accuracy_of(answer).worst
+                    yield controller, answer, (final := controller.is_final(answer))
+                    if final:
+                        return
+
+    def rechecked(self, controller: Controller, ensemble: Result) -> tuple[Result, bool]:
+        """Its answer in the light of many runs that were made elsewhere, and whether that holds."""
+        with contextlib.suppress(OutOfTimeError, TooSlowError):
+            controller.recheck(ensemble)
+        self._add_rival(controller, controller.is_refuted)
+        answer = controller.answer()
+        assert answer is not None
+        return answer, controller.is_final(answer)
+
+    def _make(self, controller: Controller, move: Move) -> None:
+        try:
+            controller.advance(move.plan)
+            self._answered = True
+            self._add_rival(controller, controller.is_refuted)
+        except TooSlowError:
+            self.reason = OUT_OF_TIME
+        except OutOfTimeError:
+            self.controllers, self.reason = [], OUT_OF_TIME
+        except (MemoryError, FloatingPointError) as error:
+            self.controllers.remove(controller)
+            self._add_rival(controller, isinstance(error, FloatingPointError))
+            self.reason = f"refining failed: {str(error).rstrip('.')}"
+            if not self.controllers and not self._answered:
+                raise
+
+    def _add_rival(self, controller: Controller, needed: bool) -> None:
+        """The same method in a gauge that forgets less. The forecasts decide between the two."""
+        if needed and (rival := controller.rival()):
+            self.controllers.append(rival)
+
+    def _is_hopeless(self, controller: Controller, move: Move) -> bool:
+        seconds, estimate = controller.trials.deadline.seconds, controller.estimate
+        if self.options.deadline < math.inf or estimate is None or not estimate.complete:
+            return False
+        if hopeless := seconds(move.total_cost) > _LONGEST and seconds(move.cost) > _QUICK:
+            self.reason = (
+                f"going on would take {duration(seconds(move.total_cost))}{_NEEDS_A_TIMEOUT}"
+            )
+        return hopeless
 
     def _start(self, problem: Problem) -> None:
         self.problem, self.controllers, refusals = problem, [], []
+        self.reference = Reference(Ranges.of(problem))  # the other methods' answers go there
+        if not self._free:
+            self.reference = reference_for(problem, self.goal.tol, self.options)
         for method, deadline in self.deadlines.items():
             try:
                 self.controllers.append(self._controller(method, deadline))
@@ -79,11 +138,8 @@ class Search:
             raise refusals[0]
 
     def _controller(self, method: Method, deadline: Deadline) -> Controller:
-        trials = Trials(self.problem, self.checkpoint.options, self.checkpoint.folder, deadline)
-        return Controller(trials, method, self.tol, self.ntraj, self._free)
-
-    def _deadline(self) -> Deadline:
-        return Deadline(self.checkpoint.options.deadline, bool(self.checkpoint.options.checkpoint))
+        trials = Trials(self.problem, self.options, deadline)
+        return Controller(trials, method, self.goal, self.reference, self._free)
 
     def _first(self) -> Choice | None:
         """An answer at all times. Only if the coarsest has proved too slow, at the early ones."""
@@ -109,7 +165,7 @@ class Search:
         if self._later and expected_cost > _WORTH_MORE_METHODS:
             for method in self._later(self.problem):
                 with contextlib.suppress(ValueError):  # it needs too many steps
-                    self._waiting.append(self._controller(method, self._deadline()))
+                    self._waiting.append(self._controller(method, copy.copy(self._deadline)))
             self._later = None
         affordable = _FOR_A_LATER_METHOD * expected_cost
         joining = [x for x in self._waiting if x.first_move(math.inf).cost < affordable]
@@ -146,3 +202,19 @@ def _rank(choice: Choice) -> tuple[float, float]:
     """Lower is better: the least error, and among those that reach tol, the cheapest way."""
     controller, move = choice
     return move.error, move.total_cost * controller.first.hidden_cost
+
+
+def reference_for(problem: Problem, tol: float, options: Options) -> Reference:
+    """A search among the methods that need no cross-check. It starts when it is first asked."""
+
+    @cache
+    def search() -> Search:
+        methods = Candidates(candidates(problem, None, False, False).first)
+        bare = replace(options, keep=frozenset(), bath_spins=False, progress=False, batch_size=None)
+        deadline = Deadline(options.deadline, patient=True)
+        return Search(problem, methods, Goal(_FOR_THE_REFERENCE * tol), bare, deadline)
+
+    def answers(cost: float) -> Iterator[tuple[Result, bool]]:
+        return ((answer, final) for _, answer, final in search().answers(cost))
+
+    return Reference(Ranges.of(problem), answers)

@@ -7,7 +7,6 @@ import numpy as np
 
 from spinqsd_tn.dynamics.steps import rounded
 from spinqsd_tn.methods.base import Engine, Method, Scaled
-from spinqsd_tn.results.pairs import difference
 from spinqsd_tn.run.doubts import suitable_step
 from spinqsd_tn.run.grid import Grid
 from spinqsd_tn.tolerance.convergence import MIN_RATIO, Bias, Convergence, Pair, observed_order
@@ -86,7 +85,7 @@ class StepConvergence(Convergence):
             bias = Bias.of(gap, error_ratio, self.order)
             return bias._replace(coarse=_COARSE_MARGIN * bias.coarse)
         runs = (trials.get(pair.fine, pair.runs) for trials in (self.trials, self.trials.halved))
-        further = difference(*runs)
+        further = self.trials.difference(*runs)
         order = self.order
         if error_ratio:
             order = observed_order(

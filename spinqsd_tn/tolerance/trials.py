@@ -6,34 +6,38 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
+
+import numpy as np
 
 from spinqsd_tn.dynamics import costs
 from spinqsd_tn.methods.base import Engine, Method
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results import pairs
 from spinqsd_tn.results.functions import evaluated
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run.batch import Job
-from spinqsd_tn.run.doubts import not_finite
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
+from spinqsd_tn.tolerance.checkpoint import trials_folder
 from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
+from spinqsd_tn.tolerance.sampling import Ranges
 
 MAX_KEPT_RUNS = 20_000  # single runs are kept up to this number, so that memory stays flat
 _PART, _LANES = 0.3, 16  # of the budget, for the runs that start together; a multiple of these
+_STARTING_PROCESSES = 10  # a cost, of one for each device
 _STARTING = 2  # steps that take as long as starting a run
 
 
 class Trials:
-    """Its methods have no None. With a `folder`, each run has its checkpoint there, so a search
+    """Its methods have no None. Beside a checkpoint, each run has one of its own, so a search
     that is repeated resumes.
     """
 
-    def __init__(
-        self, problem: Problem, options: Options, folder: Path | None, deadline: Deadline
-    ) -> None:
-        self.problem, self.options, self.folder, self.deadline = problem, options, folder, deadline
+    def __init__(self, problem: Problem, options: Options, deadline: Deadline) -> None:
+        self.problem, self.options, self.deadline = problem, options, deadline
+        self.ranges = Ranges.of(problem)
+        self.ensembles: dict[Method, Result] = {}  # that were run elsewhere, with no single runs
         self.results: dict[Method, Result] = {}
         self.unfinished: Result | None = None
         self._jobs: dict[Method, Job] = {}
@@ -42,7 +46,7 @@ class Trials:
     @cached_property
     def halved(self) -> "Trials":
         """The same runs with every step taken in two. They judge others, and are no answers."""
-        return Trials(self.problem, replace(self.options, halved=True), self.folder, self.deadline)
+        return Trials(self.problem, replace(self.options, halved=True), self.deadline)
 
     def job(self, method: Method) -> Job:
         if method not in self._jobs:
@@ -73,6 +77,16 @@ class Trials:
         missing = {x: self._distinct(x, count) - self.runs_of(x) for x, count in counts.items()}
         return sum(self.price(method).of(count) for method, count in missing.items() if count > 0)
 
+    @property
+    def spent(self) -> float:
+        results = (*self.results.values(), *self.ensembles.values())
+        return sum(self.price(result.method).of(result.ntraj) for result in results)
+
+    def difference(self, first: Result, second: Result) -> pairs.Difference:
+        """Where a method has diverged, it is the whole range."""
+        gap, void = pairs.difference(first, second), pairs.void(first) | pairs.void(second)
+        return gap._replace(mean=np.where(void, self.ranges.widths, np.nan_to_num(gap.mean)))
+
     def get(self, method: Method, count: int) -> Result:
         """The result of at least `count` runs."""
         count = self._distinct(method, count)
@@ -96,19 +110,18 @@ class Trials:
         )
         key: tuple = method, numbers, len(self.problem.times), options.halved
         key += (self.problem.remainder,) * self.problem.endless
+        key += sorted(options.keep), options.bath_spins
         name = hashlib.sha256(repr(key).encode()).hexdigest()
-        path = None if self.folder is None else self.folder / f"{name[:16]}.nc"
+        path = options.checkpoint and trials_folder(options.checkpoint) / f"{name[:16]}.nc"
         options = replace(options, checkpoint=path, thrifty=True, gives_up=path is None)
-        run, cost = (
-            Run(self.problem, method, Spans.of(numbers), options),
-            self.price(method).of(len(numbers)),
-        )
+        cost = self.price(method).of(len(numbers))
+        if len(options.devices) > 1 and cost < _STARTING_PROCESSES:
+            options = replace(options, devices=("cpu",))
+        run = Run(self.problem, method, Spans.of(numbers), options)
         began = time.monotonic()
         result, _ = run.finish(judged=False)
-        if not run.cut_short and not run.start.tally.numbers and not run.start.in_flight:
+        if not run.cut_short and not run.has_begun:
             self.deadline.note(cost, time.monotonic() - began)
-        if doubts := not_finite(result):
-            raise ValueError(doubts[0])
         if run.cut_short and not run.finished:
             self.unfinished = result
         elif (before := self.results.get(method)) is None:

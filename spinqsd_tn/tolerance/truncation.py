@@ -23,14 +23,20 @@ _USUAL_SHARE, _USUAL_ORDER = 0.1, 2.5
 class TruncationConvergence(Convergence):
     PART, MAX_FACTOR = "truncation", 2.4
 
-    def __init__(self, knob: Knob, free: bool, trials: Trials, widths: np.ndarray) -> None:
+    def __init__(self, knob: Knob, free: bool, trials: Trials) -> None:
         super().__init__(knob.name, free, trials)
-        self.widths, self.per_step = widths, knob.per_step
+        self.widths, self.per_step = trials.ranges.widths, knob.per_step
         self.drifts = free and knob.per_step and knob.weight is not None
 
     def scaled(self, method: Method, factor: float) -> Scaled | None:
         knob = self._knob(method)
         return None if knob is None else knob.scaled(factor)
+
+    def first_pair(self, method: Method, runs: int) -> Pair:
+        """A value that the engine chose is judged by a coarser one, which costs less."""
+        if self.free and (coarser := self.scaled(method, 0.5)):
+            return Pair(self.name, coarser.method, method, 1 / coarser.factor, runs)
+        return super().first_pair(method, runs)
 
     def bias(self, method: Method, pairs: list[Pair]) -> Bias:
         if not pairs:

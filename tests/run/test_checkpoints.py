@@ -26,7 +26,7 @@ PROCESSES.set_forkserver_preload(
 def run(path=None, **keywords):
     model, state, times, _ = small(n=7, H=[X, [Z, np.cos]], pulses=[(0.4, X)])
     call = {
-        "method": sq.HierarchyMPS(4, dt=0.02),
+        "method": sq.HierarchyMPS(4, dt=0.02, level_weight=0.5),
         "ntraj": 6,
         "seed": 1,
         "batch_size": 2,
@@ -47,7 +47,7 @@ def run_until_killed(path, calls, started):
     os.fsync, files.replace_file = mortal(os.fsync), mortal(files.replace_file)
     Batch._arrive, Batch.snapshot = mortal(Batch._arrive), mortal(Batch.snapshot)
     started.set()
-    run(path, ntraj=40, method=sq.HierarchyMPS(4, dt=0.07))
+    run(path, ntraj=40, method=sq.HierarchyMPS(4, dt=0.07, level_weight=0.5))
 
 
 def child(target, *arguments):
@@ -74,7 +74,7 @@ def test_a_run_killed_at_20_random_moments_equals_the_unbroken_one(tmp_path):
         counts.append(sq.load(path).ntraj)
     assert counts == sorted(counts)
     assert 0 < counts[-1] < 40
-    call = {"ntraj": 40, "method": sq.HierarchyMPS(4, dt=0.07)}
+    call = {"ntraj": 40, "method": sq.HierarchyMPS(4, dt=0.07, level_weight=0.5)}
     assert_equal(run(path, **call), run(batch_size=40, **call))
 
 
@@ -117,7 +117,7 @@ def test_a_signal_saves_before_the_exit(tmp_path, number, code):
     ],
     ids=repr,
 )
-def test_a_single_sweep_resumes_in_its_middle(tmp_path, monkeypatch, method, kernels):
+def test_a_single_sweep_resumes_in_its_middle(tmp_path, monkeypatch, method, kernels, unchecked):
     path, should_stop, steps = tmp_path / "run.nc", ledger.Ledger.should_stop, []
 
     def stop_early(self, batch):

@@ -11,9 +11,10 @@ from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.controller import Controller
 from spinqsd_tn.tolerance.convergence import Pair
 from spinqsd_tn.tolerance.deadline import Deadline
-from spinqsd_tn.tolerance.estimate import Plan
+from spinqsd_tn.tolerance.estimate import Goal, Plan
 from spinqsd_tn.tolerance.levels import LevelChoice
 from spinqsd_tn.tolerance.options import options_of
+from spinqsd_tn.tolerance.reference import Reference
 from spinqsd_tn.tolerance.trials import Trials
 from tests.cases import PAULI, golden
 
@@ -22,9 +23,9 @@ def judged(bonds, runs):
     """A search that has set the first bond against the others, and judged the step there."""
     problem = Problem.parse(golden(16), [1, 0], np.linspace(0, 24, 13), PAULI)
     options = Options.parse(seed=1, device="cpu", dtype="complex64")
-    trials = Trials(problem, options, None, Deadline(math.inf, False))
+    trials = Trials(problem, options, Deadline(math.inf))
     given = sq.HierarchyMPS(readout="conditional", level_weight=0.3)
-    search = Controller(trials, given, 1e-5, None, True)
+    search = Controller(trials, given, Goal(1e-5), Reference(trials.ranges), True)
     first, *finer = (search.first.method.changed(max_bond=x, dt=0.5) for x in bonds)
     pairs = [Pair("max_bond", first, x, x.max_bond / bonds[0], runs) for x in finer]
     step = Pair(search.knobs[0].name, first.changed(dt=1.0), first, 2, runs)

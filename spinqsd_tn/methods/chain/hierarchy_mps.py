@@ -11,10 +11,8 @@ from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.control import Controlled
 from spinqsd_tn.dynamics.costs import Footprint, Work
 from spinqsd_tn.dynamics.stepper import Stepper
-from spinqsd_tn.methods.base import Axes, CrossCheck, Diagnostics, Engine, Knob, Method
-from spinqsd_tn.methods.chain import echo_loss
+from spinqsd_tn.methods.base import Axes, Diagnostics, Engine, Gauge, Knob, Method
 from spinqsd_tn.methods.chain.conditional import Conditional, WithSources
-from spinqsd_tn.methods.chain.direct_mps import DirectMPS
 from spinqsd_tn.methods.chain.engine import ChainEngine
 from spinqsd_tn.methods.chain.frame import Frame
 from spinqsd_tn.methods.chain.method import ChainMethod
@@ -31,7 +29,12 @@ from spinqsd_tn.spin.rotations import as_matrix, inverse
 _ORDERS = 24  # `order_weight` lumps the orders from here up
 _MIXED = "conditional", "controlled"  # the readouts of conditional runs
 _A_READING = {"tebd": 0.25, "tdvp": 0.05}  # of the work of a step
-_WEIGHED = 0.2, 0.5, 0.8  # the level weights among which `tol` chooses for the conditional readout
+# Over a gap between these level weights, the error of a run changes by less than a factor of 2 near
+# the best one. Below the first, little is gained. `experiments/level_weight.py` shows both.
+_WEIGHTS = 0.2, 0.3, 0.5, 0.75, 1.0
+_CONDITIONAL = 0.3  # where such runs start, since they spread more at a smaller weight
+_APART = 0.2  # two weights that are closer forget much the same
+_LEAST_TOP_LEVEL = 1e-4  # s²ʲ, by which round-off is divided
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,8 +48,8 @@ class HierarchyMPS(ChainMethod):
         cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
         spins_per_site: How many spins share a site. By default, as many as is fastest.
         level_weight: The weight s ≤ 1 of each level of k. A small s saves bond dimension by
-            forgetting decohered branches. The default is as small as the model's echoes and
-            revivals allow. Conditional runs spread less as s rises, so `tol` weighs several.
+            forgetting decohered branches. By default, trial runs choose it. Conditional runs
+            spread less as s rises, so `tol` weighs several.
         dt: The largest step.
         readout: `"nonlinear"` (the default) or `"linear"` for the paper's pure trajectories.
             `"conditional"` reads the whole hierarchy as a mixed state. `"controlled"` is the one
@@ -82,34 +85,35 @@ class HierarchyMPS(ChainMethod):
         return (self.readout, self.level_weight) if mixed else super().unravelling()
 
     def paired_with(self, other: Method) -> Self:
-        same = isinstance(other, HierarchyMPS) and self.readout == other.readout in _MIXED
+        same = isinstance(other, HierarchyMPS) and self.readout == other.readout
         return self.fill(level_weight=other.settings()["level_weight"]) if same else self
 
     def variants(self, problem: Problem) -> list[Self]:
         if self.readout not in _MIXED or self.level_weight:
             return [self]
-        safe = _ConditionalEngine(self, problem, None).safe_weight
-        return [self.fill(level_weight=s) for s in sorted({max(s, safe) for s in _WEIGHED})]
+        return [self.fill(level_weight=s) for s in _weights(problem) if s != _CONDITIONAL]
+
+
+def _weights(problem: Problem) -> tuple[float, ...]:
+    least = _LEAST_TOP_LEVEL ** (1 / problem.model.bath.two_j.max(initial=1))
+    return tuple(sorted({max(s, math.ceil(1000 * least) / 1000) for s in _WEIGHTS}))
 
 
 class _Engine(ChainEngine):
-    least_weight = 0.0  # of its default
-
     def __init__(self, given: HierarchyMPS, problem: Problem, tol: float | None) -> None:
         conditional = given.readout in _MIXED
         # For a qubit with one channel, TEBD's travelling leg costs little and one sweep is a step.
         # The conditional readout gains from a small level weight, which TDVP does not allow.
         cheap = problem.state.size <= (4 if conditional else 2 * problem.channels_commute)
         super().__init__(given, problem, tol, "tebd" if cheap else "tdvp", 8)
-        self.level_weight = given.level_weight or max(self.safe_weight, self.least_weight)
+        first = max(_weights(problem)[0], _CONDITIONAL * conditional)
+        self.level_weight = given.level_weight or first
+        self.cross_checked = self.readout != "linear"  # whose noise has no reliable estimate
 
-    @property
-    def depths(self) -> echo_loss.Depths:
-        return echo_loss.depths(self.problem, self.readout in _MIXED)
-
-    @property
-    def safe_weight(self) -> float:
-        return echo_loss.safe_level_weight(self.problem, self.depths, self.integrator == "tdvp")
+    def gauge(self) -> Gauge:
+        values, s = _weights(self.problem), self.level_weight
+        larger = (x for x in values if x >= min(s + _APART, 1) and x > s)
+        return Gauge("level_weight", values, next(larger, None))
 
     def chain(self, labels: Labels, backend: Backend) -> tuple[Sweeps, Chain]:
         sites, s = Sites(self.problem, self.layout, False, backend), self.level_weight
@@ -118,13 +122,16 @@ class _Engine(ChainEngine):
         return self.sweeps(sites, s, vectors, frame.rotation, labels.numbers)
 
     def doubts(self, diagnostics: Diagnostics, dtype: str) -> list[str]:
-        settings = self.level_weight, self.integrator == "tdvp", self.cutoff, dtype
-        own = echo_loss.doubts(self.problem, self.depths, *settings)
-        return super().doubts(diagnostics, dtype) + own
+        doubts, j = super().doubts(diagnostics, dtype), self.problem.model.bath.j.max(initial=0)
+        if np.finfo(dtype).eps > 1e-2 * self.level_weight ** (2 * j):
+            doubts.append(
+                f"level_weight={self.level_weight:g} amplifies round-off at j = {j:g}. "
+                "Raise it, and use complex128."
+            )
+        return doubts
 
 
 class _ConditionalEngine(_Engine):
-    least_weight = 0.3
     weight_scale = 0.5
     forgets = True
 
@@ -147,15 +154,6 @@ class _ConditionalEngine(_Engine):
         has. So at a given bond, TEBD errs more with shorter steps.
         """
         return [knob._replace(per_step=self.integrator == "tebd") for knob in super().knobs()]
-
-    def cross_check(self) -> CrossCheck | None:
-        """The second level weight is 1, which forgets nothing. That is the plain MPS."""
-        if not echo_loss.may_lose_a_branch(self.depths, self.level_weight):
-            return None
-        lone = self.problem.model.bath.is_pure and not self.problem.jumps
-        bond = 12 if lone else 6  # one state, or one for each run
-        coarse, fine = (DirectMPS(x).resolve(self.problem, 0.01).method for x in (bond, 2 * bond))
-        return CrossCheck("level_weight", coarse, fine)
 
 
 class _ControlledEngine(_ConditionalEngine):

@@ -22,7 +22,7 @@ from spinqsd_tn.methods.dephasing.subsets import Subsets, ranked_pairs
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 
-_USUAL, _FIRST = 2, 3  # orders, without and with tol
+_USUAL, _FIRST = 2, 3  # orders: the lowest that has pairs, and the lowest that it can judge
 _FIRST_LINKS = 2  # for each spin
 _LEAST_RATIO = 0.5
 _DIVERGING = 0.05  # the overlap
@@ -34,12 +34,14 @@ class Clusters(Method):
     """The cluster-correlation expansion, for pure dephasing by spins that couple to each other.
 
     It applies where `Dephasing` would without the bath's pairs, and at order 1 it is that. At an
-    order of N it is exact. It warns where it diverges. It works in double precision.
+    order of N it is exact. Its values are NaN from where it diverges. It works in double
+    precision.
 
     Args:
-        order: The most spins in a cluster. The default is 2.
+        order: The most spins in a cluster. By default it rises from 3 until it suffices.
         links: Its range: a cluster must be connected by the strongest so many pairs. The default
-            is all. Within a cluster, every pair acts.
+            is as many as are needed, or all for a given `order` without `tol`. Within a cluster,
+            every pair acts.
         all_pairs: Whether a pair beyond the `links` is still a cluster of two. That is so unless
             `links` is given.
         dt: The largest step. It matters only for drives and an `Integral`.
@@ -77,8 +79,9 @@ class _Engine(Matrices):
 
     def __init__(self, given: Clusters, problem: Problem, tol: float | None) -> None:
         self._pairs, self._largest = len(ranked_pairs(problem)), _largest_cluster(problem)
-        self.order = given.order or min(_USUAL if tol is None else _FIRST, self._largest)
-        first = self._pairs if tol is None else max(_FIRST_LINKS * len(problem.model.bath), 32)
+        self.order = given.order or min(_FIRST, self._largest)
+        first = max(_FIRST_LINKS * len(problem.model.bath), 32)
+        first = self._pairs if given.order and tol is None else first
         self.links = min(first, self._pairs) if given.links is None else given.links
         self.all_pairs = given.all_pairs is not False
         order = min(self.order, self._largest)
@@ -98,16 +101,18 @@ class _Engine(Matrices):
         links = Knob.counting(self.method, "links", 1.0, 1, 0 if idle else self._pairs)
         return [order, links._replace(least_ratio=_LEAST_RATIO)]
 
+    def diverged(self, diagnostics: Diagnostics) -> np.ndarray:
+        return np.logical_or.accumulate(diagnostics.get("overlap", np.zeros(1)) > _DIVERGING)
+
     def doubts(self, diagnostics: Diagnostics, dtype: str) -> list[str]:
-        overlap = diagnostics.get("overlap", np.zeros(1))
-        if not (wrong := overlap > _DIVERGING).any():
+        if not (wrong := self.diverged(diagnostics)).any():
             return self._unsettled(diagnostics.get("last_order", np.zeros(1)))
         return [
-            f"The cluster expansion diverges at order {self.order}, first at "
-            f"t = {self.problem.times[wrong.argmax()]:.4g}: clusters that share spins change a "
-            f"coherence by up to {np.nanmax(overlap):.2g}, as they do where that of a subcluster "
-            "passes near zero. diagnostics['overlap'] tells at which times. Try a higher order, "
-            "or Exact for the spins that couple most strongly."
+            f"The cluster expansion diverges at order {self.order}, so values from "
+            f"t = {self.problem.times[wrong.argmax()]:.4g} on are NaN: clusters that share spins "
+            f"change a coherence there by {diagnostics['overlap'][wrong.argmax()]:.2g}, as they do "
+            "where that of a subcluster passes near zero. Try a higher order, or Exact for the "
+            "spins that couple most strongly."
         ]
 
     def _unsettled(self, change: np.ndarray) -> list[str]:

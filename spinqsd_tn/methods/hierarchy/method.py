@@ -40,7 +40,7 @@ class Hierarchy(Method):
     At weak coupling g, the error of one trajectory falls as g²ᴷ⁺². It vanishes at K = Σ 2j.
 
     Args:
-        order: The highest order K. The default is the paper's, 2.
+        order: The highest order K. By default it rises from the paper's, 2, until it suffices.
         dt: The largest step.
         readout: `"nonlinear"` (the default) or `"linear"`.
 
@@ -76,6 +76,7 @@ class HierarchyEngine(Engine):
         self.dt = given.dt or default_step(problem, problem.scales.total, 0.4)
         self.order, self._complete = order, int(problem.model.bath.two_j.sum())
         self._depth = min(order, self._complete)
+        self.cross_checked = self.readout != "linear"  # whose noise has no reliable estimate
 
     def start(self, labels: Labels | None, backend: Backend) -> Stepper:
         assert labels is not None

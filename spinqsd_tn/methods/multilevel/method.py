@@ -83,6 +83,9 @@ class Multilevel(Method):
         same = (self.dt or other.dt, self.readout or other.readout) == (other.dt, other.readout)
         return super().filled_from(other).changed(levels=levels) if same else self
 
+    def ending_in(self, last: Method) -> Self:
+        return self.changed(levels=[*self.levels[:-1], last])
+
     def engine(self, problem: Problem, tol: float | None) -> Engine:
         return _Engine(self, problem)
 

@@ -16,7 +16,7 @@ FORMAT = 1
 def write(path: str | os.PathLike[str], entries: list[Entry], keep: frozenset[str]) -> None:
     import xarray
 
-    results = (files.encode(files.Contents(x.result._record, x.result._tally)) for x in entries)
+    results = (files.encode(x.result._contents()) for x in entries)
     groups = {f"method{k}": data for k, data in enumerate(results)}
     methods = [
         {"given": described(x.given), "seconds": repr(float(x.seconds)), "doubts": x.doubts}
@@ -40,7 +40,7 @@ def read(path: str | os.PathLike[str]) -> tuple[list[Entry], frozenset[str]]:
         raise ValueError(f"{path} is from spinqsd_tn {facts.get('package_version')}: upgrade.")
     settings, entries = json.loads(facts["settings"]), []
     for k, own in enumerate(settings["methods"]):
-        result = Result(*files.read(path, f"method{k}")[:2])
+        result = Result(*files.read(path, f"method{k}")[:3])
         entries.append(Entry(made(own["given"]), result, float(own["seconds"]), (*own["doubts"],)))
     return entries, frozenset(settings["keep"])
 

@@ -1,0 +1,104 @@
+"""Seeded baths of 6 to 14 spins in which truncations mislead, with their exact answers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from common import PAULI
+
+import spinqsd_tn as sq
+
+Rng = np.random.Generator
+X, Y, Z = SIGMA = list(PAULI.values())
+Problem = tuple[sq.Model, np.ndarray, np.ndarray, list[np.ndarray]]
+
+
+def _spins(rng: Rng, most: int = 14) -> int:
+    """The small ones are the more frequent, since they cost less."""
+    return int(6 * ((most + 1) / 6) ** rng.random() ** 2)
+
+
+def _operators(rng: Rng, count: int) -> np.ndarray:
+    axes = rng.normal(size=(count, 3))
+    return np.tensordot(axes / np.linalg.norm(axes, axis=1, keepdims=True), SIGMA, 1)
+
+
+def _random(rng: Rng, n: int, strength: float, **state: Any) -> sq.Model:
+    channels = rng.choice([2, 2, 3])
+    coupling = strength / np.sqrt(n * channels) * rng.normal(size=(n, channels, 3))
+    bath = sq.SpinBath.from_tensors(coupling, rng.normal(size=(n, 3)), **state)
+    H, *L = _operators(rng, 1 + channels)
+    return sq.Model(0.6 * H, L, bath)
+
+
+def strong(rng: Rng) -> sq.Model:
+    return _random(rng, _spins(rng), rng.uniform(1, 3), beta=np.inf)
+
+
+def warm(rng: Rng) -> sq.Model:
+    return _random(rng, _spins(rng, 8), rng.uniform(0.3, 1.5), beta=rng.choice([0, 1, 3]))
+
+
+def tilted(rng: Rng) -> sq.Model:
+    axes = rng.normal(size=(n := _spins(rng), 3))
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    return _random(rng, n, rng.uniform(0.3, 2), polarization=axes)
+
+
+def neel(rng: Rng) -> sq.Model:
+    """The Gaudin model, with spins that point up and down in turn."""
+    k = np.arange(n := _spins(rng))
+    g = rng.uniform(0.3, 1) * np.exp(-k / n / rng.uniform(0.5, 2))
+    bath = sq.SpinBath(g, 0, polarization=np.outer((-1) ** k, [0, 0, 1]))
+    return sq.Model(rng.choice([0, 0.2]) * Z, sq.jmat(0.5), bath)
+
+
+def revival(rng: Rng) -> sq.Model:
+    """Spins of almost one frequency, which take the coherence and give it back."""
+    n, spread = _spins(rng), rng.choice([0.003, 0.03])
+    g, omega = (x * (1 + spread * rng.normal(size=n)) for x in rng.uniform(0.6, 1.5, 2))
+    return sq.Model(rng.uniform(0.02, 0.3) * X, [Z, 0, 0], sq.SpinBath(g, omega))
+
+
+def driven(rng: Rng) -> sq.Model:
+    n, (size, rate) = _spins(rng, 12), rng.uniform([0.3, 0.5], [1, 2])
+    bath = sq.SpinBath(np.sqrt(rng.uniform(1, 4) * rng.random(n) / n), rng.uniform(0, 3, n))
+    return sq.Model([X / 2, [size * Z, lambda t: np.cos(rate * t)]], [Z, 0, 0], bath)
+
+
+def isotropic(rng: Rng) -> sq.Model:
+    """What `SpinGroups` takes."""
+    g = rng.uniform(0.1, 1, _spins(rng, 9)) * rng.uniform(0.3, 1)
+    bath = sq.SpinBath(g, 0, polarization=[0, 0, rng.choice([0, 0, 0.5])])
+    return sq.Model(rng.choice([0, 0.3]) * Z, sq.jmat(0.5), bath)
+
+
+def dipolar(rng: Rng) -> sq.Model:
+    """What `Clusters` takes: an echo among spins that flip each other."""
+    places = rng.uniform(0, 3, (n := _spins(rng, 8), 3))
+    first, second = np.triu_indices(n, 1)
+    sizes = (
+        rng.uniform(0.1, 0.6) / (0.5 + np.linalg.norm(places[first] - places[second], axis=1)) ** 3
+    )
+    pairs = zip(first, second, sizes[:, None, None] * np.diag([1, 1, -2]), strict=True)
+    coupling = rng.normal(size=(n, 1, 3)) * [0.2, 0.2, 1]
+    bath = sq.SpinBath.from_tensors(coupling, [0, 0, 3], beta=0, pairs=pairs)
+    return sq.Model(0 * Z, [Z / 2], bath, sequence=[(0.5, X)])
+
+
+GENERAL: tuple[Callable[[Rng], sq.Model], ...] = strong, neel, revival, driven, tilted, warm
+
+
+def drawn(seed: int, kinds: tuple[Callable[[Rng], sq.Model], ...] = GENERAL) -> Problem:
+    """The kinds take turns. The last time lies between 2 and 40, and is shorter in a large bath."""
+    rng = np.random.default_rng([seed, 26])
+    model = kinds[seed % len(kinds)](rng)
+    end = 2 * 20 ** (rng.random() ** 1.3 * min(7 / len(model.bath), 1) ** 1.5)
+    state = rng.normal(size=2) + 1j * rng.normal(size=2)
+    return model, state, np.linspace(0, end, rng.choice([11, 21])), SIGMA
+
+
+def answer(problem: Problem) -> np.ndarray:
+    """(observable, time), to 1e-5."""
+    model = problem[0]
+    return np.array(sq.solve(*problem, method=sq.Exact(dt=0.04 if model.drives else None)).expect)

@@ -1,0 +1,198 @@
+"""A method with no `tol`: a search checks the settings left open, and then the runs are made."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from spinqsd_tn.methods.base import Engine, Method
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results import pairs
+from spinqsd_tn.results.accuracy import Accuracy
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.run.doubts import TimeoutDoubt, of_the_engine, of_the_model, round_off
+from spinqsd_tn.run.driver import Run
+from spinqsd_tn.run.options import Options
+from spinqsd_tn.tolerance.checkpoint import Checkpoint, remove_trials
+from spinqsd_tn.tolerance.choice import Candidates
+from spinqsd_tn.tolerance.controller import settings_of
+from spinqsd_tn.tolerance.deadline import Deadline
+from spinqsd_tn.tolerance.early_times import padded
+from spinqsd_tn.tolerance.estimate import DEFAULT_TOL, Goal, accuracy_of
+from spinqsd_tn.tolerance.reference import Reference
+from spinqsd_tn.tolerance.refine import BestResult
+from spinqsd_tn.tolerance.sampling import Noise, Ranges
+from spinqsd_tn.tolerance.search import OUT_OF_TIME, Search, reference_for
+from spinqsd_tn.tolerance.trials import price
+
+_OF_THE_RANGE = 1e-4, 1e-2  # the limits of the allowed error, for observables in any unit
+_FOR_CHECKS = 0.5  # of a timeout, if the runs are still to come
+
+Outcome = tuple[Result, list[str]]  # with the reasons to doubt it
+
+
+def checked(run: Run, given: Method, share: bool) -> Callable[[], Outcome]:
+    """The work of a run that was made for the `given` method, with all its checks."""
+    if run.has_begun:
+        return partial(resume, run)
+    if has_choices(given, run.job.engine):
+        return Checks(run, given, share).finish
+    run.accuracy_of = unavoidable_error(given, run)
+    return run.finish
+
+
+def has_choices(given: Method, engine: Engine) -> bool:
+    """Whether the engine chose a setting that may cause an error."""
+    return any(getattr(given.last_level, x, None) is None for x in settings_of(engine.last_level))
+
+
+def unavoidable_error(given: Method, run: Run) -> Callable[[Result], Accuracy] | None:
+    """That of sampling and round-off, unless the user gave the settings."""
+    job = run.job
+    if given.last_level.dt is not None or settings_of(job.engine.last_level):
+        return None
+    shares, widths = [0, 0, min(round_off(job), 1)], Ranges.of(job.problem).widths
+    settings = Accuracy(math.inf, np.multiply.outer(shares, widths))
+    return known_error(settings, run)
+
+
+def known_error(settings: Accuracy, run: Run) -> Callable[[Result], Accuracy]:
+    return partial(_with_sampling, settings, run.job.engine, Reference(Ranges.of(run.job.problem)))
+
+
+def resume(run: Run) -> Outcome:
+    """With the settings of its checkpoint, and their error if that is known."""
+    job, settings = run.job, run.start.accuracy
+    if settings is None:
+        return run.finish()
+    reference = reference_for(job.problem, _allowed(job.problem), run.options)
+    if job.engine.last_level.cross_checked and run.numbers - run.start.tally.numbers:
+        reference.refine(price(job).of(len(run.numbers)), Deadline(run.options.deadline).budget())
+    run.accuracy_of = partial(_with_sampling, settings, job.engine, reference)
+    result, doubts = run.finish()
+    remove_trials(run.options.checkpoint)
+    return result, doubts + _too_coarse(result, job.problem, "they are those of the checkpoint")
+
+
+class Checks:
+    """The search for the settings of a run. A `share` of a job must choose as the others do, so it
+    looks neither at the number of its runs nor at the clock.
+    """
+
+    def __init__(self, run: Run, given: Method, share: bool) -> None:
+        self.problem, self.given, self.numbers = run.job.problem, given, run.numbers
+        self._options, self._share, self._sampled = run.options, share, run.job.sampled
+        self._best = BestResult(None, None)
+
+    def choose(self, options: Options) -> Result:
+        """The trial at the best settings, with their error."""
+        self._patient = self._share or options.checkpoint is not None
+        end, given = options.deadline, self.given.last_level
+        if self._sampled and not self._patient:
+            end = time.time() + _FOR_CHECKS * (end - time.time())
+        ntraj = len(self.numbers) if self._sampled and not self._share else None
+        goal, deadline = Goal(_allowed(self.problem), ntraj, True), Deadline(end, self._patient)
+        self.search = Search(self.problem, Candidates([given]), goal, options, deadline)
+        return self._searched()
+
+    def accuracy_of(self, run: Run) -> Callable[[Result], Accuracy]:
+        """For a run at the chosen settings."""
+        whole = self.search.problem is self.problem  # or else it has the early times alone
+        reference = self.search.reference if whole else Reference(Ranges.of(self.problem))
+        return partial(_with_sampling, accuracy_of(self._best.result), run.job.engine, reference)
+
+    def finish(self) -> Outcome:
+        checkpoint = Checkpoint(self.problem, self.given, self.given, math.inf, self._options)
+        self._options = checkpoint.options
+        try:
+            trial = self.choose(self._options)
+            late = self.search.reason == OUT_OF_TIME and not self._best.final
+            if late and (self._patient or not self._sampled):  # its trials may serve the next call
+                return self._unfinished(trial)
+            result, doubts = self._ensembles(trial, checkpoint)
+        except (ValueError, MemoryError, FloatingPointError):  # the same call would fail again
+            remove_trials(self._options.checkpoint)
+            raise
+        remove_trials(self._options.checkpoint)
+        return result, doubts + _too_coarse(result, self.problem, self.search.reason)
+
+    def _searched(self) -> Result:
+        for controller, answer, final in () if self._best.final else self.search.answers():
+            self._best.offer(controller, padded(answer, self.problem), final)
+        return self._best.result
+
+    def _ensembles(self, trial: Result, checkpoint: Checkpoint) -> Outcome:
+        """The many runs may refute what the few have shown. The search then goes on."""
+        done: dict[Method, tuple[Run, Outcome]] = {}
+        while trial.method not in done:
+            run = self._run(trial, checkpoint)
+            done[trial.method] = run, (outcome := run.finish())
+            if run.cut_short or self.search.problem is not self.problem:
+                return outcome
+            if (controller := self._best.source) and run.job.engine.last_level.cross_checked:
+                rechecked = self.search.rechecked(controller, outcome[0])
+                if not self._share:
+                    self._best.offer(controller, *rechecked)
+                    trial = self._searched()
+        run, (result, doubts) = done[trial.method]
+        result = replace(result, _accuracy=self.accuracy_of(run)(result))
+        checkpoint.save(result)
+        return result, doubts
+
+    def _run(self, trial: Result, checkpoint: Checkpoint) -> Run:
+        """It takes over the trial's runs if they are among its own, and the checkpoint's file."""
+        method, options, start = self.given.ending_in(trial.method), self._options, None
+        whole = self.search.problem is self.problem and not trial._tally.numbers - self.numbers
+        if whole and method == trial.method:
+            start = pairs.without_pairing(trial, options.keep)._contents()
+        run = Run(self.problem, method, self.numbers, replace(options, checkpoint=None), start)
+        run.options, run.accuracy_of = options, self.accuracy_of(run)
+        checkpoint.save(run.result_of(run.start.tally))
+        return run
+
+    def _unfinished(self, trial: Result) -> Outcome:
+        result = pairs.without_pairing(trial, self._options.keep)
+        engine, nothing = trial.method.resolve(self.problem), Reference(Ranges.of(self.problem))
+        accuracy = _with_sampling(accuracy_of(trial), engine, nothing, result)
+        result = replace(result, _accuracy=accuracy)
+        doubts = of_the_engine(engine, result) + of_the_model(self.problem, math.inf)
+        if (missing := pairs.void(result)).any() and not doubts:
+            t = result.times[missing.argmax()]
+            return result, [TimeoutDoubt(f"The timeout came first: from t = {t:g} on, all is NaN.")]
+        return result, _too_coarse(result, self.problem, OUT_OF_TIME) + doubts
+
+
+def _allowed(problem: Problem) -> float:
+    width = Ranges.of(problem).widths.max() or 1.0
+    return float(np.clip(DEFAULT_TOL, *np.multiply(_OF_THE_RANGE, width)))
+
+
+def _with_sampling(
+    settings: Accuracy, engine: Engine, reference: Reference, result: Result
+) -> Accuracy:
+    """The error of the settings, that of these runs, and whatever more the reference shows."""
+    ranges, budget = reference.ranges, settings.budget.copy()
+    noise = Noise.known(engine, ranges) or Noise.of(result, ranges, draws=engine.draws)
+    distance = reference.distance(result, noise)
+    room = np.maximum(ranges.widths - settings.bias, 0)
+    budget[2] += np.minimum(distance.beyond(settings.bias), room)
+    bias = budget[1:].sum(0)
+    sampling = np.maximum(distance.noise, distance.least - bias)
+    sampling = np.where(np.isnan(pairs.values(result)[0]), np.inf, sampling)
+    budget[0] = np.minimum(sampling, ranges.widths - bias).clip(0)
+    return Accuracy(math.inf, budget, settings.unchecked)
+
+
+def _too_coarse(result: Result, problem: Problem, reason: str) -> list[str]:
+    accuracy = accuracy_of(result).of_values(result.states)
+    allowed = max(_allowed(problem), accuracy.largest["sampling"])
+    if accuracy.bias.max() <= allowed:
+        return []
+    text = (
+        f"{result.method} may be off by {accuracy.bias.max():.2g}, and not {allowed:.2g} at most, "
+        f"because {reason}. It is limited by {accuracy.limiting}."
+    )
+    return [TimeoutDoubt(text) if reason == OUT_OF_TIME else text]

@@ -1,0 +1,76 @@
+"""Another method's answer, for an error that no pair of a method's own runs shows.
+
+A gauge may forget what comes back, and an order may be too low to feel it. Runs at neighbouring
+settings then agree, and are all wrong.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.results import pairs
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.tolerance.sampling import SIGMAS, Noise, Ranges
+
+_MARGIN = 2  # on the reference's own error, which is an estimate too
+_SHARE, _LEAST_COST = 0.2, 2.0  # of the method's cost, and a cost that nobody waits for
+BEYOND_NOISE = 1.4  # times the sampling error: about four standard errors, so seldom by chance
+
+
+class Distance(NamedTuple):
+    """Of a mean from the reference. All are rows (K, T)."""
+
+    size: np.ndarray
+    margin: np.ndarray  # the most that the reference may be off
+    noise: np.ndarray  # the sampling error of the mean
+
+    @property
+    def least(self) -> np.ndarray:
+        """The error that the mean has for sure."""
+        return np.maximum(self.size - self.margin, 0)
+
+    @property
+    def largest_bias(self) -> np.ndarray:
+        """Estimated as that of a pair is, by `Bias.of`."""
+        stderr = self.noise / SIGMAS
+        return np.maximum.accumulate(np.maximum(self.size - stderr, stderr), 1) + self.margin
+
+    def beyond(self, bias: np.ndarray) -> np.ndarray:
+        """The error that neither this bias nor chance explains."""
+        unexplained = self.least > bias + BEYOND_NOISE * self.noise
+        return np.maximum.accumulate(np.where(unexplained, self.size - bias, 0), 1)
+
+
+class Reference:
+    """`search(cost)` gives further answers, and whether each is final, up to that whole cost."""
+
+    def __init__(
+        self, ranges: Ranges, search: Callable[[float], Iterator[tuple[Result, bool]]] | None = None
+    ) -> None:
+        self.ranges, self._search = ranges, search
+        self._mean, self.margin = ranges.centres, np.full_like(ranges.widths, np.inf)
+        self._sources: dict[object, tuple[np.ndarray, np.ndarray]] = {}
+
+    def refine(self, cost: float, budget: float) -> None:
+        """Beside a method that has taken this cost so far, and has this budget left."""
+        most = min(max(_SHARE * cost, _LEAST_COST), _SHARE * (cost + budget))
+        with contextlib.suppress(ValueError, MemoryError, FloatingPointError):  # nothing applies
+            for answer, final in self._search(most) if self._search else ():
+                self.offer(answer)
+                self._search = None if final else self._search
+
+    def offer(self, answer: Result) -> None:
+        """It replaces the last of its kind, whose estimate it may have refuted."""
+        mean, accuracy = pairs.values(answer)[0], answer._accuracy
+        if accuracy is None or mean.shape != self.margin.shape:  # of the early times alone
+            return
+        error = np.where(np.isnan(mean), self.ranges.widths, accuracy.error)
+        kind = type(answer.method), answer._record.sampled
+        self._sources[kind] = np.nan_to_num(mean), _MARGIN * np.maximum.accumulate(error, 1)
+        self._mean, self.margin = min(self._sources.values(), key=lambda source: source[1].sum())
+
+    def distance(self, result: Result, noise: Noise) -> Distance:
+        size = np.nan_to_num(abs(pairs.values(result)[0] - self._mean))
+        return Distance(size, self.margin, noise.error(max(result.ntraj, 1)))
