@@ -128,7 +128,7 @@ class Builder:
             raise ValueError(f"average: a powder has all directions, so drop {fixed[0]}.")
         if "rf_field" in self._given:
             raise ValueError(
-                "average: with rf_field, a powder needs a third angle, which powder_degree lacks."
+                "average: with rf_field, a powder needs a third angle, which a study lacks."
             )
 
     def _add_axis(self, key: str, values: Any) -> None:
@@ -165,7 +165,7 @@ class Builder:
         except (TypeError, ValueError):  # as for one quantity for each radical
             numbers = np.zeros(len(own) if isinstance(own, list) else ())
         if kind is units.FIELD and numbers.shape == (3,):
-            powder = self.study.average and self.study.average.powder_degree
+            powder = self.study.average and self.study.average.baths is None
             turned = powder or self._given & _ANGLES
             along_z = not numbers[:2].any() and numbers[2] > 0  # as one number is
             if numbers.any() and not (key == "field" and (turned or along_z)):

@@ -75,7 +75,6 @@ def _solved(
             baths=average.baths,
             **keywords,
         )
-    assert average.powder_degree is not None
     return sq.powder_average(
         lambda direction, **point: builder.setup(direction=direction, **point).model,
         *problem,

@@ -184,13 +184,14 @@ class CentralSpin(System):
 
 class Average(Section):
     baths: int | None = Field(None, ge=2)
+    powder: bool = False
     powder_degree: int | None = Field(None, ge=9, le=149)
     hemisphere: bool = False
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if (self.baths is None) == (self.powder_degree is None):
-            raise ValueError("give one of baths and powder_degree.")
+        if (self.baths is not None) == (self.powder or self.powder_degree is not None):
+            raise ValueError("give either baths, or powder = true or powder_degree.")
         if self.hemisphere and self.baths:
             raise ValueError("hemisphere has no meaning with baths.")
         return self

@@ -48,6 +48,8 @@ RARE_INPUTS = {
     "bath_quadrupole": ("bath", ("spin", "quadrupole_part", "axis", "second_axis")),
     "pair_spins": ("bath", ("pair", "member")),
     "pair_tensors": ("bath", ("pair", "pair_part", "axis", "second_axis")),
+    "gibbs_spins": ("bath", ("gibbs_spin",)),
+    "gibbs_temperature": ("bath", ("gibbs_spin",)),
 }
 INPUTS |= RARE_INPUTS
 _SECOND_AXES = "column", "second_axis"
@@ -98,6 +100,9 @@ class Record:
             rare["bath_quadrupole"] = bath.quadrupole
         if bath.pairs is not None:
             rare["pair_spins"], rare["pair_tensors"] = bath.pairs.spins, bath.pairs.tensors
+        if bath.gibbs_state:
+            rare["gibbs_spins"] = np.flatnonzero(bath.gibbs_state.beta)
+            rare["gibbs_temperature"] = 1 / bath.gibbs_state.beta[rare["gibbs_spins"]]
         return rare | {
             "time": problem.asked_times,
             "H": model.static,
@@ -112,7 +117,7 @@ class Record:
             "bath_coupling": bath.coupling,
             "bath_field": bath.field,
             "bath_j": bath.j,
-            "bath_polarization": bath.polarization,
+            "bath_polarization": bath.isolated_polarization,
             "initial_state": problem.state @ problem.state.conj().T,
             "operators": problem.observables.operators,
             "integrated": problem.observables.integrated.astype(np.int8),

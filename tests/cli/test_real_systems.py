@@ -135,9 +135,10 @@ def test_a_rate_is_swept_with_its_yield(capsys):
     assert not data.expect.sel(observable="singlet_yield", singlet_rate=0).any()
 
 
-def test_a_powder_is_that_of_python():
-    data = run(PAIR.replace("1e-3", "0.1") + "[average]\npowder_degree = 9\nhemisphere = true")
-    powder = partial(sq.powder_average, degree=9, hemisphere=True, tol=0.1)
+@pytest.mark.parametrize(("line", "degree"), [("powder_degree = 9", 9), ("powder = true", None)])
+def test_a_powder_is_that_of_python(line, degree):
+    data = run(PAIR.replace("1e-3", "0.1") + f"[average]\n{line}\nhemisphere = true")
+    powder = partial(sq.powder_average, degree=degree, hemisphere=True, tol=0.1)
     own = powder(lambda n: pair((n, "mT")).model, pair().singlet, [0, 40], pair().yields)
     assert data.expect.sel(observable=own.observable).values == approx(own.expect.values)
 
@@ -152,7 +153,7 @@ def test_the_plot_of_whole_yields_shows_the_yields():
     ("study", "message"),
     [
         (PAIR + "[average]\nbaths = 3", "drawn on a lattice"),
-        (PAIR + "[average]", "one of baths and powder_degree"),
+        (PAIR + "[average]", "either baths, or powder = true"),
         (PAIR + "[average]\npowder_degree = 9\n[sweep]\ntheta_degrees = [1]", "drop theta"),
         (PAIR.replace('"1 mT"', '"0 1 1 mT"') + "[average]\npowder_degree = 9", "one number"),
         (PAIR.replace("gamma", "gama"), r"second\[0\].isotope: unknown key 'gama'"),

@@ -169,6 +169,53 @@ def test_dephasing(sequence, beta):
     dense.check(sq.Model(Z, [Z], dense.bath, sequence=sequence), sq.Dephasing(), spins=not sequence)
 
 
+@pytest.mark.parametrize("beta", [1.3, np.inf])
+@pytest.mark.parametrize("spins_per_site", [1, 2])
+def test_direct_mps_purifies_it(spins_per_site, beta):
+    dense = Dense([1, 0.5, 1.5], [], beta)
+    method = sq.DirectMPS(32, dt=0.01, spins_per_site=spins_per_site)
+    dense.check(sq.Model(X, [Z], dense.bath), method, atol=1e-4)
+
+
+@pytest.mark.parametrize("beta", [1.3, np.inf])
+@pytest.mark.parametrize("sequence", [(), [(0.3, X)]], ids=len)
+def test_clusters_at_full_order_are_exact(sequence, beta):
+    dense = Dense([0.5, 0.5, 1, 0.5, 0.5, 0.5], [(4, 0), (0, 3), (1, 2)], beta)
+    dense.check(sq.Model(Z, [Z], dense.bath, sequence=sequence), sq.Clusters(3), spins=False)
+
+
+def test_clusters_give_the_thermal_correlations_of_a_long_ising_chain():
+    """The coherence is Z(b + 2iGt/β)/Z(b), by transfer matrices."""
+    n, m, pairs = 60, np.array([0.5, -0.5]), [(k, k + 1, np.diag([0, 0, -1])) for k in range(59)]
+    bath = sq.SpinBath.from_tensors([[[0, 0, 0.05]]] * n, [0, 0, 0.3], beta=1, pairs=pairs)
+
+    def partition(t):
+        site = np.exp(-(0.3 + 0.1j * t) * m)
+        return site @ np.linalg.matrix_power(np.exp(np.outer(m, m)) * site, n - 1).sum(1)
+
+    result = sq.solve(sq.Model(0 * Z, [Z], bath), [1, 1], TIMES, tol=1e-3)
+    expected = [partition(t) / partition(0) for t in TIMES]
+    assert isinstance(result.method, sq.Clusters)
+    assert 2 * result.states[:, 0, 1] == approx(expected, abs=2e-3)
+
+
+def test_a_file_tells_it_from_a_product_state(tmp_path):
+    """With no field, neither has a polarisation."""
+
+    def solve(beta):
+        bath = sq.SpinBath.from_tensors(
+            np.ones((2, 1, 3)), [0, 0, 0], beta=beta, pairs=[(0, 1, np.eye(3))]
+        )
+        return sq.solve(
+            sq.Model(X, [Z], bath), STATE, TIMES, method=sq.Exact(), checkpoint=tmp_path / "run.nc"
+        )
+
+    assert solve(np.inf).states == approx(solve(np.inf).states)
+    for beta in 0, 2:
+        with pytest.raises(ValueError, match="bath"):
+            solve(beta)
+
+
 def test_spins_with_no_pair_between_them_may_differ_in_temperature():
     dense = Dense([1, 1, 0.5], [], 1)
 

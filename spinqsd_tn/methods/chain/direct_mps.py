@@ -14,6 +14,7 @@ from spinqsd_tn.methods.chain.method import ChainMethod
 from spinqsd_tn.methods.chain.sites import Sites
 from spinqsd_tn.methods.chain.steppers import Trace, Trajectories
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels, spinor_of
 
@@ -31,7 +32,8 @@ class DirectMPS(ChainMethod):
         cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
         spins_per_site: How many spins share a site. By default, as many as is fastest.
         thermal: For a mixed bath, `"sample"` (the default) draws a coherent state for each run.
-            `"purify"` gives each spin an ancilla: no sampling, but larger bonds.
+            `"purify"` gives each spin an ancilla: no sampling, but larger bonds. It is the
+            default, and the only way, for a `beta` with quadrupole terms.
         interpolate: Let steps pass over output times, which a spline then gives. That saves
             time where `tlist` is finer than `dt`, and adds to the error of the step. It is off
             unless `tol` chooses the step. Not for models with pulses or breakpoints.
@@ -46,7 +48,7 @@ class DirectMPS(ChainMethod):
     interpolate: bool | None = field(default=None, kw_only=True)
 
     READOUTS = ("trace", "nonlinear", "linear")
-    TERMS = (*ALL_TERMS, "quadrupole")
+    TERMS = (*ALL_TERMS, "quadrupole", GIBBS)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -72,20 +74,23 @@ class DirectMPS(ChainMethod):
 
     def terms(self) -> tuple[str, ...]:
         on_site = self.readout in (None, "trace") and self.integrator != "tdvp"
-        return (("drives", "loss") if self.interpolate else ALL_TERMS) + ("quadrupole",) * on_site
+        of_bath = ("quadrupole",) if self.thermal == "sample" else ("quadrupole", GIBBS)
+        return (("drives", "loss") if self.interpolate else ALL_TERMS) + of_bath * on_site
 
     def unravels(self) -> bool:
         return self.thermal != "purify"
 
     def variants(self, problem: Problem) -> list[Self]:
-        if self.thermal or self.readout not in (None, "trace") or problem.model.bath.is_pure:
+        bath = problem.model.bath
+        if self.thermal or self.readout not in (None, "trace") or bath.is_pure or bath.gibbs_state:
             return [self]
         return [self.fill(thermal="sample"), self.fill(thermal="purify")]
 
 
 class _Engine(ChainEngine):
     def __init__(self, given: DirectMPS, problem: Problem, tol: float | None) -> None:
-        self.thermal, pure = given.thermal or "sample", problem.model.bath.is_pure
+        usual = "purify" if problem.model.bath.gibbs_state else "sample"
+        self.thermal, pure = given.thermal or usual, problem.model.bath.is_pure
         self.purified = self.thermal == "purify" and not pure
         apart = problem.jumps or (problem.is_open and given.readout not in (None, "trace"))
         self.shares_state = (pure or self.purified) and not apart

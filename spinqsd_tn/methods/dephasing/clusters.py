@@ -20,6 +20,7 @@ from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
 from spinqsd_tn.methods.dephasing.engines import Matrices
 from spinqsd_tn.methods.dephasing.subsets import Subsets, ranked_pairs
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
 
 _USUAL, _FIRST = 2, 3  # orders: the lowest that has pairs, and the lowest that it can judge
@@ -56,7 +57,7 @@ class Clusters(Method):
     links: int | None = field(default=None, kw_only=True)
     all_pairs: bool | None = field(default=None, kw_only=True)
 
-    TERMS = (*ALL_TERMS, *BILINEAR, "sequence")
+    TERMS = (*ALL_TERMS, *BILINEAR, GIBBS, "sequence")
 
     def __post_init__(self) -> None:
         super().__post_init__()
