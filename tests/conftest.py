@@ -90,8 +90,8 @@ def gpu(device):
 
 @pytest.fixture(autouse=True)
 def engines_alone(request):
-    """These folders test the engines, and not the search that chooses their settings."""
-    if request.path.parent.name in ("methods", "kernels", "gpu"):
+    """These folders test engines and files, and not the search that chooses their settings."""
+    if request.path.parent.name in ("methods", "kernels", "gpu", "results", "model"):
         request.getfixturevalue("unchecked")
 
 

@@ -240,6 +240,7 @@ def gpu(found):
 @check
 def echoes(found):
     assert max(found[f"order {k}"]["error"] for k in (2, 3)) < 1e-9
+    assert found["default terms, bath 0"]["from all pairs"] < 0.01
 
 
 @check

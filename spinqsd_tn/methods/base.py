@@ -107,11 +107,12 @@ class Method(ABC):
         """
         for term in problem.terms:
             if term not in self.terms():
+                advice = problem.given._advice
                 others = ", ".join(_taking(problem.terms) or _taking([term]))
                 way = (
                     f"With their default settings, these do: {others}." if others else "None does."
                 )
-                raise ValueError(f"{self} does not support a model with {term}. {way}")
+                raise ValueError(f"{self} does not support a model with {term}. {way}{advice}")
         engine = self.engine(problem, tol)
         if problem.model.c_ops and not engine.takes_channels:  # they are split off
             engine.step_order = min(engine.step_order or 2, 2)

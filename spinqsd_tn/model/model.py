@@ -75,8 +75,6 @@ class Model(checks.Frozen):
     _frame: np.ndarray | None = None  # the energies (d,) with which the pulses of `sequence` rotate
     _rates_as_drives = 0  # the last of `drives`, which stand for those of `c_ops` and do nothing
     _time_unit: str | None = None  # known where `systems` built the model; it only labels output
-    # What a builder left out: the rate at which that changes a phase, and a text with {phase}.
-    _neglected: tuple[float, str] | None = None
     _advice = ""  # for a refusal: how to do without the terms that a builder chose
     _timed_from_zero = False  # whether a builder placed the pulses for a state given at time 0
     _reactions: tuple[tuple[str, float], ...] = ()  # a builder's rates by name, as in `Integral`

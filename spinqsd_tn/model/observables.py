@@ -44,7 +44,6 @@ class Observables:
     # (K,): `REAL` or `COMPLEX` for a function of the state, whose operator is 0, and else 0.
     kinds: np.ndarray
     functions: dict[int, StateFunction] = field(default_factory=dict)  # which no file holds
-    reactions: tuple[tuple[str, float], ...] = ()  # nor these, of a builder's yields
 
     @classmethod
     def parse(

@@ -7,7 +7,6 @@ import numpy as np
 from spinqsd_tn.dynamics.steps import EXACT_STEPS_FROM, default_step
 from spinqsd_tn.methods.base import Engine
 from spinqsd_tn.model import continuum
-from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.grid import Grid
@@ -18,7 +17,6 @@ _DRIFT = 0.4  # of the machine's epsilon, in each step
 _SHIFT = 2  # of it times the norm of H, for an eigenvalue. Up to 0.9 was seen
 _FEW_JUMPS = 10
 _DOUBTFUL_ROUND_OFF = 1e-3
-_NEGLECTED_PHASE = 3e-3, 0.05  # the range within which it is doubted from three times tol
 
 
 class TimeoutDoubt(str):
@@ -50,31 +48,6 @@ def round_off(job: Job) -> float:
         timing += tick * features.variation * abs(drive.operator).sum(1).max()
     left = 0.0 if job.engine.reaches_infinity else problem.remainder or 0.0
     return max(LEAST_ROUND_OFF[job.precision], drift + timing) + left
-
-
-def of_the_model(problem: Problem, tol: float) -> list[str]:
-    rate, text = problem.model._neglected or (0.0, "")
-    phase = rate * problem.duration
-    doubtful = bool(phase > np.clip(3 * tol, *_NEGLECTED_PHASE))
-    return [text.format(phase=phase)] * doubtful + continuum.doubts(problem) + _mismatches(problem)
-
-
-def _mismatches(problem: Problem) -> list[str]:
-    """Between what a builder made and the rest of the call."""
-    rates, found = dict(problem.given._reactions), []
-    for name, rate in problem.observables.reactions:
-        if not math.isclose(rate, rates.get(name, rate)):
-            found.append(
-                f"A yield in e_ops is that of a pair with another {name} or time_unit than the "
-                "model's, so it is wrong. Take both from one pair; in a sweep, pass a function of "
-                "the point as e_ops."
-            )
-    if problem.given._timed_from_zero and problem.times[0]:
-        found.append(
-            f"The state is given at tlist[0] = {problem.times[0]:g}, but the pulses are placed for "
-            "a start at 0, so they do not refocus it. Start tlist at 0."
-        )
-    return found
 
 
 def not_finite(result: Result) -> list[str]:
@@ -119,4 +92,4 @@ def of_a_run(job: Job, result: Result) -> list[str]:
         way = "Use dtype='complex128'." if job.precision == "complex64" else ""
         way = way or "Go to a rotating frame, leave out far levels, or start the times at 0."
         found.append(f"Round-off may reach {min(size, 1):.1g} of a value's range. {way}")
-    return found + of_the_engine(engine, result) + of_the_model(job.problem, math.inf)
+    return found + of_the_engine(engine, result) + continuum.doubts(job.problem)

@@ -103,6 +103,7 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
         raise MemoryError(
             f"{job.method} needs {_text(needed)} for {spins:,} spins, "
             f"and {_text(free)} is free. {' '.join([way, *job.engine.notes()])}"
+            + problem.given._advice
         )
     if given:
         return given

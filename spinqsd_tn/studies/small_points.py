@@ -11,6 +11,7 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact.method import Exact
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.accuracy import Accuracy
+from spinqsd_tn.results.functions import evaluated
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Moments, Tally
@@ -35,8 +36,6 @@ class SmallPoint(NamedTuple):
     ) -> Self | None:
         """None if it needs a `solve` of its own, which also gives any refusal."""
         if problem.model.drives or len(problem.times) * problem.model.dimension**2 > _MOST_OUTPUTS:
-            return None
-        if problem.observables.functions:
             return None
         try:
             engine = (method or Exact()).resolve(problem)
@@ -68,11 +67,10 @@ def together(points: Sequence[SmallPoint | None], first: int) -> Iterator[tuple[
         seconds += point.seconds
     engines = [point.job.engine for point in batch]
     for (job, _, accuracy), curves in zip(batch, engines[0].together(engines), strict=True):
-        result = Result(record_of(job, np.zeros(0)), _tally(job.problem, curves), accuracy)
-        if accuracy is None or not accuracy.has_tol:
-            yield result, doubts.of_a_run(job, result)
-        else:
-            yield result, doubts.of_the_model(job.problem, accuracy.tol)
+        functions = job.problem.observables.functions
+        tally = evaluated(_tally(job.problem, curves), functions, job.problem.asked_times)
+        result = Result(record_of(job, np.zeros(0)), tally, accuracy, functions)
+        yield result, doubts.not_finite(result) + doubts.of_a_run(job, result)
 
 
 def _shape(job: Job) -> tuple[type, bool, bytes]:

@@ -40,7 +40,7 @@ def sweep(
     """Solve `make_model(**point)` at every point of the grid of `parameters`, with one seed.
 
     `tlist` may be a function of the point too; `time` is then a coordinate along `output`. So may
-    `e_ops`, as it must be for a yield whose rate is swept. The keywords are those of `solve`,
+    `e_ops`. The keywords are those of `solve`,
     without `keep_runs` and `bath_spins`. `checkpoint` names a folder, and `timeout` is shared out
     among the points. Points that `Exact` solves within milliseconds are taken in batches, on the
     CPU of this process.

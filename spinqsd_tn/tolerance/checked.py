@@ -9,11 +9,12 @@ from functools import partial
 import numpy as np
 
 from spinqsd_tn.methods.base import Engine, Method
+from spinqsd_tn.model import continuum
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
-from spinqsd_tn.run.doubts import TimeoutDoubt, of_the_engine, of_the_model, round_off
+from spinqsd_tn.run.doubts import TimeoutDoubt, of_the_engine, round_off
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.checkpoint import Checkpoint, remove_trials
@@ -142,7 +143,7 @@ class Checks:
         checkpoint.save(result)
         return result, doubts
 
-    def _run(self, trial: Result, checkpoint: Checkpoint) -> Run:
+    def _run(self, trial: Result, checkpoint: Checkpoint | None) -> Run:
         """It takes over the trial's runs if they are among its own, and the checkpoint's file."""
         method, options, start = self.given.ending_in(trial.method), self._options, None
         whole = self.search.problem is self.problem and not trial._tally.numbers - self.numbers
@@ -150,15 +151,20 @@ class Checks:
             start = pairs.without_pairing(trial, options.keep)._contents()
         run = Run(self.problem, method, self.numbers, replace(options, checkpoint=None), start)
         run.options, run.accuracy_of = options, self.accuracy_of(run)
-        checkpoint.save(run.result_of(run.start.tally))
+        if checkpoint is not None:
+            checkpoint.save(run.result_of(run.start.tally))
         return run
 
     def _unfinished(self, trial: Result) -> Outcome:
+        if trial._tally.numbers - self.numbers:  # they are not the runs that were asked for
+            run = self._run(trial, None)
+            run.options = replace(run.options, checkpoint=None)
+            return run.finish()
         result = pairs.without_pairing(trial, self._options.keep)
         engine, nothing = trial.method.resolve(self.problem), Reference(Ranges.of(self.problem))
         accuracy = _with_sampling(accuracy_of(trial), engine, nothing, result)
         result = replace(result, _accuracy=accuracy)
-        doubts = of_the_engine(engine, result) + of_the_model(self.problem, math.inf)
+        doubts = of_the_engine(engine, result) + continuum.doubts(self.problem)
         if (missing := pairs.void(result)).any() and not doubts:
             t = result.times[missing.argmax()]
             return result, [TimeoutDoubt(f"The timeout came first: from t = {t:g} on, all is NaN.")]

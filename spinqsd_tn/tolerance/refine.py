@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from spinqsd_tn.methods.base import Method
+from spinqsd_tn.model import continuum
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.pairs import without_pairing
 from spinqsd_tn.results.result import Result
@@ -13,7 +14,6 @@ from spinqsd_tn.run.doubts import (
     TimeoutDoubt,
     not_finite,
     of_the_engine,
-    of_the_model,
 )
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.checkpoint import Checkpoint, remove_trials
@@ -105,7 +105,7 @@ def _rank(answer: Result) -> tuple[bool, float]:
 def _doubts(problem: Problem, result: Result, reason: str) -> list[str]:
     accuracy = accuracy_of(result)
     doubts = of_the_engine(result.method.resolve(problem), result)
-    doubts += of_the_model(problem, accuracy.tol)
+    doubts += continuum.doubts(problem)
     if not accuracy.met:
         known, missing = accuracy.of_values(result.states), np.isnan(result.states).any((1, 2))
         text = (

@@ -8,10 +8,8 @@ from scipy import stats
 
 import spinqsd_tn as sq
 from experiments.common import driven
-from spinqsd_tn.methods.chain import echo_loss
-from spinqsd_tn.model.problem import Problem
 from tests import reference
-from tests.cases import PAULI, case, golden, revival
+from tests.cases import PAULI, case, golden
 from tests.packages import given, st
 from tests.reference import random_model, random_state, unit_vectors
 
@@ -85,59 +83,6 @@ def test_a_vanishing_level_weight_draws_the_labels_of_the_paper():
     bath = sq.SpinBath([1, 1], 1, j=[0.5, 3], beta=1)
     labels = bath.labels(1, np.arange(100))
     assert np.allclose(labels.unsharp(1e-9, bath.two_j).z, labels.z)
-
-
-def burst(t):
-    """A smooth π pulse at t = 1."""
-    return np.pi / 2 * np.exp(-(((t - 1) / 0.02) ** 2)) / (0.02 * np.sqrt(np.pi))
-
-
-def echo(n, beta, smooth):
-    bath = sq.SpinBath(np.full(n, 0.75), 0.05, beta=beta)
-    steering = {"H": [0 * Z, [X, burst]]} if smooth else {"H": 0 * Z, "pulses": [(1, X)]}
-    return sq.Model(L=[Z, 0, 0], bath=bath, **steering), [1, 1], [0, 0.8, 2], [X]
-
-
-@pytest.mark.parametrize(
-    "problem",
-    [(revival(20), [1, 1], [0, 2, np.sqrt(2) * np.pi], [X]), echo(30, 0, False), echo(30, 0, True)],
-    ids=["revival", "hot echo", "hot echo by a drive"],
-)
-def test_what_returns_is_kept_by_default_and_else_doubted(problem):
-    exact = sq.solve(*problem, method=sq.Exact()).expect[0]
-    assert exact[1] < 0.01 < 0.95 < exact[2]
-    result = sq.solve(*problem, method=conditional(6, None), ntraj=128, seed=1)
-    assert (abs(result.expect[0] - exact) <= 3 * result.stderr[0] + 1e-9).all()
-    with pytest.warns(sq.AccuracyWarning, match="echo"):
-        sq.solve(*problem, method=conditional(6, 0.2), ntraj=2, seed=1)
-
-
-@pytest.mark.filterwarnings("ignore:max_bond=4 is too small")
-def test_an_echo_between_inner_levels_is_foreseen():
-    L, swap = np.diag([1, -0.9, -1]), np.diag([1, 0], 1) + np.diag([1, 0], -1)
-    drive = [swap, lambda t: np.pi / 2 * np.exp(-(((t - 2.5) / 0.2) ** 2)) / (0.2 * np.sqrt(np.pi))]
-    model = sq.Model([0 * L, drive], [L, 0, 0], sq.SpinBath(np.full(8, 0.36), 0, j=4))
-    problem = model, [1, 1, 0], [0, 2.5, 5], [swap]
-    exact = sq.solve(*problem, method=sq.Exact()).expect[0][2]
-    result = sq.solve(*problem, method=conditional(4, None), ntraj=16, seed=1)
-    assert result.expect[0][2] == pytest.approx(exact, abs=0.1) and exact > 0.8
-
-
-def test_a_drive_alone_does_not_raise_the_level_weight():
-    problem = Problem.parse(driven(100), [1, 0], [0, 40])
-    assert conditional(8, None).resolve(problem).method.level_weight == 0.3
-    assert sq.HierarchyMPS().resolve(problem).method.level_weight > 0.9
-
-
-def test_tol_sees_a_lost_echo_that_was_not_foreseen(monkeypatch):
-    """Every bond and step agree that the coherence is gone. Only the second method knows better."""
-    monkeypatch.setattr(echo_loss, "depths", lambda *_: echo_loss.Depths(0, 100))
-    call = {"method": conditional(None, 0.2), "tol": 0.2, "seed": 1, "dtype": "complex64"}
-    with pytest.warns(sq.AccuracyWarning, match="limited by truncation"):
-        result = sq.solve(*echo(120, np.inf, False), **call)
-    assert result.expect[0][2] < 0.3
-    assert result.error[0][2] > 1 - result.expect[0][2]
-    assert result.trusted_until == 0.8
 
 
 def test_tol_picks_the_hierarchy_for_a_drive_that_keeps_emitting():

@@ -114,21 +114,20 @@ def test_equal_spins_that_are_not_merged_are_named(monkeypatch):
         sq.solve(model, [1, 0], [0, 1], method=sq.Exact(dt=1))
 
 
-def nv(isotope, secular=True):
+def nv(isotope, secular=None):
     field = (100 * np.array([np.sin(np.pi / 18), 0, np.cos(np.pi / 18)]), "G")
     nuclei = [sq.systems.Nucleus(isotope, "3.65 3.65 3.03 MHz")]
     options = {"spin": 1, "zero_field_splitting": "2.87 GHz", "secular": secular}
     return sq.systems.CentralSpin(nuclei, field=field, **options)
 
 
-def test_the_secular_model_warns_once_its_phase_error_shows():
+def test_the_secular_model_follows_all_levels_where_second_order_shows():
     def echo(centre, end):
         problem = centre.hahn_echo((end, "us")), centre.state, [0, end], centre.e_ops
         return abs(sq.solve(*problem, tol=1e-2).expect["coherence"][-1])
 
     assert echo(nv("15N"), 1) == pytest.approx(echo(nv("15N", False), 1), abs=1e-2)
-    with pytest.warns(sq.AccuracyWarning, match="secular=False"):
-        assert abs(echo(nv("15N"), 90) - echo(nv("15N", False), 90)) > 0.3
+    assert echo(nv("15N"), 90) == pytest.approx(echo(nv("15N", False), 90), abs=1e-3)
 
 
 def test_a_missing_quadrupole_term_is_named():

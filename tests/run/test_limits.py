@@ -21,6 +21,8 @@ from tests.cases import PAULI, golden
 from tests.packages import needs, psutil
 from tests.run.test_checkpoints import PROCESSES
 
+pytestmark = pytest.mark.usefixtures("unchecked")
+
 
 @pytest.mark.parametrize(
     "method",

@@ -12,6 +12,8 @@ from spinqsd_tn.methods.hierarchy.auxiliary import AuxiliaryStates
 from spinqsd_tn.run import driver
 from tests.cases import small
 
+pytestmark = pytest.mark.usefixtures("unchecked")
+
 
 def run(drive=lambda t: np.cos(t), **keywords):
     problem = small(H=[sq.sigmax(), [sq.sigmaz(), drive]])

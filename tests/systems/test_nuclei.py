@@ -139,17 +139,21 @@ def test_pycces_bath_is_taken_in_its_units():
     assert carbon.hyperfine("kHz")[2, 2] == pytest.approx(39.8, abs=0.05)
 
 
-def test_what_differs_from_the_table_or_is_left_out_gets_a_warning():
+def test_what_differs_from_the_table_gets_a_warning():
+    with pytest.warns(UserWarning, match="73Ge is taken as given"):
+        listed(molecule(radicalpy(-0.9723e7, 10, 1.0, "73Ge")), "nuclei")
+
+
+def test_what_a_list_of_nuclei_cannot_hold_is_refused():
     coupled, polarised = pycce(), pycce()
     coupled.imap, polarised.has_state = {(0, 1): np.eye(3)}, np.array([True, False])
-    for given, note in [
-        (molecule(radicalpy(-0.9723e7, 10, 1.0, "73Ge")), "73Ge is taken as given"),
+    for nuclei, text in [
         (molecule(gamma=-1.77e11), "not a free electron"),
         (coupled, "imap"),
         (polarised, "states"),
     ]:
-        with pytest.warns(UserWarning, match=note):
-            listed(given, "nuclei")
+        with pytest.raises(ValueError, match=text):
+            listed(nuclei, "nuclei")
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work, in_seconds
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import CACHED_STEPS, default_step
-from spinqsd_tn.dynamics.tabulated import Tabulated
+from spinqsd_tn.dynamics.tabulated import Table, Tabulated
 from spinqsd_tn.methods.base import BATH_SPINS, Axes, Engine, Method
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
 from spinqsd_tn.methods.dephasing.matrices import MatrixTrace, pair_count
@@ -59,7 +59,12 @@ class Matrices(Rotations):
     def start(self, labels: Labels | None, backend: Backend) -> Stepper:
         if not self.problem.model.sequence:
             return MatrixTrace(self.problem, self.subsets, backend)
-        return Tabulated(self.problem, Echoes(self.problem, self.subsets, backend).table, backend)
+        echoes, names = Echoes(self.problem, self.subsets, backend), ("states", *self.quantities)
+
+        def table(durations: np.ndarray) -> Table:
+            return {name: x for name, x in echoes.table(durations).items() if name in names}
+
+        return Tabulated(self.problem, table, backend)
 
     def footprint(self) -> Footprint:
         copies = 1 if self.problem.model.sequence else 3
