@@ -12,7 +12,7 @@ import spinqsd_tn as sq
 
 GENERAL = hard_baths.GENERAL
 METHODS = {  # with the baths that it takes, and its tol
-    "DirectMPS": (sq.DirectMPS(), GENERAL, 0.01),
+    "DirectMPS": (sq.DirectMPS(), hard_baths.LARGE, 0.01),
     "HierarchyMPS": (sq.HierarchyMPS(), GENERAL, 0.25),
     "conditional": (sq.HierarchyMPS(readout="conditional"), GENERAL, 0.25),
     "controlled": (sq.HierarchyMPS(readout="controlled"), GENERAL, 0.25),
@@ -45,7 +45,7 @@ def row(seed: int, name: str, call: str, problem: hard_baths.Problem, exact: np.
     began = time.process_time()
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = sq.solve(*problem, method=method, seed=seed, device=args.device, **keywords)
-    true = abs(result.expect - exact)
+    true = np.maximum(abs(result.expect - exact) - hard_baths.ACCURACY, 0)
     stated = np.where(np.isnan(true), 0, result.error).max()
     return {
         "seed": seed,
@@ -77,7 +77,7 @@ summary = {}
 for name in args.methods:
     for call in args.calls:
         own = [x for x in rows if (x["method"], x["call"]) == (name, call)]
-        true, stated = (np.maximum([x[key] for x in own], 1e-5) for key in ("true", "stated"))
+        true, stated = (np.maximum([x[key] for x in own], 1e-9) for key in ("true", "stated"))
         shares = {"within": np.mean(true <= stated), "worst": np.max(true / stated)}
         summary[f"{name}, {call}"] = {"models": len(own), **shares}
         ax.loglog(stated, true, ".", label=f"{name}, {call}")

@@ -10,6 +10,7 @@ import spinqsd_tn as sq
 
 Rng = np.random.Generator
 X, Y, Z = SIGMA = list(PAULI.values())
+ACCURACY = 1e-6
 Problem = tuple[sq.Model, np.ndarray, np.ndarray, list[np.ndarray]]
 
 
@@ -89,16 +90,24 @@ def dipolar(rng: Rng) -> sq.Model:
 GENERAL: tuple[Callable[[Rng], sq.Model], ...] = strong, neel, revival, driven, tilted, warm
 
 
+def _large(kind: Callable[[Rng], sq.Model]) -> Callable[[Rng], sq.Model]:
+    return lambda rng: max((kind(rng) for _ in range(5)), key=lambda model: len(model.bath))
+
+
+LARGE = tuple(map(_large, GENERAL))  # and longer, since a plain MPS holds the small ones whole
+
+
 def drawn(seed: int, kinds: tuple[Callable[[Rng], sq.Model], ...] = GENERAL) -> Problem:
     """The kinds take turns. The last time lies between 2 and 40, and is shorter in a large bath."""
     rng = np.random.default_rng([seed, 26])
     model = kinds[seed % len(kinds)](rng)
     end = 2 * 20 ** (rng.random() ** 1.3 * min(7 / len(model.bath), 1) ** 1.5)
+    end = min(40, 2.5 * end) if kinds is LARGE else end
     state = rng.normal(size=2) + 1j * rng.normal(size=2)
     return model, state, np.linspace(0, end, rng.choice([11, 21])), SIGMA
 
 
 def answer(problem: Problem) -> np.ndarray:
-    """(observable, time), to 1e-5."""
+    """(observable, time), to `ACCURACY`."""
     model = problem[0]
-    return np.array(sq.solve(*problem, method=sq.Exact(dt=0.04 if model.drives else None)).expect)
+    return np.array(sq.solve(*problem, method=sq.Exact(dt=0.02 if model.drives else None)).expect)

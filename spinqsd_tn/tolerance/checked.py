@@ -69,7 +69,8 @@ def resume(run: Run) -> Outcome:
     job, settings = run.job, run.start.accuracy
     if settings is None:
         return run.finish()
-    reference = reference_for(job.problem, _allowed(job.problem), run.options)
+    unsaved = replace(run.options, checkpoint=None)
+    reference = reference_for(job.problem, _allowed(job.problem), unsaved)
     if job.engine.last_level.cross_checked and run.numbers - run.start.tally.numbers:
         reference.refine(price(job).of(len(run.numbers)), Deadline(run.options.deadline).budget())
     run.accuracy_of = partial(_with_sampling, settings, job.engine, reference)
@@ -186,8 +187,7 @@ def _with_sampling(
     room = np.maximum(ranges.widths - settings.bias, 0)
     budget[2] += np.minimum(distance.beyond(settings.bias), room)
     bias = budget[1:].sum(0)
-    sampling = np.maximum(distance.noise, distance.least - bias)
-    sampling = np.where(np.isnan(pairs.values(result)[0]), np.inf, sampling)
+    sampling = np.where(np.isnan(pairs.values(result)[0]), np.inf, distance.sampling(bias))
     budget[0] = np.minimum(sampling, ranges.widths - bias).clip(0)
     return Accuracy(math.inf, budget, settings.unchecked)
 

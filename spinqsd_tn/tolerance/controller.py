@@ -67,6 +67,8 @@ class Controller:
         for knob in engine.knobs():
             free = getattr(given, knob.name, False) is None
             self.knobs.append(TruncationConvergence(knob, free, trials))
+        for each in self.knobs:
+            each.usual = each.value(engine.method)
         self._unchecked: tuple[str, ...] = ()
         if goal.settings_only:
             kept = {x.name for x in self.knobs if getattr(given, x.name, None) is not None}

@@ -66,6 +66,7 @@ class Convergence(ABC):
     PART: ClassVar[str]  # of the error budget
     MAX_FACTOR: ClassVar[float]  # the largest factor over which one move trusts the order
     per_step = False  # as in `Knob`
+    usual: Any = None  # its value where the search begins
     drifts = False  # whether runs at two values part with time, however close the values are
 
     def __init__(self, name: str, free: bool, trials: Trials) -> None:

@@ -12,7 +12,7 @@ from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.doubts import round_off
 from spinqsd_tn.tolerance.convergence import Convergence, Pair
-from spinqsd_tn.tolerance.reference import BEYOND_NOISE, Distance, Reference
+from spinqsd_tn.tolerance.reference import Distance, Reference
 from spinqsd_tn.tolerance.sampling import FIRST_RUNS, SIGMAS, Noise
 from spinqsd_tn.tolerance.trials import Trials
 
@@ -87,10 +87,14 @@ class ErrorEstimate:
         return all(bias.measured for bias in self.biases.values())
 
     def judged_values(self, knob: Convergence) -> list[Method]:
-        """Methods with the values of a knob that may serve. A pair judges both of its own, but a
-        user who gave no tol has not asked to save on the usual settings.
+        """Methods with the values of a knob that may serve. A pair judges both of its own.
+
+        Without tol, none is coarser than the usual one, and a lone state keeps what it has.
         """
-        return [self.plan.method] if self.goal.settings_only else self._paired_values(knob)
+        values, sampled = self._paired_values(knob), self.trials.engine(self.plan.method).sampled
+        if self.goal.settings_only and (knob.value(values[-1]) == knob.usual or not sampled):
+            return values[-1:]
+        return values
 
     def bias(self, knob: Convergence, method: Method) -> np.ndarray:
         pairs, bias = self.plan.pairs_of(knob), self.biases[knob]
@@ -113,14 +117,17 @@ class ErrorEstimate:
         noise = Noise.of(sample, self.ranges, self.tol, engine.draws)
         if self.reference is None:
             return noise
-        # Runs that happen to lie far from the reference are at least that far off.
         distance = self.reference.distance(sample, noise)
-        seen = (distance.least - self._bias(sample.method)).clip(0, BEYOND_NOISE * distance.noise)
-        return noise._replace(spread=np.maximum(noise.spread, seen * sample.ntraj**0.5))
+        seen = distance.sampling(self._bias(sample.method))
+        spread = np.where(seen > distance.noise, seen * sample.ntraj**0.5, noise.spread)
+        return noise._replace(spread=spread)
 
     def answer(self) -> Result:
         """That of the plan's method if it meets tol, or else the best that can be judged."""
-        found = {x: self._accuracy(x) for x in self._combinations(self.judged_values)}
+        methods = self._combinations(self.judged_values)
+        if self.goal.settings_only and self.trials.engine(self.plan.method).sampled:
+            methods.sort(key=lambda method: self.trials.price(method).each)  # its runs are to come
+        found = {x: self._accuracy(x) for x in methods}
         best = min(found, key=lambda method: found[method].rank)
         return replace(self.trials.results[best], _accuracy=found[best])
 
@@ -166,7 +173,7 @@ class ErrorEstimate:
             x.free_truncation for x in self.knobs
         )
         if given or not suspects:
-            self.fixed = self.fixed + error * (method == self.plan.method)
+            self.fixed = self.fixed + error
             return
         knob = max(suspects, key=lambda knob: knob.free_truncation)
         bias, exact = self.biases[knob], knob.is_exact(self._paired_values(knob)[-1])

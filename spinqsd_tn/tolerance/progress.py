@@ -21,7 +21,8 @@ class Progress:
             from tqdm.auto import tqdm
 
             layout = "{desc} |{bar}| {elapsed}"
-            self._bar = tqdm(total=1, bar_format=layout, delay=BAR_DELAY, leave=False, miniters=0)
+            always = {"miniters": 0, "mininterval": 0}
+            self._bar = tqdm(total=1, bar_format=layout, delay=BAR_DELAY, leave=False, **always)
 
     def show(self, seconds_left: float) -> None:
         if self._bar is None:

@@ -16,7 +16,7 @@ from spinqsd_tn.tolerance.sampling import SIGMAS, Noise, Ranges
 
 _MARGIN = 2  # on the reference's own error, which is an estimate too
 _SHARE, _LEAST_COST = 0.2, 2.0  # of the method's cost, and a cost that nobody waits for
-BEYOND_NOISE = 1.4  # times the sampling error: about four standard errors, so seldom by chance
+_BEYOND_NOISE = 1.4  # times the sampling error: about four standard errors, so seldom by chance
 
 
 class Distance(NamedTuple):
@@ -37,9 +37,13 @@ class Distance(NamedTuple):
         stderr = self.noise / SIGMAS
         return np.maximum.accumulate(np.maximum(self.size - stderr, stderr), 1) + self.margin
 
+    def sampling(self, bias: np.ndarray) -> np.ndarray:
+        """The sampling error, which is more where the runs happen to lie far off."""
+        return np.where(self.least > bias + self.noise, self.size + self.margin - bias, self.noise)
+
     def beyond(self, bias: np.ndarray) -> np.ndarray:
         """The error that neither this bias nor chance explains."""
-        unexplained = self.least > bias + BEYOND_NOISE * self.noise
+        unexplained = self.least > bias + _BEYOND_NOISE * self.noise
         return np.maximum.accumulate(np.where(unexplained, self.size - bias, 0), 1)
 
 

@@ -16,6 +16,10 @@ class Weighing:
     def __init__(self, trials: Trials, method: Method, gauge: Gauge, may_refine: bool) -> None:
         """If the search `may_refine` the resolution, a rough choice does."""
         self.trials, self.method, self.gauge = trials, method, gauge
+        rough = method.changed(dt=None).resolve(trials.problem, tol=1).dt
+        self._rough = method.changed(
+            dt=max(rough, method.dt or 0)
+        )  # which errs alike at all values
         self._knob = trials.engine(method).knobs()[0].name
         self._own = min(getattr(method, self._knob), _SMALLEST if may_refine else _LARGEST)
 
@@ -39,7 +43,7 @@ class Weighing:
     def _levels(self, resolution: int) -> list[list[Method]]:
         """The methods at this resolution and at twice that."""
         return [
-            [self.method.changed(**{self._knob: x, self.gauge.name: s}) for s in self.gauge.values]
+            [self._rough.changed(**{self._knob: x, self.gauge.name: s}) for s in self.gauge.values]
             for x in (resolution, 2 * resolution)
         ]
 

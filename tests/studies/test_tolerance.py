@@ -175,8 +175,9 @@ def test_a_given_step_is_judged_at_the_early_of_uneven_times():
 def test_the_many_runs_are_made_with_the_cheaper_of_two_settings_that_agree(batches):
     problem = golden(10, strength=0.2), [1, 0], np.linspace(0, 2, 3), PAULI
     result = sq.solve(*problem, method=sq.HierarchyMPS(), tol=0.05, seed=1)
-    assert result.method.max_bond < max(method.max_bond for method, _, _ in batches)
-    assert result.method.dt > min(method.dt for method, _, _ in batches)
+    judged = [method for method, runs, _ in batches if runs > 8]  # not those that weigh the gauge
+    assert result.method.max_bond < max(method.max_bond for method in judged)
+    assert result.method.dt > min(method.dt for method in judged)
     assert_honest(result, sq.solve(*problem, method=sq.Exact()).expect, 0.05)
 
 
@@ -230,3 +231,21 @@ def test_an_interrupted_search_resumes_from_its_checkpoint(tmp_path, monkeypatch
     assert np.array_equal(sq.solve(*small(), **call, seed=resumed.seed).states, resumed.states)
     assert broken - 1 == len(batches) - broken
     assert [path.name for path in tmp_path.iterdir()] == ["run.nc"]
+
+
+@pytest.mark.parametrize(("tol", "dtype"), [(1e-30, "complex128"), (1e-6, "complex64")])
+def test_a_tol_below_round_off_is_refused_at_once(tol, dtype, batches):
+    with pytest.raises(ValueError, match=f"tol={tol:g} is below the round-off"):
+        sq.solve(*small(), method=sq.DirectMPS(), tol=tol, dtype=dtype)
+    assert not batches
+
+
+def test_a_search_that_would_take_over_a_day_ends_with_its_forecast(ticking, capsys, monkeypatch):
+    monkeypatch.setattr("spinqsd_tn.tolerance.progress.BAR_DELAY", 0)
+    ticking.step = lambda batch: 1e-3 * len(batch.numbers)
+    call = {"method": sq.Exact(readout="nonlinear"), "seed": 1, "progress": True}
+    with pytest.warns(sq.AccuracyWarning, match=r"going on would take \d+ years"):
+        result = sq.solve(*small(), **call, tol=1e-6)
+    assert ticking[0] < 60
+    assert error(result, sq.solve(*small(), method=sq.Exact()).expect) < np.max(result.error["z"])
+    assert "years to go" in capsys.readouterr().err

@@ -71,7 +71,9 @@ class Clusters(Method):
 
     def engine(self, problem: Problem, tol: float | None) -> Engine:
         if reason := obstacle(problem):
-            raise ValueError(f"Clusters does not apply: {reason}. Use Exact.")
+            raise ValueError(
+                f"Clusters does not apply: {reason}. Use Exact.{problem.given._advice}"
+            )
         return _Engine(self, problem, tol)
 
 

@@ -41,6 +41,8 @@ class Dephasing(Method):
     def engine(self, problem: Problem, tol: float | None) -> Engine:
         if reason := obstacle(problem):
             other = "Exact" if problem.model.sequence else "DirectMPS"
-            raise ValueError(f"Dephasing does not apply: {reason}. Use {other}.")
+            raise ValueError(
+                f"Dephasing does not apply: {reason}. Use {other}.{problem.given._advice}"
+            )
         rotates = problem.model.bath.is_linear and not problem.model.sequence
         return (Rotations if rotates else Singles)(self, problem)
