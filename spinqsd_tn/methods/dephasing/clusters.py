@@ -23,9 +23,14 @@ from spinqsd_tn.model import checks
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
 
-_USUAL, _FIRST = 2, 3  # orders: the lowest that has pairs, and the lowest that it can judge
+# The lowest order that has pairs, and the lowest that is judged. Order 3 adds too little to tell
+# what is left: on random echoes, the error was up to 9 times its change.
+_USUAL, _JUDGED = 2, 4
 _FIRST_LINKS = 2  # for each spin
-_LEAST_RATIO = 0.5
+_LEAST_RATIO = {
+    "order": 0.7,
+    "links": 0.5,
+}  # an order left over 2.3 times its change in 1 echo of 300
 _DIVERGING = 0.05  # the overlap
 _UNSETTLED = 0.1  # the change by the last order, from 3 on. That by order 2 is the decay itself
 
@@ -39,7 +44,7 @@ class Clusters(Method):
     precision.
 
     Args:
-        order: The most spins in a cluster. By default it rises from 3 until it suffices.
+        order: The most spins in a cluster. By default it rises from 4 until it suffices.
         links: Its range: a cluster must be connected by the strongest so many pairs. The default
             is as many as are needed, or all for a given `order` without `tol`. Within a cluster,
             every pair acts.
@@ -82,7 +87,7 @@ class _Engine(Matrices):
 
     def __init__(self, given: Clusters, problem: Problem, tol: float | None) -> None:
         self._pairs, self._largest = len(ranked_pairs(problem)), _largest_cluster(problem)
-        self.order = given.order or min(_FIRST, self._largest)
+        self.order = given.order or min(_JUDGED - (tol is not None), self._largest)
         first = max(_FIRST_LINKS * len(problem.model.bath), 32)
         first = self._pairs if given.order and tol is None else first
         self.links = min(first, self._pairs) if given.links is None else given.links
@@ -98,11 +103,11 @@ class _Engine(Matrices):
             change = 1 if factor > 1 else -1
             return Scaled(self.method.changed(order=self.order + change), 2.0**change)
 
-        order = Knob("order", 1.0, scaled, lambda x: x["overlap"], least_ratio=_LEAST_RATIO)
+        order = Knob("order", 1.0, scaled, lambda x: x["overlap"])
         # Dipolar pairs beyond the strongest n add about 1/n to an exponent of decay.
         idle = self.order <= 1 + self.all_pairs
         links = Knob.counting(self.method, "links", 1.0, 1, 0 if idle else self._pairs)
-        return [order, links._replace(least_ratio=_LEAST_RATIO)]
+        return [x._replace(least_ratio=_LEAST_RATIO[x.name]) for x in (order, links)]
 
     def diverged(self, diagnostics: Diagnostics) -> np.ndarray:
         return np.logical_or.accumulate(diagnostics.get("overlap", np.zeros(1)) > _DIVERGING)
