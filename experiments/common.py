@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 import spinqsd_tn as sq
+from spinqsd_tn.model.problem import Problem
 
 PAULI = {"x": sq.sigmax(), "y": sq.sigmay(), "z": sq.sigmaz()}
 BY_HAND = {  # the benchmarks' settings, tuned against each case's known answer
@@ -31,6 +32,11 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 def on_cpu(device: str) -> bool:
     return device == "cpu" or (device == "auto" and not torch.cuda.is_available())
+
+
+def usual(method: Any, *problem: Any) -> Any:
+    """With the settings that a search would start from, so that `solve` makes one run."""
+    return method.resolve(Problem.parse(*problem)).method
 
 
 def case(name: str) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""How safe the default step is, and from which multiple of it a step is too long.
+"""How safe the step is that a search starts from, and from which multiple of it a step is too long.
 
 On the reference cases: how far halving it moves a mean, beyond three paired standard errors. On
 small random models: the largest error of a mean at multiples of it, against `Exact`.
@@ -8,7 +8,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-from common import PAULI, case, flavin_tryptophan, golden, parser, save
+from common import PAULI, case, flavin_tryptophan, golden, parser, save, usual
 from models.random_cases import qubit_in_a_bath
 
 import spinqsd_tn as sq
@@ -31,8 +31,7 @@ numbers = {}
 for name, (model, state, times, e_ops), method in runs[4:6] if args.small else runs:
     problem = model, state, times[: 3 if args.small else None], e_ops
     options = {"ntraj": 2 if args.small else 24, "seed": 1, "device": args.device}
-    with warnings.catch_warnings(action="ignore"):
-        chosen = sq.solve(*problem, method=method, timeout=1e-3, **options).method
+    chosen = usual(method, *problem)
     study = sq.compare(*problem, methods=[chosen, replace(chosen, dt=chosen.dt / 2)], **options)
     shift = abs(np.array(list(study.difference[0].values())))
     noise = 3 * np.array(list(study.difference_stderr[0].values()))
@@ -51,7 +50,7 @@ for method in [*methods, sq.Hierarchy(8)]:
             (sq.Model(H, L, bath), [1, 0], [0, 8 / rate], PAULI),
             {"ntraj": 32, "seed": 1},
         )
-        dt = sq.solve(*problem, method=method, **options).method.dt
+        dt = usual(method, *problem).dt
         longer = [replace(method, dt=factor * dt) for factor in (1, 2, 3, 5)]
         study = sq.compare(*problem, methods=[*longer, sq.Exact()], **options, device=args.device)
         errors.append([abs(np.array(list(gaps.values()))).max() for gaps in study.difference[:4]])

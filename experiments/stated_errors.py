@@ -9,36 +9,42 @@ from common import legend, panels, parser, save
 from models import hard_baths
 
 import spinqsd_tn as sq
+from spinqsd_tn.tolerance.reference import Reference
 
 GENERAL = hard_baths.GENERAL
-METHODS = {  # with the baths that it takes, and its tol
+METHODS = {  # with the baths that it takes, and its tol unless it samples trajectories
     "DirectMPS": (sq.DirectMPS(), hard_baths.LARGE, 0.01),
-    "HierarchyMPS": (sq.HierarchyMPS(), GENERAL, 0.25),
-    "conditional": (sq.HierarchyMPS(readout="conditional"), GENERAL, 0.25),
-    "controlled": (sq.HierarchyMPS(readout="controlled"), GENERAL, 0.25),
-    "Hierarchy": (sq.Hierarchy(), GENERAL, 0.25),
-    "MemoryKernel": (sq.MemoryKernel(), GENERAL, 0.25),
+    "HierarchyMPS": (sq.HierarchyMPS(), GENERAL, None),
+    "conditional": (sq.HierarchyMPS(readout="conditional"), GENERAL, None),
+    "controlled": (sq.HierarchyMPS(readout="controlled"), GENERAL, None),
+    "Hierarchy": (sq.Hierarchy(), GENERAL, None),
+    "MemoryKernel": (sq.MemoryKernel(), GENERAL, None),
     "Exact": (sq.Exact(), (hard_baths.driven,), 1e-4),
     "SpinGroups": (sq.SpinGroups(), (hard_baths.isotropic,), 0.03),
     "Clusters": (sq.Clusters(), (hard_baths.dipolar,), 0.01),
 }
-NTRAJ, TIMEOUT, TOL_IF_SAMPLED = 64, 3, 0.15
+TIMEOUT = 2
 
 flags = parser(__doc__)
 flags.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
 flags.add_argument("--calls", nargs="*", choices=["plain", "tol", "timeout"], default=["plain"])
 flags.add_argument("--first", type=int, default=0, help="the first model's seed")
 flags.add_argument("--models", type=int, default=600)
+flags.add_argument("--ntraj", type=int, help="default: 192 below 8 spins, and else 64")
+flags.add_argument("--alone", action="store_true", help="with no other method, as in a large bath")
 args = flags.parse_args()
+if args.alone:
+    Reference.refine = lambda *_: None
 
 
 def row(seed: int, name: str, call: str, problem: hard_baths.Problem, exact: np.ndarray) -> dict:
     """A NaN claims nothing, so only the other values count."""
     method, _, tol = METHODS[name]
-    if name == "DirectMPS" and not problem[0].bath.is_pure:
-        tol = TOL_IF_SAMPLED
+    ntraj = args.ntraj or (192 if len(problem[0].bath) < 8 else 64)
+    if tol is None or (name == "DirectMPS" and not problem[0].bath.is_pure):
+        tol = round(2 / ntraj**0.5, 2)
     keywords = {
-        "plain": {"ntraj": NTRAJ},
+        "plain": {"ntraj": ntraj},
         "tol": {"tol": tol},
         "timeout": {"tol": tol / 3, "timeout": TIMEOUT},
     }[call]

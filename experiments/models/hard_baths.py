@@ -32,6 +32,15 @@ def _random(rng: Rng, n: int, strength: float, **state: Any) -> sq.Model:
     return sq.Model(0.6 * H, L, bath)
 
 
+def nine_strong_spins() -> sq.Model:
+    """At a level weight of 0.2, bonds 6, 8 and 10 agree to t = 10, and are all off by 0.4."""
+    rng = np.random.default_rng(5003)
+    draws = [rng.normal(size=(2, 2)) + 1j * rng.normal(size=(2, 2)) for _ in range(3)]
+    H, *L = ((a + a.conj().T) / np.linalg.norm(a + a.conj().T, 2) for a in draws)
+    coupling, field = 0.75 * rng.normal(size=(9, 2, 3)), rng.normal(size=(9, 3))
+    return sq.Model(0.6 * H, L, sq.SpinBath.from_tensors(coupling, field, beta=np.inf))
+
+
 def strong(rng: Rng) -> sq.Model:
     return _random(rng, _spins(rng), rng.uniform(1, 3), beta=np.inf)
 

@@ -6,8 +6,7 @@ import logging
 import os
 import secrets
 import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ import llvmlite
 from llvmlite import binding
 
 from spinqsd_tn.kernels.code import Code
+from spinqsd_tn.kernels.stopwatch import Stopwatch
 from spinqsd_tn.kernels.target import target
 
 LOCK = threading.RLock()  # LLVM is not safe on threads, and a routine is recorded only once
@@ -23,21 +23,6 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=LOCK.release
     )
-
-
-class Stopwatch:
-    """The seconds that this process has spent on recording and compiling. Use it under `LOCK`."""
-
-    seconds = 0.0
-
-    @classmethod
-    @contextlib.contextmanager
-    def running(cls) -> Iterator[None]:
-        start = cls.seconds - time.monotonic()  # so that a nested use does not count twice
-        try:
-            yield
-        finally:
-            cls.seconds = start + time.monotonic()
 
 
 class Kernel(NamedTuple):

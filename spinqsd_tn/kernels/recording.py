@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from spinqsd_tn.kernels.compiler import LOCK, Stopwatch
+from spinqsd_tn.kernels.compiler import LOCK
 from spinqsd_tn.kernels.marks import TRACE
 from spinqsd_tn.kernels.pointwise import Value, apply, copied, stored
 from spinqsd_tn.kernels.program import ABSOLUTE, FIRST_ARGUMENT, Buffer, Program, padded
+from spinqsd_tn.kernels.stopwatch import Stopwatch
 from spinqsd_tn.kernels.symbol import Symbol, value_of
 from spinqsd_tn.kernels.trees import flatten, unflatten
 from spinqsd_tn.kernels.views import Calls, Layout, View, emit

@@ -200,6 +200,7 @@ class Gauge(NamedTuple):
     name: str
     values: tuple[float, ...]  # that may be chosen, rising. The last forgets nothing
     larger: float | None  # the one that judges the method's own, unless that is the last
+    probe: Method  # one like it, whose single runs the value does not change but by their error
 
 
 class Engine(ABC):

@@ -38,7 +38,8 @@ def bath_average(
 
     Returns:
         A dataset like that of `sweep`, with the mean as `expect`, its `stderr`, and the values
-        `by_bath`. With `tol`, `error` adds the scatter of that mean to the baths' own errors. With
+        `by_bath`. Where the baths have an `error`, it adds the scatter of that mean to theirs.
+        With
         `parameters` it has the `difference` from the first point and its `difference_stderr`.
 
     >>> import spinqsd_tn as sq

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from spinqsd_tn.kernels.compiler import Stopwatch
+from spinqsd_tn.kernels.stopwatch import Stopwatch
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem

@@ -48,7 +48,8 @@ def sweep(
     Returns:
         A dataset with the parameters as its first axes, then `observable` and `time`. It holds
         `expect`, `stderr`, the `difference` from the first point, that difference's paired
-        `difference_stderr`, each point's `ntraj` and `method`, and with `tol` the `error`.
+        `difference_stderr`, each point's `ntraj` and `method`, and the `error` if `solve`
+        gives one.
         With a loss, `unreacted` is the trace of ρ. Without `e_ops`, the observables are the
         entries of ρ. The attribute `timed_out` is 1 if the timeout cut a point short.
 

@@ -146,11 +146,8 @@ class Controller:
         return Forecast(self.estimate, self.ntraj, budget, levels).move()
 
     def _next_weighing(self, method: Method) -> Weighing | None:
-        """Runs can be set against each other only if the gauge leaves them the same."""
         gauge = self.trials.engine(method).gauge()
         if gauge is None or getattr(self._whole.last_level, gauge.name) is not None:
-            return None
-        if method.changed(**{gauge.name: gauge.values[-1]}).unravelling() != method.unravelling():
             return None
         weighing = Weighing(self.trials, method, gauge, any(x.free_truncation for x in self.knobs))
         return weighing if weighing.cost() <= _FOR_THE_GAUGE * self.budget else None

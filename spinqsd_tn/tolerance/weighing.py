@@ -16,8 +16,8 @@ class Weighing:
     def __init__(self, trials: Trials, method: Method, gauge: Gauge, may_refine: bool) -> None:
         """If the search `may_refine` the resolution, a rough choice does."""
         self.trials, self.method, self.gauge = trials, method, gauge
-        rough = method.changed(dt=None).resolve(trials.problem, tol=1).dt
-        self._rough = method.changed(
+        rough = gauge.probe.changed(dt=None).resolve(trials.problem, tol=1).dt
+        self._rough = gauge.probe.changed(
             dt=max(rough, method.dt or 0)
         )  # which errs alike at all values
         self._knob = trials.engine(method).knobs()[0].name

@@ -266,9 +266,9 @@ def test_no_name_takes_anothers_column_or_starts_a_formula(monkeypatch):
     spinqsd("export a.nc")
     sys.stdout.seek(0)
     header, first, *_ = csv.reader(sys.stdout)
-    assert len(set(header)) == len(first) == 13
-    assert list(map(float, [first[0], *first[1::2]])) == pytest.approx(range(7))
-    assert header[7] == "'\r=1+1"
+    assert len(set(header)) == len(first) == 19
+    assert list(map(float, [first[0], *first[1::3]])) == pytest.approx(range(7))
+    assert header[10] == "'\r=1+1"
 
 
 @needs("h5netcdf")

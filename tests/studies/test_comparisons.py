@@ -11,7 +11,10 @@ from spinqsd_tn.run.batch import Batch
 from tests.cases import small
 from tests.packages import plt
 
-pytestmark = pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning"),
+    pytest.mark.usefixtures("unchecked"),
+]
 LOW, HIGH, BEST = sq.Hierarchy(1), sq.Hierarchy(2), sq.Hierarchy(3)
 METHODS = [LOW, sq.Exact(readout="trace"), BEST]
 

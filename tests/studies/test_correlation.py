@@ -47,8 +47,9 @@ def test_with_no_sampling_it_is_that_of_qutip(name, method):
 def test_sampled_it_is_within_its_error(name, method):
     model = MODELS[name]()
     data = sq.correlation(model, STATE, TIMES, DELAYS, A, B, method=method, ntraj=1000, seed=1)
-    assert data.error.max() < 0.02
-    assert (abs(data.value - by_qutip(model)) < 3 * data.error + 1e-9).all()
+    assert data.stderr.max() < 0.02
+    gap = abs(data.value - by_qutip(model))
+    assert (gap < 3 * data.stderr + 1e-9).all() and (gap < data.error + 1e-9).all()
 
 
 def test_pulses_at_t_act_before_b_and_later_ones_on_both_branches():

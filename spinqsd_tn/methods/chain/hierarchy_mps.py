@@ -32,7 +32,7 @@ _A_READING = {"tebd": 0.25, "tdvp": 0.05}  # of the work of a step
 # Over a gap between these level weights, the error of a run changes by less than a factor of 2 near
 # the best one. Below the first, little is gained. `experiments/level_weight.py` shows both.
 _WEIGHTS = 0.2, 0.3, 0.5, 0.75, 1.0
-_CONDITIONAL = 0.3  # where such runs start, since they spread more at a smaller weight
+_CONDITIONAL = 0.3  # the least for such runs, unless `tol` finds that their spread is worth it
 _APART = 0.2  # two weights that are closer forget much the same
 _LEAST_TOP_LEVEL = 1e-4  # s²ʲ, by which round-off is divided
 
@@ -94,9 +94,9 @@ class HierarchyMPS(ChainMethod):
         return [self.fill(level_weight=s) for s in _weights(problem) if s != _CONDITIONAL]
 
 
-def _weights(problem: Problem) -> tuple[float, ...]:
-    least = _LEAST_TOP_LEVEL ** (1 / problem.model.bath.two_j.max(initial=1))
-    return tuple(sorted({max(s, math.ceil(1000 * least) / 1000) for s in _WEIGHTS}))
+def _weights(problem: Problem, least: float = 0) -> tuple[float, ...]:
+    precise = _LEAST_TOP_LEVEL ** (1 / problem.model.bath.two_j.max(initial=1))
+    return tuple(sorted({max(s, least, math.ceil(1000 * precise) / 1000) for s in _WEIGHTS}))
 
 
 class _Engine(ChainEngine):
@@ -106,14 +106,14 @@ class _Engine(ChainEngine):
         # The conditional readout gains from a small level weight, which TDVP does not allow.
         cheap = problem.state.size <= (4 if conditional else 2 * problem.channels_commute)
         super().__init__(given, problem, tol, "tebd" if cheap else "tdvp", 8)
-        first = max(_weights(problem)[0], _CONDITIONAL * conditional)
-        self.level_weight = given.level_weight or first
+        self._weights = _weights(problem, _CONDITIONAL * conditional)
+        self.level_weight = given.level_weight or self._weights[0]
         self.cross_checked = self.readout != "linear"  # whose noise has no reliable estimate
 
     def gauge(self) -> Gauge:
-        values, s = _weights(self.problem), self.level_weight
-        larger = (x for x in values if x >= min(s + _APART, 1) and x > s)
-        return Gauge("level_weight", values, next(larger, None))
+        s, probe = self.level_weight, self.method.changed(readout="nonlinear")
+        larger = (x for x in self._weights if x >= min(s + _APART, 1) and x > s)
+        return Gauge("level_weight", self._weights, next(larger, None), probe)
 
     def chain(self, labels: Labels, backend: Backend) -> tuple[Sweeps, Chain]:
         sites, s = Sites(self.problem, self.layout, False, backend), self.level_weight

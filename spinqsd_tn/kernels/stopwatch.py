@@ -1,0 +1,19 @@
+"""The time that this process has spent on recording and compiling."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+
+
+class Stopwatch:
+    seconds = 0.0
+
+    @classmethod
+    @contextlib.contextmanager
+    def running(cls) -> Iterator[None]:
+        """For one who holds the compiler's lock."""
+        start = cls.seconds - time.monotonic()  # so that a nested use does not count twice
+        try:
+            yield
+        finally:
+            cls.seconds = start + time.monotonic()
