@@ -17,10 +17,10 @@ runs = [(sq.DirectMPS(24, dt=2), 256), (sq.HierarchyMPS(8, dt=1), 256)]
 figure, ax = panels(1, 7)
 numbers = {}
 for method, ntraj in runs:
+    problem, options = (model, singlet, data["times"], ops), {"seed": 1, "device": args.device}
+    chosen = sq.solve(*problem, method=method, ntraj=2, **options).method
     ntraj, began = 2 if args.small else ntraj, time.process_time()
-    result = sq.solve(
-        model, singlet, data["times"], ops, method=method, ntraj=ntraj, seed=1, device=args.device
-    )
+    result = sq.solve(*problem, method=chosen, ntraj=ntraj, **options)
     numbers[repr(method)] = {
         "ntraj": ntraj,
         "error": error(result, data),

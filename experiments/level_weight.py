@@ -1,4 +1,4 @@
-"""At a given bond: the error of one trajectory by level weight, and at the weight that is chosen."""
+"""At a given bond: the error of one trajectory by level weight, and at the chosen weight."""
 
 import warnings
 

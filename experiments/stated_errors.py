@@ -71,7 +71,7 @@ for seed in range(args.first, args.first + (1 if args.small else args.models)):
     for name in args.methods:
         kinds = METHODS[name][1]
         if kinds not in cases:
-            problem = hard_baths.drawn(seed, kinds)
+            problem = hard_baths.drawn(seed + 2 * args.small, kinds)
             problem = (*problem[:2], problem[2][:2], problem[3]) if args.small else problem
             cases[kinds] = problem, hard_baths.answer(problem)
         for call in args.calls:

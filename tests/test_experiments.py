@@ -171,12 +171,21 @@ def stopping(found):
 
 
 @check
-def drives(found):
-    """Pure dephasing, in which the drive only adds the phase 2 ∫ 0.6 cos t dt."""
-    model = sq.Model(sq.sigmaz() / 2, [sq.sigmaz(), 0, 0], golden(3).bath)
-    undriven = sq.solve(model, [1, 1], [0, 10], method=sq.Exact()).states[-1, 1, 0]
-    expected = (2 * undriven * np.exp(1.2j * np.sin(10))).real
-    assert [row["value"] for row in found.values()] == approx(3 * [expected], abs=1e-6)
+def checks(found):
+    (row,) = found.values()
+    assert row["difference"] < 1e-12 < row["error"] < 0.01
+
+
+@check
+def level_weight(found):
+    (row,) = found.values()
+    assert row["over best"] < 2 < row["errors"][-1] / row["its error"]
+
+
+@check
+def stated_errors(found):
+    assert len(found["rows"]) == 9
+    assert all(row["true"] <= row["stated"] < 0.2 for row in found["rows"])
 
 
 @check

@@ -18,7 +18,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from common import golden, parser, save
+from common import golden, parser, save, usual
 
 import spinqsd_tn as sq
 from spinqsd_tn.dynamics import runners
@@ -61,7 +61,7 @@ def in_a_process(root: Path, variables: dict[str, str], **fields: Any) -> Any:
 
 
 def seconds(model: sq.Model, end: float, method: Any, repeats: int = 3, **keywords: Any) -> float:
-    taken = []
+    taken, method = [], usual(method, model, [1, 0], [0, end])
     for _ in range(repeats + 1):
         began = time.process_time()
         sq.solve(model, [1, 0], [0, end], method=method, seed=1, device="cpu", **keywords)
@@ -74,7 +74,7 @@ def speed() -> dict[str, Any]:
     ends = {"Hierarchy(2, dt=0.1)": 0.2 if args.small else 10}
     for bond, end in {} if args.small else {4: 10, 8: 4, 16: 2, 32: 1}.items():
         for name in ("tebd", "tdvp"):
-            ends[f"HierarchyMPS({bond}, integrator='{name}', dt=0.1)"] = end
+            ends[f"HierarchyMPS({bond}, integrator='{name}', dt=0.1, level_weight=0.2)"] = end
     found = {}
     for method, end in ends.items():
         for dtype in DTYPES[: 1 if args.small else 2]:
@@ -121,7 +121,7 @@ def peak() -> dict[str, Any]:
     }
     found, model, end = {}, golden(SPINS), 0.2 if args.small else 4
     for integrator in ("tebd", "tdvp"):
-        method = sq.HierarchyMPS(16, integrator=integrator, dt=0.1)
+        method = sq.HierarchyMPS(16, integrator=integrator, dt=0.1, level_weight=0.2)
         with (
             mock.patch.dict(os.environ, SPINQSD_KERNELS="torch"),
             FlopCounterMode(display=False, custom_mapping=counts) as counter,
@@ -188,7 +188,7 @@ def compiling() -> dict[str, Any]:
     """Seconds of a whole process that runs HierarchyMPS(8): with an empty cache, and then again."""
     found = {}
     for name in ("tebd", "tdvp")[: 1 if args.small else 2]:
-        method, found[name] = f"HierarchyMPS(8, integrator='{name}', dt=0.1)", []
+        method, found[name] = f"HierarchyMPS(8, integrator='{name}', dt=0.1, level_weight=0.2)", []
         with tempfile.TemporaryDirectory() as cache:
             for _ in range(2):
                 variables, began = (

@@ -6,7 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 sys.path[:0] = [str(ROOT / "experiments"), str(ROOT)]
-from common import golden, parser, save  # noqa: E402
+from common import golden, parser, save, usual  # noqa: E402
 
 import spinqsd_tn as sq  # noqa: E402
 from tests.emulator import emulated  # noqa: E402
@@ -27,8 +27,9 @@ for method in METHODS[: 1 if args.small else None]:
     counts = []
     for steps in 1, 12, 14:  # the first run uploads the constants
         with emulated() as gpu, warnings.catch_warnings(action="ignore"):
-            call = {"method": method.changed(dt=0.1), "ntraj": 2, "seed": 1, "device": "cuda"}
-            sq.solve(golden(60), [1, 0], [0, 0.1 * steps], **call)
+            problem = golden(60), [1, 0], [0, 0.1 * steps]
+            fixed = usual(method.changed(dt=0.1), *problem)
+            sq.solve(*problem, method=fixed, ntraj=2, seed=1, device="cuda")
         counts.append(gpu.counts)
     names = "kernels", "launches", "uploads", "waits"
     numbers[repr(method)] = {name: (counts[2][name] - counts[1][name]) / 2 for name in names}

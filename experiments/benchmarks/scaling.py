@@ -13,7 +13,7 @@ import psutil
 import torch
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from common import PAULI, golden, on_cpu, parser, revival, save
+from common import PAULI, golden, on_cpu, parser, revival, save, usual
 
 import spinqsd_tn as sq
 
@@ -29,6 +29,7 @@ def solve(model: sq.Model, end: float, method: Any, **keywords: Any) -> sq.Resul
         np.eye(model.dimension)[:2].sum(0),
         np.linspace(0, end, keywords.pop("points", 2)),
     )
+    method = usual(method, model, state, times)
     return sq.solve(model, state, times, method=method, seed=1, device=args.device, **keywords)
 
 

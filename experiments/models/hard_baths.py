@@ -49,6 +49,11 @@ def warm(rng: Rng) -> sq.Model:
     return _random(rng, _spins(rng, 8), rng.uniform(0.3, 1.5), beta=rng.choice([0, 1, 3]))
 
 
+def quadrupolar(rng: Rng) -> sq.Model:
+    j, Q = rng.choice([0.5, 1], 6, p=[0.6, 0.4]), rng.normal(size=(6, 3, 3)) / 4
+    return _random(rng, 6, rng.uniform(0.3, 1), j=j, beta=rng.choice([0, 1]), quadrupole=Q + Q.mT)
+
+
 def tilted(rng: Rng) -> sq.Model:
     axes = rng.normal(size=(n := _spins(rng), 3))
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
@@ -103,7 +108,8 @@ def _large(kind: Callable[[Rng], sq.Model]) -> Callable[[Rng], sq.Model]:
     return lambda rng: max((kind(rng) for _ in range(5)), key=lambda model: len(model.bath))
 
 
-LARGE = tuple(map(_large, GENERAL))  # and longer, since a plain MPS holds the small ones whole
+# Larger and longer, since a plain MPS holds the small ones whole.
+LARGE = *map(_large, GENERAL), quadrupolar
 
 
 def drawn(seed: int, kinds: tuple[Callable[[Rng], sq.Model], ...] = GENERAL) -> Problem:

@@ -155,12 +155,15 @@ def test_clusters_of_six_coupled_spins_equal_exact(keywords):
 def test_a_diverging_expansion_says_from_when():
     model = sq.Model(Z, [Z], random_bath(7, [0.5] * 6, polarization=[0, 0, 0]))
     call = model, [1, 1], np.linspace(0, 3, 31)
-    with pytest.warns(sq.AccuracyWarning, match="diverges at order 2, first at t = ") as caught:
+    with pytest.warns(
+        sq.AccuracyWarning, match="diverges at order 2, so values from t = "
+    ) as caught:
         found = sq.solve(*call, method=sq.Clusters(2))
     first = (found.diagnostics["overlap"] > 0.05).argmax()
-    assert f"t = {found.times[first]:.4g}:" in str(caught[0].message)
+    assert f"t = {found.times[first]:.4g} on are NaN" in str(caught[0].message)
     error = abs(found.states - sq.solve(*call, method=sq.Exact()).states).max((1, 2))
-    assert error[:first].max() < 0.05 < error[first:].max()
+    assert first > 5 and error[:first].max() < 0.05
+    assert np.isnan(found.states[first:]).all()
 
 
 @pytest.mark.parametrize("sequence", [(), [(0.5, X)]])
