@@ -30,9 +30,10 @@ from spinqsd_tn.results.tally import AXES, Moments, Tally
 if TYPE_CHECKING:
     import xarray
 
-# Format 3 has no `RARE_INPUTS`, and format 2 no `drive_moments`. Format 1 also lacks the settings
-# `interpolate` and `typical`, whose defaults stand for it.
-FORMAT = 4
+# Format 4 has an error only with a tol. Format 3 has no `RARE_INPUTS`, and format 2 no
+# `drive_moments`. Format 1 also lacks the settings `interpolate` and `typical`, whose defaults
+# stand for it.
+FORMAT = 5
 COMPARISON = "comparison_format_version"  # the attribute that marks the file of a comparison
 _SAME_SNAPSHOTS = ("0.2.0", __version__)  # the versions whose batches in flight can be taken up
 _RENAMED = r"(?<=stepper\.)(arm|sector)(?=\d)", r"\1s."  # since 0.2.0

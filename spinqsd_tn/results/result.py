@@ -130,7 +130,7 @@ class Result:
         """Each observable's estimated error, (T,), or with no `e_ops`, (T, d, d).
 
         It covers sampling, round-off and every setting but those in `unchecked`. It is None if
-        there was no `tol` and you gave every setting that has an error.
+        there was no `tol` and you gave every setting.
         """
         return None if self._accuracy is None else self._indexed(self._accuracy.error)
 

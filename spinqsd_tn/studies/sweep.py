@@ -51,7 +51,8 @@ def sweep(
         `difference_stderr`, each point's `ntraj` and `method`, and the `error` if `solve`
         gives one.
         With a loss, `unreacted` is the trace of ρ. Without `e_ops`, the observables are the
-        entries of ρ. The attribute `timed_out` is 1 if the timeout cut a point short.
+        entries of ρ. The attribute `timed_out` is 1 if the timeout cut a point short, and
+        `unchecked` names the settings that `error` leaves out, if there are any.
 
     >>> import spinqsd_tn as sq
     >>> def model(g):
@@ -82,17 +83,22 @@ def swept(
     settings = in_folder(settings, options.get("checkpoint"))
 
     columns: dict[str, list[Any]] = {}
-    first, doubts, timed_out = None, [], False
+    first, doubts, timed_out, unchecked = None, [], False, []
     results = solved(problems, method, tol, ntraj, settings, paired=True)
     for point, (result, found) in zip(points, results, strict=True):
         first = first or result
         doubts += [f"At {point}: {doubt}" for doubt in found]
         timed_out |= any(isinstance(doubt, TimeoutDoubt) for doubt in found)
+        unchecked.append(result.unchecked)
         for name, value in _columns(result, first).items():
             columns.setdefault(name, []).append(value)
     warn(first_of(doubts), depth=1)
 
     attributes = {"seed": str(settings.seed), "timed_out": int(timed_out)}
+    if all(names is None for names in unchecked):
+        del columns["error"]
+    elif left_out := sorted({name for names in unchecked for name in names or ()}):
+        attributes["unchecked"] = ", ".join(left_out)
     return dataset(axes, problems, callable(shared[1]), columns).assign_attrs(attributes)
 
 
@@ -178,4 +184,4 @@ def _columns(result: Result, first: Result) -> dict[str, Any]:
         "method": repr(result.method),
         "unreacted": result.states.trace(0, 1, 2).real,
     }
-    return columns if result._accuracy is None else columns | {"error": result._accuracy.error}
+    return columns | {"error": result._accuracy.error if result._accuracy else stderr * np.nan}

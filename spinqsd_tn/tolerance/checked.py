@@ -51,12 +51,13 @@ def has_choices(given: Method, engine: Engine) -> bool:
 
 
 def unavoidable_error(given: Method, run: Run) -> Callable[[Result], Accuracy] | None:
-    """That of sampling and round-off, unless the user gave the settings."""
-    job = run.job
-    if given.last_level.dt is not None or settings_of(job.engine.last_level):
+    """That of sampling and round-off, unless the user gave every setting."""
+    job, engine = run.job, run.job.engine.last_level
+    names = "dt", *(knob.name for knob in engine.knobs())
+    if all(getattr(given.last_level, name, None) is not None for name in names):
         return None
     shares, widths = [0, 0, min(round_off(job), 1)], Ranges.of(job.problem).widths
-    settings = Accuracy(math.inf, np.multiply.outer(shares, widths))
+    settings = Accuracy(math.inf, np.multiply.outer(shares, widths), (*settings_of(engine),))
     return known_error(settings, run)
 
 

@@ -106,6 +106,14 @@ def test_a_file_of_format_4_opens_whole_and_a_seed_keeps_its_jumps():
     assert_same(old + run_of_format_4(range(40, 50)), run_of_format_4(50), atol=1e-6)
 
 
+def test_a_file_of_format_5_opens_whole_with_the_error_of_its_checks():
+    old = sq.load(FORMAT_1.with_name("format5.nc"))
+    new = sq.solve(*small(), method=old.method, ntraj=40, seed=3)
+    assert old.method.order == 2 and abs(old.states - new.states).max() < 1e-6
+    assert (old.unchecked, old.trusted_until) == (("order",), None)
+    assert 0 < old.error_budget["step"]["z"].max() < 1e-3 < old.error["z"].max()
+
+
 def test_a_file_of_format_3_opens_whole():
     assert_same(sq.load(FORMAT_1.with_name("format3.nc")), run_of_format_3(), atol=1e-6)
 

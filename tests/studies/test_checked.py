@@ -99,7 +99,7 @@ def echo_between_inner_levels():
 RETURNS = {
     "revival": (revival(20), [1, 1], [0, 2, np.sqrt(2) * np.pi], {"x": X}),
     "hot echo": echo(30, 0),
-    "hot echo by a drive": echo(30, 0, smooth=True),
+    "echo by a drive": echo(30, np.inf, smooth=True),
     "inner levels": echo_between_inner_levels(),
 }
 
@@ -109,7 +109,7 @@ RETURNS = {
 @pytest.mark.parametrize("name", RETURNS)
 def test_what_returns_is_kept(name, readout):
     problem, method = RETURNS[name], sq.HierarchyMPS(4, readout=readout)
-    known = exact(*problem)
+    known = sq.solve(*problem, method=sq.Exact(dt=0.05 if problem[0].drives else None)).expect
     assert known["x"][2] > 0.8
     result = sq.solve(*problem, method=method, ntraj=32, seed=1)
     assert abs(result.expect["x"][2] - known["x"][2]) < 0.1 + 2 * result.stderr["x"][2] < 0.3
@@ -179,7 +179,14 @@ def test_a_given_setting_is_never_changed_and_is_named_as_unchecked(batches):
 def test_a_method_with_nothing_to_choose_states_its_round_off(batches):
     result = sq.solve(*small(), method=sq.Exact())
     assert len(batches) == 1
-    assert 0 < stated(result) < 1e-9
+    assert 0 < stated(result) < 1e-9 and result.unchecked == ()
+
+
+def test_a_sweep_has_an_error_at_points_with_and_without_a_truncation():
+    method = sq.DirectMPS(dt=0.1)
+    data = sq.sweep(golden, {"n": [2, 12]}, [1, 0], [0, 1], PAULI, method=method)
+    assert 0 < data.error[0].max() < data.error[1].max() < 0.01
+    assert data.unchecked == "dt"
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e9])
