@@ -85,6 +85,7 @@ class _Study:
         self._methods = _on_one_readout(given, problem)
         self._usual = [method.resolve(problem).method for method in self._methods]
         self._before = list(map(self._stored_for, given, self._usual))
+        self._reasons: dict[Method, str] = {}  # why the checks of a method ended
         self.runs = [
             self._resumed(before) if before else Run(problem, usual, numbers, self._each)
             for before, usual in zip(self._before, self._usual, strict=True)
@@ -119,7 +120,10 @@ class _Study:
         checks = checked.Checks(usual, method, share)
         trial = checks.choose(self._each if share else replace(self._each, deadline=deadline))
         run = self._new(method.ending_in(trial.method).resolve(self.problem).method)
-        run.accuracy_of = checks.accuracy_of(run)
+        run.accuracy_of, self._reasons[run.job.method] = (
+            checks.accuracy_of(run),
+            checks.search.reason,
+        )
         return run
 
     def _new(self, method: Method) -> Run:
@@ -151,6 +155,9 @@ class _Study:
             part.parent.mkdir(exist_ok=True)
         began = _clock()
         result, doubts = run.finish()
+        if result._accuracy is not None and checked.has_choices(self._methods[k], run.job.engine):
+            reason = self._reasons.get(result.method, checked.STORED)
+            doubts += checked.too_coarse(result, self.problem, reason)
         seconds = entry.seconds + working * max(_clock() - began, 0)
         self.entries[k] = Entry(entry.given, result, seconds, tuple(doubts))
         if working or k == len(self.runs) - 1:

@@ -31,6 +31,7 @@ from spinqsd_tn.tolerance.trials import price
 
 _OF_THE_RANGE = 1e-4, 1e-2  # the limits of the allowed error, for observables in any unit
 _FOR_CHECKS = 0.5  # of a timeout, if the runs are still to come
+STORED = "its settings are those of the checkpoint"
 
 Outcome = tuple[Result, list[str]]  # with the reasons to doubt it
 
@@ -77,7 +78,7 @@ def resume(run: Run) -> Outcome:
     run.accuracy_of = partial(_with_sampling, settings, job.engine, reference)
     result, doubts = run.finish()
     remove_trials(run.options.checkpoint)
-    return result, doubts + _too_coarse(result, job.problem, "they are those of the checkpoint")
+    return result, doubts + too_coarse(result, job.problem, STORED)
 
 
 class Checks:
@@ -120,7 +121,7 @@ class Checks:
             remove_trials(self._options.checkpoint)
             raise
         remove_trials(self._options.checkpoint)
-        return result, doubts + _too_coarse(result, self.problem, self.search.reason)
+        return result, doubts + too_coarse(result, self.problem, self.search.reason)
 
     def _searched(self) -> Result:
         for controller, answer, final in () if self._best.final else self.search.answers():
@@ -170,7 +171,7 @@ class Checks:
         if (missing := pairs.void(result)).any() and not doubts:
             t = result.times[missing.argmax()]
             return result, [TimeoutDoubt(f"The timeout came first: from t = {t:g} on, all is NaN.")]
-        return result, _too_coarse(result, self.problem, OUT_OF_TIME) + doubts
+        return result, too_coarse(result, self.problem, OUT_OF_TIME) + doubts
 
 
 def _allowed(problem: Problem) -> float:
@@ -193,7 +194,7 @@ def _with_sampling(
     return Accuracy(math.inf, budget, settings.unchecked)
 
 
-def _too_coarse(result: Result, problem: Problem, reason: str) -> list[str]:
+def too_coarse(result: Result, problem: Problem, reason: str) -> list[str]:
     accuracy = accuracy_of(result).of_values(result.states)
     allowed = max(_allowed(problem), accuracy.largest["sampling"])
     if accuracy.bias.max() <= allowed:

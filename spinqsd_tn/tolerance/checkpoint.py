@@ -1,5 +1,6 @@
 """The checkpoint of a search: its best answer in a file, and its trial runs in a folder."""
 
+import math
 import shutil
 import time
 from dataclasses import replace
@@ -25,7 +26,10 @@ def remove_trials(checkpoint: Path | None) -> None:
 
 
 class Checkpoint:
-    """`options` have the stored seed. With no `options.checkpoint`, it does nothing."""
+    """`options` have the stored seed. With no `options.checkpoint`, it does nothing.
+
+    `tol` is infinite for a search that only chooses settings.
+    """
 
     def __init__(
         self, problem: Problem, given: Method | None, first: Method, tol: float, options: Options
@@ -61,7 +65,7 @@ class Checkpoint:
         record, tally, accuracy, in_flight = stored
         outdated = check_same(record, job, path)
         if accuracy is None or not accuracy.has_tol:
-            if tally.numbers or in_flight:
+            if tol < math.inf and (tally.numbers or in_flight):
                 raise other_run(path, "tol")
         elif not outdated:
             self.answer = Result(record, tally, replace(accuracy, tol=tol))

@@ -88,6 +88,12 @@ class Controller:
     def is_refuted(self) -> bool:
         return self.estimate is not None and self.estimate.refuted > NEGLIGIBLE * self.tol
 
+    def seconds_to_go(self, move: Move) -> float:
+        """If the forecast holds."""
+        runs = max(self.goal.ntraj or _USUAL_RUNS, FIRST_RUNS)
+        share = min(runs / _USUAL_RUNS, 1) if self.goal.settings_only else 1
+        return self.trials.deadline.seconds(max(share * move.total_cost, move.cost))
+
     def rival(self) -> "Controller | None":
         """One with a larger value of the gauge, if that is free. It is given out once."""
         method = self.estimate.plan.method if self.estimate else self._begun

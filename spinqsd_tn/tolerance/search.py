@@ -73,7 +73,7 @@ class Search:
                 controller, move = choice
                 if self._spent + move.cost > most or self._is_hopeless(controller, move):
                     return
-                progress.show(controller.trials.deadline.seconds(move.total_cost))
+                progress.show(controller.seconds_to_go(move))
                 self._spent += move.cost
                 self._make(controller, move)
                 if (answer := controller.answer()) is not None:
@@ -115,13 +115,11 @@ class Search:
             self.controllers.append(rival)
 
     def _is_hopeless(self, controller: Controller, move: Move) -> bool:
-        seconds, estimate = controller.trials.deadline.seconds, controller.estimate
+        estimate, seconds = controller.estimate, controller.seconds_to_go(move)
         if self.options.deadline < math.inf or estimate is None or not estimate.complete:
             return False
-        if hopeless := seconds(move.total_cost) > _LONGEST and seconds(move.cost) > _QUICK:
-            self.reason = (
-                f"going on would take {duration(seconds(move.total_cost))}{_NEEDS_A_TIMEOUT}"
-            )
+        if hopeless := seconds > _LONGEST and estimate.trials.deadline.seconds(move.cost) > _QUICK:
+            self.reason = f"going on would take {duration(seconds)}{_NEEDS_A_TIMEOUT}"
         return hopeless
 
     def _start(self, problem: Problem) -> None:

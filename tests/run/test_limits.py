@@ -24,6 +24,15 @@ from tests.run.test_checkpoints import PROCESSES
 pytestmark = pytest.mark.usefixtures("unchecked")
 
 
+def test_the_bond_that_is_advised_for_a_purification_fits_with_it(monkeypatch):
+    monkeypatch.setattr("spinqsd_tn.run.memory.available", lambda _: 3e8)
+    problem = golden(200, beta=1), [1, 0], [0, 1e-3]
+    with pytest.raises(MemoryError, match="thermal='purify'") as refusal:
+        sq.solve(*problem, method=sq.DirectMPS(512, thermal="purify", dt=1))
+    bond = int(str(refusal.value).rpartition("max_bond=")[2].partition(",")[0])
+    assert sq.solve(*problem, method=sq.DirectMPS(bond, thermal="purify", dt=1)).ntraj == 1
+
+
 @pytest.mark.parametrize(
     "method",
     [sq.Exact(dt=0.4), sq.DirectMPS(dt=0.2), sq.HierarchyMPS(dt=0.1), sq.Hierarchy(dt=0.1)],

@@ -7,8 +7,10 @@ import pytest
 
 import spinqsd_tn as sq
 from experiments.common import driven
+from spinqsd_tn.kernels import recording, stopwatch
 from spinqsd_tn.run import ledger
 from spinqsd_tn.run.batch import Batch
+from spinqsd_tn.studies import compare
 from spinqsd_tn.tolerance import search
 from spinqsd_tn.tolerance.trials import price
 from tests.cases import PAULI, error, golden, revival, small
@@ -238,6 +240,28 @@ def test_a_checkpoint_resumes_in_the_checks_and_in_the_runs_and_keeps_the_error(
     more = sq.solve(*problem, **call | {"ntraj": 400}, checkpoint=path)
     assert more.method == result.method and stated(more) < stated(result)
     assert [file.name for file in tmp_path.iterdir()] == ["run.nc"]
+
+
+def test_an_unfinished_result_that_was_saved_is_no_obstacle(tmp_path):
+    call = {"method": sq.Hierarchy(), "ntraj": 2, "seed": 1}
+    with pytest.warns(sq.AccuracyWarning, match="timeout"):
+        sq.solve(*small(), **call, timeout=1e-9).save(tmp_path / "run.nc")
+    resumed = sq.solve(*small(), **call, checkpoint=tmp_path / "run.nc")
+    assert np.array_equal(resumed.states, sq.solve(*small(), **call).states)
+
+
+def test_a_comparison_does_not_count_compiling(monkeypatch, ticking):
+    def slow(*arguments):
+        ticking[0] += 100
+        return record(*arguments)
+
+    record = recording._record
+    monkeypatch.setattr(recording, "_record", slow)
+    monkeypatch.setattr(recording, "_ROUTINES", recording._Routines())
+    monkeypatch.setattr(stopwatch, "time", compare.time)
+    study = sq.compare(*small(), methods=[sq.DirectMPS(16, dt=0.25)], ntraj=2)
+    assert ticking[0] > 100
+    assert study.seconds[0] == pytest.approx(0.04)
 
 
 @pytest.mark.parametrize("timeout", [1e-9, 0.3, 1, 3])
