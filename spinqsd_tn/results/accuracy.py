@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spinqsd_tn.results.sampling import Prior, Values
+
 PARTS = ("sampling", "step", "truncation")
 
 
@@ -13,6 +15,7 @@ class Accuracy:
     tol: float  # infinite if none was asked for
     budget: np.ndarray  # (3, K, T): each of `PARTS`, for each observable or else each entry of ρ
     unchecked: tuple[str, ...] = ()  # the settings whose error it leaves out
+    prior: Prior | None = None  # for runs that may be merged with others
 
     @property
     def has_tol(self) -> bool:
@@ -56,11 +59,20 @@ class Accuracy:
         reached = int(np.isfinite(states).all((1, 2)).sum())
         return replace(self, budget=self.budget[..., : reached if reached > 1 else None])
 
-    def merged(self, other: "Accuracy", share: float) -> "Accuracy":
-        """Of the mean of two sets of runs, of which its own are this share."""
-        budget = np.maximum(self.budget, other.budget)
-        budget[0] = np.hypot(share * self.budget[0], (1 - share) * other.budget[0])
-        return Accuracy(math.inf, budget, tuple(sorted({*self.unchecked, *other.unchecked})))
+    def with_sampling(self, error: np.ndarray, mean: np.ndarray) -> "Accuracy":
+        """No error exceeds the range of its observable, which is that of a value that is NaN."""
+        assert self.prior is not None
+        room = (self.prior.widths - self.bias).clip(0)
+        sampling = np.where(np.isnan(mean), room, np.minimum(error, room))
+        return replace(self, budget=np.array([sampling, *self.budget[1:]]))
+
+    def merged(self, other: "Accuracy", values: Values, count: int) -> "Accuracy | None":
+        """Of the runs of both, which have these values. None for two searches with a tol."""
+        if (prior := self.prior or other.prior) is None:
+            return None
+        unchecked = tuple(dict.fromkeys([*self.unchecked, *other.unchecked]))
+        both = Accuracy(math.inf, np.maximum(self.budget, other.budget), unchecked, prior)
+        return both.with_sampling(prior.noise(values, count).error(max(count, 1)), values[0])
 
     def trusted_until(self, times: np.ndarray) -> float:
         """The last time up to which `tol` holds."""

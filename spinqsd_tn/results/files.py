@@ -23,6 +23,7 @@ from spinqsd_tn._version import __version__
 from spinqsd_tn.results import netcdf
 from spinqsd_tn.results.accuracy import PARTS, Accuracy
 from spinqsd_tn.results.record import INPUTS, Record
+from spinqsd_tn.results.sampling import Prior
 from spinqsd_tn.results.settings import described, made, unknown
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import AXES, Moments, Tally
@@ -185,6 +186,8 @@ def encode(contents: Contents) -> "xarray.Dataset":
     if accuracy is not None:
         rows = "observable" if len(record.observables) else "entry"
         arrays["error_budget"] = ("source", rows, "time"), accuracy.budget
+        if accuracy.prior is not None:
+            arrays["sampling_prior"] = ("prior", rows, "time"), np.array(accuracy.prior)
     if in_flight:
         packed = io.BytesIO()
         np.savez(packed, allow_pickle=False, **in_flight)
@@ -251,7 +254,8 @@ def _decode(data: "xarray.Dataset") -> Contents:
     accuracy = in_flight = None
     if "error_budget" in data:
         unchecked = tuple(settings.get("unchecked", ()))
-        accuracy = Accuracy(settings["tol"] or np.inf, get("error_budget"), unchecked)
+        prior = Prior(*get("sampling_prior")) if "sampling_prior" in data else None
+        accuracy = Accuracy(settings["tol"] or np.inf, get("error_budget"), unchecked, prior)
     if "in_flight" in data and data.attrs["package_version"] in _SAME_SNAPSHOTS:
         arrays = np.load(io.BytesIO(get("in_flight").tobytes()), allow_pickle=False)
         in_flight = {re.sub(*_RENAMED, name): array for name, array in arrays.items()}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.sampling import Values
 from spinqsd_tn.results.tally import Moments
 
 
@@ -17,10 +18,9 @@ class Difference(NamedTuple):
     runs: np.ndarray | None  # (pairs, K, T)
 
 
-def values(result: Result) -> tuple[np.ndarray, np.ndarray]:
+def values(result: Result) -> Values:
     """The means (K, T) and their standard errors."""
-    name = _quantity(result)
-    return _rows(result._tally.moments[name].mean, name), _rows(result._stderr(name), name)
+    return result._values()
 
 
 def void(result: Result) -> np.ndarray:
@@ -30,7 +30,7 @@ def void(result: Result) -> np.ndarray:
 
 def runs(result: Result) -> np.ndarray:
     """The kept runs, (n, K, T)."""
-    return _rows(result._tally.runs[_quantity(result)], _quantity(result))
+    return result._rows(result._tally.runs[result._judged()])
 
 
 def difference(first: Result, second: Result) -> Difference:
@@ -42,8 +42,8 @@ def difference(first: Result, second: Result) -> Difference:
     if not len(i):
         (a, a_error), (b, b_error) = values(first), values(second)
         return Difference(a - b, np.hypot(a_error, b_error), None)
-    name = _quantity(first)
-    gaps = _rows(a_runs[name][i], name) - _rows(b_runs[name][j], name)
+    name = first._judged()
+    gaps = first._rows(a_runs[name][i] - b_runs[name][j])
     moments = Moments.of(gaps)
     return Difference(moments.mean, moments.stderr, gaps)
 
@@ -52,13 +52,3 @@ def without_pairing(result: Result, keep: frozenset[str]) -> Result:
     """The result with only the single runs that the user asked to `keep`."""
     tally = result._tally if keep else replace(result._tally, kept=())
     return replace(result, _record=replace(result._record, keep=keep), _tally=tally)
-
-
-def _quantity(result: Result) -> str:
-    return "expect" if result._record.observables else "states"
-
-
-def _rows(array: np.ndarray, name: str) -> np.ndarray:
-    if name == "expect":
-        return array
-    return array.reshape(*array.shape[:-2], array.shape[-1] ** 2).swapaxes(-1, -2)

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from spinqsd_tn.model.functions import StateFunction
 from spinqsd_tn.results import files, functions, plots
 from spinqsd_tn.results.accuracy import PARTS, Accuracy
 from spinqsd_tn.results.record import Record
+from spinqsd_tn.results.sampling import Values
 from spinqsd_tn.results.tally import AXES, Tally
 
 if TYPE_CHECKING:
@@ -130,7 +131,7 @@ class Result:
         """Each observable's estimated error, (T,), or with no `e_ops`, (T, d, d).
 
         It covers sampling, round-off and every setting but those in `unchecked`. It is None if
-        there was no `tol` and you gave every setting.
+        there was no `tol` and you gave every setting, or resumed a run that did.
         """
         return None if self._accuracy is None else self._indexed(self._accuracy.error)
 
@@ -162,21 +163,25 @@ class Result:
             raise ValueError(f"These results cannot be merged: they differ in {argument}.")
         if not self._record.sampled:
             raise ValueError("These results cannot be merged: nothing in them was sampled.")
-        accuracy, share = None, self.ntraj / max(self.ntraj + other.ntraj, 1)
-        if self._accuracy and other._accuracy:
-            accuracy = self._accuracy.merged(other._accuracy, share)
+        total = self._with_runs_of(other)
+        if not (self._accuracy and other._accuracy):
+            return total
+        accuracy = self._accuracy.merged(other._accuracy, total._values(), total.ntraj)
+        return replace(total, _accuracy=accuracy)
+
+    def _with_runs_of(self, other: "Result") -> "Result":
         if known := self._functions or other._functions:
             total = functions.evaluated(self._tally + other._tally, known, self.times)
-            return Result(self._record, total, accuracy, known)
+            return Result(self._record, total, None, known)
         rows = np.flatnonzero(self._record.observables.kinds).tolist()
         if rows and 0 < (fewest := min(self.ntraj, other.ntraj)) < functions.FEWEST_FOR_SLOPES:
             warnings.warn(
                 f"A share of {fewest} runs is too small to merge the functions in e_ops from its "
                 "file. For their right values, save the sum and solve with it as the checkpoint.",
                 AccuracyWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-        return Result(self._record, functions.merged(self._tally, other._tally, rows), accuracy)
+        return Result(self._record, functions.merged(self._tally, other._tally, rows))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_functions": None}
@@ -285,6 +290,20 @@ class Result:
     def _stderr(self, name: str) -> np.ndarray:
         moments = self._tally.moments[name]
         return moments.stderr if self._record.sampled else 0 * moments.mean.real**2
+
+    def _judged(self) -> str:
+        """The quantity that has an error."""
+        return "expect" if self._record.observables else "states"
+
+    def _rows(self, array: np.ndarray) -> np.ndarray:
+        """Of that quantity, with (K, T) as the last axes."""
+        if self._record.observables:
+            return array
+        return array.reshape(*array.shape[:-2], array.shape[-1] ** 2).swapaxes(-1, -2)
+
+    def _values(self) -> Values:
+        name = self._judged()
+        return self._rows(self._tally.moments[name].mean), self._rows(self._stderr(name))
 
     def _indexed(self, rows: np.ndarray) -> Any:
         """Rows of `expect` indexed as `e_ops`, or without any, the entries of ρ as (T, d, d)."""

@@ -97,9 +97,7 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
     each += outputs + 1
     least = min(given or 1, count)
     if (needed := with_slack(shared + least * each)) > free:
-        way = (
-            "Lower batch_size." if with_slack(shared + each) <= free else _way_out(job, free / unit)
-        )
+        way = "Lower batch_size." if with_slack(shared + each) <= free else _way_out(job, free)
         raise MemoryError(
             f"{job.method} needs {_text(needed)} for {spins:,} spins, "
             f"and {_text(free)} is free. {' '.join([way, *job.engine.notes()])}"
@@ -151,13 +149,14 @@ def fitting_workers(job: Job, wanted: int) -> int:
     return int(min(max(available(torch.device("cpu")) / (32 * (shared + each) + 1), 1), wanted))
 
 
-def _way_out(job: Job, numbers: float) -> str:
+def _way_out(job: Job, free: float) -> str:
     readout = job.engine.readout if job.engine.readout in DirectMPS.READOUTS else None
     applies = set(job.problem.terms) <= set(DirectMPS.TERMS) and job.problem.remainder != 1
     # The advice must also hold for one who changes the bond alone.
     same = job.method if isinstance(job.method, DirectMPS) else DirectMPS(readout=readout)
     for bond in (64, 32, 16, 8, 4) if applies else ():
-        if sum(same.changed(max_bond=bond).resolve(job.problem).footprint()[:2]) < numbers:
+        numbers = sum(same.changed(max_bond=bond).resolve(job.problem).footprint()[:2])
+        if with_slack(_unit(job) * numbers) < free:
             return (
                 f"{DirectMPS(bond, thermal='purify' if same.thermal == 'purify' else None)} fits."
             )

@@ -8,8 +8,8 @@ import numpy as np
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.model import Model
+from spinqsd_tn.results.sampling import SIGMAS
 from spinqsd_tn.studies import sweep
-from spinqsd_tn.tolerance.sampling import SIGMAS
 
 if TYPE_CHECKING:
     import xarray

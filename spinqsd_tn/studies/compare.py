@@ -13,6 +13,7 @@ from spinqsd_tn.kernels.stopwatch import Stopwatch
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.comparison import storage
 from spinqsd_tn.results.comparison.comparison import Comparison
 from spinqsd_tn.results.comparison.entry import Entry, mismatch, shared_record
@@ -22,6 +23,7 @@ from spinqsd_tn.run.memory import check_size
 from spinqsd_tn.run.options import Options, trajectory_numbers
 from spinqsd_tn.studies.solve import check_method, warn
 from spinqsd_tn.tolerance import checked
+from spinqsd_tn.tolerance.checkpoint import trials_folder
 
 _FOR_CHECKS = 0.5  # of a timeout
 
@@ -63,6 +65,8 @@ def compare(
     for k in range(len(given)):
         study.run(k)
     cut = [x.doubts[0] for run, x in zip(study.runs, study.entries, strict=True) if run.cut_short]
+    if not cut:
+        study.tidy()
     warn([*cut, *study.entries[-1].doubts])
     return Comparison(study.entries, settings.keep)
 
@@ -84,59 +88,77 @@ class _Study:
         self._each = replace(options.pairable(problem), seed_given=True, checkpoint=None)
         self._methods = _on_one_readout(given, problem)
         self._usual = [method.resolve(problem).method for method in self._methods]
-        self._before = list(map(self._stored_for, given, self._usual))
-        self._reasons: dict[Method, str] = {}  # why the checks of a method ended
+        self._before = list(map(self._stored_as_given, given, self._usual))
+        self._reasons: dict[int, str] = {}  # why the checks of a method ended
+        self._postponed: set[int] = set()  # whose settings the next call is to choose
         self.runs = [
-            self._resumed(before) if before else Run(problem, usual, numbers, self._each)
-            for before, usual in zip(self._before, self._usual, strict=True)
+            self._run(before.result.method, before)
+            if before
+            else Run(problem, x, numbers, self._each)
+            for before, x in zip(self._before, self._usual, strict=True)
         ]
         same_keep = keep == self.options.keep
         if self.stored and (argument := mismatch(self.stored, self._entries(), same_keep)):
             raise other_run(path, argument)
 
+    def tidy(self) -> None:
+        """Remove the trial runs, but not the unfinished runs of an earlier call's methods."""
+        if (path := self.options.checkpoint) is None or not trials_folder(path).exists():
+            return
+        kept = {self._part(entry.result.method) for entry in self.stored}
+        for file in set(trials_folder(path).iterdir()) - kept:
+            file.unlink()
+        with contextlib.suppress(OSError):
+            trials_folder(path).rmdir()
+
     def choose(self, share: bool) -> None:
         """From the last method back, since the others follow it where that keeps them alike."""
         end = time.time() + _FOR_CHECKS * (self.options.deadline - time.time())
-        steps: dict[tuple[type, float | None], float | None] = {}  # by kind and usual step
+        leaders: dict[tuple[type, float | None], Run] = {}  # by kind and usual step
         for k, method in reversed(list(enumerate(self._methods))):
             kind, open_step = (type(method), self._usual[k].dt), method.last_level.dt is None
-            if open_step and checked.has_choices(method, self.runs[k].job.engine):
-                method = method.fill(dt=steps.get(kind))
-            paired = method.paired_with(self.runs[-1].job.method)
-            if k < len(self.runs) - 1 and paired.unravelling() != method.unravelling():
-                method = paired
             if self._before[k] is None:
-                deadline = time.time() + (end - time.time()) / (k + 1)
-                self.runs[k] = self._chosen(method, self.runs[k], deadline, share)
+                options = replace(self._each, checkpoint=self.options.checkpoint)
+                if not share and options.checkpoint is None:  # or else nothing may hurry them
+                    options = replace(options, deadline=time.time() + (end - time.time()) / (k + 1))
+                self._choose(k, leaders.get(kind) if open_step else None, options, share)
             if open_step:
-                steps.setdefault(kind, self.runs[k].job.method.dt)
+                leaders.setdefault(kind, self.runs[k])
         self.entries = self._entries()
 
-    def _chosen(self, method: Method, usual: Run, deadline: float, share: bool) -> Run:
-        if not checked.has_choices(method, usual.job.engine):
-            run = self._new(method.resolve(self.problem).method)
-            run.accuracy_of = checked.unavoidable_error(method, run)
-            return run
-        checks = checked.Checks(usual, method, share)
-        trial = checks.choose(self._each if share else replace(self._each, deadline=deadline))
-        run = self._new(method.ending_in(trial.method).resolve(self.problem).method)
-        run.accuracy_of, self._reasons[run.job.method] = (
-            checks.accuracy_of(run),
-            checks.search.reason,
-        )
-        return run
+    def _choose(self, k: int, leader: Run | None, options: Options, share: bool) -> None:
+        """With the step of the `leader`, and its error."""
+        method, usual = self._methods[k], self.runs[k]
+        settings, reference = checked.unavoidable_error(method, usual), None
+        if leader and checked.has_choices(method, usual.job.engine):
+            method = method.fill(dt=leader.job.method.dt)
+        paired = method.paired_with(self.runs[-1].job.method)
+        if k < len(self.runs) - 1 and paired.unravelling() != method.unravelling():
+            method = paired
+        if checked.has_choices(method, usual.job.engine):
+            if options.checkpoint:
+                trials_folder(options.checkpoint).mkdir(exist_ok=True)
+            checks = checked.Checks(usual, method, share)
+            trial = checks.choose(options)
+            method, settings = method.ending_in(trial.method), trial._accuracy
+            reference, self._reasons[k] = checks.reference, checks.search.reason
+            self._postponed |= {k} if checks.postponed else set()
+        if leader and settings and "dt" in settings.unchecked:
+            settings = _with_step_of(leader, settings)
+        if self._postponed:  # it may have followed one that is
+            self._postponed.add(k)
+        method = method.resolve(self.problem).method
+        self._before[k] = next((x for x in self.stored if x.result.method == method), None)
+        self.runs[k] = self._run(method, self._before[k])
+        checked.report(self.runs[k], settings, reference)
 
-    def _new(self, method: Method) -> Run:
+    def _run(self, method: Method, before: Entry | None) -> Run:
         if (part := self._part(method)) and not self.stored:  # from a comparison that was deleted
             part.unlink(missing_ok=True)
-        return Run(self.problem, method, self.numbers, replace(self._each, checkpoint=part))
-
-    def _resumed(self, before: Entry) -> Run:
-        method, start = before.result.method, before.result._contents() if before.finished else None
-        options = replace(self._each, checkpoint=self._part(method))
+        start = before.result._contents() if before and before.finished else None
+        options = replace(self._each, checkpoint=part)
         run = Run(self.problem, method, self.numbers, options, start, self.options.checkpoint)
-        if before.result._accuracy is not None:
-            run.accuracy_of = checked.known_error(before.result._accuracy, run)
+        checked.report(run, before.result._accuracy if before else None)
         return run
 
     def _entries(self) -> list[Entry]:
@@ -149,43 +171,49 @@ class _Study:
         run, entry, now = self.runs[k], self.entries[k], time.time()
         share = (self.options.deadline - now) / (len(self.runs) - k)
         run.options = replace(run.options, deadline=now + share)
+        if k in self._postponed:
+            run.options = replace(run.options, deadline=0, checkpoint=None)
         working = bool(run.numbers - run.start.tally.numbers)
         if (part := run.options.checkpoint) and working:
             self._save([x._replace(seconds=math.nan) if x is entry else x for x in self.entries])
             part.parent.mkdir(exist_ok=True)
         began = _clock()
         result, doubts = run.finish()
-        if result._accuracy is not None and checked.has_choices(self._methods[k], run.job.engine):
-            reason = self._reasons.get(result.method, checked.STORED)
-            doubts += checked.too_coarse(result, self.problem, reason)
+        if result._accuracy and checked.has_choices(self._methods[k], run.job.engine):
+            doubts += checked.too_coarse(result, self.problem, self._reasons.get(k, checked.STORED))
         seconds = entry.seconds + working * max(_clock() - began, 0)
         self.entries[k] = Entry(entry.given, result, seconds, tuple(doubts))
         if working or k == len(self.runs) - 1:
             self._save(self.entries)
         if part and not run.cut_short:
             part.unlink(missing_ok=True)
-            with contextlib.suppress(OSError):  # another method is unfinished
-                part.parent.rmdir()
 
-    def _stored_for(self, own: Method, resolved: Method) -> Entry | None:
-        """One that was given alike, whatever the defaults were then, or that resolves alike."""
-        alike = (x for x in self.stored if x.result.method == resolved)
-        same = (
-            x for x in self.stored if (x.given, x.result.method.readout) == (own, resolved.readout)
-        )
-        return next(same, None) or next(alike, None)
+    def _stored_as_given(self, given: Method, usual: Method) -> Entry | None:
+        """One that was given alike, whatever was chosen then."""
+        same = (x for x in self.stored if x.given == given)
+        return next((x for x in same if x.result.method.readout == usual.readout), None)
 
     def _part(self, method: Method) -> Path | None:
         if (path := self.options.checkpoint) is None:
             return None
         name = hashlib.sha256(repr(method).encode()).hexdigest()[:16]
-        return path.with_name(f"{path.name}.parts") / f"{name}.nc"
+        return trials_folder(path) / f"{name}.nc"
 
     def _save(self, entries: list[Entry]) -> None:
         if self.options.checkpoint is not None:
+            entries = [x for k, x in enumerate(entries) if k not in self._postponed]
             asked = {entry.result.method for entry in entries}
             others = [entry for entry in self.stored if entry.result.method not in asked]
-            storage.write(self.options.checkpoint, others + entries, self.options.keep)
+            if others or entries:
+                storage.write(self.options.checkpoint, others + entries, self.options.keep)
+
+
+def _with_step_of(leader: Run, settings: Accuracy) -> Accuracy:
+    if (known := leader.result_of(leader.start.tally)._accuracy) is None:
+        return settings
+    budget = settings.budget.copy()
+    budget[1] = known.budget[1]
+    return Accuracy(math.inf, budget, tuple(x for x in settings.unchecked if x != "dt"))
 
 
 def _clock() -> float:

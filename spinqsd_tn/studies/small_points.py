@@ -13,13 +13,13 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.functions import evaluated
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.sampling import Ranges
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Moments, Tally
 from spinqsd_tn.run import doubts
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.driver import record_of
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.tolerance.sampling import Ranges
 
 _SMALL, _A_BATCH = 0.02, 0.2  # seconds. A timeout waits for a batch to end
 _MOST_OUTPUTS = 2**16  # entries of ρ at all times

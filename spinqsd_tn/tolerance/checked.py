@@ -14,6 +14,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.sampling import Prior, Ranges
 from spinqsd_tn.run.doubts import TimeoutDoubt, of_the_engine, round_off
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
@@ -25,7 +26,6 @@ from spinqsd_tn.tolerance.early_times import padded
 from spinqsd_tn.tolerance.estimate import DEFAULT_TOL, Goal, accuracy_of
 from spinqsd_tn.tolerance.reference import Reference
 from spinqsd_tn.tolerance.refine import BestResult
-from spinqsd_tn.tolerance.sampling import Noise, Ranges
 from spinqsd_tn.tolerance.search import OUT_OF_TIME, Search, reference_for
 from spinqsd_tn.tolerance.trials import price
 
@@ -42,7 +42,7 @@ def checked(run: Run, given: Method, share: bool) -> Callable[[], Outcome]:
         return partial(resume, run)
     if has_choices(given, run.job.engine):
         return Checks(run, given, share).finish
-    run.accuracy_of = unavoidable_error(given, run)
+    report(run, unavoidable_error(given, run))
     return run.finish
 
 
@@ -51,19 +51,22 @@ def has_choices(given: Method, engine: Engine) -> bool:
     return any(getattr(given.last_level, x, None) is None for x in settings_of(engine.last_level))
 
 
-def unavoidable_error(given: Method, run: Run) -> Callable[[Result], Accuracy] | None:
-    """That of sampling and round-off, unless the user gave every setting."""
+def unavoidable_error(given: Method, run: Run) -> Accuracy | None:
+    """That of round-off, unless the user gave every setting."""
     job, engine = run.job, run.job.engine.last_level
     names = "dt", *(knob.name for knob in engine.knobs())
     if all(getattr(given.last_level, name, None) is not None for name in names):
         return None
     shares, widths = [0, 0, min(round_off(job), 1)], Ranges.of(job.problem).widths
-    settings = Accuracy(math.inf, np.multiply.outer(shares, widths), (*settings_of(engine),))
-    return known_error(settings, run)
+    return Accuracy(math.inf, np.multiply.outer(shares, widths), (*settings_of(engine),))
 
 
-def known_error(settings: Accuracy, run: Run) -> Callable[[Result], Accuracy]:
-    return partial(_with_sampling, settings, run.job.engine, Reference(Ranges.of(run.job.problem)))
+def report(run: Run, settings: Accuracy | None, reference: Reference | None = None) -> None:
+    """Have its results state this error of its settings, with that of sampling."""
+    if settings is not None:
+        reference = reference or Reference(Ranges.of(run.job.problem))
+        settings = replace(settings, tol=math.inf, prior=Prior.of(run.job.engine, reference.ranges))
+        run.accuracy_of = partial(_with_sampling, settings, reference)
 
 
 def resume(run: Run) -> Outcome:
@@ -75,9 +78,10 @@ def resume(run: Run) -> Outcome:
     reference = reference_for(job.problem, _allowed(job.problem), unsaved)
     if job.engine.last_level.cross_checked and run.numbers - run.start.tally.numbers:
         reference.refine(price(job).of(len(run.numbers)), Deadline(run.options.deadline).budget())
-    run.accuracy_of = partial(_with_sampling, settings, job.engine, reference)
+    report(run, settings, reference)
     result, doubts = run.finish()
-    remove_trials(run.options.checkpoint)
+    if not settings.has_tol:  # or else they belong to a search that may go on
+        remove_trials(run.options.checkpoint)
     return result, doubts + too_coarse(result, job.problem, STORED)
 
 
@@ -102,19 +106,26 @@ class Checks:
         self.search = Search(self.problem, Candidates([given]), goal, options, deadline)
         return self._searched()
 
-    def accuracy_of(self, run: Run) -> Callable[[Result], Accuracy]:
-        """For a run at the chosen settings."""
-        whole = self.search.problem is self.problem  # or else it has the early times alone
-        reference = self.search.reference if whole else Reference(Ranges.of(self.problem))
-        return partial(_with_sampling, accuracy_of(self._best.result), run.job.engine, reference)
+    @property
+    def reference(self) -> Reference | None:
+        """Unless the search has the early times alone."""
+        return self.search.reference if self.search.problem is self.problem else None
+
+    @property
+    def postponed(self) -> bool:
+        """Whether the timeout came before a choice that may not be hurried."""
+        return self._patient and self.search.reason == OUT_OF_TIME and not self._best.final
 
     def finish(self) -> Outcome:
         checkpoint = Checkpoint(self.problem, self.given, self.given, math.inf, self._options)
         self._options = checkpoint.options
         try:
             trial = self.choose(self._options)
-            late = self.search.reason == OUT_OF_TIME and not self._best.final
-            if late and (self._patient or not self._sampled):  # its trials may serve the next call
+            if self.postponed and self._sampled:  # its trials may serve the next call
+                run = self._run(trial, None)
+                run.options = replace(run.options, checkpoint=None, deadline=0)
+                return run.finish()
+            if self.search.reason == OUT_OF_TIME and not self._best.final and not self._sampled:
                 return self._unfinished(trial)
             result, doubts = self._ensembles(trial, checkpoint)
         except (ValueError, MemoryError, FloatingPointError):  # the same call would fail again
@@ -134,7 +145,7 @@ class Checks:
         while trial.method not in done:
             run = self._run(trial, checkpoint)
             done[trial.method] = run, (outcome := run.finish())
-            if run.cut_short or self.search.problem is not self.problem:
+            if run.cut_short or self.reference is None:
                 return outcome
             if (controller := self._best.source) and run.job.engine.last_level.cross_checked:
                 rechecked = self.search.rechecked(controller, outcome[0])
@@ -142,31 +153,29 @@ class Checks:
                     self._best.offer(controller, *rechecked)
                     trial = self._searched()
         run, (result, doubts) = done[trial.method]
-        result = replace(result, _accuracy=self.accuracy_of(run)(result))
+        report(run, accuracy_of(trial), self.reference)
+        result = run.result_of(result._tally)
         checkpoint.save(result)
         return result, doubts
 
     def _run(self, trial: Result, checkpoint: Checkpoint | None) -> Run:
-        """It takes over the trial's runs if they are among its own, and the checkpoint's file."""
+        """With a checkpoint, it takes over its file, and the trial's runs if they are its own."""
         method, options, start = self.given.ending_in(trial.method), self._options, None
-        whole = self.search.problem is self.problem and not trial._tally.numbers - self.numbers
-        if whole and method == trial.method:
+        among = not trial._tally.numbers - self.numbers and method == trial.method
+        if checkpoint and self.reference and among:
             start = pairs.without_pairing(trial, options.keep)._contents()
         run = Run(self.problem, method, self.numbers, replace(options, checkpoint=None), start)
-        run.options, run.accuracy_of = options, self.accuracy_of(run)
+        run.options = options
+        report(run, accuracy_of(trial), self.reference)
         if checkpoint is not None:
             checkpoint.save(run.result_of(run.start.tally))
         return run
 
     def _unfinished(self, trial: Result) -> Outcome:
-        if trial._tally.numbers - self.numbers:  # they are not the runs that were asked for
-            run = self._run(trial, None)
-            run.options = replace(run.options, checkpoint=None)
-            return run.finish()
+        """The best trial of a lone state."""
         result = pairs.without_pairing(trial, self._options.keep)
-        engine, nothing = trial.method.resolve(self.problem), Reference(Ranges.of(self.problem))
-        accuracy = _with_sampling(accuracy_of(trial), engine, nothing, result)
-        result = replace(result, _accuracy=accuracy)
+        result = replace(result, _accuracy=replace(accuracy_of(trial), tol=math.inf))
+        engine = trial.method.resolve(self.problem)
         doubts = of_the_engine(engine, result) + continuum.doubts(self.problem)
         if (missing := pairs.void(result)).any() and not doubts:
             t = result.times[missing.argmax()]
@@ -179,19 +188,15 @@ def _allowed(problem: Problem) -> float:
     return float(np.clip(DEFAULT_TOL, *np.multiply(_OF_THE_RANGE, width)))
 
 
-def _with_sampling(
-    settings: Accuracy, engine: Engine, reference: Reference, result: Result
-) -> Accuracy:
+def _with_sampling(settings: Accuracy, reference: Reference, result: Result) -> Accuracy:
     """The error of the settings, that of these runs, and whatever more the reference shows."""
-    ranges, budget = reference.ranges, settings.budget.copy()
-    noise = Noise.known(engine, ranges) or Noise.of(result, ranges, draws=engine.draws)
-    distance = reference.distance(result, noise)
-    room = np.maximum(ranges.widths - settings.bias, 0)
+    assert settings.prior is not None
+    values, budget = pairs.values(result), settings.budget.copy()
+    distance = reference.distance(result, settings.prior.noise(values, result.ntraj))
+    room = np.maximum(settings.prior.widths - settings.bias, 0)
     budget[2] += np.minimum(distance.beyond(settings.bias), room)
-    bias = budget[1:].sum(0)
-    sampling = np.where(np.isnan(pairs.values(result)[0]), np.inf, distance.sampling(bias))
-    budget[0] = np.minimum(sampling, ranges.widths - bias).clip(0)
-    return Accuracy(math.inf, budget, settings.unchecked)
+    settings = replace(settings, budget=budget)
+    return settings.with_sampling(distance.sampling(settings.bias), values[0])
 
 
 def too_coarse(result: Result, problem: Problem, reason: str) -> list[str]:

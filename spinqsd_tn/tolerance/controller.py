@@ -10,6 +10,7 @@ from spinqsd_tn.methods.base import Engine, Method
 from spinqsd_tn.methods.multilevel.method import Multilevel
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.sampling import FIRST_RUNS, Noise
 from spinqsd_tn.tolerance.convergence import Convergence
 from spinqsd_tn.tolerance.early_times import unknown
 from spinqsd_tn.tolerance.estimate import ErrorEstimate, Goal, Plan, accuracy_of
@@ -17,7 +18,6 @@ from spinqsd_tn.tolerance.forecast import FEWEST_RUNS, Forecast, Move
 from spinqsd_tn.tolerance.levels import LevelChoice
 from spinqsd_tn.tolerance.options import NEGLIGIBLE
 from spinqsd_tn.tolerance.reference import Reference
-from spinqsd_tn.tolerance.sampling import FIRST_RUNS, Noise
 from spinqsd_tn.tolerance.step import StepConvergence, step_order
 from spinqsd_tn.tolerance.trials import Trials
 from spinqsd_tn.tolerance.truncation import TruncationConvergence
@@ -71,7 +71,9 @@ class Controller:
             each.usual = each.value(engine.method)
         self._unchecked: tuple[str, ...] = ()
         if goal.settings_only:
-            kept = {x.name for x in self.knobs if getattr(given, x.name, None) is not None}
+            # One whose error grows with the steps is judged anyway, or dt would be cut for it.
+            aside = (knob.name for knob in self.knobs if not knob.per_step)
+            kept = {name for name in aside if getattr(given, name, None) is not None}
             self._unchecked = tuple(name for name in settings_of(engine) if name in kept)
             self.knobs = [knob for knob in self.knobs if knob.name not in kept]
         gauge = engine.gauge()

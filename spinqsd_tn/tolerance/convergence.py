@@ -7,7 +7,7 @@ import numpy as np
 
 from spinqsd_tn.methods.base import Method, Scaled
 from spinqsd_tn.results.pairs import Difference
-from spinqsd_tn.tolerance.sampling import SIGMAS, sigmas
+from spinqsd_tn.results.sampling import SIGMAS, sigmas
 from spinqsd_tn.tolerance.trials import Trials
 
 MIN_RATIO = 1.3  # the least ratio of two resolutions from whose difference an error is extrapolated
@@ -66,6 +66,7 @@ class Convergence(ABC):
     PART: ClassVar[str]  # of the error budget
     MAX_FACTOR: ClassVar[float]  # the largest factor over which one move trusts the order
     per_step = False  # as in `Knob`
+    may_diverge = False  # whether it is to blame for values that are NaN
     usual: Any = None  # its value where the search begins
     drifts = False  # whether runs at two values part with time, however close the values are
 
@@ -102,8 +103,8 @@ class Convergence(ABC):
         return 0.0
 
     def gap(self, pair: Pair) -> Difference:
-        runs = (self.trials.get(x, pair.runs) for x in (pair.coarse, pair.fine))
-        return self.trials.difference(*runs)
+        coarse, fine = (self.trials.get(x, pair.runs) for x in (pair.coarse, pair.fine))
+        return self.trials.difference(coarse, fine, self.may_diverge)
 
     def value(self, method: Method) -> Any:
         return getattr(method, self.name, None)

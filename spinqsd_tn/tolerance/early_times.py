@@ -7,10 +7,10 @@ import numpy as np
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.sampling import Ranges
 from spinqsd_tn.results.tally import Moments
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.driver import record_of
-from spinqsd_tn.tolerance.sampling import Ranges
 
 
 def early(problem: Problem, share: float) -> Problem:

@@ -10,10 +10,10 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.sampling import FIRST_RUNS, SIGMAS, Noise, runs_against_skew
 from spinqsd_tn.run.doubts import round_off
 from spinqsd_tn.tolerance.convergence import Convergence, Pair
 from spinqsd_tn.tolerance.reference import Distance, Reference
-from spinqsd_tn.tolerance.sampling import FIRST_RUNS, SIGMAS, Noise
 from spinqsd_tn.tolerance.trials import Trials
 
 DEFAULT_TOL = 1e-2
@@ -114,7 +114,9 @@ class ErrorEstimate:
             return known
         alike = [method, self.plan.method] if method.last_level is method else [method]
         sample = self.trials.results[max(alike, key=self.trials.runs_of)]
-        noise = Noise.of(sample, self.ranges, self.tol, engine.draws)
+        runs = pairs.runs(sample)
+        noise = Noise.of(pairs.values(sample), sample.ntraj, self.ranges, engine.draws, runs)
+        noise = noise._replace(fewest=max(runs_against_skew(runs, self.tol), FIRST_RUNS))
         if self.reference is None:
             return noise
         distance = self.reference.distance(sample, noise)
@@ -149,7 +151,7 @@ class ErrorEstimate:
     def _distance(self, reference: Reference, method: Method) -> Distance:
         results = self.trials.results[method], self.trials.ensembles.get(method)
         result = max(filter(None, results), key=lambda result: result.ntraj)
-        return reference.distance(result, Noise.of(result, self.ranges))
+        return reference.distance(result, Noise.of(pairs.values(result), result.ntraj, self.ranges))
 
     def _cross_check(self, reference: Reference) -> None:
         """Against the reference, and where that has not converged, against a larger gauge."""
@@ -160,8 +162,8 @@ class ErrorEstimate:
         truncated = any(x.PART == "truncation" and not x.is_exact(method) for x in self.knobs)
         if truncated and gauge and gauge.larger and unsure.any() and bias.max() <= self.tol:
             runs = max(pair.runs for pair in self.plan.pairs)
-            both = method, method.changed(**{gauge.name: gauge.larger})
-            gap = self.trials.difference(*(self.trials.get(x, runs) for x in both))
+            larger = self.trials.get(method.changed(**{gauge.name: gauge.larger}), runs)
+            gap = self.trials.difference(self.trials.get(method, runs), larger)
             distance = Distance(abs(gap.mean) * unsure, 0 * bias, SIGMAS * gap.stderr)
             self._blame(method, distance.beyond(bias))
 

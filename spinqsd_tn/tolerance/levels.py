@@ -13,8 +13,8 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.multilevel.method import Multilevel
 from spinqsd_tn.methods.multilevel.shares import best_shares, fewest_runs, usual_shares, variance
 from spinqsd_tn.results import pairs
+from spinqsd_tn.results.sampling import FIRST_RUNS, Noise
 from spinqsd_tn.tolerance.estimate import ErrorEstimate
-from spinqsd_tn.tolerance.sampling import FIRST_RUNS, Noise
 
 _LEAST_GAIN = 1.3  # gaps from a few runs miss the rare large ones, and small batches cost more
 _NEXT_GAP = 0.5  # between the finest method so far and a finer one, over the least that was seen

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.methods.base import Method, Scaled
+from spinqsd_tn.results.sampling import FIRST_RUNS
 from spinqsd_tn.tolerance.convergence import MIN_RATIO, Convergence, Pair
 from spinqsd_tn.tolerance.estimate import ErrorEstimate, Plan
-from spinqsd_tn.tolerance.sampling import FIRST_RUNS
 from spinqsd_tn.tolerance.trials import MAX_KEPT_RUNS
 
 NEGLIGIBLE = 0.05  # of tol: an error that is not worth lowering

@@ -12,7 +12,7 @@ import numpy as np
 
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.result import Result
-from spinqsd_tn.tolerance.sampling import SIGMAS, Noise, Ranges
+from spinqsd_tn.results.sampling import SIGMAS, Noise, Ranges
 
 _MARGIN = 2  # on the reference's own error, which is an estimate too
 _SHARE, _LEAST_COST = 0.2, 2.0  # of the method's cost, and a cost that nobody waits for

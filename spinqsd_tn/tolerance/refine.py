@@ -9,6 +9,7 @@ from spinqsd_tn.model import continuum
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.pairs import without_pairing
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.sampling import Ranges
 from spinqsd_tn.run.doubts import (
     LEAST_ROUND_OFF,
     TimeoutDoubt,
@@ -22,7 +23,6 @@ from spinqsd_tn.tolerance.controller import Controller
 from spinqsd_tn.tolerance.deadline import Deadline
 from spinqsd_tn.tolerance.early_times import padded
 from spinqsd_tn.tolerance.estimate import Goal, accuracy_of
-from spinqsd_tn.tolerance.sampling import Ranges
 from spinqsd_tn.tolerance.search import OUT_OF_TIME, Search
 
 _FOR_DRIVES = 0.03  # the share of tol that the features of a drive may take without being resolved

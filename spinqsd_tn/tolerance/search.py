@@ -10,6 +10,7 @@ from functools import cache
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.sampling import Ranges
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.choice import Candidates, candidates
 from spinqsd_tn.tolerance.controller import Controller
@@ -19,7 +20,6 @@ from spinqsd_tn.tolerance.estimate import Goal, accuracy_of
 from spinqsd_tn.tolerance.forecast import Move
 from spinqsd_tn.tolerance.progress import Progress, duration
 from spinqsd_tn.tolerance.reference import Reference
-from spinqsd_tn.tolerance.sampling import Ranges
 from spinqsd_tn.tolerance.trials import Trials
 
 OUT_OF_TIME = "the timeout allows no more"

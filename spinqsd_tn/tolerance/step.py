@@ -84,8 +84,8 @@ class StepConvergence(Convergence):
         if error_ratio and not self._irregular:
             bias = Bias.of(gap, error_ratio, self.order)
             return bias._replace(coarse=_COARSE_MARGIN * bias.coarse)
-        runs = (trials.get(pair.fine, pair.runs) for trials in (self.trials, self.trials.halved))
-        further = self.trials.difference(*runs)
+        whole, halved = (x.get(pair.fine, pair.runs) for x in (self.trials, self.trials.halved))
+        further = self.trials.difference(whole, halved)
         order = self.order
         if error_ratio:
             order = observed_order(

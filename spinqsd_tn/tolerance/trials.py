@@ -15,13 +15,13 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.functions import evaluated
 from spinqsd_tn.results.result import Result
+from spinqsd_tn.results.sampling import Ranges
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.checkpoint import trials_folder
 from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
-from spinqsd_tn.tolerance.sampling import Ranges
 
 MAX_KEPT_RUNS = 20_000  # single runs are kept up to this number, so that memory stays flat
 _PART, _LANES = 0.3, 16  # of the budget, for the runs that start together; a multiple of these
@@ -82,9 +82,12 @@ class Trials:
         results = (*self.results.values(), *self.ensembles.values())
         return sum(self.price(result.method).of(result.ntraj) for result in results)
 
-    def difference(self, first: Result, second: Result) -> pairs.Difference:
-        """Where a method has diverged, it is the whole range."""
-        gap, void = pairs.difference(first, second), pairs.void(first) | pairs.void(second)
+    def difference(self, first: Result, second: Result, blamed: bool = False) -> pairs.Difference:
+        """Where a method has diverged: the whole range if their knob is `blamed`, and else 0."""
+        gap, void = (
+            pairs.difference(first, second),
+            blamed & (pairs.void(first) | pairs.void(second)),
+        )
         return gap._replace(mean=np.where(void, self.ranges.widths, np.nan_to_num(gap.mean)))
 
     def get(self, method: Method, count: int) -> Result:

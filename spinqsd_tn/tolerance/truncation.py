@@ -26,6 +26,7 @@ class TruncationConvergence(Convergence):
     def __init__(self, knob: Knob, free: bool, trials: Trials) -> None:
         super().__init__(knob.name, free, trials)
         self.widths, self.per_step = trials.ranges.widths, knob.per_step
+        self.may_diverge = knob.weight is not None
         self.drifts = free and knob.per_step and knob.weight is not None
 
     def scaled(self, method: Method, factor: float) -> Scaled | None:

@@ -13,7 +13,8 @@ import os
 import spinqsd_tn as sq
 from tests.cases import golden
 
-methods = sq.HierarchyMPS(4, dt=0.1), sq.DirectMPS(5, thermal="purify"), sq.Hierarchy()
+methods = [sq.HierarchyMPS(4, dt=0.1, level_weight=0.2), sq.DirectMPS(5, thermal="purify", dt=0.25)]
+methods.append(sq.Hierarchy(2, dt=0.1))
 for method in methods[: int(os.environ["METHODS"])]:
     for dtype, bound in (("complex128", 1e-6), ("complex64", 1e-4))[: int(os.environ["METHODS"])]:
         found = []

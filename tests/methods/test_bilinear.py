@@ -166,6 +166,14 @@ def test_a_diverging_expansion_says_from_when():
     assert np.isnan(found.states[first:]).all()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_full_order_never_diverges(seed):
+    model = sq.Model(Z, [Z], random_bath(seed, [0.5] * 5, polarization=[0, 0, 0]))
+    call = model, [1, 1], np.linspace(0, 10, 31)
+    full, exact = (sq.solve(*call, method=x).states for x in (sq.Clusters(5), sq.Exact()))
+    assert abs(full - exact).max() < 1e-10
+
+
 @pytest.mark.parametrize("sequence", [(), [(0.5, X)]])
 @pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
 def test_the_last_order_is_the_change_from_the_order_below(sequence):

@@ -141,7 +141,7 @@ def test_saving_waits_for_a_file_that_is_in_use(tmp_path, monkeypatch):
 def test_files_of_format_2_open_whole_and_a_seed_keeps_its_phases():
     for name, result in runs_of_format_2().items():
         old = sq.load(FORMAT_1.with_name(f"format2_{name}.nc"))
-        assert_same(old, without_entropy(result), atol=1e-6)
+        assert_same(old, replace(without_entropy(result), _accuracy=None), atol=1e-6)
 
 
 def test_a_stored_share_that_took_steps_merges_with_one_that_needs_none():

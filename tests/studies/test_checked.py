@@ -208,7 +208,7 @@ def test_shares_of_any_size_choose_alike_and_their_sum_has_an_error(tmp_path):
     assert total.method == whole.method and total.method.order > 2
     assert abs(total.states - whole.states).max() < 1e-12
     assert bias(total) <= 0.01
-    assert stated(total) == pytest.approx(stated(whole), rel=0.2)
+    assert stated(total) == pytest.approx(stated(whole))
 
 
 def test_a_checkpoint_resumes_in_the_checks_and_in_the_runs_and_keeps_the_error(
@@ -240,6 +240,36 @@ def test_a_checkpoint_resumes_in_the_checks_and_in_the_runs_and_keeps_the_error(
     more = sq.solve(*problem, **call | {"ntraj": 400}, checkpoint=path)
     assert more.method == result.method and stated(more) < stated(result)
     assert [file.name for file in tmp_path.iterdir()] == ["run.nc"]
+
+
+FIVE = sq.Model(X / 2, [Z, 0, 0], sq.SpinBath([0.5, 0.6, 0.7, 0.4, 0.55], [1, 2, 0.5, 1.5, 0.2]))
+STRONG = FIVE, [1, 0], np.linspace(0, 3, 7), {"z": Z}
+
+
+def test_the_step_is_not_cut_until_a_given_cutoff_drops_all_entanglement():
+    with pytest.warns(sq.AccuracyWarning, match="limited by truncation"):
+        result = sq.solve(*STRONG, method=sq.DirectMPS(cutoff=1e-4))
+    assert error(result, exact(*STRONG)) <= stated(result) < 0.15
+
+
+@pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
+def test_a_growing_comparison_checks_its_new_methods_and_loses_no_run(tmp_path):
+    def study(*methods, **keywords):
+        return sq.compare(*STRONG, methods=methods, **{"ntraj": 8, "seed": 1} | keywords).results
+
+    (fresh,), path = study(sq.Hierarchy()), tmp_path / "study.nc"
+    study(sq.Hierarchy(), sq.Exact(), checkpoint=path, timeout=1e-9)
+    study(sq.Hierarchy(2), checkpoint=path)
+    low, chosen = study(sq.Hierarchy(2), sq.Hierarchy(), checkpoint=path)
+    assert chosen.method == fresh.method and chosen.method.order > low.method.order
+    assert [file.name for file in tmp_path.iterdir()] == ["study.nc"]
+    study(fresh.method, ntraj=64, checkpoint=(path := tmp_path / "more.nc"))
+    with pytest.raises(ValueError, match="which ntraj leaves out"):
+        study(sq.Hierarchy(), checkpoint=path)
+    assert sq.load(path).results[0].ntraj == 64
+    follower, leader = study(sq.Hierarchy(1), sq.Hierarchy(3))
+    assert follower.unchecked == ("order",)
+    assert np.array_equal(follower.error_budget["step"]["z"], leader.error_budget["step"]["z"])
 
 
 def test_an_unfinished_result_that_was_saved_is_no_obstacle(tmp_path):
@@ -280,6 +310,8 @@ def test_any_timeout_gives_the_runs_that_were_asked_for_and_an_honest_error(
     known = exact(*problem)
     assert all(np.nanmax(abs(result.expect[k] - known[k]) - result.error[k]) < 1e-9 for k in PAULI)
     assert timeout < 3 or np.isfinite(result.states).all()
+    if isinstance(ntraj, range) and np.isfinite(result.states).all():
+        assert result.method == sq.solve(*problem, **call | {"ntraj": range(1)}).method
 
 
 def test_a_timeout_shrinks_the_batch_so_that_some_runs_finish(ticking):

@@ -5,8 +5,8 @@ import pytest
 
 import spinqsd_tn as sq
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.results import sampling
 from spinqsd_tn.results.pairs import Difference
-from spinqsd_tn.tolerance import sampling
 from spinqsd_tn.tolerance.convergence import Bias
 from tests.packages import given, st
 from tests.reference import random_hermitian, random_model, random_state

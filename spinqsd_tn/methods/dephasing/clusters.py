@@ -110,7 +110,9 @@ class _Engine(Matrices):
         return [x._replace(least_ratio=_LEAST_RATIO[x.name]) for x in (order, links)]
 
     def diverged(self, diagnostics: Diagnostics) -> np.ndarray:
-        return np.logical_or.accumulate(diagnostics.get("overlap", np.zeros(1)) > _DIVERGING)
+        truncated = self.order < self._largest or self.links < self._pairs
+        overlap = diagnostics.get("overlap", np.zeros(1))
+        return np.logical_or.accumulate(truncated & (overlap > _DIVERGING))
 
     def doubts(self, diagnostics: Diagnostics, dtype: str) -> list[str]:
         if not (wrong := self.diverged(diagnostics)).any():

@@ -8,8 +8,6 @@ import numpy as np
 from spinqsd_tn.methods.base import Engine
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results import pairs
-from spinqsd_tn.results.result import Result
 
 FIRST_RUNS = 32
 SIGMAS = 2.7  # at least
@@ -17,6 +15,8 @@ _RISK = 0.02  # that the largest of all sampling errors exceeds the largest esti
 _RUNS_FOR_CORRELATIONS = 1000
 UNSEEN = 4.5  # an event of probability 4.5/n is missed by n runs one time in ninety
 _STOPPING_SHARE = 1 / 15  # of tol
+
+Values = tuple[np.ndarray, np.ndarray]  # means, and their standard errors
 
 
 class Ranges(NamedTuple):
@@ -59,17 +59,18 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(
-        cls, result: Result, ranges: Ranges, tol: float | None = None, draws: int = 1
+        cls,
+        values: Values,
+        count: int,
+        ranges: Ranges,
+        draws: float | np.ndarray = 1,
+        runs: np.ndarray | None = None,
     ) -> "Noise":
-        """With `tol`, it needs the single runs, which tell when it is safe to stop."""
-        mean, stderr = pairs.values(result)
-        spread = np.where(np.isnan(stderr), ranges.widths, stderr * math.sqrt(result.ntraj))
+        """Single `runs` (n, K, T) show how alike the times are, which narrows it."""
+        mean, stderr = values
+        spread = np.where(np.isnan(stderr), ranges.widths, stderr * math.sqrt(count))
         unseen = np.fmin(ranges.farthest(mean), ranges.widths) / draws
-        if tol is None:
-            return cls(sigmas(spread, None) * spread, unseen)
-        runs = pairs.runs(result)
-        fewest = max(_runs_against_skew(runs, tol), FIRST_RUNS)
-        return cls(sigmas(spread, runs) * spread, unseen, fewest)
+        return cls(sigmas(spread, runs) * spread, unseen)
 
     @classmethod
     def known(cls, engine: Engine, ranges: Ranges) -> "Noise | None":
@@ -97,6 +98,26 @@ class Noise(NamedTuple):
         return max(float(needed.max()), self.fewest)
 
 
+class Prior(NamedTuple):
+    """What is known of an engine's runs before any is made. It gives any set of them its error."""
+
+    centres: np.ndarray
+    widths: np.ndarray
+    spread: np.ndarray  # as in `Noise`, and NaN where it takes runs to tell
+    draws: np.ndarray
+
+    @classmethod
+    def of(cls, engine: Engine, ranges: Ranges) -> "Prior":
+        known, ones = Noise.known(engine, ranges), np.ones_like(ranges.widths)
+        spread = known.spread if known else np.nan * ones
+        return cls(ranges.centres * ones, ranges.widths, spread, engine.draws * ones)
+
+    def noise(self, values: Values, count: int) -> Noise:
+        if not np.isnan(self.spread).any():
+            return Noise(self.spread, 0 * self.spread)
+        return Noise.of(values, count, Ranges(self.centres, self.widths), self.draws)
+
+
 def sigmas(spread: np.ndarray, runs: np.ndarray | None) -> float:
     """The standard errors within which a whole curve stays: more, the more often it can stray.
 
@@ -118,7 +139,7 @@ def sigmas(spread: np.ndarray, runs: np.ndarray | None) -> float:
         found += 0.05
 
 
-def _runs_against_skew(runs: np.ndarray, tol: float) -> float:
+def runs_against_skew(runs: np.ndarray, tol: float) -> float:
     """The count from which it is safe to stop on seeing a small spread in these runs (n, K, T).
 
     Runs that lack their rare values look both more certain and further off. Stopping on them
