@@ -131,8 +131,8 @@ class CentralSpin(checks.Frozen):
 
     @property
     def e_ops(self) -> dict[str, Any]:
-        """`"magnitude"`, which is |2ρ₀₁| and gives T2, and `"coherence"`: the qubit's σx, which is
-        the real part of 2ρ₀₁, or in the laboratory frame the complex σx + iσy.
+        """`"magnitude"`, which is `|2ρ₀₁|` and gives T2, and `"coherence"`: the qubit's σx, which
+        is the real part of 2ρ₀₁, or in the laboratory frame the complex σx + iσy.
         """
         operator = np.zeros((len(self.state),) * 2)
         operator[self._levels[0], self._levels[1]] = 2
