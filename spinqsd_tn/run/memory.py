@@ -114,7 +114,8 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
     else:
         wanted = min(max(_SATURATING / (active + 1), _SMALLEST_ON_GPU) * levels, _LARGEST_ON_GPU)
         wanted = min(wanted, _MOST_SAVED / each if options.checkpoint else math.inf)
-    if seconds < math.inf:  # a timeout loses the batches in flight
+    saved = on_cpu and options.checkpoint and not options.executor
+    if seconds < math.inf and not saved:  # a timeout loses the batches in flight
         cost = costs.cost(job.engine.work(len(job.grid)), job.engine.compiles).each + 1e-300
         speed, fewest = (_SHARE_IN_TIME, job.lanes) if on_cpu else (_SLOW_GPU / 2, _FEWEST_IN_TIME)
         wanted = min(wanted, max(speed * seconds / cost, fewest))

@@ -178,8 +178,8 @@ class _Study:
             self._save([x._replace(seconds=math.nan) if x is entry else x for x in self.entries])
             part.parent.mkdir(exist_ok=True)
         began = _clock()
-        result, doubts = run.finish()
-        if result._accuracy and checked.has_choices(self._methods[k], run.job.engine):
+        (result, doubts), engine = run.finish(), run.job.engine
+        if result._accuracy and run.finished and checked.has_choices(self._methods[k], engine):
             doubts += checked.too_coarse(result, self.problem, self._reasons.get(k, checked.STORED))
         seconds = entry.seconds + working * max(_clock() - began, 0)
         self.entries[k] = Entry(entry.given, result, seconds, tuple(doubts))

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -48,14 +48,18 @@ def checked(run: Run, given: Method, share: bool) -> Callable[[], Outcome]:
 
 def has_choices(given: Method, engine: Engine) -> bool:
     """Whether the engine chose a setting that may cause an error."""
-    return any(getattr(given.last_level, x, None) is None for x in settings_of(engine.last_level))
+    return _leaves_open(given, settings_of(engine.last_level))
+
+
+def _leaves_open(given: Method, names: Iterable[str]) -> bool:
+    """A truncation that no setting stands for is not open."""
+    return any(getattr(given.last_level, name, False) is None for name in names)
 
 
 def unavoidable_error(given: Method, run: Run) -> Accuracy | None:
     """That of round-off, unless the user gave every setting."""
     job, engine = run.job, run.job.engine.last_level
-    names = "dt", *(knob.name for knob in engine.knobs())
-    if all(getattr(given.last_level, name, None) is not None for name in names):
+    if not _leaves_open(given, ["dt", *(knob.name for knob in engine.knobs())]):
         return None
     shares, widths = [0, 0, min(round_off(job), 1)], Ranges.of(job.problem).widths
     return Accuracy(math.inf, np.multiply.outer(shares, widths), (*settings_of(engine),))
@@ -74,14 +78,19 @@ def resume(run: Run) -> Outcome:
     job, settings = run.job, run.start.accuracy
     if settings is None:
         return run.finish()
-    unsaved = replace(run.options, checkpoint=None)
-    reference = reference_for(job.problem, _allowed(job.problem), unsaved)
-    if job.engine.last_level.cross_checked and run.numbers - run.start.tally.numbers:
-        reference.refine(price(job).of(len(run.numbers)), Deadline(run.options.deadline).budget())
-    report(run, settings, reference)
+    report(run, settings)
+    working, options = bool(run.numbers - run.start.tally.numbers), run.options
     result, doubts = run.finish()
+    if working and not run.cut_short and job.engine.last_level.cross_checked:
+        unsaved = replace(options, checkpoint=None)
+        reference = reference_for(job.problem, _allowed(job.problem), unsaved)
+        reference.refine(price(job).of(len(run.numbers)), Deadline(options.deadline).budget())
+        report(run, settings, reference)
+        result = run.result_of(result._tally)
+        if options.checkpoint:
+            result.save(options.checkpoint)
     if not settings.has_tol:  # or else they belong to a search that may go on
-        remove_trials(run.options.checkpoint)
+        remove_trials(options.checkpoint)
     return result, doubts + too_coarse(result, job.problem, STORED)
 
 

@@ -157,6 +157,8 @@ class Controller:
         gauge = self.trials.engine(method).gauge()
         if gauge is None or getattr(self._whole.last_level, gauge.name) is not None:
             return None
+        if self.trials.engine(method).knobs()[0].scaled(2) is None:  # nothing is truncated
+            return None
         weighing = Weighing(self.trials, method, gauge, any(x.free_truncation for x in self.knobs))
         return weighing if weighing.cost() <= _FOR_THE_GAUGE * self.budget else None
 

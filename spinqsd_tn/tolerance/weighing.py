@@ -4,6 +4,7 @@ import numpy as np
 
 from spinqsd_tn.methods.base import Gauge, Method
 from spinqsd_tn.results import pairs
+from spinqsd_tn.run.doubts import round_off
 from spinqsd_tn.tolerance.trials import Trials
 
 _RUNS = 8  # two vectors of a CPU. Two such sets ranked the values alike
@@ -31,8 +32,6 @@ class Weighing:
         """A small resolution decides if it favours the smallest value, since more resolution only
         helps that one to keep what returns.
         """
-        if self.trials.engine(self.method).knobs()[0].scaled(2) is None:  # nothing is truncated
-            return self.method.changed(**{self.gauge.name: self.gauge.values[-1]})
         resolution, most = min(_SMALLEST, self._own), self._own
         while (best := int(self._errors(resolution).argmin())) and resolution < most:
             resolution = min(2 * resolution, most)
@@ -56,9 +55,11 @@ class Weighing:
         """
         coarse, fine = ([self._runs(x) for x in level] for level in self._levels(resolution))
         own, errors = list(map(_distance, coarse, fine)), []
+        floor = round_off(self.trials.job(self.method)) * (self.trials.ranges.widths.max() or 1)
         for k, runs in enumerate(coarse):
             beyond = (_distance(runs, fine[i]) - own[i] for i in range(k + 1, len(fine)))
-            errors.append(np.log(np.fmax.reduce([own[k], *beyond]).mean(1) + 1e-300).mean())
+            error = np.fmax.reduce([own[k], *beyond]).mean(1)
+            errors.append(np.log(np.maximum(error, floor)).mean())
         return np.nan_to_num(errors, nan=np.inf)
 
     def _runs(self, method: Method) -> np.ndarray:

@@ -76,7 +76,7 @@ def test_an_exact_method_resumes_in_its_middle(name, folder):
 
 
 @pytest.mark.parametrize("name", [x for x in calls.UNFINISHED if not x.startswith(WITHOUT_KERNELS)])
-def test_a_truncated_method_resumes_in_its_middle(name, kernels, folder, unchecked):
+def test_a_truncated_method_resumes_in_its_middle(name, kernels, folder):
     assert assert_ends_as_if_unbroken(name, calls.UNFINISHED[name], folder)[0] == (0, STOP)
 
 

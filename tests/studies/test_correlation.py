@@ -49,7 +49,8 @@ def test_sampled_it_is_within_its_error(name, method):
     data = sq.correlation(model, STATE, TIMES, DELAYS, A, B, method=method, ntraj=1000, seed=1)
     assert data.stderr.max() < 0.02
     gap = abs(data.value - by_qutip(model))
-    assert (gap < 3 * data.stderr + 1e-9).all() and (gap < data.error + 1e-9).all()
+    assert (gap < 3 * data.stderr + 1e-9).all()
+    assert (gap < data.error + 1e-9).all()
 
 
 def test_pulses_at_t_act_before_b_and_later_ones_on_both_branches():
