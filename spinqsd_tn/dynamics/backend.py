@@ -1,6 +1,7 @@
 """Where the tensors of a batch live."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,19 @@ class Backend:
     @property
     def on_cpu(self) -> bool:
         return self.device.type == "cpu"
+
+    @contextmanager
+    def full_precision(self) -> Iterator[None]:
+        """Without TF32, which some containers switch on. It leaves complex64 three digits."""
+        products = torch.backends.cuda.matmul
+        if self.on_cpu or products.fp32_precision != "tf32":
+            yield
+            return
+        products.allow_tf32 = False  # this sets both of PyTorch's switches, which must agree
+        try:
+            yield
+        finally:
+            products.allow_tf32 = True
 
     def free_bytes(self) -> int:
         return free_on_gpu(self.device)

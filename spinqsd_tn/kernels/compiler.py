@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import llvmlite
 from llvmlite import binding
 
+from spinqsd_tn.kernels import sources
 from spinqsd_tn.kernels.code import Code
 from spinqsd_tn.kernels.stopwatch import Stopwatch
 from spinqsd_tn.kernels.target import target
@@ -70,16 +71,24 @@ def _llvm() -> tuple[Any, Any]:
 @cache
 def _folder() -> Path | None:
     """A folder for each version of the kernels' source, of LLVM and of the instruction set."""
-    version = hashlib.sha256(repr((llvmlite.__version__, target())).encode())
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    if sources.AT_IMPORT is None or _upgraded():
+        return None
+    version = hashlib.sha256(repr((llvmlite.__version__, target(), sources.AT_IMPORT)).encode())
     try:
-        for source in sources:
-            version.update(source.read_bytes())
         usual = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
         root = os.environ.get("SPINQSD_CACHE") or Path(usual or Path.home() / ".cache", "spinqsd")
-    except (OSError, RuntimeError):  # no home
+    except RuntimeError:  # no home
         return None
-    return Path(root, version.hexdigest()[:16]) if sources else None
+    return Path(root, version.hexdigest()[:16])
+
+
+def _upgraded() -> bool:
+    """Modules are read on first use, so this process may then hold parts of two versions."""
+    return sources.on_disk() != sources.AT_IMPORT
+
+
+def _checksum(name: str, compiled: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + compiled).digest()
 
 
 def _read(name: str) -> bytes | None:
@@ -87,18 +96,18 @@ def _read(name: str) -> bytes | None:
     if folder := _folder():
         with contextlib.suppress(OSError):
             stored = (folder / name).read_bytes()
-            if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            if _checksum(name, stored[32:]) == stored[:32]:
                 return stored[32:]
     return None
 
 
 def _write(name: str, compiled: bytes) -> None:
-    if folder := _folder():
+    if (folder := _folder()) and not _upgraded():
         partial = folder / f"{name}.{secrets.token_hex(4)}"
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             try:
-                partial.write_bytes(hashlib.sha256(compiled).digest() + compiled)
+                partial.write_bytes(_checksum(name, compiled) + compiled)
                 partial.replace(folder / name)
             finally:
                 partial.unlink(missing_ok=True)

@@ -45,11 +45,12 @@ def run_batch(
     """
     numbers, snapshot = task
     try:
-        batch = Batch(job, numbers, device)
-        if snapshot is not None:
-            batch.restore(snapshot)
-        with suppress(interrupt.StepInterruptedError), interrupt.after(left()):
-            batch.run(should_stop)
+        with job.backend(device).full_precision():
+            batch = Batch(job, numbers, device)
+            if snapshot is not None:
+                batch.restore(snapshot)
+            with suppress(interrupt.StepInterruptedError), interrupt.after(left()):
+                batch.run(should_stop)
         return [(batch.tally(), batch.finished)]
     except torch.OutOfMemoryError:
         if len(numbers) == 1:

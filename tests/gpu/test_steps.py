@@ -170,6 +170,30 @@ def test_outputs_come_back_once_a_batch(method):
         np.testing.assert_allclose(result.diagnostics[key], values, atol=1e-6)
 
 
+@pytest.mark.parametrize("switch", [("allow_tf32", True), ("fp32_precision", "tf32")])
+def test_tf32_is_off_during_the_steps_and_back_afterwards(switch, monkeypatch):
+    products, seen, run = torch.backends.cuda.matmul, [], Batch.run
+    monkeypatch.setattr(Batch, "run", lambda *x: seen.append(products.allow_tf32) or run(*x))
+    setattr(products, *switch)
+    try:
+        with emulated():
+            solved(model_for(None), sq.Hierarchy(1, dt=0.1), "cuda", [0, 0.1], dtype="complex64")
+        assert seen == [False] and products.fp32_precision == "tf32"
+    finally:
+        products.allow_tf32 = False
+
+
+def test_no_eigh_gets_more_matrices_than_a_gpu_can_take(monkeypatch):
+    counts, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(
+        torch.linalg, "eigh", lambda x: counts.append(x.shape[:-2].numel()) or eigh(x)
+    )
+    g = np.linspace(0.001, 0.002, 20_000)
+    bath, z = sq.SpinBath(g, 1, beta=0), sq.sigmaz()
+    sq.solve(sq.Model(0 * z, [z, 0, 0], bath, sequence=[(0.5, sq.sigmax())]), [1, 1], [0, 1])
+    assert sum(counts) == 40_000 and max(counts) < 32_000
+
+
 def test_a_large_exact_state_keeps_its_terms_and_uploads_nothing(monkeypatch):
     monkeypatch.setattr("spinqsd_tn.methods.exact.evolution._LARGEST_REPLAYED", 0)
     monkeypatch.setattr("spinqsd_tn.methods.exact.evolution._LARGEST_MATRIX", 0)
@@ -219,8 +243,9 @@ def test_a_finished_batch_is_freed_without_the_garbage_collector(method):
 @pytest.mark.parametrize("method", variants(), ids=name)
 def test_graphs_on_a_real_gpu_equal_eager_steps(method, dtype, gpu, monkeypatch):
     call = model_for(method), method, gpu, np.linspace(0, 1.1, 12) ** 1.2, 32
-    replayed = solved(*call, dtype=dtype, bath_spins=True)
+    options = {"dtype": dtype, "bath_spins": not isinstance(method, sq.Clusters)}
+    replayed = solved(*call, **options)
     monkeypatch.setenv("SPINQSD_KERNELS", "torch")
-    eager = solved(*call, dtype=dtype, bath_spins=True)
+    eager = solved(*call, **options)
     allowed = 3e-4 if getattr(method, "integrator", "tdvp") != "tebd" else 0
     assert abs(replayed.runs_states - eager.runs_states).max() < allowed + 1e4 * np.finfo(dtype).eps

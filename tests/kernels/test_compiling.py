@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from spinqsd_tn.kernels import compiler, sources
 from spinqsd_tn.kernels.target import target
 
 SCRIPT = """
@@ -45,8 +46,19 @@ def test_compiling_is_announced_and_cached_and_a_damaged_cache_is_mended(tmp_pat
     files = {path: path.read_bytes() for path in tmp_path.glob("*/*")}
     for path, content in files.items():
         path.write_bytes(content[:-100])
+    one, other = list(files)[:2]
+    one.write_bytes(files[other])  # whole, but under another kernel's name
     assert run(tmp_path).returncode == 0
     assert all(len(path.read_bytes()) == len(content) for path, content in files.items())
+    assert one.read_bytes() != files[other]
+
+
+def test_an_upgrade_under_a_running_process_spoils_no_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiler, "_folder", lambda: tmp_path)
+    compiler._write("before", b"code")
+    monkeypatch.setattr(sources, "on_disk", lambda: "a later version")
+    compiler._write("after", b"code")
+    assert (compiler._read("before"), compiler._read("after")) == (b"code", None)
 
 
 def test_a_cache_that_cannot_be_written_costs_only_time(tmp_path):

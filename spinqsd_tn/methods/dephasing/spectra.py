@@ -16,6 +16,7 @@ from spinqsd_tn.model.cluster_terms import ClusterTerms
 from spinqsd_tn.model.problem import Problem
 
 _AT_ONCE = 2**19  # entries
+_MOST_MATRICES = 2**14  # cuSOLVER's batched `eigh` is reported to fail from about 32,000
 
 
 class Spectra(NamedTuple):
@@ -52,7 +53,8 @@ def _families(
             two_j = bath.two_j[spins[left]]
             alike = (two_j == two_j[0]).all(1)
             own, left = left[alike], left[~alike]
-            count = max(_AT_ONCE // (spaces * math.prod((two_j[0] + 1).tolist()) ** 2), 1)
+            matrices = min(_AT_ONCE // math.prod((two_j[0] + 1).tolist()) ** 2, _MOST_MATRICES)
+            count = max(matrices // spaces, 1)
             for part in np.split(own, range(count, len(own), count)):
                 yield first + part, spins[part]
         first += len(spins)
