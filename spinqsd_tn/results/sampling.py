@@ -12,6 +12,7 @@ from spinqsd_tn.model.problem import Problem
 FIRST_RUNS = 32
 SIGMAS = 2.7  # at least
 _RISK = 0.02  # that the largest of all sampling errors exceeds the largest estimate
+_RISK_OF_A_RUN = 0.004  # where the number of runs is given, so that a wider band costs nothing
 _RUNS_FOR_CORRELATIONS = 1000
 UNSEEN = 4.5  # an event of probability 4.5/n is missed by n runs one time in ninety
 _STOPPING_SHARE = 1 / 15  # of tol
@@ -65,12 +66,13 @@ class Noise(NamedTuple):
         ranges: Ranges,
         draws: float | np.ndarray = 1,
         runs: np.ndarray | None = None,
+        risk: float = _RISK,
     ) -> "Noise":
         """Single `runs` (n, K, T) show how alike the times are, which narrows it."""
         mean, stderr = values
         spread = np.where(np.isnan(stderr), ranges.widths, stderr * math.sqrt(count))
         unseen = np.fmin(ranges.farthest(mean), ranges.widths) / draws
-        return cls(sigmas(spread, runs) * spread, unseen)
+        return cls(sigmas(spread, runs, risk) * spread, unseen)
 
     @classmethod
     def known(cls, engine: Engine, ranges: Ranges) -> "Noise | None":
@@ -115,10 +117,11 @@ class Prior(NamedTuple):
     def noise(self, values: Values, count: int) -> Noise:
         if not np.isnan(self.spread).any():
             return Noise(self.spread, 0 * self.spread)
-        return Noise.of(values, count, Ranges(self.centres, self.widths), self.draws)
+        ranges = Ranges(self.centres, self.widths)
+        return Noise.of(values, count, ranges, self.draws, risk=_RISK_OF_A_RUN)
 
 
-def sigmas(spread: np.ndarray, runs: np.ndarray | None) -> float:
+def sigmas(spread: np.ndarray, runs: np.ndarray | None, risk: float = _RISK) -> float:
     """The standard errors within which a whole curve stays: more, the more often it can stray.
 
     The chance of straying is at most that of each value doing so while the one before does not:
@@ -134,7 +137,7 @@ def sigmas(spread: np.ndarray, runs: np.ndarray | None) -> float:
     while True:
         density = np.exp(-((found * heights) ** 2) / 2)
         tails = density * math.sqrt(2 / np.pi) / (found * heights)
-        if np.minimum(tails, turns * density + np.diff(tails, prepend=0).clip(0)).sum() <= _RISK:
+        if np.minimum(tails, turns * density + np.diff(tails, prepend=0).clip(0)).sum() <= risk:
             return found
         found += 0.05
 
