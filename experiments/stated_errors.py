@@ -21,6 +21,7 @@ METHODS = {  # with the baths that it takes, and its tol unless it samples traje
     "MemoryKernel": (sq.MemoryKernel(), GENERAL, None),
     "Exact": (sq.Exact(), (hard_baths.driven,), 1e-4),
     "SpinGroups": (sq.SpinGroups(), (hard_baths.isotropic,), 0.03),
+    "Dephasing": (sq.Dephasing(), (hard_baths.dephasing,), 1e-4),
     "Clusters": (sq.Clusters(), (hard_baths.dipolar,), 0.01),
 }
 TIMEOUT = 2

@@ -88,6 +88,14 @@ def isotropic(rng: Rng) -> sq.Model:
     return sq.Model(rng.choice([0, 0.3]) * Z, sq.jmat(0.5), bath)
 
 
+def dephasing(rng: Rng) -> sq.Model:
+    """What `Dephasing` takes, under a drive, since it is otherwise exact at any step."""
+    n, (size, rate) = _spins(rng, 7), rng.uniform([0.3, 0.5], [2, 4])
+    coupling, field = rng.normal(size=(n, 1, 3)) / np.sqrt(n), rng.normal(size=(n, 3))
+    bath = sq.SpinBath.from_tensors(coupling, field, beta=rng.choice([np.inf, np.inf, 1]))
+    return sq.Model([Z / 2, [size * Z, lambda t: np.cos(rate * t)]], [Z], bath)
+
+
 def dipolar(rng: Rng) -> sq.Model:
     """What `Clusters` takes: an echo among spins that flip each other."""
     places = rng.uniform(0, 3, (n := _spins(rng, 8), 3))

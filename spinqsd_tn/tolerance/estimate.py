@@ -18,6 +18,7 @@ from spinqsd_tn.tolerance.trials import Trials
 
 DEFAULT_TOL = 1e-2
 _FAR_MARGIN = 2.0  # a truncation that is beyond tol has not shown its rate, and promises too much
+_ALMOST = 0.999  # of tol, up to which a smaller one gets that margin too, so that tol stays met
 
 
 class Goal(NamedTuple):
@@ -188,6 +189,10 @@ class ErrorEstimate:
         for knob in self.knobs:
             error = self.bias(knob, method.last_level) if self.biases[knob].measured else widths
             parts[knob.PART] = parts[knob.PART] + self.reported(knob, error)
+        if not self.trials.engine(method).sampled:  # it lacks the margin that noise gives
+            room = (_ALMOST * self.tol - sum(parts.values())).clip(0)
+            chosen = sum(self.bias(x, method.last_level) for x in self.knobs if x.free_truncation)
+            parts["truncation"] = parts["truncation"] + np.minimum((_FAR_MARGIN - 1) * chosen, room)
         biases = np.minimum(list(parts.values()), widths)
         biases[1] = np.where(pairs.void(result), widths, biases[1])
         if self.reference is not None:  # which measures their sum, also where runs are chaotic
