@@ -6,6 +6,8 @@ values in hidden CPU tensors. As on CUDA:
 - devices must not be mixed, and fresh memory holds garbage;
 - a graph replays fixed addresses and fixed scalars, and computes nothing while it is captured;
 - a copy from the host or a wait for the device ends a capture with an error.
+
+Fused kernels run on the host, from the source that a GPU gets: see `blocks.py`.
 """
 
 import contextlib
@@ -13,13 +15,17 @@ import weakref
 from collections import Counter
 from functools import cache
 from types import SimpleNamespace
+from typing import ClassVar
 
 import pytest
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from spinqsd_tn.dynamics import capturing, fusing
+from spinqsd_tn.kernels.cuda import driver, fused
 from spinqsd_tn.run import options
+from tests.blocks import Driver
 
 DEVICE = torch.device("meta")
 FREE = 80 * 2**30
@@ -27,6 +33,7 @@ _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _WAITING = {"nonzero", "_linalg_svd", "_linalg_eigh", "linalg_matrix_exp", "_linalg_check_errors"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # these upload their indices
 _ROUNDED = {"bmm", "mm", "baddbmm", "baddbmm_", "addmm", "geqrf"}
+_OF_A_DEVICE = driver.device, fused._function, fusing._candidate, fusing._warn, fusing._say_slower
 _LISTS, _PLAIN = (list, tuple), {int, float, bool, type(None)}
 
 
@@ -49,6 +56,11 @@ class OnDevice(Tensor):
         if not force:
             raise TypeError("A tensor on the device has no NumPy view.")
         return self.cpu().numpy(force=True)
+
+    def data_ptr(self):
+        assert self.hidden.is_contiguous()
+        Emulator.lent[self.hidden.data_ptr()] = self.hidden.nbytes
+        return self.hidden.data_ptr()
 
     def __repr__(self):
         return f"OnDevice({tuple(self.shape)})"
@@ -84,6 +96,8 @@ def _facts(function):
 def _garbage(tensor):
     if tensor.is_complex() or tensor.is_floating_point():
         tensor.fill_(torch.nan)
+    elif tensor.dtype == torch.uint8:
+        tensor.fill_(255)
 
 
 def _with_conjugates(function, args, kwargs):
@@ -102,8 +116,11 @@ def _loops_over_the_batch(name, tensors):
 
 class Emulator(TorchDispatchMode):
     """`counts` has the "launches" by the host, the "kernels" that ran, "uploads", "waits", "loops"
-    over a batch, "captures" and "replays". With `round_off`, products get that relative noise.
+    over a batch, "captures", "replays" and "fused" kernels. With `round_off`, products get that
+    relative noise.
     """
+
+    lent: ClassVar[dict[int, int]] = {}  # the sizes of the tensors whose addresses were asked for
 
     def __init__(self, round_off=0.0):
         super().__init__()
@@ -247,6 +264,8 @@ class Graph:
 class _Stream:
     """Everything here ends at once, so no stream or event has anything to wait for."""
 
+    cuda_stream = 0
+
     def __init__(self, *_):
         pass
 
@@ -257,10 +276,16 @@ class _Stream:
 
 
 @contextlib.contextmanager
-def emulated(round_off=0.0):
-    """Within this context, `device="cuda"` is the emulated one."""
+def emulated(round_off=0.0, fusing=False, **settings):
+    """Within this context, `device="cuda"` is the emulated one. `settings` are its `driver`'s."""
     emulator = Emulator(round_off)
     with pytest.MonkeyPatch.context() as patch:
+        if fusing:
+            emulator.driver = Driver(emulator, **settings)
+            patch.setattr(driver, "_library", lambda: emulator.driver)
+            patch.setattr(fused, "compiled", emulator.driver.compiled)
+        else:
+            patch.setattr("spinqsd_tn.run.batch.worth_fusing", lambda *_: False)
         for module in "options", "batch":
             patch.setattr(
                 f"spinqsd_tn.run.{module}.find_device",
@@ -286,5 +311,10 @@ def emulated(round_off=0.0):
         }
         for name, function in functions.items():
             patch.setattr(torch.cuda, name, function)
-        with emulator:
-            yield emulator
+        try:
+            with emulator:
+                yield emulator
+        finally:
+            for kept in _OF_A_DEVICE:
+                kept.cache_clear()
+            capturing._IDLE_STREAMS.pop(DEVICE, None)

@@ -23,10 +23,10 @@ from common import golden, parser, save, usual
 import spinqsd_tn as sq
 from spinqsd_tn.dynamics import runners
 from spinqsd_tn.dynamics.costs import cost
-from spinqsd_tn.kernels.code import Code
-from spinqsd_tn.kernels.compiled import CompiledRunner, lanes
-from spinqsd_tn.kernels.compiler import Kernel, address_of
-from spinqsd_tn.kernels.target import target
+from spinqsd_tn.kernels.cpu.code import Code
+from spinqsd_tn.kernels.cpu.compiler import Kernel, address_of
+from spinqsd_tn.kernels.cpu.runner import CompiledRunner, lanes
+from spinqsd_tn.kernels.cpu.target import target
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.grid import Grid
 

@@ -1,28 +1,29 @@
 """A stepper that adds a small state of its own to another's."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Self, TypeVar
 
 import numpy as np
 import torch
 
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.runners import torch_runner
+from spinqsd_tn.dynamics.runners import fused_runner
 from spinqsd_tn.dynamics.stepper import Stepper
 
 S = TypeVar("S")
 
 
 def in_double(backend: Backend) -> Backend:
-    return Backend(backend.device, torch.complex128, graphs=backend.graphs)
+    return replace(backend, dtype=torch.complex128, compiled=False)
 
 
 class Around(Stepper[S]):
-    """Its own state is in double precision, and in PyTorch."""
+    """Its own state is in double precision, and on a CPU in PyTorch."""
 
-    def __init__(self, inner: Stepper, state: S) -> None:
+    def __init__(self, inner: Stepper, state: S, count: int) -> None:
         self.inner, double = inner, in_double(inner.backend)
-        super().__init__(state, double, torch_runner(double))
+        super().__init__(state, double, fused_runner(double, count))
 
     def restart(self) -> None:
         self.inner.restart()

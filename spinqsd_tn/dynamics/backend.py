@@ -18,6 +18,7 @@ class Backend:
     dtype: torch.dtype
     compiled: bool = False  # by kernels for a CPU
     graphs: bool = False  # by CUDA graphs
+    fused: bool = False  # by a CUDA kernel for a whole step
 
     @property
     def on_cpu(self) -> bool:

@@ -2,6 +2,8 @@
 
 import gc
 import threading
+import weakref
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -10,17 +12,24 @@ import torch
 
 T = TypeVar("T")
 _LOCK = threading.Lock()  # PyTorch cannot empty its cache while another thread captures
+_IDLE_STREAMS = defaultdict[torch.device, list[Any]](list)  # each has a workspace of cuBLAS
+# PyTorch 2.11 leaves the allocator of pinned memory recording for a graph whose capture has failed,
+# and Python cannot end that. It matches no later capture, but it reads the graph, which must stay.
+_FAILED: list[Any] = []
 
 
 class Capturing:
     """The stream and the pool of memory for graphs that run one at a time and are freed together.
 
-    No other graphs share the stream: from PyTorch 2.12, freeing a graph frees the workspace that
+    The stream then serves the next. Until then no other graphs share it: from PyTorch 2.12, freeing a graph frees the workspace that
     cuBLAS has for its stream.
     """
 
     def __init__(self, device: torch.device) -> None:
-        self._device, self._stream = device, torch.cuda.Stream(device)
+        idle = _IDLE_STREAMS[device]
+        with _LOCK:
+            self._device, self._stream = device, idle.pop() if idle else torch.cuda.Stream(device)
+        weakref.finalize(self, idle.append, self._stream)
         self._pool = torch.cuda.graph_pool_handle()
 
     def warm_up(self, work: Callable[[], T]) -> T:
@@ -43,6 +52,7 @@ class Capturing:
         try:
             graph.capture_end()
         except RuntimeError:
+            _FAILED.append(graph)
             # PyTorch 2.11 then leaves its allocator and its random numbers in the state of a
             # capture. The second recover once another capture ends.
             with suppress(RuntimeError, AttributeError):

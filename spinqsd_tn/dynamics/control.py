@@ -60,7 +60,7 @@ class Redfield(NamedTuple):
 
     def operators(self, memory: Tensor) -> Tensor:
         """Ō (M, d, d)."""
-        return (self.out @ memory.flatten(1)).view(self.L.shape)
+        return (self.out @ memory.flatten(-2)).view(self.L.shape)
 
     def slope(self, sources: Tensor) -> Tensor:
         """−i Σ_a [L_a, X_a + X_a†], for X (B, M, d, d)."""
@@ -85,7 +85,7 @@ def _damping(frequencies: np.ndarray, sizes: np.ndarray, fluctuation: float) -> 
 class _Control(NamedTuple):
     controlled: Tensor  # y (B, d, d)
     remainder: Tensor  # X − Ō ρ (B, M, d, d), of the run
-    memory: Tensor  # each mode's term of Ō, (K, d, d)
+    memory: Tensor  # each mode's term of Ō, (1, K, d, d)
 
 
 class Controlled(Around[_Control]):
@@ -94,13 +94,17 @@ class Controlled(Around[_Control]):
     def __init__(self, inner: Stepper, problem: Problem) -> None:
         double, model = in_double(inner.backend), problem.model
         arrays = Redfield.arrays(problem)
-        self._redfield = redfield = Redfield(*map(double.complex, arrays))
+        redfield = Redfield(*map(double.complex, arrays))
         self._model = model.changed(static=model.static + np.tensordot(arrays[1], arrays[0], 1))
         self._driven = StepTable(partial(half_propagators, self._model), double)
         self._constant = cached_by_step(self._constant_halves, problem)
-        sources, memory = inner.read("sources"), torch.zeros_like(redfield.inflow)
-        start = _Control(sources[:, 0].to(memory), _remainder(redfield, memory, sources), memory)
-        super().__init__(inner, start)
+        sources, memory = (
+            inner.read("sources").to(double.dtype),
+            torch.zeros_like(redfield.inflow)[None],
+        )
+        start = _Control(sources[:, 0], _remainder(redfield, memory, sources), memory)
+        super().__init__(inner, start, len(sources))
+        self._redfield = self.runner.share(redfield)
 
     def prepare(self, steps: Sequence[Step]) -> None:
         self.inner.prepare([step._replace(stops=True) for step in steps])
@@ -114,25 +118,38 @@ class Controlled(Around[_Control]):
         self.inner.step(t, dt)
         halves = self._driven(t, dt)[1] if self._model.drives else self._constant(dt)
         kraus = self.inner.kraus(t, dt) if isinstance(self.inner, Jumping) else None
-        own = self._redfield, self.state, halves, kraus, float(dt), self.inner.read("sources")
+        own = (
+            self._redfield,
+            self.state,
+            halves,
+            kraus,
+            float(dt),
+            self.runner.place(self._sources()),
+        )
         self.state = self.runner.call(_stepped, *own)
 
     def apply(self, unitary: np.ndarray) -> None:
         self.inner.apply(unitary)
         kraus = self.backend.complex(unitary.reshape(-1, *unitary.shape[-2:]))
-        y, memory = (_mapped(kraus, x) for x in (self.state.controlled, self.state.memory))
-        remainder = _remainder(self._redfield, memory, self.inner.read("sources"))
-        self.state = _Control(y, remainder, memory)
+        y, _, memory = self.runner.fetch(self.state)
+        y, memory = _mapped(kraus, y), _mapped(kraus, memory)
+        remainder = _remainder(self._redfield, memory, self._sources())
+        self.state = self.runner.place(_Control(y, remainder, memory))
 
     def read(self, quantity: str) -> Tensor:
-        return self.state.controlled if quantity == "states" else self.inner.read(quantity)
+        if quantity == "states":
+            return self.runner.fetch(self.state.controlled)
+        return self.inner.read(quantity)
+
+    def _sources(self) -> Tensor:
+        return self.inner.read("sources").to(self.backend.dtype)
 
     def _constant_halves(self, dt: float) -> Tensor:
         return self.backend.complex(half_propagators(self._model, 0, dt))
 
 
 def _remainder(redfield: Redfield, memory: Tensor, sources: Tensor) -> Tensor:
-    state, sources = sources.to(memory.dtype).tensor_split([1], 1)
+    state, sources = sources[:, :1], sources[:, 1:]
     return sources - redfield.operators(memory) @ state - redfield.mean[:, None, None] / 2 * state
 
 
@@ -141,7 +158,7 @@ def _moved(U: Tensor, matrices: Tensor) -> Tensor:
 
 
 def _mapped(kraus: Tensor, matrices: Tensor) -> Tensor:
-    return _moved(kraus, matrices[:, None]).sum(1)
+    return _moved(kraus, matrices[..., None, :, :]).sum(-3)
 
 
 def _stepped(
@@ -162,7 +179,7 @@ def _stepped(
             return _moved(halves[1] @ halves[0], y)
         return _mapped(kraus[1], _moved(halves[1] @ halves[0], _mapped(kraus[0], y)))
 
-    decay = (redfield.rates * (-dt / 2)).exp()[:, None, None]
+    decay = (redfield.rates * (-dt / 2)).exp()[None, :, None, None]
     memory = decay * _moved(halves[0], before.memory) + dt * redfield.inflow
     memory = decay * _moved(halves[1], memory)
     remainder = _remainder(redfield, memory, sources)

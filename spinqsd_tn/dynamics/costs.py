@@ -45,6 +45,9 @@ _PRICES = {
     "compiled": Counts(calls=2.7e-7, matrices=1.3e-8, multiplications=3.2e-10, entries=2e-9),
 }
 _COMPILING = 0.3  # loading LLVM and recording the steps
+# Recording a step for a GPU takes up to a second. Graphs that are as fast as ten cores then spend
+# twice that on a job of this cost.
+_FUSING = 20
 SINGLE_PRECISION = 0.55  # the cost of a run in complex64, over that in complex128
 _TORCH_BATCH = 1024  # the most runs that share one call
 
@@ -68,14 +71,20 @@ def in_compiled_seconds(seconds: float) -> Counts:
 
 def chosen_kernels() -> str:
     choice = os.environ.get("SPINQSD_KERNELS") or "auto"
-    return checks.one_of(choice, "The variable SPINQSD_KERNELS", ("auto", *_PRICES))
+    return checks.one_of(choice, "The variable SPINQSD_KERNELS", ("auto", "graphs", *_PRICES))
 
 
 def worth_compiling(work: Work, compiles: bool, runs: int) -> bool:
     """Whether a job on the CPU gains from kernels. SPINQSD_KERNELS overrides the count."""
     choice, (shared, each) = chosen_kernels(), _priced(work, "torch")
     worth = shared * math.ceil(runs / _TORCH_BATCH) + runs * each > _COMPILING
-    return compiles and (worth if choice == "auto" else choice == "compiled")
+    return compiles and choice != "torch" and (worth or choice == "compiled")
+
+
+def worth_fusing(work: Work, compiles: bool, runs: int) -> bool:
+    """The same for a job on a GPU."""
+    choice, worth = chosen_kernels(), _priced(work, "compiled").of(runs) > _FUSING
+    return compiles and (choice == "compiled" or (choice == "auto" and worth))
 
 
 def _priced(work: Work, backend: str) -> Cost:

@@ -56,7 +56,7 @@ class Flow(NamedTuple):
     def precession(self, signal: Tensor) -> Tensor:
         """The angular velocities b_λ + G_λᵀ⟨L⟩, (B, N, 3)."""
         flat = torch.addmm(self.field, signal[:, :-1], self.coupling)
-        return flat.view(len(signal), len(self.j), 3)
+        return flat.view(signal.shape[0], len(self.j), 3)
 
     @routine
     def advance(self, spinors: Tensor, signal: Tensor, dt: float) -> Tensor:

@@ -18,13 +18,13 @@ from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.capturing import Capturing
 from spinqsd_tn.kernels.marks import CONSTANTS
 from spinqsd_tn.kernels.runner import Runner
-from spinqsd_tn.kernels.trees import flatten, unflatten
+from spinqsd_tn.kernels.trees import flatten, leaves_of, unflatten
 
 T = TypeVar("T")
 Buffers = dict[torch.dtype, Tensor]  # flat ones
 
 COPIES = 6  # of a call's arguments that it holds at once: the buffers, the pool, and the check
-_EAGER_CALLS = 2  # before a capture, which would not pay for shapes that last a step or two
+EAGER_CALLS = 2  # before a capture, which would not pay for shapes that last a step or two
 _MOST_GRAPHS = 64
 _LARGEST = 2**32  # bytes of arguments, whose kernels are then so long that launches cost nothing
 NOT_REPLAYED = "A step could not be replayed as a CUDA graph"
@@ -57,7 +57,7 @@ class GraphRunner(Runner):
         if graph := self._graphs.get(key):
             return graph(leaves)
         self._calls[key] += 1
-        if self._calls[key] != _EAGER_CALLS + 1 or not self._has_room(leaves):
+        if self._calls[key] != EAGER_CALLS + 1 or not self._has_room(leaves):
             return function(*arguments)
         try:
             self._capturing = self._capturing or Capturing(self._backend.device)
@@ -133,10 +133,11 @@ class _Graph:
 
     def capture(self, work: Callable[[list[Tensor]], Any], capturing: Capturing) -> Any:
         """Returns what `work` gives when it is run kernel by kernel, on the same buffers."""
+        self._capturing = capturing  # whose stream is this graph's for as long as it lives
         expected, results = capturing.warm_up(lambda: work(self._static)), list[Tensor]()
         self._description = flatten(expected, results, (Tensor,))
         self._outputs = _Packing(results, self._shared)
-        self._graph = capturing.capture(lambda: self._outputs.write(_leaves(work(self._static))))
+        self._graph = capturing.capture(lambda: self._outputs.write(leaves_of(work(self._static))))
         return expected
 
     def __call__(self, leaves: list[Any]) -> Any:
@@ -156,16 +157,10 @@ def _tensors(leaves: Iterable[Any]) -> list[Tensor]:
     return [x for x in leaves if isinstance(x, Tensor)]
 
 
-def _leaves(tree: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-    flatten(tree, found, (Tensor,))
-    return found
-
-
 def _check(found: Any, expected: Any) -> None:
     """The same kernels on the same numbers differ at most by the order of atomic additions."""
     close = []
-    for new, old in zip(_leaves(found), _leaves(expected), strict=True):
+    for new, old in zip(leaves_of(found), leaves_of(expected), strict=True):
         allowed = torch.finfo(new.dtype).eps ** 0.5
         close.append(torch.isclose(new, old, allowed, allowed, equal_nan=True).all())
     if not torch.stack(close).all():

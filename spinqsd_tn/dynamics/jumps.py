@@ -20,6 +20,7 @@ from spinqsd_tn.dynamics.stepper import Passed, Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps.linalg import picked
 from spinqsd_tn.spin.labels import CHANNEL, JUMP, Labels, uniforms
 
 _NEVER = 1e-30  # a probability
@@ -37,14 +38,15 @@ class _Draws(NamedTuple):
 class Jumping(Around[_Draws]):
     def __init__(self, inner: Stepper, problem: Problem, labels: Labels | None) -> None:
         self.problem, self.labels, double = problem, labels, in_double(inner.backend)
-        self._numbers = double.real(self._uniforms(range(most_jumps(problem)), JUMP))
+        numbers = double.real(self._uniforms(range(most_jumps(problem)), JUMP))
         closed = problem.model.changed(loss=None)
         self._build = partial(_half_steps, closed)
         self._driven = StepTable(self._build, double)
         self._constant = cached_by_step(self._constant_halves, problem)
-        first = self._numbers[0, :, 0]
+        first = numbers[:, 0, 0].contiguous()
         start = _Draws(first, torch.zeros_like(first), torch.ones_like(first), 0)
-        super().__init__(inner, start)
+        super().__init__(inner, start, len(first))
+        self._numbers = self.runner.place(numbers.contiguous())
 
     def prepare(self, steps: Sequence[Step]) -> None:
         self.inner.prepare(steps)
@@ -69,18 +71,17 @@ class Jumping(Around[_Draws]):
     def apply(self, unitary: np.ndarray) -> None:
         if unitary.ndim == 2:
             return self.inner.apply(unitary)
-        threshold, jumps, weight, count = self.state
-        numbers = self.backend.real(self._uniforms(range(count, count + 1), CHANNEL)[0, :, 0])
-        matrices, left = _chosen(
-            self.inner.system(whole=True), self.backend.complex(unitary), numbers
-        )
+        threshold, jumps, weight, count = self.runner.fetch(self.state)
+        numbers = self.backend.real(self._uniforms(range(count, count + 1), CHANNEL)[:, 0, 0])
+        rho = self.inner.system(whole=True).to(self.backend.dtype)
+        matrices, left = _chosen(rho, self.backend.complex(unitary), numbers)
         self.inner.jump(matrices.to(self.inner.backend.dtype), whole=True)
-        self.state = _Draws(threshold, jumps, weight * left, count + 1)
+        self.state = self.runner.place(_Draws(threshold, jumps, weight * left, count + 1))
         return None
 
     def read(self, quantity: str) -> Tensor:
         if quantity == "jumps":
-            return self.state.jumps
+            return self.runner.fetch(self.state.jumps)
         values = self.inner.read(quantity)
         return self._weighted(values) if quantity in _WEIGHTED else values
 
@@ -91,22 +92,24 @@ class Jumping(Around[_Draws]):
         return self._driven(t, dt)[1] if self.problem.model.drives else self._constant(dt)
 
     def _dissipate(self, operators: Tensor) -> None:
-        own = self.inner.system(whole=False), operators, *self.state[:2], self._numbers
-        matrices, threshold, jumps = self.runner.call(_after_half_a_step, *own)
-        self.inner.jump(matrices.to(self.inner.backend.dtype), whole=False)
+        runner = self.runner
+        rho = runner.place(self.inner.system(whole=False).to(self.backend.dtype))
+        own = rho, operators, *self.state[:2], self._numbers
+        matrices, threshold, jumps = runner.call(_after_half_a_step, *own)
+        self.inner.jump(runner.fetch(matrices).to(self.inner.backend.dtype), whole=False)
         self.state = self.state._replace(threshold=threshold, jumps=jumps)
 
     def _weighted(self, values: Tensor) -> Tensor:
-        return values * self.state.weight.view(-1, *[1] * (values.ndim - 1))
+        return values * self.runner.fetch(self.state.weight).view(-1, *[1] * (values.ndim - 1))
 
     def _constant_halves(self, dt: float) -> Tensor:
         return self.backend.complex(self._build(self.problem.times[0], dt))
 
     def _uniforms(self, places: range, purpose: int) -> np.ndarray:
-        """(2, B, places). With no labels, there is nothing to choose from."""
+        """(B, places, 2). With no labels, there is nothing to choose from."""
         if self.labels is None:
-            return np.full((2, 1, len(places)), 0.5)
-        return np.array(uniforms(self.labels.seed, self.labels.numbers, places, purpose))
+            return np.full((1, len(places), 2), 0.5)
+        return np.stack(uniforms(self.labels.seed, self.labels.numbers, places, purpose), -1)
 
 
 def most_jumps(problem: Problem) -> int:
@@ -140,30 +143,27 @@ def _kraus(c: np.ndarray) -> np.ndarray:
 
 def _chances(rho: Tensor, operators: Tensor) -> Tensor:
     """(B, m), for states of any trace. All are 0 where that has underflowed."""
-    rho = rho.to(operators.dtype)
     effects = (operators.mH @ operators).mT.flatten(1)
     trace = rho.diagonal(0, 1, 2).real.sum(1, keepdim=True).clamp_min(1e-300)
-    return (rho.flatten(1) @ effects.T).real.clamp_min(0) / trace
+    return (rho.flatten(1) @ effects.mT).real.clamp_min(0) / trace
 
 
-def _picked(chances: Tensor, numbers: Tensor) -> Tensor:
+def _drawn(chances: Tensor, numbers: Tensor) -> Tensor:
     sums = chances.cumsum(1)
-    return (sums[:, :-1] < numbers[:, None] * sums[:, -1:]).sum(1)
+    return (sums[:, :-1] < numbers[:, None] * sums[:, -1:]).to(sums.dtype).sum(1)
 
 
 def _normalised(operators: Tensor, chances: Tensor, k: Tensor) -> Tensor:
     """The chosen operators (B, d, d), which keep each run's norm."""
-    own = chances.gather(1, k[:, None])[:, :, None]
+    own, chosen = picked(chances, k)[:, None, None], picked(operators[None], k)
     identity = torch.eye(operators.shape[1], dtype=operators.dtype, device=operators.device)
-    return torch.where(
-        own > _NEVER, operators.index_select(0, k) * own.clamp_min(_NEVER).rsqrt(), identity
-    )
+    return torch.where(own > _NEVER, chosen * own.clamp_min(_NEVER).rsqrt(), identity)
 
 
 def _chosen(rho: Tensor, operators: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
     """One operator for each run, and the share of its trace that the channel leaves."""
     chances = _chances(rho, operators)
-    return _normalised(operators, chances, _picked(chances, numbers)), chances.sum(1)
+    return _normalised(operators, chances, _drawn(chances, numbers)), chances.sum(1)
 
 
 def _after_half_a_step(
@@ -172,7 +172,8 @@ def _after_half_a_step(
     chances = _chances(rho, operators)
     quiet = (1 - chances[:, 1:].sum(1)).clamp_min(_NEVER)
     jumped = threshold > quiet
-    jumps = (jumps + jumped) % numbers.shape[2]
-    when, which = (x.gather(1, jumps[:, None].long())[:, 0] for x in numbers)
-    k = (1 + _picked(chances[:, 1:], which)) * jumped
+    ones = jumped.to(quiet.dtype)
+    jumps = (jumps + ones).clamp_max(numbers.shape[1] - 1)
+    when, which = picked(numbers, jumps).unbind(1)
+    k = (1 + _drawn(chances[:, 1:], which)) * ones
     return _normalised(operators, chances, k), torch.where(jumped, when, threshold / quiet), jumps

@@ -1,6 +1,6 @@
-"""The rule for what runs a batch: PyTorch, CUDA graphs, or kernels across runs or along the bond.
+"""The rule for what runs a batch: PyTorch, CUDA graphs, fused kernels, or kernels for a CPU.
 
-Its constants are from `experiments/benchmarks/kernels.py crossover`.
+The constants for a CPU are from `experiments/benchmarks/kernels.py crossover`.
 """
 
 import math
@@ -15,6 +15,9 @@ from spinqsd_tn.kernels.runner import Runner
 _LARGEST_SITE, _LARGEST_SITE_WITH_MANY_THREADS = 2**19, 2**16
 _LONGEST_SIDE_ACROSS = 42  # beyond, four sites of a vector of runs overflow a cache of 1 MB
 _LARGEST_HIERARCHY = 2**21  # beyond, the tables of a program take as much memory as a few runs
+# On a GPU. Beyond, not one tensor of a site fits a block's shared memory, in either precision.
+_LARGEST_FUSED_SITE = 2**15
+_LARGEST_FUSED_HIERARCHY = 2**18  # beyond, a batch has too few runs for a block to take each
 
 
 def torch_runner(backend: Backend) -> Runner:
@@ -22,26 +25,35 @@ def torch_runner(backend: Backend) -> Runner:
     return Runner() if backend.on_cpu else GraphRunner(backend)
 
 
+def fused_runner(backend: Backend, count: int) -> Runner:
+    """For steps that are not compiled for a CPU."""
+    if not backend.fused or count == 1:
+        return torch_runner(backend)
+    from spinqsd_tn.dynamics.fusing import FusedRunner
+
+    return FusedRunner(backend, count)
+
+
 def chain_runner(backend: Backend, count: int, side: float, largest: float) -> Runner:
     """For `count` chains whose sites are like matrices `side` × `side`, and whose largest tensor
     has `largest` entries.
     """
     limit = max(_LARGEST_SITE / torch.get_num_threads() ** 1.5, _LARGEST_SITE_WITH_MANY_THREADS)
+    limit = limit if backend.on_cpu else _LARGEST_FUSED_SITE
     return runner_for(backend, count, side) if largest <= limit else torch_runner(backend)
 
 
 def hierarchy_runner(backend: Backend, count: int, entries: float) -> Runner:
     """For `count` runs whose auxiliary states, apart from ψ, have this many entries."""
-    return (
-        runner_for(backend, count) if 0 < entries <= _LARGEST_HIERARCHY else torch_runner(backend)
-    )
+    limit = _LARGEST_HIERARCHY if backend.on_cpu else _LARGEST_FUSED_HIERARCHY
+    return runner_for(backend, count) if 0 < entries <= limit else torch_runner(backend)
 
 
 def runner_for(backend: Backend, count: int, side: float = 1) -> Runner:
     """The layout that takes less time for `count` runs of matrices about `side` × `side`."""
     if not backend.compiled:
-        return torch_runner(backend)
-    from spinqsd_tn.kernels.compiled import CompiledRunner, lanes
+        return fused_runner(backend, count)
+    from spinqsd_tn.kernels.cpu.runner import CompiledRunner, lanes
 
     width = lanes(backend.dtype)
     # Along the bond, short rows leave lanes idle, so a run takes this many times as long.

@@ -11,10 +11,13 @@ from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.generator import generator, half_step_generators
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import StepTable
+from spinqsd_tn.kernels.marks import compared_by
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps import opening, tdvp
 from spinqsd_tn.mps.blocks import Series
+from spinqsd_tn.mps.linalg import norms
+from spinqsd_tn.mps.measure import invariants
 from spinqsd_tn.mps.state import State
 
 _REOPEN_EVERY = 8  # steps, where H_S varies: it may set in while the bonds are idle
@@ -91,6 +94,7 @@ def _half_steps(
     return _on_centre(halves, problem)
 
 
+@compared_by(lambda found: (invariants(found[0]), [norms(x) for arm in found[1] for x in arm]))
 def stepped(
     state: State,
     coupling: Coupling,
@@ -103,5 +107,6 @@ def stepped(
     return tdvp.step(state, star, dt, series, first)
 
 
+@compared_by(invariants)
 def _opened(state: State, coupling: Coupling) -> State:
     return opening.opened(state, coupling.sites())

@@ -1,11 +1,10 @@
-"""The compiled CPU path.
+"""One step, three back ends.
 
-A step is written once, in PyTorch. To compile it, it is called on `Symbol`s that stand for a
-batch of one run. That records a list of calls to a few machine kernels, which is then run for
-all runs of the batch, without the interpreter's lock. `docs/kernels.md` has the design.
+A step is written once, in PyTorch. To compile it, `record` calls it on `Symbol`s, which gives a
+list of operations on one run that knows no machine. `lowering` turns those into calls of the
+kernels of `cpu` or of `cuda`. `docs/kernels.md` has the design.
 
-Only `marks`, `runner`, `sequences`, `series`, `sources` and `stopwatch` may be imported at
-start-up: the others load LLVM.
+Nothing in `cpu` may be imported at start-up, since it loads LLVM.
 """
 
 from spinqsd_tn.kernels import sources  # noqa: F401  (before any other module of it is read)

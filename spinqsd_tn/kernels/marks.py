@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar, cast
-
-from torch.overrides import wrap_torch_function
+from typing import Any, ParamSpec, TypeVar
 
 from spinqsd_tn import interrupt
 
@@ -55,6 +53,24 @@ def constant(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def compared_by(invariants: Callable[[Any], Any]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For a function whose results have a gauge, which round-off may change. Two back ends agree
+    if the tensors do that `invariants` makes of their results.
+    """
+
+    def marked(function: Callable[P, T]) -> Callable[P, T]:
+        function.__dict__["invariants"] = invariants
+        return function
+
+    return marked
+
+
 def primitive(function: Callable[P, T]) -> Callable[P, T]:
-    """Compile a function as the one of the same name in `operations`, and not from its body."""
-    return wrap_torch_function(cast(Any, lambda *arguments: arguments))(function)
+    """Record a function as the one of the same name in `record.functions`, not from its body."""
+
+    @wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        trace = TRACE.get()
+        return (function if trace is None else trace.primitive(function))(*arguments, **keywords)
+
+    return call

@@ -48,6 +48,6 @@ class Call(NamedTuple):
 
 
 def lanes(itemsize: int) -> int:
-    from spinqsd_tn.kernels.target import target
+    from spinqsd_tn.kernels.cpu.target import target
 
     return target().vector_bytes // itemsize

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
+from torch import Tensor
+
 _LEAF = object()
 
 
@@ -28,6 +30,12 @@ def unflatten(description: Any, leaves: Iterator[Any]) -> Any:
         return dict(unflatten(content, leaves))
     items = [next(leaves) if item is _LEAF else unflatten(item, leaves) for item in content]
     return kind(items) if kind in (tuple, list) else kind(*items)
+
+
+def leaves_of(tree: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    flatten(tree, found, (Tensor,))
+    return found
 
 
 def mapped(function: Callable[[Any], Any], tree: Any, kinds: tuple[type, ...]) -> Any:

@@ -1,22 +1,62 @@
-"""Where a tensor's entries lie.
+"""Where a tensor's entries lie on a machine, and the calls of kernels that read and write them.
 
-A view holds the position of every entry, so slicing, transposing, reshaping, broadcasting and
-gathering only rearrange that array, at the time of recording. No data moves.
+A tensor of width W holds W runs side by side. One real entry is W numbers, and a complex entry
+is that followed by its W imaginary parts. With W = 1 this is the ordinary layout.
 """
 
 import math
 from collections.abc import Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from spinqsd_tn.kernels.code import Kind
-from spinqsd_tn.kernels.compiler import Kernel
-from spinqsd_tn.kernels.marks import TRACE
-from spinqsd_tn.kernels.program import ABSOLUTE, Buffer, Call, Operand, Program
+# A routine's operands are its scratch memory, the address 0, the flag that interrupts it, its
+# arguments and its results.
+SCRATCH, ABSOLUTE, FLAG, FIRST_ARGUMENT = range(4)
+
+
+class Kind(NamedTuple):
+    """How the entries of an operand are stored and read."""
+
+    width: int
+    is_complex: bool
+    conjugated: bool = False
+
+
+@dataclass(eq=False, slots=True)
+class Buffer:
+    """Memory that lies at `offset` from one of a routine's operands, once it has a `slot`."""
+
+    width: int
+    size: int = 0  # bytes
+    slot: int | None = None
+    offset: int = 0
+    values: np.ndarray | None = None  # of a constant
+
+
+Operand = tuple[Buffer, int]  # with an offset in bytes
+
+
+class Call(NamedTuple):
+    kernel: Any  # in the machine's own form, or a `Routine`
+    inputs: Sequence[Operand]
+    outputs: Sequence[Operand]
+
+
+@dataclass
+class Calls:
+    """Those of the routine that is being lowered. `itemsize` is the size of a real number."""
+
+    machine: Any
+    itemsize: int
+    calls: list[Call] = field(default_factory=list)
+
+
+CALLS: ContextVar[Calls] = ContextVar("calls")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +76,18 @@ class Layout:
             found = _LAYOUTS[key] = Layout(stored, kind, gap)
         return found
 
+    @staticmethod
+    @lru_cache(256)
+    def strided(shape: tuple[int, ...], strides: tuple[int, ...], is_complex: bool) -> "Layout":
+        index = np.zeros((), np.int64)
+        for size, stride in zip(shape, strides, strict=True):
+            index = np.add.outer(index, np.arange(size) * stride * (1 + is_complex))
+        return Layout.of(index, Kind(1, is_complex))
+
     @cached_property
     def reals(self) -> tuple[np.ndarray, int, int]:
         """The positions of the real and imaginary parts from the lowest on, and their range."""
-        index = self.index[0][..., None] + np.arange(1 + self.kind.is_complex)
+        index = self.index[..., None] + np.arange(1 + self.kind.is_complex)
         low, high = int(index.min(initial=0)), int(index.max(initial=0)) + 1
         return index - low, low, high
 
@@ -75,11 +123,11 @@ class View:
     @property
     def unit(self) -> int:
         """The bytes of one real entry."""
-        return self.buffer.width * TRACE.get().itemsize
+        return self.buffer.width * CALLS.get().itemsize
 
     @cached_property
     def first(self) -> int:
-        return int(self.index.flat[0]) if self.index.size else 0
+        return int(self.index.flat[0])
 
     @property
     def operand(self) -> Operand:
@@ -93,27 +141,22 @@ class View:
     def at(self, index: Any) -> "View":
         return View(self.buffer, np.asarray(index), self.is_complex, self.conjugated)
 
+    def offsets(self) -> tuple[np.ndarray, ...]:
+        """Of matrices (T, M, N): along each axis, from the first entry."""
+        index = self.index
+        return tuple(x - self.first for x in (index[:, 0, 0], index[0, :, 0], index[0, 0]))
+
     @staticmethod
     def laid_out(buffer: Buffer, first: int, layout: Layout) -> "View":
-        view = View(
-            buffer, np.asarray(layout.index + first) if first else layout.index, *layout.kind[1:]
-        )
+        index = np.asarray(layout.index + first) if first else layout.index
+        view = View(buffer, index, *layout.kind[1:])
         view.__dict__.update(first=first, layout=layout)
         return view
 
 
-@dataclass
-class Calls:
-    """The calls that were recorded so far. `itemsize` is the size of a real number."""
-
-    itemsize: int
-    calls: list[Call] = field(default_factory=list)
-
-
-def emit(
-    kernel: Kernel | Program, table: Any, inputs: Sequence[Operand], outputs: Sequence[Operand]
-) -> None:
-    TRACE.get().calls.append(Call(kernel, np.asarray(table, np.int64), inputs, outputs))
+def emit(kernel: Any, inputs: Sequence[View], outputs: Sequence[View]) -> None:
+    operands = ([x.operand for x in views] for views in (inputs, outputs))
+    CALLS.get().calls.append(Call(kernel, *operands))
 
 
 def empty(shape: Sequence[int], is_complex: bool, width: int, pitch: int | None = None) -> View:
@@ -121,14 +164,13 @@ def empty(shape: Sequence[int], is_complex: bool, width: int, pitch: int | None 
     whole = (*shape[:-1], pitch) if pitch else tuple(shape)
     reals = math.prod(whole) * (1 + is_complex)
     index = np.arange(0, reals, 1 + is_complex).reshape(whole)
-    buffer = Buffer(width, reals * width * TRACE.get().itemsize)
+    buffer = Buffer(width, reals * width * CALLS.get().itemsize)
     return View(buffer, index[..., : shape[-1]] if pitch else index, is_complex)
 
 
-def constant(values: Any) -> View:
-    """Numbers that are known at the time of recording."""
-    is_complex, itemsize = np.iscomplexobj(values), TRACE.get().itemsize
-    array = np.array(values, f"c{2 * itemsize}" if is_complex else f"f{itemsize}", order="C")
+def constant(values: np.ndarray) -> View:
+    is_complex, itemsize = np.iscomplexobj(values), CALLS.get().itemsize
+    array = values.astype(f"c{2 * itemsize}" if is_complex else f"f{itemsize}")
     buffer = Buffer(1, array.nbytes, ABSOLUTE, array.ctypes.data, array)
     index = np.arange(0, array.size * (1 + is_complex), 1 + is_complex)
     return View(buffer, index.reshape(array.shape), is_complex)

@@ -3,8 +3,8 @@
 With X a matrix (inner states) × (outer states), H X = E X + Σ_a L_a X K_aᵀ. No identity channel
 is multiplied. The generator need not be Hermitian.
 
-In index formulas, the batch is left out and repeated indices are summed. Brackets join legs into
-one axis, the slowest first.
+In contractions, r is the run, a a channel, p and q are states of a site, and the other letters
+those of bonds. In comments, brackets join legs into one axis, the slowest first.
 """
 
 from math import ceil, factorial
@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from spinqsd_tn.kernels.einsum import contract, sum_of
 from spinqsd_tn.kernels.marks import routine, tracing
 from spinqsd_tn.mps.linalg import add_products
 
@@ -24,30 +25,16 @@ class Outer(NamedTuple):
     """All that lies beyond a bond, or a site with all that lies beyond its outer bond."""
 
     channels: Tensor  # K_a[j, i] at [i, (a, j)], (B, χ, M × χ)
-    operators: Tensor | None = None  # the site's B_a, (B, M × p, p)
+    operators: Tensor | None = None  # the site's B_a, (B or 1, M, p, p)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """X (B, rows, n) ↦ every X K_aᵀ, as (B, rows × M, n).
-
-        With a site, n = p × χ and Y[(r, a), (q, j)] = B_a[q, p] X[r, p, j] + K_a[j, i] X[r, q, i].
-        """
+        """X (B, rows, n) ↦ every X K_aᵀ, as (B, rows × M, n). With a site, n = p × χ."""
         (count, rows, size), outer = x.shape, self.channels.shape[1]
         if self.operators is None:
             return torch.bmm(x, self.channels).view(count, -1, size)
-        p = size // outer
-        if tracing() and outer >= 4:  # as one product for each row and channel, with no copy
-            shape = count, rows, self.channels.shape[2] // outer, -1, -1
-            own = x.view(count, rows, 1, p, outer).expand(*shape).flatten(0, 2)
-            K = self.channels.view(count, 1, outer, -1, outer).transpose(2, 3)
-            B = self.operators.view(count, 1, -1, p, p)
-            K, B = (y.expand(*shape).flatten(0, 2) for y in (K, B))
-            return torch.bmm(own, K).baddbmm_(B, own).view(count, -1, size)
-        # In PyTorch, a copy that brings p to the front costs far less than all those products.
-        own = torch.bmm(self.operators, x.view(count, rows, p, outer).transpose(1, 2).flatten(2))
-        own = own.view(count, -1, p, rows, outer).permute(0, 3, 1, 2, 4)
-        beyond = torch.bmm(x.view(count, rows * p, outer), self.channels)
-        beyond = beyond.view(count, rows, p, -1, outer).transpose(2, 3)
-        return beyond.contiguous().add_(own).view(count, -1, size)
+        x, K = x.reshape(count, rows, -1, outer), self.channels.view(count, outer, -1, outer)
+        y = sum_of(("rxqi,riaj->rxaqj", x, K), ("raqp,rxpj->rxaqj", self.operators, x))
+        return y.reshape(count, -1, size)
 
 
 class Inner(NamedTuple):
@@ -70,7 +57,7 @@ def at_site(operators: Tensor, channels: Tensor) -> Outer:
         joined.diagonal(0, 1, 4).copy_(channels.view(count, outer, m, outer, 1))
         joined.diagonal(0, 2, 5).add_(operators.permute(0, 3, 1, 2)[..., None])
         return Outer(joined.view(count, p * outer, -1))
-    return Outer(channels, operators.reshape(-1, m * p, p).expand(count, -1, -1))
+    return Outer(channels, operators)
 
 
 @routine
@@ -85,18 +72,12 @@ def absorb(inner: Inner, operators: Tensor, columns: Tensor) -> Inner:
 
     E' = U† (E ⊗ 1 + L_a ⊗ B_a) U and L'_a = U† (L_a ⊗ 1) U.
     """
-    count, size, _ = inner.energy.shape
-    _, m, p, _ = operators.shape
-    bond, adjoint = columns.shape[2], columns.mH.resolve_conj()
-    wide = columns.reshape(count, size, p * bond)
-    stacked = inner.channels.view(count, size, size, m).mT.reshape(count, size * m, size)
-    acted = torch.bmm(stacked, wide)  # L_a U, (B, χ × M, p × χ')
-    own = acted.view(count, size, m * p, bond).transpose(1, 2).flatten(2)  # (B, M × p, χ × χ')
-    own = torch.bmm(operators.transpose(1, 2).flatten(2).expand(count, -1, -1), own)
-    energy = torch.bmm(inner.energy, wide).view(count, size, p, bond)
-    energy += own.view(count, p, size, bond).transpose(1, 2)
-    acted = acted.view(count, size, m, p * bond).mT.reshape(count, size * p, bond * m)
-    return Inner(torch.bmm(adjoint, energy.view(count, -1, bond)), torch.bmm(adjoint, acted))
+    size = inner.energy.shape[1]
+    U, L = columns.unflatten(1, (size, -1)), inner.channels.unflatten(2, (size, -1))
+    LU, bra = contract("rika,rkpj->riapj", L, U), U.conj_physical()
+    HU = sum_of(("rik,rkqj->riqj", inner.energy, U), ("raqp,riapj->riqj", operators, LU))
+    energy, channels = contract("riqm,riqj->rmj", bra, HU), contract("riqm,riaqj->rmja", bra, LU)
+    return Inner(energy, channels.flatten(2))
 
 
 class Series(NamedTuple):

@@ -37,19 +37,18 @@ def _outer_density(bond: Tensor, site: Tensor) -> Tensor:
 
 
 @routine
-def _largest(densities: Tensor) -> Tensor:
+def _largest(rho: Tensor) -> Tensor:
     """Of density matrices (B, n, χ, χ)."""
-    rho = densities.flatten(0, 1)
     # e^{−tρ} − 1, which needs no identity and loses no digits. The sum over t < `_FIRST` is linear.
     decay = (rho @ rho) * (_FIRST**2 / 2) - rho * _FIRST
     total = decay - rho * _FIRST
     for _ in range(_DOUBLINGS):
         decay, total = _doubled(decay, total)
-    traces = (rho.conj() * total).real.sum((1, 2)) + (_DOUBLINGS + 1 + _FIRST - _OF_A_PURE_STATE)
-    return traces.view(densities.shape[:2]).amax(1) * math.log(2)
+    traces = (rho.conj() * total).real.sum((2, 3)) + (_DOUBLINGS + 1 + _FIRST - _OF_A_PURE_STATE)
+    return traces.amax(1) * math.log(2)
 
 
 @routine
 def _doubled(decay: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
-    decay = torch.baddbmm(decay * 2, decay, decay)
+    decay = torch.add(decay @ decay, decay, alpha=2)
     return decay, total + decay

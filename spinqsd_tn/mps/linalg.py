@@ -13,6 +13,7 @@ from spinqsd_tn.kernels.marks import constant, primitive
 _BATCHED_ROWS, _BATCHED_SVD, _BATCHED_COUNT = 256, 32, 16
 
 
+@primitive
 def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The reduced QR decomposition of a batch of tall matrices, which may have any rank."""
     return torch.linalg.qr(matrix) if uses_lapack(matrix) else compact_qr(matrix)
@@ -66,6 +67,7 @@ def add_scaled(start: Tensor, c: complex | Tensor, x: Tensor) -> Tensor:
     return torch.addcmul(start, x, c) if isinstance(c, Tensor) else torch.add(start, x, alpha=c)
 
 
+@primitive
 def add_products(
     start: Tensor, c: complex | Tensor, first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]
 ) -> Tensor:
@@ -105,11 +107,20 @@ def sum_into(parts: Tensor, rows: Tensor, count: int) -> Tensor:
 
 
 @primitive
-def sparse_product(a: Tensor, b: Tensor, rows: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """Row r of the result, (B, rows, M, N), sums a[:, :, left[e]] ⊗ b[:, right[e]] over the e
+def sparse_product(
+    a: Tensor, b: Tensor, count: int, rows: Tensor, left: Tensor, right: Tensor
+) -> Tensor:
+    """Row r of the result, (B, count, M, N), sums a[:, :, left[e]] ⊗ b[:, right[e]] over the e
     with rows[e] = r. Compiled, it forms none of those terms.
     """
-    return sum_into(a.mT[:, left, :, None] * b[:, right, None], rows, int(rows.max()) + 1)
+    return sum_into(a.mT[:, left, :, None] * b[:, right, None], rows, count)
+
+
+@primitive
+def picked(values: Tensor, k: Tensor) -> Tensor:
+    """values[b, k[b]] for each run b, of values (B or 1, n, ...) and real, whole k (B,)."""
+    index = k.long().view(-1, *[1] * (values.ndim - 1)).expand(-1, 1, *values.shape[2:])
+    return values.expand(len(k), *values.shape[1:]).gather(1, index)[:, 0]
 
 
 def dominant_columns(matrix: Tensor, weights: Tensor, count: int) -> Tensor:
@@ -135,7 +146,7 @@ def split(theta: Tensor, max_bond: int, cutoff: float | None) -> Split:
     With a cutoff, each run also drops its smallest singular values while their squares sum to
     less than `cutoff` of the total. Columns that a run does not use are zero.
     """
-    count, rows, columns = theta.shape
+    _, rows, columns = theta.shape
     weights = squares(theta).sum(1)
     total = weights.sum(1)
     if cutoff:
@@ -143,7 +154,8 @@ def split(theta: Tensor, max_bond: int, cutoff: float | None) -> Split:
     elif columns <= min(rows, max_bond):
         isometry = qr(theta)[0]
     elif rows <= max_bond:
-        isometry = torch.eye(rows, dtype=theta.dtype, device=theta.device).expand(count, -1, -1)
+        identity = torch.eye(rows, dtype=theta.dtype, device=theta.device)
+        isometry = identity.expand_as(theta[:, :, :rows])
     else:
         isometry = dominant_columns(theta, weights, max_bond)
     rest = torch.bmm(isometry.mH, theta)

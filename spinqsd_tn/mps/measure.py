@@ -1,4 +1,8 @@
-"""What is read from a `State`. Lists with one item a site are in chain order."""
+"""What is read from a `State`. Lists with one item a site are in chain order.
+
+In contractions, r is the run, p and q are states of a site, d, e and x those of the centre, a is an
+operator, k a grade, and the other letters are states of bonds.
+"""
 
 from collections.abc import Sequence
 
@@ -6,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spinqsd_tn.kernels.einsum import contract, sum_of
 from spinqsd_tn.kernels.marks import constant, routine
 from spinqsd_tn.mps.linalg import norms, squares, sum_into, triangular_inverse
 from spinqsd_tn.mps.state import State
@@ -28,32 +33,24 @@ def overlap(state: State, bras: Sequence[Tensor], count: int) -> tuple[Tensor, T
                 end, size = _rescaled(end)
                 sizes.append(size)
         ends.append(end)
-    # ψ[d] = ends[0][i] centre[i, d, j] ends[1][j]
-    half = _contract(state.centre.flatten(1, 2), ends[1]).view(count, ends[0].shape[1], -1)
-    return (ends[0][:, :, None] * half).sum(1), state.log_norm + torch.stack(sizes).log().sum(0)
+    psi = contract("ri,ridj,rj->rd", ends[0], state.centre, ends[1])
+    return psi.contiguous(), state.log_norm + torch.stack(sizes).log().sum(0)
 
 
 @routine
 def _through(site: Tensor, bra: Tensor, end: Tensor) -> Tensor:
-    """end'[i] = site[i, p, o] bra[p] end[o]."""
-    return _contract(site.flatten(2), (bra[:, :, None] * end[:, None]).flatten(1))
+    return contract("ripo,rp,ro->ri", site, bra, end)
 
 
 @routine
 def _rescaled(end: Tensor) -> tuple[Tensor, Tensor]:
     size = norms(end)
-    return (end.flatten(1) * (1 / size)[:, None]).view(end.shape), size
-
-
-def _contract(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Matrices (B or 1, m, n) times vectors (B, n), as (B, m). A lone matrix takes one product."""
-    rows = vectors.reshape(len(matrices), -1, vectors.shape[1])
-    return torch.bmm(rows, matrices.mT).flatten(0, 1)
+    return (end.flatten(1) * (1 / size)[:, None]).reshape(end.shape), size
 
 
 def centre_density(state: State, size: int) -> Tensor:
     """The density matrix (B, size, size) of the slowest factor of the centre's leg."""
-    rows = state.centre.transpose(1, 2).reshape(len(state.centre), size, -1)
+    rows = state.centre.transpose(1, 2).reshape(state.centre.shape[0], size, -1)
     return rows @ rows.mH
 
 
@@ -66,19 +63,18 @@ def centre_sums(state: State, operators: Sequence[Tensor], size: int) -> Tensor:
             end = None
             for site, operator in zip(arm[::-1], own[::-1], strict=True):
                 end = _summed(site, operator, end)
-            rows = centre.transpose(1, 2).reshape(len(centre), size, -1, centre.shape[3])
-            ket = torch.einsum("bdri,bmij->bmdrj", rows, end)
-            found.append(torch.einsum("bmdrj,berj->bmde", ket, rows.conj()))
+            ket = centre.unflatten(2, (size, -1))
+            found.append(contract("rmdxi,raij,rmexj->rade", ket, end, ket.conj()))
     return sum(found[1:], found[0])
 
 
 @routine
 def _summed(site: Tensor, operator: Tensor, end: Tensor | None) -> Tensor:
     """The sum of the operators from this site outwards, (B, M, χ, χ) on its inner bond."""
-    ket = torch.einsum("bmqp,bipo->bmiqo", operator, site)
+    terms = [("raqp,ripo->raiqo", operator, site)]
     if end is not None:
-        ket = ket + torch.einsum("biqn,bmno->bmiqo", site, end)
-    return torch.einsum("bmiqo,bjqo->bmij", ket, site.conj())
+        terms.append(("rano,riqn->raiqo", end, site))
+    return contract("raiqo,rjqo->raij", sum_of(*terms), site.conj())
 
 
 def site_densities(state: State) -> list[Tensor]:
@@ -94,20 +90,22 @@ def site_densities(state: State) -> list[Tensor]:
     return sides[0][::-1] + sides[1]
 
 
+def invariants(state: State) -> list[Tensor]:
+    """Numbers that depend on every site, but not on the bases of the bonds."""
+    return [centre_density(state, state.centre.shape[2]), *site_densities(state), state.log_norm]
+
+
 @routine
 def _site_density(bond: Tensor, site: Tensor) -> tuple[Tensor, Tensor]:
-    """The density matrices of a site and of its outer bond, from that of its inner bond.
-
-    They are the two partial traces of bond[i, j] site[i, p, o] site*[j, q, n].
-    """
+    """The density matrices of a site and of its outer bond, from that of its inner bond."""
     ket, outer = carried_outwards(bond, site)
-    return torch.einsum("bipo,biqo->bpq", ket, site.conj()), outer
+    return contract("rjpo,rjqo->rpq", ket, site.conj()), outer
 
 
 def carried_outwards(bond: Tensor, site: Tensor) -> tuple[Tensor, Tensor]:
-    """ket[j, p, o] = bond[i, j] site[i, p, o], and the outer bond's density matrix."""
-    ket = (bond.mT @ site.flatten(2)).view(site.shape)
-    return ket, ket.flatten(1, 2).mT @ site.flatten(1, 2).conj()
+    """The site joined with its inner bond's density matrix, and the outer bond's."""
+    ket = contract("rij,ripo->rjpo", bond, site)
+    return ket, contract("rjpo,rjpn->ron", ket, site.conj())
 
 
 Grades = tuple[int, ...]
@@ -125,15 +123,12 @@ def graded_weights(
     for arm, items in zip(
         state.arms, state.per_arm([*zip(maps, grades, strict=True)]), strict=True
     ):
-        end = state.centre.new_ones(len(state.centre), 1, 1, 1)
+        end = state.centre.new_ones(state.centre.shape[0], 1, 1, 1)
         for site, (matrix, grade) in zip(arm[::-1], items[::-1], strict=True):
             end = _graded(site, matrix, grade, end, count)
         ends.append(end)
-    # The weight with totals k and l in the arms is
-    # ends[0][k, i, m] centre[i, d, j] centre*[m, d, n] ends[1][l, j, n].
-    ket = torch.einsum("bkim,bidj->bkmdj", ends[0], state.centre)
-    half = torch.einsum("bkmdj,bmdn->bkjn", ket, state.centre.conj())
-    weights = _by_total(half.flatten(2) @ ends[1].flatten(2).mT, range(half.shape[1]), count)
+    half = contract("rkim,ridj,rmdn->rkjn", ends[0], state.centre, state.centre.conj())
+    weights = _by_total(contract("rkjn,rljn->rkl", half, ends[1]), range(half.shape[1]), count)
     weights = weights.real.clamp_min(0)
     return weights / weights.sum(1, keepdim=True)
 
@@ -142,11 +137,10 @@ def graded_weights(
 def _graded(site: Tensor, matrix: Tensor, grades: Grades, end: Tensor, count: int) -> Tensor:
     """The bond's density matrices (B, count, χ, χ) by total grade, one site further in.
 
-    With ket = matrix · site, ket[q, i, o] end[k, o, n] ket*[q, j, n] goes to total k + grades[q].
+    The site's state q takes the total k to k + grades[q].
     """
-    ket = torch.einsum("bqp,bipo->bqio", matrix, site)
-    half = torch.einsum("bqio,bkon->bqkin", ket, end)
-    parts = torch.einsum("bqkin,bqjn->bqkij", half, ket.conj())
+    ket = contract("rqp,ripo->rqio", matrix, site)
+    parts = contract("rqio,rkon,rqjn->rqkij", ket, end, ket.conj())
     return _rescaled(_by_total(parts, grades, count))[0]
 
 

@@ -49,7 +49,7 @@ def opened(state: State, sites: Sequence[Tensor]) -> State:
         for site in arm:
             columns, x = _moved_to(site, x)
             bases.append(columns)
-        channels = x.new_zeros(len(x), 1, operators[0].shape[1])
+        channels = x.new_zeros(x.shape[0], 1, operators[0].shape[1])
         for k in reversed(range(len(arm))):
             x = x.view(arm[k].shape)
             arm[k], channels, x = _opened_site(x, operators[k], channels, bases[k])
@@ -62,7 +62,7 @@ def _moved_to(site: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """The basis (B, rows, inner) that x leaves behind, and the next site with the weight of the
     state, (B, inner, p × outer).
     """
-    columns, bond = qr(x.reshape(len(x), -1, site.shape[1]))
+    columns, bond = qr(x.reshape(x.shape[0], -1, site.shape[1]))
     return columns, torch.bmm(bond, site.flatten(2))
 
 
@@ -79,11 +79,11 @@ def _opened_site(
 
 def _widened(x: Tensor, outer: Outer) -> Tensor:
     """Orthonormal rows that span those of x (B, χ, n), and then products of the K_a on them."""
-    count, bond, size = x.shape
+    _, bond, size = x.shape
     faint, tiny = torch.finfo(x.dtype).eps ** _FAINT, torch.finfo(x.dtype).tiny ** 0.4
     filler = _filler(bond, size, x.device, x.dtype)
     words = x.sum(1, keepdim=True)
-    offered = [x, _FILLER * faint * filler.expand(count, -1, -1)]
+    offered = [x, _FILLER * faint * filler.expand_as(x)]
     for depth in range(min(_DEPTH, bond)):
         words = outer(words)[:, :bond].contiguous()
         words = words / norms(words).clamp_min(tiny)[:, None, None]

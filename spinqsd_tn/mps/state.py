@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.mps.linalg import norms
 
 T = TypeVar("T")
@@ -43,15 +44,13 @@ class State(NamedTuple):
 
     def applied(self, operator: Tensor) -> "State":
         """After a matrix has acted on the slowest factor of the centre's leg."""
-        count, left, _, _ = shape = self.centre.shape
-        moved = operator @ self.centre.reshape(count * left, len(operator), -1)
-        return self._replace(centre=moved.reshape(shape))
+        return self.jumped(operator[None])
 
     def jumped(self, operators: Tensor) -> "State":
         """`applied`, with a matrix for each run."""
-        count, left, _, _ = shape = self.centre.shape
-        moved = operators[:, None] @ self.centre.reshape(count, left, operators.shape[1], -1)
-        return self._replace(centre=moved.reshape(shape))
+        centre = self.centre.unflatten(2, (operators.shape[1], -1))
+        moved = contract("rSs,rasxb->raSxb", operators, centre)
+        return self._replace(centre=moved.flatten(2, 3).contiguous())
 
     def normalized(self) -> "State":
         size = norms(self.centre)

@@ -1,4 +1,8 @@
-"""One-site TDVP for a star generator, with the centre at rest between its two arms."""
+"""One-site TDVP for a star generator, with the centre at rest between its two arms.
+
+In contractions, r is the run, a a channel, d and e are states of the centre, and the other letters
+those of bonds.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from spinqsd_tn.kernels.einsum import Term, contract, sum_of
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.mps.blocks import Inner, OnArm, Outer, Series, absorb, at_site, evolve, project
 from spinqsd_tn.mps.linalg import add_scaled, qr
@@ -38,10 +43,7 @@ class _OnCentre(NamedTuple):
     arms: _Arms
 
     def __call__(self, x: Tensor) -> Tensor:
-        y = (self.system @ x.flatten(2)).view(x.shape)
-        for arm in self.arms:
-            y += _coupled(x, *arm)
-        return y
+        return sum_of(("de,reij->rdij", self.system, x), *(_coupled(x, *arm) for arm in self.arms))
 
     @routine
     def horner(self, start: Tensor, c: complex, x: Tensor) -> Tensor:
@@ -75,7 +77,7 @@ def step(
         arms[side], channels[side][0], bond, bonds[side] = _sweep(
             arms[side], sites[side], channels[side], inner, bond, factors
         )
-        facing = torch.bmm(basis.flatten(1, 2), bond).view(basis.shape)
+        facing = contract("rdom,rmj->rdoj", basis, bond)
         x = facing if side else facing.mT
     centre = evolve(x, _OnCentre(star.centre[1], coupled()), *central).transpose(1, 2)
     return State(centre, (arms[0], arms[1]), state.log_norm).normalized(), bonds
@@ -84,19 +86,18 @@ def step(
 @routine
 def coupled_centre(state: State, couplings: Sequence[Tensor], sites: Sequence[Tensor]) -> Tensor:
     """The centre of Σ_a L_a ⊗ Σ_sites B_a |state⟩, projected onto the arms as they are."""
-    x = state.centre.transpose(1, 2).contiguous()
-    y = torch.zeros_like(x)
+    x, terms = state.centre.transpose(1, 2).contiguous(), []
     for side, (arm, operators) in enumerate(zip(state.arms, state.per_arm(sites), strict=True)):
         if arm:
-            y += _coupled(x, side, couplings[side], _channels(arm, operators)[0])
-    return y.transpose(1, 2)
+            terms.append(_coupled(x, side, couplings[side], _channels(arm, operators)[0]))
+    return sum_of(*terms).transpose(1, 2)
 
 
 def _channels(arm: list[Tensor], operators: list[Tensor]) -> list[Tensor]:
     """Σ B_a over the sites beyond each bond of an arm, and zero beyond the last site."""
     if not arm:
         return []
-    channels = [arm[0].new_zeros(len(arm[0]), 1, operators[0].shape[1])]
+    channels = [arm[0].new_zeros(arm[0].shape[0], 1, operators[0].shape[1])]
     for site, own in zip(arm[::-1], operators[::-1], strict=True):
         channels.append(_channels_before(site, own, channels[-1]))
     return channels[::-1]
@@ -107,14 +108,10 @@ def _channels_before(site: Tensor, operators: Tensor, beyond: Tensor) -> Tensor:
     return project(at_site(operators, beyond), site.flatten(2))
 
 
-def _coupled(x: Tensor, side: int, couplings: Tensor, channels: Tensor) -> Tensor:
-    """y[d, o, j] = L_a[d, e] K_a[j, i] x[e, o, i], with i and j on the bond of this `side`."""
-    facing = x if side else x.mT
-    count, size, other, bond = facing.shape
-    acted = torch.bmm(facing.flatten(1, 2), channels).view(count, size, other, -1, bond)
-    acted = acted.permute(0, 3, 1, 2, 4).reshape(count, -1, other * bond)  # [(a, e), (o, j)]
-    y = (couplings.transpose(1, 2).flatten(2) @ acted).view(facing.shape)
-    return y if side else y.mT
+def _coupled(x: Tensor, side: int, couplings: Tensor, channels: Tensor) -> Term:
+    """Σ_a L_a ⊗ K_a on the centre, with K_a on the bond of this `side`."""
+    K = channels.unflatten(2, (-1, channels.shape[1]))
+    return "rade,reik,rkaj->rdij" if side else "rade,rekj,rkai->rdij", couplings, x, K
 
 
 @routine
@@ -126,14 +123,12 @@ def _entered(
     E = U† H U for the H of `others`, which lacks the arm on this `side`, and L'_a = U† L_a U.
     """
     facing = x if side else x.mT
-    count, size, other, states = facing.shape
     columns, bond = qr(facing.flatten(1, 2))
     basis = columns.reshape(facing.shape)
     rest = others(basis) if side else others(basis.mT).mT
-    acted = (couplings.flatten(1, 2) @ basis.flatten(2)).view(count, -1, size * other * states)
-    acted = acted.mT.reshape(count, size * other, -1)  # L_a U, (B, D × other, χ × M)
-    inner = Inner(torch.bmm(columns.mH, rest.flatten(1, 2)), torch.bmm(columns.mH, acted))
-    return basis, bond, inner
+    energy = contract("rdom,rdoj->rmj", basis.conj(), rest)
+    channels = contract("rdom,rade,reoj->rmja", basis.conj(), couplings, basis)
+    return basis, bond, Inner(energy, channels.flatten(2))
 
 
 @routine

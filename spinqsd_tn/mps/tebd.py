@@ -1,11 +1,13 @@
 """TEBD with a travelling centre: a gate on the centre and a site, a swap, a split."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.mps.linalg import split
 from spinqsd_tn.mps.state import State
@@ -60,32 +62,20 @@ def _passed(
     theta = _gated(centre, site, gate)
     isometry, rest, total, kept = split(theta, max_bond, cutoff)
     size, bond = kept.sum(1), isometry.shape[2]
-    centre = (rest * size.rsqrt()[:, None, None]).view(count, bond, leg, -1)
+    centre = (rest * size.rsqrt()[:, None, None]).reshape(count, bond, leg, -1)
     weakest = kept.amin(1) / size if max_bond == bond < min(theta.shape[1:]) else None
     return isometry.mT.reshape(count, bond, -1, behind), centre, total, size, weakest
 
 
 def _gated(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
-    """The pair after its gate and the swap, as a matrix (site, behind) × (centre, ahead).
-
-    θ[(q', r, behind), (d', e, ahead)]
-        = gate[q', d', q, d] centre[behind, (d, e), i] site[i, (q, r), ahead],
-
-    where the gate leaves alone the factors e of the centre and r of the site, such as ancillas.
-    """
-    count, behind, leg, _ = centre.shape
-    _, _, p, ahead = site.shape
-    q, d = gate.matrix.shape[:2]
-    matrix = gate.matrix.view(1, q * d, q * d).expand(count, -1, -1)
-    if gate.before is not None and gate.after is not None:  # (d, q) is then the column
-        matrix = torch.bmm(gate.after, matrix.view(count, q, -1)).view(count, q * d, q, d)
-        matrix = torch.bmm(matrix.mT.reshape(count, -1, q), gate.before).view(count, q * d, -1)
-        order = 2, 4
+    """The pair after its gate and the swap, as a matrix (site, behind) × (centre, ahead)."""
+    # r run; a, b, c bonds; s the system, k and m the spins, and e and x their ancillas; capitals
+    # after the gate
+    spins, system = gate.matrix.shape[:2]
+    if gate.before is None or gate.after is None:
+        dressed = gate.matrix[None]
     else:
-        order = 4, 2
-    theta = torch.bmm(centre.flatten(1, 2), site.flatten(2))
-    theta = theta.view(count, behind, d, leg // d, q, p // q, ahead)
-    # The gate's columns come to the front, and leave (r, behind, e, ahead).
-    theta = torch.bmm(matrix, theta.permute(0, *order, 5, 1, 3, 6).reshape(count, q * d, -1))
-    theta = theta.view(count, q, d, p // q * behind, leg // d * ahead)
-    return theta.transpose(2, 3).reshape(count, p * behind, leg * ahead)
+        dressed = contract("rKM,MSms,rmk->rKSks", gate.after, gate.matrix, gate.before)
+    centre, site = centre.unflatten(2, (system, -1)), site.unflatten(2, (spins, -1))
+    theta = contract("rKSks,raseb,rbkxc->rKxaSec", dressed, centre, site)
+    return theta.reshape(theta.shape[0], math.prod(theta.shape[1:4]), -1)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.costs import chosen_kernels, worth_compiling
+from spinqsd_tn.dynamics.costs import Work, chosen_kernels, worth_compiling, worth_fusing
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import PREPARED_LENGTHS, step_key
 from spinqsd_tn.methods.base import Engine, Method
@@ -69,8 +69,11 @@ class Job:
     @cached_property
     def compiled(self) -> bool:
         """Whether its batches on a CPU use compiled kernels."""
-        work = self.engine.work(len(self.grid) * (1 if self.alone else _ALIKE))
-        return worth_compiling(work, self.engine.compiles, self.runs)
+        return worth_compiling(self._work, self.engine.compiles, self.runs)
+
+    @cached_property
+    def _work(self) -> Work:
+        return self.engine.work(len(self.grid) * (1 if self.alone else _ALIKE))
 
     @property
     def precision(self) -> str:
@@ -89,7 +92,8 @@ class Job:
         dtype = getattr(torch, self.precision)
         if place.type == "cpu":
             return Backend(place, dtype, self.compiled)
-        return Backend(place, dtype, graphs=chosen_kernels() != "torch")
+        fused = worth_fusing(self._work, self.engine.compiles, self.runs) and not torch.version.hip
+        return Backend(place, dtype, graphs=chosen_kernels() != "torch", fused=fused)
 
     def empty_tally(self) -> Tally:
         problem, d = self.problem, self.problem.model.dimension

@@ -19,10 +19,16 @@ _CGROUP_V1 = (
 )
 
 
-def available(device: torch.device) -> float:
-    """The bytes that may be used, within the limits of the process and of its container."""
+def available(device: torch.device, here: bool = True) -> float:
+    """The bytes that may be used, within the limits of the process and of its container.
+
+    Asking what a GPU has free takes a context on it. So one that is not used `here` counts as empty.
+    """
     if device.type != "cpu":
-        return _USABLE * free_on_gpu(device)
+        free = (
+            free_on_gpu(device) if here else torch.cuda.get_device_properties(device).total_memory
+        )
+        return _USABLE * free
     return _USABLE * max(min([*_left_to_the_process(), *_left_in_cgroups()], default=math.inf), 0)
 
 

@@ -93,7 +93,7 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
     each += unit * most_jumps(problem)
     shared += unit * job.engine.kept_in_single() if job.precision == "complex64" else 0
     host, on_cpu = host - kept - outputs, device.type == "cpu"
-    free = host if on_cpu else available(device)
+    free = host if on_cpu else available(device, len(options.devices) == 1)
     each += outputs + 1
     least = min(given or 1, count)
     if (needed := with_slack(shared + least * each)) > free:

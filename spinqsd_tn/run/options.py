@@ -1,12 +1,15 @@
 """The keywords that say how a run is carried out, checked."""
 
 import inspect
+import logging
 import os
+import re
 import secrets
 import sys
 import time
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
@@ -20,6 +23,7 @@ from spinqsd_tn.results.files import check_storable
 from spinqsd_tn.results.spans import Spans
 
 EVERYTHING = frozenset({"expect", "states", "labels", "initial_spins"})
+_ARCHITECTURE = re.compile(r"(sm|compute)_(\d+)(\d)([af]?)")
 
 
 @dataclass(frozen=True)
@@ -115,11 +119,36 @@ def trajectory_numbers(ntraj: int | range | None, options: Options) -> Spans | N
 def find_device(name: str) -> torch.device:
     """The device of this name on this machine."""
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return torch.device("cuda" if torch.cuda.is_available() and _is_usable() else "cpu")
     device, count = torch.device(name), torch.cuda.device_count()
     if device.type == "cuda" and (device.index or 0) >= count:
         raise ValueError(f"device={name!r} is absent: PyTorch sees {count} GPUs. Try 'cpu'.")
+    if device.type == "cuda" and (reason := _lacking_code(device)):
+        raise ValueError(f"device={name!r} cannot be used: {reason}, or try 'cpu'.")
     return device
+
+
+@cache
+def _is_usable() -> bool:
+    if reason := _lacking_code(torch.device("cuda")):
+        logging.getLogger("spinqsd_tn").warning("spinqsd_tn: using the CPU, since %s.", reason)
+    return not reason
+
+
+def _lacking_code(device: torch.device) -> str | None:
+    """Machine code runs on later GPUs of its generation, and PTX, "compute", on all later ones."""
+    built = [x for name in torch.cuda.get_arch_list() if (x := _ARCHITECTURE.fullmatch(name))]
+    own = torch.cuda.get_device_capability(device)
+    for kind, major, minor, special in (x.groups() for x in built):
+        earlier, same = (int(major), int(minor)) <= own, (int(major), int(minor)) == own
+        if same or (earlier and special != "a" and (kind == "compute" or int(major) == own[0])):
+            return None
+    if not built:  # as with ROCm
+        return None
+    return (
+        f"this PyTorch has no code for a GPU of sm_{own[0]}{own[1]}, only for "
+        f"{', '.join(x.string for x in built)}. Install a build that has"
+    )
 
 
 def _device(value: Any, here: bool) -> str:

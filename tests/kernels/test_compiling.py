@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from spinqsd_tn.kernels import compiler, sources
-from spinqsd_tn.kernels.target import target
+from spinqsd_tn.kernels.cpu.target import target
 
 SCRIPT = """
 import os

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from spinqsd_tn.kernels.compiled import CompiledRunner, lanes
+from spinqsd_tn.kernels.cpu.runner import CompiledRunner, lanes
+from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.mps import linalg
 from spinqsd_tn.spin import rotations
@@ -36,8 +37,8 @@ def assert_like_torch(function, dtype, across, own, *shared, slack=100):
 
 
 def products(a, b, start, shared, scale):
-    both = torch.baddbmm(start, a, b, alpha=scale)
-    return both, torch.bmm(b.mH, a.mH), a.conj() @ shared, torch.bmm(start.mT, a).add_(b.mT)
+    both = linalg.add_products(start, scale, (a, b), (a * a, b))
+    return both, torch.bmm(b.mH, a.mH), a.conj() @ shared, start.mT @ a
 
 
 @every_layout
@@ -48,8 +49,8 @@ def test_products(dtype, across, m, k, n, seed):
 
 
 def contraction(a, b, order):
-    turned = a.permute(0, *order).reshape(len(a), -1, a.shape[order[-1]])
-    summed = torch.einsum("bijk,bjl->blki", a, b)
+    turned = a.permute(0, *order).reshape(a.shape[0], -1, a.shape[order[-1]])
+    summed = contract("bijk,bjl->blki", a, b)
     return turned.mH @ turned, summed, a.real.flatten(2) @ a.imag.flatten(2).mT
 
 
@@ -111,7 +112,7 @@ def test_triangular_inverses(dtype, across, n, seed):
 
 def sparse(a, b, terms):
     rows, left, right = map(torch.tensor, terms)
-    return linalg.sparse_product(a, b, rows, left, right), linalg.sum_into(b[:, right], rows, 9)
+    return linalg.sparse_product(a, b, 7, rows, left, right), linalg.sum_into(b[:, right], rows, 9)
 
 
 @every_layout

@@ -12,7 +12,7 @@ import torch
 
 import spinqsd_tn as sq
 from spinqsd_tn import interrupt
-from spinqsd_tn.kernels.compiled import CompiledRunner
+from spinqsd_tn.kernels.cpu.runner import CompiledRunner
 from spinqsd_tn.methods.exact import closed, evolution, vectors
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run import free_memory, memory

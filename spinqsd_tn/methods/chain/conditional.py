@@ -10,6 +10,7 @@ from torch import Tensor
 from spinqsd_tn.dynamics.control import lowering
 from spinqsd_tn.dynamics.flow import Flow
 from spinqsd_tn.dynamics.stepper import Step, Stepper
+from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.methods.chain.sites import Grouping
 from spinqsd_tn.methods.chain.steppers import prediction
 from spinqsd_tn.methods.chain.sweeps import Chain, Sweeps
@@ -100,10 +101,10 @@ def _sources(
     state: State, rotation: Tensor, decay: Tensor, v: Tensor, gauge: Tensor, own: Grouping, d: int
 ) -> Tensor:
     if own.families:
-        in_frame = (orthogonal(rotation)[:, :, None] * v[..., None]).sum(3)
-        sums = measure.centre_sums(state, own.sums((in_frame[..., None] * gauge).sum(3)), d)
+        in_gauge = contract("nab,rnbc,ce->rnae", v, orthogonal(rotation), gauge)
+        sums = measure.centre_sums(state, own.sums(in_gauge), d)
     else:
-        sums = state.centre.new_zeros(len(rotation), v.shape[1], d, d)
+        sums = state.centre.new_zeros(rotation.shape[0], v.shape[1], d, d)
     both = torch.cat([measure.centre_density(state, d)[:, None], sums], 1)
     return both * (-decay).exp()[:, None, None, None]
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.methods.chain.sites import Sites
 from spinqsd_tn.spin.rotations import as_matrix, inverse, rotate, turn, unit
@@ -53,8 +54,7 @@ class Frame(NamedTuple):
         free, coupling, dt = turning
         middle = end = rotate(free, self.rotation)
         if mean is not None:
-            angle = (mean * (dt / 2)) @ coupling.transpose(0, 1).flatten(1)
-            kick = turn(angle.view(len(mean), len(coupling), 3))
+            kick = turn(contract("ra,nac->rnc", mean * (dt / 2), coupling))
             middle = rotate(kick, middle)
             end = rotate(kick, middle)
         return Frame(middle, self.weights), Frame(unit(rotate(free, end)), self.weights)

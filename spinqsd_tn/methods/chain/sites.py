@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import constant, routine
 from spinqsd_tn.methods.chain.layout import Layout
 from spinqsd_tn.model.problem import Problem
@@ -102,7 +103,7 @@ class Grouping:
         parts = []
         for k, family in enumerate(self.families):
             members = vectors.transpose(0, 1)[family.on_device]
-            parts.append(torch.einsum("nkbmc,kcpq->nbmpq", members, self._matrices(k)))
+            parts.append(contract("nkrac,kcpq->nrapq", members, self._matrices(k)))
         return self.in_chain_order(parts)
 
     def orders(self) -> list[tuple[int, ...]]:
@@ -113,14 +114,14 @@ class Grouping:
     def spin_means(self, densities: Sequence[Tensor], like: Tensor) -> Tensor:
         """Each spin's ⟨J⟩, (B, N, 3), from the sites' density matrices. `like` is real, (B,)."""
         if not self.families:
-            return like.new_zeros(len(like), 0, 3)
+            return like.new_zeros(like.shape[0], 0, 3)
         means = []
         for k, family in enumerate(self.families):
             q = family.matrices.shape[-1]
             rho = torch.stack([densities[position] for position in family.positions], 1)
             rho = rho.unflatten(3, (q, -1)).unflatten(2, (q, -1)).diagonal(0, 3, 5).sum(4)
             matrices = self._matrices(k)
-            means.append(torch.einsum("bnpq,kcqp->bnkc", rho, matrices).real.flatten(1, 2))
+            means.append(contract("rnpq,kcqp->rnkc", rho, matrices).real.flatten(1, 2))
         return torch.cat(means, 1)[:, self._in_the_users_order()]
 
     @constant

@@ -96,7 +96,7 @@ class _Overlap(NamedTuple):
 
     def at(self, spinors: Tensor) -> tuple[Tensor, Tensor]:
         bras = self.grouping.vectors(self.frame.bra(spinors))
-        psi, log_scale = measure.overlap(self.state, bras, len(spinors))
+        psi, log_scale = measure.overlap(self.state, bras, spinors.shape[0])
         return psi.view(-1, *self.shape), log_scale
 
 

@@ -11,8 +11,9 @@ from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import cached_by_step, rounded
 from spinqsd_tn.dynamics.tdvp import TdvpSteps, stepped
+from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import constant, routine
-from spinqsd_tn.methods.chain.frame import Frame
+from spinqsd_tn.methods.chain.frame import Frame, Turning
 from spinqsd_tn.methods.chain.sites import Grouping
 from spinqsd_tn.methods.chain.sweeps import Chain, Setup, Sweeps
 from spinqsd_tn.model.scales import coupling_norms
@@ -29,17 +30,17 @@ class _Interaction(NamedTuple):
     grouping: Grouping
     channels: tuple[tuple[int, ...], ...]  # those of each arm
     couplings: list[Tensor]  # their L_a, (1, M, D, D)
-    bases: list[Tensor]  # for each family, its spins' J in the gauge, (k × 3, p, p)
+    bases: list[Tensor]  # for each family, its spins' J in the gauge, (k, 3, p, p)
     identity: Tensor
 
     @routine
     def operators(self, coupling: Tensor, rotation: Tensor) -> list[Tensor]:
         """Each site's Σ G·J in the frame at these rotations."""
-        parts, by_spin = [], (coupling @ orthogonal(rotation)).transpose(0, 1).to(rotation.dtype)
+        # n a spin or a site, k a spin of a site, r the run, a a channel, b and c axes in space
+        parts, turned = [], contract("nab,rnbc->nrac", coupling, orthogonal(rotation))
         for family, basis in zip(self.grouping.families, self.bases, strict=True):
-            own = by_spin[family.on_device][:, :, :, self._used(family.side)]  # (n, k, B, M, 3)
-            flat = own.permute(0, 2, 3, 1, 4).flatten(3) @ basis.flatten(1)  # (n, B, M, p × p)
-            parts.append(flat.unflatten(3, basis.shape[1:]))
+            members = turned[family.on_device][:, :, :, self._used(family.side)]
+            parts.append(contract("nkrac,kcpq->nrapq", members, basis))
         return self.grouping.in_chain_order(parts)
 
     def shifted(self, mean: Tensor | None) -> list[Tensor]:
@@ -98,7 +99,7 @@ class Tdvp(Sweeps):
             weights = self.level_weight**family.orders
             dressed = family.matrices * (weights[:, None] / weights)
             ancilla = np.eye(len(weights) if sites.purified else 1)
-            bases.append(backend.complex(np.kron(dressed, ancilla)).flatten(0, 1))
+            bases.append(backend.complex(np.kron(dressed, ancilla)))
         identity = backend.complex(np.eye(problem.state.size))
         interaction = _Interaction(sites.grouping, tuple(channels), couplings, bases, identity)
         self._interaction, self._zero = self.runner.share((interaction, 0 * identity))
@@ -129,11 +130,11 @@ class Tdvp(Sweeps):
                 tensors = tensors + change / dt
             else:
                 mps = self._kicked(chain, change)
-        middle, end = self.runner.call(Frame.advanced, self.frame(chain.rotation), turning, mean)
-        coupling = _Coupling(self._interaction, tensors, middle.rotation, mean)
+        middle, end = self.runner.call(_rotations, self.frame(chain.rotation), turning, mean)
+        coupling = _Coupling(self._interaction, tensors, middle, mean)
         mps, bonds = self._steps.step(mps, chain.steps, t, dt, coupling, self._series)
         full, weights = [bonds[arm][k] for arm, k in self._full], chain[2:4]
-        return Chain(mps, end.rotation, *weights, full, chain.steps + 1, lead_dt)
+        return Chain(mps, end, *weights, full, chain.steps + 1, lead_dt)
 
     def without_lead(self, chain: Chain) -> Chain:
         if not chain.lead_dt:
@@ -167,6 +168,10 @@ class Tdvp(Sweeps):
         if not self.gauged:  # a few spins cannot reach the tails of a Gaussian
             extreme = min(extreme, system / 2 + 0.75 * self._bound)
         return Series.choose(typical * dt / 2, extreme * dt / 2, 2 * len(self.sites.layout.sites))
+
+
+def _rotations(frame: Frame, turning: Turning, mean: Tensor | None) -> list[Tensor]:
+    return [x.rotation for x in frame.advanced(turning, mean)]
 
 
 def _without_lead(mps: State, lead: _Coupling) -> Tensor:

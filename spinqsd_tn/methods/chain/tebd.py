@@ -10,10 +10,12 @@ from torch import Tensor
 from spinqsd_tn.dynamics.generator import half_propagators, propagator
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
+from spinqsd_tn.kernels.marks import compared_by
 from spinqsd_tn.methods.chain.frame import Frame, Turning
 from spinqsd_tn.methods.chain.sites import Grouping
 from spinqsd_tn.methods.chain.sweeps import Chain, Setup, Sweeps
 from spinqsd_tn.mps import tebd
+from spinqsd_tn.mps.measure import invariants
 from spinqsd_tn.mps.state import State
 
 
@@ -88,6 +90,7 @@ class Tebd(Sweeps):
         return self.runner.share(self.sites.grouping.in_chain_order(parts))
 
 
+@compared_by(lambda found: (invariants(found[0]), found[1:]))
 def _stepped(
     state: State, frame: Frame, discarded: Tensor, mean: Tensor | None, step: _Step
 ) -> tuple[State, Tensor, Tensor, Tensor]:

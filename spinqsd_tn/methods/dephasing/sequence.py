@@ -123,7 +123,7 @@ def _in_torch(own: _Family, times: Tensor, coherences: Tensor) -> None:
 
 
 def _by_the_kernel(own: _Family, times: Tensor, coherences: Tensor) -> None:
-    from spinqsd_tn.kernels.propagators import overlaps
+    from spinqsd_tn.kernels.cpu.propagators import overlaps
 
     energies, matrices, places, target = (
         x.numpy() for x in (own.energies, own.matrices, own.places, coherences)

@@ -274,7 +274,7 @@ def _summed(form: Form, call: Call, weights: _Weights, rows: range) -> np.ndarra
 
 
 def _run(form: Form, call: Call) -> None:
-    from spinqsd_tn.kernels.chebyshev import run  # which loads LLVM
+    from spinqsd_tn.kernels.cpu.chebyshev import run  # which loads LLVM
 
     run(form, call)
 

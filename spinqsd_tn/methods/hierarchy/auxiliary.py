@@ -18,6 +18,7 @@ from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow
 from spinqsd_tn.dynamics.generator import generator
 from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable
+from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.model.model import Model
@@ -148,7 +149,7 @@ def _stepped(
 
 def _combined(start: Tensor, a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
     """Three times the result of Runge-Kutta, Eq. (7)."""
-    return torch.add(a, b - start, alpha=2).add_(c).add_(d)
+    return torch.add(a, b - start, alpha=2) + c + d
 
 
 @routine
@@ -163,15 +164,15 @@ def _advanced(
 ) -> Tensor:
     """start + step × the generator's action on `states`."""
     (count, d), (bracket, L, identity, coupling, j, vectors) = states.shape[:2], equation
-    # (N, M, 3) × (B, N, 3, 3) × (B, N, 3, 3): the coefficients (u, d, r) along the last axis
-    turned = (coupling @ orthogonal(rotations)).to(states.dtype) @ vectors
-    u, above, below = turned.permute(3, 0, 2, 1).contiguous()[:, :, :, None].unbind(0)
+    # r the run, n a spin, a a channel, b and c axes in space, u one of (u, d, r)
+    turned = contract("nab,rnbc,rncu->uran", coupling, orthogonal(rotations), vectors)
+    u, above, below = turned.contiguous()[:, :, :, None].unbind(0)
     coefficients = Coefficients((u * j).sum(3, keepdim=True), u, above, below)
     sums = bracket(states.flatten(1, 2)[:, None], coefficients)
     # ΔL_a[i, j] at [i, (a, j)], (B, d, M × d), to act on the sums (B, M × d, r × n)
     delta = (L - signal[:, :-1, None, None] * identity).transpose(1, 2).flatten(2)
     own = H.expand(count, d, d), states.flatten(2)
-    coupled = delta, sums.view(count, delta.shape[2], -1)
+    coupled = delta, sums.reshape(count, delta.shape[2], -1)
     return add_products(start.flatten(2), step, own, coupled).view(states.shape)
 
 

@@ -139,7 +139,8 @@ class Sparse:
     def __call__(self, states: Tensor, c: Coefficients) -> Tensor:
         below = (c.from_below * self._weights).flatten(2)[:, :, None]
         table = torch.cat([c.total, c.total - c.same, -c.same, c.from_above, below], 3)
-        return sparse_product(table[:, :, 0], states[:, 0].mT, *self._terms).permute(0, 2, 3, 1)
+        sums = sparse_product(table[:, :, 0], states[:, 0].mT, len(self.orders), *self._terms)
+        return sums.permute(0, 2, 3, 1)
 
 
 @lru_cache(4)

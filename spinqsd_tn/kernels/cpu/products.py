@@ -1,132 +1,30 @@
-"""Recording a batch of matrix products: which way it is vectorised, and in which tiles."""
+"""A batch of matrix products: which way it is vectorised, and in which tiles."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.kernels.compiler import Kernel
-from spinqsd_tn.kernels.marks import TRACE
-from spinqsd_tn.kernels.pointwise import copied
-from spinqsd_tn.kernels.target import target
-from spinqsd_tn.kernels.tiles import Tile, product_across_runs, product_along_rows
-from spinqsd_tn.kernels.views import View, emit, empty
+from spinqsd_tn.kernels.cpu.compiler import Kernel
+from spinqsd_tn.kernels.cpu.program import emit_call
+from spinqsd_tn.kernels.cpu.target import target
+from spinqsd_tn.kernels.cpu.tiles import Tile, product_across_runs, product_along_rows
+from spinqsd_tn.kernels.lowering import Product, columns_of, copied, turned
+from spinqsd_tn.kernels.views import CALLS, View, empty
 
 _COPY = 2  # the time to copy one entry, over that to multiply and add one complex vector
 _TURNING = 1.15  # a transposed result must gain this much, since it may cost its reader a copy
 
 
-class Terms(NamedTuple):
-    """Matrix t of a product sums A[:, left[e]] B[right[e], :] for e in range(*ends[t : t + 2])."""
-
-    ends: np.ndarray
-    left: np.ndarray
-    right: np.ndarray
-
-
-class Product(NamedTuple):
-    """start + scale × Σ a b, over pairs of a (T, M, K) and b (T, K, N), each with its own K.
-
-    With `terms` there is one pair, and it has T = 1. Of several pairs, none is conjugated.
-    """
-
-    pairs: Sequence[tuple[View, View]]
-    start: View | None = None
-    scale: View | None = None
-    terms: Terms | None = None
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        a, b = self.pairs[0]
-        return len(self.terms.ends) - 1 if self.terms else a.shape[0], a.shape[1], b.shape[2]
-
-    @property
-    def operands(self) -> list[View]:
-        return [x for x in (*itertools.chain(*self.pairs), self.start, self.scale) if x]
-
-    @property
-    def width(self) -> int:
-        return max(x.width for x in self.operands)
-
-    def transposed(self) -> "Product":
-        pairs = [(_turned(b), _turned(a)) for a, b in self.pairs]
-        terms = self.terms and Terms(self.terms.ends, self.terms.right, self.terms.left)
-        return Product(pairs, self.start and _turned(self.start), self.scale, terms)
-
-    def at_columns(self, chosen: np.ndarray) -> "Product":
-        pairs = [(a, _columns(b, chosen)) for a, b in self.pairs]
-        return self._replace(pairs=pairs, start=self.start and _columns(self.start, chosen))
-
-
 def multiply(product: Product) -> View:
-    if (before := _continued(product)) is not None:
-        product = before._replace(pairs=[*before.pairs, *product.pairs])
-    pairs, start = [(_strided(a), _strided(b)) for a, b in product.pairs], product.start
-    product = product._replace(pairs=pairs, start=start and _strided(start))
     _, rows, columns = product.shape
-    plans = [*_plans(product, False), *_plans(product.transposed(), True)]
-    if plans:
+    if plans := [*_plans(product, False), *_plans(product.transposed(), True)]:
         plan = min(plans, key=lambda plan: plan.cost)
-        turned, result = plan.turned, _along_rows(plan)
-    else:  # the smaller factor is the one that is read again and again
-        turned = rows > columns
-        result = _across_runs(product.transposed() if turned else product)
-    result = _turned(result) if turned else result
-    result.buffer.product = product, result.index
-    return result
-
-
-def _continued(product: Product) -> Product | None:
-    """The product that gave this one's start, if the two can be one sum in the registers."""
-    start = product.start
-    if start is None or start.buffer.product is None or start.conjugated or not start.is_complex:
-        return None
-    before, index = start.buffer.product
-    plain = not any(x.conjugated for x in itertools.chain(*before.pairs, *product.pairs))
-    alike = before.scale is product.scale and not before.terms and not product.terms
-    return before if plain and alike and np.array_equal(start.index, index) else None
-
-
-def plus(view: View, other: View) -> View | None:
-    """The sum as part of the product that `view` rearranges, or None if it is no such thing."""
-    if view.buffer.product is None or view.conjugated:
-        return None
-    product, index = view.buffer.product
-    whole = view.is_complex == any(x.is_complex for x in product.operands)
-    if (
-        product.start
-        or not whole
-        or not np.array_equal(np.sort(view.index, None), np.sort(index, None))
-    ):
-        return None
-    lookup = np.empty(index.max() + 1, np.int64)
-    lookup[view.index] = other.index
-    result = multiply(product._replace(start=other.at(lookup[index])))
-    lookup[index] = result.index
-    return result.at(lookup[view.index])
-
-
-def _turned(view: View) -> View:
-    return view.at(view.index.swapaxes(1, 2))
-
-
-def _columns(view: View, chosen: np.ndarray) -> View:
-    return view.at(view.index[:, :, chosen])
-
-
-def _offsets(view: View) -> tuple[np.ndarray, ...]:
-    """Along each axis, from the first entry."""
-    index = view.index
-    return tuple(x - view.first for x in (index[:, 0, 0], index[0, :, 0], index[0, 0]))
-
-
-def _strided(view: View) -> View:
-    """The view, or a copy if its positions are not sums of one offset for each axis."""
-    first, second, third = _offsets(view)
-    sums = (view.first + first[:, None, None] + second[:, None]) + third
-    return view if np.array_equal(sums, view.index) else copied(view)
+        return turned(_along_rows(plan)) if plan.transposed else _along_rows(plan)
+    # The smaller factor is the one that is read again and again.
+    return turned(_across_runs(product.transposed())) if rows > columns else _across_runs(product)
 
 
 class _Plan(NamedTuple):
@@ -134,7 +32,7 @@ class _Plan(NamedTuple):
 
     cost: float
     product: Product
-    turned: bool
+    transposed: bool
     order: np.ndarray  # of the columns in memory
     copy_b: bool
     copy_start: bool
@@ -142,7 +40,7 @@ class _Plan(NamedTuple):
     vectors: np.ndarray  # the first column of each, in `order`
 
 
-def _plans(product: Product, turned: bool) -> Iterator[_Plan]:
+def _plans(product: Product, transposed: bool) -> Iterator[_Plan]:
     (count, rows, columns), (pairs, start, _, terms) = product.shape, product
     if product.width > 1 or not all(b.is_complex for _, b in pairs):
         return
@@ -158,12 +56,19 @@ def _plans(product: Product, turned: bool) -> Iterator[_Plan]:
         apart = np.zeros(columns - 1, bool)
         for offsets in kept:
             apart |= np.diff(offsets[order]) != 2
-        widest = target().vector_bytes // (2 * TRACE.get().itemsize)
+        widest = target().vector_bytes // (2 * CALLS.get().itemsize)
         span, vectors = _vectors(apart.tobytes(), widest)
         copies = copy_b * sum(b.index.size for _, b in pairs) + copy_start * count * rows * columns
         cost = work * len(vectors) + _COPY * copies
         yield _Plan(
-            cost * _TURNING**turned, product, turned, order, copy_b, copy_start, span, vectors
+            cost * _TURNING**transposed,
+            product,
+            transposed,
+            order,
+            copy_b,
+            copy_start,
+            span,
+            vectors,
         )
 
 
@@ -183,8 +88,8 @@ def _along_rows(plan: _Plan) -> View:
     if plan.copy_start and product.start:
         product = product._replace(start=copied(product.start, True))
     result = _result(product, plan.span)
-    _emit(product.at_columns(plan.vectors), _columns(result, plan.vectors), plan.span)
-    return _columns(result, np.argsort(plan.order))
+    _emit(product.at_columns(plan.vectors), columns_of(result, plan.vectors), plan.span)
+    return columns_of(result, np.argsort(plan.order))
 
 
 def _across_runs(product: Product) -> View:
@@ -196,7 +101,7 @@ def _across_runs(product: Product) -> View:
 def _result(product: Product, span: int) -> View:
     """Rows a multiple of 1 kB apart would crowd into a few sets of the cache."""
     is_complex = any(x.is_complex for x in product.operands)
-    columns, entry = product.shape[2], (1 + is_complex) * product.width * TRACE.get().itemsize
+    columns, entry = product.shape[2], (1 + is_complex) * product.width * CALLS.get().itemsize
     pitch = columns + span * (columns * entry % 1024 == 0)
     return empty(product.shape, is_complex, product.width, pitch)
 
@@ -227,12 +132,12 @@ def _parts(length: int, size: int) -> list[range]:
 
 
 def _emit(product: Product, result: View, span: int) -> None:
-    """Build the table that `tiles` describes, and record a call for each size of tile."""
+    """Build the table that `tiles` describes, and emit a call for each size of tile."""
     pairs, start, scale, terms = product
     count, rows, columns = result.shape
 
     def offsets(view: View) -> list[np.ndarray]:
-        return [x * view.unit for x in _offsets(view)]
+        return [x * view.unit for x in view.offsets()]
 
     by_matrix, by_row, by_column = map(
         list, zip(offsets(result), offsets(start or result), strict=True)
@@ -262,4 +167,4 @@ def _emit(product: Product, result: View, span: int) -> None:
             Kernel(write, (Tile(r.step, c.step, *kinds, span),)),
             np.concatenate([bounds, *body]),
         )
-        emit(kernel, table, [x.operand for x in inputs], [result.operand])
+        emit_call(kernel, table, inputs, [result])

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spinqsd_tn.kernels.code import Number, Real
+from spinqsd_tn.kernels.cpu.code import Number, Real
 
 
 def _reduced(x: Real) -> tuple[Real, Real]:
@@ -36,12 +36,18 @@ def _taylor(x: Real, first: int) -> Real:
 
 
 def _of_reals(function: Callable[..., Real]) -> Callable[..., Number]:
-    def apply(*numbers: Number) -> Number:
-        if any(x.imag for x in numbers):
-            raise TypeError("This function is compiled for real numbers only.")
-        return Number(function(*(x.real for x in numbers)))
+    return lambda *numbers: Number(function(*(x.real for x in numbers)))
 
-    return apply
+
+def _where(ones: Number, x: Number, y: Number) -> Number:
+    mask, zero = ones.real.compare(">", 0), ones.real.like(0)
+    imag = (x.imag or zero).where(mask, y.imag or zero) if x.imag or y.imag else None
+    return Number(x.real.where(mask, y.real), imag)
+
+
+def _extreme(relation: str) -> Callable[..., Number]:
+    """y if x stands in this relation to it, and else x. A NaN in either is kept."""
+    return _of_reals(lambda x, y: y.where(x.compare(relation, y), x).where(y.compare("==", y), y))
 
 
 FUNCTIONS: dict[str, Callable[..., Number]] = {
@@ -59,8 +65,9 @@ FUNCTIONS: dict[str, Callable[..., Number]] = {
     "exp": _of_reals(lambda x: x.intrinsic("exp")),
     "cos": _of_reals(lambda x: _taylor(x, 0)),
     "sin": _of_reals(lambda x: _taylor(x, 1)),
-    # A NaN in the first argument is kept.
-    "max": _of_reals(lambda x, y: y.where(x.compare("<", y), x)),
-    "min": _of_reals(lambda x, y: y.where(x.compare(">", y), x)),
+    "max": _extreme("<"),
+    "min": _extreme(">"),
+    "less": _of_reals(lambda x, y: x.like(1).where(x.compare("<", y), 0)),
+    "where": _where,
     "finite": _of_reals(lambda x: x.where(x.intrinsic("fabs").compare("<", math.inf), 0)),
 }

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.kernels.code import Code, Int, Kind, Number
-from spinqsd_tn.kernels.compiler import Kernel, address_of
-from spinqsd_tn.kernels.functions import FUNCTIONS
+from spinqsd_tn.kernels.cpu.code import Code, Int, Number
+from spinqsd_tn.kernels.cpu.compiler import Kernel, address_of
+from spinqsd_tn.kernels.cpu.functions import FUNCTIONS
 from spinqsd_tn.kernels.sequences import Does, Operation, Program
 from spinqsd_tn.kernels.series import lanes
+from spinqsd_tn.kernels.views import Kind
 
 _WORDS = len(Operation._fields)
 Entry = Callable[[Int, Int], Number]

@@ -1,26 +1,34 @@
 """Calling the functions of a step on a batch, as compiled programs."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cache, lru_cache
-from typing import Any, TypeVar
+from functools import cache
+from itertools import accumulate
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from spinqsd_tn import interrupt
-from spinqsd_tn.kernels.code import Kind
-from spinqsd_tn.kernels.compiler import LOCK, Kernel, address_of
-from spinqsd_tn.kernels.program import ALIGNMENT, FIRST_ARGUMENT, run_blocks
-from spinqsd_tn.kernels.recording import recorded
+from spinqsd_tn.kernels.cache import LOCK, Recent
+from spinqsd_tn.kernels.cpu.compiler import Kernel, address_of
+from spinqsd_tn.kernels.cpu.householder import qr
+from spinqsd_tn.kernels.cpu.matrices import heaviest_columns, triangular_inverse
+from spinqsd_tn.kernels.cpu.pointwise import loop
+from spinqsd_tn.kernels.cpu.products import multiply
+from spinqsd_tn.kernels.cpu.program import ALIGNMENT, Linked, padded, run_blocks
+from spinqsd_tn.kernels.cpu.target import target
+from spinqsd_tn.kernels.lowering import Machine, Routine, lowered
+from spinqsd_tn.kernels.record.program import Form
+from spinqsd_tn.kernels.record.recorder import of_a_batch
 from spinqsd_tn.kernels.runner import Runner
-from spinqsd_tn.kernels.target import target
 from spinqsd_tn.kernels.trees import flatten, mapped, unflatten
-from spinqsd_tn.kernels.views import Layout
+from spinqsd_tn.kernels.views import FIRST_ARGUMENT, Kind, Layout
 
 T = TypeVar("T")
+_CPU = Machine(loop, multiply, qr, heaviest_columns, triangular_inverse, Linked)
 
 
 class _Memory:
@@ -49,12 +57,41 @@ class Packed:
     address: int
     stride: int
     layout: Layout
-    runs: tuple[int, int] = 1, 1  # how many, and in blocks of how many
+    runs: tuple[int, int] | None = None  # how many, and in blocks of how many, if not shared
 
     @property
     def shape(self) -> tuple[int, ...]:
         """For one run."""
         return self.layout.index.shape
+
+
+class _Compiled(NamedTuple):
+    routine: Routine
+    offsets: list[int]  # where its buffers begin and end, one after the other
+    per_run: list[bool]  # for each result
+    nesting: Hashable
+
+    @property
+    def nbytes(self) -> int:
+        return self.routine.nbytes
+
+
+_COMPILED = Recent[_Compiled]()
+
+
+def _compile(
+    function: Callable[..., Any],
+    nesting: Hashable,
+    layouts: tuple[Layout, ...],
+    shared: tuple[bool, ...],
+    dtype: torch.dtype,
+) -> _Compiled:
+    pairs = zip(layouts, shared, strict=True)
+    forms = tuple(Form(x.index.shape, *x.kind[1:], None if one else 0) for x, one in pairs)
+    program = of_a_batch(function, nesting, forms, dtype)
+    routine = lowered(program, layouts, _CPU, dtype.to_real().itemsize)
+    offsets = [*accumulate((padded(size) for _, size in routine.buffers), initial=0)]
+    return _Compiled(routine, offsets, [x.run_axis == 0 for x in program.forms], program.nesting)
 
 
 def lanes(dtype: torch.dtype) -> int:
@@ -81,7 +118,7 @@ class CompiledRunner(Runner):
         return mapped(self._shared, tree, (Tensor,))
 
     def fetch(self, tree: T) -> T:
-        return mapped(lambda x: self._tensor(x, *x.runs), tree, (Packed,))
+        return mapped(lambda x: self._tensor(x, *x.runs or (1, 1)), tree, (Packed,))
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         return self._run(function, arguments, self._blocks, None)
@@ -98,13 +135,14 @@ class CompiledRunner(Runner):
         description = flatten(arguments, leaves, (Packed, Tensor, float, complex))
         inputs = [x if type(x) is Packed else self._shared(x) for x in leaves]
         layouts = tuple([x.layout if in_block is None else x.layout.of_one_run for x in inputs])
-        routine, itemsize = recorded(function, description, layouts, self._itemsize), self._itemsize
-        program, count, size = routine.program, len(blocks), routine.offsets[-1]
+        key = function, description, layouts, tuple([x.runs is None for x in inputs]), self.dtype
+        routine, offsets, per_run, nesting = _COMPILED.get(key, _compile)
+        program, count, size, itemsize = routine.code, len(blocks), offsets[-1], self._itemsize
         memory = _Memory(size * count, self._spare, function)
         scratch = _Memory(program.scratch, self._spare, "scratch")
         stride = size if count > 1 else 0
         places = [(x.owner, x.address, x.stride) for x in inputs]
-        places += [(memory, memory.address + offset, stride) for offset in routine.offsets[:-1]]
+        places += [(memory, memory.address + offset, stride) for offset in offsets[:-1]]
 
         fixed = [(None, x, 0) for x in (scratch.address, 0, interrupt.flag().ctypes.data)]
         _, addresses, strides = zip(*fixed, *places, strict=True)
@@ -120,24 +158,24 @@ class CompiledRunner(Runner):
         interrupt.check()
 
         found, runs = [], (self.count, self.width)
-        for k, first, layout in routine.results:
+        for (k, first, layout), own in zip(routine.results, per_run, strict=True):
             owner, address, stride = places[k]
             address += first * layout.kind.width * itemsize
-            found.append(Packed(owner, address, stride, layout, runs))
-        return unflatten(routine.description, iter(found))
+            found.append(Packed(owner, address, stride * own, layout, runs if own else None))
+        return unflatten(nesting, iter(found))
 
     def _shared(self, item: Tensor | complex) -> Packed:
         """A tensor where it lies, or a number."""
         if not isinstance(item, Tensor):
             is_complex = isinstance(item, complex)
             array = np.array(item, self._complex if is_complex else self._real)
-            return Packed(array, array.ctypes.data, 0, _strided((), (), is_complex))
+            return Packed(array, array.ctypes.data, 0, Layout.strided((), (), is_complex))
         if item.dtype not in (self.dtype, self.dtype.to_real()):
             raise TypeError(f"A tensor of {item.dtype} was given to kernels for {self.dtype}.")
         if item.is_conj() or item.is_neg():
             item = item.resolve_conj().resolve_neg()
         return Packed(
-            item, item.data_ptr(), 0, _strided(item.shape, item.stride(), item.is_complex())
+            item, item.data_ptr(), 0, Layout.strided(item.shape, item.stride(), item.is_complex())
         )
 
     def _packed(self, tensor: Tensor) -> Packed:
@@ -170,16 +208,9 @@ class CompiledRunner(Runner):
         values = whole.take(index, 2).reshape(blocks * width, *index.shape)
         if len(values) < count:
             values = values[:1].repeat(count, 0)
-        values = (values.view(self._complex) if is_complex else values)[:count, ..., 0]
-        return torch.from_numpy(values.conj() if conjugated else values)
-
-
-@lru_cache(256)
-def _strided(shape: tuple[int, ...], strides: tuple[int, ...], is_complex: bool) -> Layout:
-    index = np.zeros((), np.int64)
-    for size, stride in zip(shape, strides, strict=True):
-        index = np.add.outer(index, np.arange(size) * stride * (1 + is_complex))
-    return Layout.of(index, Kind(1, is_complex))
+        values = (values.view(self._complex) if is_complex else values)[..., 0]
+        values = values[:count, 0] if packed.runs else values[0, ...]
+        return torch.from_numpy(np.asarray(values.conj()) if conjugated else values)
 
 
 @cache

@@ -1,43 +1,37 @@
-"""A recorded list of kernel calls, laid out in memory, and the kernels that run such a list."""
+"""A list of kernel calls, laid out in memory, and the kernels that run such a list."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 
-from spinqsd_tn.kernels.code import I32, Code
-from spinqsd_tn.kernels.compiler import Kernel, address_of
-from spinqsd_tn.kernels.target import target
+from spinqsd_tn.kernels.cpu.code import I32, Code
+from spinqsd_tn.kernels.cpu.compiler import Kernel, address_of
+from spinqsd_tn.kernels.cpu.target import target
+from spinqsd_tn.kernels.lowering import Routine
+from spinqsd_tn.kernels.views import (
+    ABSOLUTE,
+    FIRST_ARGUMENT,
+    FLAG,
+    SCRATCH,
+    Buffer,
+    Call,
+    View,
+    emit,
+)
 
 ALIGNMENT = 64  # bytes: a line of the cache
-# A program's operands are its scratch memory, the address 0, the flag that interrupts it, its
-# arguments and its results.
-SCRATCH, ABSOLUTE, FLAG, FIRST_ARGUMENT = range(4)
 
 
-@dataclass(eq=False, slots=True)
-class Buffer:
-    """Memory that lies at `offset` from one of the program's operands, once it has a `slot`."""
-
-    width: int
-    size: int = 0  # bytes
-    slot: int | None = None
-    offset: int = 0
-    owner: Any = None  # what keeps the memory of a constant alive
-    product: Any = None  # the product that fills it, to which a sum may still be added
-
-
-Operand = tuple[Buffer, int]  # with an offset in bytes
-
-
-class Call(NamedTuple):
-    kernel: "Kernel | Program"
+class _Tabled(NamedTuple):
+    kernel: Kernel
     table: np.ndarray
-    inputs: Sequence[Operand]
-    outputs: Sequence[Operand]
+
+
+def emit_call(kernel: Kernel, table: Any, inputs: Sequence[View], outputs: Sequence[View]) -> None:
+    emit(_Tabled(kernel, np.asarray(table, np.int64)), inputs, outputs)
 
 
 def padded(size: int) -> int:
@@ -45,56 +39,50 @@ def padded(size: int) -> int:
     return (-(-size // ALIGNMENT) | 1) * ALIGNMENT
 
 
-class Program:
-    """Calls without those whose results are unused, and with each temporary in scratch memory.
+class Linked:
+    """The calls of a routine, with each temporary in scratch memory.
 
     In `table`, a call is its kernel, its table, its number of operands, and for each of those a
     slot and an offset.
     """
 
     def __init__(self, calls: list[Call], itemsize: int) -> None:
-        calls = _needed(calls)
         staging = padded(
             8 * max((len(c.inputs) + len(c.outputs) + FIRST_ARGUMENT for c in calls), default=0)
         )
         own = _allocate(calls, staging)
-        nested = [call.kernel for call in calls if isinstance(call.kernel, Program)]
-        self.scratch: int = own + max((program.scratch for program in nested), default=0)
+        nested = [x.kernel.code for x in calls if isinstance(x.kernel, Routine)]
+        self.scratch: int = own + max((code.scratch for code in nested), default=0)
         self.address, self._kept = address_of(Kernel(run_calls), itemsize), list[Any]()
-        words = [len(calls)]
-        for kernel, table, inputs, outputs in calls:
-            places = [SCRATCH, own, ABSOLUTE, 0, FLAG, 0] if isinstance(kernel, Program) else []
+        words, self.nbytes = [len(calls)], 0
+        for kernel, inputs, outputs in calls:
+            if isinstance(kernel, Routine):
+                entry, table = kernel.code.address, kernel.code.table
+                places = [SCRATCH, own, ABSOLUTE, 0, FLAG, 0]
+            else:
+                entry, table, places = address_of(kernel.kernel, itemsize), kernel.table, []
             for buffer, offset in (*inputs, *outputs):
                 places += buffer.slot, buffer.offset + offset  # type: ignore[arg-type]
-            self._kept += kernel, table, *(x.owner for x, _ in inputs if x.owner is not None)
-            entry = kernel.address if isinstance(kernel, Program) else address_of(kernel, itemsize)
+            self._kept += kernel, *(x.values for x, _ in inputs if x.values is not None)
             words += entry, table.ctypes.data, len(places) // 2, *places
+            self.nbytes += table.nbytes
         self.table = np.array(words, np.int64)
-        self.nbytes = self.table.nbytes + sum(call.table.nbytes for call in calls)
-
-
-def _needed(calls: list[Call]) -> list[Call]:
-    read, kept = set[Buffer](), []
-    for call in reversed(calls):
-        if any(buffer.slot is not None or buffer in read for buffer, _ in call.outputs):
-            read.update(buffer for buffer, _ in call.inputs)
-            kept.append(call)
-    return kept[::-1]
+        self.nbytes += self.table.nbytes
 
 
 def _allocate(calls: list[Call], end: int) -> int:
     """Place the temporaries from `end` on, each where the last of its size was, while cached."""
     last = {
         buffer: k
-        for k, call in enumerate(calls)
-        for buffer, _ in (*call.inputs, *call.outputs)
+        for k, (_, inputs, outputs) in enumerate(calls)
+        for buffer, _ in (*inputs, *outputs)
         if buffer.slot is None
     }
     ending, free = defaultdict(list), defaultdict[int, list[int]](list)
     for buffer, k in last.items():
         ending[k].append(buffer)
-    for k, call in enumerate(calls):
-        for buffer, _ in call.outputs:
+    for k, (_, _, outputs) in enumerate(calls):
+        for buffer, _ in outputs:
             if buffer.slot is None:
                 buffer.slot, spare = SCRATCH, free[_size_class(buffer)]
                 buffer.offset = spare.pop() if spare else end
@@ -111,7 +99,7 @@ def _size_class(buffer: Buffer) -> int:
 
 
 def run_calls(code: Code) -> None:
-    """Run the table of a `Program`, unless the flag is set."""
+    """Run the table of a `Linked`, unless the flag is set."""
     staging, cursor = code.operands[SCRATCH], [code.table + 8]
     count = code.table[0].where(code.operands[FLAG][0] < 1, 0)
     for _ in code.range(0, count, carry=cursor):

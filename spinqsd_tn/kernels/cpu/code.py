@@ -2,28 +2,19 @@
 
 Every kernel is `void kernel(table, operands)`. Both point to 64-bit integers: `operands` to the
 addresses of its tensors, and `table` to its sizes and its offsets in bytes.
-
-A tensor of width W holds W runs side by side. One real entry is W numbers, and a complex entry
-is that followed by its W imaginary parts. With W = 1 this is the ordinary layout.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from llvmlite import ir
+
+from spinqsd_tn.kernels.views import Kind
 
 I64, I32, POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 SIGNATURE = ir.FunctionType(ir.VoidType(), [I64, I64])
 _FUSE = ("contract",)  # a product and a sum may become one instruction; nothing is reordered
-
-
-class Kind(NamedTuple):
-    """How the entries of an operand are stored and read."""
-
-    width: int
-    is_complex: bool
-    conjugated: bool = False
 
 
 @dataclass(eq=False)

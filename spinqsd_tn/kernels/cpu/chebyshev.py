@@ -12,10 +12,11 @@ from functools import cache
 
 import numpy as np
 
-from spinqsd_tn.kernels.code import Code, Int, Kind, Number, Real
-from spinqsd_tn.kernels.compiler import Kernel, address_of
+from spinqsd_tn.kernels.cpu.code import Code, Int, Number, Real
+from spinqsd_tn.kernels.cpu.compiler import Kernel, address_of
+from spinqsd_tn.kernels.cpu.target import target
 from spinqsd_tn.kernels.series import NODES_TOGETHER, Call, Form
-from spinqsd_tn.kernels.target import target
+from spinqsd_tn.kernels.views import Kind
 
 
 def run(form: Form, call: Call) -> None:

@@ -14,7 +14,8 @@ So the factors may have any strides, and each matrix of the batch its own terms.
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from spinqsd_tn.kernels.code import Code, Int, Kind, Number, Real
+from spinqsd_tn.kernels.cpu.code import Code, Int, Number, Real
+from spinqsd_tn.kernels.views import Kind
 
 
 class Tile(NamedTuple):

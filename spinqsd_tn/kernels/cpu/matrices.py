@@ -3,29 +3,28 @@
 import numpy as np
 from llvmlite import ir
 
-from spinqsd_tn.kernels.code import I32, I64, Code, Int, Kind, Number, Real
-from spinqsd_tn.kernels.compiler import Kernel
-from spinqsd_tn.kernels.pointwise import Value, assign, copied, stored
-from spinqsd_tn.kernels.views import View, emit, empty
+from spinqsd_tn.kernels.cpu.code import I32, I64, Code, Int, Number, Real
+from spinqsd_tn.kernels.cpu.compiler import Kernel
+from spinqsd_tn.kernels.cpu.program import emit_call
+from spinqsd_tn.kernels.lowering import assign, copied
+from spinqsd_tn.kernels.views import Kind, View, empty
 
 
-def heaviest_columns(matrix: Value, weights: Value, count: int) -> View:
+def heaviest_columns(matrix: View, weights: View, count: int) -> View:
     """The `count` columns of (1, m, n) with the largest weights (1, n), the heaviest first."""
-    source, width = stored(matrix), max(matrix.width, weights.width)
+    source, width = matrix, max(matrix.width, weights.width)
     _, rows, columns = source.shape
     index = source.index[0] - source.first
     if source.kind != Kind(width, True) or (index != index[:, :1] + index[:1]).any():
-        source = empty(source.shape, True, width)
-        assign([matrix], [source])
+        source = assign(matrix, empty(source.shape, True, width))
         index = source.index[0]
-    keys = empty((1, columns), False, width)
-    assign([weights], [keys])
+    keys = assign(weights, empty((1, columns), False, width))
     result, order = empty((1, count, rows), True, width), empty((2 * columns,), False, width)
     table = np.concatenate(
         [[rows, columns, count], index[:, 0] * source.unit, index[0] * source.unit]
     )
     kernel = Kernel(gather_heaviest, (width,))
-    emit(kernel, table, [source.operand, keys.operand], [result.operand, order.operand])
+    emit_call(kernel, table, [source, keys], [result, order])
     return result.at(result.index.swapaxes(1, 2))
 
 
@@ -61,12 +60,12 @@ def gather_heaviest(code: Code, width: int) -> None:
                 Real(code, vector).store(result + (j * rows + i) * (2 * unit) + part)
 
 
-def triangular_inverse(triangles: Value) -> View:
+def triangular_inverse(triangles: View) -> View:
     """Of upper triangular matrices (..., n, n)."""
     source = copied(triangles, True)
     result, size = empty(source.shape, True, source.width), source.shape[-1]
     table = source.index.size // size**2, size
-    emit(Kernel(back_substitution, (source.width,)), table, [source.operand], [result.operand])
+    emit_call(Kernel(back_substitution, (source.width,)), table, [source], [result])
     return result
 
 

@@ -6,31 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.kernels.code import Code, Int, Kind, Number, Real
-from spinqsd_tn.kernels.compiler import Kernel
-from spinqsd_tn.kernels.marks import TRACE
-from spinqsd_tn.kernels.pointwise import Value, assign
-from spinqsd_tn.kernels.target import target
-from spinqsd_tn.kernels.views import View, emit, empty
+from spinqsd_tn.kernels.cpu.code import Code, Int, Number, Real
+from spinqsd_tn.kernels.cpu.compiler import Kernel
+from spinqsd_tn.kernels.cpu.program import emit_call
+from spinqsd_tn.kernels.cpu.target import target
+from spinqsd_tn.kernels.lowering import assign
+from spinqsd_tn.kernels.views import CALLS, Kind, View, empty
 
 _PANEL = 2**15  # bytes of the columns that stay in the first cache while the reflectors pass
 
 
-def qr(matrix: Value) -> tuple[View, View]:
+def qr(matrix: View) -> tuple[View, View]:
     """Of one tall matrix (1, m, n) of any rank."""
-    (count, rows, columns), width = matrix.shape, matrix.width
-    assert count == 1 and rows >= columns
-    entry = 2 * width * TRACE.get().itemsize
+    (_, rows, columns), width = matrix.shape, matrix.width
+    entry = 2 * width * CALLS.get().itemsize
     span = max(target().vector_bytes // entry, 1) if width == 1 else 1
     whole = -(-rows // span) * span
     pitch = whole + span * (whole * entry % 1024 == 0)
     work, q = (empty((1, columns, rows), True, width, pitch) for _ in range(2))
     work, q = (x.at(x.index.swapaxes(1, 2)) for x in (work, q))
     r, scales = empty((1, columns, columns), True, width), empty((2 * columns,), True, width)
-    assign([matrix], [work])
+    assign(matrix, work)
     table = rows, columns, whole, pitch * entry, max(_PANEL // (pitch * entry) // 4, 1) * 4
-    outputs = [x.operand for x in (q, r, scales)]
-    emit(Kernel(householder, (width, span)), table, [work.operand], outputs)
+    emit_call(Kernel(householder, (width, span)), table, [work], [q, r, scales])
     return q, r
 
 

@@ -1,0 +1,103 @@
+"""A function as one kernel on a GPU's tensors."""
+
+import hashlib
+import struct
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spinqsd_tn.kernels.cache import machine_code
+from spinqsd_tn.kernels.cuda import driver, nvrtc
+from spinqsd_tn.kernels.cuda.kernel import NAME, generated
+from spinqsd_tn.kernels.record.program import Form
+from spinqsd_tn.kernels.record.recorder import of_a_batch
+from spinqsd_tn.kernels.trees import unflatten
+
+_function = cache(driver.Function)
+
+
+def compiled(source: str, architecture: str) -> bytes:
+    library, name = nvrtc.library(torch.version.cuda), hashlib.sha256(source.encode()).hexdigest()
+    compiler = repr((torch.version.cuda, Path(library).name, architecture))
+    return machine_code(
+        name[:32], "GPU", compiler, lambda: nvrtc.compiled(source, architecture, library).code
+    )
+
+
+class Fused:
+    """Making one records the function, and starts to compile it in the background."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        nesting: Hashable,
+        forms: tuple[Form, ...],
+        numbers: tuple[int, ...],
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        """The arguments at `numbers` are floats, and the others tensors."""
+        self._numbers, self._dtype, self._device = numbers, dtype, device
+        self._gpu, program = (
+            driver.device(device.index or 0),
+            of_a_batch(function, nesting, forms, dtype),
+        )
+        self._forms, self._nesting = program.forms, program.nesting
+        self.kernel = generated(
+            program, forms, numbers, dtype.itemsize // 2, self._gpu.shared_bytes
+        )
+        self.code = Future[bytes]()
+        threading.Thread(target=self._compile, daemon=True).start()
+
+    def __call__(self, arguments: Sequence[Any], count: int, chosen: Tensor | None) -> Any:
+        """For a batch of `count` runs, or for the `chosen` of them."""
+        kernel, rows = self.kernel, count if chosen is None else len(chosen)
+        leaves = [
+            x.resolve_conj().resolve_neg().contiguous() if isinstance(x, Tensor) else x
+            for x in arguments
+        ]
+        results, written = [], []
+        for (shape, is_complex, _, run_axis), k in zip(self._forms, kernel.passed, strict=True):
+            if k is not None:
+                results.append(
+                    leaves[k] if chosen is None or run_axis is None else leaves[k][chosen]
+                )
+                continue
+            dtype = self._dtype if is_complex else self._dtype.to_real()
+            whole = rows, *shape[run_axis is not None :]
+            written.append(torch.empty(whole, dtype=dtype, device=self._device))
+            results.append(written[-1][0] if run_axis is None else written[-1])
+        blocks = min(rows, self._loaded.blocks)
+        scratch = torch.empty(blocks * kernel.scratch_bytes, dtype=torch.uint8, device=self._device)
+        tensors = *self._tables, scratch, *written, *(x for x in leaves if isinstance(x, Tensor))
+        parts = [part for k in self._numbers for part in (leaves[k].real, leaves[k].imag)]
+        call = struct.pack(  # `Call` in prelude.cuh
+            f"Qq{len(parts) + 2}d{len(tensors)}Q",
+            *(0 if chosen is None else chosen.data_ptr(), rows),
+            *(*parts, 0, 0),
+            *(x.data_ptr() for x in tensors),
+        )
+        self._loaded.launch(blocks, torch.cuda.current_stream(self._device).cuda_stream, call)
+        return unflatten(self._nesting, iter(results))
+
+    def _compile(self) -> None:
+        try:
+            self.code.set_result(compiled(self.kernel.source, self._gpu.architecture))
+        except Exception as error:  # for the caller, who goes on without this kernel
+            self.code.set_exception(error)
+
+    @cached_property
+    def _loaded(self) -> driver.Function:
+        sizes = self.kernel.threads, self.kernel.shared_bytes
+        return _function(self._gpu, self.code.result(), NAME, *sizes)
+
+    @cached_property
+    def _tables(self) -> list[Tensor]:
+        arrays = self.kernel.operations, self.kernel.constants
+        return [torch.from_numpy(x.copy()).to(self._device) for x in arrays]

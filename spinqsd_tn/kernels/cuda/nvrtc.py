@@ -1,0 +1,64 @@
+"""Compiling by NVRTC, which comes with PyTorch for CUDA and needs neither a toolkit nor a GPU.
+
+It runs as a script, in a process of its own: a program may then end while it compiles.
+"""
+
+import ctypes
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Compiled(NamedTuple):
+    code: bytes
+    report: str  # of the assembler, with the registers and the spills
+
+
+def compiled(source: str, architecture: str, library: str) -> Compiled:
+    """For an architecture such as "sm_90". RuntimeError if that fails."""
+    command = [sys.executable, "-I", "-S", __file__, library, architecture]
+    done = subprocess.run(command, input=source.encode(), capture_output=True, check=False)
+    report = done.stderr.decode(errors="replace").strip()
+    if done.returncode:
+        reason = next((x for x in report.splitlines() if "error" in x.lower()), report[-200:])
+        raise RuntimeError(f"NVRTC failed: {reason}")
+    return Compiled(done.stdout, report)
+
+
+@cache
+def library(cuda: str | None) -> str:
+    """For PyTorch's version of CUDA, or any. That of a wheel, or else the system's by its name."""
+    major = cuda.partition(".")[0] if cuda else "[0-9][0-9]"
+    name = f"nvrtc64_{major}0_0.dll" if sys.platform == "win32" else f"libnvrtc.so.{major}"
+    places = (
+        Path(folder).glob(f"{x}/lib/{name}") for folder in sys.path for x in ("nvidia/*", "torch")
+    )
+    return next((str(path) for found in places for path in found), name if cuda else "libnvrtc.so")
+
+
+def _main(path: str, architecture: str) -> int:
+    nvrtc, program = ctypes.CDLL(path), ctypes.c_void_p()
+
+    def fetched(part: str) -> bytes:
+        size = ctypes.c_size_t()
+        getattr(nvrtc, f"nvrtcGet{part}Size")(program, ctypes.byref(size))
+        content = ctypes.create_string_buffer(size.value)
+        getattr(nvrtc, f"nvrtcGet{part}")(program, content)
+        return content.raw
+
+    nvrtc.nvrtcCreateProgram(
+        ctypes.byref(program), sys.stdin.buffer.read(), b"fused.cu", 0, None, None
+    )
+    options = [f"--gpu-architecture={architecture}", "--std=c++17", "--ptxas-options=-v", "-w"]
+    array = (ctypes.c_char_p * len(options))(*map(str.encode, options))
+    status = nvrtc.nvrtcCompileProgram(program, len(options), array)
+    sys.stderr.buffer.write(fetched("ProgramLog").rstrip(b"\0"))
+    if not status:
+        sys.stdout.buffer.write(fetched("CUBIN"))
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(_main(*sys.argv[1:]))

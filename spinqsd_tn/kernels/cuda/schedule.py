@@ -1,0 +1,181 @@
+"""Where a block keeps each tensor, and where its threads must wait for each other.
+
+A tensor is in shared memory for each *stay*: a stretch of operations that use it again and again.
+Between its stays it is in device memory. So a site is read when the sweep comes to it, and written
+when the sweep moves on, and nothing in between leaves the multiprocessor.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.kernels.cuda.snippet import Snippet, Use
+
+OPERATIONS, CONSTANTS, SCRATCH, FIRST_RESULT = range(4)  # the slots of `Call` in prelude.cuh
+SHARED = -1
+ALIGNMENT = 16  # bytes: a complex number in double precision
+_IDLE = 12  # operations without a use that end a stay; a site's tensors are used more often
+_LARGE, _RESERVE = 2**12, 2**14  # bytes. Large tensors leave this much room for the small ones
+
+
+class Place(NamedTuple):
+    slot: int
+    stride: int  # bytes between the copies of two runs, or in scratch, of two blocks
+    offset: int
+
+
+@dataclass(eq=False)
+class Memory:
+    """Of one tensor."""
+
+    size: int
+    home: Place | None = None  # in device memory. A temporary gets one if it needs one
+    type: str | None = None  # that it must be copied as, since its home is aligned no better
+
+
+class Step(NamedTuple):
+    snippet: Snippet
+    operands: list[tuple[Memory, int]]  # with offsets in bytes
+    inputs: int  # how many of them are
+
+
+@dataclass(eq=False)
+class _Stay:
+    memory: Memory
+    first: int
+    last: int
+    last_write: int | None = None
+    wanted: bool = False
+    shared: Memory | None = None  # its copy in shared memory, if it gets one
+
+
+@dataclass
+class Schedule:
+    steps: list[Step] = field(default_factory=list)  # each of whose operands has a home
+    barriers: list[bool] = field(default_factory=list)  # before each
+    shared_bytes: int = 0
+    scratch_bytes: int = 0
+
+    def traffic(self) -> tuple[int, int]:
+        """The bytes of its own that a run reads from device memory, and writes to it."""
+        totals = [0, 0]
+        for snippet, operands, inputs in self.steps:
+            for k, ((memory, _), use) in enumerate(zip(operands, snippet.uses, strict=True)):
+                assert memory.home is not None
+                totals[k >= inputs] += use.nbytes * (memory.home.stride > 0)
+        return totals[0], totals[1]
+
+
+def scheduled(steps: list[Step], room: int, itemsize: int) -> Schedule:
+    """With at most `room` bytes of shared memory."""
+    stays, found = _stays(steps), Schedule()
+    wanted = [stay for own in stays.values() for stay in own if stay.wanted]
+    offsets, found.shared_bytes = _packed([(x.memory.size, x.first, x.last) for x in wanted], room)
+    for stay, offset in zip(wanted, offsets, strict=True):
+        if offset is not None:
+            stay.shared = Memory(stay.memory.size, Place(SHARED, 0, offset))
+
+    leaving = [x for x, own in stays.items() if not x.home and (own[1:] or not own[0].shared)]
+    lives = [(x.size, stays[x][0].first, stays[x][-1].last) for x in leaving]
+    offsets, found.scratch_bytes = _packed(lives, math.inf)
+    for memory, offset in zip(leaving, offsets, strict=True):
+        assert offset is not None
+        memory.home = Place(SCRATCH, found.scratch_bytes, offset)
+
+    found.steps = list(_with_copies(steps, stays, itemsize))
+    found.barriers = list(_barriers(found.steps))
+    return found
+
+
+def _stays(steps: list[Step]) -> dict[Memory, list[_Stay]]:
+    stays, sliced = defaultdict[Memory, list[_Stay]](list), set[Memory]()
+    for time, (snippet, operands, inputs) in enumerate(steps):
+        for k, ((memory, _), use) in enumerate(zip(operands, snippet.uses, strict=True)):
+            own, is_number = stays[memory], memory.size <= ALIGNMENT
+            if own and (time - own[-1].last <= _IDLE or is_number or k >= inputs):
+                own[-1].wanted |= time > own[-1].last
+            else:
+                own.append(_Stay(memory, time, time))
+            stay = own[-1]
+            stay.last, stay.wanted = time, stay.wanted or use.often
+            stay.last_write = time if k >= inputs else stay.last_write
+            # A table with an entry for each site would stay throughout, and grow with the chain.
+            if use.type == "int" or (5 * use.nbytes < memory.size and memory.size > 256):
+                sliced.add(memory)
+    for memory, own in stays.items():
+        own[0].wanted |= not memory.home and len(own) == 1
+    for stay in (x for memory in sliced for x in stays[memory]):
+        stay.wanted = False
+    return stays
+
+
+def _packed(lives: Sequence[tuple[int, int, int]], room: float) -> tuple[list[int | None], int]:
+    """An offset for each (size, first step, last step) that fits, and the bytes that they take.
+
+    The largest go first, each to the lowest place that is free for all its life.
+    """
+    offsets: list[int | None] = [None] * len(lives)
+    placed, count = np.zeros((4, len(lives)), np.int32), 0
+    for k in sorted(range(len(lives)), key=lambda k: -lives[k][0]):
+        size, first, last = lives[k]
+        size = -(-size // ALIGNMENT) * ALIGNMENT
+        low, high, begins, ends = placed[:, :count]
+        met = np.flatnonzero((begins <= last) & (ends >= first))
+        met = met[low[met].argsort()]
+        starts = np.maximum.accumulate(np.append(0, high[met]))
+        offset = int(starts[np.append(starts[:-1] + size <= low[met], True).argmax()])
+        if offset + size <= room - _RESERVE * (size > _LARGE):
+            offsets[k], placed[:, count] = offset, (offset, offset + size, first, last)
+            count += 1
+    return offsets, int(placed[1].max(initial=0))
+
+
+def _with_copies(
+    steps: list[Step], stays: dict[Memory, list[_Stay]], itemsize: int
+) -> Iterator[Step]:
+    def copy(source: Memory, target: Memory, memory: Memory) -> Step:
+        kind = memory.type or ("R" if memory.size % (2 * itemsize) else "C")
+        count, use = memory.size // (itemsize << (kind == "C")), Use(kind, memory.size, False)
+        text = f"#pragma unroll 4\nfor (unsigned n = t; n < {count}; n += THREADS) y0[n] = x0[n];"
+        return Step(Snippet(text, (use, use)), [(source, 0), (target, 0)], 1)
+
+    beginning, written = defaultdict(list), defaultdict(list)
+    for stay in (x for own in stays.values() for x in own):
+        beginning[stay.first].append(stay)
+        written[stay.last_write].append(stay)
+    where = dict[Memory, Memory]()
+    for time, step in enumerate(steps):
+        for stay in beginning[time]:
+            where[stay.memory] = stay.shared or stay.memory
+            if stay.shared and stay.last_write is None:
+                yield copy(stay.memory, stay.shared, stay.memory)
+        yield step._replace(operands=[(where[memory], offset) for memory, offset in step.operands])
+        for stay in written[time]:
+            if stay.shared and stay.memory.home:
+                yield copy(stay.shared, stay.memory, stay.memory)
+
+
+def _barriers(steps: list[Step]) -> Iterator[bool]:
+    """One is needed before a step reads what another has written, or overwrites what it has used.
+
+    Steps that write the same tensor write different entries. The first waits for the run before.
+    """
+    read, written = set[Memory](), set[Memory]()
+    for time, (_, operands, count) in enumerate(steps):
+        inputs, outputs = {x for x, _ in operands[:count]}, {x for x, _ in operands[count:]}
+        reused = (_overlap(x, y) for x in outputs for y in read | written if x is not y)
+        if needed := not time or not inputs.isdisjoint(written) or any(reused):
+            read, written = set(), set()
+        read |= inputs
+        written |= outputs
+        yield needed
+
+
+def _overlap(first: Memory, second: Memory) -> bool:
+    assert first.home and second.home
+    (slot, _, a), (other, _, b) = first.home, second.home
+    return slot == other and a < b + second.size and b < a + first.size

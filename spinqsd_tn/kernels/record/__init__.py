@@ -1,0 +1,1 @@
+"""From a function in PyTorch to a `Program`, or to a TypeError."""

@@ -1,0 +1,55 @@
+"""What a step with full bonds asks of a GPU, found on the emulated one without computing it."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from spinqsd_tn.dynamics import fusing
+from spinqsd_tn.kernels.cuda.fused import Fused
+from spinqsd_tn.kernels.cuda.kernel import Kernel
+from spinqsd_tn.kernels.trees import leaves_of
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.run.batch import Batch, Job
+from tests.emulator import emulated
+
+
+class Step(NamedTuple):
+    counts: Counter
+    kernels: list[Kernel]  # the fused ones, in their order
+    state_bytes: int  # of one run
+
+    @property
+    def main(self):
+        return max(self.kernels, key=lambda kernel: len(kernel.operations))
+
+
+def fuse_at_once(patch):
+    """From the first call on, and with no trial."""
+    patch.setenv("SPINQSD_KERNELS", "compiled")
+    patch.setattr(fusing, "EAGER_CALLS", 0)
+    patch.setattr(fusing.FusedRunner, "_passes", lambda *_: True)
+
+
+def counted(model, method, dtype="complex128", architecture="sm_90"):
+    """The first step after the bonds have stopped growing. The method has dt = 0.1."""
+    problem, kernels, call = Problem.parse(model, [1, 0], [0, 100]), [], Fused.__call__
+    with (
+        emulated(fusing=True, architecture=architecture, optimisation=None) as gpu,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        fuse_at_once(patch)
+        patch.setattr(Fused, "__call__", lambda x, *y: kernels.append(x.kernel) or call(x, *y))
+        patch.setattr(Batch, "_arrive", lambda *_: None)
+        job = Job(method.resolve(problem), 1, dtype, frozenset(), False, runs=3)
+        batch, sizes = Batch(job, np.arange(3), "cuda"), []
+        while len(sizes) < 3 or sizes[-1] != sizes[-2]:
+            kernels.clear()
+            before = gpu.counts.copy()
+            batch.stepper.step(0.1 * len(sizes), 0.1)
+            inner = batch.stepper
+            while hasattr(inner, "inner"):
+                inner = inner.inner
+            sizes.append(sum(x.hidden.nbytes for x in leaves_of(inner.runner.fetch(inner.state))))
+        return Step(gpu.counts - before, kernels, sizes[-1] // 3)
