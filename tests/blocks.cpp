@@ -78,17 +78,20 @@ struct Thread {
   pthread_t handle;
   unsigned block, number;
   char* memory;
-  pthread_barrier_t* barrier;
+  pthread_barrier_t* barriers;
 };
 static Call call;
-static thread_local pthread_barrier_t* barrier;
+static thread_local pthread_barrier_t* barriers;
+static thread_local unsigned passed;
 
-static void __syncthreads() { pthread_barrier_wait(barrier); }
+// Two in turn. With one, ThreadSanitizer would order a thread that leaves it after those that have
+// come to it again, and miss their races.
+static void __syncthreads() { pthread_barrier_wait(barriers + passed++ % 2); }
 
 static void* thread(void* argument) {
   const Thread& own = *(Thread*)argument;
   threadIdx.x = own.number, blockIdx.x = own.block;
-  block_memory = (C(*)[])own.memory, barrier = own.barrier;
+  block_memory = (C(*)[])own.memory, barriers = own.barriers;
   fused(call);
   return nullptr;
 }
@@ -117,8 +120,8 @@ int main() {
   Thread* threads = new Thread[gridDim.x * THREADS];
   for (unsigned block = 0; block < gridDim.x; ++block) {
     char* memory = garbage(shared_bytes);
-    auto* own = new pthread_barrier_t;
-    pthread_barrier_init(own, nullptr, THREADS);
+    auto* own = new pthread_barrier_t[2];
+    for (int k = 0; k < 2; ++k) pthread_barrier_init(own + k, nullptr, THREADS);
     for (unsigned k = 0; k < THREADS; ++k) {
       Thread& next = threads[block * THREADS + k] = {{}, block, k, memory, own};
       pthread_create(&next.handle, nullptr, thread, &next);

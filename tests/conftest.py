@@ -15,14 +15,22 @@ os.environ.setdefault("SPINQSD_KERNELS", "compiled")  # however small the proble
 os.environ["PYTHONPATH"] = os.pathsep.join(  # so that they find a checkout that is not installed
     filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")])
 )
-DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+DEVICES = ["cpu", "cuda" if torch.cuda.is_available() else "emulated"]
 DEVICES = [os.environ["TEST_DEVICE"]] if "TEST_DEVICE" in os.environ else DEVICES
 
 
 def pytest_collection_modifyitems(items):
+    """The emulator is slow. Unless it is asked for, it takes each test once for each method."""
+    kept = {}
     for item in items:
+        key = item
         if "device" in getattr(item, "fixturenames", ()):
             item.add_marker("device")
+            given = item.callspec.params
+            if given["device"] == "emulated" and "TEST_DEVICE" not in os.environ:
+                key = item.function, type(given.get("method"))
+        kept.setdefault(key, item)
+    items[:] = kept.values()
 
 
 def pytest_collection_finish():
@@ -72,8 +80,10 @@ def kernels(request, monkeypatch):
 
 
 @pytest.fixture(params=DEVICES)
-def device(request):
-    """Every device that this machine has, or the one in TEST_DEVICE, which may be "emulated"."""
+def device(request, monkeypatch):
+    """The CPU and a GPU, real or "emulated", or the one in TEST_DEVICE. A GPU runs by graphs."""
+    if request.param != "cpu":  # or each test would wait for its kernels to be compiled
+        monkeypatch.setattr("spinqsd_tn.run.batch.worth_fusing", lambda *_: False)
     if request.param != "emulated":
         yield request.param
         return

@@ -1,18 +1,25 @@
 """What a step with full bonds asks of a GPU, found on the emulated one without computing it."""
 
+import os
+import re
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 import pytest
+import torch
 
 from spinqsd_tn.dynamics import fusing
+from spinqsd_tn.kernels.cuda import nvrtc
 from spinqsd_tn.kernels.cuda.fused import Fused
 from spinqsd_tn.kernels.cuda.kernel import Kernel
 from spinqsd_tn.kernels.trees import leaves_of
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.batch import Batch, Job
+from tests.blocks import SHARED_BYTES
 from tests.emulator import emulated
+
+THOROUGH = "TEST_THOROUGH" in os.environ
 
 
 class Step(NamedTuple):
@@ -32,8 +39,24 @@ def fuse_at_once(patch):
     patch.setattr(fusing.FusedRunner, "_passes", lambda *_: True)
 
 
+def resources(kernel, architecture):
+    """By the assembler's report. The blocks are those that fit a multiprocessor at once."""
+    report = nvrtc.compiled(kernel.source, architecture, nvrtc.library(torch.version.cuda)).report
+    registers = int(re.search(r"Used (\d+) registers", report)[1])
+    spills = [int(size) for size in re.findall(r"(\d+) bytes spill", report)]
+    by_registers = 2**16 // (-(-registers // 8) * 8 * kernel.threads)
+    by_memory = (SHARED_BYTES[architecture] + 1024) // (kernel.shared_bytes + 1024)
+    return {
+        "threads": kernel.threads,
+        "registers": registers,
+        "spilled": max(spills),
+        "shared kB": kernel.shared_bytes / 1024,
+        "blocks": min(by_registers, by_memory, 2048 // kernel.threads, 32),
+    }
+
+
 def counted(model, method, dtype="complex128", architecture="sm_90"):
-    """The first step after the bonds have stopped growing. The method has dt = 0.1."""
+    """The third step with full bonds. The method has dt = 0.1."""
     problem, kernels, call = Problem.parse(model, [1, 0], [0, 100]), [], Fused.__call__
     with (
         emulated(fusing=True, architecture=architecture, optimisation=None) as gpu,
@@ -44,7 +67,7 @@ def counted(model, method, dtype="complex128", architecture="sm_90"):
         patch.setattr(Batch, "_arrive", lambda *_: None)
         job = Job(method.resolve(problem), 1, dtype, frozenset(), False, runs=3)
         batch, sizes = Batch(job, np.arange(3), "cuda"), []
-        while len(sizes) < 3 or sizes[-1] != sizes[-2]:
+        while len(sizes) < 4 or sizes[-1] != sizes[-4]:
             kernels.clear()
             before = gpu.counts.copy()
             batch.stepper.step(0.1 * len(sizes), 0.1)

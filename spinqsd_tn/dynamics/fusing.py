@@ -77,7 +77,9 @@ class FusedRunner(Runner):
         self._calls, self._insists = Counter[_Shape](), chosen_kernels() == "compiled"
 
     def place(self, tree: T) -> T:
-        return mapped(lambda x: _Batched(x) if len(x) == self._count else x, tree, (Tensor,))
+        return mapped(
+            lambda x: _Batched(x) if x.shape[:1] == (self._count,) else x, tree, (Tensor,)
+        )
 
     def share(self, tree: T) -> T:
         return mapped(Tensor.contiguous, tree, (Tensor,))

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,6 +115,8 @@ def _lower(program: Program, layouts: Sequence[Layout], machine: Machine, itemsi
             memory.update(zip(operation.results, memory.run(operation, calls), strict=True))
         buffers, results = list[tuple[int, int]](), []
         for view in map(memory.view, program.results):
+            if view.buffer.values is not None:  # a caller finds results only in its own operands
+                view = replace(copied(replace(view, conjugated=False)), conjugated=view.conjugated)
             if view.buffer.slot is None:
                 view.buffer.slot = FIRST_ARGUMENT + len(layouts) + len(buffers)
                 buffers.append((view.width, view.buffer.size))
@@ -165,8 +168,9 @@ class _Memory(dict[Array, View]):
         if isinstance(operation, recorded.Multiply):
             pairs, start, scale, terms, _ = operation
             factors = [(strided(self.view(a)), strided(self.view(b))) for a, b in pairs]
-            own = start and strided(self.view(start)), scale and self.view(scale)
-            return [machine.multiply(Product(factors, *own, terms))]
+            first = strided(self.view(start)) if start else None
+            size = self.view(scale) if scale else None
+            return [machine.multiply(Product(factors, first, size, terms))]
         given = [*map(self.view, operation.inputs)]
         if isinstance(operation, recorded.Special):
             found = getattr(machine, operation.name)(*given, *operation.settings)

@@ -60,8 +60,8 @@ def centre_sums(state: State, operators: Sequence[Tensor], size: int) -> Tensor:
     centres = state.centre.transpose(1, 3), state.centre
     for arm, own, centre in zip(state.arms, state.per_arm(operators), centres, strict=True):
         if arm:
-            end = None
-            for site, operator in zip(arm[::-1], own[::-1], strict=True):
+            end = _summed(arm[-1], own[-1], None)
+            for site, operator in zip(arm[-2::-1], own[-2::-1], strict=True):
                 end = _summed(site, operator, end)
             ket = centre.unflatten(2, (size, -1))
             found.append(contract("rmdxi,raij,rmexj->rade", ket, end, ket.conj()))

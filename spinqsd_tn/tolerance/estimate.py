@@ -190,7 +190,7 @@ class ErrorEstimate:
             error = self.bias(knob, method.last_level) if self.biases[knob].measured else widths
             parts[knob.PART] = parts[knob.PART] + self.reported(knob, error)
         if not self.trials.engine(method).sampled:  # it lacks the margin that noise gives
-            room = (_ALMOST * self.tol - sum(parts.values())).clip(0)
+            room = np.maximum(_ALMOST * self.tol - sum(parts.values()), 0)
             chosen = sum(self.bias(x, method.last_level) for x in self.knobs if x.free_truncation)
             parts["truncation"] = parts["truncation"] + np.minimum((_FAR_MARGIN - 1) * chosen, room)
         biases = np.minimum(list(parts.values()), widths)

@@ -12,30 +12,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.kernels import views
 from spinqsd_tn.kernels.cuda import matrices
+from spinqsd_tn.kernels.cuda.flattening import Flattened, row_major
 from spinqsd_tn.kernels.cuda.pointwise import loop
 from spinqsd_tn.kernels.cuda.products import multiply
 from spinqsd_tn.kernels.cuda.schedule import (
     ALIGNMENT,
-    CONSTANTS,
     FIRST_RESULT,
     SHARED,
     Memory,
-    Place,
     Schedule,
-    Step,
     scheduled,
 )
 from spinqsd_tn.kernels.cuda.snippet import Snippet, Use, block
-from spinqsd_tn.kernels.lowering import Machine, Routine, assign, lowered
+from spinqsd_tn.kernels.lowering import Machine, lowered
 from spinqsd_tn.kernels.record.program import Form, Invoke, Multiply, Program, Special
-from spinqsd_tn.kernels.views import CALLS, Buffer, Call, Calls, Kind, Layout, View
+from spinqsd_tn.kernels.views import Call, Calls
 
 NAME = "fused"
 _FEWEST_THREADS, _MOST_THREADS, _ENTRIES_A_THREAD = 32, 256, 4
 _MOST_PARAMETERS = 32764  # bytes, from CUDA 12.1 on
-_Operands = list[tuple[Memory, int]]
 
 _MAIN = """
 // At most 128 registers a thread, so that 512 threads fit a multiprocessor.
@@ -73,14 +69,11 @@ class Kernel(NamedTuple):
 
 class _Calls(NamedTuple):
     calls: list[Call]
+    itemsize: int
 
     @property
     def nbytes(self) -> int:
         return sum(len(x.kernel.text) for x in self.calls if isinstance(x.kernel, Snippet))
-
-
-def _link(calls: list[Call], _: int) -> _Calls:
-    return _Calls(calls)
 
 
 def generated(
@@ -88,110 +81,38 @@ def generated(
 ) -> Kernel:
     """The arguments at `numbers` are floats. A block may take `room` bytes of shared memory."""
     special = matrices.qr, matrices.heaviest_columns, matrices.triangular_inverse
-    machine = Machine(loop, multiply, *special, _link, threads := _threads(program))
-    layouts = tuple(map(_row_major, forms))
+    machine = Machine(loop, multiply, *special, _Calls, threads := _threads(program))
+    layouts = tuple(map(row_major, forms))
     routine = lowered(program, layouts, machine, itemsize)
-    passed = [
-        k if k < len(forms) and k not in numbers and (first, x) == (0, layouts[k]) else None
-        for k, first, x in routine.results
-    ]
-    first_argument, flat = FIRST_RESULT + passed.count(None), _Flattening()
-    slots, operands = first_argument, []
-    for k, form in enumerate(forms):
-        memory = _whole(form, slots, form.run_axis is not None, itemsize)
-        if k in numbers:
-            memory.home, at = None, 2 * numbers.index(k)
-            value = f"{{R(call.numbers[{at}]), R(call.numbers[{at + 1}])}}"
-            text = f"if (t == 0) *y0 = C{value}{'' if form.is_complex else '.re'};"
-            use = Use("C" if form.is_complex else "R", memory.size, False)
-            flat.steps.append(Step(Snippet(text, (use,)), [(memory, 0)], 0))
-        slots += k not in numbers
-        operands.append((memory, 0))
+    whole = {(k, 0, x, forms[k]): k for k, x in enumerate(layouts) if k not in numbers}
+    results = [(*place, form) for place, form in zip(routine.results, program.forms, strict=True)]
+    passed = [whole.get(result) for result in results]
+    first_argument = FIRST_RESULT + passed.count(None)
+    slots = first_argument + len(forms) - len(numbers)
     if 8 * (slots + 2 * len(numbers) + 4) > _MOST_PARAMETERS:
-        raise TypeError(f"A kernel cannot take {slots} tensors.")
+        raise TypeError(f"a kernel cannot take {slots} tensors")
+
+    flat = Flattened(Calls(machine, itemsize))
+    operands = flat.arguments(forms, numbers, first_argument)
     operands += [(Memory(size), 0) for _, size in routine.buffers]
     flat.add(routine.code.calls, operands)
-
-    token = CALLS.set(Calls(machine, itemsize))
-    try:
-        own = [
-            x
-            for x, k in zip(zip(routine.results, program.forms, strict=True), passed, strict=True)
-            if k is None
-        ]
-        for slot, ((k, first, layout), form) in enumerate(own, FIRST_RESULT):
-            source = View.laid_out(Buffer(1, slot=views.FIRST_ARGUMENT + k), first, layout)
-            target = Buffer(1, slot=views.FIRST_ARGUMENT + len(operands))
-            assign(source, View.laid_out(target, 0, _row_major(form)))
-            operands.append((_whole(form, slot, True, itemsize), 0))
-        flat.add_early(CALLS.get().calls, operands)
-    finally:
-        CALLS.reset(token)
+    flat.add_results([result for result in results if result not in whole], operands)
 
     schedule = scheduled(flat.steps, room, itemsize)
     cases, words = _encoded(schedule)
-    sizes = {"THREADS": threads, "NUMBERS": len(numbers), "SLOTS": slots}
+    sizes = {
+        "THREADS": threads,
+        "NUMBERS": len(numbers),
+        "SLOTS": slots,
+        "FIRST_ARGUMENT": first_argument,
+    }
     lines = [f"typedef {'double' if itemsize == 8 else 'float'} R;"]
-    lines += [
-        f"constexpr unsigned {name} = {x};"
-        for name, x in (sizes | {"FIRST_ARGUMENT": first_argument}).items()
-    ]
+    lines += [f"constexpr unsigned {name} = {size};" for name, size in sizes.items()]
     switch = block("switch (*words >> 1)", *cases).replace("\n", "\n      ")
-    source_text = "\n".join([*lines, "", _prelude(), _MAIN % (NAME, switch)])
+    source = "\n".join([*lines, "", _prelude(), _MAIN % (NAME, switch)])
     constants = np.frombuffer(flat.constants + bytes(ALIGNMENT), np.uint8)
-    sizes_ = schedule.shared_bytes, schedule.scratch_bytes
-    return Kernel(source_text, words, constants, threads, *sizes_, passed, schedule.traffic())
-
-
-class _Flattening:
-    """The calls of nested routines as one list of steps."""
-
-    def __init__(self) -> None:
-        self.steps, self.constants = list[Step](), bytearray()
-        self._known = dict[bytes, Memory]()
-
-    def add(self, calls: list[Call], operands: _Operands) -> None:
-        temporaries = dict[Buffer, Memory]()
-
-        def found(buffer: Buffer, offset: int) -> tuple[Memory, int]:
-            if buffer.values is not None:
-                return self._constant(buffer.values.tobytes()), offset
-            if buffer.slot is None:
-                return temporaries.setdefault(buffer, Memory(buffer.size)), offset
-            memory, start = operands[buffer.slot - views.FIRST_ARGUMENT]
-            return memory, start + offset
-
-        for kernel, inputs, outputs in calls:
-            own = [found(*operand) for operand in (*inputs, *outputs)]
-            if isinstance(kernel, Routine):
-                self.add(kernel.code.calls, own)
-            else:
-                self.steps.append(Step(kernel, own, len(inputs)))
-
-    def add_early(self, calls: list[Call], operands: _Operands) -> None:
-        """Each as soon as its inputs are there, while they are still in shared memory."""
-        count = len(self.steps)
-        ready = {x: k for k, step in enumerate(self.steps) for x, _ in step.operands[step.inputs :]}
-        self.add(calls, operands)
-        late = (max(ready.get(x, -1) for x, _ in step.operands) for step in self.steps[count:])
-        order = np.argsort([*range(count), *late], kind="stable")
-        self.steps = [self.steps[k] for k in order]
-
-    def _constant(self, content: bytes) -> Memory:
-        if content not in self._known:
-            self._known[content] = Memory(len(content), Place(CONSTANTS, 0, len(self.constants)))
-            self.constants += content + bytes(-len(content) % ALIGNMENT)
-        return self._known[content]
-
-
-def _row_major(form: Form) -> Layout:
-    index = np.arange(math.prod(form.shape)).reshape(form.shape) * (1 + form.is_complex)
-    return Layout.of(np.asarray(index), Kind(1, form.is_complex))
-
-
-def _whole(form: Form, slot: int, per_run: bool, itemsize: int) -> Memory:
-    size = math.prod(form.shape) * (itemsize << form.is_complex)
-    return Memory(size, Place(slot, size * per_run, 0), "C" if form.is_complex else "R")
+    memory = schedule.shared_bytes, schedule.scratch_bytes
+    return Kernel(source, words, constants, threads, *memory, passed, schedule.traffic())
 
 
 def _threads(program: Program) -> int:

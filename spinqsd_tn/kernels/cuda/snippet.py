@@ -73,7 +73,7 @@ class Writer:
 
         Those of a strided tensor are a sum over the digits of the variable. Others need a table.
         """
-        terms, below = [], 1
+        terms, below = list[str](), 1
         while offsets.any():
             rest = f"{variable} / {below}" if below > 1 else variable
             if (radix := _radix(offsets)) == 1:

@@ -10,7 +10,6 @@ from torch import Tensor
 from spinqsd_tn.kernels.cache import Recent
 from spinqsd_tn.kernels.marks import TRACE
 from spinqsd_tn.kernels.record import functions
-from spinqsd_tn.kernels.record.formulas import copied
 from spinqsd_tn.kernels.record.program import Array, Form, Invoke, Operation, Program, needed
 from spinqsd_tn.kernels.record.symbol import Symbol, symbol_of
 from spinqsd_tn.kernels.trees import flatten, unflatten
@@ -60,11 +59,6 @@ def _symbol(array: Array, form: Form) -> Symbol:
     return Symbol(array.whole(form.conjugated), form.run_axis)
 
 
-def _result(x: Symbol) -> Symbol:
-    """It must lie in an argument or in memory that the caller provides, so in no constant."""
-    return x if x.entries.array.values is None else Symbol(copied(x.value), x.run_axis)
-
-
 def _record(
     function: Callable[..., Any], nesting: Hashable, forms: Sequence[Form], dtype: torch.dtype
 ) -> Program:
@@ -73,9 +67,9 @@ def _record(
     try:
         found = function(*unflatten(nesting, map(_symbol, arguments, forms)))
         returned = flatten(found, leaves, _NUMBERS)
-        symbols = [_result(symbol_of(leaf)) for leaf in leaves]
+        symbols = [*map(symbol_of, leaves)]
+        results, key = [x.entries for x in symbols], (function, nesting, forms, dtype)
     finally:
         TRACE.reset(token)
-    results, key = [x.entries for x in symbols], (function, nesting, forms, dtype)
     operations = needed(trace.operations, results)
     return Program(key, arguments, operations, results, [x.form for x in symbols], returned)

@@ -159,7 +159,7 @@ class Symbol:
         rest = kinds.index(type(...)) if type(...) in kinds else len(keys)
         used = len(keys) - kinds.count(type(None)) - kinds.count(type(...))
         keys[rest : rest + 1] = [slice(None)] * (self.ndim - used)
-        plain, tables, axis, run_axis = [], dict[int, np.ndarray](), 0, None
+        plain, tables, axis, run_axis = list[Any](), dict[int, np.ndarray](), 0, None
         for item in keys:
             place = sum(not isinstance(x, int) for x in plain)
             if item is not None and axis == self.run_axis:
@@ -346,7 +346,7 @@ class Symbol:
         return self._reduced("min", dim, False)
 
     def cumsum(self, dim: int) -> "Symbol":
-        last = self.transpose(*self.other_axes(dim), -1)
+        last = self.transpose(self.other_axes(dim)[0], -1)
         earlier = Symbol(constant(np.tri(last.shape[-1])), None)
         return pointwise("where", earlier, last[..., None, :], 0).sum(-1).transpose(dim, -1)
 
