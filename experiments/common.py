@@ -110,6 +110,16 @@ def legend(ax: Any, title: str | None = None, columns: int = 2) -> None:
     ax.legend(title=title, ncols=columns, frameon=False, **place)
 
 
+def table(rows: list[dict[str, Any]]) -> str:
+    """As plain text. An "output" comes below it."""
+    names = list(dict.fromkeys(name for row in rows for name in row if name != "output"))
+    values = [[row.get(name, "") for name in names] for row in rows]
+    lines = [names, *([f"{x:.3g}" if isinstance(x, float) else str(x) for x in r] for r in values)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+    return "\n".join(text + [row["output"] for row in rows if "output" in row])
+
+
 def save(out: Path, numbers: dict[str, Any], figure: Any = None) -> None:
     """Write the numbers as JSON and the figure as PNG, both named after the running script."""
     out.mkdir(parents=True, exist_ok=True)

@@ -20,16 +20,18 @@ DEVICES = [os.environ["TEST_DEVICE"]] if "TEST_DEVICE" in os.environ else DEVICE
 
 
 def pytest_collection_modifyitems(items):
-    """The emulator is slow. Unless it is asked for, it takes each test once for each method."""
+    """The emulator is slow. Unless it is asked for, it takes the last case of each test, and of a
+    test that no CPU runs, the last for each kind of method.
+    """
     kept = {}
     for item in items:
-        key = item
-        if "device" in getattr(item, "fixturenames", ()):
+        key, fixtures = item, getattr(item, "fixturenames", ())
+        if "device" in fixtures:
             item.add_marker("device")
             given = item.callspec.params
             if given["device"] == "emulated" and "TEST_DEVICE" not in os.environ:
-                key = item.function, type(given.get("method"))
-        kept.setdefault(key, item)
+                key = item.function, "gpu" in fixtures and type(given.get("method"))
+        kept[key] = item
     items[:] = kept.values()
 
 

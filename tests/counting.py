@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 import torch
 
-from spinqsd_tn.dynamics import fusing
+from spinqsd_tn.dynamics import stepper
+from spinqsd_tn.dynamics.fusing import FusedRunner
 from spinqsd_tn.kernels.cuda import nvrtc
 from spinqsd_tn.kernels.cuda.fused import Fused
 from spinqsd_tn.kernels.cuda.kernel import Kernel
@@ -35,8 +36,8 @@ class Step(NamedTuple):
 def fuse_at_once(patch):
     """From the first call on, and with no trial."""
     patch.setenv("SPINQSD_KERNELS", "compiled")
-    patch.setattr(fusing, "EAGER_CALLS", 0)
-    patch.setattr(fusing.FusedRunner, "_passes", lambda *_: True)
+    patch.setattr("spinqsd_tn.dynamics.fusing.EAGER_CALLS", 0)
+    patch.setattr(FusedRunner, "_passes", lambda *_: True)
 
 
 def resources(kernel, architecture):
@@ -55,20 +56,22 @@ def resources(kernel, architecture):
     }
 
 
-def counted(model, method, dtype="complex128", architecture="sm_90"):
+def counted(model, method, dtype="complex128", architecture="sm_90", fusing=True):
     """The third step with full bonds. The method has dt = 0.1."""
     problem, kernels, call = Problem.parse(model, [1, 0], [0, 100]), [], Fused.__call__
     with (
-        emulated(fusing=True, architecture=architecture, optimisation=None) as gpu,
+        emulated(0, fusing, architecture=architecture, optimisation=None) as gpu,
         pytest.MonkeyPatch.context() as patch,
     ):
         fuse_at_once(patch)
+        patch.setenv("SPINQSD_KERNELS", "compiled" if fusing else "torch")  # with no captures
         patch.setattr(Fused, "__call__", lambda x, *y: kernels.append(x.kernel) or call(x, *y))
         patch.setattr(Batch, "_arrive", lambda *_: None)
         job = Job(method.resolve(problem), 1, dtype, frozenset(), False, runs=3)
         batch, sizes = Batch(job, np.arange(3), "cuda"), []
         while len(sizes) < 4 or sizes[-1] != sizes[-4]:
             kernels.clear()
+            batch.stepper.prepare([stepper.Step(0.1 * len(sizes), 0.1, False)])
             before = gpu.counts.copy()
             batch.stepper.step(0.1 * len(sizes), 0.1)
             inner = batch.stepper

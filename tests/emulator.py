@@ -14,8 +14,7 @@ import contextlib
 import weakref
 from collections import Counter
 from functools import cache
-from types import SimpleNamespace
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import pytest
 import torch
@@ -79,8 +78,12 @@ def _each(function, tree):
 
 
 def _tensors(tree):
+    if isinstance(tree, Tensor):
+        return [tree]
     found = []
-    _each(found.append, tree)
+    for x in tree.values() if type(tree) is dict else tree if isinstance(tree, _LISTS) else ():
+        if type(x) not in _PLAIN:
+            found += _tensors(x)
     return found
 
 
@@ -199,10 +202,18 @@ class Emulator(TorchDispatchMode):
         self.bytes -= size
 
 
+class _Place(NamedTuple):
+    where: Any  # an operation's number and that of its result, or a weak reference to a storage
+    layout: tuple
+    dtype: torch.dtype
+    conjugated: bool
+    negated: bool
+
+
 class Graph:
     """`torch.cuda.CUDAGraph`. It holds places in memory, and keeps no tensor alive."""
 
-    invalid = False
+    invalid, _kernels = False, 0
 
     def __init__(self, emulator):
         self.emulator, self.operations, self._made = emulator, [], weakref.WeakKeyDictionary()
@@ -227,38 +238,41 @@ class Graph:
             found = []
         for k, tensor in enumerate(_tensors(found)):
             self._made[tensor.untyped_storage()] = len(self.operations), k
-        self.operations.append((function, arguments, launches))
+        self.operations.append((function, *arguments))
+        self._kernels += launches
 
     def _place(self, tensor):
         storage = tensor.untyped_storage()
-        return SimpleNamespace(
-            where=self._made.get(storage) or weakref.ref(storage),
-            layout=(tensor.storage_offset(), tensor.shape, tensor.stride()),
-            kind=(tensor.dtype, tensor.is_conj(), tensor.is_neg()),
-        )
+        layout = tensor.shape, tensor.stride(), tensor.storage_offset()
+        where = self._made.get(storage) or weakref.ref(storage)
+        return _Place(where, layout, tensor.dtype, tensor.is_conj(), tensor.is_neg())
 
     def replay(self):
-        made, counts = {}, self.emulator.counts
+        made, noisy = [], self.emulator.round_off
 
-        def found(tree):
-            if isinstance(tree, dict):
-                return {key: found(x) for key, x in tree.items()}
-            if not isinstance(tree, SimpleNamespace):
-                return list(map(found, tree)) if isinstance(tree, list) else tree
-            storage = made[tree.where] if isinstance(tree.where, tuple) else tree.where()
+        def found(item):
+            if type(item) is not _Place:
+                return [found(x) for x in item] if type(item) is list else item
+            where, (shape, strides, offset), dtype, conjugated, negated = item
+            whole = made[where[0]][where[1]] if type(where) is tuple else None
+            if whole is not None and whole.dtype == dtype and not (conjugated or negated):
+                return whole.as_strided(shape, strides, offset)
+            storage = where() if whole is None else whole.untyped_storage()
             assert storage is not None, "A graph reads memory that has been freed."
-            dtype, conjugated, negated = tree.kind
-            tensor = torch.empty(0, dtype=dtype).set_(storage, *tree.layout)
+            tensor = torch.empty(0, dtype=dtype).set_(storage, offset, shape, strides)
             torch._C._set_conj(tensor, conjugated)
             torch._C._set_neg(tensor, negated)
             return tensor
 
         with torch._C._DisableTorchDispatch():
-            for index, (function, arguments, launches) in enumerate(self.operations):
-                results = _tensors(self.emulator.compute(function, *found(arguments)))
-                made |= {(index, k): x.untyped_storage() for k, x in enumerate(results)}
-                counts["kernels"] += launches
-        counts.update(launches=1, replays=1)
+            for function, args, kwargs in self.operations:
+                own = [found(x) for x in args], kwargs and {k: found(x) for k, x in kwargs.items()}
+                if noisy or "empty" in _facts(function)[0]:
+                    result = self.emulator.compute(function, *own)
+                else:
+                    result = function(*own[0], **own[1])
+                made.append((result,) if type(result) is Tensor else result)
+        self.emulator.counts.update(launches=1, replays=1, kernels=self._kernels)
 
 
 class _Stream:

@@ -300,10 +300,10 @@ def emission(found):
 
 
 @check
-def launches(found):
-    (counts,) = found.values()
-    assert 30 * counts["launches"] < counts["kernels"] < 450
-    assert counts["uploads"] == counts["waits"] == 0
+def dry_run(found):
+    (step,) = found["Kernels in a step"]
+    assert step["fused"] == step["ten times the spins"] <= 4 < 300 < step["by graphs"]
+    assert step["uploads"] == step["waits"] == 0
 
 
 @check

@@ -1,5 +1,6 @@
 """A report on a device: its agreement with the CPU, its speed, and its memory. It is plain text."""
 
+import itertools
 import os
 import platform
 import subprocess
@@ -18,9 +19,10 @@ import torch
 
 ROOT = Path(__file__).parents[2]
 sys.path[:0] = [str(ROOT / "experiments"), str(ROOT)]
-from common import PAULI, golden, parser, save  # noqa: E402
+from common import PAULI, golden, parser, save, table  # noqa: E402
 
 import spinqsd_tn as sq  # noqa: E402
+from spinqsd_tn.dynamics.fusing import NOT_FUSED  # noqa: E402
 from spinqsd_tn.dynamics.graphs import NOT_REPLAYED  # noqa: E402
 from spinqsd_tn.model.problem import Problem  # noqa: E402
 from spinqsd_tn.run import memory  # noqa: E402
@@ -40,9 +42,8 @@ try:
 except ValueError as refusal:
     flags.error(str(refusal))
 ON_CPU = DEVICE.type == "cpu"
-STEPS, WARM, TIMED = 200, 12, 6  # of a trajectory; until its bonds are full and its graphs made
+STEPS, WARM, TIMED = 200, 16, 6  # of a trajectory; until its bonds are full and its kernels made
 PROBLEM = Problem.parse(golden(6 if args.small else 60), [1, 0], np.linspace(0, 20, 101), PAULI)
-FAST = "compiled" if ON_CPU else "graphs"
 
 
 def cells() -> Iterator[tuple[sq.HierarchyMPS | sq.DirectMPS | sq.Hierarchy, str, int | None]]:
@@ -50,19 +51,18 @@ def cells() -> Iterator[tuple[sq.HierarchyMPS | sq.DirectMPS | sq.Hierarchy, str
     if args.small:
         yield sq.HierarchyMPS(4, dt=0.1), "complex128", 4
         return
-    for dtype in "complex64", "complex128":
-        yield sq.HierarchyMPS(16, dt=0.1), dtype, 32 if ON_CPU else None
-    for bond in 8, 16, 32:
-        for batch in (8, 32) if ON_CPU else (64, 512, 4096):
-            yield sq.HierarchyMPS(bond, dt=0.1), "complex64", batch
+    for bond, dtype in itertools.product((16, 8), ("complex64", "complex128")):
+        yield sq.HierarchyMPS(bond, dt=0.1), dtype, 32 if ON_CPU else 4096
+    for bond, batch in (16, 64), (16, None), (32, 512):
+        yield sq.HierarchyMPS(bond, dt=0.1), "complex64", 8 if ON_CPU else batch
     for method in sq.HierarchyMPS(8, dt=0.1, integrator="tdvp"), sq.Hierarchy(2, dt=0.1):
         yield method, "complex64", 32 if ON_CPU else None
     for bond in 16, 64:
         yield sq.DirectMPS(bond, dt=0.1), "complex128", 1
 
 
-def rate(job: Job, count: int, device: torch.device, kernels: str) -> float:
-    """Trajectories a second, from a few steps with their outputs."""
+def rate(job: Job, count: int, device: torch.device, kernels: str) -> tuple[float, np.ndarray]:
+    """Trajectories a second, from a few steps with their outputs, and the states that they reach."""
 
     def advance(steps: int) -> float:
         batch.run(lambda batch: batch.done == steps or time.time() > END)
@@ -75,22 +75,27 @@ def rate(job: Job, count: int, device: torch.device, kernels: str) -> float:
     with patch.dict(os.environ, SPINQSD_KERNELS=kernels):
         batch = Batch(Job(job.engine, 1, job.dtype, job.keep, False), np.arange(count), str(device))
         began = advance(WARM)
-        return count * TIMED / STEPS / (advance(WARM + TIMED) - began)
+        seconds = advance(WARM + TIMED) - began
+    return count * TIMED / STEPS / seconds, batch.stepper.read("states").numpy(force=True)
 
 
 def measured(method: Any, dtype: str, count: int | None) -> dict[str, Any]:
     job = Job(method.resolve(PROBLEM), 1, dtype, frozenset(), False)
     count = count or memory.batch_size(job, 10**6, Options.parse(), DEVICE, 1)
-    row = {"batch": count, "eager": rate(job, count, DEVICE, "torch")}
-    if not ON_CPU:
-        torch.cuda.reset_peak_memory_stats(DEVICE)
-    row[FAST] = rate(job, count, DEVICE, "compiled")
+    row = {"batch": count, "eager": rate(job, count, DEVICE, "torch")[0]}
     if ON_CPU:
-        return row
-    row["peak MB"] = torch.cuda.max_memory_allocated(DEVICE) / 1e6
-    row["estimate MB"] = memory.on_a_gpu(job, count) / 1e6
-    row["one core"] = rate(job, min(count, job.lanes * 2), torch.device("cpu"), "compiled")
-    return row | {"gain": row[FAST] / row["one core"]}
+        return row | {"compiled": rate(job, count, DEVICE, "compiled")[0]}
+    torch.cuda.reset_peak_memory_stats(DEVICE)
+    row["graphs"], expected = rate(job, count, DEVICE, "graphs")
+    row["fused"], found = rate(job, count, DEVICE, "compiled") if count > 1 else (0.0, expected)
+    row["one core"] = rate(job, min(count, job.lanes * 2), torch.device("cpu"), "compiled")[0]
+    return row | {
+        "over a core": max(row["fused"], row["graphs"]) / row["one core"],
+        "over graphs": row["fused"] / row["graphs"],
+        "fused − graphs": float(np.median(abs(found - expected).max((1, 2)))),
+        "peak MB": torch.cuda.max_memory_allocated(DEVICE) / 1e6,
+        "estimate MB": memory.on_a_gpu(job, count) / 1e6,
+    }
 
 
 def speed() -> Iterator[dict[str, Any]]:
@@ -136,15 +141,6 @@ def attempt(work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         return {"ok": False, "output": f"{type(error).__name__}: {error}"}
 
 
-def table(rows: list[dict[str, Any]]) -> str:
-    names = list(dict.fromkeys(name for row in rows for name in row if name != "output"))
-    values = [[row.get(name, "") for name in names] for row in rows]
-    lines = [names, *([f"{x:.3g}" if isinstance(x, float) else str(x) for x in r] for r in values)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-    return "\n".join(text + [row["output"] for row in rows if "output" in row])
-
-
 def section(title: str, rows: Iterator[dict[str, Any]]) -> None:
     """The report is written anew after each row, so a crash leaves what came before."""
     report[title] = []
@@ -172,14 +168,15 @@ machine = {
 report: dict[str, list[dict[str, Any]]] = {}
 with warnings.catch_warnings(record=True) as warned:
     warnings.simplefilter("default")
-    warnings.filterwarnings("error", NOT_REPLAYED)  # or eager steps would pass for graphs
+    for message in NOT_REPLAYED, NOT_FUSED:  # or a slower way would pass for the faster
+        warnings.filterwarnings("error", message)
     section("Machine", iter([machine]))
-    section("Agreement", agreement())
-    END -= (spare := args.tests * (END - time.time()) / 2)  # for the tests
-    section(f"Trajectories a second, of {STEPS} steps and {len(PROBLEM.model.bath)} spins", speed())
-    END += spare
-    if args.tests:
+    if args.tests:  # first, while this process has no context: a GPU may admit only one
+        END -= (spare := 0.6 * (END - time.time()))
         section("Tests", tests())
+        END += spare
+    section("Agreement", agreement())
+    section(f"Trajectories a second, of {STEPS} steps and {len(PROBLEM.model.bath)} spins", speed())
 save(args.out, report)
 print(f"The report to send us is {args.out / 'gpu.txt'}")
 if not all(row.get("ok", True) for rows in report.values() for row in rows):

@@ -14,8 +14,8 @@ _HIGHEST_ORDER, _SLOWEST = 4, 0.8
 # Two values closer than this differ by a small part of their error, so all depends on a rate that
 # one pair cannot show. Runs that are sampled have the margin of their noise.
 _CLOSE, _CLOSE_MARGIN = 1.7, 1.6
-# Of the error, which is taken to be left where a lone state's usual bond is judged by a smaller
-# one. That lies far from convergence, so its weights promise too much.
+# Of the error, which is taken to be left where a lone state's usual bond, or a smaller one under a
+# timeout, is judged from below. That lies far from convergence, so its weights promise too much.
 _FROM_BELOW = 1 / 3
 _STEEPENING = 1.3  # errors fall with a higher power of the bond than they did so far
 # On random models, errors were about 0.1 of the range times the weakest Schmidt value, and fell
@@ -56,7 +56,7 @@ class TruncationConvergence(Convergence):
         gap, error_ratio = self.gap(pair), self._error_ratio(pairs)
         order = _STEEPENING * max(-math.log(error_ratio, pair.factor), 0.5)
         unproven = len(pairs) == 1 and not self.trials.engine(pair.fine).sampled
-        from_below = unproven and self.value(pair.fine) == self.usual
+        from_below = unproven and self.free and self.value(pair.fine) <= self.usual
         bias = Bias.of(gap, max(error_ratio, _FROM_BELOW * from_below), order)
         if unproven and pair.factor < _CLOSE:
             bias = bias._replace(coarse=_CLOSE_MARGIN * bias.coarse, fine=_CLOSE_MARGIN * bias.fine)

@@ -7,21 +7,25 @@ import subprocess
 import sys
 import textwrap
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
 
 import spinqsd_tn as sq
+from spinqsd_tn.dynamics import capturing
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.runners import torch_runner
 from spinqsd_tn.methods.hierarchy import auxiliary
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import compact_qr
+from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run import memory, options
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
 from tests import emulator
+from tests.blocks import needs_compiler
 from tests.cases import golden, small
 from tests.emulator import DEVICE, emulated
 
@@ -91,6 +95,50 @@ def test_graphs_can_be_turned_off_and_are_not_made_without_room(monkeypatch):
     assert gpu.counts["kernels"] and not gpu.counts["captures"]
 
 
+def test_batches_in_turn_share_one_stream_and_a_failed_capture_keeps_its_graph(monkeypatch):
+    with emulated() as gpu, monkeypatch.context() as patch:
+        streams, new = [], torch.cuda.Stream
+        patch.setattr(torch.cuda, "Stream", lambda x: streams.append(x) or new(x))
+        sq.solve(*small(), **CALL, batch_size=1, device="cuda")
+        assert gpu.counts["captures"] >= 3 and len(streams) == 1
+        patch.setattr(capturing, "_FAILED", [])
+        with pytest.raises(RuntimeError, match="previous error"):
+            capturing.Capturing(DEVICE).capture(lambda: torch.ones(2).to(DEVICE))
+        assert [graph.invalid for graph in capturing._FAILED] == [True]
+
+
+@pytest.mark.parametrize(
+    ("built", "capability", "usable"),
+    [
+        ("sm_75 sm_80 sm_90", (8, 9), True),
+        ("sm_75 sm_86 sm_90", (8, 0), False),
+        ("sm_75 sm_90 compute_90", (7, 0), False),
+        ("sm_80 sm_90", (12, 0), False),
+        ("sm_80 compute_90", (12, 0), True),
+        ("sm_100a sm_120", (10, 3), False),
+        ("gfx90a", (9, 0), True),
+    ],
+)
+def test_a_gpu_that_pytorch_has_no_code_for_is_not_taken(built, capability, usable, monkeypatch):
+    answers = {"is_available": True, "device_count": 1, "get_arch_list": built.split()}
+    for name, answer in (answers | {"get_device_capability": capability}).items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
+    monkeypatch.setattr(options, "_is_usable", options._is_usable.__wrapped__)
+    assert options.find_device("auto").type == ("cuda" if usable else "cpu")
+    if not usable:
+        with pytest.raises(ValueError, match=r"device='cuda' cannot be used.*no code for"):
+            options.find_device("cuda")
+
+
+def test_with_several_gpus_the_parent_takes_a_context_on_none(monkeypatch):
+    with emulated(), monkeypatch.context() as patch:
+        patch.setattr(torch.cuda, "mem_get_info", None)
+        patch.setattr(torch.cuda, "get_device_properties", lambda _: Mock(total_memory=2**34))
+        several = Options.parse(device=["cuda:0", "cuda:1"])
+        run = Run(Problem.parse(*small()), CALL["method"], Spans.of(range(1000)), several)
+    assert (run.workers, run._size) == (2, 500)
+
+
 def test_a_batch_in_flight_moves_between_the_gpu_and_the_cpu(ticking, tmp_path):
     call = CALL | {"checkpoint": tmp_path / "run.nc"}
     with emulated():
@@ -115,7 +163,7 @@ def planned(spins, bond, **keywords):
     problem = Problem.parse(golden(spins), [1, 0], np.linspace(0, 20, 21))
     with emulated():
         options = Options.parse(device="cuda", **keywords)
-        run = Run(problem, sq.HierarchyMPS(bond), sq.results.spans.Spans.of(range(10**6)), options)
+        run = Run(problem, sq.HierarchyMPS(bond), Spans.of(range(10**6)), options)
     return run.job, run._size
 
 
@@ -144,7 +192,12 @@ def test_the_peak_memory_is_within_its_estimate():
     assert 0.15 < gpu.peak / memory.on_a_gpu(job, 64) < 1
 
 
-def test_selftest_passes(device, capsys):
+def test_selftest_passes(device, capsys, monkeypatch):
+    if device != "cpu" and not torch.cuda.is_available():  # at a size that suits the emulator
+        module = importlib.import_module("spinqsd_tn.studies.selftest")
+        few = module.cases(device)[::5]
+        monkeypatch.setattr(module, "cases", lambda _: few)
+        monkeypatch.setattr(module, "_ON_A_GPU", 16)
     assert sq.selftest(device)
     assert "passed" in capsys.readouterr().out
 
@@ -161,15 +214,17 @@ def test_selftest_allows_other_round_off_and_no_more(round_off, healthy, monkeyp
     assert ("FAILED" in capsys.readouterr().out) != healthy
 
 
-def test_the_report_compares_graphs_with_eager_steps_and_memory_with_its_estimate(
-    monkeypatch, tmp_path
-):
+@needs_compiler
+def test_the_report_compares_the_ways_to_run_and_memory_with_its_estimate(monkeypatch, tmp_path):
     script = str(Path(__file__).parents[2] / "experiments/benchmarks/gpu.py")
     monkeypatch.setattr(sys, "argv", [script, "--small", "--device=cuda", f"--out={tmp_path}"])
     monkeypatch.setattr(sys, "path", [*sys.path])
-    with emulated() as gpu:
-        (row,) = list(runpy.run_path(script)["report"].values())[3]
-    assert gpu.counts["replays"] and {"eager", "graphs", "one core", "gain"} < row.keys()
+    with emulated(fusing=True) as gpu:
+        (row,) = next(
+            x for name, x in runpy.run_path(script)["report"].items() if "a second" in name
+        )
+    assert gpu.counts["replays"] and gpu.counts["fused"] and row["fused − graphs"] < 1e-12
+    assert {"eager", "graphs", "fused", "one core", "over a core", "over graphs"} < row.keys()
     assert 0 < row["peak MB"] < row["estimate MB"]
     assert "estimate MB" in (tmp_path / "gpu.txt").read_text()
 

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from spinqsd_tn.kernels import compiler, sources
+from spinqsd_tn.kernels import cache, sources
 from spinqsd_tn.kernels.cpu.target import target
 
 SCRIPT = """
@@ -54,11 +54,14 @@ def test_compiling_is_announced_and_cached_and_a_damaged_cache_is_mended(tmp_pat
 
 
 def test_an_upgrade_under_a_running_process_spoils_no_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(compiler, "_folder", lambda: tmp_path)
-    compiler._write("before", b"code")
+    def cached(name, code):
+        return cache.machine_code(name, "CPU", "a compiler", lambda: code)
+
+    monkeypatch.setattr(cache, "_folder", lambda _: tmp_path)
+    cached("before", b"old")
     monkeypatch.setattr(sources, "on_disk", lambda: "a later version")
-    compiler._write("after", b"code")
-    assert (compiler._read("before"), compiler._read("after")) == (b"code", None)
+    cached("after", b"old")
+    assert (cached("before", b"new"), cached("after", b"new")) == (b"old", b"new")
 
 
 def test_a_cache_that_cannot_be_written_costs_only_time(tmp_path):

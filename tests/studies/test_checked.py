@@ -7,7 +7,10 @@ import pytest
 
 import spinqsd_tn as sq
 from experiments.common import driven
-from spinqsd_tn.kernels import recording, stopwatch
+from spinqsd_tn.kernels import stopwatch
+from spinqsd_tn.kernels.cache import Recent
+from spinqsd_tn.kernels.cpu import runner
+from spinqsd_tn.kernels.record import recorder
 from spinqsd_tn.run import ledger
 from spinqsd_tn.run.batch import Batch
 from spinqsd_tn.studies import compare
@@ -285,9 +288,10 @@ def test_a_comparison_does_not_count_compiling(monkeypatch, ticking):
         ticking[0] += 100
         return record(*arguments)
 
-    record = recording._record
-    monkeypatch.setattr(recording, "_record", slow)
-    monkeypatch.setattr(recording, "_ROUTINES", recording._Routines())
+    record = recorder._record
+    monkeypatch.setattr(recorder, "_record", slow)
+    monkeypatch.setattr(recorder, "_PROGRAMS", Recent())
+    monkeypatch.setattr(runner, "_COMPILED", Recent())
     monkeypatch.setattr(stopwatch, "time", compare.time)
     study = sq.compare(*small(), methods=[sq.DirectMPS(16, dt=0.25)], ntraj=2)
     assert ticking[0] > 100

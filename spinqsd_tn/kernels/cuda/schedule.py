@@ -9,6 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ OPERATIONS, CONSTANTS, SCRATCH, FIRST_RESULT = range(4)  # the slots of `Call` i
 SHARED = -1
 ALIGNMENT = 16  # bytes: a complex number in double precision
 _IDLE = 12  # operations without a use that end a stay; a site's tensors are used more often
+_PARTS, _SMALL = 5, 256  # a table has more parts than a 2 × 2 matrix, and more bytes than this
 _LARGE, _RESERVE = 2**12, 2**14  # bytes. Large tensors leave this much room for the small ones
 
 
@@ -35,6 +37,11 @@ class Memory:
     size: int
     home: Place | None = None  # in device memory. A temporary gets one if it needs one
     type: str | None = None  # that it must be copied as, since its home is aligned no better
+    within: "tuple[Memory, int] | None" = None  # the table that it is a part of, and its offset
+
+    @property
+    def is_temporary(self) -> bool:
+        return self.home is None and self.within is None
 
 
 class Step(NamedTuple):
@@ -72,14 +79,16 @@ class Schedule:
 
 def scheduled(steps: list[Step], room: int, itemsize: int) -> Schedule:
     """With at most `room` bytes of shared memory."""
-    stays, found = _stays(steps), Schedule()
-    wanted = [stay for own in stays.values() for stay in own if stay.wanted]
+    tables, whole = _tables(steps), _stays(steps)
+    steps, found = list(_in_parts(steps, tables)), Schedule()
+    stays = _stays(steps) | {table: whole[table] for table in tables}
+    wanted = [x for key, own in stays.items() for x in own if x.wanted and key not in tables]
     offsets, found.shared_bytes = _packed([(x.memory.size, x.first, x.last) for x in wanted], room)
     for stay, offset in zip(wanted, offsets, strict=True):
         if offset is not None:
             stay.shared = Memory(stay.memory.size, Place(SHARED, 0, offset))
 
-    leaving = [x for x, own in stays.items() if not x.home and (own[1:] or not own[0].shared)]
+    leaving = [x for x, own in stays.items() if x.is_temporary and (own[1:] or not own[0].shared)]
     lives = [(x.size, stays[x][0].first, stays[x][-1].last) for x in leaving]
     offsets, found.scratch_bytes = _packed(lives, math.inf)
     for memory, offset in zip(leaving, offsets, strict=True):
@@ -91,8 +100,35 @@ def scheduled(steps: list[Step], room: int, itemsize: int) -> Schedule:
     return found
 
 
+def _tables(steps: list[Step]) -> set[Memory]:
+    """Tensors that are used a part at a time, as those with an entry for each site are. In shared
+    memory they would stay throughout, and grow with the chain.
+    """
+    return {
+        memory
+        for snippet, operands, _ in steps
+        for (memory, _), use in zip(operands, snippet.uses, strict=True)
+        if use.type == "int" or (_PARTS * use.nbytes < memory.size and memory.size > _SMALL)
+    }
+
+
+def _in_parts(steps: list[Step], tables: set[Memory]) -> Iterator[Step]:
+    """With each compact part of a table that is read often as a tensor of its own."""
+
+    @cache
+    def part(table: Memory, offset: int, use: Use) -> tuple[Memory, int]:
+        compact = table in tables and use.often and 0 < use.span <= 2 * use.nbytes
+        return (
+            (Memory(use.span, None, use.type, (table, offset)), 0) if compact else (table, offset)
+        )
+
+    for snippet, operands, count in steps:
+        inputs = [part(*x, use) for x, use in zip(operands[:count], snippet.uses, strict=False)]
+        yield Step(snippet, inputs + operands[count:], count)
+
+
 def _stays(steps: list[Step]) -> dict[Memory, list[_Stay]]:
-    stays, sliced = defaultdict[Memory, list[_Stay]](list), set[Memory]()
+    stays = defaultdict[Memory, list[_Stay]](list)
     for time, (snippet, operands, inputs) in enumerate(steps):
         for k, ((memory, _), use) in enumerate(zip(operands, snippet.uses, strict=True)):
             own, is_number = stays[memory], memory.size <= ALIGNMENT
@@ -103,13 +139,8 @@ def _stays(steps: list[Step]) -> dict[Memory, list[_Stay]]:
             stay = own[-1]
             stay.last, stay.wanted = time, stay.wanted or use.often
             stay.last_write = time if k >= inputs else stay.last_write
-            # A table with an entry for each site would stay throughout, and grow with the chain.
-            if use.type == "int" or (5 * use.nbytes < memory.size and memory.size > 256):
-                sliced.add(memory)
     for memory, own in stays.items():
-        own[0].wanted |= not memory.home and len(own) == 1
-    for stay in (x for memory in sliced for x in stays[memory]):
-        stay.wanted = False
+        own[0].wanted |= memory.is_temporary and len(own) == 1
     return stays
 
 
@@ -137,26 +168,27 @@ def _packed(lives: Sequence[tuple[int, int, int]], room: float) -> tuple[list[in
 def _with_copies(
     steps: list[Step], stays: dict[Memory, list[_Stay]], itemsize: int
 ) -> Iterator[Step]:
-    def copy(source: Memory, target: Memory, memory: Memory) -> Step:
+    def copy(source: tuple[Memory, int], target: Memory, memory: Memory) -> Step:
         kind = memory.type or ("R" if memory.size % (2 * itemsize) else "C")
         count, use = memory.size // (itemsize << (kind == "C")), Use(kind, memory.size, False)
         text = f"#pragma unroll 4\nfor (unsigned n = t; n < {count}; n += THREADS) y0[n] = x0[n];"
-        return Step(Snippet(text, (use, use)), [(source, 0), (target, 0)], 1)
+        return Step(Snippet(text, (use, use)), [source, (target, 0)], 1)
 
     beginning, written = defaultdict(list), defaultdict(list)
     for stay in (x for own in stays.values() for x in own):
         beginning[stay.first].append(stay)
         written[stay.last_write].append(stay)
-    where = dict[Memory, Memory]()
+    where = dict[Memory, tuple[Memory, int]]()
     for time, step in enumerate(steps):
         for stay in beginning[time]:
-            where[stay.memory] = stay.shared or stay.memory
+            at_home = stay.memory.within or (stay.memory, 0)
+            where[stay.memory] = (stay.shared, 0) if stay.shared else at_home
             if stay.shared and stay.last_write is None:
-                yield copy(stay.memory, stay.shared, stay.memory)
-        yield step._replace(operands=[(where[memory], offset) for memory, offset in step.operands])
+                yield copy(at_home, stay.shared, stay.memory)
+        yield step._replace(operands=[(where[x][0], where[x][1] + at) for x, at in step.operands])
         for stay in written[time]:
             if stay.shared and stay.memory.home:
-                yield copy(stay.shared, stay.memory, stay.memory)
+                yield copy((stay.shared, 0), stay.memory, stay.memory)
 
 
 def _barriers(steps: list[Step]) -> Iterator[bool]:

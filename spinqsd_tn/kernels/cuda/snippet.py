@@ -16,6 +16,7 @@ class Use(NamedTuple):
     type: str  # "C", "R" or "int"
     nbytes: int  # that are touched
     often: bool  # whether each of them is, so that it is worth a place in shared memory
+    span: int = 0  # bytes from its first entry, which hold all that is touched; or 0
 
 
 class Snippet(NamedTuple):
@@ -110,4 +111,10 @@ def _radix(offsets: np.ndarray) -> int:
 
 def _use(view: View, often: bool) -> Use:
     nbytes = len(np.unique(view.index)) * view.unit * (1 + view.is_complex)
-    return Use("C" if view.is_complex else "R", nbytes, often)
+    span = (int(view.index.max()) - view.first + 1 + view.is_complex) * view.unit
+    return Use(
+        "C" if view.is_complex else "R",
+        nbytes,
+        often,
+        span if view.index.min() == view.first else 0,
+    )
