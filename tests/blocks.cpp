@@ -21,7 +21,8 @@ static void __syncthreads();
 #define __device__
 #define __global__
 #define __grid_constant__
-#define __forceinline__ inline
+// GCC's sanitizers overlook the load of a structure that is the argument of a call.
+#define __forceinline__ inline __attribute__((always_inline))
 #define __launch_bounds__(...)
 #define __shared__ thread_local
 #define shared (*block_memory)

@@ -1,6 +1,8 @@
 import gc
+import itertools
 import math
 import os
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,7 @@ import torch
 
 from spinqsd_tn import interrupt
 from spinqsd_tn.run.batch import Batch
+from tests.counting import THOROUGH
 from tests.emulator import emulated
 
 os.environ["MPLBACKEND"] = "Agg"  # for child processes too
@@ -19,20 +22,49 @@ DEVICES = ["cpu", "cuda" if torch.cuda.is_available() else "emulated"]
 DEVICES = [os.environ["TEST_DEVICE"]] if "TEST_DEVICE" in os.environ else DEVICES
 
 
-def pytest_collection_modifyitems(items):
-    """The emulator is slow. Unless it is asked for, it takes the last case of each test, and of a
-    test that no CPU runs, the last for each kind of method.
-    """
-    kept = {}
+def pytest_collection_modifyitems(config, items):
+    """To save time, not every case of every test is run, unless TEST_THOROUGH is set."""
+    groups = defaultdict(list)
     for item in items:
-        key, fixtures = item, getattr(item, "fixturenames", ())
-        if "device" in fixtures:
+        device = getattr(item, "callspec", None) and item.callspec.params.get("device")
+        if device:
             item.add_marker("device")
-            given = item.callspec.params
-            if given["device"] == "emulated" and "TEST_DEVICE" not in os.environ:
-                key = item.function, "gpu" in fixtures and type(given.get("method"))
-        kept[key] = item
-    items[:] = kept.values()
+        if device != "cpu" or "gpu" not in item.fixturenames:
+            groups[getattr(item, "function", item), device].append(item)
+    kept = set()
+    for (_, device), cases in groups.items():
+        if not THOROUGH and device == "emulated":
+            cases = _on_the_emulator(cases)
+        elif not THOROUGH and (marker := cases[0].get_closest_marker("covering")):
+            cases = _covering(cases, *marker.args)
+        kept.update(cases)
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
+
+
+def _on_the_emulator(cases):
+    """The last that uses graphs. Of a test that no CPU runs, the last for each kind of method."""
+    kept = {}
+    for item in cases:
+        given = item.callspec.params
+        if given.get("kernels") != "torch":
+            kept["gpu" in item.fixturenames and type(given.get("method"))] = item
+    return kept.values()
+
+
+def _covering(cases, count):
+    """Few cases, in which any `count` parameters take all their combinations of values."""
+
+    def combinations(item):
+        values = [
+            (name, id(value)) for name, value in item.callspec.params.items() if name != "device"
+        ]
+        return set(itertools.combinations(values, count))
+
+    missing = set().union(*map(combinations, cases))
+    while missing:
+        yield (best := max(cases, key=lambda item: len(missing & combinations(item))))
+        missing -= combinations(best)
 
 
 def pytest_collection_finish():
@@ -95,8 +127,7 @@ def device(request, monkeypatch):
 
 @pytest.fixture
 def gpu(device):
-    if device == "cpu":
-        pytest.skip("needs a GPU")
+    """The same without the CPU."""
     return device
 
 

@@ -184,7 +184,7 @@ def level_weight(found):
 
 @check
 def stated_errors(found):
-    assert len(found["rows"]) == 9
+    assert len(found["rows"]) == 10
     for row in found["rows"]:  # no setting improves the kernel
         assert row["true"] <= row["stated"] < (0.4 if row["method"] == "MemoryKernel" else 0.2)
 

@@ -61,6 +61,7 @@ def cells() -> Iterator[tuple[sq.HierarchyMPS | sq.DirectMPS | sq.Hierarchy, str
         yield sq.DirectMPS(bond, dt=0.1), "complex128", 1
 
 
+@torch.inference_mode()
 def rate(job: Job, count: int, device: torch.device, kernels: str) -> tuple[float, np.ndarray]:
     """Trajectories a second, from a few steps with their outputs, and the states that they reach."""
 

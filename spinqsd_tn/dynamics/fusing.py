@@ -19,6 +19,7 @@ from torch import Tensor
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import chosen_kernels
 from spinqsd_tn.dynamics.graphs import EAGER_CALLS, GraphRunner
+from spinqsd_tn.interrupt import StepInterruptedError
 from spinqsd_tn.kernels.cuda.fused import Fused
 from spinqsd_tn.kernels.record.program import Form
 from spinqsd_tn.kernels.runner import Runner
@@ -120,7 +121,7 @@ class FusedRunner(Runner):
                 kept = candidate.kept[rows.bit_length()] = self._passes(function, fused, by_graphs)
             if kept:
                 return fused()
-        except torch.OutOfMemoryError:
+        except (torch.OutOfMemoryError, MemoryError, StepInterruptedError):
             raise
         except Exception as error:  # whatever went wrong, the graphs give the right numbers
             candidate.failed, candidate.kept = True, {}

@@ -1,5 +1,6 @@
 """Defects and relaxing pairs from study files, against the same calls in Python."""
 
+import re
 from functools import partial
 from pathlib import Path
 
@@ -79,8 +80,10 @@ def defect(seed):
 def pair(field="1 mT", singlet_rate="30 /us", **keys):
     first = [Nucleus("14N", "0 0.1 1 mT", quadrupole="1 2 -3 MHz")]
     second = [Nucleus(Isotope("X", 0.5, "9 MHz/T"), "0.3 mT")]
-    keys |= {"first_g": [2.1, 2, 2.05], "second_g": 2.004, "t1": ["1 us", "2 us"]}
-    keys |= {"escape_rate": "10 /us", "singlet_triplet_dephasing": "5 /us"}
+    relaxation = {"t1": ["1 us", "2 us"], "singlet_triplet_dephasing": "5 /us"}
+    keys = (
+        {"first_g": [2.1, 2, 2.05], "second_g": 2.004, "escape_rate": "10 /us"} | relaxation | keys
+    )
     return RadicalPair(first, second, field=field, singlet_rate=singlet_rate, **keys)
 
 
@@ -137,9 +140,15 @@ def test_a_rate_is_swept_with_its_yield(capsys):
 
 @pytest.mark.parametrize(("line", "degree"), [("powder_degree = 9", 9), ("powder = true", None)])
 def test_a_powder_is_that_of_python(line, degree):
-    data = run(PAIR.replace("1e-3", "0.1") + f"[average]\n{line}\nhemisphere = true")
+    closed = re.sub(r"(t1|singlet_triplet_dephasing) = .*\n", "", PAIR)  # for speed
+    data = run(closed.replace("1e-3", "0.1") + f"[average]\n{line}\nhemisphere = true")
     powder = partial(sq.powder_average, degree=degree, hemisphere=True, tol=0.1)
-    own = powder(lambda n: pair((n, "mT")).model, pair().singlet, [0, 40], pair().yields)
+    own = powder(
+        lambda n: pair((n, "mT"), t1=None, singlet_triplet_dephasing=None).model,
+        pair().singlet,
+        [0, 40],
+        pair().yields,
+    )
     assert data.expect.sel(observable=own.observable).values == approx(own.expect.values)
 
 

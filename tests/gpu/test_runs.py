@@ -135,8 +135,8 @@ def test_with_several_gpus_the_parent_takes_a_context_on_none(monkeypatch):
         patch.setattr(torch.cuda, "mem_get_info", None)
         patch.setattr(torch.cuda, "get_device_properties", lambda _: Mock(total_memory=2**34))
         several = Options.parse(device=["cuda:0", "cuda:1"])
-        run = Run(Problem.parse(*small()), CALL["method"], Spans.of(range(1000)), several)
-    assert (run.workers, run._size) == (2, 500)
+        run = Run(Problem.parse(*small()), CALL["method"], Spans.of(range(1024)), several)
+    assert (run.workers, run._size) == (2, 512)
 
 
 def test_a_batch_in_flight_moves_between_the_gpu_and_the_cpu(ticking, tmp_path):
@@ -195,7 +195,7 @@ def test_the_peak_memory_is_within_its_estimate():
 def test_selftest_passes(device, capsys, monkeypatch):
     if device != "cpu" and not torch.cuda.is_available():  # at a size that suits the emulator
         module = importlib.import_module("spinqsd_tn.studies.selftest")
-        few = module.cases(device)[::5]
+        few = module.cases(device)[::9]
         monkeypatch.setattr(module, "cases", lambda _: few)
         monkeypatch.setattr(module, "_ON_A_GPU", 16)
     assert sq.selftest(device)

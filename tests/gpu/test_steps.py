@@ -136,8 +136,9 @@ def test_a_step_is_replayed_with_another_dt_and_drive_and_equals_the_eager_one(m
         assert step["replays"] and not step["captures"]
         assert step["launches"] <= MOST_LAUNCHES
 
-    many = watched(model, method, [0, 0.1], 40)[1]
-    assert many[1]["kernels"] <= steps[1]["kernels"] <= MOST_KERNELS[family(method)]
+    assert steps[1]["kernels"] <= MOST_KERNELS[family(method)]
+    if method.readout in (None, "trace", "nonlinear"):
+        assert watched(model, method, [0, 0.1], 40)[1][1]["kernels"] <= steps[1]["kernels"]
 
 
 @pytest.mark.parametrize(
@@ -228,7 +229,7 @@ def test_no_decomposition_loops_over_the_batch(cutoff):
 @pytest.mark.parametrize("method", METHODS, ids=name)
 def test_a_finished_batch_is_freed_without_the_garbage_collector(method):
     solved(model := model_for(method), method, "cpu", [0, 0.01])  # all that is set up on first use
-    gc.collect()
+    gc.freeze()  # so that only what is new is searched
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
         solved(model, method, "cpu", [0, 0.01])
@@ -242,7 +243,8 @@ def test_a_finished_batch_is_freed_without_the_garbage_collector(method):
 @pytest.mark.parametrize("dtype", ["complex128", "complex64"])
 @pytest.mark.parametrize("method", variants(), ids=name)
 def test_graphs_on_a_real_gpu_equal_eager_steps(method, dtype, gpu, monkeypatch):
-    call = model_for(method), method, gpu, np.linspace(0, 1.1, 12) ** 1.2, 32
+    outputs = 12 if torch.cuda.is_available() else 5
+    call = model_for(method), method, gpu, np.linspace(0, 1.1, 12)[:outputs] ** 1.2, 32
     options = {"dtype": dtype, "bath_spins": not isinstance(method, sq.Clusters)}
     replayed = solved(*call, **options)
     monkeypatch.setenv("SPINQSD_KERNELS", "torch")

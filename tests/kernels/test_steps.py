@@ -51,6 +51,7 @@ def assert_agree(first, second, bound):
 @pytest.mark.parametrize(("dtype", "bound"), [("complex128", 1e-9), ("complex64", 1e-4)])
 @pytest.mark.parametrize("ntraj", [1, 31])
 @pytest.mark.parametrize("method", METHODS, ids=repr)
+@pytest.mark.covering(2)
 def test_truncated_runs_with_drives_pulses_and_loss(method, ntraj, dtype, bound, monkeypatch):
     model = random_model(1, j=SPINS, g=0.2, drive=True, pulses=True, loss=True)
     problem = model, random_state(1, 3, 2), [0, 0.3, 0.35, 1]

@@ -52,6 +52,7 @@ def runs(name, method, **keywords):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("readout", ["nonlinear", "linear"])
 @pytest.mark.parametrize("method", TRAJECTORIES, ids=repr)
+@pytest.mark.covering(2)
 def test_untruncated_methods_converge_to_the_exact_trajectories(
     method, readout, name, device, kernels
 ):
@@ -77,6 +78,7 @@ def test_untruncated_methods_converge_to_the_exact_trajectories(
     ],
     ids=repr,
 )
+@pytest.mark.covering(2)
 def test_the_trace_needs_no_sampling(method, bound, name, device, kernels):
     result, expected = runs(name, method, device=device), dense(name, "trace")
     assert abs(result.states - expected.states).max() < bound

@@ -99,6 +99,7 @@ def test_a_hot_bath_does_not_swamp_the_trajectory(integrator):
 
 
 @pytest.mark.parametrize("integrator", INTEGRATORS)
+@pytest.mark.covering(1)
 def test_the_entropy_is_that_of_the_most_entangled_cut(integrator, device, kernels):
     """The spins differ in frequency, so the chain has them in order. Only TDVP's system rests."""
     model, times = golden(6, strength=6), [0, 1.5]

@@ -33,6 +33,7 @@ def dense(s):
 
 @pytest.mark.parametrize("s", [0.2, 0.5, 0.9])
 @pytest.mark.parametrize("integrator", ["tdvp", "tebd"])
+@pytest.mark.covering(1)
 def test_untruncated_trajectories_converge_to_the_dense_ones(integrator, s, device, kernels):
     labels, states, spins = dense(s)
     call = {"ntraj": 2, "seed": 7, "keep_runs": True, "bath_spins": True, "device": device}

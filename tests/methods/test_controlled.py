@@ -39,6 +39,7 @@ def dense(s):
 
 
 @pytest.mark.parametrize("integrator", ["tdvp", "tebd"])
+@pytest.mark.covering(1)
 def test_untruncated_runs_converge_to_the_dense_ones(integrator, device, kernels):
     call = {"ntraj": 2, "seed": 7, "keep_runs": True, "device": device}
     methods = (controlled(32, 0.3, integrator=integrator, dt=dt) for dt in (1 / 30, 1 / 120))

@@ -72,6 +72,7 @@ def test_the_mean_of_the_jumps_solves_the_master_equation(method):
 
 @pytest.mark.parametrize("kind", ["everything", "cold"])
 @pytest.mark.parametrize("readout", ["nonlinear", "linear"])
+@pytest.mark.covering(1)
 def test_every_method_takes_the_same_jumps(kind, readout, kernels):
     chains = [
         sq.HierarchyMPS(integrator="tebd"),

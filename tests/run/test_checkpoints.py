@@ -117,6 +117,7 @@ def test_a_signal_saves_before_the_exit(tmp_path, number, code):
     ],
     ids=repr,
 )
+@pytest.mark.covering(1)
 def test_a_single_sweep_resumes_in_its_middle(tmp_path, monkeypatch, method, kernels, unchecked):
     path, should_stop, steps = tmp_path / "run.nc", ledger.Ledger.should_stop, []
 

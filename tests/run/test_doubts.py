@@ -96,6 +96,7 @@ def test_tol_sees_through_a_given_step_that_misses_the_drive():
 
 
 @pytest.mark.parametrize("method", [sq.Hierarchy(2), sq.Hierarchy(1), sq.MemoryKernel()], ids=repr)
+@pytest.mark.covering(1)
 def test_a_low_order_warns_where_it_is_far_off_and_only_there(method, kernels):
     def study(strength):
         problem = golden(8, strength, beta=0), [1, 0], np.linspace(0, 4, 5), PAULI

@@ -112,6 +112,7 @@ RETURNS = {
 @pytest.mark.filterwarnings("ignore:max_bond=4 is too small")
 @pytest.mark.parametrize("readout", ["nonlinear", "conditional"])
 @pytest.mark.parametrize("name", RETURNS)
+@pytest.mark.covering(1)
 def test_what_returns_is_kept(name, readout):
     problem, method = RETURNS[name], sq.HierarchyMPS(4, readout=readout)
     known = sq.solve(*problem, method=sq.Exact(dt=0.05 if problem[0].drives else None)).expect

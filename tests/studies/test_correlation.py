@@ -44,6 +44,7 @@ def test_with_no_sampling_it_is_that_of_qutip(name, method):
     ],
     ids=repr,
 )
+@pytest.mark.covering(1)
 def test_sampled_it_is_within_its_error(name, method):
     model = MODELS[name]()
     data = sq.correlation(model, STATE, TIMES, DELAYS, A, B, method=method, ntraj=1000, seed=1)

@@ -58,10 +58,7 @@ class Fused:
     def __call__(self, arguments: Sequence[Any], count: int, chosen: Tensor | None) -> Any:
         """For a batch of `count` runs, or for the `chosen` of them."""
         kernel, rows = self.kernel, count if chosen is None else len(chosen)
-        leaves = [
-            x.resolve_conj().resolve_neg().contiguous() if isinstance(x, Tensor) else x
-            for x in arguments
-        ]
+        leaves = [self._row_major(x) if isinstance(x, Tensor) else x for x in arguments]
         results, written = [], []
         for (shape, is_complex, _, run_axis), k in zip(self._forms, kernel.passed, strict=True):
             if k is not None:
@@ -85,6 +82,12 @@ class Fused:
         )
         self._loaded.launch(blocks, torch.cuda.current_stream(self._device).cuda_stream, call)
         return unflatten(self._nesting, iter(results))
+
+    def _row_major(self, x: Tensor) -> Tensor:
+        """A kernel would read beyond a tensor of another kind, and that ends the process's CUDA."""
+        if x.device != self._device or x.dtype.to_complex() != self._dtype:
+            raise TypeError(f"a tensor of {x.dtype} on {x.device} was given to its kernel")
+        return x.resolve_conj().resolve_neg().contiguous()
 
     def _compile(self) -> None:
         try:
