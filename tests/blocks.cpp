@@ -17,6 +17,8 @@ struct Index {
 static thread_local Index threadIdx, blockIdx;
 static Index gridDim;
 static void __syncthreads();
+template <class R>
+static R rsqrt(R x) { return 1 / sqrt(x); }
 
 #define __device__
 #define __global__

@@ -3,6 +3,7 @@
 import os
 import re
 from collections import Counter
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,9 +41,14 @@ def fuse_at_once(patch):
     patch.setattr(FusedRunner, "_passes", lambda *_: True)
 
 
+@cache
+def _report(source, architecture):
+    return nvrtc.compiled(source, architecture, nvrtc.library(torch.version.cuda)).report
+
+
 def resources(kernel, architecture):
     """By the assembler's report. The blocks are those that fit a multiprocessor at once."""
-    report = nvrtc.compiled(kernel.source, architecture, nvrtc.library(torch.version.cuda)).report
+    report = _report(kernel.source, architecture)
     registers = int(re.search(r"Used (\d+) registers", report)[1])
     spills = [int(size) for size in re.findall(r"(\d+) bytes spill", report)]
     by_registers = 2**16 // (-(-registers // 8) * 8 * kernel.threads)

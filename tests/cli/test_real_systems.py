@@ -144,7 +144,7 @@ def test_a_powder_is_that_of_python(line, degree):
     data = run(closed.replace("1e-3", "0.1") + f"[average]\n{line}\nhemisphere = true")
     powder = partial(sq.powder_average, degree=degree, hemisphere=True, tol=0.1)
     own = powder(
-        lambda n: pair((n, "mT"), t1=None, singlet_triplet_dephasing=None).model,
+        lambda n: pair((n, "mT"), t1=None, singlet_triplet_dephasing=0).model,
         pair().singlet,
         [0, 40],
         pair().yields,

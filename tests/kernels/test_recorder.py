@@ -20,6 +20,7 @@ from tests.counting import THOROUGH, fuse_at_once
 from tests.emulator import DEVICE, emulated
 from tests.packages import given, settings, st
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*deprecated on 0-D tensors")
 RUNS = 7  # no other length is a multiple of it
 MORE = 15 if THOROUGH else 1  # times as many programs
 NAMES = {"torch": torch, "linalg": linalg, "contract": contract, "sum_of": sum_of}

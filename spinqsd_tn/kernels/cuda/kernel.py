@@ -30,12 +30,14 @@ from spinqsd_tn.kernels.record.program import Form, Invoke, Multiply, Program, S
 from spinqsd_tn.kernels.views import Call, Calls
 
 NAME = "fused"
-_FEWEST_THREADS, _MOST_THREADS, _ENTRIES_A_THREAD = 32, 256, 4
+_FEWEST_THREADS, _MOST_THREADS, _ENTRIES_A_THREAD = 32, 256, 8
+# That a multiprocessor should hold, by the bytes of a real number. It leaves each thread 128 or 168
+# registers, with which `householder` spills none.
+_RESIDENT_THREADS = {4: 512, 8: 384}
 _MOST_PARAMETERS = 32764  # bytes, from CUDA 12.1 on
 
 _MAIN = """
-// At most 128 registers a thread, so that 512 threads fit a multiprocessor.
-extern "C" __global__ void __launch_bounds__(THREADS, 512 / THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 %s(const __grid_constant__ Call call) {
   extern __shared__ C shared[];
   for (unsigned row = blockIdx.x; row < call.rows; row += gridDim.x) {
@@ -100,8 +102,10 @@ def generated(
 
     schedule = scheduled(flat.steps, room, itemsize)
     cases, words = _encoded(schedule)
+    blocks = min(room // (schedule.shared_bytes + 1), _RESIDENT_THREADS[itemsize] // threads)
     sizes = {
         "THREADS": threads,
+        "BLOCKS": max(blocks, 1),
         "NUMBERS": len(numbers),
         "SLOTS": slots,
         "FIRST_ARGUMENT": first_argument,

@@ -1,5 +1,5 @@
-// What every fused kernel begins with. R, THREADS, NUMBERS, SLOTS and FIRST_ARGUMENT come before.
-// Threads meet only at barriers, so that the same text runs, and can be checked, on a CPU.
+// What every fused kernel begins with. R, THREADS, BLOCKS, NUMBERS, SLOTS and FIRST_ARGUMENT come
+// before. Threads meet only at barriers, so that the same text can be checked on a CPU.
 
 #define INLINE __device__ __forceinline__
 
@@ -94,10 +94,14 @@ INLINE void householder(unsigned t, Entry entry, C* q, C* r, C* work) {
     if (active && j >= k) {
       const C alpha = top[k];
       const R others = total(work + k).re + alpha.im * alpha.im;
-      const R size = sqrt(others + alpha.re * alpha.re);
       const bool idle = others < NEGLIGIBLE;
-      const R beta = idle ? alpha.re : alpha.re < 0 ? size : -size;
-      const C inverse = idle ? C{} : R(1) / (alpha - beta), tau = idle ? C{} : (beta - alpha) / beta;
+      // Two inverse roots take less time, and fewer registers, than a root and two divisions.
+      const R square = others + alpha.re * alpha.re, over_beta = (alpha.re < 0 ? 1 : -1) * rsqrt(square);
+      const R beta = idle ? alpha.re : square * over_beta;
+      const C gap = alpha - beta;
+      const R over_gap = rsqrt(gap.re * gap.re + gap.im * gap.im);
+      const C inverse = idle ? C{} : conj(gap) * over_gap * over_gap;
+      const C tau = idle ? C{} : -gap * over_beta;
       const C step = conj(tau) * (top[j] + conj(inverse) * total(work + j));
       add_reflector(k, -step * inverse);
       above = j == k ? as_complex(beta) : top[j] - step;

@@ -22,7 +22,7 @@ from spinqsd_tn.kernels.lowering import Product, columns_of, turned
 from spinqsd_tn.kernels.views import CALLS, View, empty
 
 _WARP = 32
-_TILE_BYTES, _LONGEST_SIDE = 128, 4  # 32 registers of sums, so that a thread needs 128 in all
+_TILE_BYTES, _LONGEST_SIDE = 128, 4  # 32 registers of sums, a quarter of a thread's
 
 
 def padded(shape: Sequence[int], is_complex: bool) -> View:
