@@ -44,9 +44,12 @@ class Launch(NamedTuple):
     allocations: list[bytes]  # the call, its chosen runs, and what lies in its slots
 
     def faults(self, sanitizer, without=None):
-        """The report of the "thread" or the "address" sanitizer, maybe with a barrier left out."""
+        """The report of the "thread" or the "address" sanitizer, maybe with a barrier left out.
+
+        Either also reports a load that is not aligned, which a GPU does not survive.
+        """
         source = BARRIER.sub(lambda x: ";" if x[1] == without else x[0], self.source)
-        program = built(source, "-DREPLAY", "-pthread", f"-fsanitize={sanitizer}")
+        program = built(source, "-DREPLAY", "-pthread", f"-fsanitize={sanitizer},alignment")
         parts = (struct.pack("Q", len(x)) + x for x in self.allocations)
         done = subprocess.run(
             # Older sanitizers fail where Linux spreads addresses widely.

@@ -32,7 +32,6 @@ _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _WAITING = {"nonzero", "_linalg_svd", "_linalg_eigh", "linalg_matrix_exp", "_linalg_check_errors"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # these upload their indices
 _ROUNDED = {"bmm", "mm", "baddbmm", "baddbmm_", "addmm", "geqrf"}
-_OF_A_DEVICE = driver.device, fused._function, fusing._candidate, fusing._warn, fusing._say_slower
 _LISTS, _PLAIN = (list, tuple), {int, float, bool, type(None)}
 
 
@@ -289,10 +288,17 @@ class _Stream:
     wait_stream = synchronize = __init__
 
 
+def _forget_the_device():
+    for kept in driver.device, fused._function, fusing._candidate, fusing._warn, fusing._say_slower:
+        kept.cache_clear()
+    capturing._IDLE_STREAMS.pop(DEVICE, None)
+
+
 @contextlib.contextmanager
 def emulated(round_off=0.0, fusing=False, **settings):
     """Within this context, `device="cuda"` is the emulated one. `settings` are its `driver`'s."""
     emulator = Emulator(round_off)
+    _forget_the_device()
     with pytest.MonkeyPatch.context() as patch:
         if fusing:
             emulator.driver = Driver(emulator, **settings)
@@ -329,6 +335,4 @@ def emulated(round_off=0.0, fusing=False, **settings):
             with emulator:
                 yield emulator
         finally:
-            for kept in _OF_A_DEVICE:
-                kept.cache_clear()
-            capturing._IDLE_STREAMS.pop(DEVICE, None)
+            _forget_the_device()

@@ -22,7 +22,7 @@ sys.path[:0] = [str(ROOT / "experiments"), str(ROOT)]
 from common import PAULI, golden, parser, save, table  # noqa: E402
 
 import spinqsd_tn as sq  # noqa: E402
-from spinqsd_tn.dynamics.fusing import NOT_FUSED  # noqa: E402
+from spinqsd_tn.dynamics import fusing  # noqa: E402
 from spinqsd_tn.dynamics.graphs import NOT_REPLAYED  # noqa: E402
 from spinqsd_tn.model.problem import Problem  # noqa: E402
 from spinqsd_tn.run import memory  # noqa: E402
@@ -43,6 +43,7 @@ except ValueError as refusal:
     flags.error(str(refusal))
 ON_CPU = DEVICE.type == "cpu"
 STEPS, WARM, TIMED = 200, 16, 6  # of a trajectory; until its bonds are full and its kernels made
+LOOSEST = 2e-3  # of the bounds of `selftest`
 PROBLEM = Problem.parse(golden(6 if args.small else 60), [1, 0], np.linspace(0, 20, 101), PAULI)
 
 
@@ -63,7 +64,7 @@ def cells() -> Iterator[tuple[sq.HierarchyMPS | sq.DirectMPS | sq.Hierarchy, str
 
 @torch.inference_mode()
 def rate(job: Job, count: int, device: torch.device, kernels: str) -> tuple[float, np.ndarray]:
-    """Trajectories a second, from a few steps with their outputs, and the states that they reach."""
+    """Trajectories a second, from a few steps with their outputs, and the states reached."""
 
     def advance(steps: int) -> float:
         batch.run(lambda batch: batch.done == steps or time.time() > END)
@@ -73,7 +74,7 @@ def rate(job: Job, count: int, device: torch.device, kernels: str) -> tuple[floa
             torch.cuda.synchronize(device)
         return time.perf_counter()
 
-    with patch.dict(os.environ, SPINQSD_KERNELS=kernels):
+    with patch.dict(os.environ, SPINQSD_KERNELS=kernels), job.backend(str(device)).full_precision():
         batch = Batch(Job(job.engine, 1, job.dtype, job.keep, False), np.arange(count), str(device))
         began = advance(WARM)
         seconds = advance(WARM + TIMED) - began
@@ -88,15 +89,18 @@ def measured(method: Any, dtype: str, count: int | None) -> dict[str, Any]:
         return row | {"compiled": rate(job, count, DEVICE, "compiled")[0]}
     torch.cuda.reset_peak_memory_stats(DEVICE)
     row["graphs"], expected = rate(job, count, DEVICE, "graphs")
-    row["fused"], found = rate(job, count, DEVICE, "compiled") if count > 1 else (0.0, expected)
     row["one core"] = rate(job, min(count, job.lanes * 2), torch.device("cpu"), "compiled")[0]
-    return row | {
-        "over a core": max(row["fused"], row["graphs"]) / row["one core"],
-        "over graphs": row["fused"] / row["graphs"],
-        "fused − graphs": float(np.median(abs(found - expected).max((1, 2)))),
-        "peak MB": torch.cuda.max_memory_allocated(DEVICE) / 1e6,
-        "estimate MB": memory.on_a_gpu(job, count) / 1e6,
-    }
+    row["peak MB"] = torch.cuda.max_memory_allocated(DEVICE) / 1e6
+    row["estimate MB"] = memory.on_a_gpu(job, count) / 1e6
+
+    def fused() -> dict[str, Any]:
+        fusing._candidate.cache_clear()  # or a kernel that has failed would be passed over quietly
+        speed, found = rate(job, count, DEVICE, "compiled")
+        gap = float(np.median(abs(found - expected).max((1, 2))))
+        ratios = {"over a core": speed / row["one core"], "over graphs": speed / row["graphs"]}
+        return {"fused": speed, **ratios, "fused − graphs": gap, "ok": gap < LOOSEST}
+
+    return row | (attempt(fused) if count > 1 else {})
 
 
 def speed() -> Iterator[dict[str, Any]]:
@@ -110,6 +114,8 @@ def speed() -> Iterator[dict[str, Any]]:
 
 def agreement() -> Iterator[dict[str, Any]]:
     def row(method: Any, dtype: str) -> dict[str, Any]:
+        if time.time() > END:
+            raise TimeoutError("out of time")
         check = checked(method, dtype, str(DEVICE))
         return dict(zip(check._fields[:3], check, strict=False)) | {"ok": check.passed}
 
@@ -169,14 +175,16 @@ machine = {
 report: dict[str, list[dict[str, Any]]] = {}
 with warnings.catch_warnings(record=True) as warned:
     warnings.simplefilter("default")
-    for message in NOT_REPLAYED, NOT_FUSED:  # or a slower way would pass for the faster
+    for message in NOT_REPLAYED, fusing.NOT_FUSED:  # or a slower way would pass for the faster
         warnings.filterwarnings("error", message)
     section("Machine", iter([machine]))
+    LAST = END
     if args.tests:  # first, while this process has no context: a GPU may admit only one
-        END -= (spare := 0.6 * (END - time.time()))
+        END = time.time() + 0.3 * args.seconds
         section("Tests", tests())
-        END += spare
+    END = time.time() + (LAST - time.time()) / 4
     section("Agreement", agreement())
+    END = LAST
     section(f"Trajectories a second, of {STEPS} steps and {len(PROBLEM.model.bath)} spins", speed())
 save(args.out, report)
 print(f"The report to send us is {args.out / 'gpu.txt'}")

@@ -21,8 +21,8 @@ _FAILED: list[Any] = []
 class Capturing:
     """The stream and the pool of memory for graphs that run one at a time and are freed together.
 
-    The stream then serves the next. Until then no other graphs share it: from PyTorch 2.12, freeing a graph frees the workspace that
-    cuBLAS has for its stream.
+    The stream then serves the next. Until then no other graphs share it: from PyTorch 2.12, freeing
+    a graph frees the workspace that cuBLAS has for its stream.
     """
 
     def __init__(self, device: torch.device) -> None:

@@ -5,12 +5,14 @@ kernel is kept only if it gives the same numbers in less time.
 """
 
 import logging
+import math
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -30,6 +32,7 @@ NOT_FUSED = "A step could not be fused"
 # Where two columns weigh the same to round-off, a truncation may keep either. So this share of the
 # runs may differ by more than round-off, up to this much.
 _TIED_SHARE, _TIED_GAP = 0.02, 0.02
+_TIMED = 2  # calls each way, of which the faster counts: one may meet a pause of the host
 
 
 @dataclass(slots=True)
@@ -137,7 +140,7 @@ class FusedRunner(Runner):
         return self._insists or candidate.fused.code.done()
 
     def _passes(self, function: Any, fused: Callable[[], T], by_graphs: Callable[[], T]) -> bool:
-        """The first call each way loads the kernel and captures the graph. The second is timed."""
+        """The first call each way loads the kernel and captures the graph. Later ones are timed."""
         invariants = getattr(function, "invariants", lambda results: results)
         _check(*(leaves_of(invariants(way())) for way in (fused, by_graphs)))
         if self._insists or self._seconds(fused) < self._seconds(by_graphs):
@@ -146,11 +149,14 @@ class FusedRunner(Runner):
         return False
 
     def _seconds(self, work: Callable[[], Any]) -> float:
-        torch.cuda.synchronize(self._device)
-        began = time.perf_counter()
-        work()
-        torch.cuda.synchronize(self._device)
-        return time.perf_counter() - began
+        """It waits for its own stream alone, since another thread may be capturing."""
+        stream, moments = torch.cuda.current_stream(self._device), []
+        for repeat in range(_TIMED + 1):
+            stream.synchronize()
+            moments.append(time.perf_counter())
+            if repeat < _TIMED:
+                work()
+        return min(end - start for start, end in pairwise(moments))
 
 
 def _form(leaf: Any) -> Form:
@@ -173,7 +179,8 @@ def _check(found: list[Tensor], expected: list[Tensor]) -> None:
 
     worst = reduce(torch.maximum, map(gaps, found, expected)).cpu()
     beyond = worst > torch.finfo(worst.dtype).eps ** 0.5
-    if beyond.double().mean() > _TIED_SHARE or worst.max() > _TIED_GAP:
+    tied = min(math.ceil(_TIED_SHARE * len(worst)), len(worst) - 1)
+    if beyond.sum() > tied or worst.max() > _TIED_GAP:
         raise RuntimeError("its kernel gave other numbers")
 
 

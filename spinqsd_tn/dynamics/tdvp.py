@@ -107,6 +107,6 @@ def stepped(
     return tdvp.step(state, star, dt, series, first)
 
 
-@compared_by(invariants)
+@compared_by(invariants)  # its faint states are too much a matter of round-off to be compared
 def _opened(state: State, coupling: Coupling) -> State:
     return opening.opened(state, coupling.sites())

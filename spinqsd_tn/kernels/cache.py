@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import logging
 import os
-import secrets
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Generic, Protocol, TypeVar
 
-from spinqsd_tn.kernels import sources
+from spinqsd_tn.kernels import sources, stored
 from spinqsd_tn.kernels.stopwatch import Stopwatch
 
 LOCK = threading.RLock()  # LLVM is not safe on threads, and a routine is recorded only once
@@ -51,25 +50,17 @@ class Recent(Generic[T]):
         return found[0]
 
 
-def machine_code(name: str, processor: str, compiler: str, make: Callable[[], bytes]) -> bytes:
-    """From the disk, unless it is absent or damaged. `compiler` has its version and its target."""
+def machine_code(
+    name: str, processor: str, compiler: str, make: Callable[[Path | None], bytes]
+) -> bytes:
+    """From the disk, or else by `make`, which is told the folder. `compiler` has its target too."""
     folder = _folder(compiler)
-    if folder:
-        with contextlib.suppress(OSError):
-            stored = (folder / name).read_bytes()
-            if _checksum(name, stored[32:]) == stored[:32]:
-                return stored[32:]
+    if folder and (code := stored.read(folder / name)) is not None:
+        return code
     _announce(processor, folder)
-    code = make()
+    code = make(folder)
     if folder and not _upgraded():
-        partial = folder / f"{name}.{secrets.token_hex(4)}"
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            try:
-                partial.write_bytes(_checksum(name, code) + code)
-                partial.replace(folder / name)
-            finally:
-                partial.unlink(missing_ok=True)
+        stored.write(folder / name, code)
     return code
 
 
@@ -90,10 +81,6 @@ def _folder(compiler: str) -> Path | None:
 def _upgraded() -> bool:
     """Modules are read on first use, so this process may then hold parts of two versions."""
     return sources.on_disk() != sources.AT_IMPORT
-
-
-def _checksum(name: str, code: bytes) -> bytes:
-    return hashlib.sha256(name.encode() + code).digest()
 
 
 @cache

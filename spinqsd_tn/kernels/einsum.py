@@ -26,13 +26,13 @@ def contract(equation: str, *operands: Tensor) -> Tensor:
 
     The result has whatever strides spare a copy.
     """
-    term = _last_pair(equation, operands) if len(operands) > 2 else (equation, *operands)
+    term = _last_pair(equation, *operands) if len(operands) > 2 else (equation, *operands)
     return sum_of_pairs(term) if tracing() else _product(*term)
 
 
 def sum_of(*terms: Term) -> Tensor:
     """Of contractions whose results have one shape. Compiled, it is one sum in the registers."""
-    return sum_of_pairs(*(_last_pair(equation, operands) for equation, *operands in terms))
+    return sum_of_pairs(*[term if len(term) == 3 else _last_pair(*term) for term in terms])
 
 
 @primitive
@@ -43,22 +43,33 @@ def sum_of_pairs(*terms: Term) -> Tensor:
     return total
 
 
-def _last_pair(equation: str, operands: Sequence[Tensor]) -> Term:
+def _last_pair(equation: str, *operands: Tensor) -> Term:
     """The last product of a contraction, after the others have been made."""
-    if len(operands) == 2:
-        return equation, *operands
-    left = list(operands)
-    *earlier, (_, last) = _path(equation, *(x.shape for x in operands))
-    for places, pair in earlier:
-        left.append(contract(pair, *(left.pop(k) for k in places)))
-    return last, *left[::-1]
+    left, (earlier, last) = list(operands), _path(equation, *[x.shape for x in operands])
+    for first, second, pair in earlier:
+        left[first] = contract(pair, left[first], left.pop(second))
+    return last, *left
 
 
 @lru_cache(_KEPT)
-def _path(equation: str, *shapes: Sequence[Any]) -> list[tuple[tuple[int, ...], str]]:
+def _path(equation: str, *shapes: Sequence[Any]) -> tuple[list[tuple[int, int, str]], str]:
+    """Which two operands each product takes, and its equation. Operands and axes stay in the order
+    in which they were written, since that is most often their order in memory.
+    """
     sizes = ([x if isinstance(x, int) else 1 for x in shape] for shape in shapes)  # of one run
-    plan = opt_einsum.contract_path(equation, *sizes, shapes=True, optimize="optimal")[1]
-    return [(places, pair) for places, _, pair, *_ in plan.contraction_list]
+    path = opt_einsum.contract_path(equation, *sizes, shapes=True, optimize="optimal")[0]
+    inputs, output = equation.split("->")
+    axes, steps = dict(enumerate(inputs.split(","))), []
+    theirs = list(axes)  # opt_einsum moves each product to the end
+    for places in path[:-1]:
+        i, j = sorted(theirs.pop(k) for k in sorted(places, reverse=True))
+        first, second = (list(axes).index(k) for k in (i, j))
+        a, b = axes[i], axes.pop(j)
+        later = output + "".join(x for k, x in axes.items() if k != i)
+        axes[i] = "".join(axis for axis in dict.fromkeys(a + b) if axis in later)
+        steps.append((first, second, f"{a},{b}->{axes[i]}"))
+        theirs.append(i)
+    return steps, f"{','.join(axes.values())}->{output}"
 
 
 class _Matrices(NamedTuple):
@@ -69,22 +80,22 @@ class _Matrices(NamedTuple):
     copy: tuple[int, ...] | None  # its shape
     transposed: bool  # after the copy
 
-    def of(self, x: Tensor) -> Tensor:
-        x = x.as_strided(self.shape, self.strides)
-        if self.copy:
-            x = x.reshape(self.copy)
-        return x.mT if self.transposed else x
-
 
 def _product(equation: str, a: Tensor, b: Tensor) -> Tensor:
     """Unlike `torch.einsum`, it orders the axes by their strides, which spares most copies."""
-    if a.dtype != b.dtype:
+    if a.dtype is not b.dtype:
         a, b = (x.to(torch.promote_types(a.dtype, b.dtype)) for x in (a, b))
-    swapped, left, right, shape, strides = _plan(equation, a.shape, a.stride(), b.shape, b.stride())
-    if swapped:
-        a, b = b, a
-    a, b = left.of(a), right.of(b)
-    return (torch.bmm(a, b) if a.shape[2] > 1 else (a * b).contiguous()).as_strided(shape, strides)
+    swapped, ways, multiply, *result = _plan(equation, a.shape, a.stride(), b.shape, b.stride())
+    factors = [b, a] if swapped else [a, b]
+    for k, (shape, strides, copy, transposed) in ways:
+        x = factors[k].as_strided(shape, strides)
+        x = x.reshape(copy) if copy else x
+        factors[k] = x.mT if transposed else x
+    return multiply(*factors).as_strided(*result)
+
+
+def _outer_product(columns: Tensor, rows: Tensor) -> Tensor:
+    return (columns * rows).contiguous()
 
 
 @lru_cache(_KEPT)
@@ -107,8 +118,8 @@ def _plan(equation: str, *layouts: tuple[int, ...]) -> tuple[Any, ...]:
     for own, x in (rows, a), (columns, b):
         if _merged(_in_memory(own, x), x) is not None:
             own[:] = _in_memory(own, x)
-        elif not batch and _merged(own[1:], x) is not None:  # the other factor is broadcast
-            batch.append(own.pop(0))
+        elif not batch and own[0] == output[0] and _merged(own[1:], x) is not None:  # the runs
+            batch.append(own.pop(0))  # along which the other factor is then broadcast
     order, strides = [*batch, *rows, *columns], dict.fromkeys(output, 1)
     for k, axis in enumerate(order):
         strides[axis] = math.prod(sizes[later] for later in order[k + 1 :])
@@ -116,7 +127,10 @@ def _plan(equation: str, *layouts: tuple[int, ...]) -> tuple[Any, ...]:
         _matrices(a, sizes, batch, rows, inner),
         _matrices(b, sizes, batch, inner, columns),
     )
-    return swapped, left, right, [sizes.get(x, 1) for x in output], [*strides.values()]
+    given = [layouts[2:], layouts[:2]] if swapped else [layouts[:2], layouts[2:]]
+    ways = [(k, x) for k, x in enumerate((left, right)) if x != (*given[k], None, False)]
+    shape = tuple(sizes.get(axis, 1) for axis in output)
+    return swapped, ways, torch.bmm if inner else _outer_product, shape, (*strides.values(),)
 
 
 def _in_memory(axes: list[str], x: _Axes) -> list[str]:

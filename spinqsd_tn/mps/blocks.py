@@ -24,16 +24,16 @@ _DENSE_UP_TO = 32  # outer states × channels; up to here, PyTorch is faster wit
 class Outer(NamedTuple):
     """All that lies beyond a bond, or a site with all that lies beyond its outer bond."""
 
-    channels: Tensor  # K_a[j, i] at [i, (a, j)], (B, χ, M × χ)
+    channels: Tensor  # K_a[j, i] at [i, (a, j)], (B, χ, M × χ); with a site, (B, χ, M, χ)
     operators: Tensor | None = None  # the site's B_a, (B or 1, M, p, p)
 
     def __call__(self, x: Tensor) -> Tensor:
         """X (B, rows, n) ↦ every X K_aᵀ, as (B, rows × M, n). With a site, n = p × χ."""
-        (count, rows, size), outer = x.shape, self.channels.shape[1]
+        count, rows, size = x.shape
         if self.operators is None:
             return torch.bmm(x, self.channels).view(count, -1, size)
-        x, K = x.reshape(count, rows, -1, outer), self.channels.view(count, outer, -1, outer)
-        y = sum_of(("rxqi,riaj->rxaqj", x, K), ("raqp,rxpj->rxaqj", self.operators, x))
+        x = x.reshape(count, rows, -1, self.channels.shape[1])
+        y = sum_of(("rxqi,riaj->rxaqj", x, self.channels), ("raqp,rxpj->rxaqj", self.operators, x))
         return y.reshape(count, -1, size)
 
 
@@ -57,7 +57,7 @@ def at_site(operators: Tensor, channels: Tensor) -> Outer:
         joined.diagonal(0, 1, 4).copy_(channels.view(count, outer, m, outer, 1))
         joined.diagonal(0, 2, 5).add_(operators.permute(0, 3, 1, 2)[..., None])
         return Outer(joined.view(count, p * outer, -1))
-    return Outer(channels, operators)
+    return Outer(channels.view(count, outer, m, outer), operators)
 
 
 @routine
@@ -73,7 +73,7 @@ def absorb(inner: Inner, operators: Tensor, columns: Tensor) -> Inner:
     E' = U† (E ⊗ 1 + L_a ⊗ B_a) U and L'_a = U† (L_a ⊗ 1) U.
     """
     size = inner.energy.shape[1]
-    U, L = columns.unflatten(1, (size, -1)), inner.channels.unflatten(2, (size, -1))
+    U, L = columns.contiguous().unflatten(1, (size, -1)), inner.channels.unflatten(2, (size, -1))
     LU, bra = contract("rika,rkpj->riapj", L, U), U.conj_physical()
     HU = sum_of(("rik,rkqj->riqj", inner.energy, U), ("raqp,riapj->riqj", operators, LU))
     energy, channels = contract("riqm,riqj->rmj", bra, HU), contract("riqm,riaqj->rmja", bra, LU)

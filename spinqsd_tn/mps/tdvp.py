@@ -124,10 +124,11 @@ def _entered(
     """
     facing = x if side else x.mT
     columns, bond = qr(facing.flatten(1, 2))
-    basis = columns.reshape(facing.shape)
+    basis = columns.contiguous().view(facing.shape)
     rest = others(basis) if side else others(basis.mT).mT
-    energy = contract("rdom,rdoj->rmj", basis.conj(), rest)
-    channels = contract("rdom,rade,reoj->rmja", basis.conj(), couplings, basis)
+    bra = basis.conj_physical()
+    energy = contract("rdom,rdoj->rmj", bra, rest)
+    channels = contract("rdom,rade,reoj->rmja", bra, couplings, basis)
     return basis, bond, Inner(energy, channels.flatten(2))
 
 

@@ -22,7 +22,7 @@ _CGROUP_V1 = (
 def available(device: torch.device, here: bool = True) -> float:
     """The bytes that may be used, within the limits of the process and of its container.
 
-    Asking what a GPU has free takes a context on it. So one that is not used `here` counts as empty.
+    Asking what a GPU has free takes a context on it. So one not used `here` counts as empty.
     """
     if device.type != "cpu":
         free = (

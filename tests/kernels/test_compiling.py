@@ -55,7 +55,7 @@ def test_compiling_is_announced_and_cached_and_a_damaged_cache_is_mended(tmp_pat
 
 def test_an_upgrade_under_a_running_process_spoils_no_cache(tmp_path, monkeypatch):
     def cached(name, code):
-        return cache.machine_code(name, "CPU", "a compiler", lambda: code)
+        return cache.machine_code(name, "CPU", "a compiler", lambda _: code)
 
     monkeypatch.setattr(cache, "_folder", lambda _: tmp_path)
     cached("before", b"old")

@@ -42,7 +42,8 @@ EXPRESSIONS = """
     torch.view_as_complex(torch.stack([x, y], -1)); torch.view_as_complex(x)
     torch.stack([x, y], i); torch.stack(11 * [x], i); torch.cat([x, y, x], i)
     x @ y; x @ y.mH; x.mT @ x; contract(EQUATION, x, y); contract(EQUATION, x, y)
-    sum_of((EQUATION, x, y), (EQUATION, x.conj(), y)); sum_of((EQUATION, x, y), (EQUATION, x * x, y))
+    sum_of((EQUATION, x, y), (EQUATION, x.conj(), y))
+    sum_of((EQUATION, x, y), (EQUATION, x * x, y))
     linalg.add_products(x @ y, c, (x, y), (x.conj(), y)); torch.addmm(x @ y, x, y)
     linalg.qr(x)[0]; linalg.qr(x)[1]; linalg.heaviest_columns(x, linalg.squares(x).sum(1), 2)
     nested(x, y)[0]; nested(x, y)[1]; nested(x, y)[2]

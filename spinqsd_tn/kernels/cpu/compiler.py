@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import llvmlite
@@ -27,7 +27,7 @@ def address_of(kernel: Kernel, itemsize: int) -> int:
     name = f"{kernel.write.__name__}_{hashlib.sha256(description.encode()).hexdigest()[:24]}"
     with LOCK, Stopwatch.running():
         engine, compiler = _llvm()[1], repr((llvmlite.__version__, target()))
-        compiled = machine_code(name, "CPU", compiler, partial(_compiled, kernel, name, itemsize))
+        compiled = machine_code(name, "CPU", compiler, lambda _: _compiled(kernel, name, itemsize))
         engine.add_object_file(binding.ObjectFileRef.from_data(compiled))
         engine.finalize_object()
         return engine.get_function_address(name)

@@ -1,6 +1,5 @@
 """A function as one kernel on a GPU's tensors."""
 
-import hashlib
 import struct
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -23,10 +22,10 @@ _function = cache(driver.Function)
 
 
 def compiled(source: str, architecture: str) -> bytes:
-    library, name = nvrtc.library(torch.version.cuda), hashlib.sha256(source.encode()).hexdigest()
+    library, name = nvrtc.library(torch.version.cuda), nvrtc.name_of(source.encode())
     compiler = repr((torch.version.cuda, Path(library).name, architecture))
     return machine_code(
-        name[:32], "GPU", compiler, lambda: nvrtc.compiled(source, architecture, library).code
+        name, "GPU", compiler, lambda to: nvrtc.compiled(source, architecture, library, to).code
     )
 
 
@@ -44,10 +43,8 @@ class Fused:
     ) -> None:
         """The arguments at `numbers` are floats, and the others tensors."""
         self._numbers, self._dtype, self._device = numbers, dtype, device
-        self._gpu, program = (
-            driver.device(device.index or 0),
-            of_a_batch(function, nesting, forms, dtype),
-        )
+        self._gpu = driver.device(device.index or 0)
+        program = of_a_batch(function, nesting, forms, dtype)
         self._forms, self._nesting = program.forms, program.nesting
         self.kernel = generated(
             program, forms, numbers, dtype.itemsize // 2, self._gpu.shared_bytes

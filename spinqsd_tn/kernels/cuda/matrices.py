@@ -76,7 +76,8 @@ def triangular_inverse(triangles: View) -> View:
                 f"for (unsigned i = {size}; i-- > 0;)",
                 "C sum = {-R(i == j), 0};",
                 "#pragma unroll 1",
-                f"for (unsigned k = i + 1; k <= j; ++k) add_product(sum, r[i * {size} + k], x[k * {size}]);",
+                "for (unsigned k = i + 1; k <= j; ++k)",
+                f"  add_product(sum, r[i * {size} + k], x[k * {size}]);",
                 f"x[i * {size}] = i > j ? C{{}} : -sum / r[i * {size + 1}];",
             ),
         )

@@ -1,9 +1,12 @@
 """Compiling by NVRTC, which comes with PyTorch for CUDA and needs neither a toolkit nor a GPU.
 
-It runs as a script, in a process of its own: a program may then end while it compiles.
+It runs as a script, in a process of its own. So a program may end while it compiles, and the next
+one still finds the code in the cache.
 """
 
 import ctypes
+import hashlib
+import runpy
 import subprocess
 import sys
 from functools import cache
@@ -16,9 +19,13 @@ class Compiled(NamedTuple):
     report: str  # of the assembler, with the registers and the spills
 
 
-def compiled(source: str, architecture: str, library: str) -> Compiled:
+def name_of(source: bytes) -> str:
+    return hashlib.sha256(source).hexdigest()[:32]
+
+
+def compiled(source: str, architecture: str, library: str, folder: Path | None = None) -> Compiled:
     """For an architecture such as "sm_90". RuntimeError if that fails."""
-    command = [sys.executable, "-I", "-S", __file__, library, architecture]
+    command = [sys.executable, "-I", "-S", __file__, library, architecture, str(folder or "")]
     done = subprocess.run(command, input=source.encode(), capture_output=True, check=False)
     report = done.stderr.decode(errors="replace").strip()
     if done.returncode:
@@ -38,7 +45,10 @@ def library(cuda: str | None) -> str:
     return next((str(path) for found in places for path in found), name if cuda else "libnvrtc.so")
 
 
-def _main(path: str, architecture: str) -> int:
+def _main(path: str, architecture: str, folder: str) -> int:
+    source = sys.stdin.buffer.read()
+    for builtins in Path(path).parent.glob("libnvrtc-builtins.so.*"):  # 13.0 does not look there
+        ctypes.CDLL(str(builtins))
     nvrtc, program = ctypes.CDLL(path), ctypes.c_void_p()
 
     def fetched(part: str) -> bytes:
@@ -48,15 +58,17 @@ def _main(path: str, architecture: str) -> int:
         getattr(nvrtc, f"nvrtcGet{part}")(program, content)
         return content.raw
 
-    nvrtc.nvrtcCreateProgram(
-        ctypes.byref(program), sys.stdin.buffer.read(), b"fused.cu", 0, None, None
-    )
+    nvrtc.nvrtcCreateProgram(ctypes.byref(program), source, b"fused.cu", 0, None, None)
     options = [f"--gpu-architecture={architecture}", "--std=c++17", "--ptxas-options=-v", "-w"]
+    options.append("--device-as-default-execution-space")  # for generic lambdas, in 13.0
     array = (ctypes.c_char_p * len(options))(*map(str.encode, options))
     status = nvrtc.nvrtcCompileProgram(program, len(options), array)
+    code = b"" if status else fetched("CUBIN")
+    if code and folder:  # before the pipes, which break if the program has ended
+        write = runpy.run_path(str(Path(__file__).parents[1] / "stored.py"))["write"]
+        write(Path(folder, name_of(source)), code)
     sys.stderr.buffer.write(fetched("ProgramLog").rstrip(b"\0"))
-    if not status:
-        sys.stdout.buffer.write(fetched("CUBIN"))
+    sys.stdout.buffer.write(code)
     return status
 
 

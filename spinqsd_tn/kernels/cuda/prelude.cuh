@@ -27,7 +27,7 @@ INLINE C as_complex(R a) { return {a, 0}; }
 // A NaN in either is kept.
 INLINE R larger(R a, R b) { return a < b || b != b ? b : a; }
 INLINE R smaller(R a, R b) { return a > b || b != b ? b : a; }
-INLINE R finite_part(R a) { return a - a == 0 ? a : 0; }
+INLINE R finite_part(R a) { return isfinite(a) ? a : 0; }
 
 // sum += a b, in an order that takes fused instructions alone.
 INLINE void add_product(R& sum, R a, R b) { sum += a * b; }
