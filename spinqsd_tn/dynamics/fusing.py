@@ -5,19 +5,17 @@ kernel is kept only if it gives the same numbers in less time.
 """
 
 import logging
-import math
-import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import cache, lru_cache, reduce
-from itertools import pairwise
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from spinqsd_tn.dynamics import trial
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import chosen_kernels
 from spinqsd_tn.dynamics.graphs import EAGER_CALLS, GraphRunner
@@ -25,14 +23,10 @@ from spinqsd_tn.interrupt import StepInterruptedError
 from spinqsd_tn.kernels.cuda.fused import Fused
 from spinqsd_tn.kernels.record.program import Form
 from spinqsd_tn.kernels.runner import Runner
-from spinqsd_tn.kernels.trees import flatten, leaves_of, mapped, unflatten
+from spinqsd_tn.kernels.trees import flatten, mapped, unflatten
 
 T = TypeVar("T")
 NOT_FUSED = "A step could not be fused"
-# Where two columns weigh the same to round-off, a truncation may keep either. So this share of the
-# runs may differ by more than round-off, up to this much.
-_TIED_SHARE, _TIED_GAP = 0.02, 0.02
-_TIMED = 2  # calls each way, of which the faster counts: one may meet a pause of the host
 
 
 @dataclass(slots=True)
@@ -81,9 +75,8 @@ class FusedRunner(Runner):
         self._calls, self._insists = Counter[_Shape](), chosen_kernels() == "compiled"
 
     def place(self, tree: T) -> T:
-        return mapped(
-            lambda x: _Batched(x) if x.shape[:1] == (self._count,) else x, tree, (Tensor,)
-        )
+        batch = (self._count,)
+        return mapped(lambda x: _Batched(x) if x.shape[:1] == batch else x, tree, (Tensor,))
 
     def share(self, tree: T) -> T:
         return mapped(Tensor.contiguous, tree, (Tensor,))
@@ -102,9 +95,8 @@ class FusedRunner(Runner):
         nesting = flatten(arguments, given, (_Batched, Tensor, float, complex))
         leaves = [x.tensor if type(x) is _Batched else x for x in given]
         numbers = tuple([k for k, x in enumerate(leaves) if not isinstance(x, Tensor)])
-        shape = _Shape(
-            function, nesting, tuple(map(_form, given)), numbers, self._dtype, self._device
-        )
+        forms = tuple(map(_form, given))
+        shape = _Shape(function, nesting, forms, numbers, self._dtype, self._device)
         candidate, rows = _candidate(shape), self._count if runs is None else len(runs)
 
         def fused() -> T:
@@ -142,21 +134,13 @@ class FusedRunner(Runner):
     def _passes(self, function: Any, fused: Callable[[], T], by_graphs: Callable[[], T]) -> bool:
         """The first call each way loads the kernel and captures the graph. Later ones are timed."""
         invariants = getattr(function, "invariants", lambda results: results)
-        _check(*(leaves_of(invariants(way())) for way in (fused, by_graphs)))
-        if self._insists or self._seconds(fused) < self._seconds(by_graphs):
+        if not trial.agree(invariants(fused()), invariants(by_graphs())):
+            raise RuntimeError("its kernel gave other numbers")
+        seconds = partial(trial.seconds, device=self._device)
+        if self._insists or seconds(fused) < seconds(by_graphs):
             return True
         _say_slower()
         return False
-
-    def _seconds(self, work: Callable[[], Any]) -> float:
-        """It waits for its own stream alone, since another thread may be capturing."""
-        stream, moments = torch.cuda.current_stream(self._device), []
-        for repeat in range(_TIMED + 1):
-            stream.synchronize()
-            moments.append(time.perf_counter())
-            if repeat < _TIMED:
-                work()
-        return min(end - start for start, end in pairwise(moments))
 
 
 def _form(leaf: Any) -> Form:
@@ -165,23 +149,6 @@ def _form(leaf: Any) -> Form:
     if isinstance(leaf, Tensor):
         return Form(tuple(leaf.shape), leaf.is_complex(), False, None)
     return Form((), isinstance(leaf, complex), False, None)
-
-
-def _check(found: list[Tensor], expected: list[Tensor]) -> None:
-    def gaps(new: Tensor, old: Tensor) -> Tensor:
-        """For each run, or one for all."""
-        if (new.shape, new.dtype) != (old.shape, old.dtype):
-            raise RuntimeError("its kernel gave another kind of tensor")
-        relative = ((new - old).abs() / (1 + old.abs())).nan_to_num(torch.inf)
-        return (
-            torch.where(new.isfinite() | old.isfinite(), relative, 0).reshape(len(old), -1).amax(1)
-        )
-
-    worst = reduce(torch.maximum, map(gaps, found, expected)).cpu()
-    beyond = worst > torch.finfo(worst.dtype).eps ** 0.5
-    tied = min(math.ceil(_TIED_SHARE * len(worst)), len(worst) - 1)
-    if beyond.sum() > tied or worst.max() > _TIED_GAP:
-        raise RuntimeError("its kernel gave other numbers")
 
 
 @cache

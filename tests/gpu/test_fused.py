@@ -11,10 +11,11 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
-from spinqsd_tn.dynamics import fusing
+from spinqsd_tn.dynamics import fusing, trial
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.kernels import stored
 from spinqsd_tn.kernels.cuda import driver, fused, nvrtc
+from spinqsd_tn.kernels.trees import leaves_of
 from spinqsd_tn.mps import linalg
 from spinqsd_tn.run import options
 from tests import blocks
@@ -128,7 +129,7 @@ def test_qr_has_the_signs_of_lapack_and_stays_unitary_at_any_rank(dtype, launche
     q, r = (x.cpu() for x in found.pop(5))
     assert (q.mH @ q - torch.eye(7)).abs().max() < allowed > (q @ r - matrices[5]).abs().max()
     del expected[5]
-    for new, old in zip(*map(fusing.leaves_of, (found, expected)), strict=True):
+    for new, old in zip(*map(leaves_of, (found, expected)), strict=True):
         assert (new.cpu() - old).abs().max() < allowed
 
 
@@ -205,6 +206,17 @@ def test_nvrtc_says_why_it_failed_and_its_code_is_cached(tmp_path, monkeypatch):
     assert code.startswith(b"\x7fELF") and fused.compiled("__global__ void f() {}", "sm_80") == code
 
 
+def test_the_trial_forgives_a_rare_tie_and_nothing_else():
+    def agree(gaps, expected=1.0):
+        old = torch.full((100, 3), expected, dtype=torch.double)
+        new = old.clone()
+        new[: len(gaps), 1] += torch.tensor(gaps, dtype=torch.double)
+        return trial.agree([old[:1], new], [old[:1], old])
+
+    assert agree(100 * [1e-9]) and agree(2 * [0.01]) and agree([], np.nan)
+    assert not any(map(agree, (3 * [1e-6], [0.1], [np.nan], [np.inf])))
+
+
 CALL = {"method": sq.Hierarchy(1, dt=0.125), "ntraj": 3, "seed": 1}
 
 
@@ -244,12 +256,12 @@ def test_a_faulty_kernel_gives_way_to_the_graphs_and_says_so_once(fault):
 
 @pytest.mark.parametrize("faster", [True, False])
 def test_a_kernel_is_kept_only_if_it_is_faster(faster, monkeypatch, caplog):
-    def seconds(_, work):
+    def seconds(work, device):
         return (work.__name__ == "fused") != faster
 
     monkeypatch.setenv("SPINQSD_KERNELS", "auto")
     monkeypatch.setattr("spinqsd_tn.dynamics.costs._FUSING", 0)
-    monkeypatch.setattr(fusing.FusedRunner, "_seconds", seconds)
+    monkeypatch.setattr(trial, "seconds", seconds)
     monkeypatch.setattr(threading.Thread, "start", threading.Thread.run)
     with emulated(fusing=True), caplog.at_level(logging.WARNING):
         assert twice() == 8 * faster

@@ -49,10 +49,8 @@ class Device(NamedTuple):
 @cache
 def device(index: int) -> Device:
     _call("cuInit", 0)
-    handle, names = (
-        _asked(c_int, "cuDeviceGet", index),
-        (_MAJOR, _MINOR, _MULTIPROCESSORS, _MOST_SHARED_BYTES),
-    )
+    handle = _asked(c_int, "cuDeviceGet", index)
+    names = _MAJOR, _MINOR, _MULTIPROCESSORS, _MOST_SHARED_BYTES
     major, minor, *sizes = (_asked(c_int, "cuDeviceGetAttribute", x, handle).value for x in names)
     context = _asked(c_void_p, "cuDevicePrimaryCtxRetain", handle)
     return Device(context.value, f"sm_{major}{minor}", *sizes)
@@ -73,14 +71,7 @@ class Function:
 
     def launch(self, blocks: int, stream: int, parameter: bytes) -> None:
         """Of a kernel whose one parameter is a structure with these bytes."""
-        pointers, grid = (ctypes.c_char_p * 1)(parameter), (blocks, 1, 1, self._threads, 1, 1)
+        sizes = blocks, 1, 1, self._threads, 1, 1, self._shared
+        pointers = (ctypes.c_char_p * 1)(parameter)
         with self._device.current():
-            _call(
-                "cuLaunchKernel",
-                self._handle,
-                *grid,
-                self._shared,
-                c_void_p(stream),
-                pointers,
-                None,
-            )
+            _call("cuLaunchKernel", self._handle, *sizes, c_void_p(stream), pointers, None)

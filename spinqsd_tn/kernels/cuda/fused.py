@@ -13,7 +13,8 @@ from torch import Tensor
 
 from spinqsd_tn.kernels.cache import machine_code
 from spinqsd_tn.kernels.cuda import driver, nvrtc
-from spinqsd_tn.kernels.cuda.kernel import NAME, generated
+from spinqsd_tn.kernels.cuda.kernel import generated
+from spinqsd_tn.kernels.cuda.source import NAME
 from spinqsd_tn.kernels.record.program import Form
 from spinqsd_tn.kernels.record.recorder import of_a_batch
 from spinqsd_tn.kernels.trees import unflatten
@@ -46,9 +47,8 @@ class Fused:
         self._gpu = driver.device(device.index or 0)
         program = of_a_batch(function, nesting, forms, dtype)
         self._forms, self._nesting = program.forms, program.nesting
-        self.kernel = generated(
-            program, forms, numbers, dtype.itemsize // 2, self._gpu.shared_bytes
-        )
+        itemsize, room = dtype.to_real().itemsize, self._gpu.shared_bytes
+        self.kernel = generated(program, forms, numbers, itemsize, room)
         self.code = Future[bytes]()
         threading.Thread(target=self._compile, daemon=True).start()
 
@@ -59,13 +59,12 @@ class Fused:
         results, written = [], []
         for (shape, is_complex, _, run_axis), k in zip(self._forms, kernel.passed, strict=True):
             if k is not None:
-                results.append(
-                    leaves[k] if chosen is None or run_axis is None else leaves[k][chosen]
-                )
+                whole = chosen is None or run_axis is None
+                results.append(leaves[k] if whole else leaves[k][chosen])
                 continue
             dtype = self._dtype if is_complex else self._dtype.to_real()
-            whole = rows, *shape[run_axis is not None :]
-            written.append(torch.empty(whole, dtype=dtype, device=self._device))
+            sizes = rows, *shape[run_axis is not None :]  # each block writes its own copy
+            written.append(torch.empty(sizes, dtype=dtype, device=self._device))
             results.append(written[-1][0] if run_axis is None else written[-1])
         blocks = min(rows, self._loaded.blocks)
         scratch = torch.empty(blocks * kernel.scratch_bytes, dtype=torch.uint8, device=self._device)
