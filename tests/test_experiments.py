@@ -302,7 +302,7 @@ def emission(found):
 @check
 def dry_run(found):
     (step,) = found["Kernels in a step"]
-    assert step["fused"] == step["ten times the spins"] <= 4 < 300 < step["by graphs"]
+    assert step["fused"] == step["ten times the spins"] <= 4 < 300 < step["in PyTorch"]
     assert step["uploads"] == step["waits"] == 0
 
 

@@ -57,7 +57,7 @@ def kernels() -> Rows:
         counts = counted(short, method).counts
         few, many = counts["kernels"], counted(long, method).counts["kernels"]
         graphs = counted(short, method, fusing=False).counts["kernels"]
-        row = {"method": name, "by graphs": graphs, "fused": few, "ten times the spins": many}
+        row = {"method": name, "in PyTorch": graphs, "fused": few, "ten times the spins": many}
         yield (
             row | {x: counts[x] for x in ("uploads", "waits")} | {"ok": many <= few <= MOST_KERNELS}
         )
@@ -78,7 +78,8 @@ def traffic() -> Rows:
             "read": read,
             "written": written,
         }
-        yield row | ({"ok": max(read, written) <= 2} if bond <= 16 else {})
+        fits = (bond, dtype) != (32, "complex128")  # where one intermediate takes 128 kB
+        yield row | ({"ok": max(read, written) <= 2} if fits else {})
 
 
 def tests() -> Rows:
@@ -132,13 +133,7 @@ def assembly() -> Rows:
             found.append(({"architecture": architecture, "method": name, "dtype": dtype}, jobs))
     for row, jobs in found:
         spilled = max(job.result()["spilled"] for job in jobs)
-        required = not row["method"].endswith("32")
-        yield (
-            row
-            | jobs[0].result()
-            | {"spilled": spilled}
-            | ({"ok": not spilled} if required else {})
-        )
+        yield row | jobs[0].result() | {"spilled": spilled, "ok": not spilled}
 
 
 report = {}

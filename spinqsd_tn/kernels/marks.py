@@ -71,6 +71,7 @@ def primitive(function: Callable[P, T]) -> Callable[P, T]:
     @wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
         trace = TRACE.get()
-        return (function if trace is None else trace.primitive(function))(*arguments, **keywords)
+        chosen = function if trace is None else trace.function(function.__name__)
+        return chosen(*arguments, **keywords)
 
     return call

@@ -25,8 +25,6 @@ from spinqsd_tn.studies.solve import check_method, warn
 from spinqsd_tn.tolerance import checked
 from spinqsd_tn.tolerance.checkpoint import trials_folder
 
-_FOR_CHECKS = 0.5  # of a timeout
-
 
 def compare(
     model: Model,
@@ -113,7 +111,7 @@ class _Study:
 
     def choose(self, share: bool) -> None:
         """From the last method back, since the others follow it where that keeps them alike."""
-        end = time.time() + _FOR_CHECKS * (self.options.deadline - time.time())
+        end = time.time() + checked.FOR_CHECKS * (self.options.deadline - time.time())
         leaders: dict[tuple[type, float | None], Run] = {}  # by kind and usual step
         for k, method in reversed(list(enumerate(self._methods))):
             kind, open_step = (type(method), self._usual[k].dt), method.last_level.dt is None

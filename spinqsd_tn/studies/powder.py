@@ -13,7 +13,8 @@ from spinqsd_tn.studies import sweep
 from spinqsd_tn.studies.directions import DirectionSolver, Solution, WeightedSum
 from spinqsd_tn.studies.patches import Fit, Patch, to_halve
 from spinqsd_tn.studies.points import first_of
-from spinqsd_tn.studies.solve import DEFAULT_TOL, warn
+from spinqsd_tn.studies.solve import warn
+from spinqsd_tn.tolerance.estimate import DEFAULT_TOL
 
 if TYPE_CHECKING:
     import xarray

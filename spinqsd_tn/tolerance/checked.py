@@ -30,7 +30,7 @@ from spinqsd_tn.tolerance.search import OUT_OF_TIME, Search, reference_for
 from spinqsd_tn.tolerance.trials import price
 
 _OF_THE_RANGE = 1e-4, 1e-2  # the limits of the allowed error, for observables in any unit
-_FOR_CHECKS = 0.5  # of a timeout, if the runs are still to come
+FOR_CHECKS = 0.5  # of a timeout, if the runs are still to come
 STORED = "its settings are those of the checkpoint"
 
 Outcome = tuple[Result, list[str]]  # with the reasons to doubt it
@@ -109,7 +109,7 @@ class Checks:
         self._patient = self._share or options.checkpoint is not None
         end, given = options.deadline, self.given.last_level
         if self._sampled and not self._patient:
-            end = time.time() + _FOR_CHECKS * (end - time.time())
+            end = time.time() + FOR_CHECKS * (end - time.time())
         ntraj = len(self.numbers) if self._sampled and not self._share else None
         goal, deadline = Goal(_allowed(self.problem), ntraj, True), Deadline(end, self._patient)
         self.search = Search(self.problem, Candidates([given]), goal, options, deadline)

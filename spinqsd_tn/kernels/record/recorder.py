@@ -51,8 +51,8 @@ class Trace:
         return unflatten(program.nesting, map(_symbol, results, program.forms))
 
     @staticmethod
-    def primitive(function: Callable[..., Any]) -> Callable[..., Any]:
-        return getattr(functions, function.__name__)
+    def function(name: str) -> Callable[..., Any] | None:
+        return getattr(functions, name) if name in functions.__all__ else None
 
 
 def _symbol(array: Array, form: Form) -> Symbol:

@@ -93,11 +93,9 @@ class Symbol:
         cls, function: Any, _: Any, arguments: Sequence[Any] = (), keywords: Any = None
     ) -> Any:
         """One of `functions` by its name, or else the first argument's method."""
-        from spinqsd_tn.kernels.record import functions
-
         name, keywords = function.__name__, keywords or {}
-        if name in functions.__all__:
-            return getattr(functions, name)(*arguments, **keywords)
+        if recorded := TRACE.get().function(name):
+            return recorded(*arguments, **keywords)
         return getattr(symbol_of(arguments[0]), name)(*arguments[1:], **keywords)
 
     @property
