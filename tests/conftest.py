@@ -29,7 +29,8 @@ def pytest_collection_modifyitems(config, items):
         device = getattr(item, "callspec", None) and item.callspec.params.get("device")
         if device:
             item.add_marker("device")
-        if device != "cpu" or "gpu" not in item.fixturenames:
+        wanted = THOROUGH or not item.get_closest_marker("thorough")
+        if wanted and (device != "cpu" or "gpu" not in item.fixturenames):
             groups[getattr(item, "function", item), device].append(item)
     kept = set()
     for (_, device), cases in groups.items():

@@ -315,7 +315,16 @@ def tolerance(found):
         assert not row["warned"], name
 
 
-@pytest.mark.parametrize("script", sorted(SCRIPTS), ids=lambda path: path.name)
+SLOW = "kernels", "hot_baths"  # benchmarks of what other tests check
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(x, id=x.name, marks=[pytest.mark.thorough] * (x.stem in SLOW))
+        for x in sorted(SCRIPTS)
+    ],
+)
 def test_an_experiment_gives_the_known_answer(script, tmp_path, monkeypatch, device):
     assert script.stem in CHECKS, f"{script.name} has no check: add a function of its name."
     monkeypatch.syspath_prepend(FOLDER)

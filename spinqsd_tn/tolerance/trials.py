@@ -84,10 +84,8 @@ class Trials:
 
     def difference(self, first: Result, second: Result, blamed: bool = False) -> pairs.Difference:
         """Where a method has diverged: the whole range if their knob is `blamed`, and else 0."""
-        gap, void = (
-            pairs.difference(first, second),
-            blamed & (pairs.void(first) | pairs.void(second)),
-        )
+        gap = pairs.difference(first, second)
+        void = blamed & (pairs.void(first) | pairs.void(second))
         return gap._replace(mean=np.where(void, self.ranges.widths, np.nan_to_num(gap.mean)))
 
     def get(self, method: Method, count: int) -> Result:

@@ -59,6 +59,7 @@ def test_shards_merge_to_the_whole_run():
     assert abs(merged.states - whole.states).max() < 1e-12
 
 
+@pytest.mark.thorough
 def test_workers_and_a_scheduler_give_the_same_run():
     from distributed import LocalCluster
 

@@ -28,7 +28,7 @@ pytestmark = [pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")]
 pytestmark += [] if torch.cuda.is_available() else [blocks.needs_compiler]
 selftest = importlib.import_module("spinqsd_tn.studies.selftest")
 DTYPES = "complex128", "complex64"
-thorough = pytest.mark.skipif(not THOROUGH, reason="is part of ./dev gpu --dry-run")
+thorough = pytest.mark.thorough
 TEBD, TDVP = ({"integrator": name, "dt": 0.05} for name in ("tebd", "tdvp"))
 FEW, RAGGED, MANY = [1, 0.5, 0.5], [0.5, 1, 0.5, 1.5, 0.5, 2.5, 0.5], [1.5] * 6
 JUMPS = {"c_ops": [2 * np.eye(2, k=1)]}

@@ -125,7 +125,15 @@ def test_what_runs_on_the_host_leaves_the_device_alone(method):
     assert abs(result.states - solved(model, method, "cpu").states).max() < 1e-13
 
 
-@pytest.mark.parametrize("method", variants(), ids=name)
+def slow_ones_marked(method):
+    """The linear readout runs the nonlinear one's code, and levels that of their methods."""
+    alike = method.readout == "linear" or (
+        isinstance(method, sq.Multilevel) and method.readout != "nonlinear"
+    )
+    return pytest.param(method, id=name(method), marks=[pytest.mark.thorough] * alike)
+
+
+@pytest.mark.parametrize("method", list(map(slow_ones_marked, variants())))
 def test_a_step_is_replayed_with_another_dt_and_drive_and_equals_the_eager_one(method):
     model = model_for(method)
     result, steps = watched(model, method)

@@ -32,7 +32,7 @@ def run(cache, methods=1, **variables):
     return subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
 
 
-@pytest.mark.parametrize("cpu", ["generic", *["avx2"] * (target().vector_bytes >= 32)])
+@pytest.mark.parametrize("cpu", ["generic", *["avx2"] * (target().vector_bytes > 32)])
 def test_older_instruction_sets_give_the_same_trajectories(cpu, tmp_path):
     done = run(tmp_path, 3, SPINQSD_CPU=cpu)
     assert done.returncode == 0, done.stderr

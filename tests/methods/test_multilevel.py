@@ -31,7 +31,10 @@ def test_a_run_is_the_first_level_plus_the_corrections_that_it_reaches(levels, d
     shares, call = [1, 0.5, 0.25], {"ntraj": 24, "seed": 3, "keep_runs": True, "device": device}
     model, state, _, e_ops = STEERED
     problem = model, state, np.linspace(0, 1, 6), e_ops  # so that all steps divide the intervals
-    result = sq.solve(*problem, method=sq.Multilevel(levels, shares=shares), batch_size=5, **call)
+    size = 5 if device == "cpu" else 13  # a GPU captures its graphs anew for each batch
+    result = sq.solve(
+        *problem, method=sq.Multilevel(levels, shares=shares), batch_size=size, **call
+    )
     alone = [sq.solve(*problem, method=level, **call).runs_states for level in result.method.levels]
     reached = uniforms(3, np.arange(24), range(1), LEVEL)[0] < shares
     corrections = np.diff(alone, axis=0, prepend=0)
@@ -54,6 +57,7 @@ def test_the_round_off_of_lower_levels_drops_out_where_a_run_reaches_the_last(ke
         sq.Multilevel(levels, lower_dtype="float32")
 
 
+@pytest.mark.thorough
 def test_it_is_unbiased_and_its_standard_error_covers_the_truth_as_it_should():
     """Over 200 seeds. The first level alone is off by many standard errors."""
     model, state, _, _ = small(n=2)

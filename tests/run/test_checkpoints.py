@@ -13,6 +13,7 @@ from spinqsd_tn.results import files
 from spinqsd_tn.run import ledger
 from spinqsd_tn.run.batch import Batch
 from tests.cases import PAULI, small
+from tests.counting import THOROUGH
 from tests.packages import needs
 
 X, Z = sq.sigmax(), sq.sigmaz()
@@ -65,9 +66,9 @@ def assert_equal(first, second):
     assert np.allclose(first.states, second.states, 0, 1e-12)
 
 
-def test_a_run_killed_at_20_random_moments_equals_the_unbroken_one(tmp_path):
+def test_a_run_killed_at_random_moments_equals_the_unbroken_one(tmp_path):
     path, counts = tmp_path / "run.nc", []
-    for calls in np.random.default_rng(0).integers(6, 30, 20).tolist():
+    for calls in np.random.default_rng(0).integers(6, 30, 20 if THOROUGH else 8).tolist():
         process = child(run_until_killed, path, calls)
         process.join()
         assert process.exitcode == -signal.SIGKILL

@@ -157,6 +157,7 @@ def measure(name, kernels, queue):
 
 @pytest.mark.parametrize("name", MEASURED)
 @needs("psutil")
+@pytest.mark.covering(1)
 def test_the_estimate_of_memory_is_about_what_a_run_takes(name, kernels):
     queue = PROCESSES.SimpleQueue()
     process = PROCESSES.Process(target=measure, args=(name, kernels, queue))

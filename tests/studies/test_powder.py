@@ -78,7 +78,7 @@ def dip(z, centre, width):
     return np.exp(-(((abs(z) - centre) / width) ** 2)) * (1 + (centre == 0))
 
 
-@pytest.mark.parametrize("centre", [0, 0.45])
+@pytest.mark.parametrize("centre", [pytest.param(0, marks=pytest.mark.thorough), 0.45])
 def test_a_dip_that_a_grid_passes_over_is_resolved(centre):
     def model(direction):
         """⟨σx(1)⟩ = 0.5 − 0.2 dip."""
