@@ -66,20 +66,13 @@ def kernels() -> Rows:
 def traffic() -> Rows:
     """Device memory that a sweep reads and writes, in units of a run's state"""
     for integrator, bond, dtype in itertools.product(INTEGRATORS, (4, 8, 16, 32), DTYPES):
-        step, sweeps = (
-            counted(golden(SPINS), hierarchy(bond, integrator), dtype),
-            1 + (integrator == "tdvp"),
-        )
-        read, written = np.divide(step.main.traffic, sweeps * step.state_bytes).tolist()
-        row = {
-            "integrator": integrator,
-            "bond": bond,
-            "dtype": dtype,
-            "read": read,
-            "written": written,
-        }
+        step = counted(golden(SPINS), hierarchy(bond, integrator), dtype)
+        shares = step.main.traffic / step.state_bytes / (1 + (integrator == "tdvp"))
+        names = "sites read", "sites written", "all read", "all written"
+        found = dict(zip(names, shares.cumsum(0).ravel().tolist(), strict=True))
         fits = (bond, dtype) != (32, "complex128")  # where one intermediate takes 128 kB
-        yield row | ({"ok": max(read, written) <= 2} if fits else {})
+        passed = bool(shares.cumsum(0)[int(fits)].max() <= 2)
+        yield {"integrator": integrator, "bond": bond, "dtype": dtype, **found, "ok": passed}
 
 
 def tests() -> Rows:

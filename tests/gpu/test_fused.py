@@ -187,7 +187,7 @@ def test_a_step_is_a_few_kernels_whose_source_does_not_grow_with_the_chain(integ
 
 def test_a_sweep_reads_and_writes_each_site_once_and_compiles_without_spills():
     step = counted(golden(24), sq.HierarchyMPS(8, integrator="tebd", dt=0.1), "complex64")
-    assert all(0.9 < size / step.state_bytes < 1.5 for size in step.main.traffic)
+    assert all(0.9 < size / step.state_bytes < 1.5 for size in step.main.traffic.sum(0))
     if not nvrtc.library(torch.version.cuda).startswith("/"):
         pytest.skip("needs the wheel of NVRTC")
     used = resources(step.main, "sm_90")

@@ -36,7 +36,7 @@ class Kernel(NamedTuple):
     shared_bytes: int
     scratch_bytes: int  # for each block
     passed: list[int | None]  # for each result, the argument that it is, if it needs no copy
-    traffic: tuple[int, int]
+    traffic: np.ndarray  # see `Schedule`
 
 
 class _Calls(NamedTuple):

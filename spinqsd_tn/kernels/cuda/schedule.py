@@ -67,14 +67,16 @@ class Schedule:
     shared_bytes: int = 0
     scratch_bytes: int = 0
 
-    def traffic(self) -> tuple[int, int]:
-        """The bytes of its own that a run reads from device memory, and writes to it."""
-        totals = [0, 0]
+    def traffic(self) -> np.ndarray:
+        """The bytes of its own that a run reads from device memory and writes to it, (2, 2): in
+        its arguments and results, and then in scratch.
+        """
+        totals = np.zeros((2, 2), int)
         for snippet, operands, inputs in self.steps:
             for k, ((memory, _), use) in enumerate(zip(operands, snippet.uses, strict=True)):
-                assert memory.home is not None
-                totals[k >= inputs] += use.nbytes * (memory.home.stride > 0)
-        return totals[0], totals[1]
+                if memory.home and memory.home.stride:
+                    totals[int(memory.home.slot == SCRATCH), int(k >= inputs)] += use.nbytes
+        return totals
 
 
 def scheduled(steps: list[Step], room: int, itemsize: int) -> Schedule:
