@@ -1,6 +1,8 @@
 """A method with no tol: what the engine chooses is checked, and what the user gave is kept."""
 
+import importlib
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -327,3 +329,18 @@ def test_a_timeout_shrinks_the_batch_so_that_some_runs_finish(ticking):
     with pytest.warns(sq.AccuracyWarning, match="timeout came after"):
         result = sq.solve(*problem, **call, ntraj=400, timeout=50 * ticking[0])
     assert result.ntraj >= 40
+
+
+@pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
+def test_a_bond_that_a_timeout_has_lowered_is_judged_with_its_margin(ticking, monkeypatch):
+    """Here bonds 2 and 4 differ by 0.027, and bond 4 is off by half of that."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
+    baths = importlib.import_module("models.hard_baths")
+    problem, bonds = baths.drawn(40266, baths.LARGE), []
+    known = baths.answer(problem)
+    monkeypatch.setattr(type(ticking), "step", lambda *_: 1e-3)
+    for timeout in 0.2, 0.3, 0.5:
+        result = sq.solve(*problem, method=sq.DirectMPS(), tol=0.0033, timeout=timeout)
+        assert np.nanmax(abs(np.array(result.expect) - known)) <= np.max(result.error)
+        bonds.append(result.method.max_bond)
+    assert min(bonds) < 7  # the usual first bond
