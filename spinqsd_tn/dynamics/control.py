@@ -98,10 +98,8 @@ class Controlled(Around[_Control]):
         self._model = model.changed(static=model.static + np.tensordot(arrays[1], arrays[0], 1))
         self._driven = StepTable(partial(half_propagators, self._model), double)
         self._constant = cached_by_step(self._constant_halves, problem)
-        sources, memory = (
-            inner.read("sources").to(double.dtype),
-            torch.zeros_like(redfield.inflow)[None],
-        )
+        sources = inner.read("sources").to(double.dtype)
+        memory = torch.zeros_like(redfield.inflow)[None]
         start = _Control(sources[:, 0], _remainder(redfield, memory, sources), memory)
         super().__init__(inner, start, len(sources))
         self._redfield = self.runner.share(redfield)
@@ -118,14 +116,8 @@ class Controlled(Around[_Control]):
         self.inner.step(t, dt)
         halves = self._driven(t, dt)[1] if self._model.drives else self._constant(dt)
         kraus = self.inner.kraus(t, dt) if isinstance(self.inner, Jumping) else None
-        own = (
-            self._redfield,
-            self.state,
-            halves,
-            kraus,
-            float(dt),
-            self.runner.place(self._sources()),
-        )
+        sources = self.runner.place(self._sources())
+        own = self._redfield, self.state, halves, kraus, float(dt), sources
         self.state = self.runner.call(_stepped, *own)
 
     def apply(self, unitary: np.ndarray) -> None:

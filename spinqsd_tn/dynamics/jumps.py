@@ -46,7 +46,7 @@ class Jumping(Around[_Draws]):
         first = numbers[:, 0, 0].contiguous()
         start = _Draws(first, torch.zeros_like(first), torch.ones_like(first), 0)
         super().__init__(inner, start, len(first))
-        self._numbers = self.runner.place(numbers.contiguous())
+        self._numbers = self.runner.place(numbers)
 
     def prepare(self, steps: Sequence[Step]) -> None:
         self.inner.prepare(steps)
