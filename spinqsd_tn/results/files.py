@@ -9,7 +9,6 @@ import hashlib
 import io
 import json
 import os
-import re
 import secrets
 import time
 from collections.abc import Iterator
@@ -36,8 +35,6 @@ if TYPE_CHECKING:
 # stand for it.
 FORMAT = 5
 COMPARISON = "comparison_format_version"  # the attribute that marks the file of a comparison
-_SAME_SNAPSHOTS = ("0.2.0", __version__)  # the versions whose batches in flight can be taken up
-_RENAMED = r"(?<=stepper\.)(arm|sector)(?=\d)", r"\1s."  # since 0.2.0
 _PATIENCE = (0.01, 0.03, 0.1, 0.3, 1, 2)  # seconds between tries to replace a file
 
 
@@ -120,6 +117,19 @@ def replace_file(source: Path, target: Path) -> None:
 
 def read(path: str | os.PathLike[str], group: str | None = None) -> Contents:
     return contents_of(read_dataset(path, group), path)
+
+
+def read_checkpoint(path: Path | None) -> Contents | None:
+    """None if there is no file, or if all that it holds is another version's unfinished work."""
+    if path is None or not path.exists():
+        return None
+    data = read_dataset(path)
+    contents = contents_of(data, path)
+    return contents if contents.tally.numbers or _is_current(data) else None
+
+
+def _is_current(data: "xarray.Dataset") -> bool:
+    return (data.attrs["format_version"], data.attrs["package_version"]) == (FORMAT, __version__)
 
 
 def read_dataset(path: str | os.PathLike[str], group: str | None = None) -> "xarray.Dataset":
@@ -256,9 +266,9 @@ def _decode(data: "xarray.Dataset") -> Contents:
         unchecked = tuple(settings.get("unchecked", ()))
         prior = Prior(*get("sampling_prior")) if "sampling_prior" in data else None
         accuracy = Accuracy(settings["tol"] or np.inf, get("error_budget"), unchecked, prior)
-    if "in_flight" in data and data.attrs["package_version"] in _SAME_SNAPSHOTS:
+    if "in_flight" in data and _is_current(data):
         arrays = np.load(io.BytesIO(get("in_flight").tobytes()), allow_pickle=False)
-        in_flight = {re.sub(*_RENAMED, name): array for name, array in arrays.items()}
+        in_flight = dict(arrays)
     return Contents(record, tally, accuracy, in_flight)
 
 

@@ -13,7 +13,6 @@ import numpy as np
 import torch
 
 from spinqsd_tn.methods.base import Method
-from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import files, functions
 from spinqsd_tn.results.accuracy import Accuracy
@@ -46,10 +45,9 @@ class Run:
         """It goes on from its checkpoint, or from what `source` had `stored` if that is more."""
         memory.check_size(problem)
         seed = options.seed
-        if options.checkpoint is not None and options.checkpoint.exists():
-            own = files.read(options.checkpoint)
-            if stored is None or not stored.tally.numbers - own.tally.numbers:
-                stored, source = own, options.checkpoint
+        if (saved := files.read_checkpoint(options.checkpoint)) is not None:
+            if stored is None or not stored.tally.numbers - saved.tally.numbers:
+                stored, source = saved, options.checkpoint
             seed = seed if options.seed_given else stored.record.seed
             method = method.filled_from(stored.record.method)
         engine = method.resolve(problem).within(options.deadline - time.time())
@@ -146,26 +144,19 @@ class Run:
         return parallel, options.batch_size or min(size, share)
 
     def _resumed(self, stored: files.Contents, path: Path | None) -> files.Contents:
-        outdated = check_same(stored.record, self.job, path)
+        check_same(stored.record, self.start.record, path)
         if extra := stored.tally.numbers - self.numbers:
             raise ValueError(
                 f"The checkpoint {path} holds trajectories {extra}, which ntraj leaves out. "
                 "Raise ntraj, or read it with load."
             )
         # A result that a timeout cut short may have been saved by hand.
-        cut = stored.tally.numbers and np.isnan(stored.tally.moments["states"].mean).any()
-        steps = (x.inputs["drive_times"].shape for x in (stored.record, self.start.record))
-        stored = (
-            stored if len(set(steps)) == 1 and not outdated else stored._replace(in_flight=None)
-        )
-        if outdated and stored.tally.numbers and not cut:
-            warnings.warn(
-                f"The finished runs in {path} are from a version whose steps passed over the "
-                "jumps, kinks or bursts of this drive. Delete it to have them computed anew.",
-                AccuracyWarning,
-                stacklevel=5,
-            )
-        return self.start if cut else stored._replace(record=self.start.record)
+        if stored.tally.numbers and np.isnan(stored.tally.moments["states"].mean).any():
+            return self.start
+        # A smaller tol may add edges to a drive, and a batch cannot go on along other steps.
+        if len(stored.record.inputs["drive_times"]) != len(self.start.record.inputs["drive_times"]):
+            stored = stored._replace(in_flight=None)
+        return stored._replace(record=self.start.record)
 
     def _bar(self, count: int) -> Any:
         if not self.options.progress or not count:
@@ -180,17 +171,10 @@ class Run:
         )
 
 
-def check_same(stored: Record, job: Job, path: Path | None) -> bool:
-    """Refuse a checkpoint of another run. Returns whether it is this one's, but with the steps of
-    a version that did not look for the features of a drive.
-    """
-    if (argument := stored.difference(record_of(job))) is None:
-        return False
-    if "drive_moments" in stored.inputs or stored.difference(
-        record_of(job, stored.inputs["drive_times"])
-    ):
+def check_same(stored: Record, asked: Record, path: Path | None) -> None:
+    """Refuse a checkpoint of another run."""
+    if argument := stored.difference(asked):
         raise other_run(path, argument)
-    return True
 
 
 def other_run(path: Path | None, argument: str) -> ValueError:

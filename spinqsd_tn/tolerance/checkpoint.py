@@ -50,7 +50,7 @@ class Checkpoint:
     def _open(
         self, path: Path, problem: Problem, given: Method | None, method: Method, tol: float
     ) -> None:
-        options, stored = self.options, files.read(path) if path.exists() else None
+        options, stored = self.options, files.read_checkpoint(path)
         seed = options.seed if stored is None or options.seed_given else stored.record.seed
         self.options = replace(options, seed=seed, seed_given=True)
         if stored is not None:
@@ -63,9 +63,9 @@ class Checkpoint:
                 files.write(path, files.Contents(record_of(job), job.empty_tally()))
             return
         record, tally, accuracy, in_flight = stored
-        outdated = check_same(record, job, path)
+        check_same(record, record_of(job), path)
         if accuracy is None or not accuracy.has_tol:
             if tol < math.inf and (tally.numbers or in_flight):
                 raise other_run(path, "tol")
-        elif not outdated:
+        else:
             self.answer = Result(record, tally, replace(accuracy, tol=tol))

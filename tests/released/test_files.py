@@ -1,4 +1,4 @@
-"""The files of version 0.2.0 open whole, and its unfinished checkpoints resume."""
+"""The files of version 0.2.0 open whole, and its unfinished work is recomputed."""
 
 import csv
 import io
@@ -14,12 +14,11 @@ import spinqsd_tn as sq
 from spinqsd_tn.cli import main
 from tests.packages import needs
 from tests.released import calls
-from tests.released.calls import SEED, STOP, report, stopping_after
+from tests.released.calls import SEED, report, stopping_after
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* is too (small|low|long)")
 DATA = Path(__file__).parent / "data"
 REPORTED = json.loads((DATA / "reported.json").read_text())
-WITHOUT_KERNELS = ("exact", "dephasing")
 
 
 @pytest.fixture
@@ -36,18 +35,10 @@ def assert_reports(found, expected, bound):
 
 
 def assert_ends_as_if_unbroken(name, solve, folder):
-    """The seed and the settings left at None come from the file. Returns the steps taken."""
-    path = folder / f"{name}.nc"
-    stored = sq.load(path).method
+    """Returns the steps taken."""
     with stopping_after() as seen:
-        resumed = solve(checkpoint=path)
+        resumed = solve(checkpoint=folder / f"{name}.nc", seed=SEED)
     bound = 1e-5 if solve.keywords.get("dtype") == "complex64" else 1e-9
-    found, unbroken = report(resumed), report(solve(seed=SEED, method=stored))
-    if isinstance(stored, sq.Hierarchy | sq.MemoryKernel):  # 0.2.0 did not measure it for these
-        unbroken["diagnostics.order_weight"] = found["diagnostics.order_weight"]
-    if np.isnan(found.get("diagnostics.entropy", 0)).all():  # nor this
-        unbroken["diagnostics.entropy"] = found["diagnostics.entropy"]
-    assert_reports(found, unbroken, bound)
     assert_reports(report(resumed, ["expect"]), REPORTED[f"{name}, unbroken"], bound)
     return seen
 
@@ -62,35 +53,23 @@ def test_a_result_or_checkpoint_opens_whole(name):
     assert_reports(report(sq.load(DATA / name)), REPORTED[name], 2e-12)
 
 
-@pytest.mark.parametrize("name", calls.RESUMED)
-def test_a_checkpoint_resumes_after_four_steps(name, kernels, folder):
-    with stopping_after() as seen:
-        resumed = calls.resumable(name, folder / f"{name}.nc")
-    assert seen[0] == (0, 4)
-    assert abs(resumed.runs_states - calls.resumable(name).runs_states).max() < 1e-9
+@pytest.mark.parametrize("name", ["exact_sectors", "direct_tebd"])
+def test_an_unfinished_run_starts_anew(name, folder):
+    assert assert_ends_as_if_unbroken(name, calls.UNFINISHED[name], folder)[0] == (0, 0)
 
 
-@pytest.mark.parametrize("name", [x for x in calls.UNFINISHED if x.startswith(WITHOUT_KERNELS)])
-def test_an_exact_method_resumes_in_its_middle(name, folder):
-    assert assert_ends_as_if_unbroken(name, calls.UNFINISHED[name], folder)[0] == (0, STOP)
-
-
-@pytest.mark.parametrize("name", [x for x in calls.UNFINISHED if not x.startswith(WITHOUT_KERNELS)])
-def test_a_truncated_method_resumes_in_its_middle(name, kernels, folder):
-    assert assert_ends_as_if_unbroken(name, calls.UNFINISHED[name], folder)[0] == (0, STOP)
-
-
-def test_steps_that_passed_over_a_kink_are_taken_anew_or_doubted(folder):
-    resumed = calls.KINK(checkpoint=folder / "kink.nc")
+def test_runs_whose_steps_passed_over_a_kink_are_recomputed_or_left_alone(folder):
+    resumed = calls.KINK(checkpoint=folder / "kink.nc", seed=SEED)
     assert_reports(report(resumed), report(calls.KINK(seed=SEED)), 1e-12)
-    with pytest.warns(sq.AccuracyWarning, match="passed over"):
-        assert calls.KINK(checkpoint=folder / "kink_finished.nc", ntraj=3).ntraj == 3
+    with pytest.raises(ValueError, match="holds another run"):
+        calls.KINK(checkpoint=folder / "kink_finished.nc", ntraj=3)
+    assert (folder / "kink_finished.nc").read_bytes() == (DATA / "kink_finished.nc").read_bytes()
 
 
-def test_finished_batches_are_kept_and_the_one_in_flight_goes_on(kernels, folder):
+def test_finished_batches_are_kept_and_the_one_in_flight_starts_anew(folder):
     assert sq.load(folder / "batches.nc").ntraj == 4
     seen = assert_ends_as_if_unbroken("batches", calls.BATCHES, folder)
-    assert sorted(seen) == [(4, k) for k in range(STOP, 10)] + [(6, k) for k in range(10)]
+    assert sorted(seen) == [(first, k) for first in (4, 6) for k in range(10)]
 
 
 def test_a_finished_search_takes_no_further_step(folder):
@@ -111,10 +90,10 @@ def test_a_search_that_a_timeout_ended_reaches_its_tolerance(folder):
     assert not (folder / "search.nc.parts").exists()
 
 
-def test_a_sweep_resumes_in_the_middle_of_its_second_point(folder):
+def test_a_sweep_recomputes_only_its_unfinished_point(folder):
     with stopping_after() as seen:
         resumed = calls.SWEEP(checkpoint=folder / "sweep")
-    assert seen == [(0, k) for k in range(STOP, 10)]
+    assert seen == [(0, k) for k in range(10)]
     assert resumed.attrs["seed"] == str(SEED)
     xarray.testing.assert_allclose(resumed, calls.SWEEP(seed=SEED), 0, 1e-9)
 
@@ -129,13 +108,13 @@ def test_an_unfinished_sweep_of_the_command_opens_whole(capsys):
 @pytest.mark.filterwarnings("ignore:.* is of format 1")
 @pytest.mark.parametrize("ended_by", ["timeout", "kill"])
 @needs("h5netcdf")
-def test_a_sweep_of_the_command_resumes_in_its_middle(ended_by, folder, monkeypatch):
+def test_a_sweep_of_the_command_recomputes_only_its_unfinished_point(ended_by, folder, monkeypatch):
     monkeypatch.chdir(folder)
     if ended_by == "kill":  # which leaves the parts alone
         Path("command.nc").unlink()
     with stopping_after() as seen:
         main(["run", "command.toml", "-o", "command.nc"])
-    assert seen == [(0, k) for k in range(STOP, 10)]
+    assert seen == [(0, k) for k in range(10)]
     assert not Path("command.nc.parts").exists()
     main(["run", "command.toml", "-o", "unbroken.nc"])
     xarray.testing.assert_allclose(
