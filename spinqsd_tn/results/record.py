@@ -3,8 +3,7 @@
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import reduce
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,47 +12,54 @@ from spinqsd_tn.model.drives import Drive
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.problem import Problem
 
-# Each array of a problem: the argument that it comes from, and its axes.
+
+class Input(NamedTuple):
+    argument: str  # which the user gave it in
+    axes: tuple[str, ...]
+
+
+_MATRIX = "row", "column"
+_TENSOR = "axis", "second_axis"
+# The arrays of a problem, in the order in which they are compared. Only some have the first 14.
 INPUTS = {
-    "time": ("tlist", ("time",)),
-    "H": ("H", ("row", "column")),
-    "drive_operators": ("H", ("drive", "row", "column")),
-    "L": ("L", ("channel", "row", "column")),
-    "loss": ("loss", ("row", "column")),
-    "pulse_times": ("pulses", ("pulse",)),
-    "pulse_unitaries": ("pulses", ("pulse", "row", "column")),
-    "breakpoints": ("breakpoints", ("breakpoint",)),
-    "bath_coupling": ("bath", ("spin", "channel", "axis")),
-    "bath_field": ("bath", ("spin", "axis")),
-    "bath_j": ("bath", ("spin",)),
-    "bath_polarization": ("bath", ("spin", "axis")),
-    "initial_state": ("state", ("row", "column")),
-    "operators": ("e_ops", ("observable", "row", "column")),
-    "integrated": ("e_ops", ("observable",)),
-    "drive_times": ("H", ("step",)),
-    "drive_values": ("H", ("step", "drive")),
-    "drive_moments": ("H", ("drive", "moment")),  # from format 3
+    "c_operators": Input("c_ops", ("c_op", *_MATRIX)),
+    "c_varies": Input("c_ops", ("c_op",)),
+    "kraus_counts": Input("pulses", ("pulse",)),
+    "kraus_operators": Input("pulses", ("kraus", *_MATRIX)),
+    "function_kinds": Input("e_ops", ("observable",)),
+    "function_samples": Input("e_ops", ("function", "sample")),
+    "sequence_fractions": Input("sequence", ("sequence_pulse",)),
+    "sequence_unitaries": Input("sequence", ("sequence_pulse", *_MATRIX)),
+    "sequence_frame": Input("sequence", ("row",)),
+    "bath_quadrupole": Input("bath", ("spin", "quadrupole_part", *_TENSOR)),
+    "pair_spins": Input("bath", ("pair", "member")),
+    "pair_tensors": Input("bath", ("pair", "pair_part", *_TENSOR)),
+    "gibbs_spins": Input("bath", ("gibbs_spin",)),
+    "gibbs_temperature": Input("bath", ("gibbs_spin",)),
+    "time": Input("tlist", ("time",)),
+    "H": Input("H", _MATRIX),
+    "drive_operators": Input("H", ("drive", *_MATRIX)),
+    "L": Input("L", ("channel", *_MATRIX)),
+    "loss": Input("loss", _MATRIX),
+    "pulse_times": Input("pulses", ("pulse",)),
+    "pulse_unitaries": Input("pulses", ("pulse", *_MATRIX)),
+    "breakpoints": Input("breakpoints", ("breakpoint",)),
+    "bath_coupling": Input("bath", ("spin", "channel", "axis")),
+    "bath_field": Input("bath", ("spin", "axis")),
+    "bath_j": Input("bath", ("spin",)),
+    "bath_polarization": Input("bath", ("spin", "axis")),
+    "initial_state": Input("state", _MATRIX),
+    "operators": Input("e_ops", ("observable", *_MATRIX)),
+    "integrated": Input("e_ops", ("observable",)),
+    "drive_times": Input("H", ("step",)),
+    "drive_values": Input("H", ("step", "drive")),
+    "drive_moments": Input("H", ("drive", "moment")),
 }
-# From format 4, and only where a problem has them.
-RARE_INPUTS = {
-    "c_operators": ("c_ops", ("c_op", "row", "column")),
-    "c_varies": ("c_ops", ("c_op",)),
-    "kraus_counts": ("pulses", ("pulse",)),
-    "kraus_operators": ("pulses", ("kraus", "row", "column")),
-    "function_kinds": ("e_ops", ("observable",)),
-    "function_samples": ("e_ops", ("function", "sample")),
-    "sequence_fractions": ("sequence", ("sequence_pulse",)),
-    "sequence_unitaries": ("sequence", ("sequence_pulse", "row", "column")),
-    "sequence_frame": ("sequence", ("row",)),
-    "bath_quadrupole": ("bath", ("spin", "quadrupole_part", "axis", "second_axis")),
-    "pair_spins": ("bath", ("pair", "member")),
-    "pair_tensors": ("bath", ("pair", "pair_part", "axis", "second_axis")),
-    "gibbs_spins": ("bath", ("gibbs_spin",)),
-    "gibbs_temperature": ("bath", ("gibbs_spin",)),
-}
-INPUTS |= RARE_INPUTS
-_SECOND_AXES = "column", "second_axis"
-_TIMES = ("time", "pulse_times", "breakpoints", "drive_times")
+_TIMES = "time", "pulse_times", "breakpoints", "drive_times"
+_ROUNDING = 1e-13  # 500 ulp: another machine's libraries round the same script differently
+_NEGLIGIBLE = 1e-20  # of an array's largest entry: far below the round-off in any sum with it
+_LAST_DIGITS = 4e-16  # two ulp of a time, which matter where the start is late
+_SUMMARY_ERROR = 1e-7  # for numbers that stand for a function: a drive's edges move its moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +70,7 @@ class Record:
     seed: int
     sampled: bool
     dtype: str
-    keep: frozenset[str]  # the quantities of which single runs are kept
+    keep: frozenset[str]  # the quantities that are kept for each trajectory
     bath_spins: bool
     time_unit: str | None
 
@@ -72,8 +78,8 @@ class Record:
     def inputs_of(problem: Problem, drive_times: np.ndarray) -> dict[str, np.ndarray]:
         """All that defines a problem.
 
-        A drive is a function. Its values at `drive_times` stand for it, with its moments, which
-        also see what lies between those.
+        A drive is a function. Its values at `drive_times` stand for it, together with its
+        moments, which also see what lies between those times.
         """
         model, bath, d = problem.given, problem.model.bath, problem.model.dimension
         moments = [x.moments for x in (problem.whole or problem).features]
@@ -149,7 +155,7 @@ class Record:
         """The first argument in which two records differ, in words."""
         if not but_the_method and not self._same_method(other.method):
             return f"method ({self.method} and {other.method})"
-        if argument := _different_input(self.inputs, other.inputs):
+        if argument := _different_argument(self.inputs, other.inputs):
             return argument
         if self.sampled and other.sampled and self.seed != other.seed:
             return f"seed ({self.seed} and {other.seed})"
@@ -163,42 +169,47 @@ class Record:
 
     def _same_method(self, other: Method) -> bool:
         """Where a method needs no steps, those that it took change nothing but an integral."""
-        own, inputs = self.method, self.inputs
-        if inputs["integrated"].any() or len(inputs["drive_times"]) or own.readout != "trace":
-            return own == other
-        if type(own) is type(other) and np.inf in (own.dt, other.dt):
-            return own.changed(dt=None) == other.changed(dt=None)
-        return own == other
+        method, inputs = self.method, self.inputs
+        if inputs["integrated"].any() or len(inputs["drive_times"]) or method.readout != "trace":
+            return method == other
+        if type(method) is type(other) and np.inf in (method.dt, other.dt):
+            return method.changed(dt=None) == other.changed(dt=None)
+        return method == other
 
 
-def _different_input(first: dict[str, np.ndarray], second: dict[str, np.ndarray]) -> str | None:
+def _different_argument(first: dict[str, np.ndarray], second: dict[str, np.ndarray]) -> str | None:
     def differs(name: str) -> bool:
         if name not in first or name not in second:
             return name in first or name in second
         a, b = first[name], second[name]
-        if a.shape != b.shape:
-            return True
-        if name == "drive_moments":  # where the edges are put changes their last digits
-            return bool((abs(a - b) > 1e-7 * abs(a[:, -1:])).any())
-        if name == "function_samples":
-            return bool((abs(a - b) > 1e-7 * abs(a).max(1, keepdims=True)).any())
-        # Another machine's libraries may round the same script's numbers differently. But one
-        # huge entry, or a late start, must not hide a change in the others.
-        if name in _TIMES:
-            if (np.isinf(a) != np.isinf(b)).any():
-                return True
-            a, b, times = (x[np.isfinite(x)] for x in (a, b, first["time"]))
-            allowed = 1e-13 * np.ptp(times) + 4e-16 * abs(a)
-        else:
-            sizes = np.maximum(abs(a), abs(b))
-            last = range(-min(a.ndim, 2 if INPUTS[name][1][-1] in _SECOND_AXES else 1), 0)
-            around = reduce(np.minimum, (sizes.max(k, keepdims=True, initial=0) for k in last))
-            allowed = 1e-13 * around + 1e-20 * sizes.max(initial=0)
-        return bool((abs(a - b) > allowed).any())
+        return a.shape != b.shape or not _close(name, a, b, first["time"])
 
-    skipped = {"drive_moments"} - (set(first) & set(second))
-    if not skipped and differs("drive_times"):  # a smaller tol may add edges, and so move the steps
-        skipped = {"drive_times", "drive_values"}
-    names = (name for name in RARE_INPUTS | INPUTS if name not in skipped)
-    argument = next((INPUTS[name][0] for name in names if differs(name)), None)
-    return "H or c_ops" if argument == "H" and np.any(first.get("c_varies")) else argument
+    skipped = []
+    if "drive_moments" not in first or "drive_moments" not in second:  # before format 3
+        skipped = ["drive_moments"]
+    elif differs("drive_times"):  # a smaller tol may add edges, and so move the steps
+        skipped = ["drive_times", "drive_values"]
+    for name, (argument, _) in INPUTS.items():
+        if name not in skipped and differs(name):
+            return "H or c_ops" if argument == "H" and np.any(first.get("c_varies")) else argument
+    return None
+
+
+def _close(name: str, a: np.ndarray, b: np.ndarray, tlist: np.ndarray) -> bool:
+    """Equal but for rounding. One huge entry, or a late start, must not hide a change in others."""
+    if name == "drive_moments":
+        allowed = _SUMMARY_ERROR * abs(a[:, -1:])
+    elif name == "function_samples":
+        allowed = _SUMMARY_ERROR * abs(a).max(1, keepdims=True)
+    elif name in _TIMES:
+        if (np.isinf(a) != np.isinf(b)).any():
+            return False
+        a, b, tlist = (x[np.isfinite(x)] for x in (a, b, tlist))
+        allowed = _ROUNDING * np.ptp(tlist) + _LAST_DIGITS * abs(a)
+    else:  # an entry's scale is the largest in its vector, or in the smaller of its row and column
+        sizes = np.maximum(abs(a), abs(b))
+        scale = sizes.max(-1, keepdims=True, initial=0)
+        if INPUTS[name].axes[-2:] in (_MATRIX, _TENSOR):
+            scale = np.minimum(scale, sizes.max(-2, keepdims=True, initial=0))
+        allowed = _ROUNDING * scale + _NEGLIGIBLE * sizes.max(initial=0)
+    return not (abs(a - b) > allowed).any()

@@ -11,7 +11,7 @@ import numpy as np
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.functions import StateFunction
-from spinqsd_tn.results import files, functions, plots
+from spinqsd_tn.results import functions, plots, result_file
 from spinqsd_tn.results.accuracy import PARTS, Accuracy
 from spinqsd_tn.results.record import Record
 from spinqsd_tn.results.sampling import Values
@@ -153,8 +153,8 @@ class Result:
         accuracy = self._accuracy
         return accuracy.trusted_until(self.times) if accuracy and accuracy.has_tol else None
 
-    def _contents(self) -> files.Contents:
-        return files.Contents(self._record, self._tally, self._accuracy)
+    def _contents(self) -> result_file.Contents:
+        return result_file.Contents(self._record, self._tally, self._accuracy)
 
     def __add__(self, other: "Result") -> "Result":
         if not isinstance(other, Result):
@@ -192,7 +192,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, which `load` and xarray open. A failure leaves the old file."""
-        files.write(path, self._contents())
+        result_file.write(path, self._contents())
 
     def to_xarray(self) -> "xarray.Dataset":
         """The means and their errors, with labelled axes."""

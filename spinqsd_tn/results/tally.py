@@ -1,4 +1,4 @@
-"""Running statistics of named per-run quantities, which merge exactly."""
+"""Running statistics over trajectories, which merge exactly."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -30,12 +30,13 @@ class Moments:
     squares: np.ndarray  # Σ |x − mean|²
 
     @classmethod
-    def of(cls, runs: np.ndarray) -> Self:
-        """The moments over the first axis. With no runs, the mean is NaN."""
-        if not len(runs):
-            return cls(0, np.full(runs.shape[1:], np.nan, runs.dtype), np.zeros(runs.shape[1:]))
-        mean = runs.mean(0)
-        return cls(len(runs), mean, (abs(runs - mean) ** 2).sum(0))
+    def of(cls, samples: np.ndarray) -> Self:
+        """The moments over the first axis. With no samples, the mean is NaN."""
+        if not len(samples):
+            shape = samples.shape[1:]
+            return cls(0, np.full(shape, np.nan, samples.dtype), np.zeros(shape))
+        mean = samples.mean(0)
+        return cls(len(samples), mean, (abs(samples - mean) ** 2).sum(0))
 
     def __add__(self, other: "Moments") -> "Moments":
         if not self.count or not other.count:
@@ -48,7 +49,7 @@ class Moments:
 
     @property
     def stderr(self) -> np.ndarray:
-        """The standard error of the mean, which one run cannot tell."""
+        """The standard error of the mean, which one sample cannot tell."""
         if self.count < 2:
             return np.full(self.squares.shape, np.nan)
         return np.sqrt(self.squares / (self.count * (self.count - 1)))
@@ -56,17 +57,19 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """What some runs gave."""
+    """What a set of trajectories gave."""
 
     numbers: Spans = field(default_factory=Spans)
     moments: dict[str, Moments] = field(default_factory=dict)
-    bond: np.ndarray | None = None  # (T,), the largest over runs
-    kept: tuple[dict[str, np.ndarray], ...] = ()  # batches of single runs, with their "number"
-    own_axes: Axes = field(default_factory=dict)  # of the quantities that depend on the method
+    bond: np.ndarray | None = None  # (T,), the largest over trajectories
+    kept: tuple[
+        dict[str, np.ndarray], ...
+    ] = ()  # single trajectories by batch, with their "number"
+    method_axes: Axes = field(default_factory=dict)  # of the quantities that depend on the method
 
     @property
     def axes(self) -> Axes:
-        return AXES | self.own_axes
+        return AXES | self.method_axes
 
     def __add__(self, other: "Tally") -> "Tally":
         if not self.numbers or not other.numbers:
@@ -76,18 +79,17 @@ class Tally:
                 f"Trajectories {twice} are in both results and would count twice. "
                 "Give each share its own range as ntraj."
             )
-        both = self.moments.keys() & other.moments.keys()  # an older version lacks some diagnostics
         return Tally(
             self.numbers | other.numbers,
-            self.moments | other.moments | {k: self.moments[k] + other.moments[k] for k in both},
+            {k: x + other.moments[k] for k, x in self.moments.items() if k in other.moments},
             None if self.bond is None or other.bond is None else np.fmax(self.bond, other.bond),
             self.kept + other.kept,
-            self.own_axes | other.own_axes,
+            self.method_axes,
         )
 
     @cached_property
     def runs(self) -> dict[str, np.ndarray]:
-        """The kept runs, in the order of their numbers."""
+        """The kept trajectories, in the order of their numbers."""
         if not self.kept:
             return {}
         order = np.argsort(np.concatenate([batch["number"] for batch in self.kept]))

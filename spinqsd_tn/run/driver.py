@@ -14,7 +14,7 @@ import torch
 
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results import files, functions
+from spinqsd_tn.results import functions, result_file
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.record import Record
 from spinqsd_tn.results.result import Result
@@ -39,13 +39,13 @@ class Run:
         method: Method,
         numbers: Spans | None,
         options: Options,
-        stored: files.Contents | None = None,
+        stored: result_file.Contents | None = None,
         source: Path | None = None,
     ) -> None:
         """It goes on from its checkpoint, or from what `source` had `stored` if that is more."""
         memory.check_size(problem)
         seed = options.seed
-        if (saved := files.read_checkpoint(options.checkpoint)) is not None:
+        if (saved := result_file.read_checkpoint(options.checkpoint)) is not None:
             if stored is None or not stored.tally.numbers - saved.tally.numbers:
                 stored, source = saved, options.checkpoint
             seed = seed if options.seed_given else stored.record.seed
@@ -65,7 +65,7 @@ class Run:
         self.accuracy_of: Callable[[Result], Accuracy] | None = None  # if its settings were checked
         self.here = options.executor is None and len(options.devices) == 1
         self.workers, self._size = self._plan(len(numbers))
-        self.start = files.Contents(record_of(job), job.empty_tally())
+        self.start = result_file.Contents(record_of(job), job.empty_tally())
         if stored is not None:
             self.start = self._resumed(stored, source)
 
@@ -143,7 +143,7 @@ class Run:
         share = math.ceil(share / lanes) * lanes if share > lanes else share
         return parallel, options.batch_size or min(size, share)
 
-    def _resumed(self, stored: files.Contents, path: Path | None) -> files.Contents:
+    def _resumed(self, stored: result_file.Contents, path: Path | None) -> result_file.Contents:
         check_same(stored.record, self.start.record, path)
         if extra := stored.tally.numbers - self.numbers:
             raise ValueError(

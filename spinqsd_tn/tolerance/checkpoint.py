@@ -8,7 +8,7 @@ from pathlib import Path
 
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results import files
+from spinqsd_tn.results import result_file
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run import ledger
 from spinqsd_tn.run.batch import Job
@@ -26,46 +26,51 @@ def remove_trials(checkpoint: Path | None) -> None:
 
 
 class Checkpoint:
-    """`options` have the stored seed. With no `options.checkpoint`, it does nothing.
+    """Opens the file, and refuses that of another search. With no file, it does nothing.
 
-    `tol` is infinite for a search that only chooses settings.
+    Attributes:
+        options: Those of the call, with the stored seed if the call has none.
+        answer: The answer that the file holds.
     """
 
     def __init__(
-        self, problem: Problem, given: Method | None, first: Method, tol: float, options: Options
+        self, problem: Problem, asked: Method | None, first: Method, tol: float, options: Options
     ) -> None:
+        """`asked` is the user's method, and `first` the one that the search starts with.
+
+        `tol` is infinite for a search that only chooses settings.
+        """
         self.options, self._began = options, time.monotonic()
-        self.answer: Result | None = None  # the one that the file holds
-        if (path := options.checkpoint) is not None:
-            self._open(path, problem, given, first, tol)
-            trials_folder(path).mkdir(exist_ok=True)
+        self.answer: Result | None = None
+        if (path := options.checkpoint) is None:
+            return
+        stored = result_file.read_checkpoint(path)
+        seed = options.seed if stored is None or options.seed_given else stored.record.seed
+        self.options = replace(options, seed=seed, seed_given=True)
+        method = first if stored is None else _method_to_expect(asked, stored.record.method)
+        job = Job(method.resolve(problem), seed, options.dtype, options.keep, options.bath_spins)
+        if stored is not None:
+            record, tally, accuracy, in_flight = stored
+            check_same(record, record_of(job), path)
+            if accuracy is not None and accuracy.has_tol:
+                self.answer = Result(record, tally, replace(accuracy, tol=tol))
+            elif tol < math.inf and (tally.numbers or in_flight):
+                raise other_run(path, "tol")
+        elif not options.thrifty:  # the seed must outlast a kill
+            result_file.write(path, result_file.Contents(record_of(job), job.empty_tally()))
+        trials_folder(path).mkdir(exist_ok=True)
 
     def save(self, answer: Result) -> None:
         path, age = self.options.checkpoint, time.monotonic() - self._began
-        worth = not self.options.thrifty or age >= ledger.WORTH_SAVING
-        if path is not None and worth and answer is not self.answer:
+        worth_saving = not self.options.thrifty or age >= ledger.WORTH_SAVING
+        if path is not None and worth_saving and answer is not self.answer:
             answer.save(path)
             self.answer = answer
 
-    def _open(
-        self, path: Path, problem: Problem, given: Method | None, method: Method, tol: float
-    ) -> None:
-        options, stored = self.options, files.read_checkpoint(path)
-        seed = options.seed if stored is None or options.seed_given else stored.record.seed
-        self.options = replace(options, seed=seed, seed_given=True)
-        if stored is not None:
-            method, last = stored.record.method, stored.record.method.last_level
-            if given is not None and (filled := given.last_level.filled_from(last)) != last:
-                method = filled
-        job = Job(method.resolve(problem), seed, options.dtype, options.keep, options.bath_spins)
-        if stored is None:
-            if not options.thrifty:  # the seed must outlast a kill
-                files.write(path, files.Contents(record_of(job), job.empty_tally()))
-            return
-        record, tally, accuracy, in_flight = stored
-        check_same(record, record_of(job), path)
-        if accuracy is None or not accuracy.has_tol:
-            if tol < math.inf and (tally.numbers or in_flight):
-                raise other_run(path, "tol")
-        else:
-            self.answer = Result(record, tally, replace(accuracy, tol=tol))
+
+def _method_to_expect(asked: Method | None, stored: Method) -> Method:
+    """The stored method, unless a setting that the user gives now contradicts it."""
+    if asked is None:
+        return stored
+    filled = asked.last_level.filled_from(stored.last_level)
+    return stored if filled == stored.last_level else filled
