@@ -15,20 +15,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"Warning: {message}", file=sys.stderr
-        )
+        warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
         try:
             app(arguments, prog_name="spinqsd")
         except SystemExit as stop:
             if stop.code:
                 raise
         except OSError as error:
-            sys.exit(
-                f"Error: {error.filename}: {error.strerror}."
-                if error.filename
-                else f"Error: {error}"
-            )
+            cause = f"{error.filename}: {error.strerror}." if error.filename else error
+            sys.exit(f"Error: {cause}")
         except ModuleNotFoundError as error:
             sys.exit(f"Error: this needs the package {error.name}, which is not installed.")
         except (ValueError, TypeError, MemoryError, FloatingPointError, BrokenExecutor) as error:

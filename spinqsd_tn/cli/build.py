@@ -19,17 +19,13 @@ _NO_FIELD = 1e-15  # in place of 0, so that a field keeps its direction, along w
 _RATES = "singlet_rate triplet_rate escape_rate random_field_rate singlet_triplet_dephasing"
 # What a sweep may vary, with its kind of unit.
 _SWEPT: dict[str, units.Kind | None] = {
-    key: kind
-    for keys, kind in [
-        ("field rf_field", units.FIELD),
-        ("theta_degrees phi_degrees rf_phase_degrees pulses", None),
-        ("exchange dipolar zero_field_splitting strain", units.COUPLING),
-        ("rf_frequency", units.FREQUENCY),
-        (_RATES, units.RATE),
-        ("nuclear_dipolar", units.LENGTH),
-        ("t1 t2 stop", units.TIME),
-    ]
-    for key in keys.split()
+    **dict.fromkeys(["field", "rf_field"], units.FIELD),
+    **dict.fromkeys(["theta_degrees", "phi_degrees", "rf_phase_degrees", "pulses"]),
+    **dict.fromkeys(["exchange", "dipolar", "zero_field_splitting", "strain"], units.COUPLING),
+    "rf_frequency": units.FREQUENCY,
+    **dict.fromkeys(_RATES.split(), units.RATE),
+    "nuclear_dipolar": units.LENGTH,
+    **dict.fromkeys(["t1", "t2", "stop"], units.TIME),
 }
 
 
@@ -41,13 +37,15 @@ class Setup(NamedTuple):
 
 
 class Builder:
+    """A study file, with the axes of its sweep. It builds the problem at each point."""
+
     def __init__(self, path: Path) -> None:
         self.study, self._sources = schema.load(path), Sources(path.parent)
         system = self.study.radical_pair or self.study.central_spin
         assert system is not None
         self.system: schema.System = system
         self.time_unit = units.split(self.study.times.stop, units.TIME, "times.stop")[1]
-        self._given = system.model_fields_set | set(self.study.sweep)
+        self._keys = system.model_fields_set | set(self.study.sweep)
         self.axes: dict[str, list[Any]] = {}
         self.axis_units: dict[str, str] = {}
         self._directions: dict[str, np.ndarray] = {}  # of the swept fields that were vectors
@@ -55,7 +53,7 @@ class Builder:
             self._add_axis(key, values)
         if self.study.average is not None:
             self._check_average(self.study.average)
-        if "pulses" not in self._given and (stray := self._given & {"sequence", "echo_curve"}):
+        if "pulses" not in self._keys and (stray := self._keys & {"sequence", "echo_curve"}):
             raise ValueError(
                 f"central_spin: {min(stray)} needs pulses: 1 for a Hahn echo, or 0 for free decay."
             )
@@ -66,12 +64,11 @@ class Builder:
 
     def setup(self, bath: int = 0, direction: np.ndarray | None = None, **point: Any) -> Setup:
         """The problem in one bath or direction of an average, at a point of the sweep."""
-        point = {
-            k: (x, self.axis_units[k]) if k in self.axis_units else x for k, x in point.items()
-        }
-        for key in self._directions.keys() & point.keys():
-            size, unit = point[key]
-            point[key] = (size or _NO_FIELD * (key == "field")) * self._directions[key], unit
+        for key in self.axis_units.keys() & point.keys():
+            size = point[key]
+            if key in self._directions:
+                size = (size or _NO_FIELD * (key == "field")) * self._directions[key]
+            point[key] = size, self.axis_units[key]
         stop = point.pop("stop", self.study.times.stop)
         end = _number_in(self.time_unit, stop, units.TIME, "times.stop")
         if end <= 0:
@@ -108,25 +105,22 @@ class Builder:
         return REGISTRY[settings.pop("name")](**settings)
 
     def keywords(self) -> dict[str, Any]:
-        """Those that all studies take."""
+        """The keywords that `solve`, `compare` and the sweeps all take."""
         solve = self.study.solve
-        found = {
-            "ntraj": solve.ntraj,
-            "seed": solve.seed,
-            "dtype": solve.dtype,
-            "timeout": solve.timeout_seconds,
-        }
-        return found | ({"bath_spins": True} if solve.bath_spins else {})
+        keywords = solve.model_dump(include={"ntraj", "seed", "dtype"})
+        if solve.bath_spins:  # a sweep refuses the keyword itself
+            keywords["bath_spins"] = True
+        return keywords | {"timeout": solve.timeout_seconds}
 
     def _check_average(self, average: schema.Average) -> None:
         entries = [y for _, x in self.system if isinstance(x, list) for y in x]
-        if average.baths and not any(isinstance(x, schema.Drawn) for x in entries):
+        if average.baths and not any(isinstance(x, schema.LatticeNuclei) for x in entries):
             raise ValueError("average: baths needs nuclei that are drawn on a lattice.")
         if average.baths:
             return
-        if fixed := sorted(self._given & _ANGLES):
+        if fixed := sorted(self._keys & _ANGLES):
             raise ValueError(f"average: a powder has all directions, so drop {fixed[0]}.")
-        if "rf_field" in self._given:
+        if "rf_field" in self._keys:
             raise ValueError(
                 "average: with rf_field, a powder needs a third angle, which a study lacks."
             )
@@ -158,15 +152,15 @@ class Builder:
 
     def _keep_direction(self, key: str, kind: units.Kind) -> None:
         """A sweep has sizes alone, where the system's own value may have several numbers."""
-        if not isinstance(own := getattr(self.system, key, None), str | list):
+        if not isinstance(value := getattr(self.system, key, None), str | list):
             return
         try:
-            numbers = units.split(own, kind, key)[0]
+            numbers = units.split(value, kind, key)[0]
         except (TypeError, ValueError):  # as for one quantity for each radical
-            numbers = np.zeros(len(own) if isinstance(own, list) else ())
+            numbers = np.zeros(len(value) if isinstance(value, list) else ())
         if kind is units.FIELD and numbers.shape == (3,):
             powder = self.study.average and self.study.average.baths is None
-            turned = powder or self._given & _ANGLES
+            turned = powder or self._keys & _ANGLES
             along_z = not numbers[:2].any() and numbers[2] > 0  # as one number is
             if numbers.any() and not (key == "field" and (turned or along_z)):
                 self._directions[key] = numbers / np.linalg.norm(numbers)
@@ -190,6 +184,5 @@ def _field(field: Any, theta: float | None, phi: float | None, direction: np.nda
     if direction is not None:
         return (size or _NO_FIELD) * direction, "T"
     theta, phi = np.radians([theta or 0, phi or 0])
-    return size * np.array(
-        [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
-    ), "T"
+    axis = np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)
+    return size * np.array(axis), "T"

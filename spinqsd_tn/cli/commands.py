@@ -15,7 +15,8 @@ import typer
 from typer import Argument, Option
 
 import spinqsd_tn as sq
-from spinqsd_tn.cli import outputs
+from spinqsd_tn.cli import datasets, outputs
+from spinqsd_tn.model.checks import errors_in
 from spinqsd_tn.results.files import check_writable, replace_file, write_bytes
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ ResultFile = Annotated[
     Path, Argument(metavar="FILE", help="A file written by run, compare or merge.")
 ]
 Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
-MaybeOutput = Annotated[Path | None, Option("--output", "-o", help="The file to write.")]
+OptionalOutput = Annotated[Path | None, Option("--output", "-o", help="The file to write.")]
 Force = Annotated[bool, Option("--force", help="Replace the output if it exists.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda, or a list such as cuda:0,cuda:1.")]
 Shard = Annotated[str | None, Option(metavar="I/N", help="Run share I of N, from 1.")]
@@ -67,7 +68,7 @@ def run(
     force: Force = False,
 ) -> None:
     """Solve a study. The same command resumes a run that was interrupted."""
-    with _reading(study):
+    with errors_in(study):
         builder = _builder(study)
         setup, solve = builder.setup(), builder.study.solve
         method = builder.method(solve.method) if solve.method else None
@@ -75,8 +76,7 @@ def run(
     if shard is not None:
         keywords["ntraj"] = _share(shard, builder)
     path = check_writable(output, "--output")
-    # With --force, the old file goes only once the new one is whole.
-    target = path.with_name(f"{path.name}.new") if force else path
+    target = _working_file(path, force)
     with _resources(device, workers, scheduler) as resources:
         if builder.has_grid:
             from spinqsd_tn.cli import grids
@@ -103,7 +103,7 @@ def compare(
 
     With a .nc file, the same command resumes, and adds what more runs or methods call for.
     """
-    with _reading(study):
+    with errors_in(study):
         builder = _builder(study)
         setup, methods = builder.setup(), list(map(builder.method, builder.study.compare))
         if not methods or builder.has_grid:
@@ -115,7 +115,7 @@ def compare(
         keywords["ntraj"] = _share(shard, builder, comparing=True)
     if output and output.suffix.lower() == ".nc":
         path = check_writable(output, "--output")
-        keywords["checkpoint"] = path.with_name(f"{path.name}.new") if force else path
+        keywords["checkpoint"] = _working_file(path, force)
     elif output:
         figure = _fresh_figure(output, force, ", or in .nc")
     with _resources(device, workers, scheduler) as resources:
@@ -138,7 +138,7 @@ def merge(
     path, total = _fresh(output, force), sq.load(shares[0])
     for share in shares[1:]:
         result = sq.load(share)
-        with _reading(share):
+        with errors_in(share):
             if type(result) is not type(total):
                 raise ValueError("a result and a comparison cannot be merged.")
             total += result
@@ -159,7 +159,7 @@ def plot(
     force: Force = False,
 ) -> None:
     """Draw a result, a comparison or a sweep, as PNG, PDF or SVG."""
-    if "method" in (data := outputs.read(file)).dims:
+    if "method" in (data := datasets.read(file)).dims:
         if against not in (None, "time"):
             raise ValueError(f"--against needs a sweep, and {file} holds a comparison.")
         figure = sq.load(file).plot_convergence() if convergence else sq.load(file).plot()
@@ -171,9 +171,9 @@ def plot(
 
 
 @app.command()
-def export(file: ResultFile, output: MaybeOutput = None, force: Force = False) -> None:
+def export(file: ResultFile, output: OptionalOutput = None, force: Force = False) -> None:
     """Write a result, a comparison or a sweep as CSV, by default to standard output."""
-    text = outputs.table(outputs.read(file))
+    text = outputs.table(datasets.read(file))
     if output is None:
         print(text, end="")
     else:
@@ -221,16 +221,8 @@ def _builder(study: Path) -> "Builder":
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{path}: {error}") from None
-
-
-@contextmanager
 def _resources(device: str, workers: int | None, scheduler: str | None) -> Iterator[dict[str, Any]]:
-    found = {"device": device.split(","), "progress": bool(find_spec("tqdm"))}
+    keywords = {"device": device.split(","), "progress": bool(find_spec("tqdm"))}
     if workers and scheduler:
         raise ValueError("Give --workers or --scheduler, not both.")
     if scheduler:
@@ -239,12 +231,12 @@ def _resources(device: str, workers: int | None, scheduler: str | None) -> Itera
         except ImportError:
             raise ValueError("--scheduler needs Dask: pip install 'spinqsd_tn[dask]'.") from None
         with Client(scheduler) as client:
-            yield found | {"executor": client.get_executor()}
+            yield keywords | {"executor": client.get_executor()}
     elif workers:
         with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-            yield found | {"executor": pool}
+            yield keywords | {"executor": pool}
     else:
-        yield found
+        yield keywords
 
 
 def _share(shard: str, builder: "Builder", comparing: bool = False) -> range:
@@ -261,6 +253,11 @@ def _share(shard: str, builder: "Builder", comparing: bool = False) -> range:
     if count > solve.ntraj:
         raise ValueError(f"--shard asks for {count} shares of {solve.ntraj} trajectories.")
     return range((index - 1) * solve.ntraj // count, index * solve.ntraj // count)
+
+
+def _working_file(path: Path, force: bool) -> Path:
+    """With --force, the old file goes only once the new one is whole."""
+    return path.with_name(f"{path.name}.new") if force else path
 
 
 def _fresh(output: Path, force: bool) -> Path:

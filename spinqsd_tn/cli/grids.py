@@ -1,10 +1,9 @@
 """A study with a sweep or an average: its run, and the file that tells whether it is done."""
 
 import hashlib
-import itertools
+import json
 import shutil
 import sys
-import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -14,38 +13,28 @@ import numpy as np
 import xarray
 
 import spinqsd_tn as sq
-from spinqsd_tn.cli import outputs
+from spinqsd_tn.cli import datasets
 from spinqsd_tn.cli.build import Builder, Setup
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.record import Record
+from spinqsd_tn.studies.sweep import points_of
 
 
 def run(builder: Builder, path: Path, keywords: dict[str, Any]) -> None:
     setup, parts = cache(builder.setup), path.with_name(f"{path.name}.parts")
-    first = setup(**{key: values[0] for key, values in builder.axes.items()})
-    study = builder.study.model_dump_json(
-        exclude={"solve": {"timeout_seconds"}}, exclude_unset=True
-    )
-    grid = itertools.product(*builder.axes.values())
-    points = (setup(**dict(zip(builder.axes, values, strict=True))) for values in grid)
-    inputs = Record.digest(Problem.parse(*point) for point in points)
-    identity = hashlib.sha256((study + inputs).encode()).hexdigest()
+    study = _hash(builder, setup)
     if path.exists():
-        stored = outputs.read(path).attrs
-        weaker = hashlib.sha256(study.encode() + first.model.bath.coupling.tobytes()).hexdigest()
-        if stored.get("sweep_format_version") == 1 and stored.get("study") == weaker:
-            warnings.warn(
-                f"{path} is of format 1, which does not tell whether the isotopes are still the "
-                "same. If they may have changed, pass --force.",
-                stacklevel=1,
+        stored = datasets.read(path)
+        if stored.attrs.get("study") != study and not _is_unfinished_old_work(stored):
+            raise ValueError(
+                f"{path} holds another study, or is from another version. Choose another output, "
+                "or pass --force."
             )
-        elif stored.get("study") != identity:
-            raise ValueError(f"{path} holds another study. Choose another output, or pass --force.")
-    if path.exists() and not parts.exists():
-        print(f"{path} is complete.", file=sys.stderr)
-        return
+        if stored.attrs["study"] == study and not parts.exists():
+            print(f"{path} is complete.", file=sys.stderr)
+            return
     try:
-        data = _solved(builder, setup, first, keywords | {"checkpoint": parts})
+        data = _solved(builder, setup, keywords | {"checkpoint": parts})
     except (ValueError, TypeError, MemoryError):
         if not any(parts.glob("point*")):
             shutil.rmtree(parts, ignore_errors=True)
@@ -54,15 +43,31 @@ def run(builder: Builder, path: Path, keywords: dict[str, Any]) -> None:
         data[name].attrs["units"] = unit
     if getattr(builder.system, "echo_curve", False):
         data.attrs["against"] = "time"
-    outputs.save_sweep(data.assign_attrs(study=identity), path)
+    datasets.save_sweep(data.assign_attrs(study=study), path)
     if not data.attrs["timed_out"]:
         shutil.rmtree(parts)
     print(_summary(data))
 
 
+def _hash(builder: Builder, setup: Callable[..., Setup]) -> str:
+    """Of the study's keys in any order, and of the problem at each point."""
+    keys = builder.study.model_dump(exclude={"solve": {"timeout_seconds"}}, exclude_unset=True)
+    problems = (Problem.parse(*setup(**point)) for point in points_of(builder.axes))
+    text = json.dumps([keys, list(builder.axes)], sort_keys=True, default=str)
+    return hashlib.sha256((text + Record.digest(problems)).encode()).hexdigest()
+
+
+def _is_unfinished_old_work(stored: xarray.Dataset) -> bool:
+    """Another version's hash says nothing, so the checkpoint of each point speaks for itself."""
+    if "study" not in stored.attrs or stored.attrs["package_version"] == sq.__version__:
+        return False
+    return bool(stored.attrs.get("timed_out", stored.expect.isnull().any()))
+
+
 def _solved(
-    builder: Builder, setup: Callable[..., Setup], first: Setup, keywords: dict[str, Any]
+    builder: Builder, setup: Callable[..., Setup], keywords: dict[str, Any]
 ) -> xarray.Dataset:
+    first = setup(**{key: values[0] for key, values in builder.axes.items()})
     times = (lambda **point: setup(**point).tlist) if "stop" in builder.axes else first.tlist
     problem = first.state, times, lambda **point: setup(**point).e_ops
     if (average := builder.study.average) is None:
@@ -89,4 +94,4 @@ def _summary(data: xarray.Dataset) -> str:
     text = f"Wrote {count} point{'s' * (count != 1)}"
     for name in sorted({"bath", "direction"} & set(map(str, data.dims))):
         text += f", {'each ' * (count != 1)}the mean over {data.sizes[name]} {name}s"
-    return f"{text}." + (f" {left.capitalize()}." if (left := outputs.unreacted(data)) else "")
+    return f"{text}." + (f" {left.capitalize()}." if (left := datasets.unreacted(data)) else "")

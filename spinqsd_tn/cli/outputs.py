@@ -1,76 +1,21 @@
-"""What the command writes besides results: sweep files, tables and figures."""
+"""What the command shows to people: tables, figures and lists of nuclei."""
 
 import csv
-import hashlib
 import io
 import itertools
 import math
 import re
 import unicodedata
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray
 
-from spinqsd_tn._version import __version__
-from spinqsd_tn.results import files, plots
-from spinqsd_tn.results.loading import load
+from spinqsd_tn.cli.datasets import COLUMNS, unreacted
+from spinqsd_tn.results import plots
 from spinqsd_tn.systems import Nucleus
 
-SWEEP_FORMAT = 2  # format 1 has no checksum, and its `study` does not cover the isotopes
-_COLUMNS = ("expect", "stderr", "error", "difference", "difference_stderr")
-_SIGNED = ("expect", "difference", "by_bath", "by_direction")
-_MOST_CURVES = 8
-
-
-def save_sweep(data: xarray.Dataset, path: Path) -> None:
-    versions = {"sweep_format_version": SWEEP_FORMAT, "package_version": __version__}
-    data = _real(data).assign_attrs(versions)
-    files.write_dataset(path, data.assign_attrs(checksum=_checksum(data)))
-
-
-def _checksum(data: xarray.Dataset) -> str:
-    digest = hashlib.sha256(repr([str(data.attrs.get(key)) for key in ("study", "seed")]).encode())
-    for name in sorted(map(str, data.variables)):
-        values = data[name].to_numpy()
-        text = values.dtype.kind in "UO"
-        digest.update(repr((name, data[name].dims, data[name].attrs.get("units"))).encode())
-        digest.update(repr(list(map(str, values.flat))).encode() if text else values.tobytes())
-    return digest.hexdigest()
-
-
-def read(path: Path) -> xarray.Dataset:
-    """A sweep, a comparison or a result, with real values along (parameters, observable, time)."""
-    data = files.read_dataset(path)
-    if "sweep_format_version" not in data.attrs:
-        found = load(path).to_xarray()
-        if not found.sizes["observable"]:
-            raise ValueError(f"{path} holds no observables. Read its states with spinqsd_tn.load.")
-        return _real(found[[name for name in (*_COLUMNS, "unreacted") if name in found]])
-    if data.attrs["sweep_format_version"] > SWEEP_FORMAT:
-        raise ValueError(f"{path} is from spinqsd_tn {data.attrs['package_version']}: upgrade.")
-    with files.damage_of(path):
-        data = xarray.decode_cf(data, decode_times=False, decode_timedelta=False)
-    if data.attrs["sweep_format_version"] > 1 and data.attrs.get("checksum") != _checksum(data):
-        raise ValueError(f"{path} is damaged: its checksum does not match.")
-    return data
-
-
-def _real(data: xarray.Dataset) -> xarray.Dataset:
-    """With each complex observable as two real ones."""
-    parts = []
-    for k, name in enumerate(data.observable.values):
-        own = data.isel(observable=[k]).assign_coords(observable=[str(name)])
-        signed = [key for key in _SIGNED if key in own]
-        real = not any(own[key].imag.fillna(0).any() for key in signed)
-        labels = {"": np.real} if real else {"Re ": np.real, "Im ": np.imag}
-        for prefix, part in labels.items():
-            values = {key: own[key].copy(data=part(own[key].values)) for key in signed}
-            parts.append(own.assign(values).assign_coords(observable=[f"{prefix}{name}"]))
-    return xarray.concat(
-        parts, "observable", data_vars="minimal", coords="minimal", compat="override"
-    )
+_MOST_CURVES = 8  # in a panel: fewer than the ten colours of Matplotlib's cycle
 
 
 def _label(data: xarray.Dataset, name: Any) -> str:
@@ -83,16 +28,14 @@ def table(data: xarray.Dataset) -> str:
     *axes, _, last = data.expect.dims
     grid = data.expect.isel(observable=0, drop=True)
     columns = {_label(data, name): data[name].broadcast_like(grid) for name in (*axes, "time")}
-    names = [str(name) for name in data.observable.values]
-    for k, name in enumerate(names):
-        keys = [key for key in _COLUMNS if key in data]
+    keys = [key for key in COLUMNS if key in data]
+    for k, name in enumerate(map(str, data.observable.values)):
         for label in (name, *(f"{name} ({n})" for n in range(2, len(columns) + 3))):
             titles = [label if key == "expect" else f"{label} {key}" for key in keys]
             if columns.keys().isdisjoint(titles):
                 break
-        columns |= {
-            title: data[key].isel(observable=k) for title, key in zip(titles, keys, strict=True)
-        }
+        for title, key in zip(titles, keys, strict=True):
+            columns[title] = data[key].isel(observable=k)
     text = io.StringIO()
     text.write(",".join(map(_as_text, columns)) + "\n")
     values = (x.transpose(*axes, last).values.ravel().tolist() for x in columns.values())
@@ -106,15 +49,6 @@ def _as_text(title: str) -> str:
     if visible.lstrip().startswith(tuple("=+-@")) or not title[:1].isprintable():
         title = f"'{title}"
     return '"' + title.replace('"', '""') + '"' if re.search('[,;"\t\r\n]', title) else title
-
-
-def unreacted(data: xarray.Dataset) -> str:
-    """What is left at the last time, where that is finite."""
-    if "unreacted" not in data or np.isinf(data.time).any():
-        return ""
-    if (left := data.unreacted[..., -1]).isnull().all():
-        return ""
-    return f"unreacted at the last time: {'up to ' * (left.size > 1)}{left.max().item():.3g}"
 
 
 def figure(data: xarray.Dataset, against: str | None = None) -> Any:
@@ -139,23 +73,17 @@ def figure(data: xarray.Dataset, against: str | None = None) -> Any:
             data = data.isel(observable=left.values)
     drawn = Figure(figsize=(9, 1 + 3 * data.sizes["observable"]), layout="constrained")
     panels = drawn.subplots(data.sizes["observable"], squeeze=False, sharex=True)[:, 0]
+    points = list(itertools.islice(np.ndindex(*(data.sizes[x] for x in axes)), _MOST_CURVES))
     for k, ax in enumerate(panels):
-        lines, labels, points = (
-            [],
-            [],
-            itertools.product(*(range(data.sizes[name]) for name in axes)),
-        )
-        for point in itertools.islice(points, _MOST_CURVES):
-            own = data.isel(observable=k, **dict(zip(axes, point, strict=True)))  # type: ignore[arg-type]
-            width = own.error if "error" in own else 2 * own.stderr
-            marker = "o" if own.expect.size < 30 else ""
-            lines.append(
-                plots.band(ax, own[along].values, own.expect.values, width.values, marker=marker)
-            )
-            labels.append(
-                ", ".join(f"{_label(data, x)} = {own[x].item():g}" for x in axes) or "mean"
-            )
-        ax.set_ylabel(plots.literal(str(own.observable.item())) + when)
+        lines, labels = [], []
+        for point in points:
+            curve = data.isel(dict(zip(axes, point, strict=True), observable=k))
+            x, y = curve[along].values, curve.expect.values
+            width = curve.error if "error" in curve else 2 * curve.stderr
+            lines.append(plots.band(ax, x, y, width.values, marker="o" if len(x) < 30 else ""))
+            values = (f"{_label(data, name)} = {curve[name].item():g}" for name in axes)
+            labels.append(", ".join(values) or "mean")
+        ax.set_ylabel(plots.literal(str(curve.observable.item())) + when)
         plots.legend(ax, lines, labels, "\n".join(notes))
     panels[-1].set_xlabel(plots.literal(_label(data, along)))
     return drawn

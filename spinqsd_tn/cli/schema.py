@@ -1,7 +1,6 @@
 """The study file: TOML, validated, with nothing evaluated. `docs/command.md` lists the keys."""
 
 import difflib
-import re
 import tomllib
 from collections.abc import Sequence
 from dataclasses import MISSING, fields
@@ -10,7 +9,6 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_type_hints
 
 from pydantic import (
-    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -21,18 +19,10 @@ from pydantic import (
 )
 
 from spinqsd_tn.methods.base import Method, listed
-from spinqsd_tn.model.checks import MAX_SPINS
-from spinqsd_tn.systems.readers import read_text
+from spinqsd_tn.model.checks import MAX_SPINS, MAX_TIMES
+from spinqsd_tn.systems.readers.text import read_text
 
 FORMAT = 1
-_DEEPEST = 16
-_BEYOND_THE_PARSER = (  # whose time grows as the square of either
-    (
-        r"""(\.[ \t]*+([\w-]++|"[^"\n]{0,99}"|'[^'\n]{0,99}')[ \t]*+){40}""",
-        "it is nested too deeply",
-    ),
-    (r"(?<![\d_.])[\d_]{100}", "this number is too long"),
-)
 Quantity = Any  # checked where its unit is known
 
 
@@ -63,13 +53,12 @@ class Isotope(Section):
 
 
 def _table_as(section: type[Section], otherwise: type[Section] | None, key: str = "") -> Any:
-    """Chooses within a union, so that an error is that of the member that was meant."""
+    """Validate a table as `section` if it has `key`. A union would report each member's errors."""
 
     def chosen(value: Any) -> Any:
         if isinstance(value, dict):
-            return (section if otherwise is None or key in value else otherwise).model_validate(
-                value
-            )
+            kind = section if otherwise is None or key in value else otherwise
+            return kind.model_validate(value)
         if isinstance(value, Section) or (otherwise is None and isinstance(value, str | None)):
             return value
         raise ValueError(f"it should be a string or a table, not {value!r:.80}.")
@@ -88,28 +77,28 @@ class Nuclei(Section):
     hyperfine: Quantity = None
     position: Quantity = None
     quadrupole: Quantity = None
-    count: int = Field(1, ge=0, le=100_000)
+    count: int = Field(1, ge=0, le=MAX_SPINS)
     name: str = ""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        given = self.model_fields_set
-        if ("file" in given) == bool(given & {"hyperfine", "position"}):
+        keys = self.model_fields_set
+        if ("file" in keys) == bool(keys & {"hyperfine", "position"}):
             raise ValueError("give one of file, lattice, and hyperfine or position.")
-        if stray := given & (
-            {"count", "name", "quadrupole"} if "file" in given else {"select", "unit", "columns"}
+        if stray := keys & (
+            {"count", "name", "quadrupole"} if "file" in keys else {"select", "unit", "columns"}
         ):
             raise ValueError(
                 f"{stray.pop()} has no meaning {'with' if self.file else 'without'} a file."
             )
-        if "file" not in given and self.isotope is None:
+        if "file" not in keys and self.isotope is None:
             raise ValueError("isotope is missing.")
-        if "file" in given and isinstance(self.isotope, Isotope):
+        if "file" in keys and isinstance(self.isotope, Isotope):
             raise ValueError("with a file, isotope must be a name.")
         return self
 
 
-class Drawn(Section):
+class LatticeNuclei(Section):
     """Nuclei on a lattice."""
 
     lattice: Quantity
@@ -128,14 +117,8 @@ def _as_entries(value: Any) -> Any:
     return [{"file": entry} if isinstance(entry, str) else entry for entry in entries]
 
 
-def _within_the_limit(entries: list[Nuclei | Drawn]) -> list[Nuclei | Drawn]:
-    if (count := sum(getattr(entry, "count", 0) for entry in entries)) > MAX_SPINS:
-        raise ValueError(f"the counts add up to {count:,} nuclei; the limit is {MAX_SPINS:,}.")
-    return entries
-
-
-Entry = Annotated[Nuclei | Drawn, _table_as(Drawn, Nuclei, "lattice")]
-Bath = Annotated[list[Entry], BeforeValidator(_as_entries), AfterValidator(_within_the_limit)]
+Entry = Annotated[Nuclei | LatticeNuclei, _table_as(LatticeNuclei, Nuclei, "lattice")]
+Bath = Annotated[list[Entry], BeforeValidator(_as_entries)]
 
 
 class System(Section):
@@ -146,8 +129,8 @@ class System(Section):
 
 
 class RadicalPair(System):
-    first: Bath = Field(default_factory=list)
-    second: Bath = Field(default_factory=list)
+    first: Bath = []
+    second: Bath = []
     exchange: Quantity = 0
     dipolar: Quantity = 0
     singlet_rate: Quantity = 0
@@ -199,7 +182,7 @@ class Average(Section):
 
 class Times(Section):
     stop: Quantity
-    points: int = Field(101, ge=2, le=10_000_000)
+    points: int = Field(101, ge=2, le=MAX_TIMES)
     infinity: bool = False
 
 
@@ -214,11 +197,11 @@ def _method(value: Any) -> dict[str, Any]:
     name, methods = _Named.model_validate(data).name, listed()
     if name not in methods:
         raise ValueError(unknown("method", name, list(methods)))
-    own = methods[name].setting_names()
-    if stray := [key for key in data if key not in ("name", *own)]:
+    settings = methods[name].setting_names()
+    if stray := [key for key in data if key not in ("name", *settings)]:
         if any(stray[0] in kind.setting_names() for kind in methods.values()):
             raise ValueError(f"{name} has no setting {stray[0]!r}.")
-        raise ValueError(unknown("key", stray[0], ["name", *own]))
+        raise ValueError(unknown("key", stray[0], ["name", *settings]))
     return _settings(methods[name]).model_validate(data).model_dump(exclude_unset=True)
 
 
@@ -227,9 +210,8 @@ def _settings(kind: type[Method]) -> type[Section]:
     lists = {Sequence[Method]: list[NamedMethod], Sequence[float] | None: list[float]}
     types = {name: lists.get(x, x) for name, x in get_type_hints(kind).items()} | {"dt": Quantity}
     needed = {x.name: ... for x in fields(kind) if x.default is MISSING}
-    # Their order is part of the hash that a sweep file holds.
-    own: dict[str, Any] = {name: (types[name], needed.get(name)) for name in kind.setting_names()}
-    return create_model(kind.__name__, __base__=Section, name=(str, ...), **own)
+    keys: dict[str, Any] = {name: (types[name], needed.get(name)) for name in kind.setting_names()}
+    return create_model(kind.__name__, __base__=Section, name=(str, ...), **keys)
 
 
 NamedMethod = Annotated[dict[str, Any], BeforeValidator(_method)]
@@ -248,7 +230,7 @@ class Solve(Section):
 class Span(Section):
     start: Quantity
     stop: Quantity
-    points: int = Field(ge=1, le=1_000_000)
+    points: int = Field(ge=1)
 
 
 class Study(Section):
@@ -257,8 +239,8 @@ class Study(Section):
     central_spin: CentralSpin | None = None
     times: Times
     solve: Solve = Field(default_factory=lambda: Solve())
-    compare: list[NamedMethod] = Field(default_factory=list)
-    sweep: dict[str, Any] = Field(default_factory=dict)
+    compare: list[NamedMethod] = []
+    sweep: dict[str, Any] = {}
     average: Average | None = None
 
     @model_validator(mode="after")
@@ -270,33 +252,19 @@ class Study(Section):
 
 def load(path: Path) -> Study:
     text = read_text(path)
-    for pattern, fault in _BEYOND_THE_PARSER:
-        if found := re.search(pattern, text):
-            raise ValueError(f"line {text.count(chr(10), 0, found.start()) + 1}: {fault}.")
     try:
         data = tomllib.loads(text)
     except RecursionError:
         raise ValueError("its brackets are nested too deeply.") from None
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:
         raise ValueError(f"this is not valid TOML: {error}.") from None
-    if _depth(data) > _DEEPEST:
-        raise ValueError("its brackets are nested too deeply.")
     if data.get("format", FORMAT) != FORMAT:
         raise ValueError(f"it has format {data['format']!r}; this version reads format {FORMAT}.")
     return validated(Study, data)
 
 
-def _depth(data: Any) -> int:
-    level, depth = [data], 0
-    while level := [x for x in level if isinstance(x, list | dict)]:
-        level, depth = (
-            [y for x in level for y in (x.values() if isinstance(x, dict) else x)],
-            depth + 1,
-        )
-    return depth
-
-
 def validated(section: type[Section], data: Any, place: str = "") -> Any:
+    """The section, or the first of pydantic's errors as one sentence."""
     try:
         return section.model_validate(data)
     except ValidationError as error:

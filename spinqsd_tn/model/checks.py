@@ -1,5 +1,7 @@
 """Turning users' input into arrays, with errors that name the argument."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
@@ -159,3 +161,12 @@ def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+@contextmanager
+def errors_in(place: object) -> Iterator[None]:
+    """Put this place, such as a file or a line, in front of the message of any bad input."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{place}: {error}") from None

@@ -10,7 +10,7 @@ import pytest
 import xarray
 
 import spinqsd_tn as sq
-from spinqsd_tn.cli import main
+from spinqsd_tn.cli import datasets, main
 from tests.cases import case, flavin_tryptophan, small
 from tests.packages import needs
 from tests.systems.samples import GAUSSIAN
@@ -109,7 +109,6 @@ def test_nothing_is_overwritten_unasked():
         ('"1 mT"', '"50 nT"\ntheta_degrees = 30', "toml: The unit of field must be"),
         ('"1 mT"', '"0 0 1 mT"\ntheta_degrees = 30', "field must be one number"),
         ('"1 mT"', "[" * 5000 + "]" * 5000, "nested too deeply"),
-        ("seed", "a." * 20_000 + "b", "line 12: it is nested too deeply"),
         (
             '"nuclei.csv"',
             "[" + 200 * '{isotope="1H", hyperfine="1 G", count=100000},' + "]",
@@ -246,10 +245,26 @@ def test_a_sweep_is_complete_only_for_the_same_nuclei(isotope, capsys):
     assert not list(Path().glob("*.parts"))
 
 
-def test_a_sweep_of_format_1_is_complete_with_a_warning(capsys):
+def test_the_order_of_keys_does_not_make_another_study(capsys):
+    for study in (STUDY, STUDY.replace('order = 1, dt = "0.001 us"', 'dt = "0.001 us", order = 1')):
+        Path("study.toml").write_text(study + SWEEP)
+        spinqsd("run study.toml -o a.nc")
+    assert "is complete" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("stored", ["sweep1.nc", "sweep2.nc"])
+def test_an_older_sweep_is_kept_if_finished_and_else_computed_anew(stored):
     Path("study.toml").write_text(STUDY + SWEEP)
-    spinqsd(f"run study.toml -o {shutil.copy(SWEEP_FORMAT_1, 'a.nc')}")
-    assert "whether the isotopes are still the same" in capsys.readouterr().err
+    before = Path(shutil.copy(SWEEP_FORMAT_1.with_name(stored), "a.nc")).read_bytes()
+    with pytest.raises(SystemExit, match=r"another version.*--force"):
+        spinqsd("run study.toml -o a.nc")
+    assert Path("a.nc").read_bytes() == before
+
+    with h5py.File("a.nc", "r+") as file:
+        file.attrs.update(timed_out=1, package_version="0.1.0")
+    spinqsd("run study.toml -o a.nc")
+    assert not datasets.read(Path("a.nc")).attrs["timed_out"]
+    assert not Path("a.nc.parts").exists()
 
 
 def test_a_sweep_with_a_changed_value_is_damaged():

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 import spinqsd_tn as sq
-from spinqsd_tn.cli import main, outputs
+from spinqsd_tn.cli import datasets, main, outputs
 from spinqsd_tn.systems import CentralSpin, Isotope, Lattice, Nucleus, RadicalPair
 
 pytest.importorskip("pydantic")
@@ -67,7 +67,7 @@ def folder(tmp_path, monkeypatch):
 def run(study):
     Path("study.toml").write_text(study)
     main(["run", "study.toml", "-o", "out.nc"])
-    return outputs.read(Path("out.nc"))
+    return datasets.read(Path("out.nc"))
 
 
 def defect(seed):

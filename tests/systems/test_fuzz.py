@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from spinqsd_tn.cli.commands import _reading
+from spinqsd_tn.model.checks import errors_in
 from spinqsd_tn.systems import read_g_tensor, read_nuclei
 from tests.systems.samples import FILES
 from tests.systems.test_readers import CLEAN, ORCA, molecule
@@ -63,7 +63,7 @@ def mutated(text, rng):
     return text
 
 
-@_reading("study")
+@errors_in("study")
 def build(path):
     builder = Builder(path)
     builder.setup(**{key: values[0] for key, values in builder.axes.items()})

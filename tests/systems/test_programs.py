@@ -8,6 +8,7 @@ import pytest
 
 from spinqsd_tn.systems import Nucleus, read_g_tensor
 from spinqsd_tn.systems.readers import _parse
+from spinqsd_tn.systems.readers.common import Source
 from tests.systems.samples import (
     EDITOR,
     FILES,
@@ -59,7 +60,7 @@ def test_a_file_cut_anywhere_is_not_read_as_whole(text):
     silent = []
     for end in range(len(text)):
         with contextlib.suppress(ValueError):
-            nuclei, _ = _parse(text[:end], None, None, None, False, [])
+            nuclei = _parse(Source(text[:end]))
             if nuclei:
                 assert tensors(nuclei) == pytest.approx(A, abs=1e-9)
                 silent += [] if nuclei[0]._has_quadrupole else [text[:end].rstrip()]

@@ -91,7 +91,8 @@ def test_files_as_people_save_them_read_as_the_clean_one(read, text):
         (molecule(None), "no unit"),
         (ORCA[:-30], "line 10: .*HFC matrix"),
         (ORCA.replace("(2 nuclei)", "(3 nuclei)"), "2 of 3"),
-        (b"PK\x03\x04", "CSV"),
+        (b"PK\x03\x04\x14\0", "a spreadsheet as CSV"),
+        (CLEAN.encode("utf-16-le"), "UTF-16 with a byte-order mark"),
         ("Nucleus,A (MHz)\n0N,28\n1H,-64\n2H,-64", "numbered atoms"),
         ("ion,Axx (MHz),Ayy (MHz),Azz (MHz)\n1,1,1,-2\nisotope,a (mT)\n1H,1", "line 1: .*isotope"),
         ("a (mT)\n1,2\nisotope,a (mT)\n1H,1", "line 2 belongs to another table"),
@@ -140,13 +141,24 @@ def test_files_as_people_save_them_read_as_the_clean_one(read, text):
         ("isotope,a (mT)\n1H,1\n#N/A,2", "line 3: '#N/A' is not a known"),
         ("N1,N,1.5\n" + CLEAN, "line 1 lies above the header"),
         ("a (mT),element\n1,N\n" + CLEAN, "line 2 belongs to another table"),
-        ('isotope,a (mT),note\n1H,1,"a\n1H,2,b"', "line 2: its quote ends on line 3"),
+        ('isotope,a (mT),note\n1H,1,"a\n1H,2,b"', "line 2: its quote runs over"),
+        ('isotope,a (mT),note\n1H,1,"a\n1H,2\n', "line 2: its quote runs over"),
+        ('a (mT),isotope\n1,1H\n# "old\n2,1H\n', "line 3: its quote runs over"),
     ],
     ids=lambda value: repr(value)[:40],
 )
 def test_what_is_unclear_gets_its_place_and_cause(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_each_encoding_gives_the_same_letters(read, encoding):
+    text = "name;isotope;a (µT);x (Å);y (Å);z (Å)\r\nHé;1H;–2,5;0;0;30\r\n"
+    (proton,) = read(text.encode(encoding))
+    assert proton.name == "Hé"
+    assert proton.position("nm") == pytest.approx([0, 0, 3])
+    assert proton.hyperfine("uT").trace() / 3 == pytest.approx(-2.5)
 
 
 def test_orcas_tensors_stay_as_printed(read):

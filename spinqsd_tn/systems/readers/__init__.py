@@ -1,12 +1,11 @@
 """Reading nuclei and g tensors from a user's file."""
 
-import codecs
 import os
 import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from spinqsd_tn.model import checks
 from spinqsd_tn.systems.isotopes import Isotope, find_isotope, is_rare
 from spinqsd_tn.systems.nucleus import Nucleus
 from spinqsd_tn.systems.readers import (
-    formats,
     gaussian,
     molecule,
     orca,
@@ -24,9 +22,25 @@ from spinqsd_tn.systems.readers import (
     table,
     xyz,
 )
+from spinqsd_tn.systems.readers.common import READABLE, Source
+from spinqsd_tn.systems.readers.text import read_text
 
 # Each has `recognised`, `parse` and `g_tensor`.
 _PROGRAMS = (orca_json, orca, orca_properties, gaussian, spinxml)
+# These are refused by name. Taken for tables, they would be read in part.
+_OTHER_FORMATS = {
+    "VASP's output": r"Fermi contact \(isotropic\) hyperfine coupling param|^ *vasp\.\d"
+    r"|Dipolar hyperfine coupling parameters \(MHz\)"
+    r"|Total hyperfine coupling parameters after diag",
+    "XML": r"\A<\?xml",
+    "a magres file": r"\A#\$magres",
+    "Quantum ESPRESSO's output": r"Program (GIPAW|PWSCF) v",
+    "CP2K's output": r"^ *CP2K\| ",
+    "ADF's output": r"Amsterdam Density Functional  ",
+    "NWChem's output": r"Northwest Computational Chemistry Package",
+    "Q-Chem's output": r"Welcome to Q-Chem",
+    "TURBOMOLE's output": r"TURBOMOLE (rev\. )?V\d",
+}
 
 
 def read_nuclei(
@@ -38,10 +52,10 @@ def read_nuclei(
     columns: Iterable[str] | None = None,
     rare_isotopes: bool = False,
 ) -> list[Nucleus]:
-    """The nuclei of a table, an .xyz file, RadicalPy's JSON, SpinXML, or ORCA or Gaussian output.
+    """Read nuclei from a table, an .xyz file, RadicalPy's JSON, SpinXML, or ORCA or Gaussian.
 
-    The format is told from the content. Quadrupole tensors and positions are read where the file
-    has them. What is left out gets a warning.
+    The content decides the format. Quadrupole tensors and positions are read where the file has
+    them, and a warning names anything that is left out.
 
     A quantum-chemistry program takes every carbon as ¹³C, but a sample has 1 % of them. So only
     the most abundant isotope of each element is kept from a calculation. A table keeps all.
@@ -59,14 +73,14 @@ def read_nuclei(
         ValueError: With the place in the file and the cause.
     """
     rare_isotopes = checks.flag(rare_isotopes, "rare_isotopes")
-    with _reading(path) as (text, notes):
-        nuclei, assumed = _parse(text, unit, isotope, _titles(columns), select is not None, notes)
+    with _reading(path, unit=unit, isotope=isotope, selecting=select is not None) as source:
+        nuclei = _parse(source) if columns is None else table.parse(source, _titles(columns))
         if not nuclei:
             raise ValueError("it holds no nuclei.")
         if select is not None:
             nuclei = _selected(nuclei, [select] if isinstance(select, str) else list(select))
-        elif assumed and not rare_isotopes:
-            nuclei = _abundant(nuclei, notes)
+        elif source.assumes_isotopes and not rare_isotopes:
+            nuclei = _abundant(nuclei, source.notes)
         if isotope and (others := {x.isotope for x in nuclei} - {find_isotope(isotope).name}):
             raise ValueError(
                 f"it states its isotopes, {min(others)} among them, so isotope={isotope!r} cannot "
@@ -76,56 +90,40 @@ def read_nuclei(
 
 
 def read_g_tensor(path: str | os.PathLike[str]) -> np.ndarray:
-    """The 3 × 3 tensor g of μ_B B·g·S, from ORCA's or Gaussian's output or from SpinXML.
+    """Read the 3 × 3 tensor g of μ_B B·g·S, from ORCA's or Gaussian's output or from SpinXML.
 
     It is in the frame of the tensors that `read_nuclei` gives, and is not symmetrised.
 
     Raises:
         ValueError: If the file has none, or with the place in the file and the cause.
     """
-    with _reading(path) as (text, notes):
-        program = next((x for x in _PROGRAMS if x.recognised(text)), None)
-        if program is None:
-            raise ValueError("a g tensor is read from the formats of ORCA, Gaussian and SpinXML.")
-        return checks.reals(program.g_tensor(text, notes), "the 'g tensor'")
+    with _reading(path) as source:
+        for program in _PROGRAMS:
+            if program.recognised(source.text):
+                return checks.reals(program.g_tensor(source), "the 'g tensor'")
+        raise ValueError("a g tensor is read from the formats of ORCA, Gaussian and SpinXML.")
 
 
 @contextmanager
-def _reading(path: str | os.PathLike[str]) -> Iterator[tuple[str, list[str]]]:
-    """The text, and a list for notes. Errors and notes are passed on with the path."""
-    text, notes = read_text(path), list[str]()
-    if not text.strip():
+def _reading(path: str | os.PathLike[str], **arguments: Any) -> Iterator[Source]:
+    """Pass on errors and notes with the file's path."""
+    source = Source(read_text(path), **arguments)
+    if not source.text.strip():
         raise ValueError(f"{path} is empty.")
-    try:
-        yield text, notes
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{path}: {error}") from None
-    for note in dict.fromkeys(notes):
+    with checks.errors_in(path):
+        yield source
+    for note in dict.fromkeys(source.notes):
         warnings.warn(f"{path}: {note}", stacklevel=4)
 
 
-def _parse(
-    text: str,
-    unit: str | None,
-    isotope: str | Isotope | None,
-    columns: list[str] | None,
-    selecting: bool,
-    notes: list[str],
-) -> tuple[list[Nucleus], bool]:
-    """The nuclei, and whether their isotopes are an assumption and not those of a sample."""
-    if columns is not None:
-        return table.parse(text, unit, isotope, columns, notes), False
-    program = next((x for x in _PROGRAMS if x.recognised(text)), None)
-    if program is spinxml:
-        return spinxml.parse(text, unit, selecting, notes)
-    if program is not None:
-        return program.parse(text, unit, notes), True
-    if molecule.recognised(text):
-        return molecule.parse(text, unit, notes), False
-    formats.refuse_others(text)
-    if xyz.recognised(text):
-        return xyz.parse(text, unit, isotope, notes)
-    return table.parse(text, unit, isotope, None, notes), False
+def _parse(source: Source) -> list[Nucleus]:
+    for reader in (*_PROGRAMS, molecule):
+        if reader.recognised(source.text):
+            return reader.parse(source)
+    for name, mark in _OTHER_FORMATS.items():
+        if re.search(mark, source.text, re.MULTILINE):
+            raise ValueError(f"this is {name}, a format that is not read. {READABLE}")
+    return xyz.parse(source) if xyz.recognised(source.text) else table.parse(source)
 
 
 def _abundant(nuclei: list[Nucleus], notes: list[str]) -> list[Nucleus]:
@@ -147,32 +145,11 @@ def _abundant(nuclei: list[Nucleus], notes: list[str]) -> list[Nucleus]:
     return kept
 
 
-def _titles(columns: Iterable[str] | None) -> list[str] | None:
-    if columns is None:
-        return None
+def _titles(columns: Iterable[str]) -> list[str]:
     titles = columns.split(",") if isinstance(columns, str) else list(columns)
     if not all(isinstance(title, str) for title in titles):
         raise TypeError(f"columns must list titles such as 'Axx', not {columns!r:.80}.")
     return [title.strip() for title in titles]
-
-
-def read_text(path: str | os.PathLike[str]) -> str:
-    """A file's text, in whichever encoding and with whichever line ends it was saved."""
-    data = Path(path).expanduser().read_bytes()
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF")):
-        raise ValueError(f"{path} is not a text file. Save a spreadsheet as CSV first.")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", "replace")
-    elif b"\0" in data[:2]:
-        text = data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
-    else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", "replace")
-    text = re.sub(r"\r+\n?", lambda x: "\n" * (1 if x[0][-1] == "\n" else len(x[0])), text)
-    text = text.rstrip("\x1a\0").replace("\xa0", " ")
-    return re.sub(r"(?m)^```\w*$", "", text)  # the fence of something pasted from Markdown
 
 
 def _selected(nuclei: list[Nucleus], names: list[str]) -> list[Nucleus]:
@@ -180,9 +157,7 @@ def _selected(nuclei: list[Nucleus], names: list[str]) -> list[Nucleus]:
     for name in names:
         matches = [x for x in nuclei if x.name.casefold() == str(name).casefold()]
         if not matches or matches[0] in chosen:
-            known = ", ".join(
-                dict.fromkeys(nucleus.name for nucleus in nuclei[:60] if nucleus.name)
-            )
+            known = ", ".join(dict.fromkeys(x.name for x in nuclei[:60] if x.name))
             fault = "is in select twice" if matches else f"is not among its nuclei ({known})"
             raise ValueError(f"{name!r} {fault}.")
         chosen += matches

@@ -1,13 +1,21 @@
-"""What the readers share."""
+"""What the readers share: the file that is being read, JSON, and the choice of a unit."""
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 from spinqsd_tn.systems import units
+from spinqsd_tn.systems.isotopes import Isotope
 
+T = TypeVar("T")
+
+READABLE = (
+    "Those that are read are tables with a header, .xyz positions, RadicalPy's molecule JSON, "
+    "ORCA's main output and property files, Gaussian logs and SpinXML."
+)
 _QUADRUPOLE = re.compile(r"quad|nq[ci]|efg|e2q|eeq|q(cc|\b)|cq\b|eta$")
 QUADRUPOLE_COLUMNS = "A quadrupole is read from a table's columns Qxx to Qzz, or P, with a unit."
 # Titles and keys of what adds nothing to a nucleus.
@@ -18,13 +26,45 @@ COMMENTS = (
 )
 
 
-@contextmanager
-def at_line(text: str, offset: int) -> Iterator[None]:
-    """Names the line of this offset in any error."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"line {text.count(chr(10), 0, offset) + 1}: {error}") from None
+@dataclass
+class Source:
+    """A file's text, the user's arguments, and what a reader reports besides the nuclei."""
+
+    text: str
+    unit: str | None = None
+    isotope: str | Isotope | None = None
+    selecting: bool = False  # whether the user names the nuclei to keep
+    notes: list[str] = field(default_factory=list)  # each becomes a warning
+    assumes_isotopes: bool = False  # as a calculation does, which takes every carbon as ¹³C
+
+    def declare_calculation(self, couplings: str) -> None:
+        """The file is the output of a program, which prints these couplings in MHz."""
+        settle_unit("MHz", self.unit, units.COUPLING, couplings)
+        self.assumes_isotopes = True
+
+    def last(self, sections: Sequence[T], what: str, keyword: str) -> T:
+        """The last section of one kind. `keyword` makes the program print one."""
+        if not sections:
+            raise ValueError(f"it has no {what}. Ask for one with {keyword}.")
+        if len(sections) > 1:
+            self.notes.append(f"it has more than one {what}; the last is read.")
+        return sections[-1]
+
+    @contextmanager
+    def errors_at(self, offset: int) -> Iterator[None]:
+        """Name the line of this offset in any error."""
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(f"line {self.text.count(chr(10), 0, offset) + 1}: {error}") from None
+
+
+class Row(NamedTuple):
+    """A line of a table."""
+
+    line: int
+    cells: list[str]
+    mark: str = ""  # "#" or "%" with the space that follows, or '"' within a quoted cell
 
 
 def not_understood(key: str, where: str, way_out: str) -> ValueError:
@@ -62,11 +102,11 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return entries
 
 
-def settle_unit(stated: str | None, given: str | None, kind: units.Kind, name: str) -> str:
+def settle_unit(stated: str | None, argument: str | None, kind: units.Kind, name: str) -> str:
     """The unit that the file states or the user gives. If both do, they must agree."""
-    if stated is None and given is None:
+    if stated is None and argument is None:
         raise ValueError(f"{name} has no unit. State it, as in 'a (mT)', or give unit.")
-    found = [units.unit_of(unit, kind, name) for unit in (stated, given) if unit is not None]
-    if kind.units[found[0]] != kind.units[found[-1]]:
-        raise ValueError(f"{name} is in {stated}, but the unit is also given as {given}.")
-    return found[0]
+    names = [units.unit_of(unit, kind, name) for unit in (stated, argument) if unit is not None]
+    if kind.units[names[0]] != kind.units[names[-1]]:
+        raise ValueError(f"{name} is in {stated}, but the unit is also given as {argument}.")
+    return names[0]

@@ -4,10 +4,9 @@ import re
 
 import numpy as np
 
-from spinqsd_tn.systems import units
 from spinqsd_tn.systems.isotopes import ISOTOPES
 from spinqsd_tn.systems.nucleus import Nucleus
-from spinqsd_tn.systems.readers.common import at_line, settle_unit
+from spinqsd_tn.systems.readers.common import Source
 
 _CONTACT = "Isotropic Fermi Contact Couplings"
 _DIPOLAR = "Anisotropic Spin Dipole Couplings"
@@ -32,12 +31,13 @@ def recognised(text: str) -> bool:
     return bool(_START.search(text)) or _CONTACT in text or _DIPOLAR in text
 
 
-def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
+def parse(source: Source) -> list[Nucleus]:
     """In the frame of the calculation, which is the standard orientation unless it has NoSymm."""
-    settle_unit("MHz", unit, units.COUPLING, "Gaussian's hyperfine table")
-    start = _last(text, _CONTACT_TABLE, "hyperfine section", "Prop=EPR for an open shell", notes)
+    source.declare_calculation("Gaussian's hyperfine table")
+    text, notes = source.text, source.notes
+    start = _last(source, _CONTACT_TABLE, "hyperfine section", "'Prop=EPR' for an open shell")
     job, _, pickett = text[start : text.index(_END, start)].partition(_ROTATION)
-    with at_line(text, start):
+    with source.errors_at(start):
         two_S = _multiplicity(text[:start]) - 1
         contact = _contact(job)
         dipolar = _dipolar(job, list(contact))
@@ -51,20 +51,18 @@ def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
         if isotope.lower() not in ISOTOPES and not (a or B.any()):
             notes.append(f"{name} is not magnetic, and is left out.")
             continue
-        with at_line(text, start):
+        with source.errors_at(start):
             Q = _quadrupole(chi, name, isotope, notes)
             nuclei.append(Nucleus(isotope, (a * np.eye(3) + B / two_S, "MHz"), name, quadrupole=Q))
     return nuclei
 
 
-def g_tensor(text: str, notes: list[str]) -> np.ndarray:
-    start = _last(text, _G, "g tensor", "NMR for an open shell", notes)
+def g_tensor(source: Source) -> np.ndarray:
+    text, start = source.text, _last(source, _G, "g tensor", "'NMR' for an open shell")
     tables = _sections(text, _CONTACT_TABLE)
     if tables and not np.array_equal(_geometry(text[:start]), _geometry(text[: tables[-1]])):
-        notes.append(
-            "its g tensor is of another geometry or frame than its last hyperfine tensors."
-        )
-    with at_line(text, start):
+        source.notes.append("its g tensor is of another geometry or frame than its last couplings.")
+    with source.errors_at(start):
         return _matrix(_lines(text[start:])[1:4], "the g tensor").T  # a line is XX, YX, ZX
 
 
@@ -74,18 +72,14 @@ def _sections(text: str, title: re.Pattern[str]) -> list[int]:
     return [k for k in starts if text.rfind(_ROTATION, 0, k) <= text.rfind(_END, 0, k)]
 
 
-def _last(text: str, title: re.Pattern[str], what: str, keyword: str, notes: list[str]) -> int:
+def _last(source: Source, title: re.Pattern[str], what: str, keyword: str) -> int:
     """Where the last such section starts. In a log that was cut, a later one may be missing."""
-    end = text.rfind(_END)
+    text, end = source.text, source.text.rfind(_END)
     if end < 0 or _START.search(text, end) or title.search(text, end):
         raise ValueError(
             f"this Gaussian log does not end with {_END!r}. It was cut short, or the job failed."
         )
-    if not (starts := _sections(text, title)):
-        raise ValueError(f"this Gaussian log has no {what}. Ask for one with {keyword!r}.")
-    if len(starts) > 1:
-        notes.append(f"it has more than one {what}; the last is read.")
-    return starts[-1]
+    return source.last(_sections(text, title), what, keyword)
 
 
 def _lines(text: str) -> list[str]:
@@ -93,10 +87,10 @@ def _lines(text: str) -> list[str]:
 
 
 def _numbers(text: str, count: int, what: str) -> list[float]:
-    found = _NUMBER.findall(text)
-    if len(found) != count or _NUMBER.sub("", text).strip():
+    numbers = _NUMBER.findall(text)
+    if len(numbers) != count or _NUMBER.sub("", text).strip():
         raise ValueError(f"{what} should have {count} numbers in {text.strip()!r:.100}.")
-    return [float(number.replace("D", "e")) for number in found]
+    return [float(number.replace("D", "e")) for number in numbers]
 
 
 def _matrix(lines: list[str], what: str) -> np.ndarray:
@@ -120,22 +114,22 @@ def _positions(text: str) -> np.ndarray:
 
 
 def _multiplicity(before: str) -> int:
-    found = _MULTIPLICITY.findall(before, max(before.rfind(_END), 0))
-    if not found:
+    stated = _MULTIPLICITY.findall(before, max(before.rfind(_END), 0))
+    if not stated:
         raise ValueError("no line above gives the multiplicity, which scales the couplings.")
-    if int(found[-1]) < 2:
+    if int(stated[-1]) < 2:
         raise ValueError("the molecule is a singlet, which has no hyperfine tensors.")
-    return int(found[-1])
+    return int(stated[-1])
 
 
 def _contact(job: str) -> dict[tuple[str, str], float]:
     """In MHz, by name and isotope."""
-    found = {}
+    couplings = {}
     for line in _lines(job)[2:]:
         if (atom := _ATOM.match(line)) is None:
             break
-        found[_identity(atom)] = _numbers(line[atom.end() :], 4, "a contact coupling")[1]
-    return found
+        couplings[_identity(atom)] = _numbers(line[atom.end() :], 4, "a contact coupling")[1]
+    return couplings
 
 
 def _identity(atom: re.Match[str]) -> tuple[str, str]:

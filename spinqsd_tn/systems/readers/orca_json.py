@@ -1,50 +1,33 @@
 """The property file of ORCA 6.1 in JSON (name.property.json)."""
 
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.systems import units
 from spinqsd_tn.systems.nucleus import Nucleus
-from spinqsd_tn.systems.readers.common import fields, load_json, settle_unit
-from spinqsd_tn.systems.readers.orca import Gradient, make_nucleus
+from spinqsd_tn.systems.readers.common import Source, fields, load_json
+from spinqsd_tn.systems.readers.orca import KEYWORD, Entry, make_nuclei
 
 _MARK = re.compile(r'"Calculation_(Status|Info)"\s*:', re.IGNORECASE)
-
-
-class Entry(NamedTuple):
-    """One nucleus of a section."""
-
-    mass: float
-    j: float
-    factor: float  # for a field gradient, the quadrupole moment in barn
-    tensor: np.ndarray
 
 
 def recognised(text: str) -> bool:
     return bool(_MARK.search(text))
 
 
-def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
-    settle_unit("MHz", unit, units.COUPLING, "ORCA's A tensor")
-    geometry, section = _last(_geometries(text), "A_Tensor", notes)
-    gradients = {}
+def parse(source: Source) -> list[Nucleus]:
+    source.declare_calculation("ORCA's A tensor")
+    geometry, section = _last(_geometries(source.text), "A_Tensor", source)
+    hyperfine, gradients = _entries(section, "ARaw", "PFAC"), {}
     if geometry.get("efg_tensor"):
-        entries = _entries(_last([geometry], "EFG_Tensor", notes)[1], "QFAC", "V")
-        gradients = {index: Gradient(x.tensor, x.mass, x.factor) for index, x in entries.items()}
-    nuclei = []
-    for index, entry in _entries(section, "PFAC", "ARaw").items():
-        element, gradient = _element(geometry, index), gradients.pop(index, None)
-        name, isotope = f"{index}{element}", f"{entry.mass:g}{element}"
-        nuclei.append(make_nucleus(name, isotope, entry.j, entry.tensor, gradient, notes))
-    notes += [f"nucleus {index} has no A tensor, and is left out." for index in gradients]
-    return nuclei
+        gradients = _entries(_last([geometry], "EFG_Tensor", source)[1], "V", "QFAC")
+    return make_nuclei(hyperfine, gradients, _elements(geometry), source.notes)
 
 
-def g_tensor(text: str, notes: list[str]) -> np.ndarray:
-    return _array(_last(_geometries(text), "G_Tensor", notes)[1], "g_matrix", (3, 3))
+def g_tensor(source: Source) -> np.ndarray:
+    return _array(_last(_geometries(source.text), "G_Tensor", source)[1], "g_matrix", (3, 3))
 
 
 def _geometries(text: str) -> list[dict[str, Any]]:
@@ -61,7 +44,7 @@ def _geometries(text: str) -> list[dict[str, Any]]:
 
 
 def _last(
-    geometries: list[dict[str, Any]], title: str, notes: list[str]
+    geometries: list[dict[str, Any]], title: str, source: Source
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The last section of this title, after its geometry."""
     sections = []
@@ -69,11 +52,7 @@ def _last(
         if not isinstance(listed := geometry.get(title.casefold(), []), list):
             raise ValueError(f"{title!r} must be a list.")
         sections += [(geometry, fields(x, f"each of {title!r}")) for x in listed]
-    if not sections:
-        raise ValueError(f"this ORCA property file has no {title!r}. Ask for one in '%eprnmr'.")
-    if len(sections) > 1:
-        notes.append(f"it has more than one {title!r}; the last is read.")
-    return sections[-1]
+    return source.last(sections, repr(title), KEYWORD)
 
 
 def _array(section: dict[str, Any], key: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -84,22 +63,19 @@ def _array(section: dict[str, Any], key: str, shape: tuple[int, ...]) -> np.ndar
     return values
 
 
-def _entries(section: dict[str, Any], factor: str, tensor: str) -> dict[int, Entry]:
-    """By the index of the atom."""
+def _entries(section: dict[str, Any], tensor: str, factor: str) -> dict[int, Entry]:
+    """By the index of the atom. A gradient's `factor` is the quadrupole moment."""
     count = int(_array(section, "numOfNucs", ()))
     columns = [_array(section, key, (count,)).tolist() for key in ("NUC", "Isotope", "I", factor)]
     rows = zip(*columns, _array(section, tensor, (count, 3, 3)), strict=True)
-    entries = {int(index): Entry(*rest) for index, *rest in rows}
+    entries = {int(index): Entry(mass, T, j, barn) for index, mass, j, barn, T in rows}
     if len(entries) < count:
         raise ValueError("it lists a nucleus twice.")
     return entries
 
 
-def _element(geometry: dict[str, Any], index: int) -> str:
+def _elements(geometry: dict[str, Any]) -> dict[int, str]:
     coordinates = fields(geometry.get("geometry"), "'Geometry'").get("coordinates")
-    match fields(coordinates, "'Coordinates'").get("cartesians"):
-        case list(atoms) if 0 <= index < len(atoms):
-            match atoms[index]:
-                case [str(element), *_]:
-                    return element
-    raise ValueError(f"the element of nucleus {index} is not given.")
+    atoms = fields(coordinates, "'Coordinates'").get("cartesians")
+    rows = enumerate(atoms if isinstance(atoms, list) else [])
+    return {index: str(row[0]) for index, row in rows if isinstance(row, list) and row}

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.systems import units
 from spinqsd_tn.systems.nucleus import Nucleus
-from spinqsd_tn.systems.readers.common import at_line, settle_unit
-from spinqsd_tn.systems.readers.orca import Gradient, make_nucleus
+from spinqsd_tn.systems.readers.common import Source
+from spinqsd_tn.systems.readers.orca import KEYWORD, Entry, make_nuclei
 
 _MARK = re.compile(r"-- !PROPERTIES! --|\*\* ORCA \d|^\$ ?(Calculation_Status|SCF_Energy)", re.M)
 _TITLE = re.compile(r"^[ \t]*\$ ?(\w*)[ \t]*$", re.MULTILINE)
@@ -43,69 +42,57 @@ def recognised(text: str) -> bool:
     return bool(_MARK.search(text))
 
 
-def parse(text: str, unit: str | None, notes: list[str]) -> list[Nucleus]:
-    settle_unit("MHz", unit, units.COUPLING, "ORCA's A tensor")
-    sections = _sections(text)
-    section = _last(sections, "hyperfine section", notes)
-    with at_line(text, section.start):
-        geometry = _number(section.text, "geometry")
-        same = [x for x in sections if _geometry(x) == geometry]
-        elements, gradients, nuclei = _elements(same), _gradients(same, notes), []
-        for index, entry in _entries(section).items():
-            element = (
-                "".join(_words(entry, "nucleus")[1:2]) if not elements else elements.get(index)
-            )
-            if not (element or "").isalpha():
-                raise ValueError(f"the element of nucleus {index} is not given.")
-            isotope, spin = f"{_number(entry, 'isotope'):g}{element}", _number(entry, "spin")
-            gradient = gradients.pop(index, None)
-            nuclei.append(
-                make_nucleus(f"{index}{element}", isotope, spin, _matrix(entry), gradient, notes)
-            )
-    notes += [f"nucleus {index} has no A tensor, and is left out." for index in gradients]
-    return nuclei
+def parse(source: Source) -> list[Nucleus]:
+    source.declare_calculation("ORCA's A tensor")
+    sections = _sections(source.text)
+    section = _last(sections, "hyperfine section", source)
+    with source.errors_at(section.start):
+        geometry, entries = _number(section.text, "geometry"), _entries(section)
+        sections = [x for x in sections if _geometry(x) == geometry]
+        hyperfine = {k: _entry(text, j=_number(text, "spin")) for k, text in entries.items()}
+        gradients = {}
+        if _all(sections, "field gradient"):
+            for k, text in _entries(_last(sections, "field gradient", source)).items():
+                gradients[k] = _entry(text, barn=_number(text, "moment"))
+        # ORCA 5 names the element after the index of each nucleus.
+        elements = {k: "".join(_words(text, "nucleus")[1:2]) for k, text in entries.items()}
+        return make_nuclei(hyperfine, gradients, _elements(sections) or elements, source.notes)
 
 
-def g_tensor(text: str, notes: list[str]) -> np.ndarray:
-    section = _last(_sections(text), "g tensor", notes)
-    with at_line(text, section.start):
+def g_tensor(source: Source) -> np.ndarray:
+    section = _last(_sections(source.text), "g tensor", source)
+    with source.errors_at(section.start):
         return _matrix(section.text)
 
 
 def _sections(text: str) -> list[Section]:
-    """Those of a whole file. ORCA 5 ends it with the geometries; ORCA 6 closes each section."""
+    """The file must be whole: ORCA 5 ends with the geometries, and ORCA 6 closes each section."""
     heads = list(_TITLE.finditer(text))
-    ends = [*(head.start() for head in heads[1:]), len(text)]
-    found = [
-        Section(x[1], x.start(), text[x.end() : end]) for x, end in zip(heads, ends, strict=False)
-    ]
-    titles = [section.title for section in found]
-    closed = len(found) % 2 == 0 and set(titles[1::2]) == {"End"}
-    if not (closed or (found and "!GEOMETRIES!" in found[-1].text)):
+    bodies = _TITLE.split(text)[2::2]
+    sections = [Section(x[1], x.start(), body) for x, body in zip(heads, bodies, strict=True)]
+    titles = [section.title for section in sections]
+    closed = len(sections) % 2 == 0 and set(titles[1::2]) == {"End"}
+    if not (closed or (sections and "!GEOMETRIES!" in sections[-1].text)):
         raise ValueError(
             "this ORCA property file was cut short: it lacks '$End' or '!GEOMETRIES!'."
         )
     status = re.findall(r'&Status *\[[^\]\n]*\] *"(.*)"', text, re.IGNORECASE)
     if status and status[-1] != "NORMAL TERMINATION":
         raise ValueError(f"ORCA did not end normally: the file's status is {status[-1]!r:.80}.")
-    return found
+    return sections
 
 
 def _all(sections: list[Section], what: str) -> list[Section]:
     return [x for x in sections if re.fullmatch(_TITLES[what], x.title, re.IGNORECASE)]
 
 
-def _last(sections: list[Section], what: str, notes: list[str]) -> Section:
-    if not (found := _all(sections, what)):
-        raise ValueError(f"this ORCA property file has no {what}. Ask for one in '%eprnmr'.")
-    if len(found) > 1:
-        notes.append(f"it has more than one {what}; the last is read.")
-    return found[-1]
+def _last(sections: list[Section], what: str, source: Source) -> Section:
+    return source.last(_all(sections, what), what, KEYWORD)
 
 
 def _words(text: str, key: str) -> list[str]:
-    found = _PATTERNS[key].search(text)
-    return found[1].split() if found else []
+    match = _PATTERNS[key].search(text)
+    return match[1].split() if match else []
 
 
 def _number(text: str, key: str) -> float:
@@ -132,7 +119,7 @@ def _matrix(text: str) -> np.ndarray:
 
 def _entries(section: Section) -> dict[int, str]:
     """The text of each nucleus, by its index."""
-    starts = [found.start() for found in _PATTERNS["nucleus"].finditer(section.text)]
+    starts = [match.start() for match in _PATTERNS["nucleus"].finditer(section.text)]
     if len(starts) != (count := _number(section.text, "count")):
         raise ValueError(f"it lists {len(starts)} of {count:g} nuclei.")
     texts = [section.text[a:b] for a, b in zip(starts, [*starts[1:], None], strict=False)]
@@ -146,15 +133,9 @@ def _entries(section: Section) -> dict[int, str]:
 def _elements(sections: list[Section]) -> dict[int, str]:
     """By index, from the coordinates of ORCA 6."""
     texts = [x.text.partition('"Coordinates"')[2] for x in sections if x.title == "Geometry"]
-    return dict(
-        enumerate(re.findall(r"^[ \t]*+([A-Za-z]+)", "".join(texts[-1:])[1:], re.MULTILINE))
-    )
+    rows = "".join(texts[-1:])[1:]
+    return dict(enumerate(re.findall(r"^[ \t]*+([A-Za-z]+)", rows, re.MULTILINE)))
 
 
-def _gradients(sections: list[Section], notes: list[str]) -> dict[int, Gradient]:
-    if not _all(sections, "field gradient"):
-        return {}
-    return {
-        index: Gradient(_matrix(entry), _number(entry, "isotope"), _number(entry, "moment"))
-        for index, entry in _entries(_last(sections, "field gradient", notes)).items()
-    }
+def _entry(text: str, **numbers: float) -> Entry:
+    return Entry(_number(text, "isotope"), _matrix(text), **numbers)

@@ -12,13 +12,14 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from spinqsd_tn.model.checks import errors_in
 from spinqsd_tn.systems import units
 from spinqsd_tn.systems.isotopes import find_isotope
 from spinqsd_tn.systems.nucleus import Nucleus
-from spinqsd_tn.systems.readers.common import settle_unit
+from spinqsd_tn.systems.readers.common import Source, settle_unit
 
 _MATRIX = [row + column for row in "xyz" for column in "xyz"]
-_ROUNDING = 1e-3  # of a matrix of direction cosines
+_ROUNDING = 1e-3  # of angles and direction cosines that are printed with four decimals
 
 
 class Spin(NamedTuple):
@@ -35,14 +36,11 @@ def recognised(text: str) -> bool:
     return "<spin_system" in text
 
 
-def parse(
-    text: str, unit: str | None, selecting: bool, notes: list[str]
-) -> tuple[list[Nucleus], bool]:
-    """The nuclei, and whether they were imported from a calculation, with its isotopes."""
-    root = _root(text)
+def parse(source: Source) -> list[Nucleus]:
+    root = _root(source.text)
     spins = _spins(root)
     electrons = {key: spin for key, spin in spins.items() if spin.is_electron}
-    hyperfine, quadrupole = _couplings(root, spins, unit, notes)
+    hyperfine, quadrupole = _couplings(root, spins, source.unit, source.notes)
     placed = [key for key, spin in electrons.items() if spin.position is not None]
     nuclei, names = [], {key: list[str]() for key in electrons}
     for key, spin in spins.items():
@@ -61,16 +59,17 @@ def parse(
         )
     taken = {name for group in names.values() for name in group}
     if others := [x.name for x in spins.values() if not x.is_electron and x.name not in taken]:
-        notes.append(f"those with no hyperfine coupling are left out: {', '.join(others)}.")
-    if sum(map(bool, names.values())) > 1 and not selecting:
+        source.notes.append(f"those with no hyperfine coupling are left out: {', '.join(others)}.")
+    if sum(map(bool, names.values())) > 1 and not source.selecting:
         each = "; ".join(f"{electrons[k].name}: {', '.join(x) or 'none'}" for k, x in names.items())
         raise ValueError(f"it has several electrons. Use select for the nuclei of one ({each}).")
     # A calculation has the coordinates of its atoms, but none for the electron.
-    return nuclei, not placed and any(spin.position is not None for spin in spins.values())
+    source.assumes_isotopes = not placed and any(x.position is not None for x in spins.values())
+    return nuclei
 
 
-def g_tensor(text: str, notes: list[str]) -> np.ndarray:
-    root = _root(text)
+def g_tensor(source: Source) -> np.ndarray:
+    root = _root(source.text)
     tensors = [x for x in root.iter("interaction") if x.get("kind") == "gtensor"]
     if len(tensors) != 1:
         raise ValueError(f"it has {len(tensors)} interactions of the kind 'gtensor', not one.")
@@ -161,7 +160,7 @@ def _couplings(
         if x.tag not in ("spin", "interaction", "reference_frame")
     ]
     for element in root.findall("interaction"):
-        try:
+        with errors_in(f"interaction {element.get('id', '?')!r:.80}"):
             kind, a = _attribute(element, "kind"), _attribute(element, "spin_a")
             b = element.get("spin_b", a).strip()
             if a not in spins or b not in spins:
@@ -180,8 +179,6 @@ def _couplings(
                 quadrupole[a] = _coupling(element, None, frames)
             elif kind != "gtensor":
                 notes.append(f"its interactions of the kind {kind!r} are left out.")
-        except ValueError as error:
-            raise ValueError(f"interaction {element.get('id', '?')!r:.80}: {error}") from None
     return hyperfine, quadrupole
 
 
@@ -241,11 +238,9 @@ def _nucleus(spin: Spin, electron: Spin, A: np.ndarray | None, Q: np.ndarray | N
     position = None
     if spin.position is not None and electron.position is not None:
         position = spin.position - electron.position, "Å"
-    try:
+    with errors_in(f"the nucleus {spin.name!r:.80}"):
         isotope = find_isotope(spin.isotope).name
         if A is None:
             A = Nucleus.at(isotope, position).hyperfine("rad/s")
         quadrupole = None if Q is None else (Q, "rad/s")
         return Nucleus(isotope, (A, "rad/s"), spin.name, quadrupole=quadrupole, position=position)
-    except ValueError as error:
-        raise ValueError(f"the nucleus {spin.name!r:.80}: {error}") from None

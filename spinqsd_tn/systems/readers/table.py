@@ -1,108 +1,142 @@
 """Tables with one nucleus a row."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.model.checks import MAX_SPINS
+from spinqsd_tn.model.checks import MAX_SPINS, errors_in
+from spinqsd_tn.systems import units
 from spinqsd_tn.systems.isotopes import Isotope, find_isotope
 from spinqsd_tn.systems.nucleus import Nucleus
-from spinqsd_tn.systems.readers import unread
-from spinqsd_tn.systems.readers.cells import (
-    Numbers,
-    Row,
-    Table,
-    best_split,
-    note_if_cut,
-    split_rows,
-    split_table,
-)
-from spinqsd_tn.systems.readers.common import settle_unit
-from spinqsd_tn.systems.readers.titles import (
-    Column,
-    find_columns,
-    hyperfine_form,
-    kind_of,
-    quadrupole_form,
-    score,
-)
+from spinqsd_tn.systems.readers import titles, unread
+from spinqsd_tn.systems.readers.cells import Table, split_rows, split_table
+from spinqsd_tn.systems.readers.common import Row, Source, settle_unit
+from spinqsd_tn.systems.readers.numbers import NumberReader
+from spinqsd_tn.systems.readers.titles import Column, kind_of
 
-_MOST_COPIES = 100_000
+_ENTRIES = [(row, column) for row in "xyz" for column in "xyz"]
 _LARGEST = 1e100  # in SI; sums of such numbers do not overflow
 _WHOLE = re.compile(r"\+?(\d{1,9})([.,]0{1,2})?")
 _BLANK = ("", "-", "--", "–", "—", "−", "n/a", "na", "nan", "none", "null")
 _ROUNDING = 0.02  # of a tensor's mean, relative to its largest entry: that of two printed digits
 
 
-class Part(NamedTuple):
-    """The columns that make up one quantity, and the reader of their numbers."""
-
-    columns: dict[str, Column]
-    numbers: Numbers
-    mixed: bool  # whether the table has both couplings and positions
+def parse(source: Source, header: list[str] | None = None) -> list[Nucleus]:
+    text = source.text
+    return nuclei_of(split_table(text) if header is None else split_rows(text, header), source)
 
 
-def is_header(line: str) -> bool:
-    return best_split(line, score)[0] > 0
-
-
-def parse(
-    text: str,
-    unit: str | None,
-    isotope: str | Isotope | None,
-    titles: list[str] | None,
-    notes: list[str],
-) -> list[Nucleus]:
-    table = split_table(text, score) if titles is None else split_rows(text, titles)
-    note_if_cut(text, table.rows, notes)
-    return from_table(table, unit, isotope, notes)
-
-
-def from_table(
-    table: Table, unit: str | None, isotope: str | Isotope | None, notes: list[str]
-) -> list[Nucleus]:
+def nuclei_of(table: Table, source: Source) -> list[Nucleus]:
     header, rows, delimiter, _ = table
+    unread.note_if_cut(source.text, rows, source.notes)
     width = max(k for k, title in enumerate(header.cells) if title or not header.line) + 1
-    try:
-        columns, unknown = find_columns(header.cells[:width])
-        form, quadrupole = hyperfine_form(columns), quadrupole_form(columns)
+    with errors_in(f"line {header.line}" if header.line else "columns"):
+        columns, unknown = titles.find_columns(header.cells[:width])
+        form = titles.hyperfine_form(columns)
         if rows and (stated := _unit_row(rows[0], columns, form)):
             columns, rows = stated, rows[1:]
         if "nucleus" in columns:
-            _settle_nucleus(columns, rows, isotope, notes)
-        if isotope is None and "isotope" not in columns:
+            _settle_nucleus(columns, rows, source.isotope, source.notes)
+        reader = _RowReader(columns, form, rows, delimiter, source)
+        if source.isotope is None and "isotope" not in columns:
             raise ValueError("no column is named 'isotope'. Add one, or give isotope.")
         for column in unknown:
             if column.title or header.line:  # in `columns`, an empty title skips its column
-                unread.check_column(column, rows, notes)
-    except ValueError as error:
-        raise ValueError(
-            f"line {header.line}: {error}" if header.line else f"columns: {error}"
-        ) from None
-    unread.check_asides(table, [columns[name] for name in form], columns.get("isotope"), notes)
+                unread.check_column(column, rows, source.notes)
+    unread.check_asides(table, [columns[x] for x in form], columns.get("isotope"), source.notes)
     if "name" in columns and "count" not in columns:
         unread.check_names(columns["name"], rows)
 
-    def part(names: list[str]) -> Part:
-        cells = [columns[name].of(row) for row in rows for name in {*form, *names}]
-        mixed = "x" in columns and form != list("xyz")
-        return Part({x: columns[x] for x in names}, Numbers(cells, delimiter, notes), mixed)
-
-    placed = list("xyz") if "x" in columns and "x" not in form else []
-    parts = part(form), part(quadrupole), part(placed)
     nuclei: list[Nucleus] = []
     for row in rows:
-        try:
+        with errors_in(f"line {row.line}"):
             if any(row.cells[width:]) or (delimiter == " " and len(row.cells) < width):
                 hint = " Are there decimal commas?" if delimiter == "," else ""
                 raise ValueError(f"it has {len(row.cells)} cells, and the header {width}.{hint}")
-            nuclei += _nuclei(row, columns, parts, unit, isotope)
-            if len(nuclei) > MAX_SPINS:
+            text = _cell(row, columns.get("count")) or "1"
+            if not (count := _WHOLE.fullmatch(text)):
+                raise ValueError(f"count must be a whole number, not {text!r:.80}.")
+            if len(nuclei) + int(count[1]) > MAX_SPINS:
                 raise ValueError(f"its count brings the nuclei above the limit of {MAX_SPINS:,}.")
-        except ValueError as error:
-            raise ValueError(f"line {row.line}: {error}") from None
+            nuclei += [reader.nucleus(row)] * int(count[1])
     return nuclei
+
+
+class _RowReader:
+    """Makes a nucleus from a row. `form` names the columns of its hyperfine tensor."""
+
+    def __init__(
+        self,
+        columns: dict[str, Column],
+        form: list[str],
+        rows: list[Row],
+        delimiter: str,
+        source: Source,
+    ) -> None:
+        self.columns, self.form, self.source = columns, form, source
+        self.quadrupole_form = titles.quadrupole_form(columns)
+        self.position_form = list("xyz") if "x" in columns and "x" not in form else []
+        numeric = form + self.quadrupole_form + self.position_form
+        cells = [columns[name].of(row) for row in rows for name in numeric]
+        self.number = NumberReader(cells, delimiter, source.notes)
+
+    def nucleus(self, row: Row) -> Nucleus:
+        row_unit, unit = _cell(row, self.columns.get("unit")), self.source.unit
+        values, isotope = self._values(row, self.form, row_unit, unit), self._isotope(row)
+        tensor, position, Q = _tensor(values), _position(values), None
+        if position is not None:
+            tensor = tensor + Nucleus.at(isotope, position).hyperfine("rad/s")
+        elif self._is_filled(row, self.position_form):
+            position = _position(self._values(row, self.position_form, row_unit, unit))
+        if self._is_filled(row, self.quadrupole_form):
+            Q = self._quadrupole(row, row_unit or unit), "rad/s"
+        name = _cell(row, self.columns.get("name"))
+        return Nucleus(isotope, (tensor, "rad/s"), name, quadrupole=Q, position=position)
+
+    def _isotope(self, row: Row) -> str | Isotope:
+        stated, argument = _cell(row, self.columns.get("isotope")), self.source.isotope
+        if isinstance(argument, Isotope) and stated == argument.name:
+            return argument
+        if stated and argument and find_isotope(stated) != find_isotope(argument):
+            raise ValueError(f"the isotope is {stated}, but is also given as {argument}.")
+        if not (isotope := stated or argument):
+            raise ValueError("it names no isotope.")
+        return isotope
+
+    def _is_filled(self, row: Row, names: list[str]) -> bool:
+        return any(self.columns[name].of(row).casefold() not in _BLANK for name in names)
+
+    def _values(
+        self, row: Row, names: list[str], row_unit: str | None, unit: str | None
+    ) -> dict[str, float]:
+        """In SI. The units are those of the row's column 'unit', and of the user."""
+        has_both_kinds = "x" in self.columns and self.form != list("xyz")
+        values = {}
+        for name in names:
+            column, kind = self.columns[name], kind_of(name)
+            place = f"column {column.title!r}"
+            with errors_in(place):
+                number, stated = self.number(column.of(row))
+            # With both couplings and positions, a unit for the whole row is for those that it fits.
+            other_kind = units.COUPLING if kind is units.LENGTH else units.LENGTH
+            shared, argument = (
+                None if x and has_both_kinds and other_kind.find(x) else x for x in (row_unit, unit)
+            )
+            for other in filter(None, (shared, column.unit)):
+                stated = settle_unit(stated, other, kind, place)
+            values[name] = number * kind.units[settle_unit(stated, argument, kind, place)]
+            if not abs(values[name]) < _LARGEST:
+                raise ValueError(f"{place}: {column.of(row)!r:.80} is too large.")
+        return values
+
+    def _quadrupole(self, row: Row, unit: str | None) -> np.ndarray | float:
+        """In rad/s. `unit` is that of the couplings, and serves if Q has none."""
+        if self.quadrupole_form == ["p"]:  # with no unit of its own, P may be anything
+            return self._values(row, ["p"], None, None)["p"]
+        try:
+            return _symmetric(self._values(row, self.quadrupole_form, None, None), "q")
+        except ValueError:
+            return _symmetric(self._values(row, self.quadrupole_form, None, unit), "q")
 
 
 def _settle_nucleus(
@@ -149,86 +183,19 @@ def _unit_row(row: Row, columns: dict[str, Column], form: list[str]) -> dict[str
     stated = {name: unit for name, unit in cells.items() if kind_of(name).find(unit)}
     if not stated.keys() >= set(form):
         return None
-    return columns | {
-        name: columns[name]._replace(
-            unit=settle_unit(unit, columns[name].unit, kind_of(name), name)
-        )
-        for name, unit in stated.items()
-    }
+    columns = dict(columns)
+    for name, unit in stated.items():
+        unit = settle_unit(unit, columns[name].unit, kind_of(name), name)
+        columns[name] = columns[name]._replace(unit=unit)
+    return columns
 
 
 def _cell(row: Row, column: Column | None) -> str:
     return column.of(row) if column else ""
 
 
-def _values(row: Row, part: Part, for_row: str | None, unit: str | None) -> dict[str, float]:
-    """In SI. The units are those of the row's column 'unit', and of the user."""
-    values = {}
-    for name, column in part.columns.items():
-        kind, place = kind_of(name), f"column {column.title!r}"
-        try:
-            number, stated = part.numbers(column.of(row))
-        except ValueError as error:
-            raise ValueError(f"{place}: {error}") from None
-        # With both couplings and positions, a unit for the whole row is for those that it fits.
-        other_kind = kind_of("a" if name in "xyz" else "x")
-        shared, argument = (
-            None if x and part.mixed and other_kind.find(x) else x for x in (for_row, unit)
-        )
-        for other in filter(None, (shared, column.unit)):
-            stated = settle_unit(stated, other, kind, place)
-        values[name] = number * kind.units[settle_unit(stated, argument, kind, place)]
-        if not abs(values[name]) < _LARGEST:
-            raise ValueError(f"{place}: {column.of(row)!r:.80} is too large.")
-    return values
-
-
-def _nuclei(
-    row: Row,
-    columns: dict[str, Column],
-    parts: tuple[Part, Part, Part],
-    unit: str | None,
-    isotope: str | Isotope | None,
-) -> list[Nucleus]:
-    hyperfine, quadrupole, place = parts
-    for_row = _cell(row, columns.get("unit"))
-    values = _values(row, hyperfine, for_row, unit)
-    stated, label = _cell(row, columns.get("isotope")), _cell(row, columns.get("name"))
-    if isinstance(isotope, Isotope) and stated == isotope.name:
-        stated = ""
-    if stated and isotope and find_isotope(stated) != find_isotope(isotope):
-        raise ValueError(f"the isotope is {stated}, but is also given as {isotope}.")
-    if not (stated or isotope):
-        raise ValueError("it names no isotope.")
-    isotope, count = stated or isotope or "", _cell(row, columns.get("count")) or "1"
-    if not (whole := _WHOLE.fullmatch(count)) or int(whole[1]) > _MOST_COPIES:
-        raise ValueError(f"count must be a whole number up to {_MOST_COPIES:,}, not {count!r}.")
-    tensor, position = _tensor(values), _position(values)
-    if position is not None:
-        tensor = tensor + Nucleus.at(isotope, position).hyperfine("rad/s")
-    elif not _is_blank(row, place):
-        position = _position(_values(row, place, for_row, unit))
-    Q = None if _is_blank(row, quadrupole) else _quadrupole(row, quadrupole, for_row or unit)
-    nucleus = Nucleus(isotope, (tensor, "rad/s"), label, quadrupole=Q, position=position)
-    return [nucleus] * int(whole[1])
-
-
-def _is_blank(row: Row, part: Part) -> bool:
-    return all(column.of(row).casefold() in _BLANK for column in part.columns.values())
-
-
 def _position(values: dict[str, float]) -> tuple[list[float], str] | None:
     return ([values[name] * 1e9 for name in "xyz"], "nm") if "x" in values else None
-
-
-def _quadrupole(row: Row, part: Part, unit: str | None) -> tuple[np.ndarray | float, str]:
-    try:
-        values = _values(row, part, None, None)
-    except ValueError:
-        if "p" in part.columns:  # with no unit of its own, P may be anything
-            raise
-        values = _values(row, part, None, unit)
-    return values["p"] if "p" in values else _symmetric(values, "q"), "rad/s"
 
 
 def _tensor(values: dict[str, float]) -> np.ndarray:
@@ -248,10 +215,6 @@ def _tensor(values: dict[str, float]) -> np.ndarray:
 
 
 def _symmetric(values: dict[str, float], letter: str) -> np.ndarray:
-    """The tensor, with each entry that is not given taken from its mirror image."""
-    return np.array(
-        [
-            [values.get(letter + i + k, values.get(letter + k + i, 0.0)) for k in "xyz"]
-            for i in "xyz"
-        ]
-    )
+    """The tensor, with each entry that is absent taken from its mirror image."""
+    entries = [values.get(letter + i + k, values.get(letter + k + i, 0.0)) for i, k in _ENTRIES]
+    return np.reshape(entries, (3, 3))

@@ -5,8 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from spinqsd_tn.systems import units
-from spinqsd_tn.systems.readers.cells import Row
-from spinqsd_tn.systems.readers.common import COMMENTS, QUADRUPOLE_COLUMNS
+from spinqsd_tn.systems.readers.common import COMMENTS, QUADRUPOLE_COLUMNS, Row
 
 _TENSOR = [f"a{row}{column}" for row in "xyz" for column in "xyz"]
 _QUADRUPOLE = ["p", *(f"q{name[1:]}" for name in _TENSOR)]
@@ -24,17 +23,19 @@ _SPELLINGS = {
     **{name: name for name in (*_QUADRUPOLE, *"xyz")},
 }
 _MEANING = {spelling: name for name, all_ in _SPELLINGS.items() for spelling in all_.split()}
-_UPPER, _DIAGONAL = [_TENSOR[k] for k in (0, 1, 2, 4, 5, 8)], _TENSOR[::4]
+_UPPER = ["axx", "axy", "axz", "ayy", "ayz", "azz"]
+_DIAGONAL = ["axx", "ayy", "azz"]
+# The sets of columns that give a hyperfine tensor.
 _FORMS = [
     *(contact + form for contact in ([], ["a"]) for form in (_TENSOR, _UPPER, _DIAGONAL)),
-    _TENSOR[6:],
+    ["azx", "azy", "azz"],
     ["apar", "aperp"],
     ["a"],
     list("xyz"),
     list("axyz"),
 ]
 _NUMERIC = {name for form in _FORMS for name in form}
-_LONGEST_TITLE = 80
+_LONGEST_TITLE = 80  # characters: more than any known title has with its unit
 _TWO_PI = re.compile(r"/ ?\(?2 ?(π|pi)\)?|(?<=[(\[])2 ?(π|pi) ?[·×*x]? ?(?=\w?Hz)", re.IGNORECASE)
 
 
@@ -71,14 +72,15 @@ def _understand(title: str) -> tuple[str | None, str | None]:
     return None, None
 
 
-def score(cells: list[str]) -> int:
+def header_score(cells: list[str]) -> int:
+    """The number of known titles, or 0 if they are under a third or none is of numbers."""
     names = [name for name, _ in map(_understand, cells[:200]) if name]
     enough = _NUMERIC.intersection(names) and 3 * len(names) >= sum(map(bool, cells))
     return len(names) if enough else 0
 
 
 def find_columns(titles: list[str]) -> tuple[dict[str, Column], list[Column]]:
-    """Those that are read, by their meaning, and those that are not understood."""
+    """The columns that are read, by their meaning, and the columns that are not understood."""
     columns, unknown = dict[str, Column](), []
     for position, title in enumerate(titles):
         name, unit = _understand(title)

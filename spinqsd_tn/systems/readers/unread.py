@@ -3,8 +3,9 @@
 import re
 
 from spinqsd_tn.systems import units
-from spinqsd_tn.systems.readers.cells import Row, Table, is_number
-from spinqsd_tn.systems.readers.common import not_understood
+from spinqsd_tn.systems.readers.cells import Table
+from spinqsd_tn.systems.readers.common import Row, not_understood
+from spinqsd_tn.systems.readers.numbers import is_number
 from spinqsd_tn.systems.readers.titles import Column
 
 # Words, too, can set a sign, a unit or a count, or tell which rows belong to the radical.
@@ -22,7 +23,7 @@ def is_serial(cells: list[str]) -> bool:
 
 
 def check_column(column: Column, rows: list[Row], notes: list[str]) -> None:
-    """One that is not understood may hold the numbers of the rows, or remarks in words."""
+    """An unknown column may hold only the numbers of the rows, or remarks in words."""
     cells = [column.of(row) for row in rows]
     values = {cell for cell in cells if cell}
     if not values or (_SERIAL_TITLE.fullmatch(column.title) and is_serial(cells)):
@@ -48,7 +49,7 @@ def _is_remark(cell: str) -> bool:
 
 
 def check_names(column: Column, rows: list[Row]) -> None:
-    """For a table with no column of counts."""
+    """In a table with no column of counts, no name may hold a count."""
     for row in rows:
         if _COUNT_IN_A_NAME.search(name := column.of(row)):
             raise ValueError(
@@ -60,10 +61,15 @@ def check_names(column: Column, rows: list[Row]) -> None:
 def check_asides(
     table: Table, couplings: list[Column], isotope: Column | None, notes: list[str]
 ) -> None:
-    """Titles and comments that could be rows of the table."""
+    """Refuse or note the titles, comments and quoted lines that could be rows of the table."""
     for row in table.asides:
         numbers = [is_number(column.of(row)) for column in couplings]
-        if not any(numbers) or any(row.cells[len(table.header.cells) :]):
+        if row.mark == '"' and all(numbers):
+            raise ValueError(
+                f"line {row.line}: its quote runs over what looks like a row. Remove the quotes, "
+                "or the line breaks between them."
+            )
+        if row.mark == '"' or not any(numbers) or any(row.cells[len(table.header.cells) :]):
             continue
         whole = all(numbers) and (isotope is None or bool(_ISOTOPE.fullmatch(isotope.of(row))))
         if row.line < table.header.line:
@@ -81,3 +87,11 @@ def check_asides(
             )
         elif whole:
             notes.append(f"line {row.line} is a comment, so its nucleus is left out.")
+
+
+def note_if_cut(text: str, rows: list[Row], notes: list[str]) -> None:
+    """A table has no end mark, but a last number that lacks digits and a line end was cut."""
+    *others, last = [len(row.cells[-1].partition(".")[2]) for row in rows if row.cells] or [0]
+    open_ended = len(others) > 1 and text.endswith(rows[-1].cells[-1]) and text[-1] in "0123456789."
+    if open_ended and len(set(others)) == 1 and last < others[0]:
+        notes.append(f"line {rows[-1].line} ends in a number with few digits. Was it cut short?")
