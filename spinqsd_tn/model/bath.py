@@ -1,7 +1,6 @@
 """The bath of spins."""
 
 import contextlib
-import copy
 from collections.abc import Callable
 from functools import reduce
 from typing import Any, Self
@@ -18,14 +17,18 @@ from spinqsd_tn.spin.operators import MAX_J, stacked_kron
 
 
 class SpinBath(checks.Frozen):
-    """N independent spins, which add Σ g_λ L·J_λ − Σ ω_λ J_λᶻ to the Hamiltonian.
+    """A bath of N independent spins J_λ, with their couplings and their initial state.
+
+    The spins add Σ g_λ L·J_λ − Σ ω_λ J_λᶻ to the Hamiltonian, where L holds the three operators of
+    the `Model`. For anisotropic couplings use `from_tensors`, and for a continuum
+    `from_spectral_density`.
 
     Args:
-        g: The N couplings.
-        omega: The Larmor frequencies, one or N.
-        j: The spin lengths, one or N.
-        beta: The inverse temperatures, one or N. 0 is unpolarised, and `inf` the ground state
-            (up where the field is zero).
+        g: The N couplings, as angular frequencies.
+        omega: The Larmor frequency: one number for all spins, or one for each.
+        j: The spin length, for all or for each.
+        beta: The inverse temperature, for all or for each. 0 is unpolarised, and `inf` is the
+            ground state (up where the field is zero).
         polarization: ⟨J⟩/j, of shape (3,) or (N, 3), for the state ∝ exp(h e·J). With neither
             `beta` nor `polarization`, the temperature is zero.
 
@@ -81,15 +84,16 @@ class SpinBath(checks.Frozen):
     ) -> Self:
         """The general bath, which adds Σ G_λ[a, b] L_a J_λᵇ + Σ b_λ·J_λ to the Hamiltonian.
 
-        `coupling` holds the G_λ, (N, M, 3), and `field` the b_λ, (3,) or (N, 3). One of `beta`
-        and `polarization` must be given.
-
-        `quadrupole` holds symmetric tensors (N, 3, 3), and adds Σ J_λ·Q_λ·J_λ. Each entry
-        `(i, k, T)` of `pairs` adds J_i·T·J_k. The paper's trajectories take neither.
-
-        `beta` gives the Gibbs state of the fields, quadrupoles and pairs together, and `inf` the
-        even mixture of their ground states. Spins that a pair joins must have the same `beta`.
-        `polarization` gives a product state.
+        Args:
+            coupling: The tensors G_λ, of shape (N, M, 3), for a `Model` with M operators `L`.
+            field: The fields b_λ, of shape (3,) or (N, 3).
+            j: The spin length, for all spins or for each.
+            beta: Gives the Gibbs state of the fields, quadrupoles and pairs together, and `inf` the
+                even mixture of their ground states. Spins of a pair must have the same `beta`.
+            polarization: Gives a product state. Either this or `beta` is required.
+            quadrupole: Symmetric tensors of shape (N, 3, 3), which add Σ J_λ·Q_λ·J_λ.
+            pairs: Entries `(i, k, T)`, each of which adds J_i·T·J_k. The hierarchy takes neither
+                pairs nor quadrupoles.
         """
         coupling = checks.reals(coupling, "coupling")
         if coupling.ndim != 3 or coupling.shape[2] != 3 or not coupling.shape[1]:
@@ -120,7 +124,7 @@ class SpinBath(checks.Frozen):
 
         `grid="equal_tilt"` gives the spins about the same g/ω, and spreads a fifth of them evenly.
         `"linear"` takes the midpoints of equal intervals, and needs J only there.
-        `"equal_weight"` gives each spin the same g, and `"reorganization"` the same g²/ω. A run
+        `"equal_weight"` gives each spin the same g, and `"reorganization"` the same g²/ω. `solve`
         warns where the spins do not stand for the continuum.
 
         Many spins are bosons only at zero temperature. Spins ½ fluctuate alike at any `beta`, and
@@ -176,14 +180,8 @@ class SpinBath(checks.Frozen):
                 gibbs_state=state, exponent=np.where(state.beta, 0, self.exponent), axis=axis
             )
 
-    def changed(self, **attributes: Any) -> Self:
-        """A copy with these attributes, which are not checked."""
-        other = copy.copy(self)
-        other._freeze(**attributes)
-        return other
-
     def derived(self, spins: np.ndarray, coupling: np.ndarray) -> Self:
-        """These of its spins, which may repeat, with other couplings."""
+        """A bath of these spins, which may repeat, with other couplings."""
         assert self.pairs is None
         bath, names = type(self).__new__(type(self)), ("field", "j", "two_j", "exponent", "axis")
         bath._freeze(coupling=coupling, **{name: getattr(self, name)[spins] for name in names})
@@ -210,11 +208,11 @@ class SpinBath(checks.Frozen):
     @property
     def coupled(self) -> np.ndarray:
         """Whether each of the M channels has a term."""
-        found = np.asarray(self.coupling.any((0, 2)))
+        coupled = np.asarray(self.coupling.any((0, 2)))
         for tensors in (self.quadrupole, self.pairs.tensors if self.pairs else None):
             if tensors is not None and tensors.shape[1] > 1:
-                found = found | tensors[:, 1:].any((0, 2, 3))
-        return found
+                coupled = coupled | tensors[:, 1:].any((0, 2, 3))
+        return coupled
 
     @property
     def is_pure(self) -> bool:
@@ -232,7 +230,7 @@ class SpinBath(checks.Frozen):
 
     @property
     def isolated_polarization(self) -> np.ndarray:
-        """That which each spin would have with no pairs, and which is cheap at any N."""
+        """The polarization that each spin would have with no pairs. It is cheap at any N."""
         return self._polarization(with_pairs=False)
 
     def _polarization(self, with_pairs: bool) -> np.ndarray:
@@ -283,6 +281,7 @@ class SpinBath(checks.Frozen):
         return np.reshape(values, (*times.shape, *2 * self.coupling.shape[1:2]))
 
     def labels(self, seed: int, numbers: np.ndarray) -> Labels:
+        """The random labels of the trajectories with these numbers."""
         return draw_labels(seed, numbers, self.two_j, self.exponent, self.axis)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from spinqsd_tn.model import checks
 from spinqsd_tn.spin.operators import spin_matrices
 
-MAX_PAIRS = 2_000_000
+MAX_PAIRS = 2_000_000  # all pairs of 2,000 spins, whose tensors take 144 MB
 
 
 class Pairs(checks.Frozen):
@@ -97,8 +97,8 @@ class Bilinear(NamedTuple):
         """`L` holds those of the `used` channels."""
         parts = [] if pairs is None else [(pairs.spins, pairs.tensors)]
         if quadrupole is not None:
-            own = np.flatnonzero(quadrupole.any((1, 2, 3)))
-            parts.append((np.column_stack([own, own]), quadrupole[own]))
+            spins = np.flatnonzero(quadrupole.any((1, 2, 3)))
+            parts.append((np.column_stack([spins, spins]), quadrupole[spins]))
         identity = np.eye(L.shape[1])[None]
         if not parts:
             return cls(identity, np.zeros((0, 2), int), np.zeros((0, 1, 3, 3)))
@@ -122,8 +122,8 @@ class Bilinear(NamedTuple):
             return self
         place = np.full(max(self.spins.max(), np.max(spins, initial=0)) + 1, -1)
         place[np.asarray(spins, int)] = np.arange(len(spins))
-        own = self._replace(spins=place[self.spins])
-        return own.only(own.spins.min(1) >= 0)
+        renumbered = self._replace(spins=place[self.spins])
+        return renumbered.only(renumbered.spins.min(1) >= 0)
 
     def strengths(self) -> np.ndarray:
         """For each term, a bound on its norm over j_i j_k."""
@@ -158,7 +158,7 @@ def add_term(H: np.ndarray, two_j: Sequence[int], i: int, k: int, T: np.ndarray)
 
 
 def add_local(H: np.ndarray, spins: list[int], operators: np.ndarray) -> None:
-    """Add operators (n, *own levels, *own levels) on some spins to such matrices."""
+    """Add operators (n, *their levels, *their levels) on some spins to such matrices."""
     count = H.ndim // 2
     others = [k for k in range(count) if k not in spins]
     columns = [k + count * (k in spins) for k in range(count)]

@@ -1,7 +1,7 @@
 """What acts on the system besides H: pulses, sets of Kraus operators, and Lindblad operators."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,15 +42,15 @@ def checked_pulses(
 
 
 def checked_sequence(sequence: Iterable[tuple[float, Any]], d: int) -> tuple[Pulse, ...]:
-    found = checked_pulses(sequence, d, "sequence")
-    for pulse in found:
+    pulses = checked_pulses(sequence, d, "sequence")
+    for pulse in pulses:
         if not 0 <= pulse.time <= 1:
             raise ValueError(
                 f"sequence must give fractions of the duration, from 0 to 1, not {pulse.time:g}."
             )
         if pulse.is_channel:
             raise ValueError("sequence must hold unitaries, not Kraus operators.")
-    return found
+    return pulses
 
 
 def in_frame(unitaries: np.ndarray, energies: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -81,62 +81,38 @@ def _action(value: Any, name: str, d: int) -> np.ndarray:
 
 
 def checked_c_ops(c_ops: Any, d: int) -> tuple[np.ndarray | Drive, ...]:
-    """Without those that vanish."""
+    """The operators and the drives of `c_ops`, without those that vanish."""
     if c_ops is None:
         return ()
-    if not (isinstance(c_ops, list | tuple) or len(getattr(c_ops, "shape", ())) == 3):
+    if not checks.is_operator_list(c_ops):
         raise TypeError("c_ops must be a list of operators. Put one in a list: [c].")
-    found: list[np.ndarray | Drive] = []
+    checked: list[np.ndarray | Drive] = []
     for i, entry in enumerate(c_ops):
         name = f"c_ops[{i}]"
-        if hasattr(entry, "to_list") and hasattr(entry, "dims"):
+        if checks.is_qutip(entry) and hasattr(entry, "to_list"):
             entry, *others = terms_of(entry, name)
             if others:
                 raise ValueError(f"{name} is a sum of terms, but must be c or [c, f].")
         if is_drive(entry):
             operator = checks.matrix(entry[0], f"{name}[0]", d)
-            own = _Checked(coefficient(entry[1], f"{name}[1]"), name).or_waveform()
-            found += [Drive(operator, own)] * bool(operator.any())
-        elif callable(entry) and not hasattr(entry, "full"):
+            entry = Drive(operator, coefficient(entry[1], f"{name}[1]"), name)
+        elif checks.is_function(entry):
             raise TypeError(f"{name} must be an operator c or a pair [c, f], not a function.")
         else:
-            operator = checks.matrix(entry, name, d)
-            found += [operator] * bool(operator.any())
-    return tuple(found)
-
-
-@dataclass(frozen=True)
-class _Checked:
-    """A coefficient whose errors name its place."""
-
-    function: Callable[[Any], Any]
-    name: str
-
-    def or_waveform(self) -> Callable[[Any], Any]:
-        known = isinstance(self.function, Waveform | _Checked)
-        return self.function if known else self
-
-    def __call__(self, t: Any) -> Any:
-        found = np.asarray(value := self.function(t))
-        if found.dtype.kind not in "biufc" or found.size != np.size(t):
-            raise TypeError(f"{self.name} must give one number, but f({t}) = {value!r:.80}.")
-        if not np.isfinite(found).all():
-            raise ValueError(f"{self.name} is not finite at t = {t}.")
-        return found.reshape(np.shape(t)) + 0.0
-
-
-@dataclass(frozen=True)
-class _Squared:
-    function: Callable[[Any], Any]
-
-    def __call__(self, t: Any) -> Any:
-        return abs(self.function(t)) ** 2
+            entry = operator = checks.matrix(entry, name, d)
+        if operator.any():
+            checked.append(entry)
+    return tuple(checked)
 
 
 def rate_as_drive(collapse: Drive) -> Drive:
-    """One that only turns the global phase, but that has the size and the features of the rate."""
-    c, f = collapse
-    own: Callable[[Any], Any] = _Squared(f)
+    """A drive that only turns the global phase, but has the size and the features of the rate."""
+    c, f, name = collapse
+    rate: Callable[[Any], Any] = partial(_squared, collapse)
     if isinstance(f, Waveform):  # whose knots are then known
-        own = Waveform(f.times, abs(f.values) ** 2, "")
-    return Drive(np.linalg.norm(c, 2) ** 2 * np.eye(len(c), dtype=complex), own)
+        rate = Waveform(f.times, abs(f.values) ** 2, name)
+    return Drive(np.linalg.norm(c, 2) ** 2 * np.eye(len(c), dtype=complex), rate, name)
+
+
+def _squared(drive: Drive, t: Any) -> Any:
+    return np.abs(drive.sampled(t) if np.ndim(t) else drive.value(t)) ** 2

@@ -1,16 +1,21 @@
 """Turning users' input into arrays, with errors that name the argument."""
 
-from collections.abc import Iterator
+import copy
+import inspect
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 
-MAX_SPINS = 10_000_000
-MAX_DIMENSION = 4096
-MAX_TIMES = 10_000_000
+from spinqsd_tn.spin.operators import MAX_J
+
+# These three stop a mistyped size before it exhausts the memory.
+MAX_SPINS = 10_000_000  # whose couplings take 720 MB
+MAX_DIMENSION = 4096  # at which one operator takes 270 MB
+MAX_TIMES = 10_000_000  # at which the states of a qubit take 640 MB
 # Beyond any physical number in any units, while a variance, such as (g L)², stays below 10³⁰⁸.
 LARGEST = np.float64(1e60)
 ROUND_OFF = 1e-10  # relative deviation from Hermiticity, unitarity or positivity that is forgiven
@@ -22,6 +27,27 @@ class AccuracyWarning(UserWarning):
 
 
 _PLAIN = {float, int, np.ndarray, np.int64}  # of which a list may hold millions
+
+
+def is_qutip(value: Any) -> bool:
+    return hasattr(value, "dims")
+
+
+def is_function(value: Any) -> bool:
+    """QuTiP's operators can be called too, but are no functions."""
+    return callable(value) and not is_qutip(value)
+
+
+def is_operator_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or len(getattr(value, "shape", ())) == 3
+
+
+def accepts(function: Callable[..., Any], *arguments: Any) -> bool:
+    try:
+        inspect.signature(function).bind(*arguments)
+    except (TypeError, ValueError) as error:  # a built-in function may have no signature
+        return isinstance(error, ValueError)
+    return True
 
 
 def _plain(value: Any, name: str) -> Any:
@@ -38,7 +64,7 @@ def _plain(value: Any, name: str) -> Any:
                 f"{name} requires gradients, which are not supported. Pass {name}.detach()."
             )
         return value.numpy(force=True)
-    if hasattr(value, "full") and hasattr(value, "dims"):  # a QuTiP object
+    if is_qutip(value) and hasattr(value, "full"):
         if getattr(value, "issuper", False):
             raise TypeError(f"{name} is a superoperator, but must be an operator on the system.")
         return value.full()
@@ -89,7 +115,7 @@ def forgiven(value: Any) -> float:
     if isinstance(value, list | tuple):
         return max(map(forgiven, value[:4]), default=ROUND_OFF)
     single = str(getattr(value, "dtype", "")).endswith(("float32", "complex64"))
-    return 1e-5 if single else ROUND_OFF
+    return 1e-5 if single else ROUND_OFF  # about a hundred roundings of a float32
 
 
 def is_hermitian(operator: np.ndarray, round_off: float = ROUND_OFF) -> bool:
@@ -130,6 +156,12 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
+def spin_length(value: Any, name: str) -> float:
+    if 2 * positive_number(value, name) % 1 or value > MAX_J:
+        raise ValueError(f"{name} must be one of 0.5, 1, 1.5, … {MAX_J}, not {value}.")
+    return float(value)
+
+
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
@@ -144,6 +176,12 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
     return value
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 class Frozen:
     """A value whose attributes and arrays cannot change once `_freeze` has set them."""
 
@@ -153,14 +191,14 @@ class Frozen:
                 value.flags.writeable = False
             object.__setattr__(self, name, value)
 
+    def changed(self, **attributes: Any) -> Self:
+        """A copy with these attributes, which are not checked."""
+        other = copy.copy(self)
+        other._freeze(**attributes)
+        return other
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A {type(self).__name__} cannot be changed; make a new one.")
-
-
-def flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
 
 
 @contextmanager

@@ -22,11 +22,11 @@ class ClusterTerms:
         """(S, n, D, D), for clusters (n, k)."""
         shape = [n + 1 for n in two_j]
         H = np.zeros((len(self.fields) * len(spins), *shape, *shape), complex)
-        for k, own in enumerate(spins.T):
-            fields = self.fields[:, own].reshape(-1, 3)
+        for k, members in enumerate(spins.T):
+            fields = self.fields[:, members].reshape(-1, 3)
             add_local(H, [k], np.tensordot(fields, spin_matrices(two_j[k]), 1))
             for i in range(k + 1) if len(self._keys) else ():
-                if (tensors := self._between(spins[:, i], own)).any():
+                if (tensors := self._between(spins[:, i], members)).any():
                     add_term(H, two_j, i, k, tensors.reshape(-1, 3, 3))
         return H.reshape(len(self.fields), len(spins), math.prod(shape), -1)
 

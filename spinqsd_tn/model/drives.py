@@ -1,7 +1,6 @@
-"""A drive's coefficient: a function of time, or a sampled waveform."""
+"""A Hamiltonian that depends on time: its drives, their coefficients, and their checks."""
 
 import cmath
-import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 
 from spinqsd_tn.model import checks
 
-_SPOT_CHECKS = 12
+_SPOT_CHECKS = 12  # times at which a call with an array must agree with calls one by one
 
 
 class Waveform:
@@ -33,24 +32,27 @@ class Waveform:
 
 
 class Drive(NamedTuple):
+    """The term f(t) × operator."""
+
     operator: np.ndarray
     coefficient: Callable[[float], complex]
+    name: str = "A drive in H"  # for errors
 
     def value(self, t: float) -> complex:
-        found = self.coefficient(float(t))
-        plain = isinstance(found, float | complex) and cmath.isfinite(found)
-        return found if plain else self.at([t])[0]
+        value = self.coefficient(float(t))
+        plain = isinstance(value, float | complex) and cmath.isfinite(value)
+        return value if plain else self.at([t])[0]
 
     def at(self, times: Any) -> np.ndarray:
         """f(t), by one call for each time."""
         values = list(map(self.coefficient, np.asarray(times, float).tolist()))
         try:
-            found = np.array(values)
+            array = np.array(values)
         except ValueError:
-            found = np.zeros(0, object)
-        if found.shape != (len(values),) or found.dtype.kind not in "biufc":
-            found = np.array(list(map(_number, values, times)), complex)
-        return _finite(found, times)
+            array = np.zeros(0, object)
+        if array.shape != (len(values),) or array.dtype.kind not in "biufc":
+            array = np.array(list(map(self._number, values, times)), complex)
+        return self._finite(array, times)
 
     def sampled(self, times: np.ndarray) -> np.ndarray:
         """f(t) at many times: by one call, if f takes an array and then gives the same."""
@@ -59,37 +61,49 @@ class Drive(NamedTuple):
         if len(times) > 4 * _SPOT_CHECKS:
             try:
                 with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                    found = np.asarray(self.coefficient(times.copy()))  # type: ignore[arg-type]
+                    array = np.asarray(self.coefficient(times.copy()))  # type: ignore[arg-type]
             except Exception:  # whatever a function of one number does with many
                 return self.at(times)
-            if found.shape == times.shape and found.dtype.kind in "biufc":
+            if array.shape == times.shape and array.dtype.kind in "biufc":
                 spots = np.linspace(0, len(times) - 1, _SPOT_CHECKS).astype(int)
-                spots = np.r_[spots, found.real.argmax(), found.real.argmin()]
+                spots = np.r_[spots, array.real.argmax(), array.real.argmin()]
                 single = self.at(times[spots])
-                if abs(found[spots] - single).max() <= 1e-12 * abs(single).max():
-                    return _finite(found, times)
+                if abs(array[spots] - single).max() <= 1e-12 * abs(single).max():
+                    return self._finite(array, times)
         return self.at(times)
 
+    def _number(self, value: Any, t: float) -> complex:
+        try:
+            return np.asarray(value + 0, complex).item()
+        except (TypeError, ValueError):
+            message = f"{self.name} must give one number, but f({t:g}) = {value!r:.80}."
+            raise TypeError(message) from None
 
-def _number(value: Any, t: float) -> complex:
-    try:
-        return np.asarray(value + 0, complex).item()
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"A drive in H must give one number, but f({t:g}) = {value!r:.80}."
-        ) from None
+    def _finite(self, values: np.ndarray, times: Any) -> np.ndarray:
+        if not (finite := np.isfinite(values)).all():
+            raise ValueError(f"{self.name} is not finite at t = {times[finite.argmin()]:g}.")
+        return values.astype(np.result_type(values, float), copy=False)
 
 
-def _finite(values: np.ndarray, times: Any) -> np.ndarray:
-    if not (finite := np.isfinite(values)).all():
-        raise ValueError(f"A drive in H is not finite at t = {times[finite.argmin()]:g}.")
-    return values.astype(np.result_type(values, float), copy=False)
+class DrivenHamiltonian(list[Any]):
+    """A Hamiltonian with drives, which may itself stand in the list of another."""
+
+    __array_ufunc__ = None  # so that an array leaves the sum to this class
+
+    def __add__(self, other: Any) -> "DrivenHamiltonian":
+        """With a matrix, as a constant Hamiltonian adds, or with a list of further terms."""
+        return DrivenHamiltonian([*self, *(other if isinstance(other, list) else [other])])
+
+    __radd__ = __add__
+
+    def __iadd__(self, other: Any) -> "DrivenHamiltonian":
+        return self + other  # a list would take a matrix's rows as terms
 
 
 def is_drive(term: Any) -> bool:
     """Whether this is [operator, coefficient], and not a row or the rows of a matrix."""
     if not (isinstance(term, list | tuple) and len(term) == 2):
-        return False
+        return isinstance(term, Drive)
     first = term[0]
     return len(getattr(first, "shape", ())) == 2 or (
         isinstance(first, list | tuple) and len(first) > 0 and isinstance(first[0], list | tuple)
@@ -112,12 +126,8 @@ def coefficient(f: Any, name: str) -> Callable[[float], complex]:
         return Waveform(f[0], f[1], name)
     if not callable(f):
         raise TypeError(f"{name} must be a function f(t) or (times, values), not {f!r:.80}.")
-    try:
-        inspect.signature(f).bind(0.0)
-    except TypeError:
-        raise TypeError(f"{name} must take the time alone. Bind its other arguments.") from None
-    except ValueError:  # a built-in function with no signature
-        pass
+    if not checks.accepts(f, 0.0):
+        raise TypeError(f"{name} must take the time alone. Bind its other arguments.")
     return f
 
 
@@ -130,3 +140,39 @@ def terms_of(evolving: Any, name: str) -> list[Any]:
             "Build it from the list [H0, [H1, f], …] instead."
         )
     return terms
+
+
+def _is_coefficient(value: Any) -> bool:
+    """Two knots look like a 2 × 2 matrix, and are taken for one if that is Hermitian."""
+    if not is_waveform(value):
+        return checks.is_function(value)
+    square = len(value[0]) == len(value[1]) == 2
+    return not (square and checks.is_hermitian(checks.numbers(value, "H")))
+
+
+def checked_hamiltonian(H: Any) -> tuple[np.ndarray, tuple[Drive, ...]]:
+    """The constant part and the drives, from any form of `Model`'s argument H."""
+    hint = checks.FOR_DECAY
+    if checks.is_qutip(H) and hasattr(H, "to_list"):
+        H = terms_of(H, "H")
+    if checks.is_function(H):
+        raise TypeError("H must be a matrix or a list [H0, [H1, f], …], not a function.")
+    if not isinstance(H, list | tuple):
+        return checks.hermitian(H, "H", hint=hint), ()
+    H = [x for term in H for x in (term if isinstance(term, DrivenHamiltonian) else [term])]
+    if is_drive(H) and _is_coefficient(H[1]):
+        H = [H]
+    if not any(map(is_drive, H)):
+        if (array := checks.numbers(H, "H")).ndim == 3:
+            H = array.sum(0)
+        return checks.hermitian(H, "H", hint=hint), ()
+    constant, drives, d = [], [], None
+    for i, term in enumerate(H):
+        if is_drive(term):
+            operator = checks.matrix(term[0], f"H[{i}][0]", d)
+            drives.append(Drive(operator, coefficient(term[1], f"H[{i}][1]")))
+        else:
+            operator = checks.hermitian(term, f"H[{i}]", d, hint)
+            constant.append(operator)
+        d = len(operator)
+    return sum(constant, np.zeros_like(operator)), tuple(drives)

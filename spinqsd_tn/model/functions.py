@@ -1,6 +1,5 @@
 """An entry f(t, ρ) of `e_ops`, and what trial states show of it."""
 
-import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,11 +7,17 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-_TIMES, _STATES = 8, 4  # at which it is tried
-_MARGIN = 2  # on the range that was seen
+from spinqsd_tn.model import checks
+
+# Files hold a function's values at so many times and states, so neither number may change.
+_TIMES = 8
+_STATES = 4
+_MARGIN = 2  # on the range of the values, since the trial states may miss the extremes
 
 
 class StateFunction(NamedTuple):
+    """A user's function, with the centre and the width of its range."""
+
     function: Callable[[float, np.ndarray], Any]
     name: str
     sample: np.ndarray = np.zeros(0)  # its values on fixed states, which tell it from others
@@ -23,28 +28,20 @@ class StateFunction(NamedTuple):
     @classmethod
     def of(cls, function: Any, name: str, times: np.ndarray, start: np.ndarray) -> Self:
         """`start` is ρ at the first time."""
-        try:
-            inspect.signature(function).bind(0.0, start)
-        except TypeError:
-            raise TypeError(f"{name} must be an operator, or a function f(t, rho).") from None
-        except ValueError:  # a built-in function with no signature
-            pass
+        if not checks.accepts(function, 0.0, start):
+            raise TypeError(f"{name} must be an operator, or a function f(t, rho).")
         bare, times = cls(function, name), times[np.isfinite(times)]
         if not np.isfinite(value := bare(times[0], start)):
             raise ValueError(f"{name} gives {value.real} for the initial state.")
         mixed, others = _trial_states(len(start))
         times = times[np.linspace(0, len(times) - 1, _TIMES).astype(int)]
         values = np.array([[bare(t, rho) for rho in (*mixed, *others, start)] for t in times])
-        sample, seen = (
-            np.nan_to_num(values[:, :_STATES], posinf=0, neginf=0),
-            values[np.isfinite(values)],
-        )
+        sample = np.nan_to_num(values[:, :_STATES], posinf=0, neginf=0).ravel()
+        seen = values[np.isfinite(values)]
         is_real = bool(abs(seen.imag).max() <= 1e-7 * abs(seen).max())
         width = _MARGIN * np.hypot(np.ptp(seen.real), np.ptp(seen.imag))
         centre = (seen.real.min() + seen.real.max()) / 2
-        return cls(
-            function, name, sample.ravel(), centre, max(width, abs(seen).max()) or 1, is_real
-        )
+        return cls(function, name, sample, centre, max(width, abs(seen).max()) or 1, is_real)
 
     def __call__(self, t: float, rho: np.ndarray) -> complex:
         try:
@@ -53,10 +50,10 @@ class StateFunction(NamedTuple):
         except Exception as error:
             error.add_note(f"This came from {self.name} at t = {t:g}, given ρ as a NumPy array.")
             raise
-        found = np.asarray(value)
-        if found.size != 1 or found.dtype.kind not in "biufc":
+        array = np.asarray(value)
+        if array.size != 1 or array.dtype.kind not in "biufc":
             raise TypeError(f"{self.name} must give one number, but gave {value!r:.80}.")
-        return complex(found.item())
+        return complex(array.item())
 
 
 @dataclass(frozen=True)
@@ -71,7 +68,7 @@ class Magnitude:
 
 
 def _trial_states(d: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Some of full rank, which must stay since files hold f of them, and some extreme ones."""
+    """States of full rank, which must stay since files hold f of them, and extreme states."""
     numbers = np.arange(1, _STATES * d + 1).reshape(_STATES, d)
     kets = np.sqrt(numbers * 0.618 % 1) * np.exp(0.7j * numbers**2)
     pure = [np.outer(x, x.conj()) / np.vdot(x, x) for x in kets]

@@ -1,62 +1,43 @@
 """The system, its drives, and its coupling to the bath."""
 
-import copy
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
 
-from spinqsd_tn.model import checks
+from spinqsd_tn.model import channels, checks
 from spinqsd_tn.model.bath import SpinBath
-from spinqsd_tn.model.channels import (
-    Pulse,
-    checked_c_ops,
-    checked_pulses,
-    checked_sequence,
-    in_frame,
-    rate_as_drive,
-)
-from spinqsd_tn.model.drives import Drive, coefficient, is_drive, is_waveform, terms_of
-
-
-class _Terms(list[Any]):
-    """A Hamiltonian with drives, which may itself stand in the list of another."""
-
-    __array_ufunc__ = None  # so that an array leaves the sum to this class
-
-    def __add__(self, other: Any) -> "_Terms":
-        """With a matrix, as a constant Hamiltonian adds, or with a list of further terms."""
-        return _Terms([*self, *(other if isinstance(other, list) else [other])])
-
-    __radd__ = __add__
-
-    def __iadd__(self, other: Any) -> "_Terms":
-        return self + other  # a list would take a matrix's rows as terms
+from spinqsd_tn.model.channels import Pulse
+from spinqsd_tn.model.drives import Drive, DrivenHamiltonian, checked_hamiltonian
 
 
 class Model(checks.Frozen):
-    """A system in a spin bath: H(t) − (i/2) κ + Σ G_λ[a, b] L_a J_λᵇ + Σ b_λ·J_λ, with ħ = 1.
+    """A small quantum system, its bath of spins, and all that acts on the system.
 
-    That is Eq. (1) of the theory.
+    With ħ = 1, the Hamiltonian is H(t) − (i/2) κ + Σ G_λ[a, b] L_a J_λᵇ + Σ b_λ·J_λ, Eq. (1) of the
+    theory. J_λ is the bath's spin λ, and the bath holds its coupling G_λ and its field b_λ.
 
     Args:
         H: The system's Hamiltonian: a matrix, or `[H0, [H1, f], …]` for H0 + f(t) H1 + …,
             or a `QobjEvo` of such a list. f is a function of t, or a waveform `(times, values)`
             that is linear between its knots and constant beyond them.
-        L: The M Hermitian operators that couple to the bath, with 0 for an absent one.
+        L: The system's Hermitian operators L_a that couple to the bath, with 0 for an absent one.
+            For `SpinBath(g, omega)` there are three, which multiply Jˣ, Jʸ and Jᶻ. For
+            `SpinBath.from_tensors` there is one for each row of G.
         bath: A `SpinBath`.
         pulses: Pairs `(t, U)`: the unitary U acts on the system at time t, before an output at
-            that time. Pulses at one time act in the order listed; those outside `tlist` do not.
-            In place of U, a list of Kraus operators K gives a channel, such as a reset. If Σ K†K
-            is less than 1, the trace falls.
-        breakpoints: Times on which steps land. The jumps, kinks and bursts of a drive are found
-            without them, but for a burst in a function that lasts under 1/30,000 of the run.
+            that time. Pulses at one time act in the order listed, and pulses outside `tlist` do
+            not act. In place of U, a list of Kraus operators K gives a channel, such as a reset.
+            If Σ K†K is less than 1, the trace falls.
+        breakpoints: Times at which a step must end. The jumps, kinks and bursts of a drive are
+            found without them, except a burst that lasts under 1/30,000 of the whole time.
         loss: The positive operator κ. The trace of the state decays at the rate ⟨κ⟩.
         c_ops: Lindblad operators on the system, as in QuTiP: each adds c ρ c† − {c†c, ρ}/2. An
             entry `[c, f]` stands for f(t) c, so its rate goes as the square of f.
         sequence: Pairs `(fraction, U)`, for a whole echo curve. Each time of `tlist` is then the
-            duration of an experiment of its own, in which U acts after that fraction of it.
-            `[(0.5, sigmax())]` is a Hahn echo. It needs a constant H, and none of the above four.
+            duration of a separate experiment, in which U acts after that fraction of the duration.
+            `[(0.5, sigmax())]` is a Hahn echo. A sequence needs a constant H, and no `pulses`,
+            `breakpoints`, `loss` or `c_ops`.
 
     >>> import spinqsd_tn as sq
     >>> sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([0.1, 0.2], omega=1.0))
@@ -93,7 +74,7 @@ class Model(checks.Frozen):
     ) -> None:
         if not isinstance(bath, SpinBath):
             raise TypeError(f"bath must be a SpinBath, not {type(bath).__name__}.")
-        static, drives = _hamiltonian(H)
+        static, drives = checked_hamiltonian(H)
         d = len(static)
         kappa = None if loss is None else checks.positive_matrix(loss, "loss", d)
         self._freeze(
@@ -101,14 +82,14 @@ class Model(checks.Frozen):
             drives=drives,
             L=_coupling_operators(L, d, bath.coupling.shape[1]),
             bath=bath,
-            pulses=checked_pulses(pulses, d),
+            pulses=channels.checked_pulses(pulses, d),
             breakpoints=np.unique(checks.reals(breakpoints, "breakpoints")),
             loss=kappa if kappa is not None and kappa.any() else None,
-            c_ops=checked_c_ops(c_ops, d),
-            sequence=checked_sequence(sequence, d),
+            c_ops=channels.checked_c_ops(c_ops, d),
+            sequence=channels.checked_sequence(sequence, d),
         )
         for name in ("drives", "pulses", "breakpoints", "loss", "c_ops") * bool(self.sequence):
-            if (own := getattr(self, name)) is not None and len(own):
+            if (term := getattr(self, name)) is not None and len(term):
                 raise ValueError(
                     f"A model with a sequence cannot have {name}. Give the times of its pulses "
                     "as pulses=, and sweep the duration."
@@ -126,18 +107,14 @@ class Model(checks.Frozen):
     def H(self) -> Any:
         """The Hamiltonian as `Model` accepts it, alone or in a list: `[model.H, [H1, f]]`."""
         drives = self.drives[: len(self.drives) - self._rates_as_drives]
-        return _Terms([self.static, *map(list, drives)]) if drives else self.static
-
-    def changed(self, **attributes: Any) -> Self:
-        """A copy with these attributes, which are not checked."""
-        other = copy.copy(self)
-        other._freeze(**attributes)
-        return other
+        terms = [[drive.operator, drive.coefficient] for drive in drives]
+        return DrivenHamiltonian([self.static, *terms]) if terms else self.static
 
     def with_rates_as_drives(self) -> Self:
         """So that steps follow the rates of `c_ops`, and files tell them apart, as with a drive."""
-        if self._rates_as_drives or not (rates := tuple(map(rate_as_drive, self.varying_rates))):
+        if self._rates_as_drives or not self.varying_rates:
             return self
+        rates = tuple(map(channels.rate_as_drive, self.varying_rates))
         return self.changed(drives=self.drives + rates, _rates_as_drives=len(rates))
 
     @property
@@ -157,9 +134,9 @@ class Model(checks.Frozen):
 
     @property
     def collapse_operators(self) -> np.ndarray:
-        """Those of `c_ops`, (n, d, d)."""
-        found = [c.operator if isinstance(c, Drive) else c for c in self.c_ops]
-        return np.array(found, complex).reshape(-1, *self.static.shape)
+        """The operators of `c_ops`, (n, d, d)."""
+        operators = [c.operator if isinstance(c, Drive) else c for c in self.c_ops]
+        return np.array(operators, complex).reshape(-1, *self.static.shape)
 
     def rates(self, t: float) -> np.ndarray:
         """Each |f(t)|² of `c_ops`."""
@@ -173,58 +150,19 @@ class Model(checks.Frozen):
     def timed_sequence(self, durations: np.ndarray) -> Iterator[np.ndarray]:
         """The unitaries (T, d, d) of each pulse of `sequence`, in experiments of these lengths."""
         frame = np.zeros(self.dimension) if self._frame is None else self._frame
-        return (in_frame(x.unitary, frame, x.time * durations) for x in self.sequence)
+        return (channels.in_frame(x.unitary, frame, x.time * durations) for x in self.sequence)
 
     def hamiltonian(self, t: float) -> np.ndarray:
         """The system's H at time t."""
         return sum((drive.value(t) * drive.operator for drive in self.drives), self.static)
 
 
-def _is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple)
-
-
-def _is_coefficient(value: Any) -> bool:
-    """Two knots look like a 2 × 2 matrix, and are taken for one if that is Hermitian."""
-    if not is_waveform(value):
-        return callable(value) and not hasattr(value, "dims")
-    square = len(value[0]) == len(value[1]) == 2
-    return not (square and checks.is_hermitian(checks.numbers(value, "H")))
-
-
-def _hamiltonian(H: Any) -> tuple[np.ndarray, tuple[Drive, ...]]:
-    hint = checks.FOR_DECAY
-    if hasattr(H, "to_list") and hasattr(H, "dims"):
-        H = terms_of(H, "H")
-    if _is_sequence(H) and any(isinstance(term, _Terms) for term in H):
-        H = [own for term in H for own in (term if isinstance(term, _Terms) else [term])]
-    if is_drive(H) and _is_coefficient(H[1]):
-        H = [H]
-    if not (_is_sequence(H) and any(map(is_drive, H))):
-        if callable(H) and not hasattr(H, "full"):
-            raise TypeError("H must be a matrix or a list [H0, [H1, f], …], not a function.")
-        if _is_sequence(H) and checks.numbers(H, "H").ndim == 3:
-            H = checks.numbers(H, "H").sum(0)
-        return checks.hermitian(H, "H", hint=hint), ()
-    constant, drives, d = [], [], None
-    for i, term in enumerate(H):
-        if is_drive(term):
-            operator = checks.matrix(term[0], f"H[{i}][0]", d)
-            drives.append(Drive(operator, coefficient(term[1], f"H[{i}][1]")))
-        else:
-            operator = checks.hermitian(term, f"H[{i}]", d, hint)
-            constant.append(operator)
-        d = len(operator)
-    return sum(constant, np.zeros_like(operator)), tuple(drives)
-
-
 def _coupling_operators(L: Any, d: int, count: int) -> np.ndarray:
-    listed = _is_sequence(L) or len(getattr(L, "shape", ())) == 3
+    listed = checks.is_operator_list(L)
     if not listed or len(L) != count:
-        found = f"{len(L)}" if listed else "no list"
         raise ValueError(
             f"L must list {count} operators, one for each row of the bath's coupling, with 0 for "
-            f"an absent one (as in [sigmaz(), 0, 0]); found {found}."
+            f"an absent one (as in [sigmaz(), 0, 0]); found {len(L) if listed else 'no list'}."
         )
     operators = np.zeros((count, d, d), complex)
     for a, operator in enumerate(L):

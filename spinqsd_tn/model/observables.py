@@ -9,14 +9,14 @@ import numpy as np
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.functions import StateFunction
 
-REAL, COMPLEX = 1, 2
+REAL, COMPLEX = 1, 2  # the kinds of functions of the state, as files store them
 
 
 class Integral(checks.Frozen):
     """An entry of `e_ops` that stands for ∫ ⟨operator⟩ dt from `tlist[0]`, such as a yield.
 
-    Each run is integrated on its own, so the standard error is a true one, and `tlist` may be as
-    coarse as the output needs to be. It may end in `np.inf`.
+    Each trajectory is integrated over all its steps. So the standard error is that of the integral,
+    and a coarse `tlist` costs no accuracy. `tlist` may end in `np.inf`.
 
     >>> singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
     >>> e_ops = {"yield": Integral(2.0 * np.outer(singlet, singlet))}  # for k_S = 2
@@ -57,16 +57,16 @@ class Observables:
             for name in names:
                 if not isinstance(name, str):
                     raise TypeError(f"The keys of e_ops must be strings, not {name!r}.")
-        elif isinstance(e_ops, list | tuple) or len(getattr(e_ops, "shape", ())) == 3:
+        elif checks.is_operator_list(e_ops):
             entries = dict(enumerate(e_ops))
         else:
             raise TypeError("e_ops must be a dict or a list of operators. Put one in a list: [op].")
         operators = np.zeros((len(entries), dimension, dimension), complex)
         kinds, functions = np.zeros(len(entries), np.int8), {}
         for k, (key, entry) in enumerate(entries.items()):
-            if callable(entry) and not hasattr(entry, "dims"):
-                own = StateFunction.of(entry, f"e_ops[{key!r}]", times, state @ state.conj().T)
-                kinds[k], functions[k] = REAL if own.is_real else COMPLEX, own
+            if checks.is_function(entry):
+                function = StateFunction.of(entry, f"e_ops[{key!r}]", times, state @ state.conj().T)
+                kinds[k], functions[k] = REAL if function.is_real else COMPLEX, function
                 continue
             operator = entry._at(rates) if isinstance(entry, Integral) else entry
             operators[k] = checks.matrix(operator, f"e_ops[{key!r}]", dimension)
@@ -88,8 +88,8 @@ class Observables:
 
     def rows(self, values: np.ndarray) -> list[np.ndarray]:
         """The rows of (K, ...), real where the operator is Hermitian."""
-        rows = zip(values, self.operators, self.kinds == COMPLEX, strict=True)
-        return [row if whole or not checks.is_hermitian(x) else row.real for row, x, whole in rows]
+        rows = zip(values, self.operators, self.kinds != COMPLEX, strict=True)
+        return [row.real if real and checks.is_hermitian(x) else row for row, x, real in rows]
 
     def index(self, values: np.ndarray) -> Any:
         """`rows` as a dict or a list, like `e_ops`."""

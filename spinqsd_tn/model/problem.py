@@ -10,16 +10,16 @@ from spinqsd_tn.model import checks
 from spinqsd_tn.model.bilinear import Bilinear
 from spinqsd_tn.model.channels import KRAUS, Pulse
 from spinqsd_tn.model.features import Features, find_features
+from spinqsd_tn.model.idle_levels import without_idle_levels
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.scales import Scales, measure_scales
 
 _DRIVE_ERROR = 1e-4  # below the error of a default step
-_REMAINDER = 1e-10
+_REMAINDER = 1e-10  # of the state, left at the time that stands for infinity: far below any tol
 _IN_EVERY_MODEL = "static", "L", "bath", "coupling", "field", "j", "two_j", "exponent", "axis"
 _FOR_INTEGRALS = 65  # times at which the terms of a bath are judged, as an integral needs them all
 _SHORTEST = 1 / checks.LARGEST  # between outputs, so that its powers and inverse stay floats
-_IDLE = 1e3  # levels that are never reached are moved if they lie this many times further out
 
 
 @runtime_checkable
@@ -31,13 +31,15 @@ class Unsettled(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """The checked arguments of `solve`, and what every method derives from them."""
+
     model: Model
     state: np.ndarray  # (d, r): the initial ρ is state @ state†, of unit trace
     times: np.ndarray
     observables: Observables
     given: Model  # as the user made it; `model` has the same dynamics
     drive_error: float = _DRIVE_ERROR  # the phase by which unresolved features of a drive may act
-    whole: "Problem | None" = None  # the one that was asked, if this one is derived from it
+    whole: "Problem | None" = None  # the user's problem, if this is derived from it
     samples: dict = field(default_factory=dict)  # of the drives, shared with derived problems
     # If `tlist` ends at infinity, the last of `times` stands for that. This share of the state may
     # be left by then, which is 1 unless every level decays.
@@ -58,11 +60,11 @@ class Problem:
                 "start at 0, so they would not refocus it. Start tlist at 0."
             )
         if isinstance(model.bath, Unsettled):
-            read = times
+            probed = times
             if observables.integrated.any() and times[-1] < np.inf:
-                read = np.union1d(times, np.linspace(times[0], times[-1], _FOR_INTEGRALS))
-            model = model.bath.settled(model, read)
-        problem = cls(_without_idle_levels(model, state), state, times, observables, model)
+                probed = np.union1d(times, np.linspace(times[0], times[-1], _FOR_INTEGRALS))
+            model = model.bath.settled(model, probed)
+        problem = cls(without_idle_levels(model, state), state, times, observables, model)
         if problem.times[-1] == np.inf:
             problem = problem._ending(_REMAINDER)
         if model.drives:
@@ -127,11 +129,11 @@ class Problem:
 
         Any further attribute of `Model` or `SpinBath` counts, so that no method can ignore it.
         """
-        found = vars(self.model) | vars(self.model.bath)
-        found |= {"pulses": self.pulses, "breakpoints": self.breakpoints}
-        found[KRAUS] = [pulse for pulse in self.pulses if pulse.is_channel]
-        own = (name for name in found if name not in _IN_EVERY_MODEL and not name.startswith("_"))
-        return [name for name in own if found[name] is not None and len(found[name])]
+        terms = vars(self.model) | vars(self.model.bath)
+        terms |= {"pulses": self.pulses, "breakpoints": self.breakpoints}
+        terms[KRAUS] = [pulse for pulse in self.pulses if pulse.is_channel]
+        names = (x for x in terms if x not in _IN_EVERY_MODEL and not x.startswith("_"))
+        return [name for name in names if terms[name] is not None and len(terms[name])]
 
     @property
     def is_open(self) -> bool:
@@ -140,7 +142,7 @@ class Problem:
 
     @property
     def jumps(self) -> bool:
-        """Whether they turn a pure state into a mixture, from which a run must draw."""
+        """Whether those turn a pure state into a mixture, from which a trajectory must draw."""
         return bool(self.model.c_ops) or any(len(pulse.operators) > 1 for pulse in self.pulses)
 
     @cached_property
@@ -152,11 +154,9 @@ class Problem:
     @cached_property
     def channels(self) -> tuple[np.ndarray, np.ndarray]:
         """L (M, d, d) and G (N, M, 3) of the used channels."""
-        L, coupling = (
-            self.model.L[self.used_channels],
-            self.model.bath.coupling[:, self.used_channels],
-        )
-        return L * self.model.bath.coupled[self.used_channels].any(), coupling * L.any()
+        used, bath = self.used_channels, self.model.bath
+        L = self.model.L[used]
+        return L * bath.coupled[used].any(), bath.coupling[:, used] * L.any()
 
     @cached_property
     def bilinear(self) -> Bilinear:
@@ -196,14 +196,14 @@ class Problem:
     @cached_property
     def edges(self) -> np.ndarray:
         """The breakpoints, and where drives jump, have a kink or change their pace."""
-        found = np.unique(np.concatenate([self.breakpoints, *(x.edges for x in self.features)]))
-        return found[(found > self.times[0]) & (found < self.times[-1])]
+        edges = np.unique(np.concatenate([self.breakpoints, *(x.edges for x in self.features)]))
+        return edges[(edges > self.times[0]) & (edges < self.times[-1])]
 
     @cached_property
     def scales(self) -> Scales:
         edges = np.concatenate([self.times[:1], self.edges, self.times[-1:]])
-        own = self.bilinear.rates(self.model.bath.j)
-        return measure_scales(self.model, *self.channels, self.spectra, own, edges, self.features)
+        rates = self.bilinear.rates(self.model.bath.j)
+        return measure_scales(self.model, *self.channels, self.spectra, rates, edges, self.features)
 
     @cached_property
     def phase(self) -> float:
@@ -225,41 +225,11 @@ def _check_durations(times: np.ndarray, observables: Observables) -> None:
     if times[0] != 0 or times[-1] == np.inf:
         raise ValueError("With a sequence, tlist holds finite durations, and must start at 0.")
     if observables.integrated.any():
-        raise ValueError("With a sequence, e_ops can have no Integral: each time is its own run.")
-
-
-def _without_idle_levels(model: Model, state: np.ndarray) -> Model:
-    """Levels that nothing leads to must not set the step, nor the round-off."""
-    reached = np.asarray(state.any(1))
-    if reached.all():
-        return model
-    linked = (model.static != 0) | model.L.any(0)
-    others = [x.operator for x in model.drives] + [
-        abs(x.operators).sum(0) for x in model.pulses + model.sequence
-    ]
-    others += list(model.collapse_operators)
-    for operator in others + ([] if model.loss is None else [model.loss]):
-        linked |= (operator != 0) | (operator != 0).T
-    new = reached
-    while (new := linked[:, new].any(1) & ~reached).any():
-        reached = reached | new
-
-    def moved(operator: np.ndarray) -> np.ndarray:
-        centre = operator.diagonal()[reached].mean() * np.eye(len(reached))
-        sizes = abs(operator - centre).max(1)
-        if sizes[~reached].max(initial=0) <= _IDLE * sizes[reached].max():
-            return operator
-        return np.where(reached[:, None], operator, centre)
-
-    return model.changed(
-        static=moved(model.static),
-        L=np.array([moved(operator) for operator in model.L]),
-        drives=tuple(x._replace(operator=moved(x.operator)) for x in model.drives),
-        loss=None if model.loss is None else moved(model.loss),
-    )
+        raise ValueError("With a sequence, e_ops can have no Integral: each time is an experiment.")
 
 
 def _purified(state: Any, d: int) -> np.ndarray:
+    """The factor (d, r) of ρ = factor @ factor†, from a vector or a density matrix."""
     array = checks.numbers(state, "state").astype(complex)
     if array.shape not in ((d,), (d, 1), (d, d)):
         raise ValueError(

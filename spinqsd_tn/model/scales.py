@@ -10,7 +10,7 @@ from spinqsd_tn.model import checks
 from spinqsd_tn.model.features import Features
 from spinqsd_tn.model.model import Model
 
-_MOST_SAMPLES = 2**17
+_MOST_SAMPLES = 2**17  # the fourth round of sampling: 256 at first, and eight times more in each
 # A drive's fastest part counts with this share of its frequency, however weak it is. For a wave
 # or a Gaussian pulse that is less than the rate from its slope.
 _SHARE_OF_FREQUENCY = 0.2
@@ -20,7 +20,7 @@ _JUMPS = 4
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """Rates in the model's units. Those of H belong to the longest stretch between edges."""
+    """Rates in the model's units. The rates of H belong to the longest stretch between edges."""
 
     system: float  # the largest Bohr frequency of H(t), plus the largest rates of decay
     drive: float  # how fast the drives' coefficients change
@@ -82,14 +82,12 @@ def measure_scales(
 
 def _frequencies(edges: np.ndarray, drives: list[Features]) -> np.ndarray:
     """For each stretch, the highest frequency that matters."""
-    found = np.zeros(len(edges) - 1)
-    for rough in (x for drive in drives for x in drive.rough):
-        first, end = (
-            np.searchsorted(edges, rough.start, "right") - 1,
-            np.searchsorted(edges, rough.end),
-        )
-        found[first:end] = np.maximum(found[first:end], rough.frequency)
-    return found
+    highest = np.zeros(len(edges) - 1)
+    for span in (x for drive in drives for x in drive.rough):
+        first = np.searchsorted(edges, span.start, "right") - 1
+        end = np.searchsorted(edges, span.end)
+        highest[first:end] = np.maximum(highest[first:end], span.frequency)
+    return highest
 
 
 def _norm(operator: np.ndarray) -> float:
@@ -104,8 +102,8 @@ def _system_rates(model: Model, start: float, end: float, least: np.ndarray) -> 
     strongest = np.concatenate([abs(values).argmax(0), abs(values.imag).argmax(0)])
     chosen = np.union1d(strongest, np.arange(0, len(times), len(times) // 8))
     spread = 0.0
-    for t, own in zip(times[chosen], values[chosen], strict=True):
-        H = sum((c * x.operator for c, x in zip(own, model.drives, strict=True)), model.static)
+    for t, factors in zip(times[chosen], values[chosen], strict=True):
+        H = sum((c * x.operator for c, x in zip(factors, model.drives, strict=True)), model.static)
         H = checks.hermitian(H, f"H at t = {t:g}", hint=checks.FOR_DECAY)
         spread = max(spread, float(np.ptp(np.linalg.eigvalsh(H))))
     for k in range(-model._rates_as_drives, 0):

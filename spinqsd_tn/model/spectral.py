@@ -28,8 +28,8 @@ def ohmic(alpha: float, cutoff: float, s: float = 1) -> Callable[[Any], np.ndarr
     >>> round(float(ohmic(8, cutoff=10)(10.0)), 3)
     46.229
     """
-    given = {"alpha": alpha, "cutoff": cutoff, "s": s}
-    return partial(_ohmic, **{key: checks.positive_number(x, key) for key, x in given.items()})
+    numbers = {"alpha": alpha, "cutoff": cutoff, "s": s}
+    return partial(_ohmic, **{key: checks.positive_number(x, key) for key, x in numbers.items()})
 
 
 def _ohmic(omega: Any, alpha: float, cutoff: float, s: float) -> np.ndarray:
@@ -62,7 +62,7 @@ def discretize(
 
 
 def continuum(J: Callable[[Any], Any], n: int, omega_max: float) -> tuple[np.ndarray, np.ndarray]:
-    """The same for so many more that they stand for J long after n spins have ceased to."""
+    """The couplings and frequencies of a far finer grid, to which n spins are compared."""
     edges = omega_max * np.linspace(0, 1, min(8 * n, 2**20) + 1024) ** 2
     omega = (edges[1:] + edges[:-1]) / 2
     return np.sqrt(_evaluate(J, omega) * np.diff(edges) / np.pi), omega

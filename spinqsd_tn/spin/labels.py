@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-# The purposes of a number.
+_LOW = np.uint64(0xFFFFFFFF)  # the lower word of 64 bits
+_32 = np.uint64(32)
+# The purposes of a random number. Each is part of the generator's counter.
 INITIAL_SPIN, BARGMANN_LABEL, PHASE, LEVEL, SECTOR, SIGN, JUMP, CHANNEL = range(8)
 
 
@@ -36,7 +38,7 @@ class Labels:
         return Labels(self.numbers[rows], self.initial[rows], self.z[rows], self.seed)
 
     def unsharp(self, s: float, two_j: np.ndarray) -> "Labels":
-        """Those of the conditional readout at level weight s, from the same uniform numbers x.
+        """The labels of a weak measurement at level weight s, from the same uniform numbers x.
 
         That is Eq. (25) of the theory, with u = (1 − n·m)/2.
         """
@@ -95,9 +97,6 @@ def signs(seed: int, number: int, index: int, count: int) -> np.ndarray:
     generator = np.random.Philox(key=seed, counter=np.array([0, index, number, SIGN], np.uint64))
     words = generator.random_raw(math.ceil(count / 64)).astype("<u8", copy=False)
     return 1.0 - 2.0 * np.unpackbits(words.view(np.uint8), count=count)
-
-
-_LOW, _32 = np.uint64(0xFFFFFFFF), np.uint64(32)
 
 
 def philox(counter: tuple[np.ndarray, ...], key: tuple[int, int]) -> tuple[np.ndarray, ...]:

@@ -4,7 +4,7 @@ from numbers import Real
 
 import numpy as np
 
-MAX_J = 100
+MAX_J = 100  # far above any nucleus, and its binomial coefficients, up to 10⁵⁹, still fit a float
 
 
 def sigmax() -> np.ndarray:

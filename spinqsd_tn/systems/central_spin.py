@@ -12,32 +12,36 @@ from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.channels import in_frame
 from spinqsd_tn.model.functions import Magnitude
 from spinqsd_tn.model.model import Model
-from spinqsd_tn.spin.operators import MAX_J, jmat
+from spinqsd_tn.spin.operators import jmat
 from spinqsd_tn.systems import units
-from spinqsd_tn.systems.centre import Centre
+from spinqsd_tn.systems.centre import CentreTerms
 from spinqsd_tn.systems.couplings import Dipoles, check_positions, quadrupoles
-from spinqsd_tn.systems.default_terms import Choices, NuclearBath
+from spinqsd_tn.systems.default_terms import NuclearBath, TermChoices
 from spinqsd_tn.systems.nucleus import Nucleus, arrays, listed
 from spinqsd_tn.systems.second_order import SecondOrder
 
 # Other levels of amplitude a take up to 4a² from a coherence, which is then half the default tol.
 _SECULAR_LIMIT = 0.035
+_ADVICE = " The bath can flip the electron. To ignore that, give CentralSpin secular=True."
 _XY8 = np.array([1, 1j, 1, 1j, 1j, 1, 1j, 1])  # each pulse's axis, as x + iy
 
 
 class CentralSpin(checks.Frozen):
-    """H = D S_z² + E (S_x² − S_y²) + γₑ B·S + Σ (S·A·I + I·Q·I − γ B·I), with γₑ > 0.
+    """One electron spin among nuclei, such as an NV centre, used as a qubit.
+
+    H = D S_z² + E (S_x² − S_y²) + γₑ B·S + Σ (S·A·I + I·Q·I − γ B·I), with γₑ > 0.
 
     Two eigenstates of the electron's own terms make the qubit. The nuclei are unpolarised.
-    Pulses are instantaneous, and about the x axis of the qubit's rotating frame but in `xy`.
+    `free_decay`, `hahn_echo`, `cpmg` and `xy` each give a `Model`. Pulses are instantaneous and,
+    except in `xy`, about the x axis of the qubit's rotating frame.
 
     A term whose argument is left at None is included, unless a bound or a measurement shows that
     it changes the coherence by less than 0.001 over the run. Couplings of pairs reach so far that
     the rest change it by about 0.0025 at most.
 
     Args:
-        nuclei: The bath.
-        field: B, as a vector or along z.
+        nuclei: The bath: a list of `Nucleus`, as from `read_nuclei` or `Lattice.draw`.
+        field: B with its unit: a vector, or one number along z, such as `"400 G"`.
         spin: The electron's spin S.
         zero_field_splitting: D.
         strain: E.
@@ -45,7 +49,7 @@ class CentralSpin(checks.Frozen):
             is (0, −1) for a whole spin and (½, −½) otherwise.
         secular: Whether to keep the two levels alone, in their rotating frame, with no flips
             by the nuclei. That is pure dephasing. Otherwise the model has all levels, in the
-            laboratory frame. By default it has those where the bath can flip the electron.
+            laboratory frame. By default it has all levels if the bath can flip the electron.
         quadrupole: Whether the nuclei's tensors Q count. By default they do.
         nuclear_dipolar: Whether nuclei couple to each other as dipoles, or the distance up to
             which they do. Either needs all positions. By default those with a position do, as
@@ -88,8 +92,7 @@ class CentralSpin(checks.Frozen):
     ) -> None:
         time_unit = units.unit_of(time_unit, units.TIME, "time_unit")
         tick = units.TIME.units[time_unit]
-        if 2 * checks.positive_number(spin, "spin") % 1 or spin > MAX_J:
-            raise ValueError(f"spin must be one of 0.5, 1, 1.5, … {MAX_J}, not {spin}.")
+        spin = checks.spin_length(spin, "spin")
         S, B = jmat(spin), units.vector(field, units.FIELD, "field")
         D = units.scalar(zero_field_splitting, units.COUPLING, "zero_field_splitting")
         E = units.scalar(strain, units.COUPLING, "strain")
@@ -109,23 +112,19 @@ class CentralSpin(checks.Frozen):
             tick * tensors, -tick * gamma * B, j, beta=0, quadrupole=tick * Q
         )
         whole = Model(np.diag(tick * energies), L, bath)
-        choices = Choices(
-            _optional(secular, "secular"), _optional(mediated, "mediated"), _reach(nuclear_dipolar)
-        )
+        secular, mediated = _optional(secular, "secular"), _optional(mediated, "mediated")
+        choices = TermChoices(secular, mediated, _reach(nuclear_dipolar))
         if choices.reach is not None:
             check_positions(nuclei)
-        apart = isinstance(nuclear_dipolar, bool | np.bool_) and not nuclear_dipolar
-        dipoles = None if apart else Dipoles.of(nuclei)
-        centre = Centre(whole, *_reduction(whole, chosen, choices), dipoles, tick)
+        independent = isinstance(nuclear_dipolar, bool | np.bool_) and not nuclear_dipolar
+        dipoles = None if independent else Dipoles.of(nuclei)
+        centre = CentreTerms(whole, *_reduction(whole, chosen, choices), dipoles, tick)
         free = NuclearBath.model_of(centre, choices).changed(_time_unit=time_unit)
-        if centre.levels is None and secular is None:
-            advice = (
-                " The bath can flip the electron. To ignore that, give CentralSpin secular=True."
-            )
-            free = free.changed(_advice=advice)
-        chosen, frame = (
-            (chosen, tick * energies) if centre.levels is None else ([0, 1], np.zeros(2))
-        )
+        frame = tick * energies
+        if centre.levels is not None:
+            chosen, frame = [0, 1], np.zeros(2)
+        elif secular is None:
+            free = free.changed(_advice=_ADVICE)
         state = np.eye(len(frame))[chosen].sum(0) / np.sqrt(2)
         self._freeze(state=state, _free=free, _levels=chosen, _tick=tick, _frame=frame)
 
@@ -211,7 +210,7 @@ def _reach(dipolar: Any) -> float | None:
 
 
 def _reduction(
-    whole: Model, levels: list[int], choices: Choices
+    whole: Model, levels: list[int], choices: TermChoices
 ) -> tuple[list[int] | None, SecondOrder | None]:
     """The two levels if they are kept alone, and their terms of second order."""
     if choices.secular is False:

@@ -15,8 +15,8 @@ from spinqsd_tn.systems.second_order import SecondOrder
 NO_PAIRS = np.zeros((0, 2), int)
 
 
-class Centre(NamedTuple):
-    """Its models have no pulses, and are in the unit of time `tick`."""
+class CentreTerms(NamedTuple):
+    """The terms of an electron among nuclei, without pulses, in the unit of time `tick`."""
 
     whole: Model  # all levels in their eigenbasis, among independent nuclei
     levels: list[int] | None  # the two that are kept, in their rotating frame, or None for all

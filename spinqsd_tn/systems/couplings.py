@@ -11,7 +11,7 @@ from spinqsd_tn.model.bilinear import MAX_PAIRS
 from spinqsd_tn.systems import units
 from spinqsd_tn.systems.nucleus import Nucleus
 
-_CLOSEST = 1e-11  # metres
+_CLOSEST = 1e-11  # metres: far less than any bond, so nuclei this close are at one position
 
 
 def quadrupoles(nuclei: list[Nucleus], wanted: bool | None, needed: bool) -> np.ndarray:
@@ -31,7 +31,7 @@ def quadrupoles(nuclei: list[Nucleus], wanted: bool | None, needed: bool) -> np.
 
 
 def check_positions(nuclei: list[Nucleus]) -> None:
-    """For a `nuclear_dipolar` that was asked for."""
+    """If the user asks for `nuclear_dipolar`, each nucleus needs a position of its own."""
     from scipy.spatial import KDTree
 
     for k, nucleus in enumerate(nuclei):
@@ -51,8 +51,8 @@ def check_positions(nuclei: list[Nucleus]) -> None:
 class Dipoles(NamedTuple):
     """The nuclei as point dipoles.
 
-    One with no position couples to none. Nor do two at one position, which stand for equivalent
-    nuclei at an unknown distance.
+    A nucleus with no position couples to no other. Two at one position do not couple either: they
+    stand for equivalent nuclei at an unknown distance.
     """
 
     positions: np.ndarray  # (N, 3) in metres

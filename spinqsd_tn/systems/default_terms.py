@@ -1,4 +1,4 @@
-"""Which of the terms that no argument decided a run needs. That depends on its times and pulses."""
+"""The terms that `CentralSpin`'s arguments leave open, chosen by a problem's times and pulses."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.systems import probes
-from spinqsd_tn.systems.centre import NO_PAIRS, Centre
+from spinqsd_tn.systems.centre import NO_PAIRS, CentreTerms
 from spinqsd_tn.systems.couplings import all_pairs
 
 _NEGLIGIBLE = 1e-3  # a change of the coherence: a tenth of the default tol
@@ -16,12 +16,14 @@ _BEYOND_THE_RANGE = 2.5e-3  # a quarter of it, since the pairs kept grow as its 
 _FAILED = 7.5e-3  # the rest of it
 _FEWEST_PAIRS = 256  # so few cost nothing, and a small bath then has all
 _WINDOWS = 8  # of the run, each of which is probed at two times
-# What bounds the time of a probe: its outputs, the nuclei that show where an echo revives, the
-# entries of the Hamiltonians of one shell's pairs, and the states of nuclei beside all levels.
-_MOST_TIMES, _MOST_SINGLES, _MOST_ENTRIES, _MOST_STATES = 512, 256, 2**15, 32
+# These four bound the time that a probe takes.
+_MOST_TIMES = 512  # outputs among which the revivals of an echo are sought
+_MOST_SINGLES = 256  # nuclei that show where an echo revives
+_MOST_ENTRIES = 2**15  # of the Hamiltonians of one shell's pairs
+_MOST_STATES = 32  # of the nuclei that are solved with all of the electron's levels
 
 
-class Choices(NamedTuple):
+class TermChoices(NamedTuple):
     """The arguments of `CentralSpin`, where None leaves the choice to the run."""
 
     secular: bool | None
@@ -32,12 +34,12 @@ class Choices(NamedTuple):
 class NuclearBath(SpinBath):
     """A bath whose last terms `Problem.parse` settles. So it serves in a user's own model too."""
 
-    _centre: Centre
-    _choices: Choices
+    _centre: CentreTerms
+    _choices: TermChoices
     _free: Model  # with the terms of second order, and the pairs that the arguments decide
 
     @classmethod
-    def model_of(cls, centre: Centre, choices: Choices) -> Model:
+    def model_of(cls, centre: CentreTerms, choices: TermChoices) -> Model:
         bath, free = cls.__new__(cls), centre.model(_decided_pairs(centre, choices))
         bath._freeze(**vars(free.bath), _centre=centre, _choices=choices, _free=free)
         return free.changed(bath=bath)
@@ -65,30 +67,26 @@ class NuclearBath(SpinBath):
         return model.changed(bath=model.bath.changed(pairs=pairs), _advice=model._advice + advice)
 
 
-def _decided_pairs(centre: Centre, choices: Choices) -> np.ndarray:
-    """Those (P, 2) that the arguments ask for."""
+def _decided_pairs(centre: CentreTerms, choices: TermChoices) -> np.ndarray:
+    """The pairs (P, 2) that the arguments ask for."""
     if choices.reach is None:
         return all_pairs(centre.coupled) if choices.mediated and not centre.dipoles else NO_PAIRS
     return all_pairs(centre.coupled) if choices.reach == np.inf else centre.within(choices.reach)
 
 
 def _dephases(model: Model, times: np.ndarray) -> bool:
-    """Whether `probes.Dephaser` applies."""
+    """Whether `probes.DephasingProbe` applies."""
     if model.dimension != 2 or not 0 < times[-1] - times[0] < np.inf:
         return False
-    steady = [
-        model.static,
-        *model.L,
-        *model.collapse_operators,
-        *(x.operator for x in model.drives),
-    ]
+    steady = [model.static, *model.L, *model.collapse_operators]
+    steady += [drive.operator for drive in model.drives]
     steady += [] if model.loss is None else [model.loss]
     pulses = probes.pulses_until(model, times[0], times[-1])
     swaps = all(not x.is_channel and not x.unitary.diagonal().any() for x in pulses)
     return swaps and not any(x[0, 1] or x[1, 0] for x in steady)
 
 
-def _bounded_pairs(centre: Centre, model: Model, times: np.ndarray) -> np.ndarray:
+def _bounded_pairs(centre: CentreTerms, model: Model, times: np.ndarray) -> np.ndarray:
     """All, or none if they provably do not matter, whatever else acts on the system.
 
     Among unpolarised nuclei, a term V changes a value of d levels by at most b = 2 t √d rms(V),
@@ -106,17 +104,17 @@ def _bounded_pairs(centre: Centre, model: Model, times: np.ndarray) -> np.ndarra
     return pairs.spins if min(whole, first + whole**2 / 2) > _NEGLIGIBLE else NO_PAIRS
 
 
-def _measured_pairs(centre: Centre, model: Model, times: np.ndarray) -> np.ndarray:
+def _measured_pairs(centre: CentreTerms, model: Model, times: np.ndarray) -> np.ndarray:
     """Each nucleus's partners are doubled until the coherence at order 2 stops changing."""
     total = math.comb(len(coupled := centre.coupled), 2)
     if total <= _FEWEST_PAIRS and not len(_bounded_pairs(centre, model, times)):
         return NO_PAIRS
-    probe = probes.Dephaser(model, times[0], _telling_times(model, times))
+    probe = probes.DephasingProbe(model, times[0], _telling_times(model, times))
     singles, rng = probe.singles(np.arange(len(model.bath))), np.random.default_rng(0)
     room = max(int(_MOST_ENTRIES / np.mean((model.bath.two_j + 1.0) ** 2) ** 2), _FEWEST_PAIRS)
 
     def gain(spins: np.ndarray, count: int) -> np.ndarray:
-        """To the coherence's logarithm by `count` pairs, of which these are a fair sample."""
+        """What `count` pairs add to the coherence's logarithm. These are a fair sample."""
         sample = rng.permutation(spins)[:room]
         pairs = centre.pairs(sample)
         logs = probe.doubles(pairs) - singles[pairs.spins].sum(1)
@@ -124,7 +122,7 @@ def _measured_pairs(centre: Centre, model: Model, times: np.ndarray) -> np.ndarr
         return np.asarray(logs.sum(0) * count / max(len(sample), 1))
 
     def beyond(spins: np.ndarray) -> np.ndarray:
-        """That of all other pairs: mediated couplings do not fall with distance."""
+        """The gain of all other pairs: mediated couplings do not fall with distance."""
         drawn = rng.choice(len(coupled) ** 2, min(2 * room, len(coupled) ** 2), replace=False)
         drawn = coupled[np.transpose(np.divmod(drawn, len(coupled)))]
         return gain(_without(drawn[drawn[:, 0] < drawn[:, 1]], spins), total - len(spins))
@@ -142,7 +140,7 @@ def _measured_pairs(centre: Centre, model: Model, times: np.ndarray) -> np.ndarr
     return kept
 
 
-def _fewest_partners(centre: Centre) -> int:
+def _fewest_partners(centre: CentreTerms) -> int:
     return max(math.ceil(2 * _FEWEST_PAIRS / len(centre.coupled)), 2)
 
 
@@ -151,7 +149,7 @@ def _without(pairs: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _change(first: np.ndarray, second: np.ndarray) -> float:
-    """Between coherences, from their logarithms. None can exceed 1."""
+    """The largest gap between two coherences, from their logarithms. Neither can exceed 1."""
     a, b = (np.exp(x.real.clip(max=0) + 1j * x.imag) for x in (first, second))
     return float(abs(a - b).max())
 
@@ -162,14 +160,14 @@ def _telling_times(model: Model, times: np.ndarray) -> np.ndarray:
     if len(ends) <= 2 * _WINDOWS:
         return ends
     strongest = np.argsort(-(model.bath.coupling**2).sum((1, 2)))[:_MOST_SINGLES]
-    logs = probes.Dephaser(model, times[0], ends).singles(strongest).sum(0).real
+    logs = probes.DephasingProbe(model, times[0], ends).singles(strongest).sum(0).real
     scores = logs + 2 * np.log(ends - times[0])
     windows = np.array_split(np.arange(len(ends)), _WINDOWS)
     return np.asarray(ends[np.unique([(x[scores[x].argmax()], x[-1]) for x in windows])])
 
 
-def _check_two_levels(centre: Centre, model: Model, times: np.ndarray) -> None:
-    """Against all levels, among the nuclei that mix them most."""
+def _check_two_levels(centre: CentreTerms, model: Model, times: np.ndarray) -> None:
+    """Compare two levels with all levels, among the nuclei that mix them most."""
     assert centre.second is not None and centre.levels is not None
     order = np.argsort(-centre.second.admixtures.sum(1), kind="stable")
     states = np.log(model.bath.two_j[order] + 1).cumsum()
@@ -179,7 +177,7 @@ def _check_two_levels(centre: Centre, model: Model, times: np.ndarray) -> None:
     two = few.model(all_pairs(few.coupled))
     gaps = probes.coherences(few.whole, centre.levels, energies, *run)
     gaps -= probes.coherences(two, [0, 1], np.zeros(2), *run)
-    error = abs(gaps * np.exp(probes.Dephaser(*run).singles(others).sum(0))).max()
+    error = abs(gaps * np.exp(probes.DephasingProbe(*run).singles(others).sum(0))).max()
     if error > _FAILED:
         raise ValueError(
             f"Over this tlist, the electron's other levels change its coherence by {error:.2g} "

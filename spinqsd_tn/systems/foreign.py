@@ -19,7 +19,7 @@ def _has(value: Any, *names: str) -> bool:
 def isotope(value: Any) -> Any:
     """An `Isotope` for RadicalPy's `Isotope` or PyCCE's `SpinType`, and anything else as it is."""
     if _has(value, "symbol", "multiplicity", "magnetogyric_ratio"):
-        return _own(value.symbol, (value.multiplicity - 1) / 2, value.magnetogyric_ratio)
+        return _isotope_of(value.symbol, (value.multiplicity - 1) / 2, value.magnetogyric_ratio)
     if isinstance(value, np.ndarray) or not _has(value, "name", "s", "gyro", "q", "detuning"):
         return value
     if np.ndim(value.gyro) or np.any(value.detuning) or getattr(value, "h", None):
@@ -28,7 +28,7 @@ def isotope(value: Any) -> Any:
             "which a Nucleus cannot hold."
         )
     gamma = value.gyro * units.GYROMAGNETIC.units["rad/ms/G"]
-    return _own(value.name, value.s, gamma, value.q if value.s > 0.5 else 0)
+    return _isotope_of(value.name, value.s, gamma, value.q if value.s > 0.5 else 0)
 
 
 def hyperfine(value: Any) -> Any:
@@ -42,14 +42,14 @@ def hyperfine(value: Any) -> Any:
 
 
 def anisotropic(values: list[Any]) -> bool:
-    """Whether one of these is RadicalPy's `Molecule` or `Nucleus`, with a tensor that is so."""
+    """Whether these hold a `Molecule` or `Nucleus` of RadicalPy with an anisotropic tensor."""
     members = (y for x in values for y in (x.nuclei if _has(x, "nuclei", "radical") else [x]))
     couplings = (hyperfine(x.hfc) for x in members if _has(x, "hfc"))
     return any(units.is_anisotropic(units.tensor(x, "hyperfine")) for x in couplings)
 
 
 def nuclei(value: Any) -> list[Arguments] | None:
-    """Those of RadicalPy's `Molecule` or `Nucleus` or of PyCCE's `BathArray`, or else None."""
+    """The nuclei of RadicalPy's `Molecule` or `Nucleus` or of PyCCE's `BathArray`, or None."""
     if _has(value, "nuclei", "radical"):
         return _molecule(value)
     if _has(value, "hfc", "multiplicity", "magnetogyric_ratio"):
@@ -59,7 +59,7 @@ def nuclei(value: Any) -> list[Arguments] | None:
     return None
 
 
-def _own(name: str, j: float, gamma: float, barn: float = 0) -> Isotope:
+def _isotope_of(name: str, j: float, gamma: float, barn: float = 0) -> Isotope:
     """With the object's own γ, so that both programs solve the same model."""
     known = ISOTOPES.get(name.lower())
     if known and (known.j != j or abs(gamma / known.gamma - 1) > _SAME_GAMMA):
@@ -86,7 +86,7 @@ def _nucleus(nucleus: Any) -> Arguments:
     if hasattr(nucleus, "spinop"):
         raise ValueError("A FuseNucleus is not one spin. Pass the nuclei that it was made from.")
     name, j = getattr(nucleus, "name", None) or "spin", (nucleus.multiplicity - 1) / 2
-    return {"isotope": _own(name, j, nucleus.magnetogyric_ratio), "hyperfine": nucleus.hfc}
+    return {"isotope": _isotope_of(name, j, nucleus.magnetogyric_ratio), "hyperfine": nucleus.hfc}
 
 
 def _bath_array(bath: Any) -> list[Arguments]:

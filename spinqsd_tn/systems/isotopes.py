@@ -5,20 +5,19 @@ import unicodedata
 from typing import Any
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.spin.operators import MAX_J
 from spinqsd_tn.systems import isotope_table, units
 
 
 class Isotope(checks.Frozen):
-    """A kind of spin that the table lacks. It is accepted wherever an isotope's name is.
+    """A kind of spin that the table of isotopes lacks. Pass it in place of an isotope's name.
 
     Args:
         name: A label.
         j: The spin.
         gamma: The gyromagnetic ratio γ of −γ B·I, with its sign and a unit such as `MHz/T`,
             `kHz/G` or `rad/s/T`.
-        quadrupole_moment: With a unit such as `barn`. It adds no term by itself: that needs the
-            field gradient too, and is the `quadrupole` of a `Nucleus`.
+        quadrupole_moment: With a unit such as `barn`. The moment alone adds no term: give the
+            `Nucleus` a `quadrupole`, which includes the field gradient.
 
     Attributes:
         gamma: In rad/(s T).
@@ -39,13 +38,12 @@ class Isotope(checks.Frozen):
     def __init__(self, name: str, j: float, gamma: Any, quadrupole_moment: Any = 0) -> None:
         if not isinstance(name, str):
             raise TypeError(f"name must be text, not {name!r:.80}.")
-        if 2 * checks.positive_number(j, "j") % 1 or j > MAX_J:
-            raise ValueError(f"j must be one of 0.5, 1, 1.5, … {MAX_J}, not {j}.")
+        j = checks.spin_length(j, "j")
         ratio = units.scalar(gamma, units.GYROMAGNETIC, "gamma")
         moment = units.scalar(quadrupole_moment, units.AREA, "quadrupole_moment")
         if moment and j == 0.5:
             raise ValueError(f"quadrupole_moment must be 0 for spin ½, not {quadrupole_moment!r}.")
-        self._freeze(name=str(name), j=float(j), gamma=ratio, quadrupole_moment=moment)
+        self._freeze(name=str(name), j=j, gamma=ratio, quadrupole_moment=moment)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Isotope) and vars(self) == vars(other)
@@ -60,13 +58,13 @@ class Isotope(checks.Frozen):
 
 def _tabulated() -> dict[str, Isotope]:
     gammas = {x: float(y) * 1e7 for x, y in map(str.split, isotope_table.NMR_GAMMAS.split(";"))}
-    found = {}
+    isotopes = {}
     for name, *numbers in map(str.split, isotope_table.MOMENTS.split(";")):
         two_j, dipole, quadrupole, percent = map(float, numbers)
         gamma = gammas.get(name, units.NUCLEAR_MAGNETON * dipole / (two_j / 2))
-        found[name.lower()] = Isotope(name, two_j / 2, (gamma, "rad/s/T"), (quadrupole, "barn"))
-        found[name.lower()]._freeze(abundance=percent / 100)
-    return found
+        isotopes[name.lower()] = Isotope(name, two_j / 2, (gamma, "rad/s/T"), (quadrupole, "barn"))
+        isotopes[name.lower()]._freeze(abundance=percent / 100)
+    return isotopes
 
 
 ISOTOPES = _tabulated()
@@ -82,13 +80,13 @@ def find_isotope(name: str | Isotope) -> Isotope:
         raise TypeError(f"isotope must be a name such as '13C' or an Isotope, not {name!r:.80}.")
     key = re.sub(r"[\s^]", "", unicodedata.normalize("NFKC", name[:100]).lower())
     key = re.sub(r"^([a-z]+)-(\d+)$", r"\2\1", key).replace("-", "")
-    if (found := ISOTOPES.get(_USUAL.get(key, key))) is None:
+    if (isotope := ISOTOPES.get(_USUAL.get(key, key))) is None:
         near = [x.name for x in of_element(re.sub(r"[^a-z]", "", key))]
         hint = f"Did you mean {' or '.join(near)}?" if near else "Write it like 1H, 13C or 14N."
         if not near and re.fullmatch(r"\d{1,3}[a-z]{1,2}", key):
             hint = "For a spin that the table lacks, make an Isotope."
         raise ValueError(f"{name!r:.80} is not a known magnetic isotope. {hint}")
-    return found
+    return isotope
 
 
 def is_rare(name: str) -> bool:

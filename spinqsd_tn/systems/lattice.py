@@ -15,17 +15,21 @@ from spinqsd_tn.systems.nucleus import Nucleus, point_dipoles
 _FCC = np.array([[0, 0, 0], [0, 2, 2], [2, 0, 2], [2, 2, 0]]) / 4
 # The cubic cell's edge at room temperature in metres, the element, and the default axis.
 _KNOWN = {"diamond": (3.567e-10, "C", (1, 1, 1)), "silicon": (5.431e-10, "Si", (0, 0, 1))}
-_MOST_SITES, _MOST_NUCLEI = 2e7, 1_000_000
-_SAME_PLACE = 1e-11  # metres
-# The Kohn-Luttinger state, with the constants of de Sousa and Das Sarma, Phys. Rev. B 68, 115322
-# (2003): the radii across and along a valley at a binding energy of 29 meV, the valleys' place in
-# the zone, and the density at a nucleus over its mean. Then each donor's binding energy in meV.
-_ACROSS, _ALONG, _BINDING, _VALLEY, _BUNCHING = 25.09e-10, 14.43e-10, 29, 0.85, 186
-_DONORS = {"P": 45.6, "As": 53.8, "Sb": 42.7, "Bi": 71.0}
+_MOST_SITES = 2e7  # whose positions take 480 MB
+_MOST_NUCLEI = 1_000_000  # each is a Python object with two arrays
+_SAME_PLACE = 1e-11  # metres: far less than any bond
+_TIE = 1e-17  # metres: distances are rounded to this, so that round-off breaks no tie
+# The Kohn-Luttinger state of de Sousa and Das Sarma, Phys. Rev. B 68, 115322 (2003).
+_BINDING = 29  # meV: the binding energy at which it has these two radii in metres
+_ACROSS = 25.09e-10  # across a valley
+_ALONG = 14.43e-10  # along a valley
+_VALLEY = 0.85  # the place of the valleys in the zone
+_BUNCHING = 186  # the density at a nucleus over its mean
+_DONORS = {"P": 45.6, "As": 53.8, "Sb": 42.7, "Bi": 71.0}  # binding energies in meV
 
 
 class Lattice(checks.Frozen):
-    """A crystal with an electron spin in it, from which baths are drawn.
+    """A crystal with an electron spin in it. `draw` puts random magnetic nuclei on its sites.
 
     Args:
         cell: `"diamond"`, `"silicon"`, or the three vectors of a unit cell as rows, with a unit.
@@ -58,11 +62,11 @@ class Lattice(checks.Frozen):
     ) -> None:
         name = cell.lower() if isinstance(cell, str) and not any(map(str.isdigit, cell)) else None
         if name is not None:
-            edge, element, own = _KNOWN[checks.one_of(name, "A named cell", tuple(_KNOWN))]
+            edge, element, usual_axis = _KNOWN[checks.one_of(name, "A named cell", tuple(_KNOWN))]
             if sites is not None:
                 raise ValueError(f"{name} has its own sites. With sites, give the cell's vectors.")
             vectors, sites = edge * np.eye(3), {element: [*_FCC, *(_FCC + 0.25)]}
-            axis = own if axis is None else axis
+            axis = usual_axis if axis is None else axis
         else:
             vectors = _vectors(cell)
         if donor is not None:
@@ -88,7 +92,7 @@ class Lattice(checks.Frozen):
 
         Args:
             radius: The greatest distance from the electron.
-            seed: Which bath.
+            seed: The seed of the random choice. Each seed gives another bath.
             abundance: The share of its element's sites that an isotope takes, as in
                 `{"13C": 0.003}`, or one number where there is one magnetic isotope. An element
                 that is not named has its natural abundances.
@@ -103,8 +107,8 @@ class Lattice(checks.Frozen):
         kinds, taken = np.full(len(r), -1), dict[str, float]()
         for k, (isotope, share) in enumerate(shares.items()):
             start = taken.get(element := _element(isotope), 0.0)
-            own = (self._elements == element)[sites]
-            kinds[own & (start <= chances) & (chances < start + share)] = k
+            of_its_element = (self._elements == element)[sites]
+            kinds[of_its_element & (start <= chances) & (chances < start + share)] = k
             taken[element] = start + share
         drawn = (kinds >= 0) & (np.linalg.norm(r, axis=1) >= max(inner, _SAME_PLACE))
         if drawn.sum() > _MOST_NUCLEI:
@@ -112,7 +116,7 @@ class Lattice(checks.Frozen):
         isotopes = list(shares)
         nuclei = point_dipoles([isotopes[k] for k in kinds[drawn]], r[drawn] @ self._rotation.T)
         if self._donor is not None:
-            _spread(nuclei, r[drawn], math.sqrt(_BINDING / _DONORS[self._donor]))
+            _add_contact_terms(nuclei, r[drawn], math.sqrt(_BINDING / _DONORS[self._donor]))
         return nuclei
 
     def _shares(self, abundance: Any) -> dict[Isotope, float]:
@@ -122,18 +126,18 @@ class Lattice(checks.Frozen):
             if len(natural) != 1:
                 raise ValueError("abundance must name its isotopes here, as in {'13C': 0.011}.")
             abundance = dict.fromkeys(natural, abundance)
-        given = {
+        stated = {
             find_isotope(x): checks.reals(y, "abundance") for x, y in (abundance or {}).items()
         }
-        for isotope, share in given.items():
+        for isotope, share in stated.items():
             if _element(isotope) not in elements:
                 raise ValueError(f"abundance names {isotope.name}, which has no site here.")
-            total = sum(y for x, y in given.items() if _element(x) == _element(isotope))
+            total = sum(y for x, y in stated.items() if _element(x) == _element(isotope))
             if share.ndim or share < 0 or np.any(total > 1 + 1e-9):
                 raise ValueError("abundance is a share of an element's sites, from 0 to 1 in all.")
-        named = set(map(_element, given))
+        named = set(map(_element, stated))
         kept = {x: share for x, share in natural.items() if _element(x) not in named}
-        return kept | {x: float(share) for x, share in given.items()}
+        return kept | {x: float(share) for x, share in stated.items()}
 
     def _within(self, radius: float) -> tuple[np.ndarray, np.ndarray]:
         """Positions (n, 3) by distance, in an order that `radius` does not change; their sites."""
@@ -144,9 +148,9 @@ class Lattice(checks.Frozen):
         positions, distances = [], []
         for site in self._sites:
             r = (cells + site) @ self._cell
-            own = np.round(np.linalg.norm(r, axis=1) / 1e-17)  # so that round-off breaks no tie
-            positions.append(r[own <= radius / 1e-17])
-            distances.append(own[own <= radius / 1e-17])
+            distance = np.round(np.linalg.norm(r, axis=1) / _TIE)
+            positions.append(r[distance <= radius / _TIE])
+            distances.append(distance[distance <= radius / _TIE])
         sites = np.repeat(np.arange(len(positions)), [len(x) for x in positions])
         order = np.argsort(np.concatenate(distances), kind="stable")
         return np.concatenate(positions)[order], sites[order]
@@ -157,9 +161,9 @@ def _element(isotope: Isotope) -> str:
 
 
 def _triple(value: Any, name: str) -> np.ndarray:
-    if (found := checks.reals(value, name)).shape != (3,):
+    if (numbers := checks.reals(value, name)).shape != (3,):
         raise ValueError(f"{name} must be three numbers, not {value!r:.80}.")
-    return found
+    return numbers
 
 
 def _vectors(cell: Any) -> np.ndarray:
@@ -178,10 +182,10 @@ def _listed(sites: Any, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for name, value in sites.items():
         if not (isinstance(name, str) and (known := of_element(name))):
             raise ValueError(f"sites names {name!r}, which is no element with a magnetic isotope.")
-        own = np.atleast_2d(checks.reals(value, f"sites[{name!r}]"))
-        if own.shape[1:] != (3,):
-            raise ValueError(f"sites[{name!r}] must have shape (n, 3), not {own.shape}.")
-        elements, fractions = elements + [_element(known[0])] * len(own), [*fractions, *own]
+        places = np.atleast_2d(checks.reals(value, f"sites[{name!r}]"))
+        if places.shape[1:] != (3,):
+            raise ValueError(f"sites[{name!r}] must have shape (n, 3), not {places.shape}.")
+        elements, fractions = elements + [_element(known[0])] * len(places), [*fractions, *places]
     for (i, first), (k, second) in itertools.combinations(enumerate(fractions), 2):
         if np.linalg.norm(((first - second + 0.5) % 1 - 0.5) @ vectors) < _SAME_PLACE:
             raise ValueError(f"sites {i} and {k} are one place in the crystal. List it once.")
@@ -189,7 +193,7 @@ def _listed(sites: Any, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _onto_z(direction: np.ndarray) -> np.ndarray:
-    """The smallest rotation that does so."""
+    """The smallest rotation that turns this direction onto z."""
     from scipy.spatial.transform import Rotation
 
     if not direction.any():
@@ -198,7 +202,7 @@ def _onto_z(direction: np.ndarray) -> np.ndarray:
     return np.asarray(Rotation.align_vectors([[0, 0, 1]], [unit])[0].as_matrix())
 
 
-def _spread(nuclei: list[Nucleus], r: np.ndarray, scale: float) -> None:
+def _add_contact_terms(nuclei: list[Nucleus], r: np.ndarray, scale: float) -> None:
     """Give point dipoles the contact term. Within the state's radius, that is all they keep."""
     across, along = scale * _ACROSS, scale * _ALONG
     squares = (r**2).sum(1, keepdims=True)
@@ -206,5 +210,5 @@ def _spread(nuclei: list[Nucleus], r: np.ndarray, scale: float) -> None:
     waves = np.cos(_VALLEY * 2 * np.pi / _KNOWN["silicon"][0] * r)
     density = 2 / 3 * (envelopes * waves).sum(1) ** 2 / (np.pi * across**2 * along)
     contact = 8 * np.pi / 3 * units.MU0_HBAR * units.ELECTRON_GAMMA * _BUNCHING * density
-    for nucleus, own, outside in zip(nuclei, contact, squares[:, 0] > across**2, strict=True):
-        nucleus._freeze(_tensor=nucleus.gamma * own * np.eye(3) + outside * nucleus._tensor)
+    for nucleus, strength, outside in zip(nuclei, contact, squares[:, 0] > across**2, strict=True):
+        nucleus._freeze(_tensor=nucleus.gamma * strength * np.eye(3) + outside * nucleus._tensor)

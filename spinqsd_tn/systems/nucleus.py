@@ -1,6 +1,5 @@
 """A nucleus, with its hyperfine and quadrupole tensors and its position."""
 
-import math
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -11,20 +10,21 @@ from spinqsd_tn.systems import foreign, units
 from spinqsd_tn.systems.isotopes import Isotope, find_isotope
 
 _ASYMMETRY = 1e-3  # of a quadrupole tensor, relative: more than the rounding of a printed one
-_NEAREST, _FARTHEST = 1e-30, 1e30  # in m; the cube of a distance must not overflow
+_FARTHEST = 1e30  # in m; the cube of a distance and its inverse must not overflow
 
 
 class Nucleus(checks.Frozen):
-    """A nucleus that adds S·A·I + I·Q·I − γ B·I to the Hamiltonian.
+    """A nuclear spin I beside an electron S. It adds S·A·I + I·Q·I − γ B·I to the Hamiltonian.
 
     Args:
         isotope: A name such as `"1H"`, `"13C"` or `"14N"`, or an `Isotope`.
-        hyperfine: A with its unit: one number, three principal values, or 3 × 3. Its rows belong
-            to the electron.
+        hyperfine: The tensor A with its unit, such as `"1.2 MHz"`: one number, three principal
+            values, or 3 × 3. Its rows belong to the electron.
         name: A label.
         quadrupole: Q with its unit: three principal values, 3 × 3, or the number P of
             P (I_z² − I(I + 1)/3). Its trace shifts all levels alike, and is removed.
-        position: Where it is, from the electron. It adds nothing to A: for that, use `at`.
+        position: The vector from the electron, with its unit. It lets nuclei couple to each other,
+            and adds nothing to A. To compute A from a position, use `at`.
 
     Attributes:
         j: The spin.
@@ -51,10 +51,10 @@ class Nucleus(checks.Frozen):
         quadrupole: Any = None,
         position: Any = None,
     ) -> None:
-        found = find_isotope(foreign.isotope(isotope))
-        self._fill(found, units.tensor(foreign.hyperfine(hyperfine), "hyperfine"), str(name))
+        kind = find_isotope(foreign.isotope(isotope))
+        self._fill(kind, units.tensor(foreign.hyperfine(hyperfine), "hyperfine"), str(name))
         if quadrupole is not None:
-            self._freeze(_quadrupole=_quadrupole_tensor(quadrupole, found))
+            self._freeze(_quadrupole=_quadrupole_tensor(quadrupole, kind))
         if position is not None:
             self._freeze(_position=units.vector(position, units.LENGTH, "position"))
 
@@ -73,11 +73,9 @@ class Nucleus(checks.Frozen):
         39.8
         """
         r = units.vector(position, units.LENGTH, "position")
-        _check_distance(distance := math.hypot(*r))
-        found = find_isotope(foreign.isotope(isotope))
-        size = units.MU0_HBAR * units.ELECTRON_GAMMA * found.gamma / distance**3
-        tensor = size * (3 * np.outer(r, r) / distance**2 - np.eye(3))
-        return cls(found, (tensor, "rad/s"), name, quadrupole=quadrupole, position=position)
+        kind = find_isotope(foreign.isotope(isotope))
+        tensor = _dipolar_hyperfine(r[None], np.array([kind.gamma]))[0]
+        return cls(kind, (tensor, "rad/s"), name, quadrupole=quadrupole, position=position)
 
     def hyperfine(self, unit: str) -> np.ndarray:
         """The tensor A in a unit such as `"MHz"` or `"mT"`."""
@@ -108,9 +106,15 @@ def _size(unit: str, kind: units.Kind, name: str) -> float:
     return kind.units[units.unit_of(unit, kind, name)]
 
 
-def _check_distance(distance: float) -> None:
-    if not _NEAREST < distance < _FARTHEST:
-        raise ValueError("position is " + ("that of the electron." if distance < 1 else "too far."))
+def _dipolar_hyperfine(r: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    """The tensors A (N, 3, 3) in rad/s of point dipoles at positions (N, 3) in metres."""
+    distance = np.hypot.reduce(r, axis=1)[:, None, None]
+    if distance.min(initial=1) <= 1 / _FARTHEST:
+        raise ValueError("position is that of the electron.")
+    if distance.max(initial=1) >= _FARTHEST:
+        raise ValueError("position is too far.")
+    size = units.MU0_HBAR * units.ELECTRON_GAMMA * gamma[:, None, None] / distance**3
+    return np.asarray(size * (3 * r[:, :, None] * r[:, None] / distance**2 - np.eye(3)))
 
 
 def _quadrupole_tensor(value: Any, isotope: Isotope) -> np.ndarray | None:
@@ -124,30 +128,12 @@ def _quadrupole_tensor(value: Any, isotope: Isotope) -> np.ndarray | None:
     return (Q + Q.T) / 2 - Q.trace() / 3 * np.eye(3)
 
 
-def point_dipoles(
-    isotopes: str | Isotope | Iterable[str | Isotope], positions_m: Any
-) -> list[Nucleus]:
-    """`Nucleus.at` for many positions (N, 3) in metres, with one isotope for all or one for each.
-
-    It is faster since the input is checked, and the tensors are computed, for all at once.
-    """
-    r = checks.reals(positions_m, "positions")
-    if r.size and r.shape[1:] != (3,):
-        raise ValueError(f"positions must have shape (N, 3), not {r.shape}.")
-    r = r.reshape(-1, 3)
-    names = [isotopes] * len(r) if isinstance(isotopes, str | Isotope) else list(isotopes)
-    if len(names) != len(r):
-        raise ValueError(f"There are {len(names)} isotopes for {len(r)} positions.")
-    kinds = {name: find_isotope(name) for name in dict.fromkeys(names)}
-    distance = np.hypot.reduce(r, axis=1)[:, None, None]
-    _check_distance(distance.min(initial=1))
-    _check_distance(distance.max(initial=1))
-    gamma = np.array([kinds[name].gamma for name in names])[:, None, None]
-    size = units.MU0_HBAR * units.ELECTRON_GAMMA * gamma / distance**3
-    tensors = size * (3 * r[:, :, None] * r[:, None] / distance**2 - np.eye(3))
-    nuclei = [Nucleus.__new__(Nucleus) for _ in names]
-    for nucleus, name, tensor, position in zip(nuclei, names, tensors, r, strict=True):
-        nucleus._fill(kinds[name], tensor, "")
+def point_dipoles(isotopes: list[Isotope], r: np.ndarray) -> list[Nucleus]:
+    """`Nucleus.at` for positions (N, 3) in metres. It is faster since it parses no input."""
+    tensors = _dipolar_hyperfine(r, np.array([isotope.gamma for isotope in isotopes]))
+    nuclei = [Nucleus.__new__(Nucleus) for _ in isotopes]
+    for nucleus, isotope, tensor, position in zip(nuclei, isotopes, tensors, r, strict=True):
+        nucleus._fill(isotope, tensor, "")
         nucleus._freeze(_position=position)
     return nuclei
 
@@ -156,21 +142,19 @@ def listed(nuclei: Any, name: str) -> list[Nucleus]:
     """From nuclei, RadicalPy's `Molecule` or its nuclei, or PyCCE's `BathArray`."""
     if (whole := _converted(nuclei, name)) is not None:
         return whole
-    found = []
+    members = []
     for item in nuclei if isinstance(nuclei, Iterable) else [None]:
         if (some := [item] if isinstance(item, Nucleus) else _converted(item, name)) is None:
             raise TypeError(f"{name} must be a list of Nucleus. For a file, use read_nuclei.")
-        found += some
-    return found
+        members += some
+    return members
 
 
 def _converted(value: Any, name: str) -> list[Nucleus] | None:
-    try:
-        if (found := foreign.nuclei(value)) is None:
+    with checks.errors_in(name):
+        if (arguments := foreign.nuclei(value)) is None:
             return None
-        return [Nucleus(**x) if "hyperfine" in x else Nucleus.at(**x) for x in found]
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
+        return [Nucleus(**x) if "hyperfine" in x else Nucleus.at(**x) for x in arguments]
 
 
 def arrays(nuclei: list[Nucleus]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -23,7 +23,9 @@ _SPINS = np.array([np.kron(jmat(0.5), np.eye(2)), np.kron(np.eye(2), jmat(0.5))]
 
 
 class RadicalPair(checks.Frozen):
-    """H = μ_B Σ B·g·S − J (2 S₁·S₂ + ½) + S₁·D·S₂ + Σ (S·A·I + I·Q·I − γ B·I), with g > 0.
+    """Two radicals, each an electron among its own nuclei, as a `Model` in physical units.
+
+    H = μ_B Σ B·g·S − J (2 S₁·S₂ + ½) + S₁·D·S₂ + Σ (S·A·I + I·Q·I − γ B·I), with g > 0.
 
     The nuclei are unpolarised. The pair recombines by Haberkorn's rule. `random_field_rate`, `t1`
     and `t2` take one value for both radicals, or one each: `["1 us", "5 us"]`.
@@ -54,7 +56,7 @@ class RadicalPair(checks.Frozen):
             tumbles. That leaves the means of A and g, and nothing of D and Q. By default they are
             whole, but it must be given for an object of RadicalPy with anisotropic tensors.
         quadrupole: Whether the nuclei's tensors Q count. By default they do.
-        nuclear_zeeman: Whether to include the last term.
+        nuclear_zeeman: Whether to include −γ B·I.
         time_unit: The unit of `tlist` and `dt`.
 
     Attributes:
@@ -143,11 +145,8 @@ class RadicalPair(checks.Frozen):
         reactions = ("singlet_rate", k_S), ("triplet_rate", k_T), ("escape_rate", k_E)
         model._freeze(_time_unit=time_unit, _reactions=reactions)
         self._freeze(model=model, singlet=singlet, triplet=others / 3)
-        if (
-            not B.any()
-            and not all(math.isclose(*x) for x in flips)
-            and any(map(units.is_anisotropic, [D, *tensors, *Q]))
-        ):
+        needs_axis = not B.any() and not all(math.isclose(*x) for x in flips)
+        if needs_axis and any(map(units.is_anisotropic, [D, *tensors, *Q])):
             warnings.warn(
                 "field is 0, so t1 and t2 act along z, and the result depends on that axis. To "
                 "choose it, as a powder average must, give a tiny field such as 1e-9 mT along it.",
@@ -159,28 +158,27 @@ class RadicalPair(checks.Frozen):
     def e_ops(self) -> dict[str, Any]:
         """`"singlet"`, its probability, and with a `singlet_rate` the `"singlet_yield"` so far."""
         reacted = self.yields["singlet_yield"]
-        found = {"singlet": np.outer(self.singlet, self.singlet)}
-        return found | ({"singlet_yield": reacted} if reacted.operator.any() else {})
+        e_ops = {"singlet": np.outer(self.singlet, self.singlet)}
+        return e_ops | ({"singlet_yield": reacted} if reacted.operator.any() else {})
 
     @property
     def yields(self) -> dict[str, Any]:
         """For `e_ops`: the `"singlet_yield"`, `"triplet_yield"` and `"escape_yield"` so far, and
         the share that is `"unreacted"`. They sum to 1, at the rates of the pair that is solved.
         """
-        singlet, found = np.outer(self.singlet, self.singlet), dict[str, Any]()
+        singlet, e_ops = np.outer(self.singlet, self.singlet), dict[str, Any]()
         projectors = singlet, np.eye(4) - singlet, np.eye(4)
         for (name, rate), projector in zip(self.model._reactions, projectors, strict=True):
-            own = found[name.replace("rate", "yield")] = Integral(rate * projector)
-            own._freeze(_reaction=(name, projector))
-        return found | {"unreacted": np.eye(4)}
+            integral = Integral(rate * projector).changed(_reaction=(name, projector))
+            e_ops[name.replace("rate", "yield")] = integral
+        return e_ops | {"unreacted": np.eye(4)}
 
 
 def _nuclei(value: Any, name: str, isotropic: bool | None) -> list[Nucleus]:
     value = list(value) if isinstance(value, Iterator) else value
     nuclei = listed(value, name)
-    if isotropic is None and foreign.anisotropic(
-        [*value] if isinstance(value, Iterable) else [value]
-    ):
+    members = [*value] if isinstance(value, Iterable) else [value]
+    if isotropic is None and foreign.anisotropic(members):
         raise ValueError(
             f"{name} comes from RadicalPy with anisotropic tensors, of which RadicalPy itself uses "
             "the means by default. Pass isotropic=True for those, as in a solution, or "
@@ -193,10 +191,7 @@ def _g_tensor(g: Any, name: str) -> np.ndarray:
     """Over the free electron's g."""
     if g is None:
         return np.eye(3)
-    values = checks.reals(g, name)
-    if values.shape not in ((), (3,), (9,), (3, 3)):
-        raise ValueError(f"{name} must be one number, three, or 3 × 3, not shape {values.shape}.")
-    tensor = values.reshape(3, 3) if values.size == 9 else values * np.eye(3)
+    tensor = units.as_tensor(checks.reals(g, name), name)
     principal = np.linalg.eigvalsh(tensor + tensor.T) / 2
     if not 0 < principal[0] <= principal[-1] <= _LARGEST_G:
         raise ValueError(

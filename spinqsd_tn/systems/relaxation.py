@@ -11,9 +11,9 @@ from spinqsd_tn.systems import units
 
 def rate(value: Any, name: str) -> float:
     """In 1/s."""
-    if (found := units.scalar(value, units.RATE, name)) < 0:
+    if (number := units.scalar(value, units.RATE, name)) < 0:
         raise ValueError(f"{name} must not be negative, but is {value!r:.80}.")
-    return found
+    return number
 
 
 def flip_rates(random_field_rate: Any, t1: Any, t2: Any) -> np.ndarray:
@@ -40,8 +40,8 @@ def spin_flips(spins: np.ndarray, rates: np.ndarray, field: np.ndarray) -> list[
         axes = np.linalg.svd(field[None] / abs(field).max())[2][::-1]
     # Equal rates need no axis, so that a turning field leaves the jumps of a seed alone.
     turned = [
-        spin if math.isclose(*own) else np.tensordot(axes, spin, 1)
-        for spin, own in zip(spins, rates, strict=True)
+        spin if math.isclose(*flips) else np.tensordot(axes, spin, 1)
+        for spin, flips in zip(spins, rates, strict=True)
     ]
     sizes = np.sqrt(rates[:, [0, 0, 1]])
     return list((sizes[..., None, None] * turned)[sizes > 0])
@@ -66,14 +66,13 @@ def _for_each(
     """From one quantity, a quantity of two numbers, or a list of two quantities."""
     listed = isinstance(value, list | tuple) and len(value) == 2
     if listed and not _has_one_unit(*value):
-        return np.array([read(own, name) for own in value])
+        return np.array([read(x, name) for x in value])
     if value is None or isinstance(value, int | float) or _is_infinite(value):
         return np.full(2, read(value, name))
     numbers, unit = units.split(value, kind, name)
     if numbers.shape not in ((), (2,)):
         raise ValueError(f"{name} must be one value, or one for each radical, not {numbers.size}.")
-    found = [read((float(x), unit), name) for x in numbers.flat]
-    return np.array(found * (2 // len(found)))
+    return np.array([read((float(x), unit), name) for x in np.broadcast_to(numbers, 2)])
 
 
 def _has_one_unit(first: Any, second: Any) -> bool:

@@ -36,9 +36,8 @@ class SecondOrder(NamedTuple):
         flips = elements * (np.arange(len(energies)) != np.c_[levels])[..., None]
         steady = np.einsum("akk,nab->nkb", whole.L.real, bath.coupling)
         variances, gaps = bath.j * (bath.j + 1) / 3, energies[levels, None] - energies
-        squares = np.einsum(
-            "nlkb,n->nlk", (steady[:, levels, None] - steady[:, None]) ** 2, variances
-        )
+        detunings = steady[:, levels, None] - steady[:, None]
+        squares = np.einsum("nlkb,n->nlk", detunings**2, variances)
         widths = _SPREAD * np.sqrt(squares.sum(0) - squares)
         shapes = flips.shape[1:], (2,), (2, 3), (2, 3, 3), (2,)
         parts = [np.zeros((len(bath), *x), float if k else complex) for k, x in enumerate(shapes)]
@@ -46,9 +45,8 @@ class SecondOrder(NamedTuple):
             alike = bath.two_j == two_j
             J = spin_matrices(two_j)
             H = _alone(bath, alike, steady[alike], J)
-            X, terms, weights = _mixed(
-                H, np.tensordot(flips[alike], J, 1), levels, gaps, widths[alike]
-            )
+            V = np.tensordot(flips[alike], J, 1)
+            X, terms, weights = _mixed(H, V, levels, gaps, widths[alike])
             values = _vectors(X, J), *_multipoles(terms, J), weights
             for part, value in zip(parts, values, strict=True):
                 part[alike] = value

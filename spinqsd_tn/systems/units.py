@@ -15,6 +15,8 @@ NUCLEAR_MAGNETON = 5.0507837461e-27 / 1.054571817e-34  # μ_N/ħ in rad/(s T)
 
 
 class Kind(NamedTuple):
+    """A kind of quantity: the size of each of its units in SI, and an example for errors."""
+
     units: dict[str, float]
     example: str
 
@@ -34,7 +36,7 @@ RATE = Kind({f"/{unit}": 1 / size for unit, size in _TIMES.items()}, "1 /us")
 FREQUENCY = Kind({unit: 2 * math.pi * size for unit, size in _CYCLES.items()}, "1.4 MHz")
 # In rad/s. A coupling in mT is the field in which a free electron precesses at that rate.
 COUPLING = Kind(
-    {unit: 2 * math.pi * size for unit, size in _CYCLES.items()}
+    FREQUENCY.units
     | {unit: ELECTRON_GAMMA * size for unit, size in _FIELDS.items()}
     | {f"rad/{unit}": 1 / size for unit, size in _TIMES.items()},
     "1.2 MHz",
@@ -65,17 +67,17 @@ def split(value: Any, kind: Kind, name: str) -> tuple[np.ndarray, str]:
             raise ValueError(
                 f"{name} must be a number and a unit, like {kind.example!r}, not {value!r:.80}."
             )
-        numbers = [float(number) for number in match[1].replace(",", " ").split()]
-        value = numbers[0] if len(numbers) == 1 else numbers, match[2]
+        parsed = [float(number) for number in match[1].replace(",", " ").split()]
+        value = parsed[0] if len(parsed) == 1 else parsed, match[2]
     if isinstance(value, tuple | list) and len(value) == 2 and isinstance(value[1], str):
         return checks.reals(value[0], name), unit_of(value[1], kind, name)
-    numbers_ = checks.reals(value, name)
-    if numbers_.any():
+    numbers = checks.reals(value, name)
+    if numbers.any():
         raise ValueError(
             f"{name} needs a unit, one of {', '.join(kind.units)}: write it like "
             f"{kind.example!r}, or as (values, {kind.example.split()[-1]!r})."
         )
-    return numbers_, next(iter(kind.units))
+    return numbers, next(iter(kind.units))
 
 
 def to_si(value: Any, kind: Kind, name: str) -> np.ndarray:
@@ -102,7 +104,10 @@ def vector(value: Any, kind: Kind, name: str) -> np.ndarray:
 
 def tensor(value: Any, name: str, pattern: tuple[float, float, float] = (1, 1, 1)) -> np.ndarray:
     """A 3 × 3 coupling, from its rows, its diagonal, or one number that multiplies `pattern`."""
-    numbers = to_si(value, COUPLING, name)
+    return as_tensor(to_si(value, COUPLING, name), name, pattern)
+
+
+def as_tensor(numbers: np.ndarray, name: str, pattern: tuple[float, ...] = (1, 1, 1)) -> np.ndarray:
     if numbers.shape not in ((), (3,), (9,), (3, 3)):
         raise ValueError(f"{name} must be one number, three, or 3 × 3, not shape {numbers.shape}.")
     if numbers.size == 9:
@@ -111,6 +116,7 @@ def tensor(value: Any, name: str, pattern: tuple[float, float, float] = (1, 1, 1
 
 
 def unit_of(unit: Any, kind: Kind, name: str) -> str:
+    """The usual spelling of a unit, which must be of this kind."""
     if not isinstance(unit, str) or (known := kind.find(unit)) is None:
         hint = " A rate in Hz would be ambiguous by 2π." if kind is RATE else ""
         raise ValueError(

@@ -9,7 +9,7 @@ import spinqsd_tn as sq
 from spinqsd_tn.cli.outputs import describe
 from spinqsd_tn.systems import CentralSpin, Isotope, Nucleus, RadicalPair, isotope_table, units
 from spinqsd_tn.systems.isotopes import ISOTOPES, find_isotope, is_rare
-from spinqsd_tn.systems.nucleus import listed, point_dipoles
+from spinqsd_tn.systems.nucleus import listed
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -65,14 +65,13 @@ def test_what_was_not_given_is_absent():
     assert (bare._has_quadrupole, zero._has_quadrupole) == (False, True)
 
 
-def test_many_dipoles_at_once_are_those_made_one_by_one():
-    kinds, positions = ["13C", "29Si", Isotope("X", 1, "1 MHz/T")], np.arange(9.0).reshape(3, 3)
-    for fast, kind, r in zip(point_dipoles(kinds, 1e-9 * positions), kinds, positions, strict=True):
-        plain = Nucleus.at(kind, (r, "nm"))
-        assert (fast.isotope, fast.j, fast.gamma) == (plain.isotope, plain.j, plain.gamma)
-        assert fast.hyperfine("Hz") == pytest.approx(plain.hyperfine("Hz"))
-        assert fast.position("nm") == pytest.approx(plain.position("nm"))
-    assert point_dipoles("13C", []) == []
+def test_a_drawn_nucleus_is_the_point_dipole_at_its_position():
+    nuclei = sq.systems.Lattice("diamond").draw("1 nm", seed=1)
+    assert nuclei
+    for drawn in nuclei:
+        single = Nucleus.at(drawn.isotope, (drawn.position("nm"), "nm"))
+        assert vars(drawn).keys() == vars(single).keys()
+        assert drawn.hyperfine("Hz") == pytest.approx(single.hyperfine("Hz"), abs=1e-6)
 
 
 def test_the_description_shows_quadrupole_and_position():
@@ -167,8 +166,7 @@ def test_what_a_list_of_nuclei_cannot_hold_is_refused():
         (lambda: Nucleus("14N", 0, quadrupole=1), "quadrupole needs a unit"),
         (lambda: Nucleus("14N", 0, quadrupole=(np.tri(3), "MHz")), "symmetric"),
         (lambda: Nucleus("14N", 0, position="1 2 nm"), "position must have three"),
-        (lambda: point_dipoles("13C", [[0, 0, 0], [0, 0, 1]]), "that of the electron"),
-        (lambda: point_dipoles(["13C"], np.eye(3)), "1 isotopes for 3 positions"),
+        (lambda: Nucleus.at("13C", "0 0 0 nm"), "that of the electron"),
         (lambda: CentralSpin(pycce(detuning=1), field=0), "nuclei: .*detuning"),
         (lambda: CentralSpin(pycce(gyro=np.eye(3)), field=0), "nuclei: .*tensor for gyro"),
         (lambda: CentralSpin(pycce(centres=(2,)), field=0), "several central spins"),

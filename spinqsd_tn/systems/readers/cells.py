@@ -37,7 +37,7 @@ def split_table(text: str) -> Table:
             f"Or is it another format? {READABLE}"
         )
     _, header, delimiter = max(candidates, key=lambda x: (x[0], -x[1].line))
-    rows, asides = [], []
+    rows, asides = list[Row](), list[Row]()
     for row in _rows(text, delimiter):
         if row.line < header.line and not row.mark:
             above = max((score for score, x, _ in candidates if x.line < row.line), default=0)
