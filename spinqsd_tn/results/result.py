@@ -305,6 +305,11 @@ class Result:
         name = self._judged()
         return self._rows(self._tally.moments[name].mean), self._rows(self._stderr(name))
 
+    def _typed(self, rows: np.ndarray) -> np.ndarray:
+        """Rows (K, T), real if all observables are."""
+        observables = self._record.observables
+        return np.array(observables.rows(rows)) if observables else rows
+
     def _indexed(self, rows: np.ndarray) -> Any:
         """Rows of `expect` indexed as `e_ops`, or without any, the entries of ρ as (T, d, d)."""
         observables = self._record.observables

@@ -10,6 +10,8 @@ from spinqsd_tn.model import checks
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.results.sampling import SIGMAS
 from spinqsd_tn.studies import sweep
+from spinqsd_tn.studies.points import PointSolver
+from spinqsd_tn.studies.solve import warn
 
 if TYPE_CHECKING:
     import xarray
@@ -28,19 +30,21 @@ def bath_average(
     ntraj: int | range | None = None,
     **options: Any,
 ) -> "xarray.Dataset":
-    """The mean of the results of `make_model(seed)`, which draws a bath from that seed.
+    """Average over random baths, such as placements of nuclei on a lattice.
 
-    With `parameters`, that is `make_model(seed, **point)` at each point of their grid. The other
-    arguments are those of `sweep`. `tol` holds for each bath, and the number of baths is yours.
+    The arguments that are not listed here are those of `sweep`.
 
     Args:
-        baths: The seeds, or how many from 0 on. At least two.
+        make_model: Takes a seed, draws a bath from it, and returns a `Model`. With `parameters`,
+            it is called as `make_model(seed, **point)`.
+        baths: The number of baths, at least two, or a `range` of their seeds.
+        tol: Holds for each bath. It does not choose the number of baths.
 
     Returns:
         A dataset like that of `sweep`, with the mean as `expect`, its `stderr`, and the values
-        `by_bath`. Where the baths have an `error`, it adds the scatter of that mean to theirs.
-        With
-        `parameters` it has the `difference` from the first point and its `difference_stderr`.
+        `by_bath`. If the baths have an `error`, the mean has one too, which includes their
+        scatter. With `parameters`, it also holds the `difference` from the first point and its
+        `difference_stderr`.
 
     >>> import spinqsd_tn as sq
     >>> def model(seed):
@@ -60,16 +64,11 @@ def bath_average(
     def whatever_the_bath(value: Any) -> Any:
         return (lambda bath, **point: value(**point)) if sweep.varies(value) else value
 
-    each = sweep.swept(
-        lambda bath, **point: make_model(bath, **point),
-        sweep.axes_of(axes | {"bath": seeds}),
-        (state, whatever_the_bath(tlist), whatever_the_bath(e_ops)),
-        method,
-        tol,
-        ntraj,
-        options,
-        "bath_average",
-    )
+    all_axes = sweep.axes_of(axes | {"bath": seeds})
+    shared = state, whatever_the_bath(tlist), whatever_the_bath(e_ops)
+    solver = PointSolver("bath_average", method, tol, ntraj, options)
+    each = sweep.solve_grid(solver, lambda bath, **x: make_model(bath, **x), all_axes, shared)
+    warn(solver.first_warnings())
     if "bath" in each.time.dims:
         each = each.assign_coords(time=each.time.isel(bath=0, drop=True))
 
@@ -79,12 +78,12 @@ def bath_average(
     def scatter(values: "xarray.DataArray") -> "xarray.DataArray":
         return (mean(abs(values - mean(values)) ** 2) / (len(seeds) - 1)) ** 0.5
 
-    # The baths share the labels of their runs, so the scatter may not show that noise.
+    # The baths share their random numbers, so the scatter may not show that noise.
     data, noise = each.drop_dims("bath"), mean(each.stderr)
     data["expect"], data["by_bath"] = mean(each.expect), each.expect
     data["stderr"] = np.hypot(scatter(each.expect), noise)
     if "error" in each:
-        sigmas = stdtrit(len(seeds) - 1, ndtr(SIGMAS))
+        sigmas = stdtrit(len(seeds) - 1, ndtr(SIGMAS))  # Student's t, since the baths may be few
         data["error"] = mean(each.error) + sigmas * scatter(each.expect)
     if "unreacted" in each:
         data["unreacted"] = mean(each.unreacted)

@@ -12,16 +12,15 @@ from spinqsd_tn.model.channels import Pulse, checked_pulses
 from spinqsd_tn.model.drives import Drive
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results import pairs
-from spinqsd_tn.run.doubts import TimeoutDoubt
 from spinqsd_tn.run.free_memory import available
-from spinqsd_tn.studies import points
+from spinqsd_tn.studies.points import PointSolver, PointValues
 from spinqsd_tn.studies.solve import warn
 
 if TYPE_CHECKING:
     import xarray
 
-_STAY, _RAISE = np.array([[1, 0], [0, 0]]), np.array([[0, 0], [1, 0]])
+_STAY = np.array([[1, 0], [0, 0]])  # |0⟩⟨0| on the ancilla
+_RAISE = np.array([[0, 0], [1, 0]])  # |1⟩⟨0|
 _BYTES = 72  # for each time and delay: t + τ, and twice the value with its two errors
 
 
@@ -38,16 +37,22 @@ def correlation(
     ntraj: int | range | None = None,
     **options: Any,
 ) -> "xarray.Dataset":
-    """⟨A(t + τ) B(t)⟩, with the bath's memory kept across t.
+    """The two-time correlation ⟨A(t + τ) B(t)⟩, with the bath's memory kept across t.
 
-    Each t of `tlist` takes one solve, which gives all delays. `state` is that at `tlist[0]`, and a
-    pulse at t acts before B. `taulist` increases from 0 or later. The keywords are those of
-    `sweep`, and `tol` bounds the modulus of the error.
+    Each t takes one solve, which gives all delays τ. The keywords are those of `sweep`.
+
+    Args:
+        state: The system's state at `tlist[0]`.
+        tlist: The times t at which B acts. A pulse at t acts before B.
+        taulist: The delays τ, increasing from 0 or later.
+        A: An operator on the system.
+        B: An operator on the system.
+        tol: A bound on the modulus of the error.
 
     Returns:
         A dataset over `time` and `tau` with the complex `value`, its `stderr`, and its `error`.
-        That is the estimate of `solve` where it makes one, and else the `stderr` again. Each time
-        has its `ntraj` and `method`.
+        Where `solve` estimates no error, `error` equals `stderr`. Each time has its `ntraj` and
+        `method`.
 
     >>> import spinqsd_tn as sq
     >>> lower, bath = np.eye(2, k=-1), sq.SpinBath([0.0], 1)
@@ -59,7 +64,7 @@ def correlation(
     """
     import xarray
 
-    settings = points.options_of(options, "correlation")
+    solver = PointSolver("correlation", method, tol, ntraj, options)
     whole = Problem.parse(model, state, checks.reals(tlist, "tlist"))
     if model.sequence:
         raise ValueError("correlation needs a model with no sequence. Give its pulses as pulses=.")
@@ -77,22 +82,25 @@ def correlation(
         )
     operators = checks.matrix(A, "A", model.dimension), checks.matrix(B, "B", model.dimension)
     problems = [_with_ancilla(model, whole, t, delays, *operators) for t in whole.times]
-    settings = points.in_folder(settings, options.get("checkpoint"))
-    solved = points.solved(problems, method, tol, ntraj, settings, paired=False)
-    rows, doubts, timed_out = list[dict[str, Any]](), list[str](), False
-    for t, (result, found) in zip(whole.times, solved, strict=True):
-        (value, stderr), own = pairs.values(result), (0, np.searchsorted(result.times, t + delays))
-        error = stderr if result._accuracy is None else result._accuracy.error
-        rows.append({"value": value[own], "stderr": stderr[own], "error": error[own]})
-        rows[-1] |= {"ntraj": result.ntraj, "method": repr(result.method)}
-        doubts += [f"For B at t = {t:g}: {doubt}" for doubt in found]
-        timed_out |= any(isinstance(doubt, TimeoutDoubt) for doubt in found)
-    warn(points.first_of(doubts))
+    labels, rows = (f"For B at t = {t:g}" for t in whole.times), []
+    for t, result in zip(whole.times, solver.solve(problems, labels, paired=False), strict=True):
+        value, stderr, error, _ = PointValues.of(result)
+        at_delays = 0, np.searchsorted(result.times, t + delays)
+        rows.append(
+            {
+                "value": value[at_delays].astype(complex),
+                "stderr": stderr[at_delays],
+                "error": (stderr if error is None else error)[at_delays],
+                "ntraj": result.ntraj,
+                "method": repr(result.method),
+            }
+        )
+    warn(solver.first_warnings())
     arrays = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return xarray.Dataset(
         {name: (("time", "tau")[: x.ndim], x) for name, x in arrays.items()},
         {"time": whole.times, "tau": delays},
-        {"seed": str(settings.seed), "timed_out": int(timed_out)},
+        solver.attributes,
     )
 
 

@@ -4,22 +4,48 @@ import hashlib
 import itertools
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from functools import reduce
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.tally import Moments
-from spinqsd_tn.run.doubts import TimeoutDoubt
 from spinqsd_tn.studies import sweep
-from spinqsd_tn.studies.points import in_folder, options_of, solved
+from spinqsd_tn.studies.points import PointSolver, PointValues
+
+_NOISE = 4  # standard errors, which one value in 16,000 exceeds: a larger miss is no noise
 
 Rule = tuple[np.ndarray, np.ndarray]  # directions, and the weights of the first of them
-Runs = dict[bytes | None, np.ndarray]  # (runs, K, T), by their numbers. None if some are not kept
+
+
+class TrajectorySum(NamedTuple):
+    """A sum over directions, taken trajectory by trajectory. It gives the sum's standard error."""
+
+    numbers: bytes | None = b""  # of the trajectories; None if the directions cannot be paired
+    terms: np.ndarray | float = 0  # (ntraj, K, T)
+
+    @classmethod
+    def of(cls, result: Result, weight: float) -> Self:
+        if not result._record.sampled:
+            return cls()
+        numbers = result._tally.runs.get("number", np.zeros(0))
+        if len(numbers) == result.ntraj > 0:
+            return cls(numbers.tobytes(), weight * pairs.runs(result))
+        return cls(None)
+
+    def plus(self, other: "TrajectorySum") -> "TrajectorySum":
+        if self.numbers == b"" or other.numbers == b"":
+            return other if self.numbers == b"" else self
+        if self.numbers != other.numbers:
+            return TrajectorySum(None)
+        return TrajectorySum(self.numbers, self.terms + other.terms)
+
+    def stderr(self, otherwise: np.ndarray) -> np.ndarray:
+        return Moments.of(np.asarray(self.terms)).stderr if self.numbers else otherwise
 
 
 class WeightedSum(NamedTuple):
@@ -31,16 +57,12 @@ class WeightedSum(NamedTuple):
     bound: np.ndarray  # (P, K, T): on the standard error, however the directions are correlated
     error: np.ndarray | None  # (P, K, T)
     unreacted: np.ndarray  # (P, T)
-    runs: list[Runs]  # for each point, the sum in each run
+    by_trajectory: list[TrajectorySum]  # for each point
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
-        directions, weights, values, bounds, errors, unreacted, runs = zip(*parts, strict=True)
-        totals: list[Runs] = [{} for _ in runs[0]]
-        for part in runs:
-            for total, terms in zip(totals, part, strict=True):
-                for numbers, term in terms.items():
-                    _add(total, numbers, term)
+        directions, weights, values, bounds, errors, unreacted, sums = zip(*parts, strict=True)
+        totals = [reduce(TrajectorySum.plus, terms) for terms in zip(*sums, strict=True)]
         error = None if any(x is None for x in errors) else np.sum(errors, 0)
         listed = np.vstack(directions), np.concatenate(weights), np.concatenate(values)
         return cls(*listed, np.sum(bounds, 0), error, np.sum(unreacted, 0), totals)
@@ -51,18 +73,17 @@ class WeightedSum(NamedTuple):
 
     @property
     def stderr(self) -> np.ndarray:
-        return np.array(list(map(_stderr, self.runs, self.bound)))
+        return np.array(list(map(TrajectorySum.stderr, self.by_trajectory, self.bound)))
 
     @property
     def difference_stderr(self) -> np.ndarray:
-        """Of each point less the first, or a bound on it."""
-        first, bounds = self.runs[0], self.stderr + self.stderr[0]
-        bounds[0] = 0
-        gaps = (
-            {key: runs[key] - first[key] for key in runs} if runs.keys() == first.keys() else {}
-            for runs in self.runs
-        )
-        return np.array(list(map(_stderr, gaps, bounds)))
+        """Of each point less the first, or a bound on it where the two cannot be paired."""
+        first, stderr = self.by_trajectory[0], self.stderr + self.stderr[0]
+        stderr[0] = 0
+        for p, (numbers, terms) in enumerate(self.by_trajectory):
+            if numbers == first.numbers:
+                stderr[p] = TrajectorySum(numbers, terms - first.terms).stderr(stderr[p])
+        return stderr
 
 
 class Solution(NamedTuple):
@@ -72,89 +93,77 @@ class Solution(NamedTuple):
 
 
 class DirectionSolver:
-    """It solves every point of the parameters at each direction, with one seed and one timeout."""
+    """Solves every point of the parameters at each direction."""
 
     def __init__(
         self,
+        solver: PointSolver,
         make_model: Callable[..., Model],
         axes: sweep.Axes,
-        shared: tuple[Any, Any, Any],
-        method: Method | None,
-        tol: float | None,
-        ntraj: int | range | None,
-        options: dict[str, Any],
+        shared: sweep.Shared,
     ) -> None:
-        """`shared` is the state, `tlist` and `e_ops`."""
-        self.points, self.settings = sweep.points_of(axes), options_of(options, "powder_average")
-        self._make_model, self._shared, self._call = make_model, shared, (method, tol, ntraj)
-        self._folder = options.get("checkpoint")
+        self._solver, self._make_model, self._shared = solver, make_model, shared
+        self.points = sweep.points_of(axes)
         self.problems: list[Problem] = []  # one for each point
-        self.doubts: list[str] = []
-        self.count, self.timed_out = 0, False  # of the directions so far
+        self.count = 0  # of the directions so far
+
+    @property
+    def timed_out(self) -> bool:
+        return self._solver.timed_out
 
     def solve(self, rules: list[Rule]) -> list[Solution]:
-        """Only the first call returns results that the timeout cut short. Others raise."""
+        """The first call may return results that the timeout cut short. Later calls raise."""
         directions = np.vstack([rule[0] for rule in rules])
         if len(self.points) * len(directions) > sweep.MAX_POINTS:
             raise ValueError(
                 f"At {len(directions)} directions, the sweep has over {sweep.MAX_POINTS:,} points."
             )
+        places = list(itertools.product(directions, self.points))
         problems = [
             sweep.problem_at(point, self._make_model(direction.copy(), **point), *self._shared)
-            for direction, point in itertools.product(directions, self.points)
+            for direction, point in places
         ]
         sweep.check_alike(self.problems + problems)
         self.problems = problems[: len(self.points)]
-        settings = self.settings = in_folder(self.settings, self._folder)
-        if settings.checkpoint:  # named by the directions, which another tol may change
-            name = hashlib.sha256(np.round(1e9 * directions).astype("<i8")).hexdigest()[:16]
-            settings = in_folder(settings, settings.checkpoint.with_name(name))
-        results = solved(problems, *self._call, settings, True)
-        solutions = [self._solution(rule, results) for rule in rules]
+        labels = (f"At {point | {'direction': x.round(3).tolist()}}" for x, point in places)
+        # Checkpoints are named by the directions, which another tol may change.
+        subfolder = hashlib.sha256(np.round(1e9 * directions).astype("<i8")).hexdigest()[:16]
+        results = self._solver.solve(problems, labels, True, subfolder)
+        results = self._until_the_timeout(results) if self.count else results
+        solutions = [self._solution(*rule, results) for rule in rules]
         self.count += len(directions)
         return solutions
 
-    def _solution(self, rule: Rule, results: Iterator[tuple[Result, list[str]]]) -> Solution:
-        (directions, weights), rows = rule, []
-        runs: list[Runs] = [{} for _ in self.points]
-        places = itertools.product(enumerate(directions), enumerate(self.points))
-        for ((n, direction), (p, point)), (result, doubts) in zip(places, results, strict=False):
-            self.timed_out |= any(isinstance(doubt, TimeoutDoubt) for doubt in doubts)
-            if self.count and (self.timed_out or time.time() >= self.settings.deadline):
-                self.timed_out = True
+    def _until_the_timeout(self, results: Iterator[Result]) -> Iterator[Result]:
+        solver, warnings = self._solver, len(self._solver.warnings)
+        for result in results:
+            if solver.timed_out or time.time() >= solver.options.deadline:
+                solver.timed_out = True
+                del solver.warnings[warnings:]  # these results will not be used
                 raise TimeoutError
-            place = point | {"direction": direction.round(3).tolist()}
-            self.doubts += [f"At {place}: {doubt}" for doubt in doubts]
-            (mean, stderr), observables = pairs.values(result), result._record.observables
-            mean = np.array(observables.rows(mean)) if observables else mean
-            error = None if result._accuracy is None else result._accuracy.error
-            margin = 4 * stderr if error is None else error
-            rows.append((mean, stderr, margin, result.states.trace(0, 1, 2).real, error is None))
-            if result._record.sampled and n < len(weights):
-                numbers = result._tally.runs.get("number", np.zeros(0))
-                if len(numbers) == result.ntraj > 0:
-                    _add(runs[p], numbers.tobytes(), weights[n] * pairs.runs(result))
-                else:
-                    _add(runs[p], None, np.zeros(()))
-        values, stderr, margins, left, unchecked = (
-            np.reshape(x, (len(directions), len(self.points), *np.shape(x[0])))
-            for x in zip(*rows, strict=True)
+            yield result
+
+    def _solution(
+        self, directions: np.ndarray, weights: np.ndarray, results: Iterator[Result]
+    ) -> Solution:
+        shape, count = (len(directions), len(self.points)), len(weights)
+        rows, sums = [], [TrajectorySum()] * len(self.points)
+        for (n, p), result in zip(np.ndindex(shape), results, strict=False):
+            rows.append(PointValues.of(result))
+            if n < count:
+                sums[p] = sums[p].plus(TrajectorySum.of(result, weights[n]))
+
+        def stacked(arrays: list[np.ndarray]) -> np.ndarray:
+            return np.reshape(arrays, (*shape, *arrays[0].shape))
+
+        def summed(arrays: list[np.ndarray]) -> np.ndarray:
+            return np.tensordot(weights, stacked(arrays)[:count], 1)
+
+        values = stacked([x.expect for x in rows])
+        margins = [_NOISE * x.stderr if x.error is None else x.error for x in rows]
+        error = None if any(x.error is None for x in rows) else summed(margins)
+        bound, unreacted = summed([x.stderr for x in rows]), summed([x.unreacted for x in rows])
+        total = WeightedSum(
+            directions[:count], weights, values[:count], bound, error, unreacted, sums
         )
-        kept = slice(len(weights))
-        bound, error, left = (np.tensordot(weights, x[kept], 1) for x in (stderr, margins, left))
-        error = None if unchecked.any() else error
-        total = WeightedSum(directions[kept], weights, values[kept], bound, error, left, runs)
-        return Solution(total, values, margins.max(0))
-
-
-def _add(total: Runs, numbers: bytes | None, term: np.ndarray) -> None:
-    """Directions with different runs cannot be paired, and their terms are not kept."""
-    if numbers is None or total.keys() - {numbers}:
-        total.clear()
-        total[None] = np.zeros(())
-    else:
-        total[numbers] = total.get(numbers, 0) + term
-
-
-def _stderr(runs: Runs, bound: np.ndarray) -> np.ndarray:
-    return Moments.of(*runs.values()).stderr if runs and None not in runs else bound
+        return Solution(total, values, stacked(margins).max(0))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 _PROBES = 3  # for each node along a side. The first patches then probe every 1.5° of θ, or closer
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_GOLDEN = (math.sqrt(5) - 1) / 2  # the step that spreads points most evenly
 _FLAT = 4  # an axis is left whole if its last coefficients are this many times the smaller,
 _EXPLAINED = 10  # and the probes show no more than this many times those of the other
 
@@ -59,22 +59,17 @@ class Patch:
     def weights(self) -> np.ndarray:
         """Of the nodes. They sum to the `area`."""
         shares = _rule(self.side)[1]
-        weights = np.outer(shares, shares).ravel() * np.sin(
-            np.pi / 2 * self.angles[: self.side**2, 0]
-        )
+        theta = np.pi / 2 * self.angles[: self.side**2, 0]
+        weights = np.outer(shares, shares).ravel() * np.sin(theta)
         return weights * self.area / weights.sum()
 
     def halved(self, axes: np.ndarray) -> list["Patch"]:
         """Along θ, φ or both, as these two flags say."""
         height, width = (np.array(self.size) / (1 + axes)).tolist()
+        theta, phi = self.corner
         return [
-            Patch(
-                (self.corner[0] + i * height, self.corner[1] + k * width),
-                (height, width),
-                self.side,
-            )
-            for i in range(1 + axes[0])
-            for k in range(1 + axes[1])
+            Patch((theta + i * height, phi + k * width), (height, width), self.side)
+            for i, k in np.ndindex(*(1 + axes))
         ]
 
 
@@ -92,24 +87,16 @@ class Fit(NamedTuple):
         """`values` (n, m) are those at the patch's angles, and right to within `margin` (m,)."""
         # An integrand with a NaN has no mean, and the edge of its NaNs is not worth following.
         side, values = patch.side, np.where(np.isnan(values).any(0), 0, values)
-        transform = _rule(side)[2]
-        series = np.einsum(
-            "ai,bk,ikm->abm",
-            transform,
-            transform,
-            values[: side**2].reshape(side, side, -1),
-            optimize=True,
-        )
+        transform, at_nodes = _rule(side)[2], values[: side**2].reshape(side, side, -1)
+        series = np.einsum("ai,bk,ikm->abm", transform, transform, at_nodes, optimize=True)
         angles, known = patch.angles[side**2 :], values[side**2 :]
         if parent is not None:
             angles, known = np.vstack([angles, parent.angles]), np.vstack([known, parent.values])
         x = 2 * (angles - patch.corner) / patch.size - 1
         inside = (abs(x) <= 1).all(1)
         angles, known, x = angles[inside], known[inside], x[inside]
-        misses = abs(
-            known
-            - legendre.legvander2d(x[:, 0], x[:, 1], [side - 1] * 2) @ series.reshape(side**2, -1)
-        )
+        basis = legendre.legvander2d(x[:, 0], x[:, 1], [side - 1] * 2)
+        misses = abs(known - basis @ series.reshape(side**2, -1))
         beyond = np.fmax(misses - margin, 0)
         error, excess = (patch.area * np.sqrt((y**2).mean(0)) for y in (misses, beyond))
         # The last two orders, since a symmetry may remove every other one.

@@ -12,7 +12,7 @@ from spinqsd_tn.model.model import Model
 from spinqsd_tn.studies import sweep
 from spinqsd_tn.studies.directions import DirectionSolver, Solution, WeightedSum
 from spinqsd_tn.studies.patches import Fit, Patch, to_halve
-from spinqsd_tn.studies.points import first_of
+from spinqsd_tn.studies.points import PointSolver
 from spinqsd_tn.studies.solve import warn
 from spinqsd_tn.tolerance.estimate import DEFAULT_TOL
 
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 _LEAST_DEGREE = 9  # which resolves the harmonics of order 4, the first that a cubic system has
 _MOST_DEGREE = 149  # beyond, Legendre's functions overflow
 _MOST_DIRECTIONS = 100_000  # minutes for the smallest models, and ends a tol that cannot be met
-_TAKEN = "direction axis vector weight by_direction quadrature_error"
+_ASYMMETRY = 0.01  # of tol. One direction is checked, and others may be far less symmetric
+_RESERVED = "direction axis vector weight by_direction quadrature_error"
 
 
 def powder_grid(degree: int, *, hemisphere: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -63,25 +64,28 @@ def powder_average(
     ntraj: int | range | None = None,
     **options: Any,
 ) -> "xarray.Dataset":
-    """The mean of the results of `make_model(direction)` over all unit vectors.
+    """Average over all directions of a field, as in a powder or a frozen solution.
 
-    With `parameters`, that is `make_model(direction, **point)` at each point of their grid. The
-    other arguments are those of `sweep`. It adds directions where the results vary, until the
-    quadrature's error is below `tol`, or 0.01 without one. It warns if the timeout, or a limit of
-    100,000 directions, comes first.
+    Directions are added where the results vary, until the error of the quadrature is below `tol`,
+    or 0.01 without one. A warning tells if the timeout, or a limit of 100,000 directions, comes
+    first. The arguments that are not listed here are those of `sweep`.
 
     Args:
-        degree: Take the `powder_grid` of this degree instead, from 9 on. Its error is estimated
-            from those directions alone, and so misses any feature between them.
-        hemisphere: Solve half the directions, where reversing one changes nothing. That is checked
-            at one more direction.
+        make_model: Takes a unit vector, and returns a `Model`. With `parameters`, it is called as
+            `make_model(direction, **point)`.
+        degree: Use the fixed `powder_grid` of this degree instead, from 9 on. Its error is
+            estimated from its own directions, and so misses any feature between them.
+        hemisphere: Solve half the directions, for a model in which reversing the field changes
+            nothing. One more direction checks that.
 
     Returns:
-        A dataset like that of `sweep`, with the mean as `expect`, its `stderr`, the
-        `quadrature_error`, and, where each direction has one, the `error` that includes both. It
-        also holds the values `by_direction`, and each direction's `vector` and `weight`. With
-        `parameters` it has the `difference` from the first point and its `difference_stderr`, and
-        with a loss `unreacted`.
+        A dataset like that of `sweep`. It holds
+
+        - the mean as `expect`, with its `stderr` and its `quadrature_error`;
+        - the `error` that includes both, if each direction has an `error`;
+        - the values `by_direction`, and each direction's `vector` and `weight`;
+        - with `parameters`, the `difference` from the first point and its `difference_stderr`;
+        - for a model with a loss, `unreacted`.
 
     >>> import spinqsd_tn as sq
     >>> def model(direction):
@@ -91,32 +95,19 @@ def powder_average(
     array([[ 1.   , -0.333]])
     """
     sweep.check_maker(make_model)
-    axes = {} if parameters is None else sweep.axes_of(parameters, _TAKEN)
+    axes = {} if parameters is None else sweep.axes_of(parameters, _RESERVED)
     aim = DEFAULT_TOL if tol is None else checks.positive_number(tol, "tol")
     hemisphere = checks.flag(hemisphere, "hemisphere")
-    solver = DirectionSolver(make_model, axes, (state, tlist, e_ops), method, tol, ntraj, options)
+    points = PointSolver("powder_average", method, tol, ntraj, options)
+    solver = DirectionSolver(points, make_model, axes, (state, tlist, e_ops))
     if degree is None:
         quadrature = _refined(solver, aim, hemisphere)
     else:
-        quadrature = _on_grid(
-            solver, checks.whole_number(degree, "degree", _LEAST_DEGREE), hemisphere
-        )
+        degree = checks.whole_number(degree, "degree", _LEAST_DEGREE)
+        quadrature = _on_grid(solver, degree, hemisphere)
+    warn(_warnings(quadrature, tol, degree, points.timed_out) + points.first_warnings())
+
     mean, unresolved = quadrature.mean, quadrature.error + quadrature.asymmetry
-
-    doubts, worst = [], np.fmax.reduce(quadrature.excess + quadrature.asymmetry, None)
-    if (uneven := quadrature.asymmetry.max()) > aim / 100:  # others may well exceed this one
-        doubts = [
-            f"Reversing a direction changes a value by {2 * uneven:.2g}. Drop hemisphere=True."
-        ]
-    elif worst > aim:
-        way_out = "Raise degree, or leave it out." if degree else "Raise tol, or end tlist sooner."
-        doubts = [
-            f"With {f'degree={degree}' if degree else f'{len(mean.weights)} directions'}, the mean "
-            f"over the directions may be off by {worst:.2g}, which is more than "
-            f"{'tol=' if tol else ''}{aim:g}. {'Raise timeout.' if solver.timed_out else way_out}"
-        ]
-    warn(doubts + first_of(solver.doubts))
-
     columns = {"expect": mean.expect, "stderr": mean.stderr, "quadrature_error": unresolved}
     columns["unreacted"] = mean.unreacted
     if mean.error is not None:
@@ -124,15 +115,13 @@ def powder_average(
     if axes:
         columns["difference"] = mean.expect - mean.expect[0]
         columns["difference_stderr"] = mean.difference_stderr
-    data = sweep.dataset(
-        axes, solver.problems, callable(tlist), {k: list(x) for k, x in columns.items()}
-    )
+    data = sweep.dataset(axes, solver.problems, callable(tlist), columns)
     *_, observable, time = data.expect.dims
     values = mean.values.swapaxes(0, 1).reshape(*data.expect.shape[:-2], -1, *mean.expect.shape[1:])
     data["by_direction"] = (*axes, "direction", observable, time), values
     vector, weight = (("direction", "axis"), mean.directions), ("direction", mean.weights)
     data = data.assign_coords(axis=list("xyz"), vector=vector, weight=weight)
-    return data.assign_attrs(seed=str(solver.settings.seed), timed_out=int(solver.timed_out))
+    return data.assign_attrs(points.attributes)
 
 
 class _Quadrature(NamedTuple):
@@ -142,6 +131,24 @@ class _Quadrature(NamedTuple):
     error: np.ndarray
     excess: np.ndarray  # the part of it that the errors of the directions do not explain
     asymmetry: np.ndarray  # half of what reversing one direction changed, beyond those errors
+
+
+def _warnings(
+    quadrature: _Quadrature, tol: float | None, degree: int | None, timed_out: bool
+) -> list[str]:
+    aim, asymmetry = tol or DEFAULT_TOL, quadrature.asymmetry.max()
+    if asymmetry > _ASYMMETRY * aim:
+        change = f"{2 * asymmetry:.2g}"
+        return [f"Reversing a direction changes a value by {change}. Drop hemisphere=True."]
+    worst = np.fmax.reduce(quadrature.excess + quadrature.asymmetry, None)
+    if not worst > aim:
+        return []
+    grid = f"degree={degree}" if degree else f"{len(quadrature.mean.weights)} directions"
+    way_out = "Raise degree, or leave it out." if degree else "Raise tol, or end tlist sooner."
+    return [
+        f"With {grid}, the mean over the directions may be off by {worst:.2g}, which is more than "
+        f"{'tol=' if tol else ''}{aim:g}. {'Raise timeout.' if timed_out else way_out}"
+    ]
 
 
 def _on_grid(solver: DirectionSolver, degree: int, hemisphere: bool) -> _Quadrature:
@@ -201,11 +208,11 @@ def _harmonics(directions: np.ndarray, highest: int, hemisphere: bool) -> np.nda
     """The real harmonics, of unit mean square, of the two highest orders that the grid resolves."""
     from scipy.special import lpmv
 
-    phi, found = np.arctan2(directions[:, 1], directions[:, 0]), []
+    phi, rows = np.arctan2(directions[:, 1], directions[:, 0]), []
     for order in (x for x in (highest - 1, highest) if not (hemisphere and x % 2)):
         for m in range(order + 1):
             ratio = math.exp((math.lgamma(order - m + 1) - math.lgamma(order + m + 1)) / 2)
             polar = math.sqrt(2 * order + 1) * ratio * lpmv(m, order, directions[:, 2])
             wave = math.sqrt(2) * np.exp(1j * m * phi)
-            found += [polar * wave.real, polar * wave.imag] if m else [polar]
-    return np.array(found)
+            rows += [polar * wave.real, polar * wave.imag] if m else [polar]
+    return np.array(rows)

@@ -1,4 +1,4 @@
-"""One problem over a grid of parameters, on shared labels."""
+"""One problem over a grid of parameters, on the same random numbers."""
 
 import itertools
 import math
@@ -12,17 +12,19 @@ from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.result import Result
-from spinqsd_tn.run.doubts import TimeoutDoubt
-from spinqsd_tn.studies.points import first_of, in_folder, options_of, solved
+from spinqsd_tn.studies.points import PointSolver, PointValues
 from spinqsd_tn.studies.solve import warn
 
 if TYPE_CHECKING:
     import xarray
 
-Axes = dict[str, list[Any]]
+Axes = dict[str, list[Any]]  # each parameter's values
+Shared = tuple[Any, Any, Any]  # the state, `tlist` and `e_ops`
 
-MAX_POINTS = 1_000_000
-_TAKEN = "observable time output expect stderr difference difference_stderr error ntraj method"
+MAX_POINTS = 1_000_000  # all problems are held at once, so a mistyped grid must fail early
+_DATASET_NAMES = (
+    "observable time output expect stderr difference difference_stderr error ntraj method"
+)
 
 
 def sweep(
@@ -37,22 +39,33 @@ def sweep(
     ntraj: int | range | None = None,
     **options: Any,
 ) -> "xarray.Dataset":
-    """Solve `make_model(**point)` at every point of the grid of `parameters`, with one seed.
+    """Solve `make_model(**point)` at every point of a grid of parameters.
 
-    `tlist` may be a function of the point too; `time` is then a coordinate along `output`. So may
-    `e_ops`. The keywords are those of `solve`,
-    without `keep_runs` and `bath_spins`. `checkpoint` names a folder, and `timeout` is shared out
-    among the points. Points that `Exact` solves within milliseconds are taken in batches, on the
-    CPU of this process.
+    All points use the same random numbers, so a difference between two points is far more
+    accurate than either point. Points that take only milliseconds to solve exactly are solved in
+    batches, on the CPU of this process.
+
+    Args:
+        make_model: Takes one value of each parameter as a keyword, and returns a `Model`.
+        parameters: Each parameter's name and values. The grid has all their combinations.
+        state: As in `solve`.
+        tlist: As in `solve`, or a function of the parameters that returns the times. `time` is
+            then a coordinate along an axis `output`.
+        e_ops: As in `solve`, or a function of the parameters that returns them. Without any, the
+            observables are the entries of ρ.
+        options: The other keywords of `solve`, but for `keep_runs` and `bath_spins`.
+            `checkpoint` names a folder, and `timeout` is shared among the points.
 
     Returns:
-        A dataset with the parameters as its first axes, then `observable` and `time`. It holds
-        `expect`, `stderr`, the `difference` from the first point, that difference's paired
-        `difference_stderr`, each point's `ntraj` and `method`, and the `error` if `solve`
-        gives one.
-        With a loss, `unreacted` is the trace of ρ. Without `e_ops`, the observables are the
-        entries of ρ. The attribute `timed_out` is 1 if the timeout cut a point short, and
-        `unchecked` names the settings that `error` leaves out, if there are any.
+        A dataset whose axes are the parameters, `observable` and `time`. It holds
+
+        - `expect` and `stderr`, and the `error` if `solve` gives one;
+        - the `difference` from the first point, with its `difference_stderr`;
+        - each point's `ntraj` and `method`;
+        - for a model with a loss, `unreacted`, the trace of ρ.
+
+        The attribute `timed_out` is 1 if the timeout cut a point short. The attribute `unchecked`
+        names the settings that `error` leaves out, if there are any.
 
     >>> import spinqsd_tn as sq
     >>> def model(g):
@@ -63,43 +76,45 @@ def sweep(
     """
     axes = axes_of(parameters)
     check_maker(make_model)
-    return swept(make_model, axes, (state, tlist, e_ops), method, tol, ntraj, options, "sweep")
+    solver = PointSolver("sweep", method, tol, ntraj, options)
+    data = solve_grid(solver, make_model, axes, (state, tlist, e_ops))
+    warn(solver.first_warnings())
+    return data
 
 
-def swept(
-    make_model: Callable[..., Model],
-    axes: Axes,
-    shared: tuple[Any, Any, Any],
-    method: Method | None,
-    tol: float | None,
-    ntraj: int | range | None,
-    options: dict[str, Any],
-    caller: str,
+def solve_grid(
+    solver: PointSolver, make_model: Callable[..., Model], axes: Axes, shared: Shared
 ) -> "xarray.Dataset":
-    """`shared` is the state, `tlist` and `e_ops`."""
-    settings, points = options_of(options, caller), points_of(axes)
+    points = points_of(axes)
     problems = [problem_at(point, make_model(**point), *shared) for point in points]
     check_alike(problems)
-    settings = in_folder(settings, options.get("checkpoint"))
 
-    columns: dict[str, list[Any]] = {}
-    first, doubts, timed_out, unchecked = None, [], False, []
-    results = solved(problems, method, tol, ntraj, settings, paired=True)
-    for point, (result, found) in zip(points, results, strict=True):
+    first, rows, unchecked = None, [], []
+    for result in solver.solve(problems, (f"At {point}" for point in points), paired=True):
         first = first or result
-        doubts += [f"At {point}: {doubt}" for doubt in found]
-        timed_out |= any(isinstance(doubt, TimeoutDoubt) for doubt in found)
+        rows.append(_row(result, first))
         unchecked.append(result.unchecked)
-        for name, value in _columns(result, first).items():
-            columns.setdefault(name, []).append(value)
-    warn(first_of(doubts), depth=1)
 
-    attributes = {"seed": str(settings.seed), "timed_out": int(timed_out)}
+    columns, attributes = {name: [row[name] for row in rows] for name in rows[0]}, solver.attributes
     if all(names is None for names in unchecked):
         del columns["error"]
     elif left_out := sorted({name for names in unchecked for name in names or ()}):
         attributes["unchecked"] = ", ".join(left_out)
     return dataset(axes, problems, callable(shared[1]), columns).assign_attrs(attributes)
+
+
+def _row(result: Result, first: Result) -> dict[str, Any]:
+    values, difference = PointValues.of(result), pairs.difference(result, first)
+    return {
+        "expect": values.expect,
+        "stderr": values.stderr,
+        "difference": result._typed(difference.mean),
+        "difference_stderr": difference.stderr,
+        "ntraj": result.ntraj,
+        "method": repr(result.method),
+        "unreacted": values.unreacted,
+        "error": np.nan * values.stderr if values.error is None else values.error,
+    }
 
 
 def check_maker(make_model: Any) -> None:
@@ -116,7 +131,7 @@ def problem_at(point: dict[str, Any], model: Model, state: Any, tlist: Any, e_op
 
 
 def varies(argument: Any) -> bool:
-    """One operator of QuTiP can be called too, and is refused as in `solve`."""
+    """Whether it is a function of the point. A QuTiP operator is callable too, but is not one."""
     return callable(argument) and not hasattr(argument, "dims")
 
 
@@ -128,9 +143,9 @@ def check_alike(problems: list[Problem]) -> None:
 
 
 def dataset(
-    axes: Axes, problems: list[Problem], times_vary: bool, columns: dict[str, list[Any]]
+    axes: Axes, problems: list[Problem], times_vary: bool, columns: Mapping[str, Any]
 ) -> "xarray.Dataset":
-    """From each point's problem and values."""
+    """Each column holds one value for each point."""
     import xarray
 
     problem, shape = problems[0], tuple(map(len, axes.values()))
@@ -153,12 +168,13 @@ def dataset(
     return xarray.Dataset(variables, coordinates)
 
 
-def axes_of(parameters: Mapping[str, Iterable[Any]], taken: str = "") -> Axes:
+def axes_of(parameters: Mapping[str, Iterable[Any]], reserved: str = "") -> Axes:
+    """Check the parameters. None may have a name that the dataset needs, or a `reserved` one."""
     if not isinstance(parameters, Mapping) or not parameters:
         raise TypeError("parameters must map each name to its values, as in {'angle': angles}.")
     axes: Axes = {}
     for name, values in parameters.items():
-        if not isinstance(name, str) or name in f"{_TAKEN} {taken}".split():
+        if not isinstance(name, str) or name in f"{_DATASET_NAMES} {reserved}".split():
             raise ValueError(f"parameters cannot have the name {name!r}.")
         listed = isinstance(values, Iterable) and not isinstance(values, str)
         room = MAX_POINTS // math.prod(len(x) for x in axes.values())
@@ -170,18 +186,3 @@ def axes_of(parameters: Mapping[str, Iterable[Any]], taken: str = "") -> Axes:
         if not axes[name]:
             raise ValueError(f"parameters[{name!r}] must list one value or more, not {values!r}.")
     return axes
-
-
-def _columns(result: Result, first: Result) -> dict[str, Any]:
-    (mean, stderr), gap = pairs.values(result), pairs.difference(result, first)
-    difference = gap.mean
-    if observables := result._record.observables:
-        mean, difference = (np.array(observables.rows(x)) for x in (mean, difference))
-    columns: dict[str, Any] = {"expect": mean, "stderr": stderr, "difference": difference}
-    columns |= {
-        "difference_stderr": gap.stderr,
-        "ntraj": result.ntraj,
-        "method": repr(result.method),
-        "unreacted": result.states.trace(0, 1, 2).real,
-    }
-    return columns | {"error": result._accuracy.error if result._accuracy else stderr * np.nan}
