@@ -15,7 +15,7 @@ class Accuracy:
     tol: float  # infinite if none was asked for
     budget: np.ndarray  # (3, K, T): each of `PARTS`, for each observable or else each entry of ρ
     unchecked: tuple[str, ...] = ()  # the settings whose error it leaves out
-    prior: Prior | None = None  # for runs that may be merged with others
+    prior: Prior | None = None  # for a result that may be merged with others
 
     @property
     def has_tol(self) -> bool:
@@ -23,7 +23,7 @@ class Accuracy:
 
     @property
     def bias(self) -> np.ndarray:
-        """The parts that more runs do not lower."""
+        """The parts that more trajectories do not lower."""
         return self.budget[1:].sum(0)
 
     @property
@@ -67,7 +67,7 @@ class Accuracy:
         return replace(self, budget=np.array([sampling, *self.budget[1:]]))
 
     def merged(self, other: "Accuracy", values: Values, count: int) -> "Accuracy | None":
-        """Of the runs of both, which have these values. None for two searches with a tol."""
+        """Of the sum of two results, which has these values. None for two searches with a tol."""
         if (prior := self.prior or other.prior) is None:
             return None
         unchecked = tuple(dict.fromkeys([*self.unchecked, *other.unchecked]))

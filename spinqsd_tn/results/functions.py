@@ -12,17 +12,18 @@ import numpy as np
 from spinqsd_tn.model.functions import StateFunction
 from spinqsd_tn.results.tally import Moments, Tally
 
-_LEAST_VARIANCE = 1e-14  # of a run, over its square. Below, round-off would set the direction
-FEWEST_FOR_SLOPES = 32  # runs of a share
+_LEAST_VARIANCE = 1e-14  # of the mean square of ρ. Below, round-off would set an axis's direction
+FEWEST_FOR_SLOPES = 32  # trajectories. With fewer, a share's mean is too far off for its slopes
 
 
 def products(states: np.ndarray) -> Moments:
-    """Of runs (B, T, d, d)."""
+    """The mean products of the coordinates of trajectories (B, T, d, d)."""
     x = _coordinates(states)
     return _plain(len(x), np.einsum("bti,btj->tij", x, x) / max(len(x), 1))
 
 
 def evaluated(tally: Tally, functions: Mapping[int, StateFunction], times: np.ndarray) -> Tally:
+    """With the values of the functions in their rows of `expect`, and their slopes."""
     if not functions or not tally.numbers:
         return tally
     states, count = tally.moments["states"].mean, len(tally.numbers)
@@ -36,26 +37,24 @@ def evaluated(tally: Tally, functions: Mapping[int, StateFunction], times: np.nd
     slopes = np.zeros((*values.shape, states[0].size), complex)
     curvature, covariance = np.zeros(values.shape), _covariance(tally)
     for k in reached:
-        # One standard error along a principal axis is a mixture of the runs, and so is a state.
+        # One standard error along a principal axis is a mixture of trajectories, and so a state.
         variances, axes = np.linalg.eigh(covariance[k])
         kept = variances > _LEAST_VARIANCE * tally.moments["state_products"].mean[k].trace()
         sizes, axes = np.sqrt(variances[kept] / count), axes.T[kept]
         moves = _matrices(sizes[:, None] * axes, len(states[k]))
         for row, f in functions.items():
-            up, down = (
-                np.array([f(times[k], states[k] + x) for x in own]) for own in (moves, -moves)
-            )
-            bends = up + down - 2 * values[row, k]
+            up = np.array([f(times[k], states[k] + move) for move in moves])
+            down = np.array([f(times[k], states[k] - move) for move in moves])
             slopes[row, k] = (up - down) / (2 * sizes) @ axes
-            curvature[row, k] = count * np.sqrt(
-                abs(bends.sum()) ** 2 / 4 + (abs(bends) ** 2).sum() / 2
-            )
-    found = {"slopes": _plain(count, slopes), "curvature": _plain(count, curvature)}
-    return _with_values(replace(tally, moments=tally.moments | found), rows, values)
+            bends = up + down - 2 * values[row, k]
+            mean_square = abs(bends.sum()) ** 2 / 4 + (abs(bends) ** 2).sum() / 2
+            curvature[row, k] = count * np.sqrt(mean_square)
+    derivatives = {"slopes": _plain(count, slopes), "curvature": _plain(count, curvature)}
+    return _with_values(replace(tally, moments=tally.moments | derivatives), rows, values)
 
 
 def merged(first: Tally, second: Tally, rows: list[int]) -> Tally:
-    """Without the functions, by the trapezoid rule. That is exact for a quadratic one."""
+    """The sum, where the functions are not at hand: by the trapezoid rule, exact if quadratic."""
     total = first + second
     if not (rows and first.numbers and second.numbers):
         return total
@@ -68,7 +67,7 @@ def merged(first: Tally, second: Tally, rows: list[int]) -> Tally:
 
 
 def _with_values(tally: Tally, rows: list[int], values: np.ndarray) -> Tally:
-    """With their errors. A kept run's term is that of the function made linear about the mean."""
+    """With their errors. A kept trajectory gets the function made linear about the mean."""
     count, squares = len(tally.numbers), tally.moments["expect"].squares.copy()
     slopes = np.zeros((len(rows), values.shape[1], tally.moments["states"].mean[0].size))
     if "slopes" in tally.moments:
@@ -98,5 +97,5 @@ def _matrices(coordinates: np.ndarray, d: int) -> np.ndarray:
 
 
 def _plain(count: int, mean: np.ndarray) -> Moments:
-    """A quantity that merges as a mean over runs does."""
+    """A quantity that merges as a mean over trajectories does."""
     return Moments(count, mean, np.zeros(mean.shape))

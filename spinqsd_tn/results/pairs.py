@@ -1,4 +1,4 @@
-"""Differences between results that share their labels."""
+"""Differences between results that share their random numbers."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,31 +24,30 @@ def values(result: Result) -> Values:
 
 
 def void(result: Result) -> np.ndarray:
-    """By time, whether it has no state: a timeout came first, or the method diverged."""
+    """By time, whether the result has no state: a timeout came first, or the method diverged."""
     return np.asarray(np.isnan(result.states).any((1, 2)))
 
 
 def runs(result: Result) -> np.ndarray:
-    """The kept runs, (n, K, T)."""
+    """The kept trajectories, (n, K, T)."""
     return result._rows(result._tally.runs[result._judged()])
 
 
 def difference(first: Result, second: Result) -> Difference:
     """First less second, over the trajectories that both have if both have kept some."""
-    a_runs, b_runs = (x._tally.runs if x._record.sampled else {} for x in (first, second))
-    _, i, j = np.intersect1d(
-        a_runs.get("number", []), b_runs.get("number", []), return_indices=True
-    )
+    kept = [x._tally.runs if x._record.sampled else {} for x in (first, second)]
+    first_numbers, second_numbers = (x.get("number", []) for x in kept)
+    _, i, j = np.intersect1d(first_numbers, second_numbers, return_indices=True)
     if not len(i):
         (a, a_error), (b, b_error) = values(first), values(second)
         return Difference(a - b, np.hypot(a_error, b_error), None)
     name = first._judged()
-    gaps = first._rows(a_runs[name][i] - b_runs[name][j])
+    gaps = first._rows(kept[0][name][i] - kept[1][name][j])
     moments = Moments.of(gaps)
     return Difference(moments.mean, moments.stderr, gaps)
 
 
 def without_pairing(result: Result, keep: frozenset[str]) -> Result:
-    """The result with only the single runs that the user asked to `keep`."""
+    """The result with only the trajectories that the user asked to `keep`."""
     tally = result._tally if keep else replace(result._tally, kept=())
     return replace(result, _record=replace(result._record, keep=keep), _tally=tally)

@@ -8,7 +8,7 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BEYOND = 6  # the finite times take this many times the room that the way to infinity does
+_BEYOND = 6  # the gap before ∞ is about as wide as one of the six between the ticks
 
 
 def literal(text: str) -> str:
@@ -35,7 +35,7 @@ def _to_infinity(
     line = band(ax, times[:-1], mean[:-1], width[:-1], **style)
     ax.plot([times[-2], place], mean[-2:], ":", color=line.get_color())
     ax.errorbar(place, mean[-1], width[-1], fmt="o", color=line.get_color())
-    ticks = MaxNLocator(6).tick_values(first, last) if last > first else [first]
+    ticks = MaxNLocator(_BEYOND).tick_values(first, last) if last > first else [first]
     ticks = [x for x in ticks if first <= x <= last]
     ax.set_xticks([*ticks, place], [*(f"{x:.10g}" for x in ticks), "∞"])
     return line

@@ -11,7 +11,7 @@ import numpy as np
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.functions import StateFunction
-from spinqsd_tn.results import functions, plots, result_file
+from spinqsd_tn.results import display, functions, result_file
 from spinqsd_tn.results.accuracy import PARTS, Accuracy
 from spinqsd_tn.results.record import Record
 from spinqsd_tn.results.sampling import Values
@@ -21,21 +21,22 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
 
-LINEAR_CAVEAT = "the linear readout's variance may be infinite, so its error bars read low"
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Means over runs, with their errors. What a run was not asked for is None.
+    """What `solve` returns: the system's state and observables at each time, with their errors.
 
-    `expect`, `stderr`, `error` and `runs_expect` are indexed as `e_ops` is. `a + b` merges two
-    shares of one run.
+    `expect`, `stderr`, `error` and `runs_expect` are dicts if `e_ops` is a dict, and lists if it
+    is a list. Shapes are given for T times, a system of dimension d, and N bath spins. An
+    attribute that the call did not ask for is None.
+
+    `a + b` merges two results that differ only in the `range` given as `ntraj`.
     """
 
     _record: Record
     _tally: Tally
     _accuracy: Accuracy | None = None
-    _functions: Mapping[int, StateFunction] | None = None  # in this process alone
+    _functions: Mapping[int, StateFunction] | None = None  # those in e_ops, which no file holds
 
     @property
     def times(self) -> np.ndarray:
@@ -54,7 +55,7 @@ class Result:
 
     @property
     def stderr(self) -> Any:
-        """The standard error of each mean, (T,): 0 if nothing was sampled, NaN for one run."""
+        """The standard error of each mean, (T,): 0 with no sampling, NaN for one trajectory."""
         return self._record.observables.index(self._stderr("expect"))
 
     @property
@@ -64,7 +65,7 @@ class Result:
 
     @property
     def ntraj(self) -> int:
-        """The number of runs, which is 1 if nothing was sampled."""
+        """The number of trajectories, which is 1 if nothing was sampled."""
         return len(self._tally.numbers)
 
     @property
@@ -74,30 +75,35 @@ class Result:
 
     @property
     def method(self) -> Method:
-        """The method, with the engine's choices filled in."""
+        """The method, with every setting that was chosen for you filled in."""
         return self._record.method
 
     @property
     def diagnostics(self) -> dict[str, np.ndarray]:
-        """By time, for the MPS methods, the hierarchies and `Clusters`.
+        """What the method measures of its own approximation, with the time as the first axis.
 
-        `"bond"` is the largest bond. The others are means over runs: `"discarded_weight"`, summed
-        over all splits so far (NaN for TDVP); `"smallest_weight"`, the share of the norm in the
-        weakest state of a full bond; `"entropy"`, the largest von Neumann entropy over the bonds
-        of the state that is held; and `"order_weight"`, (T, orders), each order's share of the
-        norm of the paper's hierarchy, whose last entry includes all orders above 24. The MPS
-        methods measure the last two on runs 0, 64, 128, …. Where `c_ops` are sampled, `"jumps"`
-        counts a run's so far, with two in one half of a step as one. `Clusters` has the
-        `"overlap"`, which is large where it diverges, and `"last_order"`, the change in a coherence
-        from the order below.
+        `"bond"` is the largest bond in any trajectory. The others are means over trajectories.
+
+        - `"discarded_weight"`: the weight that truncation has dropped so far (NaN for TDVP).
+        - `"smallest_weight"`: the share of the norm in the weakest state of a full bond.
+        - `"entropy"`: the largest von Neumann entropy over the bonds of the state that is held.
+        - `"order_weight"`, (T, orders): each order's share of the norm of the paper's hierarchy.
+          The last entry includes all orders above 24.
+        - `"jumps"`, where `c_ops` are sampled: the jumps so far. Two in one half of a step count
+          as one.
+        - `"overlap"`, of a cluster expansion: large where the expansion diverges.
+        - `"last_order"`, of a cluster expansion: the change in a coherence from the order below.
+
+        In a matrix product state, `"entropy"` and `"order_weight"` are measured on trajectories
+        0, 64, 128, ….
         """
         moments, bond = self._tally.moments, self._tally.bond
-        found = {name: x.mean for name, x in moments.items() if name not in AXES}
-        return found if bond is None else {"bond": bond, **found}
+        means = {name: x.mean for name, x in moments.items() if name not in AXES}
+        return means if bond is None else {"bond": bond, **means}
 
     @property
     def bath_spins(self) -> np.ndarray | None:
-        """Each ⟨J_λ⟩ in the laboratory frame, (T, N, 3)."""
+        """With `bath_spins=True`, each ⟨J_λ⟩ in the laboratory frame, (T, N, 3)."""
         return self._tally.moments["bath_spins"].mean if self._record.bath_spins else None
 
     @property
@@ -107,23 +113,23 @@ class Result:
 
     @property
     def runs_expect(self) -> Any:
-        """Each run's term of `expect`, (ntraj, T), in the order of the trajectories' numbers."""
+        """With `keep_runs`, each trajectory's term of `expect`, (ntraj, T), in their order."""
         runs = self._tally.runs.get("expect")
         return None if runs is None else self._record.observables.index(runs.swapaxes(0, 1))
 
     @property
     def runs_states(self) -> np.ndarray | None:
-        """Each run's term of `states`, (ntraj, T, d, d)."""
+        """With `keep_runs`, each trajectory's term of `states`, (ntraj, T, d, d)."""
         return self._tally.runs.get("states")
 
     @property
     def runs_labels(self) -> np.ndarray | None:
-        """The unit vectors n(0), (ntraj, N, 3)."""
+        """With `keep_runs`, the unit vectors n(0) that label each trajectory, (ntraj, N, 3)."""
         return self._tally.runs.get("labels")
 
     @property
     def runs_initial_spins(self) -> np.ndarray | None:
-        """The unit vectors m of the coherent states in which the spins start, (ntraj, N, 3)."""
+        """With `keep_runs`, the unit vectors m along which the spins start, (ntraj, N, 3)."""
         return self._tally.runs.get("initial_spins")
 
     @property
@@ -149,7 +155,7 @@ class Result:
 
     @property
     def trusted_until(self) -> float | None:
-        """With `tol`, the last time up to which it holds."""
+        """With `tol`, the last time up to which the `error` is within it."""
         accuracy = self._accuracy
         return accuracy.trusted_until(self.times) if accuracy and accuracy.has_tol else None
 
@@ -176,8 +182,8 @@ class Result:
         rows = np.flatnonzero(self._record.observables.kinds).tolist()
         if rows and 0 < (fewest := min(self.ntraj, other.ntraj)) < functions.FEWEST_FOR_SLOPES:
             warnings.warn(
-                f"A share of {fewest} runs is too small to merge the functions in e_ops from its "
-                "file. For their right values, save the sum and solve with it as the checkpoint.",
+                f"A share of {fewest} trajectories is too small to merge the functions in e_ops "
+                "from its file. To correct them, save the sum and solve with it as the checkpoint.",
                 AccuracyWarning,
                 stacklevel=3,
             )
@@ -191,112 +197,34 @@ class Result:
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file, which `load` and xarray open. A failure leaves the old file."""
+        """Write a netCDF file, which `load` and xarray open. If that fails, an old file stays."""
         result_file.write(path, self._contents())
 
     def to_xarray(self) -> "xarray.Dataset":
         """The means and their errors, with labelled axes."""
-        import xarray
-
-        expect = np.array(self._record.observables.rows(self._tally.moments["expect"].mean))
-        arrays = {
-            "expect": (AXES["expect"], expect.reshape(-1, len(self.times))),
-            "stderr": (AXES["expect"], self._stderr("expect")),
-            "states": (AXES["states"], self.states),
-            **{name: (self._tally.axes[name], values) for name, values in self.diagnostics.items()},
-        }
-        if self.unreacted is not None:
-            arrays["unreacted"] = ("time",), self.unreacted
-        if self.bath_spins is not None:
-            arrays["bath_spins"] = AXES["bath_spins"], self.bath_spins
-            arrays["bath_spins_stderr"] = AXES["bath_spins"], self._stderr("bath_spins")
-        if self._accuracy is not None and len(expect):
-            arrays["error"] = AXES["expect"], self._accuracy.error
-        unit = {"units": self._record.time_unit} if self._record.time_unit else {}
-        coordinates = {
-            "time": ("time", self.times, unit),
-            "observable": self._record.observables.keys,
-        }
-        facts = {"method": repr(self.method), "ntraj": self.ntraj, "seed": str(self.seed)}
-        return xarray.Dataset(arrays, coordinates, facts)
+        return display.dataset(self)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each observable (else each population) in a band of `error` or 2 `stderr`.
+        """Draw each observable, or with no `e_ops` each population, with its error as a band.
 
-        The legend gives the last value of each `Integral`, and what is still unreacted then.
+        The band is `error`, or else twice `stderr`. The legend gives the last value of each
+        `Integral`, and the share that is still unreacted.
         """
-        labels, values, stderr = self._curves()
-        band, meaning = 2 * stderr, "± 2 standard errors" if self._record.sampled else ""
-        if self._accuracy is not None:
-            band, meaning = self._accuracy.error, "estimated error"
-            meaning += f", without that of {' and '.join(self.unchecked)}" if self.unchecked else ""
-            if not len(self._record.observables):
-                band = band[:: len(labels) + 1]
-        if self.method.readout == "linear":
-            meaning += ", which read low"
-        integrated, notes = self._record.observables.integrated, []
-        for k in np.flatnonzero(integrated):
-            labels[k] += f" = {values[k][-1]:.4g}"
-        if integrated.any() and self.unreacted is not None and self.times[-1] < np.inf:
-            notes.append(self._still_unreacted())
-        notes += [f"bands: {meaning}"] * bool(meaning)
-        ax = plots.curves(ax, self.times, labels, values, band, "\n".join(notes))
-        kinds = ["expectation value"] * (not integrated.all() or not len(integrated))
-        kinds += ["integral" if self.unreacted is None else "yield"] * bool(integrated.any())
-        ax.set(xlabel=plots.literal(self._record.time_label), ylabel=" or ".join(kinds))
-        return ax
+        return display.plot(self, ax)
 
     def __repr__(self) -> str:
-        times, spins = self.times, len(self._record.inputs["bath_j"])
-        lines = [
-            f"Result of {self.method}",
-            f"  dimension {self.states.shape[1]}, {spins} spins, "
-            f"{len(times)} times from {times[0]:g} to {times[-1]:g}",
-        ]
-        if self._record.sampled and self.ntraj == 1:
-            lines.append(f"  1 run, seed {self.seed}")
-        elif self._record.sampled:
-            largest = np.fmax.reduce(self._curves()[2], None)
-            lines.append(f"  {self.ntraj} runs, seed {self.seed}, standard error <= {largest:.2g}")
-        else:
-            lines.append("  nothing was sampled")
-        if self.method.readout == "linear":
-            lines.append(f"  {LINEAR_CAVEAT}")
-        if (missing := np.isnan(self.states).any((1, 2))).any():
-            lines.append(f"  values from t = {times[missing.argmax()]:g} on are NaN")
-        if self.unreacted is not None and not missing.all():
-            lines.append(f"  {self._still_unreacted()}")
-        if self._accuracy is None:
-            lines.append("  the errors of step and truncation were not estimated: pass tol")
-        else:
-            accuracy = self._accuracy.of_values(self.states)
-            parts = ", ".join(f"{part} {size:.2g}" for part, size in accuracy.largest.items())
-            lines.append(f"  estimated error <= {accuracy.worst:.2g} ({parts})")
-            if accuracy.unchecked:
-                given = " and ".join(accuracy.unchecked)
-                lines.append(f"  it covers all but the {given} that you gave: pass tol for that")
-            if accuracy.has_tol:
-                until = f"only until t = {self.trusted_until:g}"
-                until = "at all times" if self._accuracy.met else until
-                lines.append(f"  tol = {accuracy.tol:g} holds {until}")
-        return "\n".join(lines)
-
-    def _still_unreacted(self) -> str:
-        """At the last time that was reached."""
-        left = self.states.trace(0, 1, 2).real
-        last = np.flatnonzero(np.isfinite(left)).max(initial=0)
-        return f"unreacted at t = {self.times[last]:g}: {left[last]:.3g}"
+        return display.text(self)
 
     def _stderr(self, name: str) -> np.ndarray:
         moments = self._tally.moments[name]
         return moments.stderr if self._record.sampled else 0 * moments.mean.real**2
 
     def _judged(self) -> str:
-        """The quantity that has an error."""
+        """The quantity whose error is estimated."""
         return "expect" if self._record.observables else "states"
 
     def _rows(self, array: np.ndarray) -> np.ndarray:
-        """Of that quantity, with (K, T) as the last axes."""
+        """An array of the judged quantity, with (K, T) as the last axes."""
         if self._record.observables:
             return array
         return array.reshape(*array.shape[:-2], array.shape[-1] ** 2).swapaxes(-1, -2)

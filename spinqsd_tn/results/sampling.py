@@ -9,19 +9,20 @@ from spinqsd_tn.methods.base import Engine
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 
-FIRST_RUNS = 32
-SIGMAS = 2.7  # at least
+FIRST_RUNS = 32  # trajectories, which tell their spread to 1/√(2·31) = 13 %
+# `experiments/error_bars.py` measures how often the error bars that these three give hold.
+SIGMAS = 2.7  # at least. One normal value exceeds it one time in 144
 _RISK = 0.02  # that the largest of all sampling errors exceeds the largest estimate
-_RISK_OF_A_RUN = 0.004  # where the number of runs is given, so that a wider band costs nothing
-_RUNS_FOR_CORRELATIONS = 1000
-UNSEEN = 4.5  # an event of probability 4.5/n is missed by n runs one time in ninety
-_STOPPING_SHARE = 1 / 15  # of tol
+_RISK_OF_A_RUN = 0.004  # where `ntraj` is given, so that a wider band costs nothing
+_RUNS_FOR_CORRELATIONS = 1000  # tell a correlation to 3 %
+UNSEEN = 4.5  # n trajectories miss an event of probability 4.5/n one time in ninety
+_STOPPING_SHARE = 1 / 15  # of tol, for the bias that `experiments/stopping.py` measures
 
 Values = tuple[np.ndarray, np.ndarray]  # means, and their standard errors
 
 
 class Ranges(NamedTuple):
-    """Every run's value lies within half a width of the centre."""
+    """Every trajectory's value lies within half a width of the centre."""
 
     centres: np.ndarray
     widths: np.ndarray
@@ -47,16 +48,16 @@ class Ranges(NamedTuple):
         return cls(*np.swapaxes(rows, 0, 1))
 
     def farthest(self, mean: np.ndarray) -> np.ndarray:
-        """How far from the mean a run can lie."""
+        """How far from the mean a trajectory can lie."""
         return np.minimum(self.widths / 2 + abs(mean - self.centres), self.widths)
 
 
 class Noise(NamedTuple):
-    """The error of sampling. Its floor keeps runs that happen to agree from passing for certain."""
+    """The error of sampling. It has a floor, since trajectories may agree by chance."""
 
-    spread: np.ndarray  # the standard deviation of one run, times `sigmas`
-    unseen: np.ndarray  # how far away a run may lie that was not drawn yet
-    fewest: float = 1  # the runs below which a small spread is no reason to stop
+    spread: np.ndarray  # the standard deviation of one trajectory, times `sigmas`
+    unseen: np.ndarray  # how far away a trajectory may lie that was not drawn yet
+    fewest: float = 1  # the count below which a small spread is no reason to stop
 
     @classmethod
     def of(
@@ -68,7 +69,7 @@ class Noise(NamedTuple):
         runs: np.ndarray | None = None,
         risk: float = _RISK,
     ) -> "Noise":
-        """Single `runs` (n, K, T) show how alike the times are, which narrows it."""
+        """The trajectories `runs` (n, K, T) show how alike the times are, which narrows it."""
         mean, stderr = values
         spread = np.where(np.isnan(stderr), ranges.widths, stderr * math.sqrt(count))
         unseen = np.fmin(ranges.farthest(mean), ranges.widths) / draws
@@ -76,13 +77,13 @@ class Noise(NamedTuple):
 
     @classmethod
     def known(cls, engine: Engine, ranges: Ranges) -> "Noise | None":
-        """None if it takes runs to tell."""
+        """None if it takes trajectories to tell."""
         needs_runs = engine.sampled and engine.spread() is None
         return None if needs_runs else cls.least(engine, ranges)
 
     @classmethod
     def least(cls, engine: Engine, ranges: Ranges) -> "Noise":
-        """All that is known without a run. With a proven spread, runs add nothing to it."""
+        """What is known before sampling. With a proven spread, that is all there is to know."""
         widths = ranges.widths
         if not engine.sampled:
             return cls(0 * widths, 0 * widths)
@@ -101,11 +102,11 @@ class Noise(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """What is known of an engine's runs before any is made. It gives any set of them its error."""
+    """What is known before sampling. It gives any set of trajectories its error."""
 
     centres: np.ndarray
     widths: np.ndarray
-    spread: np.ndarray  # as in `Noise`, and NaN where it takes runs to tell
+    spread: np.ndarray  # as in `Noise`, and NaN where it takes trajectories to tell
     draws: np.ndarray
 
     @classmethod
@@ -133,19 +134,20 @@ def sigmas(spread: np.ndarray, runs: np.ndarray | None, risk: float = _RISK) -> 
         gaps = gaps / np.maximum(np.linalg.norm(gaps, axis=0), 1e-300)
         correlation = abs((gaps[..., 1:] * gaps[..., :-1].conj()).sum(0))
         turns[:, 1:] = np.arccos(correlation.clip(max=1)) / np.pi
-    heights, found = 1 / np.maximum(spread / max(spread.max(), 1e-300), 0.1), SIGMAS
+    # A value with under a tenth of the largest spread never strays as far.
+    heights, width = 1 / np.maximum(spread / max(spread.max(), 1e-300), 0.1), SIGMAS
     while True:
-        density = np.exp(-((found * heights) ** 2) / 2)
-        tails = density * math.sqrt(2 / np.pi) / (found * heights)
+        density = np.exp(-((width * heights) ** 2) / 2)
+        tails = density * math.sqrt(2 / np.pi) / (width * heights)
         if np.minimum(tails, turns * density + np.diff(tails, prepend=0).clip(0)).sum() <= risk:
-            return found
-        found += 0.05
+            return width
+        width += 0.05
 
 
 def runs_against_skew(runs: np.ndarray, tol: float) -> float:
-    """The count from which it is safe to stop on seeing a small spread in these runs (n, K, T).
+    """The count from which it is safe to stop on seeing a small spread in `runs` (n, K, T).
 
-    Runs that lack their rare values look both more certain and further off. Stopping on them
+    Samples that lack their rare values look both more certain and further off. Stopping on them
     biases the mean by about the third moment over the variance and the count.
     """
     gaps = runs - runs.mean(0)

@@ -1,5 +1,6 @@
 """Sets of trajectory numbers, held as sorted half-open intervals."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
@@ -54,12 +55,6 @@ class Spans:
 
     def chunks(self, size: int) -> Iterator[np.ndarray]:
         """The numbers in order, `size` at a time."""
-        held: list[int] = []
-        for start, stop in self.intervals:
-            for number in range(start, stop):
-                held.append(number)
-                if len(held) == size:
-                    yield np.array(held)
-                    held = []
-        if held:
-            yield np.array(held)
+        numbers = itertools.chain.from_iterable(itertools.starmap(range, self.intervals))
+        while chunk := list(itertools.islice(numbers, size)):
+            yield np.array(chunk)

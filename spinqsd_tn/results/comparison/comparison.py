@@ -1,4 +1,4 @@
-"""Results on the same labels, each set against the last."""
+"""Results on the same random numbers, each set against the last."""
 
 import os
 from dataclasses import dataclass
@@ -19,13 +19,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """One entry a method, each against the last. It prints as a table.
+    """What `compare` returns: one result for each method, and its difference from the last.
 
-    `a + b` has the methods of both, and b's last. A method that is in both has the runs of both.
+    It prints as a table. Each list and array below has one entry for each method.
+
+    `a + b` has the methods of both, with the last of `b` as the reference. A method that is in
+    both gets the trajectories of both.
     """
 
     _entries: list[Entry]
-    _keep: frozenset[str]  # the single runs that the user asked for
+    _keep: frozenset[str]  # the quantities that the user keeps for each trajectory
 
     @cached_property
     def results(self) -> list[Result]:
@@ -39,25 +42,25 @@ class Comparison:
 
     @property
     def difference(self) -> list[Any]:
-        """Each method's means less the last one's, indexed as `e_ops`; without any, of ρ.
+        """Each method's `expect` less the last one's, or with no `e_ops`, its `states`.
 
-        If the two have only some runs in common, as after a merge, it is over those.
+        If two methods share only some trajectories, as after a merge, the mean is over those.
         """
         return [self.results[-1]._indexed(gap.mean) for gap in self._gaps]
 
     @property
     def difference_stderr(self) -> list[Any]:
-        """The standard error of `difference`, from the pairs of runs with the same labels."""
+        """The standard error of `difference`. Shared random numbers make it small."""
         return [self.results[-1]._indexed(gap.stderr) for gap in self._gaps]
 
     @property
     def trajectory_error(self) -> np.ndarray:
-        """The median over runs of the largest difference in one run.
+        """The largest difference within one trajectory, as the median over trajectories.
 
-        NaN unless both methods have runs with the same readout, and for conditional runs, the same
-        `level_weight`.
+        It is NaN unless both methods approximate the same trajectories. They then have the same
+        `readout`, and for conditional trajectories the same `level_weight`.
         """
-        return np.array([gap.one_run for gap in self._gaps])
+        return np.array([gap.trajectory_error for gap in self._gaps])
 
     def __add__(self, other: "Comparison") -> "Comparison":
         if not isinstance(other, Comparison):
@@ -89,9 +92,7 @@ class Comparison:
         return figures.by_time(self._entries, self._gaps)
 
     def plot_convergence(self) -> "Figure":
-        """Draw the largest difference against each of bond, order, step and level weight that
-        varies, and against the seconds.
-        """
+        """Draw the largest difference against each setting that varies, and against seconds."""
         return figures.convergence(self._entries, self._gaps)
 
     @cached_property

@@ -12,19 +12,19 @@ from spinqsd_tn.results.result import Result
 
 class Entry(NamedTuple):
     given: Method
-    result: Result  # with the single runs that pair it with the others
+    result: Result  # with the trajectories that pair it with the others
     seconds: float  # NaN if a kill lost count of them
     doubts: tuple[str, ...] = ()
 
     @property
     def settings(self) -> dict[str, Any]:
-        """As they were resolved. Those of a `Multilevel` are its last level's."""
+        """As they were resolved. A method of several levels has those of its last."""
         method = self.result.method.last_level
-        found = {name: getattr(method, name) for name in method.setting_names()}
-        return {name: value for name, value in found.items() if value is not None}
+        settings = {name: getattr(method, name) for name in method.setting_names()}
+        return {name: value for name, value in settings.items() if value is not None}
 
     def merged(self, other: "Entry") -> "Entry":
-        """Of two entries of one method: their sum, or the one that holds all runs of both."""
+        """The sum of two entries of one method, or the one that has all trajectories of both."""
         mine, theirs = self.result._tally.numbers, other.result._tally.numbers
         if not self.finished:
             return other
@@ -35,18 +35,19 @@ class Entry(NamedTuple):
         result = self.result + other.result
         too_few = result.method.too_few
         outdated = too_few(self.result.ntraj) + too_few(other.result.ntraj)
+        # Warnings that differ only in their numbers are given once.
         kinds = {re.sub(r"\d[\d.e+-]*", "", x): x for x in self.doubts + other.doubts}
-        doubts = *too_few(result.ntraj), *(x for x in kinds.values() if x not in outdated)
-        return Entry(self.given, result, self.seconds + other.seconds, doubts)
+        warnings = *too_few(result.ntraj), *(x for x in kinds.values() if x not in outdated)
+        return Entry(self.given, result, self.seconds + other.seconds, warnings)
 
     @property
     def finished(self) -> bool:
-        """Whether its runs reach the last time."""
+        """Whether the result reaches the last time."""
         return not np.isnan(self.result.states).any()
 
 
 def shared_record(entries: list[Entry]) -> Record:
-    """One that has the seed of the runs, if any method has runs."""
+    """A record with the shared seed, if any method samples."""
     return max((entry.result._record for entry in entries), key=lambda record: record.sampled)
 
 

@@ -11,8 +11,7 @@ from spinqsd_tn.results.comparison.table import Gap
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PANELS = 4
-_RESOLUTIONS = "max_bond", "order", "dt", "level_weight"
+_MOST_PANELS = 4  # observables, which with the differences fill a page
 
 
 def by_time(entries: list[Entry], gaps: list[Gap]) -> "Figure":
@@ -50,7 +49,9 @@ def convergence(entries: list[Entry], gaps: list[Gap]) -> "Figure":
 
     if len(entries) < 2:
         raise ValueError("plot_convergence needs two methods or more: the last is the reference.")
-    panels = {name: found for name in _RESOLUTIONS if (found := _series(entries, name))}
+    settings = (setting for entry in entries for setting in entry.settings.items())
+    numeric = sorted({name for name, value in settings if type(value) in (int, float)})
+    panels = {name: series for name in numeric if (series := _series(entries, name))}
     panels["seconds"] = [[k] for k in range(len(entries) - 1)]
     size = max(3.4 * len(panels), 8), 3.6 + 0.22 * len(entries)
     figure = plt.figure(figsize=size, layout="constrained")
@@ -63,17 +64,19 @@ def convergence(entries: list[Entry], gaps: list[Gap]) -> "Figure":
             for k in members:
                 style = {"color": f"C{k}", "marker": "osD^"[k // 10 % 4], "ls": ""}
                 marks[k] = ax.errorbar(places[k], errors[k, 0], 2 * errors[k, 1], **style)[0]
-                ax.plot(places[k], gaps[k].one_run, fillstyle="none", **style)
-        ax.set(xlabel=name, xscale="linear" if name in ("order", "level_weight") else "log")
+                ax.plot(places[k], gaps[k].trajectory_error, fillstyle="none", **style)
+        ax.set(xlabel=name, xscale="log")
         if name != "seconds":
             ticks = sorted({places[k] for members in series for k in members})
+            if ticks[0] <= 0 or np.allclose(np.diff(ticks, 2), 0):
+                ax.set_xscale("linear")
             ax.set_xticks(ticks, [f"{x:.3g}" for x in ticks])
             ax.set_xticks([], minor=True)
     axes[0].set(ylabel="largest difference", yscale=_scale(gaps))
     figure.legend(
         [marks[k] for k in sorted(marks)],
         [plots.literal(repr(entries[k].given)) for k in sorted(marks)],
-        title="filled: of the means, ± 2 standard errors; open: of one run\n"
+        title="filled: of the means, ± 2 standard errors; open: of one trajectory\n"
         + plots.literal(f"against {entries[-1].given}"),
         loc="outside lower center",
         frameon=False,

@@ -6,7 +6,8 @@ import numpy as np
 
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.comparison.entry import Entry, shared_record
-from spinqsd_tn.results.result import LINEAR_CAVEAT, Result
+from spinqsd_tn.results.display import LINEAR_CAVEAT
+from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.tally import AXES
 
 if TYPE_CHECKING:
@@ -18,8 +19,8 @@ class Gap(NamedTuple):
 
     mean: np.ndarray
     stderr: np.ndarray
-    one_run: float = np.nan
-    paired: int | None = None  # the runs that it is from, if the two have some in common
+    trajectory_error: float = np.nan
+    paired: int | None = None  # the number of trajectories that the two have in common
 
     @classmethod
     def between(cls, result: Result, reference: Result) -> "Gap":
@@ -37,22 +38,22 @@ class Gap(NamedTuple):
 
 
 def text(entries: list[Entry], gaps: list[Gap]) -> str:
-    """A setting that the engines chose gets a column, or a note if they all chose alike."""
+    """A setting that was left open gets a column, or a note if all methods chose alike."""
     chosen = dict[str, set[Any]]()
     for entry in entries:
-        given = entry.given.last_level
-        for name in (x for x in entry.settings if x == "dt" or getattr(given, x) is None):
-            chosen.setdefault(name, set()).add(entry.settings[name])
+        for name, value in entry.settings.items():
+            if name == "dt" or getattr(entry.given.last_level, name) is None:
+                chosen.setdefault(name, set()).add(value)
     columns = [name for name, values in chosen.items() if len(values) > 1 or name == "dt"]
-    rows = [["method", *columns, "runs", "difference", "± stderr", "one trajectory", "seconds"]]
+    rows = [["method", *columns, "ntraj", "difference", "± stderr", "one trajectory", "seconds"]]
     for k, (entry, gap) in enumerate(zip(entries, gaps, strict=True)):
-        runs = entry.result.ntraj
-        errors = [_cell(x, ".1e") for x in (*gap.largest, gap.one_run)]
+        ntraj = entry.result.ntraj
+        errors = [_cell(x, ".1e") for x in (*gap.largest, gap.trajectory_error)]
         rows.append(
             [
                 repr(entry.given) + " *" * bool(entry.doubts),
                 *(_cell(entry.settings.get(name), ".4g") for name in columns),
-                f"{runs}" if gap.paired in (None, runs) else f"{gap.paired} paired of {runs}",
+                f"{ntraj}" if gap.paired in (None, ntraj) else f"{gap.paired} paired of {ntraj}",
                 *(errors if k < len(entries) - 1 else ["reference", "", ""]),
                 _cell(entry.seconds, ".2f"),
             ]
@@ -64,7 +65,7 @@ def text(entries: list[Entry], gaps: list[Gap]) -> str:
     methods = [entry.result.method for entry in entries]
     lines += [f"as resolved: {method}" for method in methods if method.last_level is not method]
     lines.append("difference: the largest between the means, over all values and times")
-    lines += [f"* {doubt}" for entry in entries for doubt in entry.doubts]
+    lines += [f"* {warning}" for entry in entries for warning in entry.doubts]
     if any(method.readout == "linear" for method in methods):
         lines.append(f"Note: {LINEAR_CAVEAT}.")
     return "\n".join(lines)
@@ -79,22 +80,8 @@ def _cell(value: Any, layout: str) -> str:
 def dataset(entries: list[Entry], gaps: list[Gap]) -> "xarray.Dataset":
     import xarray
 
-    parts = []
-    for entry, gap in zip(entries, gaps, strict=True):
-        result = entry.result
-        own = result.to_xarray()
-        axes = AXES["expect" if result._record.observables else "states"]
-        for name, rows in (("difference", gap.mean), ("difference_stderr", gap.stderr)):
-            own[name] = axes, np.asarray(result._indexed(rows) if "row" in axes else rows)
-        if "row" not in axes and not np.iscomplexobj(own.expect):
-            own["difference"] = own.difference.real
-        if "order" in own.dims:  # which is also a setting, and may be of any length
-            own = own.rename_dims(order="depth")
-            own = own.assign_coords(depth=np.arange(own.sizes["depth"]))
-        numbers = {"ntraj": result.ntraj, "seconds": entry.seconds, "trajectory_error": gap.one_run}
-        parts.append(own.assign(numbers))
     data = xarray.concat(
-        parts,
+        list(map(_dataset_of, entries, gaps)),
         "method",
         data_vars="all",
         coords="minimal",
@@ -102,10 +89,28 @@ def dataset(entries: list[Entry], gaps: list[Gap]) -> "xarray.Dataset":
         join="outer",
         combine_attrs="override",
     )
-    facts: dict[str, Any] = {"method": [repr(entry.given) for entry in entries]}
-    facts["resolved"] = "method", [repr(entry.result.method) for entry in entries]
+    coordinates: dict[str, Any] = {"method": [repr(entry.given) for entry in entries]}
+    coordinates["resolved"] = "method", [repr(entry.result.method) for entry in entries]
     for name in dict.fromkeys(name for entry in entries for name in entry.settings):
-        is_text = any(isinstance(entry.settings.get(name), str) for entry in entries)
-        facts[name] = "method", [x.settings.get(name, "" if is_text else np.nan) for x in entries]
+        absent = "" if any(isinstance(x.settings.get(name), str) for x in entries) else np.nan
+        coordinates[name] = "method", [entry.settings.get(name, absent) for entry in entries]
     seed = shared_record(entries).seed
-    return data.assign_coords(facts).drop_attrs(deep=False).assign_attrs(seed=str(seed))
+    return data.assign_coords(coordinates).drop_attrs(deep=False).assign_attrs(seed=str(seed))
+
+
+def _dataset_of(entry: Entry, gap: Gap) -> "xarray.Dataset":
+    result = entry.result
+    data, axes = result.to_xarray(), AXES[result._judged()]
+    if result._record.observables:
+        mean, stderr = gap.mean if np.iscomplexobj(data.expect) else gap.mean.real, gap.stderr
+    else:
+        mean, stderr = result._indexed(gap.mean), result._indexed(gap.stderr)
+    if "order" in data.dims:  # which is also a setting, and may be of any length
+        data = data.rename_dims(order="depth").assign_coords(depth=range(data.sizes["order"]))
+    return data.assign(
+        difference=(axes, mean),
+        difference_stderr=(axes, stderr),
+        ntraj=result.ntraj,
+        seconds=entry.seconds,
+        trajectory_error=gap.trajectory_error,
+    )
