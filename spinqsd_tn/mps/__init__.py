@@ -1,1 +1,5 @@
-"""Batched tensor networks. The leading axis of every tensor is the batch."""
+"""Batches of matrix product states, with no physics. The first axis is always the trajectory.
+
+Read `state.py` for the order of the legs, and then `tebd.py` or `tdvp.py`. docs/theory.md describes
+both under "Sweeps".
+"""

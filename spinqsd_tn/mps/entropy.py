@@ -11,24 +11,25 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.kernels.marks import routine
-from spinqsd_tn.mps.measure import carried_outwards
+from spinqsd_tn.mps.measure import carried_outwards, first_bond_density
 from spinqsd_tn.mps.state import State
 
-_FIRST, _DOUBLINGS = 2.0**-5, 20
+_FIRST = 2.0**-5  # the first t, at which the series of e^{−tρ} to second order errs by t³/6 = 5e-6
+_DOUBLINGS = 20  # so the last t is 2¹⁵, which resolves weights down to about 3e-5
+# Σ e^{−t} with the same series, so that a pure state has no entropy.
 _OF_A_PURE_STATE = sum((1 - _FIRST + _FIRST**2 / 2) ** 2**k for k in range(_DOUBLINGS + 1))
 
 
 def largest_entropy(state: State) -> Tensor:
     """The largest −tr ρ ln ρ over the bonds, (B,). The state is normalised."""
     by_size: dict[int, list[Tensor]] = {}
-    for arm, legs in zip(state.arms, (state.centre, state.centre.transpose(1, 3)), strict=True):
-        rows = legs.flatten(2)
-        bond = rows @ rows.mH
+    for side, arm in enumerate(state.arms):
+        bond = first_bond_density(state, side)
         for site in arm:
             by_size.setdefault(site.shape[1], []).append(bond)
             bond = _outer_density(bond, site)
-    found = [_largest(torch.stack(bonds, 1)) for bonds in by_size.values()]
-    return torch.stack([torch.zeros_like(state.log_norm), *found]).amax(0)
+    entropies = [_largest(torch.stack(bonds, 1)) for bonds in by_size.values()]
+    return torch.stack([torch.zeros_like(state.log_norm), *entropies]).amax(0)
 
 
 @routine

@@ -1,6 +1,9 @@
-"""The decompositions, and the one place where the CPU and CUDA differ."""
+"""Linear algebra on batches of matrices. This is the one place where the CPU and CUDA differ.
 
-from typing import NamedTuple
+A `@primitive` has a compiled twin of the same name in `kernels/record/functions.py`.
+"""
+
+import math
 
 import torch
 from torch import Tensor
@@ -8,9 +11,9 @@ from torch.nn.functional import pad
 
 from spinqsd_tn.kernels.marks import constant, primitive
 
-# On CUDA, `geqrf` takes a batch at once only up to these rows, and `svd` up to this size. Beyond,
-# they loop over it, which costs less than a detour if it is smaller than this count.
-_BATCHED_ROWS, _BATCHED_SVD, _BATCHED_COUNT = 256, 32, 16
+_BATCHED_ROWS = 256  # beyond, `geqrf` loops over the batch on CUDA, by PyTorch's source
+_BATCHED_SVD = 32  # and `svd` does beyond this size
+_BATCHED_COUNT = 16  # for a smaller batch, that loop costs less than a detour
 
 
 @primitive
@@ -53,7 +56,7 @@ def _blocked_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     those rows alone changes no reflector's sign, so the gauge stays LAPACK's.
     """
     count, rows, columns = matrix.shape
-    blocks = -((columns - rows) // _BATCHED_ROWS)
+    blocks = math.ceil((rows - columns) / _BATCHED_ROWS)
     lower = pad(matrix[:, columns:], (0, 0, 0, (columns - rows) % blocks))
     bases, triangles = compact_qr(lower.reshape(count * blocks, -1, columns))
     reduced = torch.cat([matrix[:, :columns], triangles.reshape(count, -1, columns)], 1)
@@ -118,61 +121,14 @@ def sparse_product(
 
 @primitive
 def picked(values: Tensor, k: Tensor) -> Tensor:
-    """values[b, k[b]] for each run b, of values (B or 1, n, ...) and real, whole k (B,)."""
+    """values[b, k[b]], of values (B or 1, n, ...) and whole numbers k (B,) of a real dtype."""
     index = k.long().view(-1, *[1] * (values.ndim - 1)).expand(-1, 1, *values.shape[2:])
     return values.expand(len(k), *values.shape[1:]).gather(1, index)[:, 0]
 
 
-def dominant_columns(matrix: Tensor, weights: Tensor, count: int) -> Tensor:
-    """An isometry onto nearly the best `count` directions of a matrix's range.
-
-    One subspace iteration, started from the columns of largest `weights` (their squared norms).
-    It is several times faster than an SVD, never fails, and does not wait for the host.
-    """
-    guess = qr(heaviest_columns(matrix, weights, count))[0]
-    return qr(torch.bmm(matrix, torch.bmm(matrix.mH, guess)))[0]
-
-
-class Split(NamedTuple):
-    isometry: Tensor  # (B, rows, bond)
-    rest: Tensor  # (B, bond, columns)
-    total: Tensor  # (B,), the squared norm before truncation
-    kept: Tensor  # (B, bond), the weight of each state of the bond
-
-
-def split(theta: Tensor, max_bond: int, cutoff: float | None) -> Split:
-    """Factor theta (B, rows, columns) ≈ isometry @ rest, with a bond of at most `max_bond`.
-
-    With a cutoff, each run also drops its smallest singular values while their squares sum to
-    less than `cutoff` of the total. Columns that a run does not use are zero.
-    """
-    _, rows, columns = theta.shape
-    weights = squares(theta).sum(1)
-    total = weights.sum(1)
-    if cutoff:
-        isometry = _above_cutoff(theta, total * cutoff, max_bond)
-    elif columns <= min(rows, max_bond):
-        isometry = qr(theta)[0]
-    elif rows <= max_bond:
-        identity = torch.eye(rows, dtype=theta.dtype, device=theta.device)
-        isometry = identity.expand_as(theta[:, :, :rows])
-    else:
-        isometry = dominant_columns(theta, weights, max_bond)
-    rest = torch.bmm(isometry.mH, theta)
-    return Split(isometry, rest, total, squares(rest).sum(2))
-
-
-def _above_cutoff(theta: Tensor, threshold: Tensor, max_bond: int) -> Tensor:
-    vectors, values = left_singular(theta)
-    tails = values.square().flip(1).cumsum(1).flip(1)
-    kept = tails > threshold[:, None]
-    bond = min(max(int(kept.sum(1).max()), 1), max_bond)
-    return vectors[:, :, :bond] * kept[:, None, :bond]
-
-
 def left_singular(theta: Tensor) -> tuple[Tensor, Tensor]:
-    """U and the singular values. Runs on which the fast driver fails get LAPACK's slower one."""
-    theta = theta.nan_to_num(0, 0, 0)  # such a run is found out later; it must not stop the rest
+    """U and the singular values. A matrix on which the fast driver fails gets the slower one."""
+    theta = theta.nan_to_num(0, 0, 0)  # an overflow is reported later, and must not stop the rest
     large = max(theta.shape[1:]) > _BATCHED_SVD
     if large and len(theta) >= _BATCHED_COUNT and not uses_lapack(theta):
         return _batched_left_singular(theta)

@@ -1,7 +1,7 @@
 """What is read from a `State`. Lists with one item a site are in chain order.
 
-In contractions, r is the run, p and q are states of a site, d, e and x those of the centre, a is an
-operator, k a grade, and the other letters are states of bonds.
+In contractions, r is the trajectory, p and q are states of a site, d, e and x those of the centre,
+a is an operator, k a grade, and the other letters are states of bonds.
 """
 
 from collections.abc import Sequence
@@ -22,13 +22,15 @@ _RESCALE_EVERY = 4  # sites; few enough that single precision does not underflow
 def overlap(state: State, bras: Sequence[Tensor], count: int) -> tuple[Tensor, Tensor]:
     """Contract each site with a row vector (count, p). A batch of one state serves all rows.
 
+    With the labels' coherent states, this is ψ = ⟨n|Ψ⟩ of Eq. (2).
+
     Returns what is left on the centre's leg, (count, D), and the logarithm of its omitted scale.
     """
     sizes, ends = [state.log_norm.new_ones(count)], []
     for arm, vectors in zip(state.arms, state.per_arm(bras), strict=True):
         end = state.centre.new_ones(count, 1)
         for k in reversed(range(len(arm))):
-            end = _through(arm[k], vectors[k], end)
+            end = _project_site(arm[k], vectors[k], end)
             if k % _RESCALE_EVERY == 0:
                 end, size = _rescaled(end)
                 sizes.append(size)
@@ -38,7 +40,7 @@ def overlap(state: State, bras: Sequence[Tensor], count: int) -> tuple[Tensor, T
 
 
 @routine
-def _through(site: Tensor, bra: Tensor, end: Tensor) -> Tensor:
+def _project_site(site: Tensor, bra: Tensor, end: Tensor) -> Tensor:
     return contract("ripo,rp,ro->ri", site, bra, end)
 
 
@@ -49,23 +51,25 @@ def _rescaled(end: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def centre_density(state: State, size: int) -> Tensor:
-    """The density matrix (B, size, size) of the slowest factor of the centre's leg."""
+    """tr_E |Φ⟩⟨Φ| of Eq. (24), (B, size, size), on the slowest factor of the centre's leg."""
     rows = state.centre.transpose(1, 2).reshape(state.centre.shape[0], size, -1)
     return rows @ rows.mH
 
 
 def centre_sums(state: State, operators: Sequence[Tensor], size: int) -> Tensor:
-    """The same of Σ_k O_k |Φ⟩⟨Φ|, (B, M, size, size), for M operators (B, M, p, p) on each site."""
-    found = []
-    centres = state.centre.transpose(1, 3), state.centre
-    for arm, own, centre in zip(state.arms, state.per_arm(operators), centres, strict=True):
-        if arm:
-            end = _summed(arm[-1], own[-1], None)
-            for site, operator in zip(arm[-2::-1], own[-2::-1], strict=True):
-                end = _summed(site, operator, end)
-            ket = centre.unflatten(2, (size, -1))
-            found.append(contract("rmdxi,raij,rmexj->rade", ket, end, ket.conj()))
-    return sum(found[1:], found[0])
+    """tr_E Σ_sites O |Φ⟩⟨Φ|, (B, M, size, size), for M operators (B, M, p, p) on each site.
+
+    Eq. (40) needs it.
+    """
+    sums = []
+    for side, on_arm in enumerate(state.per_arm(operators)):
+        end = None
+        for site, operator in zip(state.arms[side][::-1], on_arm[::-1], strict=True):
+            end = _summed(site, operator, end)
+        if end is not None:
+            ket = state.facing(side).unflatten(2, (size, -1))
+            sums.append(contract("rmdxi,raij,rmexj->rade", ket, end, ket.conj()))
+    return sum(sums[1:], sums[0])
 
 
 @routine
@@ -79,15 +83,19 @@ def _summed(site: Tensor, operator: Tensor, end: Tensor | None) -> Tensor:
 
 def site_densities(state: State) -> list[Tensor]:
     """Each site's density matrix (B, p, p)."""
-    sides = []
-    for arm, legs in zip(state.arms, (state.centre, state.centre.transpose(1, 3)), strict=True):
-        rows = legs.flatten(2)
-        bond, densities = rows @ rows.mH, []
+    densities: tuple[list[Tensor], list[Tensor]] = [], []
+    for side, arm in enumerate(state.arms):
+        bond = first_bond_density(state, side)
         for site in arm:
             density, bond = _site_density(bond, site)
-            densities.append(density)
-        sides.append(densities)
-    return sides[0][::-1] + sides[1]
+            densities[side].append(density)
+    return densities[0][::-1] + densities[1]
+
+
+def first_bond_density(state: State, side: int) -> Tensor:
+    """The density matrix (B, χ, χ) of the bond between the centre and an arm."""
+    rows = state.facing(1 - side).flatten(2)
+    return rows @ rows.mH
 
 
 def invariants(state: State) -> list[Tensor]:
@@ -117,12 +125,10 @@ def graded_weights(
     """The share of the norm at each total grade, (B, count), after a map (B, p, p) on each site.
 
     `grades` gives each basis state of a site a whole number. The last share is that of all
-    totals from `count` − 1 up.
+    totals from `count` − 1 up. With the levels k as grades, these are the weights of Eq. (6).
     """
-    ends = []
-    for arm, items in zip(
-        state.arms, state.per_arm([*zip(maps, grades, strict=True)]), strict=True
-    ):
+    ends, per_site = [], [*zip(maps, grades, strict=True)]
+    for arm, items in zip(state.arms, state.per_arm(per_site), strict=True):
         end = state.centre.new_ones(state.centre.shape[0], 1, 1, 1)
         for site, (matrix, grade) in zip(arm[::-1], items[::-1], strict=True):
             end = _graded(site, matrix, grade, end, count)

@@ -3,8 +3,13 @@
     arms[0][1] ── arms[0][0] ── centre ── arms[1][0] ── arms[1][1]
         │             │           │           │             │
 
-The centre is (B, bond of arm 0, D, bond of arm 1). A site is (B, inner, p, outer), where "inner"
-faces the centre, and its rows are orthonormal. Lists "in chain order" run from left to right.
+The centre holds the system and the state's weight. With B trajectories, the legs are
+
+    centre   (B, bond of arm 0, D, bond of arm 1)
+    site     (B, inner bond, p, outer bond)
+
+The inner bond faces the centre, and a site's rows along it are orthonormal. A leg D or p may join a
+physical state with an ancilla's, which then varies faster. "Chain order" is from left to right.
 """
 
 from collections.abc import Sequence
@@ -42,12 +47,16 @@ class State(NamedTuple):
         """The largest bond dimension."""
         return max((site.shape[1] for arm in self.arms for site in arm), default=1)
 
+    def facing(self, side: int) -> Tensor:
+        """The centre as (B, the other arm's bond, D, this arm's bond)."""
+        return self.centre if side else self.centre.transpose(1, 3)
+
     def applied(self, operator: Tensor) -> "State":
-        """After a matrix has acted on the slowest factor of the centre's leg."""
+        """After a matrix (d, d) has acted on the system."""
         return self.jumped(operator[None])
 
     def jumped(self, operators: Tensor) -> "State":
-        """`applied`, with a matrix for each run."""
+        """`applied`, with a matrix for each trajectory, (B, d, d)."""
         centre = self.centre.unflatten(2, (operators.shape[1], -1))
         moved = contract("rSs,rasxb->raSxb", operators, centre)
         return self._replace(centre=moved.flatten(2, 3).contiguous())
@@ -58,15 +67,18 @@ class State(NamedTuple):
 
 
 def full_bonds(centre: int, arms: Sequence[Sequence[int]], max_bond: int) -> list[list[int]]:
-    """Each site's inner bond: `max_bond`, or less where one side of it has no more states."""
+    """Each site's inner bond: `max_bond`, or less where one side of it has no more states.
+
+    `centre` and `arms` are the sizes of the legs D and p.
+    """
     bonds = []
-    for arm in arms:
+    for arm in arms:  # by the states further out
         outer = [1]
         for size in reversed(arm):
             outer.append(min(outer[-1] * size, max_bond))
         bonds.append(outer[::-1])
     first = [bond[0] for bond in bonds]
-    for side, (arm, bond) in enumerate(zip(arms, bonds, strict=True)):
+    for side, (arm, bond) in enumerate(zip(arms, bonds, strict=True)):  # and by those further in
         inner = centre * first[1 - side]
         for k, size in enumerate(arm):
             bond[k] = min(bond[k], inner)

@@ -1,4 +1,13 @@
-"""TEBD with a travelling centre: a gate on the centre and a site, a swap, a split."""
+"""TEBD with a centre that travels along the chain (docs/theory.md, "Sweeps").
+
+At each site, a gate acts on the centre and the site, and the two swap places. A split then
+truncates the bond between them, and leaves the site behind as an isometry:
+
+    a ── centre ──b── site ── c
+           │s          │k                    a ── site ──b'── centre ── c
+         [     gate      ]           ≈              │K           │S
+           │S          │K
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,68 +18,84 @@ from torch import Tensor
 
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import routine
-from spinqsd_tn.mps.linalg import split
+from spinqsd_tn.mps.split import split
 from spinqsd_tn.mps.state import State
 
 
 class Gate(NamedTuple):
-    """(after ⊗ 1) matrix (before ⊗ 1), on the slowest factors q of a site and d of the centre."""
+    """(after ⊗ 1) matrix (before ⊗ 1), on the q states of a site's spins and the d of the system.
 
-    matrix: Tensor  # (q, d, q, d), the same for every run
+    In the gauge of Eq. (8), `before` is R diag(s⁻ᵏ) at the start of the sweep, which leads to the
+    laboratory frame, and `after` is diag(sᵏ) R† at its end. Without a gauge, both are None.
+    """
+
+    matrix: Tensor  # (q, d, q, d): spins and system after, then before. All trajectories share it
     before: Tensor | None = None  # (B, q, q)
-    after: Tensor | None = None
+    after: Tensor | None = None  # (B, q, q)
 
 
 class Truncation(NamedTuple):
-    discarded: Tensor  # (B,), the shares of the norm that the splits dropped, summed
-    smallest: Tensor  # (B,), the largest share that the weakest state of a full bond holds
+    """The error of a sweep, as shares of the squared norm."""
+
+    discarded: Tensor  # (B,), what the splits dropped, summed
+    smallest: Tensor  # (B,), what the weakest state of a full bond holds, at the worst bond
+
+
+class _Swap(NamedTuple):
+    site: Tensor  # (B, b', p, a): its inner bond faces the centre, which has moved on
+    centre: Tensor  # (B, b', D, c), normalised
+    total: Tensor  # (B,), the squared norm before the truncation
+    kept: Tensor  # (B,), and after it
+    weakest: Tensor | None  # (B,), the share of the new bond's weakest state, if that bond is full
 
 
 @routine
 def sweep(
     state: State, gates: Sequence[Gate], max_bond: int, cutoff: float | None
 ) -> tuple[State, Truncation]:
-    """Carry the centre from one end of the chain to the other. `gates` are in chain order."""
-    side = int(bool(state.arms[1]))
-    centre = state.centre if side else state.centre.transpose(1, 3)
+    """Carry the centre from one end of the chain to the other. `gates` are in chain order.
+
+    One arm holds all sites before the sweep, and the other after it, so sweeps go back and forth.
+    """
+    ahead = 1 if state.arms[1] else 0
+    centre, swaps = state.facing(ahead), []
+    for site, gate in zip(state.arms[ahead], state.per_arm(gates)[ahead], strict=True):
+        swaps.append(_swap(centre, site, gate, max_bond, cutoff))
+        centre = swaps[-1].centre
+
+    # The leading 1 and 0 serve a chain with no sites, or with no full bond.
     one, zero = torch.ones_like(state.log_norm), torch.zeros_like(state.log_norm)
-    passed, totals, sizes, smallest = [], [one], [one], [zero]
-    for site, gate in zip(state.arms[side], state.per_arm(gates)[side], strict=True):
-        behind, centre, total, size, weakest = _passed(centre, site, gate, max_bond, cutoff)
-        passed.append(behind)
-        totals.append(total)
-        sizes.append(size)
-        smallest += [] if weakest is None else [weakest]
-    before, after = torch.stack(totals), torch.stack(sizes)
-    state = State(
-        centre if side else centre.transpose(1, 3),
-        (passed[::-1], []) if side else ([], passed[::-1]),
-        state.log_norm + before.log().sum(0) / 2,
-    )
-    discarded = (1 - after / before).clamp_min(0).sum(0)
-    return state, Truncation(discarded, torch.stack(smallest).amax(0))
+    total = torch.stack([one] + [swap.total for swap in swaps])
+    kept = torch.stack([one] + [swap.kept for swap in swaps])
+    log_norm = state.log_norm + total.log().sum(0) / 2
+    discarded = (1 - kept / total).clamp_min(0).sum(0)
+    weakest = torch.stack([zero] + [swap.weakest for swap in swaps if swap.weakest is not None])
+
+    behind = [swap.site for swap in reversed(swaps)]
+    if ahead == 1:
+        state = State(centre, (behind, []), log_norm)
+    else:
+        state = State(centre.transpose(1, 3), ([], behind), log_norm)
+    return state, Truncation(discarded, weakest.amax(0))
 
 
 @routine
-def _passed(
-    centre: Tensor, site: Tensor, gate: Gate, max_bond: int, cutoff: float | None
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None]:
-    """The site and the centre after they have swapped, their squared norm before and after the
-    truncation, and the share of the bond's weakest state if the bond is full.
-    """
-    count, behind, leg, _ = centre.shape
-    theta = _gated(centre, site, gate)
-    isometry, rest, total, kept = split(theta, max_bond, cutoff)
-    size, bond = kept.sum(1), isometry.shape[2]
-    centre = (rest * size.rsqrt()[:, None, None]).reshape(count, bond, leg, -1)
-    weakest = kept.amin(1) / size if max_bond == bond < min(theta.shape[1:]) else None
-    return isometry.mT.reshape(count, bond, -1, behind), centre, total, size, weakest
+def _swap(centre: Tensor, site: Tensor, gate: Gate, max_bond: int, cutoff: float | None) -> _Swap:
+    """Move the centre (B, a, D, b) past a site (B, b, p, c)."""
+    batch, a, D, _ = centre.shape
+    theta = _apply_gate(centre, site, gate)
+    isometry, rest, total, weights = split(theta, max_bond, cutoff)
+    kept, bond = weights.sum(1), isometry.shape[2]
+    centre = (rest * kept.rsqrt()[:, None, None]).reshape(batch, bond, D, -1)
+    site = isometry.mT.reshape(batch, bond, -1, a)
+    is_full = max_bond == bond < min(theta.shape[1:])
+    return _Swap(site, centre, total, kept, weights.amin(1) / kept if is_full else None)
 
 
-def _gated(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
-    """The pair after its gate and the swap, as a matrix (site, behind) × (centre, ahead)."""
-    # r run; a, b, c bonds; s the system, k and m the spins, and e and x their ancillas; capitals
-    # after the gate
+def _apply_gate(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
+    """The pair after its gate, as a matrix (B, p × a, D × c) whose rows become the site."""
+    # r trajectory; a, b, c bonds; s the system, k and m the spins; capitals after the gate;
+    # e and x the ancillas that purify the system and the spins, on which no gate acts
     spins, system = gate.matrix.shape[:2]
     if gate.before is None or gate.after is None:
         dressed = gate.matrix[None]

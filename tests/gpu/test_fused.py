@@ -17,6 +17,7 @@ from spinqsd_tn.kernels import stored
 from spinqsd_tn.kernels.cuda import driver, fused, nvrtc
 from spinqsd_tn.kernels.trees import leaves_of
 from spinqsd_tn.mps import linalg
+from spinqsd_tn.mps.split import split
 from spinqsd_tn.run import options
 from tests import blocks
 from tests.cases import golden, small
@@ -104,7 +105,7 @@ def test_selftest_passes_with_every_call_fused(kind, launched, monkeypatch):
 def decomposed(matrices):
     """Of full rank, and then with zero, tiny and repeated columns."""
     inverse = linalg.triangular_inverse(linalg.qr(matrices[0])[1])
-    return [*map(linalg.qr, matrices), inverse, linalg.split(matrices[0], 2, None).kept]
+    return [*map(linalg.qr, matrices), inverse, split(matrices[0], 2, None).kept]
 
 
 def run_fused(function, tensors):
@@ -134,7 +135,7 @@ def test_qr_has_the_signs_of_lapack_and_stays_unitary_at_any_rank(dtype, launche
 
 
 def truncated(matrices):
-    return linalg.split(matrices[0], 4, None)
+    return split(matrices[0], 4, None)
 
 
 @pytest.fixture(scope="module")

@@ -8,6 +8,7 @@ from spinqsd_tn.kernels.cpu.runner import CompiledRunner, lanes
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.mps import linalg
+from spinqsd_tn.mps.split import split
 from spinqsd_tn.spin import rotations
 from tests.packages import given, st
 
@@ -96,9 +97,9 @@ def test_each_run_gets_its_own_heaviest_columns(dtype, across, rows, count, extr
 @every_layout
 def test_a_run_that_is_not_finite_spoils_no_other(dtype, across):
     (theta,) = drawn(0, dtype, (RUNS, 16, 8))
-    clean = compiled(linalg.split, dtype, across, [theta], 4, None).rest
+    clean = compiled(split, dtype, across, [theta], 4, None).rest
     theta[3] = torch.nan
-    rest = compiled(linalg.split, dtype, across, [theta], 4, None).rest
+    rest = compiled(split, dtype, across, [theta], 4, None).rest
     assert rest[3].isnan().all()
     assert torch.equal(rest[4:], clean[4:]) and torch.equal(rest[:3], clean[:3])
 

@@ -5,6 +5,7 @@ import torch
 from spinqsd_tn.mps import linalg
 from spinqsd_tn.mps.blocks import Series
 from spinqsd_tn.mps.measure import smallest_weight
+from spinqsd_tn.mps.split import split
 from spinqsd_tn.mps.state import full_bonds
 from tests.packages import given, st
 
@@ -52,18 +53,18 @@ def test_the_batched_svd_resolves_small_values_of_a_padded_matrix(rows, columns,
 def test_the_fast_split_loses_little_more_than_the_svd():
     values = 0.5 ** np.arange(16)
     theta = with_singular_values(values, 16, 24)
-    isometry, rest, total, kept = linalg.split(theta, 8, 0.0)
+    isometry, rest, total, kept = split(theta, 8, 0.0)
     lost = linalg.norms(theta - isometry @ rest) ** 2
     assert (lost < 1.2 * (values[8:] ** 2).sum()).all()
     assert torch.allclose(total - kept.sum(1), lost)
 
 
-def test_each_run_has_its_own_cutoff():
+def test_each_trajectory_has_its_own_cutoff():
     theta = torch.cat([with_singular_values(v, 6, 6)[:1] for v in ([1, 1e-3, 0], [1, 0.5, 0.1])])
-    assert (linalg.split(theta, 5, 1e-4).kept > 0).sum(1).tolist() == [1, 3]
+    assert (split(theta, 5, 1e-4).kept > 0).sum(1).tolist() == [1, 3]
 
 
-def test_a_failed_svd_falls_back_for_the_affected_run_alone(monkeypatch):
+def test_a_failed_svd_falls_back_for_the_affected_trajectory_alone(monkeypatch):
     theta, fast, served = with_singular_values([1, 0.1], 4, 4), torch.linalg.svd, []
 
     def failing(matrices, **keywords):
@@ -73,7 +74,7 @@ def test_a_failed_svd_falls_back_for_the_affected_run_alone(monkeypatch):
         return fast(matrices, **keywords)
 
     monkeypatch.setattr(torch.linalg, "svd", failing)
-    isometry, rest, _, _ = linalg.split(theta, 4, 1e-9)
+    isometry, rest, _, _ = split(theta, 4, 1e-9)
     assert sum(served) == 2
     assert (isometry @ rest - theta).abs().max() < 1e-14
 
@@ -93,7 +94,7 @@ def test_going_forwards_and_back_at_every_site_keeps_the_norm(phase, sites):
     series, products = Series.choose(phase, phase, sites), []
     for z in (1j * phase, -1j * phase):
         y = 1
-        for c in series.factors(z):
+        for c in series.of(z).factors:
             y = 1 + c * y
         products.append(y**series.pieces)
     assert abs(np.prod(products) ** sites - 1) < 2e-5
