@@ -22,8 +22,8 @@ class _Limit(NamedTuple):
     end: float
 
 
-_NONE = _Limit(np.zeros(1, np.int64), math.inf)
-_LIMIT = ContextVar("limit", default=_NONE)
+_NO_LIMIT = _Limit(np.zeros(1, np.int64), math.inf)
+_LIMIT = ContextVar("limit", default=_NO_LIMIT)
 
 
 @contextmanager

@@ -13,8 +13,8 @@ import torch
 from spinqsd_tn.dynamics import stepper
 from spinqsd_tn.dynamics.fusing import FusedRunner
 from spinqsd_tn.kernels.cuda import nvrtc
-from spinqsd_tn.kernels.cuda.fused import Fused
-from spinqsd_tn.kernels.cuda.kernel import Kernel
+from spinqsd_tn.kernels.cuda.fused import FusedFunction
+from spinqsd_tn.kernels.cuda.kernel import FusedKernel
 from spinqsd_tn.kernels.trees import leaves_of
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.batch import Batch, Job
@@ -24,10 +24,10 @@ from tests.emulator import emulated
 THOROUGH = "TEST_THOROUGH" in os.environ
 
 
-class Step(NamedTuple):
+class StepCounts(NamedTuple):
     counts: Counter
-    kernels: list[Kernel]  # the fused ones, in their order
-    state_bytes: int  # of one run
+    kernels: list[FusedKernel]  # the fused ones, in their order
+    state_bytes: int  # of one trajectory
 
     @property
     def main(self):
@@ -64,14 +64,16 @@ def resources(kernel, architecture):
 
 def counted(model, method, dtype="complex128", architecture="sm_90", fusing=True):
     """The third step with full bonds. The method has dt = 0.1."""
-    problem, kernels, call = Problem.parse(model, [1, 0], [0, 100]), [], Fused.__call__
+    problem, kernels, call = Problem.parse(model, [1, 0], [0, 100]), [], FusedFunction.__call__
     with (
         emulated(0, fusing, architecture=architecture, optimisation=None) as gpu,
         pytest.MonkeyPatch.context() as patch,
     ):
         fuse_at_once(patch)
         patch.setenv("SPINQSD_KERNELS", "compiled" if fusing else "torch")  # with no captures
-        patch.setattr(Fused, "__call__", lambda x, *y: kernels.append(x.kernel) or call(x, *y))
+        patch.setattr(
+            FusedFunction, "__call__", lambda x, *y: kernels.append(x.kernel) or call(x, *y)
+        )
         patch.setattr(Batch, "_arrive", lambda *_: None)
         job = Job(method.resolve(problem), 1, dtype, frozenset(), False, runs=3)
         batch, sizes = Batch(job, np.arange(3), "cuda"), []
@@ -84,4 +86,4 @@ def counted(model, method, dtype="complex128", architecture="sm_90", fusing=True
             while hasattr(inner, "inner"):
                 inner = inner.inner
             sizes.append(sum(x.hidden.nbytes for x in leaves_of(inner.runner.fetch(inner.state))))
-        return Step(gpu.counts - before, kernels, sizes[-1] // 3)
+        return StepCounts(gpu.counts - before, kernels, sizes[-1] // 3)

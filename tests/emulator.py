@@ -289,7 +289,7 @@ class _Stream:
 
 
 def _forget_the_device():
-    for kept in driver.device, fused._function, fusing._candidate, fusing._warn, fusing._say_slower:
+    for kept in driver.device, fused._load, fusing._candidate, fusing._warn, fusing._say_slower:
         kept.cache_clear()
     capturing._IDLE_STREAMS.pop(DEVICE, None)
 

@@ -33,7 +33,7 @@ class Capturing:
         self._pool = torch.cuda.graph_pool_handle()
 
     def warm_up(self, work: Callable[[], T]) -> T:
-        """Run it, so that the libraries have set themselves up for this stream."""
+        """Do the work once, so that the libraries have set themselves up for this stream."""
         with self._on_the_stream():
             return work()
 

@@ -7,21 +7,20 @@ kernel is kept only if it gives the same numbers in less time.
 import logging
 import warnings
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics import trial
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.costs import chosen_kernels
 from spinqsd_tn.dynamics.graphs import EAGER_CALLS, GraphRunner
 from spinqsd_tn.interrupt import StepInterruptedError
-from spinqsd_tn.kernels.cuda.fused import Fused
-from spinqsd_tn.kernels.record.program import Form
+from spinqsd_tn.kernels.cuda.fused import FusedFunction
+from spinqsd_tn.kernels.record.program import Form, Signature
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.kernels.trees import flatten, mapped, unflatten
 
@@ -31,7 +30,7 @@ NOT_FUSED = "A step could not be fused"
 
 @dataclass(slots=True)
 class _Batched:
-    """A tensor whose first axis is the runs. Its shape alone could not tell."""
+    """A tensor whose first axis is the batch. Its shape alone could not tell."""
 
     tensor: Tensor
 
@@ -40,39 +39,32 @@ class _Batched:
         return self.tensor.shape
 
 
-class _Shape(NamedTuple):
-    """The arguments of `Fused`."""
-
-    function: Callable[..., Any]
-    nesting: Hashable
-    forms: tuple[Form, ...]
-    numbers: tuple[int, ...]
-    dtype: torch.dtype
-    device: torch.device
-
-
-@dataclass
+@dataclass(eq=False)
 class _Candidate:
-    fused: Fused | None = None
+    """A function that may be fused, and how its trials went."""
+
+    signature: Signature
+    floats: tuple[int, ...]  # the positions of the arguments that are no tensors
+    device: torch.device
+    fused: FusedFunction | None = None
     failed: bool = False
-    kept: dict[int, bool] = field(default_factory=dict)  # by the binary digits of the runs' count
+    kept: dict[int, bool] = field(default_factory=dict)  # by the bit length of the batch's size
 
 
-@lru_cache(1024)
-def _candidate(_: _Shape) -> _Candidate:
-    """Later batches go by what earlier ones found."""
-    return _Candidate()
+_candidate = lru_cache(1024)(_Candidate)  # later batches go by what earlier ones found
 
 
 class FusedRunner(Runner):
-    """For `count` runs, two or more."""
+    """For `count` trajectories, two or more. If it `insists`, it waits for each kernel to compile,
+    and keeps even a slower one.
+    """
 
     compiled = True
 
-    def __init__(self, backend: Backend, count: int) -> None:
+    def __init__(self, backend: Backend, count: int, insists: bool) -> None:
         self._graphs, self._count, self._dtype = GraphRunner(backend), count, backend.dtype
         self._device = torch.empty(0, device=backend.device).device  # with its index
-        self._calls, self._insists = Counter[_Shape](), chosen_kernels() == "compiled"
+        self._calls, self._insists = Counter[_Candidate](), insists
 
     def place(self, tree: T) -> T:
         batch = (self._count,)
@@ -87,32 +79,32 @@ class FusedRunner(Runner):
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         return self.place(self._call(function, arguments, None))
 
-    def read_runs(self, runs: Tensor, function: Callable[..., T], own: Any, *shared: Any) -> T:
-        return self._call(function, (own, *shared), runs)
+    def read_runs(self, chosen: Tensor, function: Callable[..., T], placed: Any, *shared: Any) -> T:
+        return self._call(function, (placed, *shared), chosen)
 
-    def _call(self, function: Callable[..., T], arguments: Any, runs: Tensor | None) -> T:
-        given: list[Any] = []
-        nesting = flatten(arguments, given, (_Batched, Tensor, float, complex))
-        leaves = [x.tensor if type(x) is _Batched else x for x in given]
-        numbers = tuple([k for k, x in enumerate(leaves) if not isinstance(x, Tensor)])
-        forms = tuple(map(_form, given))
-        shape = _Shape(function, nesting, forms, numbers, self._dtype, self._device)
-        candidate, rows = _candidate(shape), self._count if runs is None else len(runs)
+    def _call(self, function: Callable[..., T], arguments: Any, chosen: Tensor | None) -> T:
+        marked: list[Any] = []
+        nesting = flatten(arguments, marked, (_Batched, Tensor, float, complex))
+        leaves = [x.tensor if type(x) is _Batched else x for x in marked]
+        floats = tuple([k for k, x in enumerate(leaves) if not isinstance(x, Tensor)])
+        signature = Signature(function, nesting, tuple(map(_form, marked)), self._dtype)
+        candidate = _candidate(signature, floats, self._device)
+        rows = self._count if chosen is None else len(chosen)
 
         def fused() -> T:
             assert candidate.fused is not None
-            return candidate.fused(leaves, self._count, runs)
+            return candidate.fused(leaves, self._count, chosen)
 
         def by_graphs() -> T:
             plain = unflatten(nesting, iter(leaves))
-            if runs is None:
+            if chosen is None:
                 return self._graphs.call(function, *plain)
-            return self._graphs.read_runs(runs, function, *plain)
+            return self._graphs.read_runs(chosen, function, *plain)
 
         kept = candidate.kept.get(rows.bit_length())
-        self._calls[shape] += 1
+        self._calls[candidate] += 1
         try:
-            if kept is None and self._is_ready(candidate, shape):
+            if kept is None and self._is_ready(candidate):
                 kept = candidate.kept[rows.bit_length()] = self._passes(function, fused, by_graphs)
             if kept:
                 return fused()
@@ -123,18 +115,19 @@ class FusedRunner(Runner):
             _warn(str(error).partition("\n")[0].rstrip("."))
         return by_graphs()
 
-    def _is_ready(self, candidate: _Candidate, shape: _Shape) -> bool:
-        if candidate.failed or self._calls[shape] <= EAGER_CALLS:
+    def _is_ready(self, candidate: _Candidate) -> bool:
+        if candidate.failed or self._calls[candidate] <= EAGER_CALLS:
             return False
-        if any(0 in form.shape for form in shape.forms):  # there is next to nothing to compute
+        if any(0 in form.shape for form in candidate.signature.forms):  # next to nothing to compute
             return False
-        candidate.fused = candidate.fused or Fused(*shape)
+        if candidate.fused is None:
+            candidate.fused = FusedFunction(candidate.signature, candidate.floats, candidate.device)
         return self._insists or candidate.fused.code.done()
 
     def _passes(self, function: Any, fused: Callable[[], T], by_graphs: Callable[[], T]) -> bool:
         """The first call each way loads the kernel and captures the graph. Later ones are timed."""
         invariants = getattr(function, "invariants", lambda results: results)
-        if not trial.agree(invariants(fused()), invariants(by_graphs())):
+        if not trial.agree_but_for_ties(invariants(fused()), invariants(by_graphs())):
             raise RuntimeError("its kernel gave other numbers")
         seconds = partial(trial.seconds, device=self._device)
         if self._insists or seconds(fused) < seconds(by_graphs):

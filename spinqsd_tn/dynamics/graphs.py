@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from spinqsd_tn.dynamics import trial
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.capturing import Capturing
 from spinqsd_tn.kernels.marks import CONSTANTS
@@ -25,7 +26,7 @@ Buffers = dict[torch.dtype, Tensor]  # flat ones
 
 COPIES = 6  # of a call's arguments that it holds at once: the buffers, the pool, and the check
 EAGER_CALLS = 2  # before a capture, which would not pay for shapes that last a step or two
-_MOST_GRAPHS = 64
+_MOST_GRAPHS = 64  # of a batch. A step needs a few, so only shapes that keep changing reach this
 _LARGEST = 2**32  # bytes of arguments, whose kernels are then so long that launches cost nothing
 NOT_REPLAYED = "A step could not be replayed as a CUDA graph"
 
@@ -35,7 +36,7 @@ class GraphRunner(Runner):
 
     def __init__(self, backend: Backend) -> None:
         self.replays, self._backend = backend.graphs, backend
-        self._graphs: dict[Hashable, _Graph] = {}
+        self._graphs: dict[Hashable, _CapturedCall] = {}
         self._capturing: Capturing | None = None
         self._calls = Counter[Hashable]()
         self._constants: dict[Hashable, Tensor] = {}
@@ -51,9 +52,9 @@ class GraphRunner(Runner):
 
     def _call(self, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
         leaves: list[Any] = []
-        description = flatten(arguments, leaves, (Tensor, float, complex))
+        nesting = flatten(arguments, leaves, (Tensor, float, complex))
         kinds = [(x.shape, x.dtype) if isinstance(x, Tensor) else type(x) for x in leaves]
-        key: Any = function, description, tuple(kinds)
+        key: Any = function, nesting, tuple(kinds)
         if graph := self._graphs.get(key):
             return graph(leaves)
         self._calls[key] += 1
@@ -61,12 +62,13 @@ class GraphRunner(Runner):
             return function(*arguments)
         try:
             self._capturing = self._capturing or Capturing(self._backend.device)
-            graph = _Graph(leaves, self._backend, self._buffers)
+            graph = _CapturedCall(leaves, self._backend, self._buffers)
             expected = graph.capture(
-                lambda static: function(*unflatten(description, iter(static))), self._capturing
+                lambda static: function(*unflatten(nesting, iter(static))), self._capturing
             )
-            found = graph(leaves)
-            _check(found, expected)
+            results = graph(leaves)
+            if not trial.agree(results, expected):  # only the order of atomic additions may differ
+                raise RuntimeError("its first replay gave other numbers")
         except RuntimeError as error:
             self.replays, self._graphs, self._buffers = False, {}, ({}, {})
             reason = str(error.__context__ or error).partition("\n")[0].rstrip(".")
@@ -78,7 +80,7 @@ class GraphRunner(Runner):
             )
         else:
             self._graphs[key] = graph
-            return found
+            return results
         return function(*arguments)
 
     def _has_room(self, leaves: list[Any]) -> bool:
@@ -87,7 +89,7 @@ class GraphRunner(Runner):
         return len(self._graphs) < _MOST_GRAPHS and size < limit
 
 
-class _Packing:
+class _StaticTensors:
     """Tensors of fixed shapes, side by side in one static buffer for each dtype."""
 
     def __init__(self, like: list[Tensor], shared: Buffers) -> None:
@@ -95,7 +97,7 @@ class _Packing:
         self._shapes, self._members = [x.shape for x in like], dict[torch.dtype, list[int]]()
         for k, tensor in enumerate(like):
             self._members.setdefault(tensor.dtype, []).append(k)
-        self._sizes = {key: [like[k].numel() for k in own] for key, own in self._members.items()}
+        self._sizes = {key: [like[k].numel() for k in ks] for key, ks in self._members.items()}
         self.buffers: Buffers = {}
         for dtype, sizes in self._sizes.items():
             if dtype not in shared or len(shared[dtype]) < sum(sizes):
@@ -107,20 +109,21 @@ class _Packing:
             torch.cat([tensors[k].reshape(-1) for k in members], out=self.buffers[dtype])
 
     def read(self, copy: bool) -> list[Tensor]:
-        found = dict[int, Tensor]()
+        tensors = dict[int, Tensor]()
         for dtype, buffer in self.buffers.items():
             parts = (buffer.clone() if copy else buffer).split(self._sizes[dtype])
-            found.update(zip(self._members[dtype], parts, strict=True))
-        return [found[k].view(shape) for k, shape in enumerate(self._shapes)]
+            tensors.update(zip(self._members[dtype], parts, strict=True))
+        return [tensors[k].view(shape) for k, shape in enumerate(self._shapes)]
 
 
-class _Graph:
+class _CapturedCall:
     """One function, for one layout of its arguments."""
 
     def __init__(
         self, leaves: list[Any], backend: Backend, shared: tuple[Buffers, Buffers]
     ) -> None:
-        self._inputs, self._shared = _Packing(_tensors(leaves), shared[0]), shared[1]
+        self._inputs, self._output_buffers = _StaticTensors(_tensors(leaves), shared[0]), shared[1]
+        # Each float becomes a tensor, which is filled only when its value changes.
         self._values = {k: math.nan for k, x in enumerate(leaves) if not isinstance(x, Tensor)}
         self._numbers = {}
         for k in self._values:
@@ -135,15 +138,15 @@ class _Graph:
         """Returns what `work` gives when it is run kernel by kernel, on the same buffers."""
         self._capturing = capturing  # whose stream is this graph's for as long as it lives
         expected, results = capturing.warm_up(lambda: work(self._static)), list[Tensor]()
-        self._description = flatten(expected, results, (Tensor,))
-        self._outputs = _Packing(results, self._shared)
+        self._nesting = flatten(expected, results, (Tensor,))
+        self._outputs = _StaticTensors(results, self._output_buffers)
         self._graph = capturing.capture(lambda: self._outputs.write(leaves_of(work(self._static))))
         return expected
 
     def __call__(self, leaves: list[Any]) -> Any:
         self._load(leaves)
         self._graph.replay()
-        return unflatten(self._description, iter(self._outputs.read(copy=True)))
+        return unflatten(self._nesting, iter(self._outputs.read(copy=True)))
 
     def _load(self, leaves: list[Any]) -> None:
         self._inputs.write(_tensors(leaves))
@@ -155,13 +158,3 @@ class _Graph:
 
 def _tensors(leaves: Iterable[Any]) -> list[Tensor]:
     return [x for x in leaves if isinstance(x, Tensor)]
-
-
-def _check(found: Any, expected: Any) -> None:
-    """The same kernels on the same numbers differ at most by the order of atomic additions."""
-    close = []
-    for new, old in zip(leaves_of(found), leaves_of(expected), strict=True):
-        allowed = torch.finfo(new.dtype).eps ** 0.5
-        close.append(torch.isclose(new, old, allowed, allowed, equal_nan=True).all())
-    if not torch.stack(close).all():
-        raise RuntimeError("its first replay gave other numbers")

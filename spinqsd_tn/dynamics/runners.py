@@ -8,16 +8,17 @@ import math
 import torch
 
 from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.costs import chosen_kernels
 from spinqsd_tn.dynamics.graphs import GraphRunner
 from spinqsd_tn.kernels.runner import Runner
 
-# Entries of one tensor. PyTorch's large products are as fast, and use every thread for one state.
-_LARGEST_SITE, _LARGEST_SITE_WITH_MANY_THREADS = 2**19, 2**16
-_LONGEST_SIDE_ACROSS = 42  # beyond, four sites of a vector of runs overflow a cache of 1 MB
-_LARGEST_HIERARCHY = 2**21  # beyond, the tables of a program take as much memory as a few runs
+_LARGEST_SITE = 2**19  # entries of one tensor; beyond, PyTorch's products are as fast on one thread
+_LARGEST_SITE_WITH_MANY_THREADS = 2**16  # since PyTorch uses them all for one state
+_LONGEST_SIDE_ACROSS = 42  # beyond, four sites of a whole vector overflow a cache of 1 MB
+_LARGEST_HIERARCHY = 2**21  # beyond, the tables of a program take the memory of a few trajectories
 # On a GPU. Beyond, not one tensor of a site fits a block's shared memory, in either precision.
 _LARGEST_FUSED_SITE = 2**15
-_LARGEST_FUSED_HIERARCHY = 2**18  # beyond, a batch has too few runs for a block to take each
+_LARGEST_FUSED_HIERARCHY = 2**18  # beyond, a batch has too few trajectories for the blocks
 
 
 def torch_runner(backend: Backend) -> Runner:
@@ -31,32 +32,33 @@ def fused_runner(backend: Backend, count: int) -> Runner:
         return torch_runner(backend)
     from spinqsd_tn.dynamics.fusing import FusedRunner
 
-    return FusedRunner(backend, count)
+    return FusedRunner(backend, count, insists=chosen_kernels() == "compiled")
 
 
 def chain_runner(backend: Backend, count: int, side: float, largest: float) -> Runner:
     """For `count` chains whose sites are like matrices `side` × `side`, and whose largest tensor
     has `largest` entries.
     """
-    limit = max(_LARGEST_SITE / torch.get_num_threads() ** 1.5, _LARGEST_SITE_WITH_MANY_THREADS)
-    limit = limit if backend.on_cpu else _LARGEST_FUSED_SITE
+    limit: float = _LARGEST_FUSED_SITE
+    if backend.on_cpu:
+        limit = max(_LARGEST_SITE / torch.get_num_threads() ** 1.5, _LARGEST_SITE_WITH_MANY_THREADS)
     return runner_for(backend, count, side) if largest <= limit else torch_runner(backend)
 
 
 def hierarchy_runner(backend: Backend, count: int, entries: float) -> Runner:
-    """For `count` runs whose auxiliary states, apart from ψ, have this many entries."""
+    """For `count` trajectories whose auxiliary states, apart from ψ, have this many entries."""
     limit = _LARGEST_HIERARCHY if backend.on_cpu else _LARGEST_FUSED_HIERARCHY
     return runner_for(backend, count) if 0 < entries <= limit else torch_runner(backend)
 
 
 def runner_for(backend: Backend, count: int, side: float = 1) -> Runner:
-    """The layout that takes less time for `count` runs of matrices about `side` × `side`."""
+    """The faster layout for `count` trajectories of matrices about `side` × `side`."""
     if not backend.compiled:
         return fused_runner(backend, count)
     from spinqsd_tn.kernels.cpu.runner import CompiledRunner, lanes
 
     width = lanes(backend.dtype)
-    # Along the bond, short rows leave lanes idle, so a run takes this many times as long.
+    # Along the bond, short rows leave lanes idle, so a trajectory takes this many times as long.
     along = count * min(0.75 + 1.3 * width / side, width / 2 + 1)
     across = math.ceil(count / width) * width if side <= _LONGEST_SIDE_ACROSS else math.inf
     return CompiledRunner(count, width if across <= along else 1, backend.dtype)

@@ -1,7 +1,7 @@
 """Contractions by einsum strings, for tensors and for symbols.
 
 `opt_einsum` chooses the order of the products, once for each set of shapes. An axis of one entry
-is broadcast, so a tensor that all runs share may stand where each could have its own.
+is broadcast, so a tensor that all trajectories share may stand in for a batch.
 """
 
 from collections.abc import Sequence
@@ -41,28 +41,31 @@ def sum_of_pairs(*terms: Term) -> Tensor:
 
 def _last_pair(equation: str, *operands: Tensor) -> Term:
     """The last product of a contraction, after the others have been made."""
-    left, (earlier, last) = list(operands), _path(equation, *[x.shape for x in operands])
+    earlier, last = _path(equation, *[x.shape for x in operands])
+    tensors = list(operands)
     for first, second, pair in earlier:
-        left[first] = contract(pair, left[first], left.pop(second))
-    return last, *left
+        tensors[first] = contract(pair, tensors[first], tensors.pop(second))
+    return last, *tensors
 
 
 @lru_cache(KEPT_PLANS)
 def _path(equation: str, *shapes: Sequence[Any]) -> tuple[list[tuple[int, int, str]], str]:
-    """Which two operands each product takes, and its equation. Operands and axes stay in the order
-    in which they were written, since that is most often their order in memory.
+    """The two operands and the equation of each product but the last, and the last's equation.
+
+    Operands and axes stay in the order in which they were written, since that is most often their
+    order in memory. So a product takes its first factor's place, where opt_einsum appends it.
     """
-    sizes = ([x if isinstance(x, int) else 1 for x in shape] for shape in shapes)  # of one run
+    sizes = ([x if isinstance(x, int) else 1 for x in shape] for shape in shapes)  # 1 for `BATCH`
     path = opt_einsum.contract_path(equation, *sizes, shapes=True, optimize="optimal")[0]
     inputs, output = equation.split("->")
     axes, steps = dict(enumerate(inputs.split(","))), []
-    theirs = list(axes)  # opt_einsum moves each product to the end
+    in_their_order = list(axes)
     for places in path[:-1]:
-        i, j = sorted(theirs.pop(k) for k in sorted(places, reverse=True))
-        first, second = (list(axes).index(k) for k in (i, j))
+        i, j = sorted(in_their_order.pop(k) for k in sorted(places, reverse=True))
+        in_their_order.append(i)
+        first, second = list(axes).index(i), list(axes).index(j)
         a, b = axes[i], axes.pop(j)
-        later = output + "".join(x for k, x in axes.items() if k != i)
-        axes[i] = "".join(axis for axis in dict.fromkeys(a + b) if axis in later)
+        needed_later = output + "".join(x for k, x in axes.items() if k != i)
+        axes[i] = "".join(axis for axis in dict.fromkeys(a + b) if axis in needed_later)
         steps.append((first, second, f"{a},{b}->{axes[i]}"))
-        theirs.append(i)
     return steps, f"{','.join(axes.values())}->{output}"

@@ -11,9 +11,9 @@ from spinqsd_tn.kernels import views
 from spinqsd_tn.kernels.cache import Recent
 from spinqsd_tn.kernels.record import program as recorded
 from spinqsd_tn.kernels.record.program import Array, Entries, Formulas, Program, Terms
-from spinqsd_tn.kernels.views import CALLS, FIRST_ARGUMENT, Buffer, Call, Calls, Layout, View, empty
+from spinqsd_tn.kernels.views import CALLS, FIRST_ARGUMENT, Buffer, Call, Layout, View, empty
 
-COPY = Formulas((0,), (0,), None)
+_COPY = Formulas((0,), (0,), None)
 _JOIN = Formulas((0, 1, ("complex", 0, 1)), (2,), None)
 
 
@@ -57,10 +57,12 @@ class Machine(NamedTuple):
     heaviest_columns: Callable[[View, View, int], View]
     triangular_inverse: Callable[[View], View]
     link: Callable[[list[Call], int], Any]  # gives what runs the calls, which has `nbytes`
-    settings: Any = None
+    threads: int = 1  # that share the work on one trajectory
 
 
 class Routine(NamedTuple):
+    """A program for one machine."""
+
     code: Any  # of `Machine.link`
     buffers: list[tuple[int, int]]  # the width and size of each that the caller must provide
     results: list[tuple[int, int, Layout]]  # the operand that each lies in, and its first entry
@@ -70,18 +72,18 @@ class Routine(NamedTuple):
         return self.code.nbytes
 
 
-_ROUTINES = Recent[Routine]()
+_ROUTINES = Recent()
 
 
 def lowered(
     program: Program, layouts: tuple[Layout, ...], machine: Machine, itemsize: int
 ) -> Routine:
-    key = program.key, layouts, machine, itemsize
-    return _ROUTINES.get(key, lambda _, *rest: _lower(program, *rest))
+    key = program.signature, layouts, machine, itemsize
+    return _ROUTINES.get(key, lambda: _lower(program, layouts, machine, itemsize))
 
 
 def assign(source: View, target: View) -> View:
-    CALLS.get().machine.loop(COPY, [source], [target])
+    CALLS.get().machine.loop(_COPY, [source], [target])
     return target
 
 
@@ -106,13 +108,11 @@ def columns_of(matrices: View, chosen: np.ndarray) -> View:
 
 
 def _lower(program: Program, layouts: Sequence[Layout], machine: Machine, itemsize: int) -> Routine:
-    calls = Calls(machine, itemsize)
-    token = CALLS.set(calls)
-    try:
+    with views.collecting(machine, itemsize) as calls:
         arguments = map(_argument, itertools.count(), layouts)
-        memory = _Memory(zip(program.arguments, arguments, strict=True))
+        memory = _Locations(zip(program.arguments, arguments, strict=True))
         for operation in program.operations:
-            memory.update(zip(operation.results, memory.run(operation, calls), strict=True))
+            memory.update(zip(operation.results, memory.lower(operation), strict=True))
         buffers, results = list[tuple[int, int]](), []
         for view in map(memory.view, program.results):
             if view.buffer.values is not None:  # a caller finds results only in its own operands
@@ -121,22 +121,21 @@ def _lower(program: Program, layouts: Sequence[Layout], machine: Machine, itemsi
                 view.buffer.slot = FIRST_ARGUMENT + len(layouts) + len(buffers)
                 buffers.append((view.width, view.buffer.size))
             results.append((view.buffer.slot - FIRST_ARGUMENT, view.first, view.layout))
-    finally:
-        CALLS.reset(token)
-    return Routine(machine.link(calls.calls, itemsize), buffers, results)
+    return Routine(machine.link(calls, itemsize), buffers, results)
 
 
 def _argument(number: int, layout: Layout) -> View:
     buffer = Buffer(layout.kind.width, slot=FIRST_ARGUMENT + number)
     if layout.gap == 1 or not layout.kind.is_complex:
         return View.laid_out(buffer, 0, layout)
+    # One trajectory of several side by side. The kernels want its two parts next to each other.
     parts = [View(buffer, np.asarray(layout.index + shift), False) for shift in (0, layout.gap)]
     result = empty(layout.index.shape, True, buffer.width)
     CALLS.get().machine.loop(_JOIN, parts, [result])
     return result
 
 
-class _Memory(dict[Array, View]):
+class _Locations(dict[Array, View]):
     """Where each array lies. Whether it is read as its conjugate is up to the `Entries`."""
 
     def __missing__(self, array: Array) -> View:
@@ -149,21 +148,23 @@ class _Memory(dict[Array, View]):
         if entries.is_whole and whole.conjugated == entries.conjugated:
             return whole
         if entries.is_complex == whole.is_complex:
-            found = whole.index.take(index)
+            positions = whole.index.take(index)
         elif entries.is_complex:
-            found = whole.index.take(2 * index)
+            positions = whole.index.take(2 * index)
         else:
-            found = whole.index.take(index >> 1) + (index & 1)
-        return View(whole.buffer, np.asarray(found), entries.is_complex, entries.conjugated)
+            positions = whole.index.take(index >> 1) + (index & 1)
+        return View(whole.buffer, np.asarray(positions), entries.is_complex, entries.conjugated)
 
-    def run(self, operation: recorded.Operation, calls: Calls) -> Sequence[View]:
+    def lower(self, operation: recorded.Operation) -> Sequence[View]:
+        """Emit its calls, and return where its results lie."""
+        calls = CALLS.get()
         machine = calls.machine
         if isinstance(operation, recorded.Fill):
             (array,), inputs = operation.results, operation.inputs
             width = max(self[x.array].width for x in inputs)
             self[array] = empty(array.shape, array.is_complex, width)
-            for formulas, *operands in operation.loops:
-                machine.loop(formulas, *([*map(self.view, x)] for x in operands))
+            for formulas, sources, targets in operation.loops:
+                machine.loop(formulas, [*map(self.view, sources)], [*map(self.view, targets)])
             return [self[array]]
         if isinstance(operation, recorded.Multiply):
             pairs, start, scale, terms, _ = operation
@@ -171,15 +172,15 @@ class _Memory(dict[Array, View]):
             first = strided(self.view(start)) if start else None
             size = self.view(scale) if scale else None
             return [machine.multiply(Product(factors, first, size, terms))]
-        given = [*map(self.view, operation.inputs)]
+        arguments = [*map(self.view, operation.inputs)]
         if isinstance(operation, recorded.Special):
-            found = getattr(machine, operation.name)(*given, *operation.settings)
-            return found if isinstance(found, tuple) else [found]
-        layouts = tuple(x.layout for x in given)
+            results = getattr(machine, operation.name)(*arguments, *operation.settings)
+            return results if isinstance(results, tuple) else [results]
+        layouts = tuple(x.layout for x in arguments)
         routine = lowered(operation.program, layouts, machine, calls.itemsize)
         outputs = [(Buffer(*buffer), 0) for buffer in routine.buffers]
-        calls.calls.append(Call(routine, [x.operand for x in given], outputs))
-        places = [(x.buffer, x.first) for x in given] + outputs
+        calls.calls.append(Call(routine, [x.operand for x in arguments], outputs))
+        places = [(x.buffer, x.first) for x in arguments] + outputs
         return [
             View.laid_out(places[k][0], places[k][1] + first, layout)
             for k, first, layout in routine.results

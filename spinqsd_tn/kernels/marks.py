@@ -10,13 +10,13 @@ from spinqsd_tn import interrupt
 P = ParamSpec("P")
 T = TypeVar("T")
 
-TRACE: ContextVar[Any] = ContextVar("trace", default=None)  # the `Trace` that is recording
-CONSTANTS: ContextVar[Any] = ContextVar("constants", default=None)  # those of a `GraphRunner`
+RECORDER: ContextVar[Any] = ContextVar("recorder", default=None)  # the active `Recorder`
+CONSTANTS: ContextVar[Any] = ContextVar("constants", default=None)  # kept by a `GraphRunner`
 
 
 def tracing() -> bool:
     """Whether the tensors at hand are symbols."""
-    return TRACE.get() is not None
+    return RECORDER.get() is not None
 
 
 def routine(function: Callable[P, T]) -> Callable[P, T]:
@@ -29,10 +29,10 @@ def routine(function: Callable[P, T]) -> Callable[P, T]:
     @wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
         interrupt.check()
-        trace = TRACE.get()
-        if trace is None:
+        recorder = RECORDER.get()
+        if recorder is None:
             return function(*arguments, **keywords)
-        return trace.call(function, arguments, **keywords)
+        return recorder.call(function, arguments, **keywords)
 
     return call
 
@@ -70,8 +70,8 @@ def primitive(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        trace = TRACE.get()
-        chosen = function if trace is None else trace.function(function.__name__)
+        recorder = RECORDER.get()
+        chosen = function if recorder is None else recorder.function(function.__name__)
         return chosen(*arguments, **keywords)
 
     return call

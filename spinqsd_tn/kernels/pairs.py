@@ -1,9 +1,10 @@
 """The contraction of two tensors in PyTorch, as one batch of matrix products."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,17 +22,25 @@ class _Matrices(NamedTuple):
     transposed: bool  # after the copy
 
 
+class _ProductPlan(NamedTuple):
+    swapped: bool  # whether the operands change places
+    rearranged: list[tuple[int, _Matrices]]  # each factor that is not yet a batch of matrices
+    multiply: Callable[[Tensor, Tensor], Tensor]
+    shape: tuple[int, ...]  # of the result
+    strides: tuple[int, ...]
+
+
 def product(equation: str, a: Tensor, b: Tensor) -> Tensor:
     """Unlike `torch.einsum`, it orders the axes by their strides, which spares most copies."""
     if a.dtype is not b.dtype:
         a, b = (x.to(torch.promote_types(a.dtype, b.dtype)) for x in (a, b))
-    swapped, ways, multiply, *result = _plan(equation, a.shape, a.stride(), b.shape, b.stride())
-    factors = [b, a] if swapped else [a, b]
-    for k, (shape, strides, copy, transposed) in ways:
+    plan = _plan(equation, a.shape, a.stride(), b.shape, b.stride())
+    factors = [b, a] if plan.swapped else [a, b]
+    for k, (shape, strides, copy, transposed) in plan.rearranged:
         x = factors[k].as_strided(shape, strides)
         x = x.reshape(copy) if copy else x
         factors[k] = x.mT if transposed else x
-    return multiply(*factors).as_strided(*result)
+    return plan.multiply(*factors).as_strided(plan.shape, plan.strides)
 
 
 def _outer_product(columns: Tensor, rows: Tensor) -> Tensor:
@@ -39,39 +48,42 @@ def _outer_product(columns: Tensor, rows: Tensor) -> Tensor:
 
 
 @lru_cache(KEPT_PLANS)
-def _plan(equation: str, *layouts: tuple[int, ...]) -> tuple[Any, ...]:
-    """For the shape and the strides of each operand: whether they swap places, how each that needs
-    it becomes a factor, the product, and the shape and the strides of its result.
-    """
+def _plan(equation: str, *layouts: tuple[int, ...]) -> _ProductPlan:
+    """`layouts` are the shape and the strides of one operand, and then of the other."""
     inputs, output = equation.split("->")
-    a, b = (
-        {axis: (size, stride) for axis, size, stride in zip(*x, strict=True) if size != 1}
-        for x in zip(inputs.split(","), layouts[::2], layouts[1::2], strict=True)
-    )
+    operands = [layouts[:2], layouts[2:]]
+    a, b = map(_long_axes, inputs.split(","), operands)
     sizes = {axis: size for axis, (size, _) in (a | b).items()}
     if any(sizes[axis] != size for axis, (size, _) in a.items()):
         raise ValueError(f"The shapes {layouts[0]} and {layouts[2]} do not fit {equation}.")
     free = [axis for axis in output if (axis in a) != (axis in b)]
     swapped = bool(free) and free[-1] in a  # so that the result's last axis is contiguous
-    a, b = (b, a) if swapped else (a, b)
+    if swapped:
+        a, b, operands = b, a, operands[::-1]
+
     batch = [axis for axis in output if axis in a and axis in b]
     larger = max(a, b, key=lambda x: math.prod(size for size, _ in x.values()))
     inner = _in_memory([axis for axis in sizes if axis not in output], larger)
     rows, columns = ([axis for axis in free if axis in x] for x in (a, b))
-    for own, x in (rows, a), (columns, b):
-        if _merged(_in_memory(own, x), x) is not None:
-            own[:] = _in_memory(own, x)
-        elif not batch and own[0] == output[0] and _merged(own[1:], x) is not None:  # the runs
-            batch.append(own.pop(0))  # along which the other factor is then broadcast
+    for axes, x in (rows, a), (columns, b):
+        if _merged(_in_memory(axes, x), x) is not None:
+            axes[:] = _in_memory(axes, x)
+        elif not batch and axes[0] == output[0] and _merged(axes[1:], x) is not None:
+            batch.append(axes.pop(0))  # the trajectories, along which the other factor is broadcast
+
+    factors = _matrices(a, sizes, batch, rows, inner), _matrices(b, sizes, batch, inner, columns)
+    rearranged = [(k, x) for k, x in enumerate(factors) if x != (*operands[k], None, False)]
     order, strides = [*batch, *rows, *columns], dict.fromkeys(output, 1)
     for k, axis in enumerate(order):
         strides[axis] = math.prod(sizes[later] for later in order[k + 1 :])
-    left = _matrices(a, sizes, batch, rows, inner)
-    right = _matrices(b, sizes, batch, inner, columns)
-    given = [layouts[2:], layouts[:2]] if swapped else [layouts[:2], layouts[2:]]
-    ways = [(k, x) for k, x in enumerate((left, right)) if x != (*given[k], None, False)]
     shape = tuple(sizes.get(axis, 1) for axis in output)
-    return swapped, ways, torch.bmm if inner else _outer_product, shape, (*strides.values(),)
+    multiply = torch.bmm if inner else _outer_product
+    return _ProductPlan(swapped, rearranged, multiply, shape, tuple(strides.values()))
+
+
+def _long_axes(names: str, layout: tuple[tuple[int, ...], ...]) -> _Axes:
+    axes = zip(names, *layout, strict=True)
+    return {name: (size, stride) for name, size, stride in axes if size != 1}
 
 
 def _in_memory(axes: list[str], x: _Axes) -> list[str]:

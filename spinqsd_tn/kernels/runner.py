@@ -22,11 +22,11 @@ class Runner:
     replays = False  # whether a call may be a CUDA graph, whose floats are then tensors
 
     def place(self, tree: T) -> T:
-        """Take in tensors (B or 1, ...). Those not placed are the same for every run."""
+        """Take in tensors (B or 1, ...). All trajectories share a tensor that was not placed."""
         return tree
 
     def share(self, tree: T) -> T:
-        """Take in tensors that are the same for every run, to spare each call that work."""
+        """Take in tensors that all trajectories share, to spare each call that work."""
         return tree
 
     def fetch(self, tree: T) -> T:
@@ -39,10 +39,10 @@ class Runner:
     def read(self, function: Callable[..., T], *arguments: Any) -> T:
         return self.fetch(self.call(function, *arguments))
 
-    def read_runs(self, runs: Tensor, function: Callable[..., T], own: Any, *shared: Any) -> T:
-        """`read` for some runs of the batch, whose tensors are in the first argument."""
-        return self.call(_of_runs, function, runs, own, *shared)
+    def read_runs(self, chosen: Tensor, function: Callable[..., T], placed: Any, *shared: Any) -> T:
+        """`read` for the `chosen` trajectories of the batch."""
+        return self.call(_of_chosen, function, chosen, placed, *shared)
 
 
-def _of_runs(function: Callable[..., T], runs: Tensor, own: Any, *shared: Any) -> T:
-    return function(mapped(lambda x: x[runs], own, (Tensor,)), *shared)
+def _of_chosen(function: Callable[..., T], chosen: Tensor, placed: Any, *shared: Any) -> T:
+    return function(mapped(lambda x: x[chosen], placed, (Tensor,)), *shared)

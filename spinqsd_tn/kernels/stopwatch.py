@@ -11,7 +11,7 @@ class Stopwatch:
     @classmethod
     @contextlib.contextmanager
     def running(cls) -> Iterator[None]:
-        """For one who holds the compiler's lock."""
+        """The caller must hold `cache.LOCK`."""
         start = cls.seconds - time.monotonic()  # so that a nested use does not count twice
         try:
             yield

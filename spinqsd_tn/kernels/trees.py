@@ -1,4 +1,8 @@
-"""Nested arguments as a flat list of numbers, and a hashable description of the rest."""
+"""Nested arguments as a flat list of tensors and numbers, and a hashable description of the rest.
+
+Not `torch.utils._pytree`: every call of a runner walks its arguments, and with that library a step
+of a single state of 24 spins at bond 4 would take 1.3 (TDVP) to 5 times (TEBD) as long.
+"""
 
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -9,7 +13,10 @@ _LEAF = object()
 
 
 def flatten(tree: Any, leaves: list[Any], kinds: tuple[type, ...]) -> Hashable:
-    """Append the instances of `kinds` in nested tuples, lists and dicts to `leaves`."""
+    """Append the instances of `kinds` in nested tuples, lists and dicts to `leaves`.
+
+    Returns the *nesting*: all the rest, from which `unflatten` rebuilds the tree.
+    """
     if isinstance(tree, kinds):
         leaves.append(tree)
         return _LEAF
@@ -20,10 +27,10 @@ def flatten(tree: Any, leaves: list[Any], kinds: tuple[type, ...]) -> Hashable:
     return None, tree
 
 
-def unflatten(description: Any, leaves: Iterator[Any]) -> Any:
-    if description is _LEAF:
+def unflatten(nesting: Any, leaves: Iterator[Any]) -> Any:
+    if nesting is _LEAF:
         return next(leaves)
-    kind, content = description
+    kind, content = nesting
     if kind is None:
         return content
     if kind is dict:
@@ -33,9 +40,9 @@ def unflatten(description: Any, leaves: Iterator[Any]) -> Any:
 
 
 def leaves_of(tree: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-    flatten(tree, found, (Tensor,))
-    return found
+    leaves: list[Tensor] = []
+    flatten(tree, leaves, (Tensor,))
+    return leaves
 
 
 def mapped(function: Callable[[Any], Any], tree: Any, kinds: tuple[type, ...]) -> Any:

@@ -1,11 +1,12 @@
 """Where a tensor's entries lie on a machine, and the calls of kernels that read and write them.
 
-A tensor of width W holds W runs side by side. One real entry is W numbers, and a complex entry
-is that followed by its W imaginary parts. With W = 1 this is the ordinary layout.
+A tensor of width W holds W trajectories side by side. A real entry is W numbers, and a complex
+entry is that followed by its W imaginary parts. With W = 1 this is the ordinary layout.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -49,7 +50,7 @@ class Call(NamedTuple):
 
 @dataclass
 class Calls:
-    """Those of the routine that is being lowered. `itemsize` is the size of a real number."""
+    """The calls of the routine that is being lowered. `itemsize` is the size of a real number."""
 
     machine: Any
     itemsize: int
@@ -71,10 +72,10 @@ class Layout:
     def of(index: np.ndarray, kind: Kind, gap: int = 1) -> "Layout":
         content = index.astype(np.int64, copy=False).tobytes()
         key = index.shape, content, kind, gap
-        if (found := _LAYOUTS.get(key)) is None:
+        if (layout := _LAYOUTS.get(key)) is None:
             stored = np.frombuffer(content, np.int64).reshape(index.shape)
-            found = _LAYOUTS[key] = Layout(stored, kind, gap)
-        return found
+            layout = _LAYOUTS[key] = Layout(stored, kind, gap)
+        return layout
 
     @staticmethod
     @lru_cache(256)
@@ -84,6 +85,10 @@ class Layout:
             index = np.add.outer(index, np.arange(size) * stride * (1 + is_complex))
         return Layout.of(index, Kind(1, is_complex))
 
+    @staticmethod
+    def row_major(shape: Sequence[int], is_complex: bool, width: int = 1) -> "Layout":
+        return Layout.of(_row_major(shape, is_complex), Kind(width, is_complex))
+
     @cached_property
     def reals(self) -> tuple[np.ndarray, int, int]:
         """The positions of the real and imaginary parts from the lowest on, and their range."""
@@ -92,8 +97,8 @@ class Layout:
         return index - low, low, high
 
     @cached_property
-    def of_one_run(self) -> "Layout":
-        """The layout of one of the runs that lie side by side."""
+    def of_one_lane(self) -> "Layout":
+        """The layout of one of the trajectories that lie side by side."""
         width = self.kind.width
         return Layout.of(self.index * width, self.kind._replace(width=1), width)
 
@@ -154,6 +159,16 @@ class View:
         return view
 
 
+@contextmanager
+def collecting(machine: Any, itemsize: int) -> Iterator[list[Call]]:
+    """The calls that are emitted within this context."""
+    token = CALLS.set(Calls(machine, itemsize))
+    try:
+        yield CALLS.get().calls
+    finally:
+        CALLS.reset(token)
+
+
 def emit(kernel: Any, inputs: Sequence[View], outputs: Sequence[View]) -> None:
     operands = ([x.operand for x in views] for views in (inputs, outputs))
     CALLS.get().calls.append(Call(kernel, *operands))
@@ -161,10 +176,8 @@ def emit(kernel: Any, inputs: Sequence[View], outputs: Sequence[View]) -> None:
 
 def empty(shape: Sequence[int], is_complex: bool, width: int, pitch: int | None = None) -> View:
     """A new tensor in row-major order, whose rows may be a longer `pitch` apart."""
-    whole = (*shape[:-1], pitch) if pitch else tuple(shape)
-    reals = math.prod(whole) * (1 + is_complex)
-    index = np.arange(0, reals, 1 + is_complex).reshape(whole)
-    buffer = Buffer(width, reals * width * CALLS.get().itemsize)
+    index = _row_major((*shape[:-1], pitch) if pitch else shape, is_complex)
+    buffer = Buffer(width, index.size * (1 + is_complex) * width * CALLS.get().itemsize)
     return View(buffer, index[..., : shape[-1]] if pitch else index, is_complex)
 
 
@@ -172,5 +185,9 @@ def constant(values: np.ndarray) -> View:
     is_complex, itemsize = np.iscomplexobj(values), CALLS.get().itemsize
     array = values.astype(f"c{2 * itemsize}" if is_complex else f"f{itemsize}")
     buffer = Buffer(1, array.nbytes, ABSOLUTE, array.ctypes.data, array)
-    index = np.arange(0, array.size * (1 + is_complex), 1 + is_complex)
-    return View(buffer, index.reshape(array.shape), is_complex)
+    return View(buffer, _row_major(array.shape, is_complex), is_complex)
+
+
+def _row_major(shape: Sequence[int], is_complex: bool) -> np.ndarray:
+    parts = 1 + is_complex
+    return np.arange(0, math.prod(shape) * parts, parts).reshape(shape)

@@ -125,7 +125,7 @@ def graded_weights(
     """The share of the norm at each total grade, (B, count), after a map (B, p, p) on each site.
 
     `grades` gives each basis state of a site a whole number. The last share is that of all
-    totals from `count` − 1 up. With the levels k as grades, these are the weights of Eq. (6).
+    totals from `count` − 1 up. With the levels k as grades, these sum the weights of Eq. (6).
     """
     ends, per_site = [], [*zip(maps, grades, strict=True)]
     for arm, items in zip(state.arms, state.per_arm(per_site), strict=True):

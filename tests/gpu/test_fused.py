@@ -13,7 +13,7 @@ import torch
 import spinqsd_tn as sq
 from spinqsd_tn.dynamics import fusing, trial
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.kernels import stored
+from spinqsd_tn.kernels import disk_cache
 from spinqsd_tn.kernels.cuda import driver, fused, nvrtc
 from spinqsd_tn.kernels.trees import leaves_of
 from spinqsd_tn.mps import linalg
@@ -67,9 +67,9 @@ def solved(method, j, dtype, d, terms, device):
 @pytest.fixture
 def launched(monkeypatch):
     """The kernels that ran, on a real GPU or on the emulated one."""
-    found, call = [], fused.Fused.__call__
+    found, call = [], fused.FusedFunction.__call__
     monkeypatch.setattr(
-        fused.Fused, "__call__", lambda x, *y: found.append(x.kernel) or call(x, *y)
+        fused.FusedFunction, "__call__", lambda x, *y: found.append(x.kernel) or call(x, *y)
     )
     monkeypatch.setattr("spinqsd_tn.run.batch.worth_compiling", lambda *_: False)
     level = "-O1" if THOROUGH else "-O0"
@@ -110,7 +110,7 @@ def decomposed(matrices):
 
 def run_fused(function, tensors):
     device, dtype = options.find_device("cuda"), tensors[0].dtype
-    runner = fusing.FusedRunner(Backend(device, dtype, fused=True), len(tensors[0]))
+    runner = fusing.FusedRunner(Backend(device, dtype, fused=True), len(tensors[0]), True)
     return runner.read(function, runner.place([x.to(device) for x in tensors]))
 
 
@@ -140,7 +140,7 @@ def truncated(matrices):
 
 @pytest.fixture(scope="module")
 def launch():
-    """Of a truncation, which has every kind of barrier. One of its runs is NaN."""
+    """Of a truncation, which has every kind of barrier. One of its trajectories is NaN."""
     theta = torch.randn(5, 14, 9, dtype=torch.cdouble, generator=torch.Generator().manual_seed(0))
     theta[2] = torch.nan
     with emulated(fusing=True, keep=True) as gpu, pytest.MonkeyPatch.context() as patch:
@@ -198,10 +198,10 @@ def test_a_sweep_reads_and_writes_each_site_once_and_compiles_without_spills():
 def test_nvrtc_says_why_it_failed_and_its_code_is_cached(tmp_path, monkeypatch):
     if not nvrtc.library(torch.version.cuda).startswith("/"):
         pytest.skip("needs the wheel of NVRTC")
-    monkeypatch.setattr("spinqsd_tn.kernels.cache._folder", lambda _: tmp_path)
+    monkeypatch.setattr("spinqsd_tn.kernels.disk_cache._folder", lambda _: tmp_path)
     with pytest.raises(RuntimeError, match=r"NVRTC failed.*unknown.*undefined"):
         fused.compiled("__global__ void f() { unknown(); }", "sm_80")
-    monkeypatch.setattr(stored, "write", lambda *_: None)  # as if this process had ended meanwhile
+    monkeypatch.setattr(disk_cache, "write", None)  # NVRTC's process writes, as this one may end
     code = fused.compiled("__global__ void f() {}", "sm_80")
     monkeypatch.setattr(nvrtc, "compiled", None)
     assert code.startswith(b"\x7fELF") and fused.compiled("__global__ void f() {}", "sm_80") == code
@@ -212,7 +212,7 @@ def test_the_trial_forgives_a_rare_tie_and_nothing_else():
         old = torch.full((100, 3), expected, dtype=torch.double)
         new = old.clone()
         new[: len(gaps), 1] += torch.tensor(gaps, dtype=torch.double)
-        return trial.agree([old[:1], new], [old[:1], old])
+        return trial.agree_but_for_ties([old[:1], new], [old[:1], old])
 
     assert agree(100 * [1e-9]) and agree(2 * [0.01]) and agree([], np.nan)
     assert not any(map(agree, (3 * [1e-6], [0.1], [np.nan], [np.inf])))
@@ -280,7 +280,7 @@ def test_a_batch_does_not_wait_for_the_compiler_and_a_small_job_is_not_fused(mon
     released.set()
 
 
-def test_a_lone_state_a_cutoff_and_a_large_bond_keep_the_library(monkeypatch):
+def test_a_single_state_a_cutoff_and_a_large_bond_keep_the_library(monkeypatch):
     monkeypatch.setattr(fusing.FusedRunner, "__init__", None)
     methods = sq.DirectMPS(4), sq.HierarchyMPS(4, cutoff=1e-9), sq.HierarchyMPS(128)
     with emulated(fusing=True) as gpu:

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from spinqsd_tn.kernels import cache, sources
+from spinqsd_tn.kernels import disk_cache
 from spinqsd_tn.kernels.cpu.target import target
 
 SCRIPT = """
@@ -55,11 +55,13 @@ def test_compiling_is_announced_and_cached_and_a_damaged_cache_is_mended(tmp_pat
 
 def test_an_upgrade_under_a_running_process_spoils_no_cache(tmp_path, monkeypatch):
     def cached(name, code):
-        return cache.machine_code(name, "CPU", "a compiler", lambda _: code)
+        return disk_cache.machine_code(
+            name, "CPU", "a compiler", lambda file: disk_cache.write(file, code) or code
+        )
 
-    monkeypatch.setattr(cache, "_folder", lambda _: tmp_path)
+    monkeypatch.setattr(disk_cache, "_folder", lambda _: tmp_path)
     cached("before", b"old")
-    monkeypatch.setattr(sources, "on_disk", lambda: "a later version")
+    monkeypatch.setattr(disk_cache, "_source_version", lambda: "a later version")
     cached("after", b"old")
     assert (cached("before", b"new"), cached("after", b"new")) == (b"old", b"new")
 

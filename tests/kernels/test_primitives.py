@@ -1,4 +1,4 @@
-"""Each kernel against PyTorch, across runs and along the bond, on awkward shapes and strides."""
+"""Each kernel against PyTorch, in both layouts, on awkward shapes and strides."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from spinqsd_tn.mps.split import split
 from spinqsd_tn.spin import rotations
 from tests.packages import given, st
 
-RUNS = 19  # which fills no vector
+BATCH = 19  # which fills no vector
 SIZES, SEEDS = st.integers(1, 13), st.integers(0, 99)
 every_layout = pytest.mark.parametrize(
     ("dtype", "across"),
@@ -26,13 +26,16 @@ def drawn(seed, dtype, *shapes):
     return [torch.randn(shape, dtype=dtype, generator=generator) for shape in shapes]
 
 
-def compiled(function, dtype, across, own, *shared):
-    runner = CompiledRunner(RUNS, lanes(dtype) if across else 1, dtype)
-    return runner.read(function, *runner.place(own), *shared)
+def compiled(function, dtype, across, batched, *shared):
+    runner = CompiledRunner(BATCH, lanes(dtype) if across else 1, dtype)
+    return runner.read(function, *runner.place(batched), *shared)
 
 
-def assert_like_torch(function, dtype, across, own, *shared, slack=100):
-    found, expected = compiled(function, dtype, across, own, *shared), function(*own, *shared)
+def assert_like_torch(function, dtype, across, batched, *shared, slack=100):
+    found, expected = (
+        compiled(function, dtype, across, batched, *shared),
+        function(*batched, *shared),
+    )
     eps = slack * torch.finfo(dtype).eps
     torch.testing.assert_close(found, expected, rtol=eps, atol=eps, equal_nan=True)
 
@@ -45,8 +48,8 @@ def products(a, b, start, shared, scale):
 @every_layout
 @given(SIZES, SIZES, SIZES, SEEDS)
 def test_products(dtype, across, m, k, n, seed):
-    *own, shared = drawn(seed, dtype, (RUNS, m, k), (RUNS, k, n), (RUNS, m, n), (k, n))
-    assert_like_torch(products, dtype, across, own, shared, 0.3 - 0.7j)
+    *batched, shared = drawn(seed, dtype, (BATCH, m, k), (BATCH, k, n), (BATCH, m, n), (k, n))
+    assert_like_torch(products, dtype, across, batched, shared, 0.3 - 0.7j)
 
 
 def contraction(a, b, order):
@@ -58,14 +61,14 @@ def contraction(a, b, order):
 @every_layout
 @given(st.tuples(*3 * [st.integers(1, 5)]), st.permutations([1, 2, 3]), SEEDS)
 def test_products_of_rearranged_tensors(dtype, across, shape, order, seed):
-    own = drawn(seed, dtype, (RUNS, *shape), (RUNS, shape[1], 3))
-    assert_like_torch(contraction, dtype, across, own, tuple(order))
+    batched = drawn(seed, dtype, (BATCH, *shape), (BATCH, shape[1], 3))
+    assert_like_torch(contraction, dtype, across, batched, tuple(order))
 
 
 @every_layout
 @given(st.integers(1, 20), st.integers(0, 70), SEEDS)
 def test_qr_has_the_signs_of_lapack(dtype, across, columns, extra, seed):
-    (matrix,) = drawn(seed, dtype, (RUNS, 2 * columns + extra, columns))
+    (matrix,) = drawn(seed, dtype, (BATCH, 2 * columns + extra, columns))
     q, r = compiled(linalg.qr, dtype, across, [matrix])
     eps = 300 * torch.finfo(dtype).eps
     torch.testing.assert_close((q, r), tuple(linalg.qr(matrix)), rtol=eps, atol=eps)
@@ -74,7 +77,7 @@ def test_qr_has_the_signs_of_lapack(dtype, across, columns, extra, seed):
 @every_layout
 @given(st.integers(1, 9), st.integers(0, 9), st.integers(0, 9), st.integers(0, 40), SEEDS)
 def test_qr_gives_an_isometry_at_any_rank_and_scale(dtype, across, n, extra, rank, decades, seed):
-    left, right = drawn(seed, dtype, (RUNS, n + extra, rank), (RUNS, rank, n))
+    left, right = drawn(seed, dtype, (BATCH, n + extra, rank), (BATCH, rank, n))
     matrix = left @ right * 0.1 ** torch.linspace(0, decades, n, dtype=dtype.to_real())
     q, r = compiled(linalg.qr, dtype, across, [matrix])
     eps = 200 * torch.finfo(dtype).eps
@@ -89,14 +92,14 @@ def heaviest(matrix, count):
 
 @every_layout
 @given(SIZES, SIZES, SIZES, SEEDS)
-def test_each_run_gets_its_own_heaviest_columns(dtype, across, rows, count, extra, seed):
-    own = drawn(seed, dtype, (RUNS, rows, count + extra - 1))
-    assert_like_torch(heaviest, dtype, across, own, count, slack=0)
+def test_each_trajectory_gets_its_own_heaviest_columns(dtype, across, rows, count, extra, seed):
+    batched = drawn(seed, dtype, (BATCH, rows, count + extra - 1))
+    assert_like_torch(heaviest, dtype, across, batched, count, slack=0)
 
 
 @every_layout
-def test_a_run_that_is_not_finite_spoils_no_other(dtype, across):
-    (theta,) = drawn(0, dtype, (RUNS, 16, 8))
+def test_a_trajectory_that_is_not_finite_spoils_no_other(dtype, across):
+    (theta,) = drawn(0, dtype, (BATCH, 16, 8))
     clean = compiled(split, dtype, across, [theta], 4, None).rest
     theta[3] = torch.nan
     rest = compiled(split, dtype, across, [theta], 4, None).rest
@@ -107,7 +110,7 @@ def test_a_run_that_is_not_finite_spoils_no_other(dtype, across):
 @every_layout
 @given(SIZES, SEEDS)
 def test_triangular_inverses(dtype, across, n, seed):
-    (matrix,) = drawn(seed, dtype, (RUNS, 2, n, n))
+    (matrix,) = drawn(seed, dtype, (BATCH, 2, n, n))
     assert_like_torch(linalg.triangular_inverse, dtype, across, [matrix.triu() + 9 * torch.eye(n)])
 
 
@@ -119,8 +122,8 @@ def sparse(a, b, terms):
 @every_layout
 @given(st.lists(st.tuples(*3 * [st.integers(0, 6)]), min_size=1), SIZES, SIZES, SEEDS)
 def test_sparse_products(dtype, across, terms, m, n, seed):
-    own = drawn(seed, dtype, (RUNS, m, 7), (RUNS, 7, n))
-    assert_like_torch(sparse, dtype, across, own, tuple(zip(*terms, strict=True)))
+    batched = drawn(seed, dtype, (BATCH, m, 7), (BATCH, 7, n))
+    assert_like_torch(sparse, dtype, across, batched, tuple(zip(*terms, strict=True)))
 
 
 def arithmetic(z, x, c):
@@ -131,7 +134,7 @@ def arithmetic(z, x, c):
 
 @every_layout
 def test_arithmetic(dtype, across):
-    z, x = drawn(1, dtype, (RUNS, 5), (RUNS, 5))
+    z, x = drawn(1, dtype, (BATCH, 5), (BATCH, 5))
     assert_like_torch(arithmetic, dtype, across, [z, x.imag], 2j)
 
 
@@ -142,7 +145,7 @@ def waves(x):
 @every_layout
 @pytest.mark.parametrize("size", [1e-8, 1, 30, 1e4])
 def test_sine_and_cosine_are_good_to_round_off(dtype, across, size):
-    x = size * drawn(2, dtype.to_real(), (RUNS, 200))[0]
+    x = size * drawn(2, dtype.to_real(), (BATCH, 200))[0]
     assert_like_torch(waves, dtype, across, [x], slack=3 * max(size, 1))
 
 
@@ -154,16 +157,16 @@ def test_rotations_of_any_spin(dtype, across, two_j):
         vector = rotations.coherent(rotation, two_j)
         return rotations.wigner(rotation, two_j), vector, rotations.orthogonal(rotation)
 
-    assert_like_torch(turned, dtype, across, drawn(3, dtype.to_real(), (RUNS, 4, 3)))
+    assert_like_torch(turned, dtype, across, drawn(3, dtype.to_real(), (BATCH, 4, 3)))
 
 
 @every_layout
-def test_single_runs_are_read_from_their_lanes(dtype, across):
+def test_single_trajectories_are_read_from_their_lanes(dtype, across):
     runner, runs = (
-        CompiledRunner(RUNS, lanes(dtype) if across else 1, dtype),
+        CompiledRunner(BATCH, lanes(dtype) if across else 1, dtype),
         torch.tensor([18, 0, 9]),
     )
-    a, b = drawn(4, dtype, (RUNS, 3, 4), (4, 2))
+    a, b = drawn(4, dtype, (BATCH, 3, 4), (4, 2))
     found = runner.read_runs(runs, torch.matmul, runner.call(torch.conj, runner.place(a)), b)
     torch.testing.assert_close(found, a[runs].conj() @ b)
 
@@ -179,7 +182,7 @@ def test_a_routine_is_recorded_once_whatever_its_numbers():
     def twice(x, factor):
         return scaled(scaled(x, factor), factor + 1)
 
-    x = drawn(5, torch.cdouble, (RUNS, 3))
+    x = drawn(5, torch.cdouble, (BATCH, 3))
     for factor in np.linspace(0, 1, 3):
         found = compiled(twice, torch.cdouble, True, x, factor)
         torch.testing.assert_close(found, x[0] * factor * (factor + 1))
@@ -192,6 +195,6 @@ def test_a_branch_on_a_number_is_refused_rather_than_fixed():
             lambda x, c: x if c else -x,
             torch.cdouble,
             True,
-            drawn(6, torch.cdouble, (RUNS, 2)),
+            drawn(6, torch.cdouble, (BATCH, 2)),
             1.0,
         )

@@ -11,8 +11,8 @@ from spinqsd_tn.dynamics.fusing import FusedRunner
 from spinqsd_tn.kernels.cpu.runner import CompiledRunner, lanes
 from spinqsd_tn.kernels.einsum import contract, sum_of
 from spinqsd_tn.kernels.marks import routine
-from spinqsd_tn.kernels.record.program import Form
-from spinqsd_tn.kernels.record.recorder import of_a_batch, recorded
+from spinqsd_tn.kernels.record.program import Form, Signature
+from spinqsd_tn.kernels.record.recorder import recorded, recorded_for_batch
 from spinqsd_tn.kernels.trees import flatten
 from spinqsd_tn.mps import linalg
 from tests.blocks import needs_compiler
@@ -21,7 +21,7 @@ from tests.emulator import DEVICE, emulated
 from tests.packages import given, settings, st
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*deprecated on 0-D tensors")
-RUNS = 7  # no other length is a multiple of it
+BATCH = 7  # no other length is a multiple of it
 MORE = 15 if THOROUGH else 1  # times as many programs
 NAMES = {"torch": torch, "linalg": linalg, "contract": contract, "sum_of": sum_of}
 NAMES["nested"] = routine(lambda x, y: (x.mT, x * y.real, y.conj()))
@@ -62,7 +62,7 @@ def statement(rng, values):
     y, axes = rng.choice(rng.choice([names, alike, [x]])), range(-len(shape), len(shape) or 1)
     keys = [":", ":", ":", ":", "0", "-1", "1:", "::2", "None", "torch.tensor([1, 0, 1])"]
     key = [rng.choice(keys) for _ in range(rng.randint(1, len(shape) or 1))]
-    sizes = [str(n) if n % RUNS else rng.choice(["a.shape[0]", "-1", str(n)]) for n in shape]
+    sizes = [str(n) if n % BATCH else rng.choice(["a.shape[0]", "-1", str(n)]) for n in shape]
     rng.shuffle(sizes if rng.random() < 0.5 else [])
     sizes[rng.randint(0, len(shape)) : rng.randint(0, len(shape))] = [rng.choice(["-1", "1"])]
     left, right = "klmnopqrst"[: len(shape)], ""
@@ -107,7 +107,7 @@ def program(seed, dtype, length):
     m, n = rng.choice([2, 3, 4, 6, 8]), rng.choice([1, 2, 3, 4, 5])
     a, b, v, shared = (
         torch.randn(shape, dtype=dtype, generator=generator)
-        for shape in ((RUNS, m + n, n), (RUNS, n, m), (RUNS, n), (n, n))
+        for shape in ((BATCH, m + n, n), (BATCH, n, m), (BATCH, n), (n, n))
     )
     arguments = a, b, v.imag.contiguous(), shared, 0.3 - 0.2j
     forms = [Form((1, *x.shape[1:]), x.is_complex(), False, 0) for x in arguments[:3]]
@@ -124,13 +124,12 @@ def program(seed, dtype, length):
         except Exception:
             continue
         try:
-            trial = recorded(
-                function_of([*lines, f"{name} = {text}"], [name]), nesting, forms, dtype
-            )
+            function = function_of([*lines, f"{name} = {text}"], [name])
+            trial = recorded(Signature(function, nesting, forms, dtype))
         except (TypeError, AttributeError, ValueError, IndexError):
             continue
         lines.append(f"{name} = {text}")
-        axis, values[name] = trial.forms[0].run_axis, found
+        axis, values[name] = trial.forms[0].batch_axis, found
         results.append(f"{name}.transpose(0, {axis})" if axis else name)
         if len(lines) == length:
             break
@@ -155,7 +154,7 @@ DTYPES, SEEDS = st.sampled_from([torch.cdouble, torch.cfloat]), st.integers(0, 2
 def test_random_programs_on_the_cpu(seed, dtype):
     function, text, arguments = program(seed, dtype, 16)
     for width in 1, lanes(dtype):
-        runner = CompiledRunner(RUNS, width, dtype)
+        runner = CompiledRunner(BATCH, width, dtype)
         found = runner.read(function, *runner.place(arguments[:3]), *arguments[3:])
         assert_like_torch(found, function, text, arguments)
 
@@ -167,9 +166,11 @@ def test_random_programs_as_fused_kernels(seed, dtype):
     function, text, arguments = program(seed, dtype, 40)
     with emulated(fusing=True) as gpu, pytest.MonkeyPatch.context() as patch:
         fuse_at_once(patch)
-        runner = FusedRunner(Backend(DEVICE, dtype, fused=True), RUNS)
-        *own, shared = (x.to(DEVICE) for x in arguments[:4])
-        found = [x.cpu() for x in runner.read(function, *runner.place(own), shared, arguments[4])]
+        runner = FusedRunner(Backend(DEVICE, dtype, fused=True), BATCH, True)
+        *batched, shared = (x.to(DEVICE) for x in arguments[:4])
+        found = [
+            x.cpu() for x in runner.read(function, *runner.place(batched), shared, arguments[4])
+        ]
     assert gpu.counts["fused"] == 1
     assert_like_torch(found, function, text, arguments)
 
@@ -199,7 +200,7 @@ def test_what_cannot_be_compiled_is_refused(text):
     forms = 4 * (Form((1, 3, 3), True, False, 0),) + (Form((), False, False, None),)
     nesting = flatten(5 * (0.0,), [], (float,))
     with pytest.raises((TypeError, AttributeError)):
-        of_a_batch(function_of([], [text]), nesting, forms, torch.cdouble)
+        recorded_for_batch(Signature(function_of([], [text]), nesting, forms, torch.cdouble))
 
 
 @given(SEEDS)

@@ -1,1 +1,1 @@
-"""The back end for a CPU: machine code by LLVM, with a run in each lane of a vector."""
+"""The back end for a CPU: machine code by LLVM, with a trajectory in each lane of a vector."""

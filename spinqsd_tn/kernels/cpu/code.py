@@ -14,6 +14,7 @@ from spinqsd_tn.kernels.views import Kind
 
 I64, I32, POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 SIGNATURE = ir.FunctionType(ir.VoidType(), [I64, I64])
+CACHE_LINE = 64  # bytes
 _FUSE = ("contract",)  # a product and a sum may become one instruction; nothing is reordered
 
 
@@ -213,7 +214,7 @@ class Code:
         return Real(self, self.builder.load(address.pointer, typ=kind, align=self.itemsize))
 
     def number(self, address: Int, kind: Kind, width: int) -> Number:
-        """An entry for `width` runs. One that all runs share is broadcast."""
+        """An entry for `width` trajectories. One that they share is broadcast."""
         offsets = range(0, (1 + kind.is_complex) * kind.width, kind.width)
         parts = (self.load(address + k * self.itemsize, kind.width).spread(width) for k in offsets)
         return Number(*parts).conj() if kind.conjugated else Number(*parts)
@@ -226,7 +227,7 @@ class Code:
 
     def prefetch(self, address: Int, size: int) -> None:
         """Have these bytes brought to the cache. The address need not be valid."""
-        for offset in range(0, size, 64):
+        for offset in range(0, size, CACHE_LINE):
             hints = I32(0), I32(2), I32(1)  # for reading, to the second cache, of data
             self.call("llvm.prefetch.p0", ir.VoidType(), (address + offset).pointer, *hints)
 
@@ -248,6 +249,7 @@ class Code:
         builder.cbranch(first[0] < stop, body, after)
 
         def merge() -> list[Any]:
+            """The counter and the carried values, where two paths of control meet."""
             merged = [type(x)(self, builder.phi(x.value.type)) for x in first]
             for phi, x in zip(merged, first, strict=True):
                 phi.value.add_incoming(x.value, before)

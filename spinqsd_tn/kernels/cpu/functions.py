@@ -26,6 +26,7 @@ def _reduced(x: Real) -> tuple[Real, Real]:
 def _taylor(x: Real, first: int) -> Real:
     """The series of the cosine or the sine, from the power `first`. The C library's is scalar."""
     r, sign = _reduced(x)
+    # At π/2, the first term left out is 1e-18 in double precision, and 6e-9 in single.
     powers = range(first, 23 if x.code.itemsize == 8 else 14, 2)
     square, total = r * r, None
     for n in reversed(powers):

@@ -22,12 +22,13 @@ def qr(matrix: View) -> tuple[View, View]:
     entry = 2 * width * CALLS.get().itemsize
     span = max(target().vector_bytes // entry, 1) if width == 1 else 1
     whole = -(-rows // span) * span
-    pitch = whole + span * (whole * entry % 1024 == 0)
+    pitch = whole + span * (whole * entry % 1024 == 0)  # as in `products._result`
     work, q = (empty((1, columns, rows), True, width, pitch) for _ in range(2))
     work, q = (x.at(x.index.swapaxes(1, 2)) for x in (work, q))
     r, scales = empty((1, columns, columns), True, width), empty((2 * columns,), True, width)
     assign(matrix, work)
-    table = rows, columns, whole, pitch * entry, max(_PANEL // (pitch * entry) // 4, 1) * 4
+    panel = max(_PANEL // (pitch * entry) // 4, 1) * 4  # `reflect` takes four columns at once
+    table = rows, columns, whole, pitch * entry, panel
     emit_call(Kernel(householder, (width, span)), table, [work], [q, r, scales])
     return q, r
 
@@ -42,8 +43,9 @@ class _Reflectors(NamedTuple):
 
 
 class _Columns:
-    """Sums and updates down columns. A vector holds `span` rows of one run, or one row of many.
+    """Sums and updates down columns.
 
+    A vector holds `span` rows of one trajectory, or one row of several.
     A piece of a column is a list of real vectors. With v and i v at hand, both layouts need
     only real products: v†x = v·x + i (iv)·x, and v s = v Re s + (iv) Im s.
     """
@@ -114,9 +116,10 @@ class _Columns:
     def _reflect(self, reflectors: _Reflectors, columns: list[Int]) -> None:
         (vectors, scales, row, overlap), factors = reflectors, []
         for sums in self.overlaps(vectors, columns, row):
-            own = [scales[0] * sums[0]]
-            own += [scales[1] * (sums[1] - overlap * own[0])] if overlap else []
-            factors.append([part.spread(self.length) for z in own for part in z.parts])
+            shares = [scales[0] * sums[0]]
+            if overlap:  # the second reflector acts on what the first has left
+                shares.append(scales[1] * (sums[1] - overlap * shares[0]))
+            factors.append([part.spread(self.length) for z in shares for part in z.parts])
         for at in self.pieces(row):
             pieces = [self.load(v + at) for v in vectors]
             pieces = [x for piece in pieces for x in (piece, self.times_i(piece))]
@@ -143,6 +146,7 @@ def householder(code: Code, width: int, span: int) -> None:
     negligible = float(finfo.tiny / finfo.eps) * 2**10
 
     def reflector(k: Int) -> None:
+        """Move column k into R, and leave its reflector in its place, as LAPACK's zlarfg does."""
         column = a + k * pitch
         alpha = columns.number(column + k * entry)
         for i in code.range(0, count):
@@ -152,10 +156,8 @@ def householder(code: Code, width: int, span: int) -> None:
             zero.store(column + i * entry)
         assert alpha.imag is not None
         others = columns.square(column, k) + alpha.imag * alpha.imag
-        idle, size = (
-            others.compare("<", negligible),
-            (others + alpha.real * alpha.real).intrinsic("sqrt"),
-        )
+        idle = others.compare("<", negligible)  # then the reflector is the identity
+        size = (others + alpha.real * alpha.real).intrinsic("sqrt")
         beta = alpha.real.where(idle, size.where(alpha.real.compare("<", 0), -size))
         gap = alpha - Number(beta)
         inverse, scale = gap.conj() / Number(gap.square()), -gap / Number(beta)
@@ -171,20 +173,21 @@ def householder(code: Code, width: int, span: int) -> None:
         for i in code.range(rows, whole):
             zero.store(a + j * pitch + i * entry)
     overlaps = scales + count * entry
+    # R, a panel of columns at a time: the earlier reflectors in pairs, and then the panel's.
     for first in code.range(0, count, panel):
         end = count.where(count < first + panel, first + panel)
         for k in code.range(0, first, 2):
             v = [a + k * pitch, a + (k + 1) * pitch]
             with code.when(first < k + panel + 1):  # its first use
                 columns.overlaps(v[1:], v[:1], k)[0][0].store(overlaps + k * entry)
-            own = [columns.number(scales + (k + i) * entry).conj() for i in (0, 1)]
-            columns.reflect(
-                _Reflectors(v, own, k, columns.number(overlaps + k * entry)), a, first, end
-            )
+            pair = [columns.number(scales + (k + i) * entry).conj() for i in (0, 1)]
+            overlap = columns.number(overlaps + k * entry)
+            columns.reflect(_Reflectors(v, pair, k, overlap), a, first, end)
         for k in code.range(first, end):
             reflector(k)
             scale = columns.number(scales + k * entry).conj()
             columns.reflect(_Reflectors([a + k * pitch], [scale], k), a, k + 1, end)
+    # Q, by applying the reflectors to the identity from the last to the first.
     for first in code.range(0, count, panel):
         end = count.where(count < first + panel, first + panel)
         for back in code.range(first, end):
@@ -198,6 +201,6 @@ def householder(code: Code, width: int, span: int) -> None:
         for back in code.range(0, first, 2):
             k = first - 2 - back
             v = [a + (k + 1) * pitch, a + k * pitch]
-            own = [columns.number(scales + (k + i) * entry) for i in (1, 0)]
+            pair = [columns.number(scales + (k + i) * entry) for i in (1, 0)]
             overlap = columns.number(overlaps + k * entry).conj()
-            columns.reflect(_Reflectors(v, own, k, overlap), q, first, end)
+            columns.reflect(_Reflectors(v, pair, k, overlap), q, first, end)

@@ -39,12 +39,12 @@ def gather_heaviest(code: Code, width: int) -> None:
     column_offsets = row_offsets + rows * 8
     for k in code.range(0, columns * width):  # weights that are NaN leave ranks unfilled
         order[k] = 0
-    for i in code.range(0, columns):
-        own, rank = code.load(weights + i * unit, width), code.zeros(width, 1)
+    for i in code.range(0, columns):  # its rank is the number of columns that go before it
+        weight, rank = code.load(weights + i * unit, width), code.zeros(width, 1)
         for first, end, relation in ((0, i, ">="), (i + 1, columns, ">")):
             for j in code.range(first, end, carry=rank):
-                ahead = code.load(weights + j * unit, width).compare(relation, own)
-                rank[0] = rank[0] + own.like(1).where(ahead, 0)
+                ahead = code.load(weights + j * unit, width).compare(relation, weight)
+                rank[0] = rank[0] + weight.like(1).where(ahead, 0)
         for lane in range(width):
             place = builder.fptosi(builder.extract_element(rank[0].value, I32(lane)), I64)
             order[Int(code, place) * width + lane] = column_offsets[i]
@@ -77,15 +77,15 @@ def back_substitution(code: Code, width: int) -> None:
         r, x = (code.operands[k] + matrix * size * row for k in (0, 1))
         for back in code.range(0, size):
             i = size - 1 - back
-            own, found = r + i * row, x + i * row
-            inverse = Number(zero.real.like(1)) / code.number(own + i * entry, kind, width)
+            of_r, of_x = r + i * row, x + i * row
+            inverse = Number(zero.real.like(1)) / code.number(of_r + i * entry, kind, width)
             for j in code.range(0, i):
-                zero.store(found + j * entry)
-            inverse.store(found + i * entry)
+                zero.store(of_x + j * entry)
+            inverse.store(of_x + i * entry)
             for j in code.range(i + 1, size):
                 total = zero.parts
                 for k in code.range(i + 1, j + 1, carry=total):
                     below = code.number(x + k * row + j * entry, kind, width)
-                    left = code.number(own + k * entry, kind, width)
+                    left = code.number(of_r + k * entry, kind, width)
                     total[:] = Number(*total).plus_product(left, below).parts
-                (-inverse * Number(*total)).store(found + j * entry)
+                (-inverse * Number(*total)).store(of_x + j * entry)

@@ -55,13 +55,13 @@ def pointwise(
         return bases[k] + offsets[entry * even.count(False) + even[:k].count(False)]
 
     def evaluate(entry: Int) -> list[Number]:
-        found: list[Number] = []
+        values: list[Number] = []
         for step in steps:
             if isinstance(step, int):
-                found.append(code.number(address(step, entry), kinds[step], width))
+                values.append(code.number(address(step, entry), kinds[step], width))
             else:
-                found.append(FUNCTIONS[step[0]](*(found[k] for k in step[1:])))
-        return [found[k] for k in wanted]
+                values.append(FUNCTIONS[step[0]](*(values[k] for k in step[1:])))
+        return [values[k] for k in wanted]
 
     if len(steps) == 1 and reduction is None and set(kinds) == {Kind(1, True)} and len(kinds) == 2:
         for i in code.range(0, count):  # a copy moves both parts at once

@@ -10,7 +10,7 @@ import numpy as np
 from spinqsd_tn.kernels.cpu.compiler import Kernel
 from spinqsd_tn.kernels.cpu.program import emit_call
 from spinqsd_tn.kernels.cpu.target import target
-from spinqsd_tn.kernels.cpu.tiles import Tile, product_across_runs, product_along_rows
+from spinqsd_tn.kernels.cpu.tiles import Tile, TileTable, product_across_lanes, product_along_rows
 from spinqsd_tn.kernels.lowering import Product, columns_of, copied, turned
 from spinqsd_tn.kernels.views import CALLS, View, empty
 
@@ -24,10 +24,10 @@ def multiply(product: Product) -> View:
         plan = min(plans, key=lambda plan: plan.cost)
         return turned(_along_rows(plan)) if plan.transposed else _along_rows(plan)
     # The smaller factor is the one that is read again and again.
-    return turned(_across_runs(product.transposed())) if rows > columns else _across_runs(product)
+    return turned(_across_lanes(product.transposed())) if rows > columns else _across_lanes(product)
 
 
-class _Plan(NamedTuple):
+class _RowPlan(NamedTuple):
     """A way to vectorise along the rows of b."""
 
     cost: float
@@ -36,11 +36,11 @@ class _Plan(NamedTuple):
     order: np.ndarray  # of the columns in memory
     copy_b: bool
     copy_start: bool
-    span: int
+    span: int  # entries in a vector
     vectors: np.ndarray  # the first column of each, in `order`
 
 
-def _plans(product: Product, transposed: bool) -> Iterator[_Plan]:
+def _plans(product: Product, transposed: bool) -> Iterator[_RowPlan]:
     (count, rows, columns), (pairs, start, _, terms) = product.shape, product
     if product.width > 1 or not all(b.is_complex for _, b in pairs):
         return
@@ -53,23 +53,15 @@ def _plans(product: Product, transposed: bool) -> Iterator[_Plan]:
         kept = [b.index[0, 0] for _, b in pairs if not copy_b]
         kept += [start.index[0, 0]] if start and not copy_start else []
         order = np.argsort(kept[0], kind="stable") if kept else np.arange(columns)
-        apart = np.zeros(columns - 1, bool)
+        apart = np.zeros(columns - 1, bool)  # where a vector cannot go on to the next column
         for offsets in kept:
             apart |= np.diff(offsets[order]) != 2
         widest = target().vector_bytes // (2 * CALLS.get().itemsize)
         span, vectors = _vectors(apart.tobytes(), widest)
         copies = copy_b * sum(b.index.size for _, b in pairs) + copy_start * count * rows * columns
-        cost = work * len(vectors) + _COPY * copies
-        yield _Plan(
-            cost * _TURNING**transposed,
-            product,
-            transposed,
-            order,
-            copy_b,
-            copy_start,
-            span,
-            vectors,
-        )
+        cost: float = work * len(vectors) + _COPY * copies
+        cost *= _TURNING if transposed else 1
+        yield _RowPlan(cost, product, transposed, order, copy_b, copy_start, span, vectors)
 
 
 @cache
@@ -81,7 +73,7 @@ def _vectors(apart: bytes, widest: int) -> tuple[int, np.ndarray]:
     return span, np.array([min(k, b - span) for a, b in stretches for k in range(a, b, span)])
 
 
-def _along_rows(plan: _Plan) -> View:
+def _along_rows(plan: _RowPlan) -> View:
     product = plan.product.at_columns(plan.order)
     if plan.copy_b:
         product = product._replace(pairs=[(a, copied(b)) for a, b in product.pairs])
@@ -92,7 +84,7 @@ def _along_rows(plan: _Plan) -> View:
     return columns_of(result, np.argsort(plan.order))
 
 
-def _across_runs(product: Product) -> View:
+def _across_lanes(product: Product) -> View:
     result = _result(product, 1)
     _emit(product, result, 0)
     return result
@@ -120,6 +112,7 @@ def _tile(rows: int, columns: int, along_rows: bool) -> tuple[int, int]:
         parts = itertools.product(_parts(rows, tile[0]), _parts(columns, tile[1]))
         return sum(len(r) * len(c) * cycles(r.step, c.step) for r, c in parts)
 
+    # An entry of the tile takes two registers, and so does a column's factor, or one along rows.
     tiles = itertools.product(range(1, min(rows, 6) + 1), range(1, min(columns, 4) + 1))
     spare = target().registers - (2 if along_rows else 4)
     return min(((r, c) for r, c in tiles if 2 * r * c + c * (2 - along_rows) <= spare), key=total)
@@ -132,39 +125,14 @@ def _parts(length: int, size: int) -> list[range]:
 
 
 def _emit(product: Product, result: View, span: int) -> None:
-    """Build the table that `tiles` describes, and emit a call for each size of tile."""
-    pairs, start, scale, terms = product
-    count, rows, columns = result.shape
-
-    def offsets(view: View) -> list[np.ndarray]:
-        return [x * view.unit for x in view.offsets()]
-
-    by_matrix, by_row, by_column = map(
-        list, zip(offsets(result), offsets(start or result), strict=True)
-    )
-    step, sums = 8 * (2 + len(pairs)), []
-    columns_at = 48 + 8 * (2 + 4 * len(pairs)) * count
-    rows_at = columns_at + step * columns
-    terms_at = rows_at + step * rows
-    for a, b in pairs:
-        (a_t, a_m, a_k), (b_t, b_k, b_n) = offsets(a), offsets(b)
-        sums.append([a_k[terms.left], b_k[terms.right]] if terms else [a_k, b_k])
-        ends = terms_at + 16 * (terms.ends if terms else np.array([0, len(a_k)]))
-        by_matrix += a_t, b_t, ends[:-1], ends[1:]
-        by_row.append(a_m)
-        by_column.append(b_n)
-        terms_at = ends[-1]
-    lists = by_matrix, by_column, by_row, *sums
-    body = [np.stack(np.broadcast_arrays(*fields), 1).ravel() for fields in lists]
+    """Emit a call for each size of tile."""
+    pairs, start, scale, _ = product
+    _, rows, columns = result.shape
     factors = tuple((a.kind, b.kind) for a, b in pairs)
     kinds = factors, start.kind if start else None, scale.kind if scale else None, result.kind
-    write, inputs = product_along_rows if span else product_across_runs, product.operands
+    write = product_along_rows if span else product_across_lanes
     height, length = _tile(rows, columns, span > 0)
+    table = TileTable(product, result)
     for r, c in itertools.product(_parts(rows, height), _parts(columns, length)):
-        bounds = [48, columns_at, columns_at + step * c.start, columns_at + step * c.stop]
-        bounds += rows_at + step * r.start, rows_at + step * r.stop
-        kernel, table = (
-            Kernel(write, (Tile(r.step, c.step, *kinds, span),)),
-            np.concatenate([bounds, *body]),
-        )
-        emit_call(kernel, table, inputs, [result])
+        kernel = Kernel(write, (Tile(r.step, c.step, *kinds, span),))
+        emit_call(kernel, table.for_tiles(r, c), product.operands, [result])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from spinqsd_tn.kernels.cpu.code import I32, Code
+from spinqsd_tn.kernels.cpu.code import CACHE_LINE, I32, Code
 from spinqsd_tn.kernels.cpu.compiler import Kernel, address_of
 from spinqsd_tn.kernels.cpu.target import target
 from spinqsd_tn.kernels.lowering import Routine
@@ -22,24 +22,24 @@ from spinqsd_tn.kernels.views import (
     emit,
 )
 
-ALIGNMENT = 64  # bytes: a line of the cache
+_FLUSH_TO_ZERO = 0x8040  # the bits of x86's MXCSR for subnormal results and operands
 
 
-class _Tabled(NamedTuple):
+class _KernelCall(NamedTuple):
     kernel: Kernel
     table: np.ndarray
 
 
 def emit_call(kernel: Kernel, table: Any, inputs: Sequence[View], outputs: Sequence[View]) -> None:
-    emit(_Tabled(kernel, np.asarray(table, np.int64)), inputs, outputs)
+    emit(_KernelCall(kernel, np.asarray(table, np.int64)), inputs, outputs)
 
 
 def padded(size: int) -> int:
     """Whole lines of the cache, in an odd number so that equal buffers fall in different sets."""
-    return (-(-size // ALIGNMENT) | 1) * ALIGNMENT
+    return (-(-size // CACHE_LINE) | 1) * CACHE_LINE
 
 
-class Linked:
+class LinkedCalls:
     """The calls of a routine, with each temporary in scratch memory.
 
     In `table`, a call is its kernel, its table, its number of operands, and for each of those a
@@ -47,18 +47,17 @@ class Linked:
     """
 
     def __init__(self, calls: list[Call], itemsize: int) -> None:
-        staging = padded(
-            8 * max((len(c.inputs) + len(c.outputs) + FIRST_ARGUMENT for c in calls), default=0)
-        )
-        own = _allocate(calls, staging)
+        # Scratch holds the addresses for one call, then the temporaries, then what callees need.
+        operands = max((len(x.inputs) + len(x.outputs) + FIRST_ARGUMENT for x in calls), default=0)
+        for_callees = _allocate(calls, padded(8 * operands))
         nested = [x.kernel.code for x in calls if isinstance(x.kernel, Routine)]
-        self.scratch: int = own + max((code.scratch for code in nested), default=0)
+        self.scratch: int = for_callees + max((code.scratch for code in nested), default=0)
         self.address, self._kept = address_of(Kernel(run_calls), itemsize), list[Any]()
         words, self.nbytes = [len(calls)], 0
         for kernel, inputs, outputs in calls:
             if isinstance(kernel, Routine):
                 entry, table = kernel.code.address, kernel.code.table
-                places = [SCRATCH, own, ABSOLUTE, 0, FLAG, 0]
+                places = [SCRATCH, for_callees, ABSOLUTE, 0, FLAG, 0]
             else:
                 entry, table, places = address_of(kernel.kernel, itemsize), kernel.table, []
             for buffer, offset in (*inputs, *outputs):
@@ -71,7 +70,10 @@ class Linked:
 
 
 def _allocate(calls: list[Call], end: int) -> int:
-    """Place the temporaries from `end` on, each where the last of its size was, while cached."""
+    """Place the temporaries from `end` on, and return where they end.
+
+    Each takes the place that one of its size has left last, since that is still in the cache.
+    """
     last = {
         buffer: k
         for k, (_, inputs, outputs) in enumerate(calls)
@@ -99,7 +101,7 @@ def _size_class(buffer: Buffer) -> int:
 
 
 def run_calls(code: Code) -> None:
-    """Run the table of a `Linked`, unless the flag is set."""
+    """Run the table of a `LinkedCalls`, unless the flag is set."""
     staging, cursor = code.operands[SCRATCH], [code.table + 8]
     count = code.table[0].where(code.operands[FLAG][0] < 1, 0)
     for _ in code.range(0, count, carry=cursor):
@@ -118,7 +120,7 @@ def run_blocks(code: Code) -> None:
     if target().is_x86:  # subnormal numbers, which are a hundred times slower, become zero
         saved, flushing = builder.alloca(I32), builder.alloca(I32)
         code.call("llvm.x86.sse.stmxcsr", ir.VoidType(), saved)
-        builder.store(builder.or_(builder.load(saved), I32(0x8040)), flushing)
+        builder.store(builder.or_(builder.load(saved), I32(_FLUSH_TO_ZERO)), flushing)
         code.call("llvm.x86.sse.ldmxcsr", ir.VoidType(), flushing)
     for row in code.range(0, table[2]):
         code.call_kernel(table[0], table[1], code.operands + row * table[3] * 8)

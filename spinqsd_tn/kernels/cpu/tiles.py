@@ -8,14 +8,19 @@ where its lists of matrices, columns and rows begin and end. The lists hold offs
     a column                (in C, in start, in each B)
     a term of a sum         (in A, in B)
 
-So the factors may have any strides, and each matrix of the batch its own terms.
+So the factors may have any strides, and each matrix of the batch its pair terms.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from spinqsd_tn.kernels.cpu.code import Code, Int, Number, Real
-from spinqsd_tn.kernels.views import Kind
+from spinqsd_tn.kernels.lowering import Product
+from spinqsd_tn.kernels.views import Kind, View
+
+_HEADER = 48  # bytes: where each of three lists begins and ends
 
 
 class Tile(NamedTuple):
@@ -25,11 +30,46 @@ class Tile(NamedTuple):
     start: Kind | None
     scale: Kind | None
     result: Kind
-    span: int  # entries of a row in one vector, or 0 where the lanes hold runs
+    span: int  # entries of a row in one vector, or 0 where the lanes hold trajectories
 
     def read_scale(self, code: Code, width: int) -> Number | None:
         address = code.operands[2 * len(self.factors) + bool(self.start)]
         return code.number(address, self.scale, width) if self.scale else None
+
+
+class TileTable:
+    """The table of a product, as described above. Its positions are in bytes."""
+
+    def __init__(self, product: Product, result: View) -> None:
+        pairs, start, _, terms = product
+        count, rows, columns = result.shape
+        self._step = 8 * (2 + len(pairs))  # from one row or column to the next
+        self._columns_at = _HEADER + 8 * (2 + 4 * len(pairs)) * count
+        self._rows_at = self._columns_at + self._step * columns
+        terms_at = self._rows_at + self._step * rows
+        in_c, in_start = _offsets(result), _offsets(start or result)
+        by_matrix, by_row, by_column = ([in_c[axis], in_start[axis]] for axis in range(3))
+        by_term = []
+        for a, b in pairs:
+            (a_t, a_m, a_k), (b_t, b_k, b_n) = _offsets(a), _offsets(b)
+            ends = terms_at + 16 * (terms.ends if terms else np.array([0, len(a_k)]))
+            by_matrix += a_t, b_t, ends[:-1], ends[1:]
+            by_row.append(a_m)
+            by_column.append(b_n)
+            by_term.append([a_k[terms.left], b_k[terms.right]] if terms else [a_k, b_k])
+            terms_at = ends[-1]
+        lists = by_matrix, by_column, by_row, *by_term
+        self._lists = [np.stack(np.broadcast_arrays(*fields), 1).ravel() for fields in lists]
+
+    def for_tiles(self, rows: range, columns: range) -> np.ndarray:
+        header = [_HEADER, self._columns_at]
+        header += [self._columns_at + self._step * k for k in (columns.start, columns.stop)]
+        header += [self._rows_at + self._step * k for k in (rows.start, rows.stop)]
+        return np.concatenate([header, *self._lists])
+
+
+def _offsets(view: View) -> list[np.ndarray]:
+    return [x * view.unit for x in view.offsets()]
 
 
 Accumulate = Callable[[list[Real], Kind, Sequence[Int], Kind, Sequence[Int]], None]
@@ -51,10 +91,10 @@ def _tiles(
                 columns = [column + 8 * length * j for j in range(tile.columns)]
                 sums = zeros * (tile.rows * tile.columns)
                 for k, (left, right) in enumerate(tile.factors):
-                    own = matrix + 8 * (2 + 4 * k)
-                    a, b = operands[2 * k] + own[0], operands[2 * k + 1] + own[1]
+                    pair = matrix + 8 * (2 + 4 * k)
+                    a, b = operands[2 * k] + pair[0], operands[2 * k + 1] + pair[1]
                     of_a, of_b = [a + x[2 + k] for x in rows], [b + x[2 + k] for x in columns]
-                    for term in code.range(table + own[2], table + own[3], 16, carry=sums):
+                    for term in code.range(table + pair[2], table + pair[3], 16, carry=sums):
                         in_a, in_b = term[0], term[1]
                         accumulate(
                             sums, left, [x + in_a for x in of_a], right, [x + in_b for x in of_b]
@@ -68,8 +108,8 @@ def _tiles(
                         yield sums[at : at + len(zeros)], row_start + in_start, row_c + in_c
 
 
-def product_across_runs(code: Code, tile: Tile) -> None:
-    """Each lane holds one run, so the code is that for one number, and needs no shuffles."""
+def product_across_lanes(code: Code, tile: Tile) -> None:
+    """Each lane holds one trajectory, so the code is that for one number, and needs no shuffles."""
     width, parts = tile.result.width, 1 + any(x.is_complex for pair in tile.factors for x in pair)
 
     def accumulate(
@@ -95,7 +135,7 @@ def product_across_runs(code: Code, tile: Tile) -> None:
 
 
 def product_along_rows(code: Code, tile: Tile) -> None:
-    """For one run. A vector holds neighbours in a row of B and of C, which are complex.
+    """For one trajectory. A vector holds neighbours in a row of B and of C, which are complex.
 
     The real and the imaginary parts of A are summed apart, which leaves the shuffles to the end.
     So every A B must be conjugated alike.
@@ -124,9 +164,9 @@ def product_along_rows(code: Code, tile: Tile) -> None:
             )
         if b.conjugated:
             total = total * signs
-        found = total * scale.real if scale else total
+        value = total * scale.real if scale else total
         if tile.start:
-            found = found + code.load(start, width)
+            value = value + code.load(start, width)
         if turned:
-            found = found + total.shuffled(swap) * turned
-        found.store(result)
+            value = value + total.shuffled(swap) * turned
+        value.store(result)

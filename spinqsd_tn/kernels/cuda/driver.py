@@ -8,8 +8,11 @@ from ctypes import byref, c_int, c_size_t, c_void_p
 from functools import cache
 from typing import Any, NamedTuple
 
-# The driver's numbers for the attributes of a device, and for one of a function.
-_MULTIPROCESSORS, _MAJOR, _MINOR, _MOST_SHARED_BYTES = 16, 75, 76, 97
+# The driver's numbers for four attributes of a device, and for one of a function, from cuda.h.
+_MULTIPROCESSORS = 16
+_MAJOR = 75
+_MINOR = 76
+_MOST_SHARED_BYTES = 97
 _DYNAMIC_SHARED_BYTES = 8
 
 
@@ -56,7 +59,7 @@ def device(index: int) -> Device:
     return Device(context.value, f"sm_{major}{minor}", *sizes)
 
 
-class Function:
+class LoadedKernel:
     """It stays loaded, since a launch may still be running."""
 
     def __init__(self, device: Device, code: bytes, name: str, threads: int, shared: int) -> None:

@@ -1,8 +1,9 @@
 """A function as one kernel on a GPU's tensors."""
 
+import hashlib
 import struct
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future
 from functools import cache, cached_property
 from pathlib import Path
@@ -11,71 +12,64 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spinqsd_tn.kernels.cache import machine_code
 from spinqsd_tn.kernels.cuda import driver, nvrtc
 from spinqsd_tn.kernels.cuda.kernel import generated
 from spinqsd_tn.kernels.cuda.source import NAME
-from spinqsd_tn.kernels.record.program import Form
-from spinqsd_tn.kernels.record.recorder import of_a_batch
+from spinqsd_tn.kernels.disk_cache import machine_code
+from spinqsd_tn.kernels.record.program import Signature
+from spinqsd_tn.kernels.record.recorder import recorded_for_batch
 from spinqsd_tn.kernels.trees import unflatten
 
-_function = cache(driver.Function)
+_load = cache(driver.LoadedKernel)
 
 
 def compiled(source: str, architecture: str) -> bytes:
-    library, name = nvrtc.library(torch.version.cuda), nvrtc.name_of(source.encode())
+    library, name = (
+        nvrtc.library(torch.version.cuda),
+        hashlib.sha256(source.encode()).hexdigest()[:32],
+    )
     compiler = repr((torch.version.cuda, Path(library).name, architecture))
     return machine_code(
-        name, "GPU", compiler, lambda to: nvrtc.compiled(source, architecture, library, to).code
+        name, "GPU", compiler, lambda file: nvrtc.compiled(source, architecture, library, file).code
     )
 
 
-class Fused:
+class FusedFunction:
     """Making one records the function, and starts to compile it in the background."""
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        nesting: Hashable,
-        forms: tuple[Form, ...],
-        numbers: tuple[int, ...],
-        dtype: torch.dtype,
-        device: torch.device,
-    ) -> None:
-        """The arguments at `numbers` are floats, and the others tensors."""
-        self._numbers, self._dtype, self._device = numbers, dtype, device
+    def __init__(self, signature: Signature, floats: tuple[int, ...], device: torch.device) -> None:
+        """The arguments at the positions `floats` are Python numbers, and the others tensors."""
+        self._floats, self._dtype, self._device = floats, signature.dtype, device
         self._gpu = driver.device(device.index or 0)
-        program = of_a_batch(function, nesting, forms, dtype)
+        program = recorded_for_batch(signature)
         self._forms, self._nesting = program.forms, program.nesting
-        itemsize, room = dtype.to_real().itemsize, self._gpu.shared_bytes
-        self.kernel = generated(program, forms, numbers, itemsize, room)
+        self.kernel = generated(program, floats, self._gpu.shared_bytes)
         self.code = Future[bytes]()
         threading.Thread(target=self._compile, daemon=True).start()
 
     def __call__(self, arguments: Sequence[Any], count: int, chosen: Tensor | None) -> Any:
-        """For a batch of `count` runs, or for the `chosen` of them."""
+        """For a batch of `count` trajectories, or for the `chosen` of them."""
         kernel, rows = self.kernel, count if chosen is None else len(chosen)
         leaves = [self._row_major(x) if isinstance(x, Tensor) else x for x in arguments]
         results, written = [], []
-        for (shape, is_complex, _, run_axis), k in zip(self._forms, kernel.passed, strict=True):
+        for (shape, is_complex, _, batch_axis), k in zip(self._forms, kernel.passed, strict=True):
             if k is not None:
-                whole = chosen is None or run_axis is None
+                whole = chosen is None or batch_axis is None
                 results.append(leaves[k] if whole else leaves[k][chosen])
                 continue
             dtype = self._dtype if is_complex else self._dtype.to_real()
-            sizes = rows, *shape[run_axis is not None :]  # each block writes its own copy
+            sizes = rows, *shape[batch_axis is not None :]  # each block writes its own copy
             written.append(torch.empty(sizes, dtype=dtype, device=self._device))
-            results.append(written[-1][0] if run_axis is None else written[-1])
+            results.append(written[-1][0] if batch_axis is None else written[-1])
         blocks = min(rows, self._loaded.blocks)
         scratch = torch.empty(blocks * kernel.scratch_bytes, dtype=torch.uint8, device=self._device)
         tensors = *self._tables, scratch, *written, *(x for x in leaves if isinstance(x, Tensor))
-        parts = [part for k in self._numbers for part in (leaves[k].real, leaves[k].imag)]
-        call = struct.pack(  # `Call` in prelude.cuh
-            f"Qq{len(parts) + 2}d{len(tensors)}Q",
-            *(0 if chosen is None else chosen.data_ptr(), rows),
-            *(*parts, 0, 0),
-            *(x.data_ptr() for x in tensors),
-        )
+        numbers = [part for k in self._floats for part in (leaves[k].real, leaves[k].imag)]
+        numbers += 0, 0  # since C++ has no empty array
+        addresses = [x.data_ptr() for x in tensors]
+        first = 0 if chosen is None else chosen.data_ptr()
+        layout = f"Qq{len(numbers)}d{len(addresses)}Q"  # of `Call` in prelude.cuh
+        call = struct.pack(layout, first, rows, *numbers, *addresses)
         self._loaded.launch(blocks, torch.cuda.current_stream(self._device).cuda_stream, call)
         return unflatten(self._nesting, iter(results))
 
@@ -92,9 +86,9 @@ class Fused:
             self.code.set_exception(error)
 
     @cached_property
-    def _loaded(self) -> driver.Function:
+    def _loaded(self) -> driver.LoadedKernel:
         sizes = self.kernel.threads, self.kernel.shared_bytes
-        return _function(self._gpu, self.code.result(), NAME, *sizes)
+        return _load(self._gpu, self.code.result(), NAME, *sizes)
 
     @cached_property
     def _tables(self) -> list[Tensor]:

@@ -3,7 +3,7 @@
 import math
 
 from spinqsd_tn.kernels.cuda.products import padded
-from spinqsd_tn.kernels.cuda.snippet import Writer, block, for_each, in_entries, loaded, threads
+from spinqsd_tn.kernels.cuda.snippet import Writer, block, entry_offsets, for_each, loaded, threads
 from spinqsd_tn.kernels.lowering import copied, strided
 from spinqsd_tn.kernels.views import View, empty
 
@@ -11,13 +11,16 @@ _ROWS_A_THREAD = 8  # of a column in `householder`: 32 registers in double preci
 
 
 def qr(matrix: View) -> tuple[View, View]:
-    code, matrix, (_, rows, columns) = Writer(), strided(matrix), matrix.shape
+    """By `householder` in prelude.cuh."""
+    code, matrix = Writer(), strided(matrix)
+    _, rows, columns = matrix.shape
     if columns > threads():
         raise TypeError(f"A block of {threads()} threads cannot decompose {columns} columns.")
     # Each thread of a column adds up the sums of all, so more than √rows of them gain nothing.
     sharing = min(threads() // columns, max(math.isqrt(rows), -(-rows // _ROWS_A_THREAD)))
     q, r = padded(matrix.shape, True), empty((1, columns, columns), True, 1)
-    work, pitch = empty((2 * sharing + 3, columns), True, 1), q.buffer.size // (2 * q.unit * rows)
+    work = empty((2 * sharing + 3, columns), True, 1)
+    pitch = q.buffer.size // (2 * q.unit * rows)
     outputs = code.output(q, True), code.output(r), code.output(work, True)
     code.emit(
         f"auto entry = [&](unsigned i, unsigned j) {{ return {_entry(code, matrix)}; }};",
@@ -36,14 +39,14 @@ def heaviest_columns(matrix: View, weights: View, count: int) -> View:
             "e",
             columns,
             f"auto weight = [&](unsigned n) {{ return {weight}; }};",
-            "const R own = weight(e);",
+            "const R mine = weight(e);",
             "unsigned rank = 0;",
             "#pragma unroll 4",
             block(
                 f"for (unsigned n = 0; n < {columns}; ++n)",
                 "const R other = weight(n);",
-                "const bool tie = other == own || (other != other && own != own);",
-                "rank += tie ? n < e : other > own || own != own;",
+                "const bool tie = other == mine || (other != other && mine != mine);",
+                "rank += tie ? n < e : other > mine || mine != mine;",
             ),
             f"{code.output(order)}[rank] = e;",
         )
@@ -87,6 +90,6 @@ def triangular_inverse(triangles: View) -> View:
 
 def _entry(code: Writer, matrix: View) -> str:
     """In row i and column j."""
-    _, rows, columns = (in_entries(matrix, x) for x in matrix.offsets())
+    _, rows, columns = entry_offsets(matrix)
     place = f"{code.offset('i', rows)} + {code.offset('j', columns)}"
     return loaded(matrix, code.input(matrix), place)

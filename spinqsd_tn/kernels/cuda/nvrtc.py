@@ -1,11 +1,11 @@
 """Compiling by NVRTC, which comes with PyTorch for CUDA and needs neither a toolkit nor a GPU.
 
 It runs as a script, in a process of its own. So a program may end while it compiles, and the next
-one still finds the code in the cache.
+one still finds the code in the cache, which this process writes.
 """
 
 import ctypes
-import hashlib
+import itertools
 import runpy
 import subprocess
 import sys
@@ -14,24 +14,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 
-class Compiled(NamedTuple):
+class Cubin(NamedTuple):
     code: bytes
     report: str  # of the assembler, with the registers and the spills
 
 
-def name_of(source: bytes) -> str:
-    return hashlib.sha256(source).hexdigest()[:32]
-
-
-def compiled(source: str, architecture: str, library: str, folder: Path | None = None) -> Compiled:
+def compiled(source: str, architecture: str, library: str, file: Path | None = None) -> Cubin:
     """For an architecture such as "sm_90". RuntimeError if that fails."""
-    command = [sys.executable, "-I", "-S", __file__, library, architecture, str(folder or "")]
+    command = [sys.executable, "-I", "-S", __file__, library, architecture, str(file or "")]
     done = subprocess.run(command, input=source.encode(), capture_output=True, check=False)
     report = done.stderr.decode(errors="replace").strip()
     if done.returncode:
         reason = next((x for x in report.splitlines() if "error" in x.lower()), report[-200:])
         raise RuntimeError(f"NVRTC failed: {reason}")
-    return Compiled(done.stdout, report)
+    return Cubin(done.stdout, report)
 
 
 @cache
@@ -39,13 +35,13 @@ def library(cuda: str | None) -> str:
     """For PyTorch's version of CUDA, or any. That of a wheel, or else the system's by its name."""
     major = cuda.partition(".")[0] if cuda else "[0-9][0-9]"
     name = f"nvrtc64_{major}0_0.dll" if sys.platform == "win32" else f"libnvrtc.so.{major}"
-    places = (
-        Path(folder).glob(f"{x}/lib/{name}") for folder in sys.path for x in ("nvidia/*", "torch")
-    )
-    return next((str(path) for found in places for path in found), name if cuda else "libnvrtc.so")
+    for folder, package in itertools.product(sys.path, ("nvidia/*", "torch")):
+        for path in Path(folder).glob(f"{package}/lib/{name}"):
+            return str(path)
+    return name if cuda else "libnvrtc.so"
 
 
-def _main(path: str, architecture: str, folder: str) -> int:
+def _main(path: str, architecture: str, file: str) -> int:
     source = sys.stdin.buffer.read()
     for builtins in Path(path).parent.glob("libnvrtc-builtins.so.*"):  # 13.0 does not look there
         ctypes.CDLL(str(builtins))
@@ -64,9 +60,9 @@ def _main(path: str, architecture: str, folder: str) -> int:
     array = (ctypes.c_char_p * len(options))(*map(str.encode, options))
     status = nvrtc.nvrtcCompileProgram(program, len(options), array)
     code = b"" if status else fetched("CUBIN")
-    if code and folder:  # before the pipes, which break if the program has ended
-        write = runpy.run_path(str(Path(__file__).parents[1] / "stored.py"))["write"]
-        write(Path(folder, name_of(source)), code)
+    if code and file:  # before the pipes, which break if the program has ended
+        disk_cache = runpy.run_path(str(Path(__file__).parents[1] / "disk_cache.py"))
+        disk_cache["write"](Path(file), code)
     sys.stderr.buffer.write(fetched("ProgramLog").rstrip(b"\0"))
     sys.stdout.buffer.write(code)
     return status

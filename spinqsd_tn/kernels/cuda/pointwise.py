@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spinqsd_tn.kernels.cuda.snippet import Writer, block, for_each, loaded, threads
+from spinqsd_tn.kernels.cuda.snippet import Writer, block, for_each, loaded, threads, type_name
+from spinqsd_tn.kernels.record.formulas import gives_complex
 from spinqsd_tn.kernels.record.program import Formulas
 from spinqsd_tn.kernels.views import View, empty
 
@@ -43,13 +44,13 @@ def loop(formulas: Formulas, inputs: Sequence[View], outputs: Sequence[View]) ->
         for_each(
             "e",
             count * parts,
-            f"{'C' if result.is_complex else 'R'} total = {{}};",
-            f"const unsigned first = e % {count} * {length}, own = first + e / {count};",
+            f"{type_name(result.is_complex)} total = {{}};",
+            f"const unsigned first = e % {count} * {length}, start = first + e / {count};",
             "#pragma unroll 2",
             block(
-                f"for (unsigned n = own; n < first + {length}; n += {parts})",
+                f"for (unsigned n = start; n < first + {length}; n += {parts})",
                 *lines,
-                f"total = n == own ? {values[0]} : {step};",
+                f"total = n == start ? {values[0]} : {step};",
             ),
             _stored(code, "e", target, "total"),
         )
@@ -72,10 +73,10 @@ def _evaluated(
         else:
             name, *earlier = step
             value = _FUNCTIONS[name].format(*(f"v{x}" for x in earlier))
-            own = name == "complex" or any(is_complex[x] for x in earlier)
-            is_complex.append(own and name not in ("real", "imag"))
-            value = f"({value}).re" if name == "where" and not own else value
-        lines.append(f"const {'C' if is_complex[-1] else 'R'} v{k} = {value};")
+            is_complex.append(gives_complex(name, any(is_complex[x] for x in earlier)))
+            if name == "where" and not is_complex[-1]:
+                value = f"({value}).re"
+        lines.append(f"const {type_name(is_complex[-1])} v{k} = {value};")
     return lines, [f"v{k}" for k in formulas.wanted]
 
 

@@ -67,7 +67,7 @@ INLINE void householder(unsigned t, Entry entry, C* q, C* r, C* work) {
   };
   auto share_overlap = [&](unsigned k, C* parts) {
     C sum = {};
-    each_row([&](unsigned i, C& own) { add_product(sum, conj(q[i * PITCH + k]), own); });
+    each_row([&](unsigned i, C& value) { add_product(sum, conj(q[i * PITCH + k]), value); });
     parts[g * N + j] = sum;
   };
   auto total = [&](const C* parts) {
@@ -77,17 +77,17 @@ INLINE void householder(unsigned t, Entry entry, C* q, C* r, C* work) {
     return sum;
   };
   auto add_reflector = [&](unsigned k, C factor) {
-    each_row([&](unsigned i, C& own) { add_product(own, q[i * PITCH + k], factor); });
+    each_row([&](unsigned i, C& value) { add_product(value, q[i * PITCH + k], factor); });
   };
 
-  if (active) each_row([&](unsigned i, C& own) { own = entry(i, j); });
+  if (active) each_row([&](unsigned i, C& value) { value = entry(i, j); });
 #pragma unroll 1
   for (unsigned k = 0; k < N; ++k) {
-    if (active && j == k) each_row([&](unsigned i, C& own) { q[i * PITCH + k] = i > k ? own : C{}; });
+    if (active && j == k) each_row([&](unsigned i, C& value) { q[i * PITCH + k] = i > k ? value : C{}; });
     __syncthreads();  // the reflector is known
     if (active && j >= k) {
       share_overlap(k, work);
-      each_row([&](unsigned i, C& own) { if (i == k) top[j] = own; });
+      each_row([&](unsigned i, C& value) { if (i == k) top[j] = value; });
     }
     __syncthreads();  // its overlaps are known
     C above = {};
@@ -111,7 +111,7 @@ INLINE void householder(unsigned t, Entry entry, C* q, C* r, C* work) {
   }
 
   // Q is the product of the reflectors, applied to the identity from the last on.
-  each_row([&](unsigned, C& own) { own = {}; });
+  each_row([&](unsigned, C& value) { value = {}; });
 #pragma unroll 1
   for (unsigned k = N; k-- > 0;) {
     C* const parts = work + (N - k) % 2 * G * N;  // two in turn, which spares a barrier
@@ -121,22 +121,23 @@ INLINE void householder(unsigned t, Entry entry, C* q, C* r, C* work) {
       const R unit = j == k;
       const C step = taus[k] * (unit + conj(inverses[k]) * total(parts + j));
       add_reflector(k, -step * inverses[k]);
-      each_row([&](unsigned i, C& own) { if (i == k) own = unit - step; });
+      each_row([&](unsigned i, C& value) { if (i == k) value = unit - step; });
     }
   }
   __syncthreads();  // the reflectors are no longer read
-  if (active) each_row([&](unsigned i, C& own) { q[i * PITCH + j] = own; });
+  if (active) each_row([&](unsigned i, C& value) { q[i * PITCH + j] = value; });
 }
 
 struct Call {
-  const long long* chosen;  // the run of each row of the results, if they are not all in turn
+  const long long* chosen;  // the trajectory of each row of the results, if they are not all in turn
   long long rows;
   double numbers[2 * NUMBERS + 2];
   char* memory[SLOTS];  // the operations, the constants, scratch, the results and the arguments
 };
 
 // An operand in device memory, from its slot, the bytes between its copies, and its offset.
-INLINE char* on_device(const Call& call, const int* words, unsigned row, unsigned run) {
-  const unsigned slot = words[0], copy = slot == 2 ? blockIdx.x : slot < FIRST_ARGUMENT ? row : run;
+INLINE char* on_device(const Call& call, const int* words, unsigned row, unsigned trajectory) {
+  const unsigned slot = words[0], scratch = 2;
+  const unsigned copy = slot == scratch ? blockIdx.x : slot < FIRST_ARGUMENT ? row : trajectory;
   return call.memory[slot] + (unsigned long long)copy * (unsigned)words[1] + words[2];
 }

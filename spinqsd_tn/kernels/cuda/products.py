@@ -12,17 +12,19 @@ import numpy as np
 from spinqsd_tn.kernels.cuda.snippet import (
     Writer,
     block,
+    entry_offsets,
     for_each,
-    in_entries,
     loaded,
     separates,
     threads,
+    type_name,
 )
 from spinqsd_tn.kernels.lowering import Product, columns_of, turned
 from spinqsd_tn.kernels.views import CALLS, View, empty
 
-_WARP = 32
-_TILE_BYTES, _LONGEST_SIDE = 128, 4  # 32 registers of sums, a quarter of a thread's
+_WARP = 32  # threads, which take each instruction together
+_TILE_BYTES = 128  # 32 registers of sums, a quarter of a thread's
+_LONGEST_SIDE = 4  # of a tile; those bytes hold 4 × 4 entries in single precision
 
 
 def padded(shape: Sequence[int], is_complex: bool) -> View:
@@ -31,16 +33,13 @@ def padded(shape: Sequence[int], is_complex: bool) -> View:
 
 
 def multiply(product: Product) -> View:
+    """Rows and columns are taken in their order in memory, and the result is viewed back."""
     a, b = product.pairs[0]
     rows, columns = (np.argsort(x, kind="stable") for x in (a.offsets()[1], b.offsets()[2]))
     product = product.at_columns(columns).transposed().at_columns(rows).transposed()
     result = padded(product.shape, any(x.is_complex for x in product.operands))
     _write(product, result)
     return turned(columns_of(turned(columns_of(result, np.argsort(columns))), np.argsort(rows)))
-
-
-def _offsets(view: View) -> list[np.ndarray]:
-    return [in_entries(view, x) for x in view.offsets()]
 
 
 def _tile(product: Product, result: View) -> tuple[int, int]:
@@ -66,7 +65,8 @@ def _tile(product: Product, result: View) -> tuple[int, int]:
 
 def _write(product: Product, result: View) -> None:
     """Thread e has matrix m, and the rows from i on and the columns from j on."""
-    code, (pairs, start, scale, terms), (count, rows, columns) = Writer(), product, product.shape
+    code, (pairs, start, scale, terms) = Writer(), product
+    count, rows, columns = product.shape
     height, width = _tile(product, result)
     down, across = rows // height, columns // width
 
@@ -76,14 +76,14 @@ def _write(product: Product, result: View) -> None:
 
     def strip(name: str, view: View, term: str, offsets: np.ndarray) -> str:
         entries = (loaded(view, name, f"{term} + {x}") for x in offsets)
-        return f"const {'C' if view.is_complex else 'R'} of_{name}[] = {{{', '.join(entries)}}};"
+        return f"const {type_name(view.is_complex)} of_{name}[] = {{{', '.join(entries)}}};"
 
     lines = [
         f"const unsigned m = e / {down * across}, i = e / {across} % {down}, j = e % {across};",
-        f"{'C' if result.is_complex else 'R'} sums[{height}][{width}] = {{}};",
+        f"{type_name(result.is_complex)} sums[{height}][{width}] = {{}};",
     ]
     for a, b in pairs:
-        (a_m, a_i, a_k), (b_m, b_k, b_j) = _offsets(a), _offsets(b)
+        (a_m, a_i, a_k), (b_m, b_k, b_j) = entry_offsets(a), entry_offsets(b)
         if terms:
             ends = code.table(terms.ends)
             loop = f"for (int k = {ends}[m]; k < {ends}[m + 1]; ++k)"
@@ -108,7 +108,7 @@ def _write(product: Product, result: View) -> None:
         )
 
     def places(name: str, view: View, pointer: str) -> list[int]:
-        by_m, by_i, by_j = _offsets(view)
+        by_m, by_i, by_j = entry_offsets(view)
         lines.append(corner(name, pointer, m=by_m, i=by_i[:down], j=by_j[:across]))
         return np.add.outer(by_i[::down], by_j[::across]).ravel().tolist()
 
@@ -117,8 +117,8 @@ def _write(product: Product, result: View) -> None:
         lines.append(f"const auto scale = {loaded(scale, code.input(scale), '0')};")
         lines += [f"{x} = {x} * scale;" for x in sums]
     if start:
-        own = zip(sums, places("start", start, code.input(start)), strict=True)
-        lines += [f"{x} = {x} + {loaded(start, 'start', str(at))};" for x, at in own]
-    own = zip(sums, places("result", result, code.output(result)), strict=True)
-    lines += [f"result[{at}] = {x};" for x, at in own]
+        entries = zip(sums, places("start", start, code.input(start)), strict=True)
+        lines += [f"{x} = {x} + {loaded(start, 'start', str(at))};" for x, at in entries]
+    entries = zip(sums, places("result", result, code.output(result)), strict=True)
+    lines += [f"result[{at}] = {x};" for x, at in entries]
     code.emit(for_each("e", count * down * across, *lines))

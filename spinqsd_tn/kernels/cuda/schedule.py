@@ -8,7 +8,7 @@ when the sweep moves on, and nothing in between leaves the multiprocessor.
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -20,13 +20,15 @@ OPERATIONS, CONSTANTS, SCRATCH, FIRST_RESULT = range(4)  # the slots of `Call` i
 SHARED = -1
 ALIGNMENT = 16  # bytes: a complex number in double precision
 _IDLE = 12  # operations without a use that end a stay; a site's tensors are used more often
-_PARTS, _SMALL = 5, 256  # a table has more parts than a 2 × 2 matrix, and more bytes than this
-_LARGE, _RESERVE = 2**12, 2**14  # bytes. Large tensors leave this much room for the small ones
+_PARTS = 5  # a table has more parts than this, which a 2 × 2 matrix has not
+_SMALL = 256  # bytes, up to which a tensor takes too little room to count as a table
+_LARGE = 2**12  # bytes, beyond which a tensor must leave room for the small ones, which come last
+_RESERVE = 2**14  # bytes of that room: four of the largest small tensors
 
 
 class Place(NamedTuple):
     slot: int
-    stride: int  # bytes between the copies of two runs, or in scratch, of two blocks
+    stride: int  # bytes between the copies of two trajectories, or in scratch, of two blocks
     offset: int
 
 
@@ -44,10 +46,10 @@ class Memory:
         return self.home is None and self.within is None
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     snippet: Snippet
     operands: list[tuple[Memory, int]]  # with offsets in bytes
-    inputs: int  # how many of them are
+    inputs: int  # how many of them are read; the others are written
 
 
 @dataclass(eq=False)
@@ -56,20 +58,19 @@ class _Stay:
     first: int
     last: int
     last_write: int | None = None
-    wanted: bool = False
+    wanted: bool = False  # whether it is worth a place in shared memory
     shared: Memory | None = None  # its copy in shared memory, if it gets one
 
 
-@dataclass
-class Schedule:
-    steps: list[Step] = field(default_factory=list)  # each of whose operands has a home
-    barriers: list[bool] = field(default_factory=list)  # before each
-    shared_bytes: int = 0
-    scratch_bytes: int = 0
+class Schedule(NamedTuple):
+    steps: list[Instruction]  # each of whose operands has a home
+    barriers: list[bool]  # before each
+    shared_bytes: int
+    scratch_bytes: int
 
     def traffic(self) -> np.ndarray:
-        """The bytes of its own that a run reads from device memory and writes to it, (2, 2): in
-        its arguments and results, and then in scratch.
+        """The bytes that one trajectory reads from device memory and writes to it, (2, 2): in its
+        arguments and results, and then in scratch. What all trajectories share does not count.
         """
         totals = np.zeros((2, 2), int)
         for snippet, operands, inputs in self.steps:
@@ -79,30 +80,31 @@ class Schedule:
         return totals
 
 
-def scheduled(steps: list[Step], room: int, itemsize: int) -> Schedule:
+def scheduled(steps: list[Instruction], room: int, itemsize: int) -> Schedule:
     """With at most `room` bytes of shared memory."""
-    tables, whole = _tables(steps), _stays(steps)
-    steps, found = list(_in_parts(steps, tables)), Schedule()
-    stays = _stays(steps) | {table: whole[table] for table in tables}
-    wanted = [x for key, own in stays.items() for x in own if x.wanted and key not in tables]
-    offsets, found.shared_bytes = _packed([(x.memory.size, x.first, x.last) for x in wanted], room)
+    tables, undivided = _tables(steps), _stays(steps)
+    steps = list(_in_parts(steps, tables))
+    stays = _stays(steps) | {table: undivided[table] for table in tables}
+
+    wanted = [x for memory in stays if memory not in tables for x in stays[memory] if x.wanted]
+    offsets, shared_bytes = _packed([(x.memory.size, x.first, x.last) for x in wanted], room)
     for stay, offset in zip(wanted, offsets, strict=True):
         if offset is not None:
             stay.shared = Memory(stay.memory.size, Place(SHARED, 0, offset))
 
-    leaving = [x for x, own in stays.items() if x.is_temporary and (own[1:] or not own[0].shared)]
-    lives = [(x.size, stays[x][0].first, stays[x][-1].last) for x in leaving]
-    offsets, found.scratch_bytes = _packed(lives, math.inf)
-    for memory, offset in zip(leaving, offsets, strict=True):
+    # A temporary needs a home in scratch, unless it spends its whole life in shared memory.
+    homeless = [x for x in stays if x.is_temporary and (stays[x][1:] or not stays[x][0].shared)]
+    lives = [(x.size, stays[x][0].first, stays[x][-1].last) for x in homeless]
+    offsets, scratch_bytes = _packed(lives, math.inf)
+    for memory, offset in zip(homeless, offsets, strict=True):
         assert offset is not None
-        memory.home = Place(SCRATCH, found.scratch_bytes, offset)
+        memory.home = Place(SCRATCH, scratch_bytes, offset)
 
-    found.steps = list(_with_copies(steps, stays, itemsize))
-    found.barriers = list(_barriers(found.steps))
-    return found
+    steps = list(_with_copies(steps, stays, itemsize))
+    return Schedule(steps, list(_barriers(steps)), shared_bytes, scratch_bytes)
 
 
-def _tables(steps: list[Step]) -> set[Memory]:
+def _tables(steps: list[Instruction]) -> set[Memory]:
     """Tensors that are used a part at a time, as those with an entry for each site are. In shared
     memory they would stay throughout, and grow with the chain.
     """
@@ -114,35 +116,34 @@ def _tables(steps: list[Step]) -> set[Memory]:
     }
 
 
-def _in_parts(steps: list[Step], tables: set[Memory]) -> Iterator[Step]:
-    """With each compact part of a table that is read often as a tensor of its own."""
+def _in_parts(steps: list[Instruction], tables: set[Memory]) -> Iterator[Instruction]:
+    """With each compact part of a table that is read often as a tensor of its visits."""
 
     @cache
     def part(table: Memory, offset: int, use: Use) -> tuple[Memory, int]:
-        compact = table in tables and use.often and 0 < use.span <= 2 * use.nbytes
-        return (
-            (Memory(use.span, None, use.type, (table, offset)), 0) if compact else (table, offset)
-        )
+        if table in tables and use.often and 0 < use.span <= 2 * use.nbytes:
+            return Memory(use.span, None, use.type, (table, offset)), 0
+        return table, offset
 
     for snippet, operands, count in steps:
         inputs = [part(*x, use) for x, use in zip(operands[:count], snippet.uses, strict=False)]
-        yield Step(snippet, inputs + operands[count:], count)
+        yield Instruction(snippet, inputs + operands[count:], count)
 
 
-def _stays(steps: list[Step]) -> dict[Memory, list[_Stay]]:
+def _stays(steps: list[Instruction]) -> dict[Memory, list[_Stay]]:
     stays = defaultdict[Memory, list[_Stay]](list)
     for time, (snippet, operands, inputs) in enumerate(steps):
         for k, ((memory, _), use) in enumerate(zip(operands, snippet.uses, strict=True)):
-            own, is_number = stays[memory], memory.size <= ALIGNMENT
-            if own and (time - own[-1].last <= _IDLE or is_number or k >= inputs):
-                own[-1].wanted |= time > own[-1].last
+            visits, is_number = stays[memory], memory.size <= ALIGNMENT
+            if visits and (time - visits[-1].last <= _IDLE or is_number or k >= inputs):
+                visits[-1].wanted |= time > visits[-1].last
             else:
-                own.append(_Stay(memory, time, time))
-            stay = own[-1]
+                visits.append(_Stay(memory, time, time))
+            stay = visits[-1]
             stay.last, stay.wanted = time, stay.wanted or use.often
             stay.last_write = time if k >= inputs else stay.last_write
-    for memory, own in stays.items():
-        own[0].wanted |= memory.is_temporary and len(own) == 1
+    for memory, visits in stays.items():
+        visits[0].wanted |= memory.is_temporary and len(visits) == 1
     return stays
 
 
@@ -168,16 +169,18 @@ def _packed(lives: Sequence[tuple[int, int, int]], room: float) -> tuple[list[in
 
 
 def _with_copies(
-    steps: list[Step], stays: dict[Memory, list[_Stay]], itemsize: int
-) -> Iterator[Step]:
-    def copy(source: tuple[Memory, int], target: Memory, memory: Memory) -> Step:
+    steps: list[Instruction], stays: dict[Memory, list[_Stay]], itemsize: int
+) -> Iterator[Instruction]:
+    """The steps on the copies in shared memory, with the steps that fetch and return those."""
+
+    def copy(source: tuple[Memory, int], target: Memory, memory: Memory) -> Instruction:
         kind = memory.type or ("R" if memory.size % (2 * itemsize) else "C")
         count, use = memory.size // (itemsize << (kind == "C")), Use(kind, memory.size, False)
         text = f"#pragma unroll 4\nfor (unsigned n = t; n < {count}; n += THREADS) y0[n] = x0[n];"
-        return Step(Snippet(text, (use, use)), [source, (target, 0)], 1)
+        return Instruction(Snippet(text, (use, use)), [source, (target, 0)], 1)
 
     beginning, written = defaultdict(list), defaultdict(list)
-    for stay in (x for own in stays.values() for x in own):
+    for stay in (x for visits in stays.values() for x in visits):
         beginning[stay.first].append(stay)
         written[stay.last_write].append(stay)
     where = dict[Memory, tuple[Memory, int]]()
@@ -193,10 +196,11 @@ def _with_copies(
                 yield copy((stay.shared, 0), stay.memory, stay.memory)
 
 
-def _barriers(steps: list[Step]) -> Iterator[bool]:
+def _barriers(steps: list[Instruction]) -> Iterator[bool]:
     """One is needed before a step reads what another has written, or overwrites what it has used.
 
-    Steps that write the same tensor write different entries. The first waits for the run before.
+    Steps that write the same tensor write different entries. The first step waits for the block's
+    previous trajectory.
     """
     read, written = set[Memory](), set[Memory]()
     for time, (_, operands, count) in enumerate(steps):

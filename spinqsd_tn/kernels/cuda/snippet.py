@@ -25,7 +25,7 @@ class Snippet(NamedTuple):
 
 
 def threads() -> int:
-    return CALLS.get().machine.settings
+    return CALLS.get().machine.threads
 
 
 def for_each(variable: str, count: int, *body: str) -> str:
@@ -44,12 +44,17 @@ def loaded(view: View, pointer: str, offset: str) -> str:
     return f"conj({pointer}[{offset}])" if view.conjugated else f"{pointer}[{offset}]"
 
 
-def in_entries(view: View, offsets: np.ndarray) -> np.ndarray:
-    return offsets >> view.is_complex
+def type_name(is_complex: bool) -> str:
+    return "C" if is_complex else "R"
+
+
+def entry_offsets(matrices: View) -> list[np.ndarray]:
+    """`View.offsets`, counted in entries of its type."""
+    return [offsets >> matrices.is_complex for offsets in matrices.offsets()]
 
 
 class Writer:
-    """It collects the operands of a snippet."""
+    """It collects the operands of a snippet, and names them."""
 
     def __init__(self) -> None:
         self._inputs: list[tuple[View, Use]] = []
@@ -87,7 +92,7 @@ class Writer:
 
     def entry(self, variable: str, view: View) -> str:
         """`offset`, for the entries of a view in row-major order."""
-        return self.offset(variable, in_entries(view, view.index.ravel() - view.first))
+        return self.offset(variable, (view.index.ravel() - view.first) >> view.is_complex)
 
     def emit(self, *lines: str) -> None:
         inputs, outputs = ([view for view, _ in x] for x in (self._inputs, self._outputs))
@@ -112,9 +117,6 @@ def _radix(offsets: np.ndarray) -> int:
 def _use(view: View, often: bool) -> Use:
     nbytes = len(np.unique(view.index)) * view.unit * (1 + view.is_complex)
     span = (int(view.index.max()) - view.first + 1 + view.is_complex) * view.unit
-    return Use(
-        "C" if view.is_complex else "R",
-        nbytes,
-        often,
-        span if view.index.min() == view.first else 0,
-    )
+    if view.index.min() < view.first:
+        span = 0
+    return Use(type_name(view.is_complex), nbytes, often, span)

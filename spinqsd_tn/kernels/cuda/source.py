@@ -19,7 +19,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 %s(const __grid_constant__ Call call) {
   extern __shared__ C shared[];
   for (unsigned row = blockIdx.x; row < call.rows; row += gridDim.x) {
-    const unsigned run = call.chosen ? call.chosen[row] : row;
+    const unsigned trajectory = call.chosen ? call.chosen[row] : row;
     for (const int* words = (const int*)call.memory[0]; *words >= 0;) {
       if (*words & 1) __syncthreads();  // between operations
       // Opaque, or the compiler would find the indices of all cases at once, and spill them.
@@ -36,7 +36,7 @@ class _Case(NamedTuple):
     text: str
     types: tuple[str, ...]  # of its operands
     shared: tuple[bool, ...]  # whether they are in shared memory
-    inputs: int  # how many of them are
+    inputs: int  # how many of them are read; the others are written
 
     def source(self, number: int) -> str:
         lines, word = [], 1
@@ -44,7 +44,7 @@ class _Case(NamedTuple):
             pointer = f"const {entry}*" if k < self.inputs else f"{entry}*"
             name = f"x{k}" if k < self.inputs else f"y{k - self.inputs}"
             on_chip = f"((char*)shared + words[{word}])"
-            address = on_chip if shared else f"on_device(call, words + {word}, row, run)"
+            address = on_chip if shared else f"on_device(call, words + {word}, row, trajectory)"
             lines.append(f"{pointer} const {name} = ({pointer}){address};")
             word += 1 if shared else 3
         return block(f"case {number}:", *lines, self.text, f"words += {word};", "break;")

@@ -32,12 +32,15 @@ def apply(function: str, *arguments: Value) -> Formula:
     shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     fitted = [x if x.shape == shape else broadcast(x, shape) for x in arguments]
     terms = 1 + sum(x.terms for x in fitted if isinstance(x, Formula) and x.result is None)
-    is_complex = function == "complex" or any(x.is_complex for x in fitted)
-    is_complex &= function not in ("real", "imag")
+    is_complex = gives_complex(function, any(x.is_complex for x in fitted))
     formula = Formula(function, fitted, shape, is_complex, terms)
     if terms > _MOST_TERMS:
         stored(formula)
     return formula
+
+
+def gives_complex(function: str, takes_complex: bool) -> bool:
+    return function == "complex" or (takes_complex and function not in ("real", "imag"))
 
 
 def broadcast(value: Value, shape: Sequence[int]) -> Entries:
@@ -46,6 +49,7 @@ def broadcast(value: Value, shape: Sequence[int]) -> Entries:
 
 
 def stored(value: Value) -> Entries:
+    """In memory. A formula is computed the first time that this is asked."""
     if isinstance(value, Entries):
         return value
     if value.result is None:

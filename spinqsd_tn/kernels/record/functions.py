@@ -11,7 +11,7 @@ from spinqsd_tn.kernels.record.formulas import copied, joined
 from spinqsd_tn.kernels.record.products import Factor, multiplied, summed
 from spinqsd_tn.kernels.record.program import Array, Entries, Special, Terms, constant, emit
 from spinqsd_tn.kernels.record.symbol import (
-    RUNS,
+    BATCH,
     Condition,
     Symbol,
     pointwise,
@@ -41,12 +41,12 @@ __all__ = [
 
 def stack(items: Sequence[Any], dim: int = 0) -> Symbol:
     symbols = [*map(symbol_of, items)]
-    axis, own = range(symbols[0].ndim + 1)[dim], symbols[0].run_axis
+    axis, batch_axis = range(symbols[0].ndim + 1)[dim], symbols[0].batch_axis
     if len({x.shape for x in symbols}) > 1:
         raise TypeError("The parts of a stack must have one shape.")
-    return Symbol(
-        joined([x.value for x in symbols], axis, True), own if own is None else own + (axis <= own)
-    )
+    if batch_axis is not None and axis <= batch_axis:
+        batch_axis += 1
+    return Symbol(joined([x.value for x in symbols], axis, stack=True), batch_axis)
 
 
 def cat(items: Sequence[Any], dim: int = 0) -> Symbol:
@@ -54,7 +54,7 @@ def cat(items: Sequence[Any], dim: int = 0) -> Symbol:
     (axis,) = {x.other_axes(dim)[0] for x in symbols}
     if len({x.shape[:axis] + x.shape[axis + 1 :] for x in symbols}) > 1:
         raise TypeError("The parts of a concatenation must fit.")
-    return Symbol(joined([x.value for x in symbols], axis, False), symbols[0].run_axis)
+    return Symbol(joined([x.value for x in symbols], axis, stack=False), symbols[0].batch_axis)
 
 
 def where(condition: Condition, first: Any, second: Any) -> Symbol:
@@ -65,7 +65,7 @@ def view_as_real(z: Symbol) -> Symbol:
     if not z.value.is_complex:
         raise TypeError("view_as_real takes a complex tensor.")
     x = copied(z.value) if z.entries.conjugated else z.entries
-    return Symbol(Entries(x.array, 2 * x.index[..., None] + np.arange(2), False), z.run_axis)
+    return Symbol(Entries(x.array, 2 * x.index[..., None] + np.arange(2), False), z.batch_axis)
 
 
 def view_as_complex(parts: Symbol) -> Symbol:
@@ -73,7 +73,7 @@ def view_as_complex(parts: Symbol) -> Symbol:
     array, first = real.entries.array, real.entries.index
     adjacent = (imag.entries.index == first + 1).all() and not (first % 2).any()
     if adjacent and not real.value.is_complex and (array.is_complex or array.row_major):
-        return Symbol(Entries(array, np.asarray(first // 2), True), real.run_axis)
+        return Symbol(Entries(array, np.asarray(first // 2), True), real.batch_axis)
     return pointwise("complex", real, imag)
 
 
@@ -89,9 +89,9 @@ def sum_of_pairs(*terms: tuple[str, Any, Any], start: Any = None, scale: Any = N
     output, shape = outputs.pop()
     start = None if start is None else symbol_of(start).expand(shape).entries
     scale = None if scale is None else symbol_of(scale).reshape(()).entries
-    sizes = {axis: 1 if size is RUNS else size for axis, size in zip(output, shape, strict=True)}
+    sizes = {axis: 1 if size is BATCH else size for axis, size in zip(output, shape, strict=True)}
     value = summed(pairs, output, sizes, start, scale)
-    return Symbol(value, shape.index(RUNS) if RUNS in shape else None)
+    return Symbol(value, shape.index(BATCH) if BATCH in shape else None)
 
 
 def _shape_of(output: str, *operands: tuple[Symbol, str]) -> tuple[Any, ...]:
@@ -104,8 +104,8 @@ def _shape_of(output: str, *operands: tuple[Symbol, str]) -> tuple[Any, ...]:
                 sizes[axis] = size
             elif size not in (1, sizes[axis]):
                 raise TypeError(f"The index {axis} has the sizes {size} and {sizes[axis]}.")
-    runs = [axis for axis, size in sizes.items() if size is RUNS]
-    if len(runs) > 1 or not set(runs) <= set(output):
+    batches = [axis for axis, size in sizes.items() if size is BATCH]
+    if len(batches) > 1 or not set(batches) <= set(output):
         refuse_mixing()
     return tuple(sizes[axis] for axis in output)
 
@@ -150,8 +150,8 @@ def triangular_inverse(triangles: Symbol) -> Symbol:
 
 
 def _one_matrix(matrix: Symbol) -> Symbol:
-    if matrix.ndim != 3 or matrix.value.shape[0] != 1 or matrix.run_axis not in (0, None):
-        raise TypeError(f"Compiled code takes one matrix for each run here, not {matrix.shape}.")
+    if matrix.ndim != 3 or matrix.value.shape[0] != 1 or matrix.batch_axis not in (0, None):
+        raise TypeError(f"Compiled code takes one matrix a trajectory here, not {matrix.shape}.")
     return matrix
 
 
@@ -162,7 +162,7 @@ def _special(
         raise TypeError(f"{name} is compiled for complex matrices only.")
     results = tuple(Array(shape, True) for shape in shapes)
     emit(Special(name, [x.entries for x in inputs], settings, results))
-    return tuple(Symbol(x.whole(), inputs[0].run_axis) for x in results)
+    return tuple(Symbol(x.whole(), inputs[0].batch_axis) for x in results)
 
 
 def picked(values: Any, k: Symbol) -> Symbol:
@@ -175,19 +175,18 @@ def picked(values: Any, k: Symbol) -> Symbol:
 def sparse_product(
     a: Symbol, b: Symbol, count: int, rows: Tensor, left: Tensor, right: Tensor
 ) -> Symbol:
-    if _one_matrix(a).run_axis != _one_matrix(b).run_axis:
+    if _one_matrix(a).batch_axis != _one_matrix(b).batch_axis:
         refuse_mixing()
-    result = _by_rows(
-        a.entries, b.entries, count, *(x.numpy(force=True) for x in (rows, left, right))
-    )
-    return Symbol(result.at(result.index[None]), a.run_axis)
+    terms = (x.numpy(force=True) for x in (rows, left, right))
+    result = _by_rows(a.entries, b.entries, count, *terms)
+    return Symbol(result.at(result.index[None]), a.batch_axis)
 
 
 def sum_into(parts: Symbol, rows: Tensor, count: int) -> Symbol:
     flat, every = _one_matrix(parts.reshape([*parts.shape[:2], -1])), np.arange(len(rows))
     one = constant([[[1]]])
     result = _by_rows(one, flat.entries, count, rows.numpy(force=True), 0 * every, every)
-    return Symbol(result.at(result.index.reshape(1, count, *parts.shape[2:])), parts.run_axis)
+    return Symbol(result.at(result.index.reshape(1, count, *parts.shape[2:])), parts.batch_axis)
 
 
 def _by_rows(

@@ -48,14 +48,17 @@ def summed(
 ) -> Entries:
     """start + scale × the sum of the pairs' contractions. `sizes` are those of the output."""
     axes = [axis for axis in output if sizes[axis] != 1]
-    for group in _together(pairs, axes, sizes) if len(pairs) > 1 else [pairs]:
+    for group in _together(pairs, axes, sizes):  # each product starts from the one before
         batch, rows, columns = groups = _groups(group, axes)
         factors = []
         for a, b in group:
-            own = sizes | a.sizes | b.sizes
+            all_sizes = sizes | a.sizes | b.sizes
             inner = [axis for axis in dict.fromkeys(a.axes + b.axes) if axis not in axes]
             factors.append(
-                (a.matrices(own, batch, rows, inner), b.matrices(own, batch, inner, columns))
+                (
+                    a.matrices(all_sizes, batch, rows, inner),
+                    b.matrices(all_sizes, batch, inner, columns),
+                )
             )
         first = start and Factor.of(start, output).matrices(sizes, *groups)
         result = multiplied(factors, [_count(sizes, group) for group in groups], first, scale)
@@ -82,6 +85,8 @@ def multiplied(
 
 def _together(pairs: Sequence[Pair], axes: list[str], sizes: dict[str, int]) -> list[list[Pair]]:
     """All pairs as one product, if their matrices stay large enough, or else each by itself."""
+    if len(pairs) == 1:
+        return [[*pairs]]
 
     def tile(group: Sequence[Pair]) -> list[int]:
         return sorted(_count(sizes, part) for part in _groups(group, axes)[1:])

@@ -1,17 +1,18 @@
-"""What a function does to one run, as a list of operations that knows no machine.
+"""What a function does to one trajectory, as a list of operations that knows no machine.
 
 Each operation makes new `Array`s, and none changes one. It reads them through `Entries`, so
 slicing, transposing, reshaping, broadcasting and gathering are no operations.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
-from spinqsd_tn.kernels.marks import TRACE
+from spinqsd_tn.kernels.marks import RECORDER
 
 
 @dataclass(eq=False, slots=True)
@@ -69,7 +70,7 @@ class Loop(NamedTuple):
 
 
 class Fill(NamedTuple):
-    """Loops that compute an array entry by entry, each its own part."""
+    """Loops that compute an array entry by entry, each a part of it."""
 
     loops: list[Loop]
     results: tuple[Array]
@@ -126,18 +127,27 @@ Operation = Fill | Multiply | Special | Invoke
 class Form(NamedTuple):
     """All that a program knows of an argument or of a result."""
 
-    shape: tuple[int, ...]  # with 1 for the runs
+    shape: tuple[int, ...]  # with 1 for the batch
     is_complex: bool
     conjugated: bool
-    run_axis: int | None  # None if all runs share it
+    batch_axis: int | None  # None if all trajectories share it
 
     def array(self) -> Array:
         return Array(self.shape, self.is_complex)
 
 
+class Signature(NamedTuple):
+    """All that a program depends on."""
+
+    function: Callable[..., Any]
+    nesting: Hashable  # of the arguments, from `flatten`
+    forms: tuple[Form, ...]  # of the arguments
+    dtype: torch.dtype  # a complex one, which sets the precision
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
-    key: Hashable  # the function and the forms of its arguments
+    signature: Signature
     arguments: list[Array]
     operations: list[Operation]
     results: list[Entries]
@@ -150,10 +160,11 @@ class Program:
 
 
 def emit(operation: Operation) -> None:
-    TRACE.get().operations.append(operation)
+    RECORDER.get().operations.append(operation)
 
 
 def needed(operations: list[Operation], results: list[Entries]) -> list[Operation]:
+    """Without the operations on which no result depends."""
     read, kept = {x.array for x in results}, []
     for operation in reversed(operations):
         if not read.isdisjoint(operation.results):

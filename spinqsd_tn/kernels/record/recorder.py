@@ -1,6 +1,6 @@
 """Recording a function, once for each form of its arguments."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,35 +8,40 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.kernels.cache import Recent
-from spinqsd_tn.kernels.marks import TRACE
+from spinqsd_tn.kernels.marks import RECORDER
 from spinqsd_tn.kernels.record import functions
-from spinqsd_tn.kernels.record.program import Array, Form, Invoke, Operation, Program, needed
+from spinqsd_tn.kernels.record.program import (
+    Array,
+    Form,
+    Invoke,
+    Operation,
+    Program,
+    Signature,
+    needed,
+)
 from spinqsd_tn.kernels.record.symbol import Symbol, symbol_of
 from spinqsd_tn.kernels.trees import flatten, unflatten
 
 _NUMBERS = (Symbol, Tensor, float, complex)  # all other arguments are part of the program
-_PROGRAMS = Recent[Program]()
+_PROGRAMS = Recent()
 
 
-def recorded(
-    function: Callable[..., Any], nesting: Hashable, forms: tuple[Form, ...], dtype: torch.dtype
-) -> Program:
-    """For arguments that `flatten` gave this nesting, in the precision of a complex dtype."""
-    return _PROGRAMS.get((function, nesting, forms, dtype), _record)
+def recorded(signature: Signature) -> Program:
+    return _PROGRAMS.get(signature, lambda: _record(signature))
 
 
-def of_a_batch(
-    function: Callable[..., Any], nesting: Hashable, forms: tuple[Form, ...], dtype: torch.dtype
-) -> Program:
-    """`recorded`, for what a `Runner` calls."""
-    program = recorded(function, nesting, forms, dtype)
-    if any(form.run_axis for form in program.forms):
-        raise TypeError("The runs must be the first axis of each result.")
+def recorded_for_batch(signature: Signature) -> Program:
+    """For a function that a `Runner` calls."""
+    program = recorded(signature)
+    if any(form.batch_axis for form in program.forms):
+        raise TypeError("The batch must be the first axis of each result.")
     return program
 
 
 @dataclass
-class Trace:
+class Recorder:
+    """The operations of the function that is being recorded."""
+
     dtype: torch.dtype
     operations: list[Operation] = field(default_factory=list)
 
@@ -45,7 +50,7 @@ class Trace:
         leaves: list[Any] = []
         nesting = flatten(arguments, leaves, _NUMBERS)
         symbols = [*map(symbol_of, leaves)]
-        program = recorded(function, nesting, tuple(x.form for x in symbols), self.dtype)
+        program = recorded(Signature(function, nesting, tuple(x.form for x in symbols), self.dtype))
         results = tuple(form.array() for form in program.forms)
         self.operations.append(Invoke(program, [x.entries for x in symbols], results))
         return unflatten(program.nesting, map(_symbol, results, program.forms))
@@ -56,20 +61,20 @@ class Trace:
 
 
 def _symbol(array: Array, form: Form) -> Symbol:
-    return Symbol(array.whole(form.conjugated), form.run_axis)
+    return Symbol(array.whole(form.conjugated), form.batch_axis)
 
 
-def _record(
-    function: Callable[..., Any], nesting: Hashable, forms: Sequence[Form], dtype: torch.dtype
-) -> Program:
-    trace, arguments, leaves = Trace(dtype), [form.array() for form in forms], list[Any]()
-    token = TRACE.set(trace)
+def _record(signature: Signature) -> Program:
+    function, nesting, forms, dtype = signature
+    recorder, arguments = Recorder(dtype), [form.array() for form in forms]
+    token = RECORDER.set(recorder)
     try:
-        found = function(*unflatten(nesting, map(_symbol, arguments, forms)))
-        returned = flatten(found, leaves, _NUMBERS)
+        returned = function(*unflatten(nesting, map(_symbol, arguments, forms)))
+        leaves: list[Any] = []
+        result_nesting = flatten(returned, leaves, _NUMBERS)
         symbols = [*map(symbol_of, leaves)]
-        results, key = [x.entries for x in symbols], (function, nesting, forms, dtype)
+        results = [x.entries for x in symbols]  # which records the formulas that were put off
     finally:
-        TRACE.reset(token)
-    operations = needed(trace.operations, results)
-    return Program(key, arguments, operations, results, [x.form for x in symbols], returned)
+        RECORDER.reset(token)
+    operations, result_forms = needed(recorder.operations, results), [x.form for x in symbols]
+    return Program(signature, arguments, operations, results, result_forms, result_nesting)

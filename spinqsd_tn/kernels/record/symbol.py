@@ -1,33 +1,34 @@
 """A stand-in for a tensor, with the part of PyTorch's interface that the steps use.
 
-It either does what a tensor would, or raises. It holds one run, so it refuses whatever would mix
-the runs of a batch or count them. It refuses every write in place, too.
+It either does what a tensor would, or raises. It holds one trajectory, so it refuses whatever would
+mix or count those of a batch. It refuses every write in place, too.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from enum import Enum
+from types import EllipsisType, NoneType
 from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.kernels.marks import TRACE
+from spinqsd_tn.kernels.marks import RECORDER
 from spinqsd_tn.kernels.record.formulas import Value, apply, broadcast, reduced, stored
 from spinqsd_tn.kernels.record.program import Entries, Form, constant
 
 
 class _Size(Enum):
-    RUNS = "runs"
+    BATCH = "B"
 
 
-RUNS = _Size.RUNS  # the length of the axis of the runs. It is no number, but serves in a shape
+BATCH = _Size.BATCH  # the number of trajectories. It is unknown, but serves in a shape
 Move = Callable[[np.ndarray], np.ndarray]
 
 
 def refuse_mixing() -> NoReturn:
-    raise TypeError("Compiled code must keep the runs of a batch apart, on an axis of their own.")
+    raise TypeError("Compiled code must keep the trajectories apart, on an axis of their batch.")
 
 
 def symbol_of(item: Any) -> "Symbol":
@@ -41,7 +42,7 @@ def symbol_of(item: Any) -> "Symbol":
 def pointwise(function: str, *items: Any) -> "Symbol":
     symbols = [symbol_of(item) for item in items]
     value = apply(function, *(x.value for x in symbols))
-    axes = {x.run_axis - x.ndim + len(value.shape) for x in symbols if x.run_axis is not None}
+    axes = {x.batch_axis - x.ndim + len(value.shape) for x in symbols if x.batch_axis is not None}
     if len(axes) > 1 or any(value.shape[axis] != 1 for axis in axes):
         refuse_mixing()
     return Symbol(value, axes.pop() if axes else None)
@@ -52,11 +53,11 @@ def _function(name: str, swapped: bool = False) -> Callable[..., "Symbol"]:
 
 
 def _sizes(sizes: Sequence[Any]) -> tuple[list[int], int | None]:
-    """Those of one run, and the axis of the runs."""
+    """The shape for one trajectory, and the axis of the batch."""
     sizes = list(sizes[0] if len(sizes) == 1 and isinstance(sizes[0], Sequence) else sizes)
-    if sizes.count(RUNS) > 1:
+    if sizes.count(BATCH) > 1:
         refuse_mixing()
-    return [1 if x is RUNS else x for x in sizes], sizes.index(RUNS) if RUNS in sizes else None
+    return [1 if x is BATCH else x for x in sizes], sizes.index(BATCH) if BATCH in sizes else None
 
 
 class Condition:
@@ -79,14 +80,14 @@ class Condition:
 
 
 class Symbol:
-    __slots__ = ("run_axis", "value")
+    __slots__ = ("batch_axis", "value")
     __array_ufunc__ = None  # so that a NumPy scalar leaves the arithmetic to this class
     device = torch.device("cpu")
 
-    def __init__(self, value: Value, run_axis: int | None) -> None:
+    def __init__(self, value: Value, batch_axis: int | None) -> None:
         if 0 in value.shape:
             raise TypeError("Compiled code takes no empty tensor.")
-        self.value, self.run_axis = value, run_axis
+        self.value, self.batch_axis = value, batch_axis
 
     @classmethod
     def __torch_function__(
@@ -94,7 +95,7 @@ class Symbol:
     ) -> Any:
         """One of `functions` by its name, or else the first argument's method."""
         name, keywords = function.__name__, keywords or {}
-        if recorded := TRACE.get().function(name):
+        if recorded := RECORDER.get().function(name):
             return recorded(*arguments, **keywords)
         return getattr(symbol_of(arguments[0]), name)(*arguments[1:], **keywords)
 
@@ -105,12 +106,12 @@ class Symbol:
     @property
     def form(self) -> Form:
         x = self.entries
-        return Form(x.shape, x.is_complex, x.conjugated, self.run_axis)
+        return Form(x.shape, x.is_complex, x.conjugated, self.batch_axis)
 
     @property
     def shape(self) -> tuple[Any, ...]:
-        shape, axis = self.value.shape, self.run_axis
-        return shape if axis is None else (*shape[:axis], RUNS, *shape[axis + 1 :])
+        shape, axis = self.value.shape, self.batch_axis
+        return shape if axis is None else (*shape[:axis], BATCH, *shape[axis + 1 :])
 
     @property
     def ndim(self) -> int:
@@ -118,12 +119,12 @@ class Symbol:
 
     @property
     def dtype(self) -> torch.dtype:
-        dtype = TRACE.get().dtype
+        dtype = RECORDER.get().dtype
         return dtype if self.value.is_complex else dtype.to_real()
 
     def __len__(self) -> int:
-        if self.run_axis == 0:
-            raise TypeError("Compiled code cannot count the runs. Use shape[0] in a shape.")
+        if self.batch_axis == 0:
+            raise TypeError("Compiled code cannot count the batch. Use shape[0] in a shape.")
         return self.shape[0]
 
     __bool__ = __eq__ = __ne__ = Condition.__bool__
@@ -134,45 +135,53 @@ class Symbol:
     __setitem__ = __iadd__ = __isub__ = __imul__ = __itruediv__ = __imatmul__ = _in_place
 
     def other_axes(self, *axes: int) -> list[int]:
-        """Counted from the front. None may be that of the runs."""
-        found = [range(self.ndim)[axis] for axis in axes]
-        return refuse_mixing() if self.run_axis in found else found
+        """Counted from the front. None may be that of the batch."""
+        counted = [range(self.ndim)[axis] for axis in axes]
+        return refuse_mixing() if self.batch_axis in counted else counted
 
     # Views.
 
-    def _moved(self, move: Move, run_axis: int | None) -> "Symbol":
+    def _moved(self, move: Move, batch_axis: int | None) -> "Symbol":
         entries = self.entries
-        return Symbol(entries.at(move(entries.index)), run_axis)
+        return Symbol(entries.at(move(entries.index)), batch_axis)
 
     def _without(self, axes: Sequence[int]) -> int | None:
-        """The axis of the runs once these are gone."""
-        own = self.run_axis
-        return None if own is None else own - sum(axis < own for axis in axes)
+        """The axis of the batch once these are gone."""
+        batch = self.batch_axis
+        return None if batch is None else batch - sum(axis < batch for axis in axes)
 
     def __getitem__(self, key: Any) -> "Symbol":
-        keys = list(key) if isinstance(key, tuple) else [key]
-        kinds = [type(x) for x in keys]
-        if kinds.count(type(...)) > 1 or bool in kinds:
-            raise TypeError(f"Compiled code cannot index by {key!r}.")
-        rest = kinds.index(type(...)) if type(...) in kinds else len(keys)
-        used = len(keys) - kinds.count(type(None)) - kinds.count(type(...))
-        keys[rest : rest + 1] = [slice(None)] * (self.ndim - used)
-        plain, tables, axis, run_axis = list[Any](), dict[int, np.ndarray](), 0, None
-        for item in keys:
-            place = sum(not isinstance(x, int) for x in plain)
-            if item is not None and axis == self.run_axis:
-                run_axis = place if type(item) is slice and item == slice(None) else refuse_mixing()
+        basic: list[Any] = []  # the key, with a whole slice in place of each tensor
+        tables: dict[int, np.ndarray] = {}  # those tensors, by the axis of `basic`'s result
+        axis, batch_axis = 0, None
+        for item in self._without_ellipsis(key):
+            new_axis = sum(not isinstance(x, int) for x in basic)
+            if item is not None and axis == self.batch_axis:
+                if type(item) is not slice or item != slice(None):
+                    refuse_mixing()
+                batch_axis = new_axis
             if isinstance(item, Tensor) and item.dtype == torch.int64 and item.ndim:
-                tables[place], item = item.numpy(force=True), slice(None)
+                tables[new_axis], item = item.numpy(force=True), slice(None)
             elif not (item is None or isinstance(item, int | slice)):
                 raise TypeError(f"Compiled code cannot index by {item!r}.")
-            plain.append(item)
+            basic.append(item)
             axis += item is not None
-        found = self._moved(lambda index: index[tuple(plain)], run_axis)
-        return found._gathered(tables) if tables else found
+        sliced = self._moved(lambda index: index[tuple(basic)], batch_axis)
+        return sliced._gathered(tables) if tables else sliced
+
+    def _without_ellipsis(self, key: Any) -> list[Any]:
+        """The key with an item for every axis."""
+        items = list(key) if isinstance(key, tuple) else [key]
+        kinds = [type(x) for x in items]
+        if kinds.count(EllipsisType) > 1 or bool in kinds:
+            raise TypeError(f"Compiled code cannot index by {key!r}.")
+        rest = kinds.index(EllipsisType) if EllipsisType in kinds else len(items)
+        used = len(items) - kinds.count(NoneType) - kinds.count(EllipsisType)
+        items[rest : rest + 1] = [slice(None)] * (self.ndim - used)
+        return items
 
     def _gathered(self, tables: dict[int, np.ndarray]) -> "Symbol":
-        first, axis = min(tables), self.run_axis
+        first, axis = min(tables), self.batch_axis
         if max(tables) - first >= len(tables):
             raise TypeError("Compiled code takes tensors as indices only side by side.")
         if axis is not None and axis > first:
@@ -181,17 +190,18 @@ class Symbol:
 
     def reshape(self, *sizes: Any) -> "Symbol":
         shape, axis = _sizes(sizes)
-        if axis is None and self.run_axis is not None and -1 in shape:
+        if axis is None and self.batch_axis is not None and -1 in shape:
             axis = shape.index(-1)
-        found = self._moved(lambda index: index.reshape(shape), axis)
-        if found._before_the_runs() != self._before_the_runs():
+        reshaped = self._moved(lambda index: index.reshape(shape), axis)
+        if reshaped._before_the_batch() != self._before_the_batch():
             refuse_mixing()
-        return found
+        return reshaped
 
     view = reshape
 
-    def _before_the_runs(self) -> tuple[int, int] | None:
-        shape, axis = self.value.shape, self.run_axis
+    def _before_the_batch(self) -> tuple[int, int] | None:
+        """What a reshape must keep, if it is not to mix the trajectories."""
+        shape, axis = self.value.shape, self.batch_axis
         return None if axis is None else (math.prod(shape[:axis]), shape[axis])
 
     def flatten(self, first: int = 0, last: int = -1) -> "Symbol":
@@ -203,9 +213,11 @@ class Symbol:
     def expand(self, *sizes: Any) -> "Symbol":
         shape, axis = _sizes(sizes)
         new = len(shape) - self.ndim
-        if self.run_axis is not None:
-            own = self.run_axis + new
-            axis = own if axis == own or (axis is None and shape[own] == -1) else refuse_mixing()
+        if self.batch_axis is not None:
+            batch = self.batch_axis + new
+            if axis != batch and (axis is not None or shape[batch] != -1):
+                refuse_mixing()
+            axis = batch
         old = (1,) * new + self.value.shape
         whole = tuple(was if size == -1 else size for size, was in zip(shape, old, strict=True))
         value = self.value if whole == self.value.shape else broadcast(self.value, whole)
@@ -216,7 +228,7 @@ class Symbol:
 
     def permute(self, *axes: int) -> "Symbol":
         order = [range(self.ndim)[axis] for axis in axes]
-        axis = None if self.run_axis is None else order.index(self.run_axis)
+        axis = None if self.batch_axis is None else order.index(self.batch_axis)
         return self._moved(lambda index: index.transpose(order), axis)
 
     def transpose(self, first: int, second: int) -> "Symbol":
@@ -247,7 +259,9 @@ class Symbol:
             return self
         if not isinstance(x, Entries):
             return pointwise("conj", self)
-        return Symbol(Entries(x.array, x.index, True, not x.conjugated, x.is_whole), self.run_axis)
+        return Symbol(
+            Entries(x.array, x.index, True, not x.conjugated, x.is_whole), self.batch_axis
+        )
 
     conj_physical = conj
 
@@ -258,7 +272,7 @@ class Symbol:
             return self
         if not isinstance(x, Entries):
             return pointwise("real", self)
-        return Symbol(Entries(x.array, np.asarray(2 * x.index), False), self.run_axis)
+        return Symbol(Entries(x.array, np.asarray(2 * x.index), False), self.batch_axis)
 
     @property
     def imag(self) -> "Symbol":
@@ -267,14 +281,12 @@ class Symbol:
     def to(self, dtype: torch.dtype) -> "Symbol":
         if dtype == self.dtype:
             return self
-        if dtype != TRACE.get().dtype:
+        if dtype != RECORDER.get().dtype:
             raise TypeError(f"Compiled code cannot turn {self.dtype} into {dtype}.")
         return pointwise("complex", self, 0)
 
     def contiguous(self) -> "Symbol":
         return self
-
-    resolve_conj = contiguous
 
     def _filled(self, sizes: Sequence[Any], fill: int) -> "Symbol":
         return symbol_of(complex(fill) if self.value.is_complex else fill).expand(*sizes)
@@ -331,8 +343,10 @@ class Symbol:
 
     def _reduced(self, function: str, dim: int | Sequence[int], keepdim: bool) -> "Symbol":
         axes = self.other_axes(*([dim] if isinstance(dim, int) else dim or range(self.ndim)))
-        found = Symbol(reduced(function, self.value, axes), self._without(axes))
-        return found._moved(lambda x: np.expand_dims(x, axes), self.run_axis) if keepdim else found
+        total = Symbol(reduced(function, self.value, axes), self._without(axes))
+        if keepdim:
+            return total._moved(lambda index: np.expand_dims(index, axes), self.batch_axis)
+        return total
 
     def sum(self, dim: int | Sequence[int], keepdim: bool = False) -> "Symbol":
         return self._reduced("add", dim, keepdim)
