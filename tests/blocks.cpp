@@ -17,6 +17,10 @@ struct Index {
 static thread_local Index threadIdx, blockIdx;
 static Index gridDim;
 static void __syncthreads();
+static const char* omitted = "";  // the comment of a barrier, so that one build can omit each
+static void barrier_unless_omitted(const char* name) {
+  if (strcmp(name, omitted)) __syncthreads();
+}
 template <class R>
 static R rsqrt(R x) { return 1 / sqrt(x); }
 
@@ -113,8 +117,9 @@ static char* allocation() {
 }
 
 // The input has the blocks and the bytes of shared memory, and then, each after its size, the call,
-// its chosen runs, and what lies in its slots.
-int main() {
+// its chosen trajectories, and what lies in its slots. The argument is the barrier to omit.
+int main(int, char** arguments) {
+  omitted = arguments[1];
   gridDim.x = number();
   const size_t shared_bytes = number();
   call = *(Call*)allocation();

@@ -16,7 +16,7 @@ import pytest
 
 HOST = Path(__file__).with_suffix(".cpp")
 SHARED_BYTES = {"sm_80": 163 * 1024, "sm_90": 227 * 1024}  # for one block, by NVIDIA's tables
-BLOCKS = 2  # at once, so that in most tests a block takes several runs in turn
+BLOCKS = 2  # at once, so that in most tests a block takes several trajectories in turn
 BARRIER = re.compile(r"__syncthreads\(\);  // (.*)")
 needs_compiler = pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
 
@@ -41,19 +41,19 @@ class Launch(NamedTuple):
     source: str
     blocks: int
     shared_bytes: int
-    allocations: list[bytes]  # the call, its chosen runs, and what lies in its slots
+    allocations: list[bytes]  # the call, its chosen trajectories, and its slots
 
-    def faults(self, sanitizer, without=None):
+    def faults(self, sanitizer, without=""):
         """The report of the "thread" or the "address" sanitizer, maybe with a barrier left out.
 
         Either also reports a load that is not aligned, which a GPU does not survive.
         """
-        source = BARRIER.sub(lambda x: ";" if x[1] == without else x[0], self.source)
+        source = BARRIER.sub(r'barrier_unless_omitted("\1");', self.source)
         program = built(source, "-DREPLAY", "-pthread", f"-fsanitize={sanitizer},alignment")
         parts = (struct.pack("Q", len(x)) + x for x in self.allocations)
         done = subprocess.run(
             # Older sanitizers fail where Linux spreads addresses widely.
-            ["setarch", "--addr-no-randomize", program],
+            ["setarch", "--addr-no-randomize", program, without],
             input=struct.pack("QQ", self.blocks, self.shared_bytes) + b"".join(parts),
             env=os.environ | {"TSAN_OPTIONS": "halt_on_error=1", "ASAN_OPTIONS": "detect_leaks=0"},
             capture_output=True,

@@ -1,5 +1,5 @@
 """Batches of matrix product states, with no physics. The first axis is always the trajectory.
 
-Read `state.py` for the order of the legs, and then `tebd.py` or `tdvp.py`. docs/theory.md describes
-both under "Sweeps".
+Read `state.py` for the order of the legs, and then `tebd.py` or `tdvp.py`. Equations are cited from
+docs/theory.md.
 """

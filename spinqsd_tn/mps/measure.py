@@ -22,9 +22,8 @@ _RESCALE_EVERY = 4  # sites; few enough that single precision does not underflow
 def overlap(state: State, bras: Sequence[Tensor], count: int) -> tuple[Tensor, Tensor]:
     """Contract each site with a row vector (count, p). A batch of one state serves all rows.
 
-    With the labels' coherent states, this is ψ = ⟨n|Ψ⟩ of Eq. (2).
-
     Returns what is left on the centre's leg, (count, D), and the logarithm of its omitted scale.
+    That is ψ of Eq. (54), if the vectors are the bras of the labels.
     """
     sizes, ends = [state.log_norm.new_ones(count)], []
     for arm, vectors in zip(state.arms, state.per_arm(bras), strict=True):

@@ -1,4 +1,4 @@
-"""The truncation of a bond."""
+"""The truncation of a bond, Eq. (52)."""
 
 from typing import NamedTuple
 

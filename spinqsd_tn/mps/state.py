@@ -1,4 +1,4 @@
-"""A batch of matrix product states: a centre with an arm of sites on each side.
+"""A batch of matrix product states: a centre with an arm of sites on each side, Eq. (44).
 
     arms[0][1] ── arms[0][0] ── centre ── arms[1][0] ── arms[1][1]
         │             │           │           │             │
@@ -27,7 +27,7 @@ T = TypeVar("T")
 class State(NamedTuple):
     centre: Tensor
     arms: tuple[list[Tensor], list[Tensor]]
-    log_norm: Tensor  # (B,), the logarithm of all that was divided out
+    log_norm: Tensor  # ν, (B,): the logarithm of all that was divided out
 
     @classmethod
     def product(cls, centre: Tensor, sites: Sequence[Tensor], left: int) -> "State":

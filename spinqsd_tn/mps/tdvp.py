@@ -1,4 +1,4 @@
-"""One-site TDVP, with the centre at rest between its two arms (docs/theory.md, "Sweeps").
+"""One-site TDVP, with the centre at rest between two arms (docs/theory.md, "A step by TDVP").
 
 A step of length dt is
 

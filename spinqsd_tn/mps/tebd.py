@@ -1,4 +1,4 @@
-"""TEBD with a centre that travels along the chain (docs/theory.md, "Sweeps").
+"""TEBD with a centre that travels along the chain (docs/theory.md, "A step by TEBD").
 
 At each site, a gate acts on the centre and the site, and the two swap places. A split then
 truncates the bond between them, and leaves the site behind as an isometry:
@@ -23,13 +23,13 @@ from spinqsd_tn.mps.state import State
 
 
 class Gate(NamedTuple):
-    """(after ⊗ 1) matrix (before ⊗ 1), on the q states of a site's spins and the d of the system.
+    """(after ⊗ 1) matrix (before ⊗ 1), Eq. (50), on a site's q spin states and the system's d.
 
     In the gauge of Eq. (8), `before` is R diag(s⁻ᵏ) at the start of the sweep, which leads to the
     laboratory frame, and `after` is diag(sᵏ) R† at its end. Without a gauge, both are None.
     """
 
-    matrix: Tensor  # (q, d, q, d): spins and system after, then before. All trajectories share it
+    matrix: Tensor  # g of Eq. (47), (q, d, q, d): spins and system after the gate, then before
     before: Tensor | None = None  # (B, q, q)
     after: Tensor | None = None  # (B, q, q)
 
@@ -67,8 +67,8 @@ def sweep(
     one, zero = torch.ones_like(state.log_norm), torch.zeros_like(state.log_norm)
     total = torch.stack([one] + [swap.total for swap in swaps])
     kept = torch.stack([one] + [swap.kept for swap in swaps])
-    log_norm = state.log_norm + total.log().sum(0) / 2
-    discarded = (1 - kept / total).clamp_min(0).sum(0)
+    log_norm = state.log_norm + total.log().sum(0) / 2  # ν of Eq. (53)
+    discarded = (1 - kept / total).clamp_min(0).sum(0)  # and its ε
     weakest = torch.stack([zero] + [swap.weakest for swap in swaps if swap.weakest is not None])
 
     behind = [swap.site for swap in reversed(swaps)]
@@ -81,7 +81,7 @@ def sweep(
 
 @routine
 def _swap(centre: Tensor, site: Tensor, gate: Gate, max_bond: int, cutoff: float | None) -> _Swap:
-    """Move the centre (B, a, D, b) past a site (B, b, p, c)."""
+    """Move the centre (B, a, D, b) past a site (B, b, p, c), by Eqs. (51) to (53)."""
     batch, a, D, _ = centre.shape
     theta = _apply_gate(centre, site, gate)
     isometry, rest, total, weights = split(theta, max_bond, cutoff)
@@ -93,7 +93,7 @@ def _swap(centre: Tensor, site: Tensor, gate: Gate, max_bond: int, cutoff: float
 
 
 def _apply_gate(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
-    """The pair after its gate, as a matrix (B, p × a, D × c) whose rows become the site."""
+    """Θ of Eq. (51): a matrix (B, p × a, D × c), whose rows become the site."""
     # r trajectory; a, b, c bonds; s the system, k and m the spins; capitals after the gate;
     # e and x the ancillas that purify the system and the spins, on which no gate acts
     spins, system = gate.matrix.shape[:2]

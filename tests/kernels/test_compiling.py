@@ -1,4 +1,4 @@
-"""Compiling in fresh processes: for other CPUs, with a cache, and without one."""
+"""Compiling for other CPUs, and the cache of machine code."""
 
 import os
 import subprocess
@@ -38,27 +38,31 @@ def test_older_instruction_sets_give_the_same_trajectories(cpu, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
-def test_compiling_is_announced_and_cached_and_a_damaged_cache_is_mended(tmp_path):
+def test_compiling_is_announced_once_and_the_next_process_compiles_nothing(tmp_path):
     first, second = run(tmp_path), run(tmp_path)
     assert first.stderr.count("compiling kernels") == 1
     assert str(tmp_path) in first.stderr
     assert (second.returncode, second.stderr) == (0, "")
-    files = {path: path.read_bytes() for path in tmp_path.glob("*/*")}
-    for path, content in files.items():
-        path.write_bytes(content[:-100])
-    one, other = list(files)[:2]
-    one.write_bytes(files[other])  # whole, but under another kernel's name
-    assert run(tmp_path).returncode == 0
-    assert all(len(path.read_bytes()) == len(content) for path, content in files.items())
-    assert one.read_bytes() != files[other]
+
+
+def cached(name, code):
+    """What the cache holds under this name, or else `code`, which it then gets."""
+    return disk_cache.machine_code(
+        name, "CPU", "a compiler", lambda file: disk_cache.write(file, code) or code
+    )
+
+
+def test_a_damaged_cache_is_mended(tmp_path, monkeypatch):
+    monkeypatch.setattr(disk_cache, "_folder", lambda _: tmp_path)
+    cached("whole", b"old")
+    whole = (tmp_path / "whole").read_bytes()
+    (tmp_path / "misnamed").write_bytes(whole)
+    (tmp_path / "whole").write_bytes(whole[:-1])
+    for name in "misnamed", "whole":
+        assert cached(name, b"new") == cached(name, b"newer") == b"new"
 
 
 def test_an_upgrade_under_a_running_process_spoils_no_cache(tmp_path, monkeypatch):
-    def cached(name, code):
-        return disk_cache.machine_code(
-            name, "CPU", "a compiler", lambda file: disk_cache.write(file, code) or code
-        )
-
     monkeypatch.setattr(disk_cache, "_folder", lambda _: tmp_path)
     cached("before", b"old")
     monkeypatch.setattr(disk_cache, "_source_version", lambda: "a later version")
@@ -66,12 +70,14 @@ def test_an_upgrade_under_a_running_process_spoils_no_cache(tmp_path, monkeypatc
     assert (cached("before", b"new"), cached("after", b"new")) == (b"old", b"new")
 
 
-def test_a_cache_that_cannot_be_written_costs_only_time(tmp_path):
+def test_a_cache_that_cannot_be_written_costs_only_time(tmp_path, monkeypatch, caplog):
     (tmp_path / "file").touch()
-    done = run(tmp_path / "file" / "cache")
-    assert done.returncode == 0, done.stderr
-    assert "cannot be cached" in done.stderr
+    monkeypatch.setattr(disk_cache, "_folder", lambda _: tmp_path / "file" / "cache")
+    assert (cached("kernel", b"old"), cached("kernel", b"new")) == (b"old", b"new")
+    assert caplog.text.count("cannot be cached") == 1
 
 
-def test_an_unknown_instruction_set_is_refused_by_name(tmp_path):
-    assert "ValueError: SPINQSD_CPU='z80'" in run(tmp_path, SPINQSD_CPU="z80").stderr
+def test_an_unknown_instruction_set_is_refused_by_name(monkeypatch):
+    monkeypatch.setenv("SPINQSD_CPU", "z80")
+    with pytest.raises(ValueError, match="SPINQSD_CPU='z80'"):
+        target.__wrapped__()
