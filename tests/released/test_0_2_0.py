@@ -12,7 +12,6 @@ import xarray
 
 import spinqsd_tn as sq
 from spinqsd_tn.cli import main
-from tests.packages import needs
 from tests.released import calls
 from tests.released.calls import SEED, report, stopping_after
 
@@ -22,24 +21,24 @@ REPORTED = json.loads((DATA / "reported.json").read_text())
 
 
 @pytest.fixture
-def folder(tmp_path):
+def folder(tmp_path, monkeypatch):
     """A copy, since resuming writes."""
+    monkeypatch.setenv("SPINQSD_KERNELS", "torch")  # compiling would take longer than the runs
     return shutil.copytree(DATA, tmp_path / "data")
 
 
-def assert_reports(found, expected, bound):
-    assert found["method"] == expected["method"]
-    assert found.keys() == expected.keys()
-    for name in found.keys() - {"method"}:
-        np.testing.assert_allclose(found[name], expected[name], 0, bound, err_msg=name)
+def assert_reports(actual, expected, bound):
+    assert actual["method"] == expected["method"]
+    assert actual.keys() == expected.keys()
+    for name in actual.keys() - {"method"}:
+        np.testing.assert_allclose(actual[name], expected[name], 0, bound, err_msg=name)
 
 
 def assert_ends_as_if_unbroken(name, solve, folder):
     """Returns the steps taken."""
     with stopping_after() as seen:
         resumed = solve(checkpoint=folder / f"{name}.nc", seed=SEED)
-    bound = 1e-5 if solve.keywords.get("dtype") == "complex64" else 1e-9
-    assert_reports(report(resumed, ["expect"]), REPORTED[f"{name}, unbroken"], bound)
+    assert_reports(report(resumed, ["expect"]), REPORTED[f"{name}, unbroken"], 1e-9)
     return seen
 
 
@@ -105,9 +104,7 @@ def test_an_unfinished_sweep_of_the_command_opens_whole(capsys):
     np.testing.assert_equal(table(capsys.readouterr().out), expected)
 
 
-@pytest.mark.filterwarnings("ignore:.* is of format 1")
 @pytest.mark.parametrize("ended_by", ["timeout", "kill"])
-@needs("h5netcdf")
 def test_a_sweep_of_the_command_recomputes_only_its_unfinished_point(ended_by, folder, monkeypatch):
     monkeypatch.chdir(folder)
     if ended_by == "kill":  # which leaves the parts alone
@@ -123,8 +120,7 @@ def test_a_sweep_of_the_command_recomputes_only_its_unfinished_point(ended_by, f
 
 
 @pytest.mark.parametrize("name", ["pair.toml", "centre.toml"])
-def test_a_study_file_means_what_it_meant(name, folder, monkeypatch, capsys):
-    monkeypatch.setenv("SPINQSD_KERNELS", "torch")  # compiling would take longer than the runs
+def test_a_study_file_means_what_it_meant(name, folder, capsys):
     results = [calls.run_study(text, folder) for text in calls.variants(DATA / name)]
     found = [report(result, ["times", "expect", "ntraj"]) for result in results]
     for own in found:
