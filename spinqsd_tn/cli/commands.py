@@ -101,7 +101,7 @@ def compare(
 ) -> None:
     """Run the [[compare]] methods on shared labels, and print a table.
 
-    With a .nc file, the same command resumes, and adds what more runs or methods call for.
+    With a .nc file, the same command resumes, and adds further trajectories or methods.
     """
     with errors_in(study):
         builder = _builder(study)

@@ -173,11 +173,11 @@ def _check_two_levels(centre: CentreTerms, model: Model, times: np.ndarray) -> N
     states = np.log(model.bath.two_j[order] + 1).cumsum()
     chosen, others = np.split(order, [np.count_nonzero(states <= np.log(_MOST_STATES + 0.5))])
     few, ends = centre.among(chosen), _telling_times(model, times)
-    run, energies = (model, times[0], ends), centre.whole.static.diagonal().real
+    timing, energies = (model, times[0], ends), centre.whole.static.diagonal().real
     two = few.model(all_pairs(few.coupled))
-    gaps = probes.coherences(few.whole, centre.levels, energies, *run)
-    gaps -= probes.coherences(two, [0, 1], np.zeros(2), *run)
-    error = abs(gaps * np.exp(probes.DephasingProbe(*run).singles(others).sum(0))).max()
+    gaps = probes.coherences(few.whole, centre.levels, energies, *timing)
+    gaps -= probes.coherences(two, [0, 1], np.zeros(2), *timing)
+    error = abs(gaps * np.exp(probes.DephasingProbe(*timing).singles(others).sum(0))).max()
     if error > _FAILED:
         raise ValueError(
             f"Over this tlist, the electron's other levels change its coherence by {error:.2g} "

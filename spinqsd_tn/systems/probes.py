@@ -76,9 +76,14 @@ class DephasingProbe:
 
 
 def coherences(
-    small: Model, levels: list[int], frame: np.ndarray, run: Model, start: float, ends: np.ndarray
+    small: Model,
+    levels: list[int],
+    frame: np.ndarray,
+    pulsed: Model,
+    start: float,
+    ends: np.ndarray,
 ) -> np.ndarray:
-    """2ρ₀₁ of a model with few states under the pulses of `run`, in a rotating frame."""
+    """2ρ₀₁ of a model with few states under the pulses of `pulsed`, in a rotating frame."""
     bath, d = small.bath, small.dimension
     # The bath's H with all L_a at 0, and then with each at 1, gives the partner of each L_a.
     terms = _terms(small, np.eye(len(small.L) + 1, len(small.L), -1), bath.pairs)
@@ -91,7 +96,7 @@ def coherences(
     values, gap = [], frame[levels[1]] - frame[levels[0]]
     for end in ends:
         state, now = np.kron(np.eye(d)[:, levels].sum(1, keepdims=True), np.eye(size)), start
-        for time, swap in (*pulses_until(run, start, end), Pulse(end, np.eye(2))):
+        for time, swap in (*pulses_until(pulsed, start, end), Pulse(end, np.eye(2))):
             phases = np.exp(-1j * (time - now) * energies)[:, None]
             state, now = basis @ (phases * (basis.conj().T @ state)), time
             pulse = np.eye(d, dtype=complex)

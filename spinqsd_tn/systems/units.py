@@ -22,7 +22,7 @@ class Kind(NamedTuple):
 
     def find(self, unit: str) -> str | None:
         """The unit's usual spelling. Case is ignored: nobody means millihertz or megatesla."""
-        return next((known for known in self.units if _plain(known) == _plain(unit)), None)
+        return _usual_spelling(unit, tuple(self.units))
 
 
 _TIMES = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
@@ -125,7 +125,11 @@ def unit_of(unit: Any, kind: Kind, name: str) -> str:
     return known
 
 
-@lru_cache(1024)
+@lru_cache(1024)  # a table asks for each cell
+def _usual_spelling(unit: str, known: tuple[str, ...]) -> str | None:
+    return next((name for name in known if _plain(name) == _plain(unit)), None)
+
+
 def _plain(unit: str) -> str:
     unit = re.sub(r"\s", "", unit)[:40].casefold().replace("μ", "u")
     return re.sub(r"^(\w+?)(\^?-1|⁻¹)$", r"/\1", unit).removeprefix("1").replace("per", "/")

@@ -143,6 +143,7 @@ def test_files_as_people_save_them_read_as_the_clean_one(read, text):
         ("a (mT),element\n1,N\n" + CLEAN, "line 2 belongs to another table"),
         ('isotope,a (mT),note\n1H,1,"a\n1H,2,b"', "line 2: its quote runs over"),
         ('isotope,a (mT),note\n1H,1,"a\n1H,2\n', "line 2: its quote runs over"),
+        ('isotope,a (mT),note\n1H,1,"a\n1H,?\n', "line 2: its quote runs over"),
         ('a (mT),isotope\n1,1H\n# "old\n2,1H\n', "line 3: its quote runs over"),
     ],
     ids=lambda value: repr(value)[:40],

@@ -13,7 +13,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
     """With plain spaces and line ends, and without the fences of a paste from Markdown."""
     from bs4 import UnicodeDammit
 
-    data = Path(path).expanduser().read_bytes()
+    data = Path(path).expanduser().read_bytes() or b"\n"  # the library logs a warning for none
     text = UnicodeDammit(data, user_encodings=_ENCODINGS).unicode_markup or ""
     if "\0" in text:
         raise ValueError(

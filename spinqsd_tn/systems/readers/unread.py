@@ -64,14 +64,15 @@ def check_asides(
     """Refuse or note the titles, comments and quoted lines that could be rows of the table."""
     for row in table.asides:
         numbers = [is_number(column.of(row)) for column in couplings]
-        if row.mark == '"' and all(numbers):
+        has_isotope = isotope is not None and bool(_ISOTOPE.fullmatch(isotope.of(row)))
+        if row.mark == '"' and (any(numbers) or (has_isotope and len(row.cells) > 1)):
             raise ValueError(
                 f"line {row.line}: its quote runs over what looks like a row. Remove the quotes, "
                 "or the line breaks between them."
             )
-        if row.mark == '"' or not any(numbers) or any(row.cells[len(table.header.cells) :]):
+        if not any(numbers) or any(row.cells[len(table.header.cells) :]):
             continue
-        whole = all(numbers) and (isotope is None or bool(_ISOTOPE.fullmatch(isotope.of(row))))
+        whole = all(numbers) and (isotope is None or has_isotope)
         if row.line < table.header.line:
             if whole and not row.mark:
                 raise ValueError(
