@@ -35,14 +35,14 @@ def runs(result: Result) -> np.ndarray:
 
 def difference(first: Result, second: Result) -> Difference:
     """First less second, over the trajectories that both have if both have kept some."""
-    kept = [x._tally.runs if x._record.sampled else {} for x in (first, second)]
-    first_numbers, second_numbers = (x.get("number", []) for x in kept)
-    _, i, j = np.intersect1d(first_numbers, second_numbers, return_indices=True)
+    a_kept, b_kept = (x._tally.runs if x._record.sampled else {} for x in (first, second))
+    a_numbers, b_numbers = (kept.get("number", np.zeros(0)) for kept in (a_kept, b_kept))
+    _, i, j = np.intersect1d(a_numbers, b_numbers, return_indices=True)
     if not len(i):
         (a, a_error), (b, b_error) = values(first), values(second)
         return Difference(a - b, np.hypot(a_error, b_error), None)
     name = first._judged()
-    gaps = first._rows(kept[0][name][i] - kept[1][name][j])
+    gaps = first._rows(a_kept[name][i] - b_kept[name][j])
     moments = Moments.of(gaps)
     return Difference(moments.mean, moments.stderr, gaps)
 
