@@ -49,7 +49,7 @@ def read(path: Path) -> xarray.Dataset:
 
 
 def _real(data: xarray.Dataset) -> xarray.Dataset:
-    """With each complex observable as two real ones."""
+    """The dataset with each complex observable as two real ones."""
     parts = []
     for k, name in enumerate(data.observable.values):
         row = data.isel(observable=[k]).assign_coords(observable=[str(name)])

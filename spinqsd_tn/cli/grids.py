@@ -50,7 +50,7 @@ def run(builder: Builder, path: Path, keywords: dict[str, Any]) -> None:
 
 
 def _hash(builder: Builder, setup: Callable[..., Setup]) -> str:
-    """Of the study's keys in any order, and of the problem at each point."""
+    """A hash of the study's keys in any order, and of the problem at each point."""
     keys = builder.study.model_dump(exclude={"solve": {"timeout_seconds"}}, exclude_unset=True)
     problems = (Problem.parse(*setup(**point)) for point in points_of(builder.axes))
     text = json.dumps([keys, list(builder.axes)], sort_keys=True, default=str)

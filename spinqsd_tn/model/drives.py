@@ -91,7 +91,7 @@ class DrivenHamiltonian(list[Any]):
     __array_ufunc__ = None  # so that an array leaves the sum to this class
 
     def __add__(self, other: Any) -> "DrivenHamiltonian":
-        """With a matrix, as a constant Hamiltonian adds, or with a list of further terms."""
+        """Add a matrix, as to a constant Hamiltonian, or a list of further terms."""
         return DrivenHamiltonian([*self, *(other if isinstance(other, list) else [other])])
 
     __radd__ = __add__

@@ -118,6 +118,6 @@ class GibbsState:
 
 
 def _mean_spin(root: np.ndarray) -> np.ndarray:
-    """In the states R R† of one spin."""
+    """⟨J⟩ in the states R R† of one spin."""
     matrices = spin_matrices(root.shape[-2] - 1)
     return np.asarray(np.einsum("apq,...qp->...a", matrices, root @ root.conj().mT).real)

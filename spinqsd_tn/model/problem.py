@@ -76,22 +76,22 @@ class Problem:
         return self.__dict__ | {"samples": {}, "whole": None}
 
     def until(self, count: int) -> "Problem":
-        """With the first `count` times alone."""
+        """The problem with the first `count` times alone."""
         early = replace(self, times=self.times[:count], whole=self.whole or self, remainder=None)
         return early if count < len(self.times) else self
 
     def resolved_to(self, error: float) -> "Problem":
-        """With its drives examined for all that may change a phase by more than this."""
+        """The problem with its drives examined for all that may change a phase by over `error`."""
         stricter = replace(self, drive_error=error, whole=self.whole or self)
         return stricter if self.model.drives and error < self.drive_error else self
 
     def leaving(self, share: float) -> "Problem":
-        """With infinity replaced by the time at which this share of the state may be left."""
+        """The problem in which infinity is the time when this share of the state may be left."""
         looser = self.remainder is not None and self.remainder < share < 1
         return replace(self._ending(share), whole=self.whole or self) if looser else self
 
     def derived(self, model: Model, state: np.ndarray | None = None) -> "Problem":
-        """Of another model at the same times. With a `state` of its own, it has no observables."""
+        """The problem of another model at these times. With a `state`, it has no observables."""
         if state is None:
             return replace(self, model=model, given=model)
         nothing = Observables.parse(None, self.times, state, {})
@@ -187,7 +187,7 @@ class Problem:
 
     @cached_property
     def features(self) -> list[Features]:
-        """Of each drive."""
+        """The jumps, kinks and fast parts of each drive."""
         edges = np.concatenate([self.times[:1], self.breakpoints, self.times[-1:]])
         stops, error = np.union1d(edges, self.times), self.drive_error
         drives = self.model.drives if self.duration else ()

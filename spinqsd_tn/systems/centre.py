@@ -25,13 +25,13 @@ class CentreTerms(NamedTuple):
     tick: float
 
     def among(self, spins: np.ndarray) -> Self:
-        """With these nuclei alone, which do not couple as dipoles."""
+        """The terms of these nuclei alone, which do not couple as dipoles."""
         bath = self.whole.bath.derived(spins, self.whole.bath.coupling[spins])
         second = self.second and SecondOrder(*(x[spins] for x in self.second))
         return self._replace(whole=self.whole.changed(bath=bath), second=second, dipoles=None)
 
     def model(self, spins: np.ndarray = NO_PAIRS) -> Model:
-        """With the couplings of these pairs (P, 2). With second order, σz is its one channel."""
+        """The model that couples these pairs (P, 2). With second order, σz is its one channel."""
         bath, L = self.whole.bath.changed(pairs=self.pairs(spins) or None), self.whole.L
         if self.levels is None:
             return self.whole.changed(bath=bath)

@@ -60,7 +60,7 @@ def nuclei(value: Any) -> list[Arguments] | None:
 
 
 def _isotope_of(name: str, j: float, gamma: float, barn: float = 0) -> Isotope:
-    """With the object's own γ, so that both programs solve the same model."""
+    """An isotope with the object's own γ, so that both programs solve the same model."""
     known = ISOTOPES.get(name.lower())
     if known and (known.j != j or abs(gamma / known.gamma - 1) > _SAME_GAMMA):
         warnings.warn(

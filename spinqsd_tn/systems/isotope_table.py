@@ -62,8 +62,8 @@ MOMENTS = """
 NOT_RARE = ("195Pt", "99Tc", "147Pm", "209Po", "227Ac", "237Np", "239Pu", "243Am")
 
 # γ in 10⁷ rad/(s T) as NMR tables have it (CODATA 2018 and the Encyclopedia of NMR, 1996, through
-# RadicalPy). These take precedence, since saved sweeps hold a hash of them. They rest on an older
-# correction for diamagnetic shielding, and lie within 0.1 % of the above or within its uncertainty.
+# RadicalPy). These take precedence, as the manual states. They rest on an older correction for
+# diamagnetic shielding, and lie within 0.1 % of the above or within its uncertainty.
 NMR_GAMMAS = """
 1H 26.75222; 2H 4.10663; 3H 28.53498; 3He -20.380; 6Li 3.9372; 7Li 10.3977; 9Be -3.760; 10B 2.8747;
 11B 8.5847; 13C 6.72828; 14N 1.93378; 15N -2.71262; 17O -3.6281; 19F 25.1815; 23Na 7.0808;

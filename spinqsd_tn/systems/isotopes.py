@@ -73,7 +73,7 @@ _USUAL = {"h": "1h", "d": "2h", "c": "13c", "n": "14n", "f": "19f", "p": "31p", 
 
 
 def find_isotope(name: str | Isotope) -> Isotope:
-    """By a name such as `"13C"`, `"¹³C"` or `"C-13"`. `"H1"` is refused: it may label an atom."""
+    """The isotope `"13C"`, `"¹³C"` or `"C-13"`. `"H1"` is refused, since it may label an atom."""
     if isinstance(name, Isotope):
         return name
     if not isinstance(name, str):

@@ -139,7 +139,7 @@ def point_dipoles(isotopes: list[Isotope], r: np.ndarray) -> list[Nucleus]:
 
 
 def listed(nuclei: Any, name: str) -> list[Nucleus]:
-    """From nuclei, RadicalPy's `Molecule` or its nuclei, or PyCCE's `BathArray`."""
+    """A list from nuclei, RadicalPy's `Molecule` or its nuclei, or PyCCE's `BathArray`."""
     if (whole := _converted(nuclei, name)) is not None:
         return whole
     members = []

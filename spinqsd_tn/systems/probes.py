@@ -43,7 +43,7 @@ class DephasingProbe:
         return self._clusters(spins[:, None], None)
 
     def doubles(self, pairs: Pairs) -> np.ndarray:
-        """The same for pairs."""
+        """The logarithms (P, T) of the coherences of these pairs, each alone."""
         return self._clusters(pairs.spins, pairs)
 
     def _clusters(self, spins: np.ndarray, pairs: Pairs | None) -> np.ndarray:
@@ -60,7 +60,7 @@ class DephasingProbe:
 
         @lru_cache(_KEPT_PRODUCTS)
         def propagators(stretches: tuple[float, ...]) -> np.ndarray:
-            """From either level, with a pulse after each stretch."""
+            """The propagators from either level, with a pulse after each stretch."""
             if len(stretches) == 1:
                 return np.asarray(overlaps * np.exp(-1j * stretches[0] * energies)[..., None, :])
             half = 2 ** (len(stretches) - 1).bit_length() // 2

@@ -10,7 +10,7 @@ from spinqsd_tn.systems import units
 
 
 def rate(value: Any, name: str) -> float:
-    """In 1/s."""
+    """A rate in 1/s, which must not be negative."""
     if (number := units.scalar(value, units.RATE, name)) < 0:
         raise ValueError(f"{name} must not be negative, but is {value!r:.80}.")
     return number
@@ -52,7 +52,7 @@ def _is_infinite(value: Any) -> bool:
 
 
 def _inverse(value: Any, name: str) -> float:
-    """Of a time, in 1/s."""
+    """The rate in 1/s that belongs to a time, and 0 for no time."""
     if value is None or _is_infinite(value):
         return 0.0
     if (time := units.scalar(value, units.TIME, name)) < 1e-60:
@@ -63,7 +63,7 @@ def _inverse(value: Any, name: str) -> float:
 def _for_each(
     value: Any, kind: units.Kind, name: str, read: Callable[[Any, str], float]
 ) -> np.ndarray:
-    """From one quantity, a quantity of two numbers, or a list of two quantities."""
+    """Two rates, from one quantity, a quantity of two numbers, or a list of two quantities."""
     listed = isinstance(value, list | tuple) and len(value) == 2
     if listed and not _has_one_unit(*value):
         return np.array([read(x, name) for x in value])

@@ -32,7 +32,7 @@ def recognised(text: str) -> bool:
 
 
 def parse(source: Source) -> list[Nucleus]:
-    """In the frame of the calculation, which is the standard orientation unless it has NoSymm."""
+    """The nuclei in the calculation's frame: the standard orientation, unless it has NoSymm."""
     source.declare_calculation("Gaussian's hyperfine table")
     text, notes = source.text, source.notes
     start = _last(source, _CONTACT_TABLE, "hyperfine section", "'Prop=EPR' for an open shell")
@@ -67,7 +67,7 @@ def g_tensor(source: Source) -> np.ndarray:
 
 
 def _sections(text: str, title: re.Pattern[str]) -> list[int]:
-    """Where they start. Output=Pickett ends a job by repeating some, in the axes of inertia."""
+    """Where these sections start, without the copies that Output=Pickett adds to a job."""
     starts = [match.start() for match in title.finditer(text)]
     return [k for k in starts if text.rfind(_ROTATION, 0, k) <= text.rfind(_END, 0, k)]
 
@@ -94,7 +94,7 @@ def _numbers(text: str, count: int, what: str) -> list[float]:
 
 
 def _matrix(lines: list[str], what: str) -> np.ndarray:
-    """From three lines with labels such as 'XY=', or with their own number in front."""
+    """A 3 × 3 matrix, from lines that are numbered or have labels such as 'XY='."""
     if len(lines) != 3:
         raise ValueError(f"{what} is not whole.")
     return np.array([_numbers(re.sub(r"\w\w=|^\s*\d\s", " ", line), 3, what) for line in lines])
@@ -123,7 +123,7 @@ def _multiplicity(before: str) -> int:
 
 
 def _contact(job: str) -> dict[tuple[str, str], float]:
-    """In MHz, by name and isotope."""
+    """The contact couplings in MHz, by name and isotope."""
     couplings = {}
     for line in _lines(job)[2:]:
         if (atom := _ATOM.match(line)) is None:
@@ -137,7 +137,7 @@ def _identity(atom: re.Match[str]) -> tuple[str, str]:
 
 
 def _dipolar(job: str, atoms: list[tuple[str, str]]) -> list[np.ndarray]:
-    """In MHz, from the principal values and axes."""
+    """The dipolar tensors in MHz, from the principal values and axes."""
     rows = re.findall(r"^(.{0,40}?)B(aa|bb|cc)(.*)$", job.partition(_DIPOLAR)[2], re.MULTILINE)
     listed = [_identity(atom) for row in rows[1::3] if (atom := _ATOM.match(row[0]))]
     if listed != atoms or [row[1] for row in rows] != ["aa", "bb", "cc"] * len(atoms):

@@ -11,7 +11,7 @@ _LONGEST_CELL = 120  # characters: more than any number has, and the patterns ar
 
 
 def is_number(cell: str) -> bool:
-    """With or without a unit."""
+    """Whether the cell holds a number, with or without a unit."""
     return _digits_and_unit(cell) is not None
 
 

@@ -83,7 +83,7 @@ def make_nuclei(
     elements: dict[int, str],
     notes: list[str],
 ) -> list[Nucleus]:
-    """From the sections of a property file, each by the index of the atom."""
+    """The nuclei of a property file, whose sections each go by the index of the atom."""
     if unknown := [k for k in hyperfine if not elements.get(k, "").isalpha()]:
         raise ValueError(f"the element of nucleus {unknown[0]} is not given.")
     for k in sorted(gradients.keys() - hyperfine.keys()):
@@ -94,7 +94,7 @@ def make_nuclei(
 def _make_nucleus(
     index: int | str, element: str, A: Entry, gradient: Entry | None, notes: list[str]
 ) -> Nucleus:
-    """With Q = eQV / (2I(2I − 1) h)."""
+    """The nucleus, with Q = eQV / (2I(2I − 1) h)."""
     name, j = f"{index}{element}", A.j
     known, Q = find_isotope(f"{A.mass:g}{element}"), None
     if known.j != j:

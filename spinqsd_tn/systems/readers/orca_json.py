@@ -64,7 +64,7 @@ def _array(section: dict[str, Any], key: str, shape: tuple[int, ...]) -> np.ndar
 
 
 def _entries(section: dict[str, Any], tensor: str, factor: str) -> dict[int, Entry]:
-    """By the index of the atom. A gradient's `factor` is the quadrupole moment."""
+    """The entries by the index of the atom. A gradient's `factor` is the quadrupole moment."""
     count = int(_array(section, "numOfNucs", ()))
     columns = [_array(section, key, (count,)).tolist() for key in ("NUC", "Isotope", "I", factor)]
     rows = zip(*columns, _array(section, tensor, (count, 3, 3)), strict=True)

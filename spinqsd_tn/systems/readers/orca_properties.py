@@ -109,7 +109,7 @@ def _geometry(section: Section) -> float | None:
 
 
 def _matrix(text: str) -> np.ndarray:
-    """From a line with the numbers of the columns, and three that start with their own."""
+    """A 3 × 3 tensor, from a line of column numbers and three numbered rows."""
     label = _PATTERNS["matrix"].search(text)
     rows = [x.split() for x in text[label.end() :].split("\n") if x.strip()][:4] if label else []
     if [(row[0], len(row)) for row in rows] != [("0", 3), ("0", 4), ("1", 4), ("2", 4)]:
@@ -131,7 +131,7 @@ def _entries(section: Section) -> dict[int, str]:
 
 
 def _elements(sections: list[Section]) -> dict[int, str]:
-    """By index, from the coordinates of ORCA 6."""
+    """The elements by index, from the coordinates of ORCA 6."""
     texts = [x.text.partition('"Coordinates"')[2] for x in sections if x.title == "Geometry"]
     rows = "".join(texts[-1:])[1:]
     return dict(enumerate(re.findall(r"^[ \t]*+([A-Za-z]+)", rows, re.MULTILINE)))

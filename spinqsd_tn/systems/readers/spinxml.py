@@ -190,7 +190,7 @@ def _coupling(
 
 
 def _tensor(interaction: Element, frames: dict[str, np.ndarray] | None) -> np.ndarray:
-    """In the laboratory frame."""
+    """An interaction's tensor in the laboratory frame."""
     forms = [x for x in interaction if x.tag != "orientation"]
     match [form.tag for form in forms]:
         case ["tensor"]:

@@ -109,7 +109,7 @@ class _RowReader:
     def _values(
         self, row: Row, names: list[str], row_unit: str | None, unit: str | None
     ) -> dict[str, float]:
-        """In SI. The units are those of the row's column 'unit', and of the user."""
+        """The values of these columns in SI. `row_unit` is from the column 'unit'."""
         has_both_kinds = "x" in self.columns and self.form != list("xyz")
         values = {}
         for name in names:
@@ -130,7 +130,7 @@ class _RowReader:
         return values
 
     def _quadrupole(self, row: Row, unit: str | None) -> np.ndarray | float:
-        """In rad/s. `unit` is that of the couplings, and serves if Q has none."""
+        """Q or P in rad/s. `unit` is that of the couplings, and serves if Q has none."""
         if self.quadrupole_form == ["p"]:  # with no unit of its own, P may be anything
             return self._values(row, ["p"], None, None)["p"]
         try:

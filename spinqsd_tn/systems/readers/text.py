@@ -10,7 +10,7 @@ _ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
-    """With plain spaces and line ends, and without the fences of a paste from Markdown."""
+    """The text with plain spaces and line ends, and without the fences of pasted Markdown."""
     from bs4 import UnicodeDammit
 
     data = Path(path).expanduser().read_bytes() or b"\n"  # the library logs a warning for none
