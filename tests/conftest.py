@@ -118,7 +118,7 @@ def kernels(request, monkeypatch):
 def device(request, monkeypatch):
     """The CPU and a GPU, real or "emulated", or the one in TEST_DEVICE. A GPU runs by graphs."""
     if request.param != "cpu":  # or each test would wait for its kernels to be compiled
-        monkeypatch.setattr("spinqsd_tn.run.batch.worth_fusing", lambda *_: False)
+        monkeypatch.setattr("spinqsd_tn.run.job.worth_fusing", lambda *_: False)
     if request.param != "emulated":
         yield request.param
         return

@@ -17,7 +17,8 @@ from spinqsd_tn.kernels.cuda.fused import FusedFunction
 from spinqsd_tn.kernels.cuda.kernel import FusedKernel
 from spinqsd_tn.kernels.trees import leaves_of
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.run.batch import Batch, Job
+from spinqsd_tn.run.batch import SteppedBatch, start_batch
+from spinqsd_tn.run.job import Job
 from tests.blocks import SHARED_BYTES
 from tests.emulator import emulated
 
@@ -74,16 +75,16 @@ def counted(model, method, dtype="complex128", architecture="sm_90", fusing=True
         patch.setattr(
             FusedFunction, "__call__", lambda x, *y: kernels.append(x.kernel) or call(x, *y)
         )
-        patch.setattr(Batch, "_arrive", lambda *_: None)
-        job = Job(method.resolve(problem), 1, dtype, frozenset(), False, runs=3)
-        batch, sizes = Batch(job, np.arange(3), "cuda"), []
+        patch.setattr(SteppedBatch, "_arrive", lambda *_: None)
+        job = Job(method.resolve(problem), 1, dtype, ntraj=3)
+        batch, sizes = start_batch(job, np.arange(3), "cuda"), []
         while len(sizes) < 4 or sizes[-1] != sizes[-4]:
             kernels.clear()
             batch.stepper.prepare([stepper.Step(0.1 * len(sizes), 0.1, False)])
             before = gpu.counts.copy()
-            batch.stepper.step(0.1 * len(sizes), 0.1)
+            batch.stepper.step(stepper.Step(0.1 * len(sizes), 0.1))
             inner = batch.stepper
-            while hasattr(inner, "inner"):
-                inner = inner.inner
+            while inner.inner:
+                inner = inner.inner[-1]
             sizes.append(sum(x.hidden.nbytes for x in leaves_of(inner.runner.fetch(inner.state))))
         return StepCounts(gpu.counts - before, kernels, sizes[-1] // 3)

@@ -305,7 +305,7 @@ def emulated(round_off=0.0, fusing=False, **settings):
             patch.setattr(driver, "_library", lambda: emulator.driver)
             patch.setattr(fused, "compiled", emulator.driver.compiled)
         else:
-            patch.setattr("spinqsd_tn.run.batch.worth_fusing", lambda *_: False)
+            patch.setattr("spinqsd_tn.run.job.worth_fusing", lambda *_: False)
         for module in "options", "batch":
             patch.setattr(
                 f"spinqsd_tn.run.{module}.find_device",

@@ -20,7 +20,8 @@ from scipy.linalg import expm
 
 import spinqsd_tn as sq
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.control import Redfield
+from spinqsd_tn.dynamics.stepper import Step
+from spinqsd_tn.methods.hierarchy.control import Redfield
 from spinqsd_tn.model.problem import Problem
 
 
@@ -252,13 +253,13 @@ class _Master:
 def run(method, model, state, times, labels=None, device="cpu", dtype=torch.complex128):
     """Drive a method's stepper by hand, so that a test may choose the labels. B leads, always."""
     problem = Problem.parse(model, state, times)
-    engine = method.resolve(problem)
-    stepper = engine.stepper(labels, Backend(torch.device(device), dtype))
+    solver = method.resolve(problem).solver
+    stepper = solver.start(labels, Backend(torch.device(device), dtype))
     outputs = []
     for start, end in _stretches(model, times):
-        count = max(int(np.ceil((end - start) / engine.dt - 1e-9)), end > start)
+        count = max(int(np.ceil((end - start) / solver.dt - 1e-9)), end > start)
         for k in range(count):
-            stepper.step(start + k * (end - start) / count, (end - start) / count)
+            stepper.step(Step(start + k * (end - start) / count, (end - start) / count))
         for pulse in model.pulses:
             if pulse.time == end:
                 stepper.apply(pulse.unitary)

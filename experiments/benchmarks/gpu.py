@@ -26,7 +26,8 @@ from spinqsd_tn.dynamics import fusing  # noqa: E402
 from spinqsd_tn.dynamics.graphs import NOT_REPLAYED  # noqa: E402
 from spinqsd_tn.model.problem import Problem  # noqa: E402
 from spinqsd_tn.run import memory  # noqa: E402
-from spinqsd_tn.run.batch import Batch, Job  # noqa: E402
+from spinqsd_tn.run.batch import start_batch  # noqa: E402
+from spinqsd_tn.run.job import Job  # noqa: E402
 from spinqsd_tn.run.options import Options, find_device  # noqa: E402
 from spinqsd_tn.studies.selftest import cases, checked  # noqa: E402
 
@@ -75,7 +76,9 @@ def rate(job: Job, count: int, device: torch.device, kernels: str) -> tuple[floa
         return time.perf_counter()
 
     with patch.dict(os.environ, SPINQSD_KERNELS=kernels), job.backend(str(device)).full_precision():
-        batch = Batch(Job(job.engine, 1, job.dtype, job.keep, False), np.arange(count), str(device))
+        batch = start_batch(
+            Job(job.plan, 1, job.dtype, job.keep, False), np.arange(count), str(device)
+        )
         began = advance(WARM)
         seconds = advance(WARM + TIMED) - began
     return count * TIMED / STEPS / seconds, batch.stepper.read("states").numpy(force=True)

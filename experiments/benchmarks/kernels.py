@@ -22,7 +22,6 @@ from common import golden, parser, save, usual
 
 import spinqsd_tn as sq
 from spinqsd_tn.dynamics import runners
-from spinqsd_tn.dynamics.costs import cost
 from spinqsd_tn.kernels.cpu.code import Code
 from spinqsd_tn.kernels.cpu.compiler import Kernel, address_of
 from spinqsd_tn.kernels.cpu.runner import CompiledRunner, lanes
@@ -178,8 +177,8 @@ def costs() -> dict[str, Any]:
         (warm, sq.Exact(typical=True), RUNS // 8),
     ]:
         problem = Problem.parse(model, [1, 0], [0, 0.5 if args.small else 8])
-        engine = method.resolve(problem)
-        counted = cost(engine.work(len(Grid(engine))), engine.compiles).of(runs)
+        plan = method.resolve(problem)
+        counted = plan.cost(len(Grid(plan))).of(runs)
         found[repr(method)] = seconds(model, problem.duration, method, 1, ntraj=runs) / counted
     return found
 

@@ -18,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from spinqsd_tn.methods.base import Method, listed
+from spinqsd_tn.methods.base import Method, listed, setting_names
 from spinqsd_tn.model.checks import MAX_SPINS, MAX_TIMES
 from spinqsd_tn.systems.readers.text import read_text
 
@@ -197,9 +197,9 @@ def _method(value: Any) -> dict[str, Any]:
     name, methods = _Named.model_validate(data).name, listed()
     if name not in methods:
         raise ValueError(unknown("method", name, list(methods)))
-    settings = methods[name].setting_names()
+    settings = setting_names(methods[name])
     if stray := [key for key in data if key not in ("name", *settings)]:
-        if any(stray[0] in kind.setting_names() for kind in methods.values()):
+        if any(stray[0] in setting_names(kind) for kind in methods.values()):
             raise ValueError(f"{name} has no setting {stray[0]!r}.")
         raise ValueError(unknown("key", stray[0], ["name", *settings]))
     return _settings(methods[name]).model_validate(data).model_dump(exclude_unset=True)
@@ -210,7 +210,7 @@ def _settings(kind: type[Method]) -> type[Section]:
     lists = {Sequence[Method]: list[NamedMethod], Sequence[float] | None: list[float]}
     types = {name: lists.get(x, x) for name, x in get_type_hints(kind).items()} | {"dt": Quantity}
     needed = {x.name: ... for x in fields(kind) if x.default is MISSING}
-    keys: dict[str, Any] = {name: (types[name], needed.get(name)) for name in kind.setting_names()}
+    keys: dict[str, Any] = {name: (types[name], needed.get(name)) for name in setting_names(kind)}
     return create_model(kind.__name__, __base__=Section, name=(str, ...), **keys)
 
 

@@ -13,6 +13,10 @@ class Footprint(NamedTuple):
     shared: float  # whatever the size of the batch
     each: float  # for each trajectory
     active: float  # the part of `each` that the inner loop reuses, and that should fit the cache
+    more_in_single: float = 0  # what `shared` grows by in complex64, where kernels keep more terms
+
+    def of(self, ntraj: float) -> float:
+        return self.shared + ntraj * self.each
 
 
 class Counts(NamedTuple):
@@ -58,6 +62,11 @@ def cost(work: Work, compiles: bool) -> Cost:
     if not compiles:
         return plain
     return Cost(min(plain.shared, compiled.shared + _COMPILING), compiled.each)
+
+
+def runge_kutta_work(footprint: Footprint, steps: int) -> Work:
+    """Of steps that pass a few times over the active memory."""
+    return Work(Counts(calls=200 * steps), Counts(entries=steps * (footprint.active + 40)))
 
 
 def in_seconds(seconds: float) -> Counts:

@@ -7,6 +7,7 @@ about the same times, and can be compared one by one.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,9 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.around import Around, in_double
+from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.generator import propagator
-from spinqsd_tn.dynamics.stepper import Passed, Step, Stepper
+from spinqsd_tn.dynamics.runners import fused_runner
+from spinqsd_tn.dynamics.stepper import DenseOutput, JumpStepper, Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
@@ -35,8 +37,14 @@ class _Draws(NamedTuple):
     channels: int  # so far
 
 
-class Jumping(Around[_Draws]):
-    def __init__(self, inner: Stepper, problem: Problem, labels: Labels | None) -> None:
+def in_double(backend: Backend) -> Backend:
+    """For the small state that one stepper adds to another's. On a CPU, PyTorch advances it."""
+    return replace(backend, dtype=torch.complex128, compiled=False)
+
+
+class Jumping(Stepper[_Draws]):
+    def __init__(self, inner: JumpStepper, problem: Problem, labels: Labels | None) -> None:
+        self._quiet, self.inner = inner, [inner]  # which advances between the jumps
         self.problem, self.labels, double = problem, labels, in_double(inner.backend)
         numbers = double.real(self._uniforms(range(most_jumps(problem)), JUMP))
         closed = problem.model.changed(loss=None)
@@ -45,44 +53,42 @@ class Jumping(Around[_Draws]):
         self._constant = cached_by_step(self._constant_halves, problem)
         first = numbers[:, 0, 0].contiguous()
         start = _Draws(first, torch.zeros_like(first), torch.ones_like(first), 0)
-        super().__init__(inner, start, len(first))
+        super().__init__(start, double, fused_runner(double, len(first)))
         self._numbers = self.runner.place(numbers)
 
     def prepare(self, steps: Sequence[Step]) -> None:
-        self.inner.prepare(steps)
+        self._quiet.prepare(steps)
         if self.problem.model.c_ops and self.problem.model.drives:
             self._driven.prepare(step[:2] for step in steps)
         elif self.problem.model.c_ops:
             for dt in {step.dt for step in steps}:
                 self._constant(dt)
 
-    def step(self, t: float, dt: float) -> None:
-        if (kraus := self.kraus(t, dt)) is None:
-            return self.inner.step(t, dt)
+    def step(self, step: Step) -> DenseOutput | None:
+        if (kraus := self.kraus(step.t, step.dt)) is None:
+            dense = self._quiet.step(step)
+            return dense and DenseOutput(*map(self._weighted, dense))
         first, second = kraus
         self._dissipate(first)
-        self.inner.step(t, dt)
-        return self._dissipate(second)
-
-    def cross(self, t: float, dt: float, outputs: np.ndarray) -> Passed:
-        states, integrals, others = self.inner.cross(t, dt, outputs)
-        return Passed(self._weighted(states), self._weighted(integrals), others)
+        self._quiet.step(step)
+        self._dissipate(second)
+        return None
 
     def apply(self, unitary: np.ndarray) -> None:
         if unitary.ndim == 2:
-            return self.inner.apply(unitary)
+            return self._quiet.apply(unitary)
         threshold, jumps, weight, count = self.runner.fetch(self.state)
         numbers = self.backend.real(self._uniforms(range(count, count + 1), CHANNEL)[:, 0, 0])
-        rho = self.inner.system(whole=True).to(self.backend.dtype)
+        rho = self._quiet.before_jump(whole=True).to(self.backend.dtype)
         matrices, left = _chosen(rho, self.backend.complex(unitary), numbers)
-        self.inner.jump(matrices.to(self.inner.backend.dtype), whole=True)
+        self._quiet.jump(matrices.to(self._quiet.backend.dtype), whole=True)
         self.state = self.runner.place(_Draws(threshold, jumps, weight * left, count + 1))
         return None
 
     def read(self, quantity: str) -> Tensor:
         if quantity == "jumps":
             return self.runner.fetch(self.state.jumps)
-        values = self.inner.read(quantity)
+        values = self._quiet.read(quantity)
         return self._weighted(values) if quantity in _WEIGHTED else values
 
     def kraus(self, t: float, dt: float) -> Tensor | None:
@@ -93,10 +99,10 @@ class Jumping(Around[_Draws]):
 
     def _dissipate(self, operators: Tensor) -> None:
         runner = self.runner
-        rho = runner.place(self.inner.system(whole=False).to(self.backend.dtype))
+        rho = runner.place(self._quiet.before_jump(whole=False).to(self.backend.dtype))
         own = rho, operators, *self.state[:2], self._numbers
         matrices, threshold, jumps = runner.call(_after_half_a_step, *own)
-        self.inner.jump(runner.fetch(matrices).to(self.inner.backend.dtype), whole=False)
+        self._quiet.jump(runner.fetch(matrices).to(self._quiet.backend.dtype), whole=False)
         self.state = self.state._replace(threshold=threshold, jumps=jumps)
 
     def _weighted(self, values: Tensor) -> Tensor:

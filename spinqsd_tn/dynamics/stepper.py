@@ -1,14 +1,13 @@
-"""A batch in flight, and the saving, restoring and forking of its state."""
+"""A batch of trajectories as it advances, and the saving of its state."""
 
-import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from types import MappingProxyType
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.kernels.runner import Runner
@@ -17,72 +16,49 @@ S = TypeVar("S")
 
 
 class Step(NamedTuple):
+    """From t to t + dt. No pulse or breakpoint lies strictly between the two."""
+
     t: float
     dt: float
-    stops: bool  # whether the batch is read, pulsed or restarted after it
+    stops: bool = True  # whether the batch is read, pulsed or restarted after it
+    outputs: np.ndarray | None = None  # the k times on its way, if it is to give a dense output
 
 
-class Passed(NamedTuple):
-    """What a step has read at the k outputs that it passed over."""
-
+class DenseOutput(NamedTuple):
     states: Tensor  # (B, k, d, d)
-    integrals: Tensor  # (B, k + 1, K'): of the integrated observables, up to those and to its end
-    others: Mapping[str, Tensor] = MappingProxyType({})  # (B, k, ...), the engine's `quantities`
-
-
-class Curves(NamedTuple):
-    """A whole result that needs no sampling."""
-
-    states: np.ndarray  # (T, d, d)
-    integrals: np.ndarray  # (T, K')
-    bath_spins: np.ndarray | None = None  # (T, N, 3)
+    integrals: Tensor  # (B, k + 1, K'): from the step's start up to each output, and to its end
 
 
 class Stepper(ABC, Generic[S]):
-    """A batch of B runs. B is 1 when there is nothing to sample.
+    """A batch of B trajectories. B is 1 when there is nothing to sample.
 
     All that changes as it advances is in `state`, which is replaced and never written into. That
-    is a `NamedTuple` of tensors, Python numbers, lists of tensors, and further such tuples. The
-    names of the fields are those in a checkpoint, so no two may be the same.
+    is a tree of tuples, whose leaves are tensors, Python numbers and lists of tensors.
 
     `step`, `apply` and `read` wait for nothing on the device, and the number of their operations
     does not depend on B.
     """
+
+    inner: Sequence["Stepper"] = ()  # those that it advances in turn
 
     def __init__(self, state: S, backend: Backend, runner: Runner | None = None) -> None:
         self.backend, self.runner = backend, runner or Runner()
         self.state = self.runner.place(state)
 
     @abstractmethod
-    def step(self, t: float, dt: float) -> None:
-        """Advance from t to t + dt. No pulse or breakpoint lies strictly between the two."""
-
-    def cross(self, t: float, dt: float, outputs: np.ndarray) -> Passed:
-        """`step` for an engine with a `stride`. It reads at these times on its way."""
-        raise NotImplementedError
+    def step(self, step: Step) -> DenseOutput | None: ...
 
     @abstractmethod
     def apply(self, unitary: np.ndarray) -> None:
-        """Let a pulse (d, d) act on the system. With `Engine.takes_channels`, it may be Kraus
-        operators (k, d, d).
+        """Let a pulse (d, d) act on the system. A stepper that takes channels without jumps also
+        gets their Kraus operators (k, d, d).
         """
-
-    def system(self, whole: bool) -> Tensor:
-        """The state (B, d, d), of any trace, by which each run's next `jump` is drawn."""
-        return self.read("states")
-
-    def jump(self, matrices: Tensor, whole: bool) -> None:
-        """Let each run's own matrix (B, d, d) act on the system. It keeps the trace of `system`.
-
-        A `whole` jump is like a pulse. Others come with every step, and are mostly close to 1.
-        """
-        raise NotImplementedError
 
     @abstractmethod
     def read(self, quantity: str) -> Tensor:
-        """Each run's term of the mean `"states"` (B, d, d), or of one of `Engine.quantities`.
+        """Each trajectory's term of the mean `"states"` (B, d, d), or of one of `Plan.quantities`.
 
-        A run that does not measure a diagnostic holds NaN.
+        A trajectory that does not measure a diagnostic holds NaN.
         """
 
     def prepare(self, steps: Sequence[Step]) -> None:
@@ -93,47 +69,58 @@ class Stepper(ABC, Generic[S]):
 
     def restart(self) -> None:
         """Forget what was extrapolated from earlier steps: a drive jumps here."""
-
-    def save(self) -> dict[str, np.ndarray]:
-        leaves = list(_leaves(self.runner.fetch(self.state), ""))
-        saved = {
-            k: x.numpy(force=True) if isinstance(x, Tensor) else np.array(x) for k, x in leaves
-        }
-        assert len(saved) == len(leaves), "Two fields of the state have one name."
-        return saved
-
-    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
-        """Take up, in a batch just started on the same labels, where `save` left off."""
-        self.state = self.runner.place(_rebuilt(self.state, "", saved, self.backend.device))
-
-    def fork(self) -> Self:
-        """A batch that goes its own way from here."""
-        return copy.copy(self)
+        for stepper in self.inner:
+            stepper.restart()
 
 
-def _leaves(tree: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if not isinstance(tree, tuple | list):
-        yield name, tree
-        return
-    for key, item in zip(_keys(tree, name), tree, strict=True):
-        yield from _leaves(item, key)
+class JumpStepper(Stepper[S]):
+    """A stepper whose trajectories can take random jumps, for `c_ops` and channels."""
+
+    @abstractmethod
+    def jump(self, matrices: Tensor, whole: bool) -> None:
+        """Let each trajectory's matrix (B, d, d) act on the system. It keeps the trace.
+
+        A `whole` jump is like a pulse. Others come with every step, and are mostly close to 1.
+        """
+
+    def before_jump(self, whole: bool) -> Tensor:
+        """The system's state (B, d, d), of any trace, by which the next jump is drawn."""
+        return self.read("states")
 
 
-def _keys(tree: Any, name: str) -> list[str]:
-    return list(getattr(tree, "_fields", None) or (f"{name}.{k}" for k in range(len(tree))))
+def save(stepper: Stepper, prefix: str = "") -> dict[str, np.ndarray]:
+    arrays = {}
+    for k, leaf in enumerate(_flatten(stepper.runner.fetch(stepper.state))[0]):
+        is_list = isinstance(leaf, list)  # whose length may change, and is saved too
+        arrays[f"{prefix}{k}"] = _to_array(len(leaf) if is_list else leaf)
+        if is_list:
+            arrays |= {f"{prefix}{k}.{i}": _to_array(x) for i, x in enumerate(leaf)}
+    for k, inner in enumerate(stepper.inner):
+        arrays |= save(inner, f"{prefix}inner{k}.")
+    return arrays
 
 
-def _rebuilt(like: Any, name: str, saved: Mapping[str, np.ndarray], device: torch.device) -> Any:
-    """A tree of the form of `like`. Its lists are as long as they were when saved."""
-    if isinstance(like, list):
-        count = sum(key.startswith(f"{name}.") for key in saved)
-        return [_rebuilt(None, f"{name}.{k}", saved, device) for k in range(count)]
-    if isinstance(like, tuple):
-        # A field with a default may be absent from the checkpoint of an earlier version.
-        absent = getattr(like, "_field_defaults", {}).keys() - saved.keys()
-        pairs = zip(_keys(like, name), like, strict=True)
-        items = [x if key in absent else _rebuilt(x, key, saved, device) for key, x in pairs]
-        return type(like)(*items) if hasattr(like, "_fields") else tuple(items)
-    if isinstance(like, int | float):
-        return type(like)(saved[name])
-    return torch.tensor(saved[name]).contiguous().to(device)
+def restore(stepper: Stepper, arrays: Mapping[str, np.ndarray], prefix: str = "") -> None:
+    """Take up, in a batch just started on the same labels, where `save` left off."""
+
+    def tensor(name: str) -> Tensor:
+        return torch.tensor(arrays[name]).contiguous().to(stepper.backend.device)
+
+    leaves, structure = _flatten(stepper.state)
+    for k, leaf in enumerate(leaves):
+        name = f"{prefix}{k}"
+        if isinstance(leaf, list):
+            leaves[k] = [tensor(f"{name}.{i}") for i in range(int(arrays[name]))]
+        else:
+            leaves[k] = type(leaf)(arrays[name]) if isinstance(leaf, int | float) else tensor(name)
+    stepper.state = stepper.runner.place(tree_unflatten(leaves, structure))
+    for k, inner in enumerate(stepper.inner):
+        restore(inner, arrays, f"{prefix}inner{k}.")
+
+
+def _flatten(state: Any) -> tuple[list[Any], Any]:
+    return tree_flatten(state, is_leaf=lambda node: not isinstance(node, tuple))
+
+
+def _to_array(value: Tensor | float) -> np.ndarray:
+    return value.numpy(force=True) if isinstance(value, Tensor) else np.array(value)

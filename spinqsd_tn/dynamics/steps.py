@@ -80,3 +80,8 @@ def integral_step(problem: Problem) -> float:
     decay = 0.0 if loss is None else float(np.linalg.norm(loss, 2))
     radians = total * problem.duration / max(1.0, decay * problem.duration)
     return min(1.0, 0.05 * math.sqrt(1 + radians)) / total
+
+
+def stretches(problem: Problem) -> np.ndarray:
+    """The shares of a sequence before its first pulse, between the pulses, and after the last."""
+    return np.diff([0, *(pulse.time for pulse in problem.model.sequence), 1])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.methods.base import Engine
+from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 
@@ -76,20 +76,20 @@ class Noise(NamedTuple):
         return cls(sigmas(spread, runs, risk) * spread, unseen)
 
     @classmethod
-    def known(cls, engine: Engine, ranges: Ranges) -> "Noise | None":
+    def known(cls, plan: Plan, ranges: Ranges) -> "Noise | None":
         """None if it takes trajectories to tell."""
-        needs_runs = engine.sampled and engine.spread() is None
-        return None if needs_runs else cls.least(engine, ranges)
+        needs_runs = plan.sampled and plan.spread is None
+        return None if needs_runs else cls.least(plan, ranges)
 
     @classmethod
-    def least(cls, engine: Engine, ranges: Ranges) -> "Noise":
+    def least(cls, plan: Plan, ranges: Ranges) -> "Noise":
         """What is known before sampling. With a proven spread, that is all there is to know."""
         widths = ranges.widths
-        if not engine.sampled:
+        if not plan.sampled:
             return cls(0 * widths, 0 * widths)
-        if (share := engine.spread()) is None:
-            return cls(0 * widths, widths / engine.draws, FIRST_RUNS)
-        spread = share * widths * (1 if engine.problem.observables else math.sqrt(2))  # Re and Im
+        if (share := plan.spread) is None:
+            return cls(0 * widths, widths / plan.draws, FIRST_RUNS)
+        spread = share * widths * (1 if plan.problem.observables else math.sqrt(2))  # Re and Im
         return cls(sigmas(spread, None) * spread, 0 * widths)
 
     def error(self, count: float) -> np.ndarray:
@@ -110,10 +110,10 @@ class Prior(NamedTuple):
     draws: np.ndarray
 
     @classmethod
-    def of(cls, engine: Engine, ranges: Ranges) -> "Prior":
-        known, ones = Noise.known(engine, ranges), np.ones_like(ranges.widths)
+    def of(cls, plan: Plan, ranges: Ranges) -> "Prior":
+        known, ones = Noise.known(plan, ranges), np.ones_like(ranges.widths)
         spread = known.spread if known else np.nan * ones
-        return cls(ranges.centres * ones, ranges.widths, spread, engine.draws * ones)
+        return cls(ranges.centres * ones, ranges.widths, spread, plan.draws * ones)
 
     def noise(self, values: Values, count: int) -> Noise:
         if not np.isnan(self.spread).any():

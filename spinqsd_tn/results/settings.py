@@ -1,5 +1,6 @@
 """A method as JSON, which holds its name and its settings. A setting may hold further methods."""
 
+from dataclasses import fields
 from typing import Any
 
 from spinqsd_tn.methods.base import REGISTRY, Method
@@ -24,7 +25,7 @@ def unknown_part(value: Any) -> str | None:
     if isinstance(value, dict):
         if (kind := REGISTRY.get(value["name"])) is None:
             return f"a result of the method {value['name']!r:.80}"
-        if stray := value.keys() - {"name", *kind.setting_names()}:
+        if stray := value.keys() - {"name", *(x.name for x in fields(kind))}:
             return f"the setting {min(stray)!r:.80} of {value['name']}"
         value = list(value.values())
     return next(filter(None, map(unknown_part, value)), None) if isinstance(value, list) else None

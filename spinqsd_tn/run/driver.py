@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from spinqsd_tn.methods import levels
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import functions, result_file
@@ -21,8 +22,8 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Tally
 from spinqsd_tn.run import memory, workers
-from spinqsd_tn.run.batch import Job
-from spinqsd_tn.run.doubts import TimeoutDoubt, not_finite, of_a_run
+from spinqsd_tn.run.cautions import TimeoutDoubt, not_finite, of_a_run
+from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.ledger import Ledger
 from spinqsd_tn.run.options import Options
 
@@ -49,22 +50,22 @@ class Run:
             if stored is None or not stored.tally.numbers - saved.tally.numbers:
                 stored, source = saved, options.checkpoint
             seed = seed if options.seed_given else stored.record.seed
-            method = method.filled_from(stored.record.method)
-        engine = method.resolve(problem).within(options.deadline - time.time())
-        if options.bath_spins and "bath_spins" not in engine.quantities:
+            method = levels.filled_from(method, stored.record.method)
+        plan = method.resolve(problem, seconds=options.deadline - time.time())
+        if options.bath_spins and "bath_spins" not in plan.quantities:
             raise ValueError(f"{method} does not report bath_spins.")
-        if not engine.sampled:
+        if not plan.sampled:
             numbers = Spans.of(range(1))
         elif numbers is None:
-            raise ValueError(f"{engine.method} samples trajectories: give ntraj, or tol.")
+            raise ValueError(f"{plan.method} samples trajectories: give ntraj, or tol.")
         settings = options.dtype, options.keep, options.bath_spins, options.halved
-        self.job = job = Job(engine, seed, *settings, len(numbers), not options.thrifty)
+        self.job = job = Job(plan, seed, *settings, len(numbers), not options.thrifty)
         self.numbers, self.options = numbers, options
         self.cut_short, self.finished = False, 0  # by the timeout, and the runs that were finished
         self.would_take = 0.0  # seconds, if it gave up
         self.accuracy_of: Callable[[Result], Accuracy] | None = None  # if its settings were checked
         self.here = options.executor is None and len(options.devices) == 1
-        self.workers, self._size = self._plan(len(numbers))
+        self.workers, self._size = self._batches(len(numbers))
         self.start = result_file.Contents(record_of(job), job.empty_tally())
         if stored is not None:
             self.start = self._resumed(stored, source)
@@ -77,7 +78,7 @@ class Run:
     def finish(self, judged: bool = True) -> tuple[Result, list[str]]:
         """The result, and if it is to be `judged` on its own, the reasons to doubt it."""
         job, options = self.job, self.options
-        for note in job.engine.notes() if judged else ():
+        for note in job.plan.notes if judged else ():
             warnings.warn(note, stacklevel=3)
         wanted = self.numbers - self.start.tally.numbers
         ledger = Ledger(self.start, options, self._bar(len(wanted)), self.result_of)
@@ -113,24 +114,24 @@ class Run:
         for numbers, snapshot in resumed:
             wanted -= Spans.of(numbers)
             ledger.advance(self.here * len(numbers) * int(snapshot["done"]) / max(len(job.grid), 1))
-        size = self._size if wanted == self.numbers else self._plan(max(len(wanted), 1))[1]
+        size = self._size if wanted == self.numbers else self._batches(max(len(wanted), 1))[1]
         tasks = itertools.chain(resumed, ((numbers, None) for numbers in wanted.chunks(size)))
         if self.here:
             workers.run_here(job, tasks, options.devices[0], self.workers, ledger)
         else:
             workers.run_elsewhere(job, tasks, options.devices, options.executor, ledger)
 
-    def _plan(self, count: int) -> tuple[int, int]:
+    def _batches(self, count: int) -> tuple[int, int]:
         """The number of batches that run at once, and their size."""
         job, options = self.job, self.options
         # An executor's machines are unknown, so they are taken to be like this one's host.
         device = torch.device(
-            "cpu" if options.executor or job.engine.on_host else options.devices[0]
+            "cpu" if options.executor or job.plan.execution.on_host else options.devices[0]
         )
         if options.executor is not None:
             parallel = workers.size_of(options.executor)
         elif self.here and device.type == "cpu":
-            worth = job.engine.runs_a_thread or (
+            worth = job.plan.execution.per_thread or (
                 job.lanes if job.compiled else _RUNS_WORTH_A_THREAD
             )
             batches = math.ceil(count / (options.batch_size or worth)) or 1

@@ -1,11 +1,12 @@
 """The steps of a run. They land on every pulse and edge, and as a rule on every output."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.methods.base import Engine
+from spinqsd_tn.methods.plan import Plan, Stepping
 from spinqsd_tn.run import interpolation
 
 MAX_STEPS = 100_000_000
@@ -24,14 +25,20 @@ class Stop(NamedTuple):
 class Grid:
     """A run is read at `times`: the problem's, or the nodes from which those are interpolated."""
 
-    def __init__(self, engine: Engine, halved: bool = False, at_outputs: bool = False) -> None:
-        """With a `stride`, steps pass over the outputs, unless they are to stop `at_outputs`."""
-        problem, dt = engine.problem, engine.stride or engine.dt
+    def __init__(self, plan: Plan, halved: bool = False, at_outputs: bool = False) -> None:
+        """Steps with a dense output pass over the outputs, unless they are to stop `at_outputs`.
+        A direct solver has one step.
+        """
+        problem, solver = plan.problem, plan.solver
         self.problem, self.times = problem, problem.times
-        pulses = [pulse.time for pulse in problem.pulses]
-        ends = problem.times if at_outputs or not engine.stride else problem.times[[0, -1]]
-        edges = problem.edges[: 0 if engine.stride else None]  # which has no drives
-        self.stops = np.unique(np.concatenate([ends, edges, pulses]))
+        if isinstance(solver, Stepping):
+            dt, outputs = solver.dt, solver.outputs
+            dense = outputs == "dense"  # which is for a constant H, so no edge matters
+            ends = self.times[[0, -1]] if dense and not at_outputs else self.times
+            pulses = [pulse.time for pulse in problem.pulses]
+            self.stops = np.unique(np.concatenate([ends, [] if dense else problem.edges, pulses]))
+        else:
+            dt, outputs, self.stops = math.inf, "dense", self.times[[0, -1]]
         scales = problem.scales
         speedup = scales.speedup[np.searchsorted(scales.edges, self.stops[:-1], "right") - 1]
         counts = np.ceil(np.diff(self.stops) * speedup / dt - 1e-6).clip(1)
@@ -43,7 +50,7 @@ class Grid:
             )
         steps = interpolation.count_steps(problem.duration, dt)
         few = steps <= _MOST_NODES * (len(self.times) - 1)
-        self.interpolated = engine.interpolate and few and not len(problem.edges)
+        self.interpolated = outputs == "spline" and few and not len(problem.edges)
         if self.interpolated:
             self.times = self.stops = interpolation.nodes(self.times[0], self.times[-1], steps)
             counts = speedup = np.ones(steps)

@@ -5,12 +5,12 @@ import time
 
 import torch
 
-from spinqsd_tn.dynamics import costs, graphs
+from spinqsd_tn.dynamics import graphs
 from spinqsd_tn.dynamics.jumps import most_jumps
-from spinqsd_tn.methods.chain.direct_mps import DirectMPS
+from spinqsd_tn.methods import catalogue
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.free_memory import available
+from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options
 
 _SET_UP_A_SECOND = 2**28  # bytes of a batch; setting it up cannot be interrupted
@@ -89,9 +89,9 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
     outputs, kept = _results(problem, length, count, job.keep, job.bath_spins)
     host = available(torch.device("cpu"))
     _check_results(outputs, kept, host, count, length)
-    shared, each, active = (unit * size for size in job.engine.footprint())
+    shared, each, active, more_in_single = (unit * size for size in job.plan.footprint())
     each += unit * most_jumps(problem)
-    shared += unit * job.engine.kept_in_single() if job.precision == "complex64" else 0
+    shared += more_in_single if job.precision == "complex64" else 0
     host, on_cpu = host - kept - outputs, device.type == "cpu"
     free = host if on_cpu else available(device, len(options.devices) == 1)
     each += outputs + 1
@@ -100,12 +100,11 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
         way = "Lower batch_size." if with_slack(shared + each) <= free else _way_out(job, free)
         raise MemoryError(
             f"{job.method} needs {_text(needed)} for {spins:,} spins, "
-            f"and {_text(free)} is free. {' '.join([way, *job.engine.notes()])}"
-            + problem.given._advice
+            f"and {_text(free)} is free. {' '.join([way, *job.plan.notes])}" + problem.given._advice
         )
     if given:
         return given
-    levels = min(1 / job.engine.least_share, _MOST_FOR_LEVELS)
+    levels = min(1 / job.plan.execution.least_share, _MOST_FOR_LEVELS)
     if on_cpu:
         wanted = _CACHE / (active + 1)
         if job.compiled:  # kernels take a few runs at a time, so the cache is no limit
@@ -116,7 +115,7 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
         wanted = min(wanted, _MOST_SAVED / each if options.checkpoint else math.inf)
     saved = on_cpu and options.checkpoint and not options.executor
     if seconds < math.inf and not saved:  # a timeout loses the batches in flight
-        cost = costs.cost(job.engine.work(len(job.grid)), job.engine.compiles).each + 1e-300
+        cost = job.plan.cost(len(job.grid)).each + 1e-300
         speed, fewest = (_SHARE_IN_TIME, job.lanes) if on_cpu else (_SLOW_GPU / 2, _FEWEST_IN_TIME)
         wanted = min(wanted, max(speed * seconds / cost, fewest))
     held = each if on_cpu else _with_graphs(each)
@@ -129,7 +128,7 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
 
 def on_a_gpu(job: Job, count: int) -> float:
     """The bytes that a batch of `count` runs is expected to take there, at most."""
-    shared, each, _ = (_unit(job) * size for size in job.engine.footprint())
+    shared, each, *_ = (_unit(job) * size for size in job.plan.footprint())
     outputs, _ = _results(job.problem, len(job.grid.times), count, job.keep, job.bath_spins)
     return _with_graphs(shared + count * (each + outputs))
 
@@ -146,21 +145,14 @@ def fitting_workers(job: Job, wanted: int) -> int:
     """How many batches may run side by side on the CPU."""
     if wanted == 1:
         return 1
-    shared, each, _ = job.engine.footprint()
-    return int(min(max(available(torch.device("cpu")) / (32 * (shared + each) + 1), 1), wanted))
+    size = 32 * job.plan.footprint().of(1)  # bytes, with a margin of 2
+    return int(min(max(available(torch.device("cpu")) / (size + 1), 1), wanted))
 
 
 def _way_out(job: Job, free: float) -> str:
-    readout = job.engine.readout if job.engine.readout in DirectMPS.READOUTS else None
-    applies = set(job.problem.terms) <= set(DirectMPS.TERMS) and job.problem.remainder != 1
-    # The advice must also hold for one who changes the bond alone.
-    same = job.method if isinstance(job.method, DirectMPS) else DirectMPS(readout=readout)
-    for bond in (64, 32, 16, 8, 4) if applies else ():
-        numbers = sum(same.changed(max_bond=bond).resolve(job.problem).footprint()[:2])
-        if with_slack(_unit(job) * numbers) < free:
-            return (
-                f"{DirectMPS(bond, thermal='purify' if same.thermal == 'purify' else None)} fits."
-            )
+    for advice, plan in catalogue.smaller_plans(job.plan):
+        if with_slack(_unit(job) * plan.footprint().of(1)) < free:
+            return f"{advice} fits."
     return "Use fewer spins or a smaller system."
 
 

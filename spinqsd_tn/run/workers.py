@@ -20,7 +20,8 @@ import torch
 
 from spinqsd_tn import interrupt
 from spinqsd_tn.results.tally import Tally
-from spinqsd_tn.run.batch import Batch, Job
+from spinqsd_tn.run.batch import Batch, start_batch
+from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.ledger import Ledger, Snapshot
 
 Task = tuple[np.ndarray, Snapshot | None]  # trajectory numbers, and where they left off
@@ -46,7 +47,7 @@ def run_batch(
     numbers, snapshot = task
     try:
         with job.backend(device).full_precision():
-            batch = Batch(job, numbers, device)
+            batch = start_batch(job, numbers, device)
             if snapshot is not None:
                 batch.restore(snapshot)
             with suppress(interrupt.StepInterruptedError), interrupt.after(left()):

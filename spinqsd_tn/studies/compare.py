@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from spinqsd_tn.kernels.stopwatch import Stopwatch
-from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods import levels
+from spinqsd_tn.methods.base import Method, follows_labels, paired_with
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.accuracy import Accuracy
@@ -114,7 +115,10 @@ class _Study:
         end = time.time() + checked.FOR_CHECKS * (self.options.deadline - time.time())
         leaders: dict[tuple[type, float | None], Run] = {}  # by kind and usual step
         for k, method in reversed(list(enumerate(self._methods))):
-            kind, open_step = (type(method), self._usual[k].dt), method.last_level.dt is None
+            kind, open_step = (
+                (type(method), self._usual[k].dt),
+                method.last_level.dt is None,
+            )
             if self._before[k] is None:
                 options = replace(self._each, checkpoint=self.options.checkpoint)
                 if not share and options.checkpoint is None:  # or else nothing may hurry them
@@ -128,17 +132,17 @@ class _Study:
         """With the step of the `leader`, and its error."""
         method, usual = self._methods[k], self.runs[k]
         settings, reference = checked.unavoidable_error(method, usual), None
-        if leader and checked.has_choices(method, usual.job.engine):
+        if leader and checked.has_choices(method, usual.job.plan):
             method = method.fill(dt=leader.job.method.dt)
-        paired = method.paired_with(self.runs[-1].job.method)
+        paired = paired_with(method, self.runs[-1].job.method)
         if k < len(self.runs) - 1 and paired.unravelling() != method.unravelling():
             method = paired
-        if checked.has_choices(method, usual.job.engine):
+        if checked.has_choices(method, usual.job.plan):
             if options.checkpoint:
                 trials_folder(options.checkpoint).mkdir(exist_ok=True)
             checks = checked.Checks(usual, method, share)
             trial = checks.choose(options)
-            method, settings = method.ending_in(trial.method), trial._accuracy
+            method, settings = levels.ending_in(method, trial.method), trial._accuracy
             reference, self._reasons[k] = checks.reference, checks.search.reason
             self._postponed |= {k} if checks.postponed else set()
         if leader and settings and "dt" in settings.unchecked:
@@ -176,8 +180,8 @@ class _Study:
             self._save([x._replace(seconds=math.nan) if x is entry else x for x in self.entries])
             part.parent.mkdir(exist_ok=True)
         began = _clock()
-        (result, doubts), engine = run.finish(), run.job.engine
-        if result._accuracy and run.finished and checked.has_choices(self._methods[k], engine):
+        (result, doubts), plan = run.finish(), run.job.plan
+        if result._accuracy and run.finished and checked.has_choices(self._methods[k], plan):
             doubts += checked.too_coarse(result, self.problem, self._reasons.get(k, checked.STORED))
         seconds = entry.seconds + working * max(_clock() - began, 0)
         self.entries[k] = Entry(entry.given, result, seconds, tuple(doubts))
@@ -225,7 +229,7 @@ def _on_one_readout(methods: list[Method], problem: Problem) -> list[Method]:
     readout = given[-1] if given else "nonlinear" if needed else None
 
     def follows(method: Method) -> bool:
-        offered = method.unravels() and readout in method.READOUTS
+        offered = follows_labels(method) and readout in method.READOUTS
         return offered and set(problem.terms) <= set(method.fill(readout=readout).terms())
 
     return [x.fill(readout=readout) if follows(x) else x for x in methods]

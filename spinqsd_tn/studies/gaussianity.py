@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spinqsd_tn.methods import catalogue
 from spinqsd_tn.methods.base import Method
-from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
-from spinqsd_tn.methods.gaussian.dephasing import GaussianDephasing
-from spinqsd_tn.methods.gaussian.mps import GaussianMPS
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Observables
@@ -18,7 +16,7 @@ from spinqsd_tn.results import plots
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.tally import Moments
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.studies.solve import plan, warn
+from spinqsd_tn.studies.solve import prepare, warn
 from spinqsd_tn.tolerance.estimate import DEFAULT_TOL
 
 if TYPE_CHECKING:
@@ -101,10 +99,13 @@ def gaussianity(
     spins = asked.model.bath.changed(_continuum=None)
     # The spins as they are: how far they are from a continuum is what this study measures.
     problem = replace(asked, model=asked.model.changed(bath=spins), observables=both)
-    bosons = GaussianMPS() if obstacle(problem) else GaussianDephasing()
+    bosons = catalogue.in_the_gaussian_bath(problem)
     halfway = replace(settings, deadline=(settings.deadline + time.time()) / 2)
     tol = checks.positive_number(tol, "tol")
-    runs = plan(problem, method, tol, ntraj, halfway), plan(problem, bosons, tol, None, settings)
+    runs = (
+        prepare(problem, method, tol, ntraj, halfway),
+        prepare(problem, bosons, tol, None, settings),
+    )
     (spin, doubts), (gaussian, more) = (run() for run in runs)
     warn([f"In the spin bath: {x}" for x in doubts] + [f"In the Gaussian bath: {x}" for x in more])
 

@@ -13,10 +13,10 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import files, pairs
 from spinqsd_tn.results.result import Result
-from spinqsd_tn.run.doubts import TimeoutDoubt
+from spinqsd_tn.run.cautions import TimeoutDoubt
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.studies.small_points import SmallPoint, together
-from spinqsd_tn.studies.solve import plan
+from spinqsd_tn.studies.solve import prepare
 from spinqsd_tn.tolerance.estimate import DEFAULT_TOL
 
 _WARNINGS_SHOWN = 3  # the other points' are counted, since they tend to say the same
@@ -103,7 +103,7 @@ class PointSolver:
         def work(k: int, deadline: float) -> Callable[[], Outcome]:
             path = folder and folder / f"point{k}.nc"
             options = replace(self.options, checkpoint=path, deadline=deadline)
-            return plan(problems[k], method, self._tol, self._ntraj, options, paired)
+            return prepare(problems[k], method, self._tol, self._ntraj, options, paired)
 
         work(0, deadline)  # checks the arguments
         tol, small = DEFAULT_TOL if method is None and self._tol is None else self._tol, []

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spinqsd_tn.methods import catalogue
 from spinqsd_tn.methods.base import Method, listed
-from spinqsd_tn.methods.exact.method import Exact
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
-from spinqsd_tn.run.batch import Job
-from spinqsd_tn.run.doubts import round_off
+from spinqsd_tn.run.cautions import round_off
+from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.spin.operators import jmat
 from spinqsd_tn.studies.solve import solve
@@ -68,10 +68,10 @@ def checked(method: Method, dtype: str, device: str) -> Check:
     _timed(model, method, device, 2, dtype)  # a GPU loads its kernels on first use
     own, speed = _timed(model, method, device, many, dtype)
     cpu, cpu_speed = _timed(model, method, "cpu", min(many, 256), dtype)
-    job = Job(method.resolve(Problem.parse(model, _STATE, _TIMES)), 1, dtype, frozenset(), False)
+    job = Job(method.resolve(Problem.parse(model, _STATE, _TIMES)), 1, dtype)
     eps = float(np.finfo(job.precision).eps)
     allowed = max(_ROUNDINGS * eps, round_off(job))
-    allowed += min(_MARGIN * job.engine.sensitivity(eps), _CLOSENESS / 10)
+    allowed += min(_MARGIN * job.plan.execution.sensitivity(eps), _CLOSENESS / 10)
     gap = float(abs(_runs(own) - _runs(cpu)).max())
     return Check(gap, allowed, _error(model, own), cpu_speed, speed)
 
@@ -104,8 +104,8 @@ def _runs(result: Result) -> np.ndarray:
 
 def _error(model: Model, result: Result) -> float:
     """The median over trajectories, or if `Exact` has none such, the mean's beyond its noise."""
-    readout = result.method.readout if result.method.readout in Exact.READOUTS else "trace"
-    exact = _timed(model, Exact(readout=readout), "cpu", _COMPARED, "complex128")[0]
-    if readout != "trace":
+    reference = catalogue.reference_method(result.method.readout)
+    exact = _timed(model, reference, "cpu", _COMPARED, "complex128")[0]
+    if reference.readout != "trace":
         return float(np.median(abs(_runs(result) - _runs(exact)).max((1, 2, 3))))
     return float((abs(result.states - exact.states) - 4 * result._stderr("states")).max().clip(0))

@@ -1,25 +1,23 @@
 """The points of a sweep that are so small that a `solve` of each would be mostly set-up."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from spinqsd_tn.dynamics import costs
-from spinqsd_tn.dynamics.stepper import Curves
+from spinqsd_tn.methods import catalogue
 from spinqsd_tn.methods.base import Method
-from spinqsd_tn.methods.exact.method import Exact
+from spinqsd_tn.methods.plan import DirectSolver
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.functions import evaluated
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.sampling import Ranges
-from spinqsd_tn.results.spans import Spans
-from spinqsd_tn.results.tally import Moments, Tally
-from spinqsd_tn.run import doubts
-from spinqsd_tn.run.batch import Job
+from spinqsd_tn.run import cautions
 from spinqsd_tn.run.driver import record_of
+from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options
+from spinqsd_tn.run.outputs import tally_of
 
 _SMALL, _A_BATCH = 0.02, 0.2  # seconds. A timeout waits for a batch to end
 _MOST_OUTPUTS = 2**16  # entries of ρ at all times
@@ -38,19 +36,19 @@ class SmallPoint(NamedTuple):
         if problem.model.drives or len(problem.times) * problem.model.dimension**2 > _MOST_OUTPUTS:
             return None
         try:
-            engine = (method or Exact()).resolve(problem)
+            plan = (method or catalogue.reference_method()).resolve(problem)
         except ValueError:
             return None
-        if not engine.batches_problems:
+        if not isinstance(plan.solver, DirectSolver) or plan.sampled or plan.knobs:
             return None
-        seconds = costs.cost(engine.work(1), engine.compiles).of(1)
+        seconds = plan.cost(1).of(1)
         if seconds > _SMALL:
             return None
-        job, accuracy = Job(engine, options.seed, options.dtype, frozenset(), False), None
-        if tol is not None or engine.given.dt is None:
+        job, accuracy = Job(plan, options.seed, options.dtype), None
+        if tol is not None or method is None or method.dt is None:
             widths = Ranges.of(problem).widths
             accuracy = Accuracy(
-                tol or np.inf, np.multiply.outer([0, 0, doubts.round_off(job)], widths)
+                tol or np.inf, np.multiply.outer([0, 0, cautions.round_off(job)], widths)
             )
         return cls(job, seconds, accuracy) if accuracy is None or accuracy.met else None
 
@@ -65,23 +63,21 @@ def together(points: Sequence[SmallPoint | None], first: int) -> Iterator[tuple[
             break
         batch.append(point)
         seconds += point.seconds
-    engines = [point.job.engine for point in batch]
-    for (job, _, accuracy), curves in zip(batch, engines[0].together(engines), strict=True):
-        functions = job.problem.observables.functions
-        tally = evaluated(_tally(job.problem, curves), functions, job.problem.asked_times)
+    solvers: list[Any] = [point.job.plan.solver for point in batch]
+    for (job, _, accuracy), curves in zip(batch, solvers[0].solve_together(solvers), strict=True):
+        functions, outputs = (
+            job.problem.observables.functions,
+            {k: x.numpy() for k, x in curves.items()},
+        )
+        tally = evaluated(
+            tally_of(job, np.zeros(1, int), outputs), functions, job.problem.asked_times
+        )
         result = Result(record_of(job, np.zeros(0)), tally, accuracy, functions)
-        yield result, doubts.not_finite(result) + doubts.of_a_run(job, result)
+        yield result, cautions.not_finite(result) + cautions.of_a_run(job, result)
 
 
 def _shape(job: Job) -> tuple[type, bool, bytes]:
     """Where a level has no loss, what is integrated decides whether infinity can be reached."""
     problem, observables = job.problem, job.problem.observables
     integrated = observables.integrands if problem.remainder == 1 else observables.integrated
-    return type(job.engine), problem.endless, integrated.tobytes()
-
-
-def _tally(problem: Problem, curves: Curves) -> Tally:
-    expect = np.einsum("kij,tji->kt", problem.observables.operators, curves.states)
-    expect[problem.observables.integrated] = curves.integrals.T
-    found = {"expect": expect, "states": curves.states}
-    return Tally(Spans.of(range(1)), {name: Moments.of(x[None]) for name, x in found.items()})
+    return type(job.plan.solver), problem.endless, integrated.tobytes()

@@ -94,12 +94,12 @@ def solve(
         timeout=timeout,
         progress=progress,
     )
-    result, doubts = plan(problem, method, tol, ntraj, options)()
+    result, doubts = prepare(problem, method, tol, ntraj, options)()
     warn(doubts)
     return result
 
 
-def plan(
+def prepare(
     problem: Problem,
     method: Method | None,
     tol: float | None,

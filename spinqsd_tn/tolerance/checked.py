@@ -8,18 +8,20 @@ from functools import partial
 
 import numpy as np
 
-from spinqsd_tn.methods.base import Engine, Method
+from spinqsd_tn.methods import levels
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.catalogue import Candidates
+from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import continuum
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.sampling import Prior, Ranges
-from spinqsd_tn.run.doubts import TimeoutDoubt, of_the_engine, round_off
+from spinqsd_tn.run.cautions import TimeoutDoubt, of_the_method, round_off
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.checkpoint import Checkpoint, remove_trials
-from spinqsd_tn.tolerance.choice import Candidates
 from spinqsd_tn.tolerance.controller import settings_of
 from spinqsd_tn.tolerance.deadline import Deadline
 from spinqsd_tn.tolerance.early_times import padded
@@ -40,15 +42,15 @@ def checked(run: Run, given: Method, share: bool) -> Callable[[], Outcome]:
     """The work of a run that was made for the `given` method, with all its checks."""
     if run.has_begun:
         return partial(resume, run)
-    if has_choices(given, run.job.engine):
+    if has_choices(given, run.job.plan):
         return Checks(run, given, share).finish
     report(run, unavoidable_error(given, run))
     return run.finish
 
 
-def has_choices(given: Method, engine: Engine) -> bool:
+def has_choices(given: Method, plan: Plan) -> bool:
     """Whether the engine chose a setting that may cause an error."""
-    return _leaves_open(given, settings_of(engine.last_level))
+    return _leaves_open(given, settings_of(levels.last_plan(plan)))
 
 
 def _leaves_open(given: Method, names: Iterable[str]) -> bool:
@@ -58,18 +60,18 @@ def _leaves_open(given: Method, names: Iterable[str]) -> bool:
 
 def unavoidable_error(given: Method, run: Run) -> Accuracy | None:
     """That of round-off, unless the user gave every setting."""
-    job, engine = run.job, run.job.engine.last_level
-    if not _leaves_open(given, ["dt", *(knob.name for knob in engine.knobs())]):
+    job, plan = run.job, levels.last_plan(run.job.plan)
+    if not _leaves_open(given, ["dt", *(knob.name for knob in plan.knobs)]):
         return None
     shares, widths = [0, 0, min(round_off(job), 1)], Ranges.of(job.problem).widths
-    return Accuracy(math.inf, np.multiply.outer(shares, widths), (*settings_of(engine),))
+    return Accuracy(math.inf, np.multiply.outer(shares, widths), (*settings_of(plan),))
 
 
 def report(run: Run, settings: Accuracy | None, reference: Reference | None = None) -> None:
     """Have its results state this error of its settings, with that of sampling."""
     if settings is not None:
         reference = reference or Reference(Ranges.of(run.job.problem))
-        settings = replace(settings, tol=math.inf, prior=Prior.of(run.job.engine, reference.ranges))
+        settings = replace(settings, tol=math.inf, prior=Prior.of(run.job.plan, reference.ranges))
         run.accuracy_of = partial(_with_sampling, settings, reference)
 
 
@@ -81,7 +83,7 @@ def resume(run: Run) -> Outcome:
     report(run, settings)
     working, options = bool(run.numbers - run.start.tally.numbers), run.options
     result, doubts = run.finish()
-    if working and not run.cut_short and job.engine.last_level.cross_checked:
+    if working and not run.cut_short and levels.last_plan(job.plan).cross_checked:
         unsaved = replace(options, checkpoint=None)
         reference = reference_for(job.problem, _allowed(job.problem), unsaved)
         reference.refine(price(job).of(len(run.numbers)), Deadline(options.deadline).budget())
@@ -156,7 +158,7 @@ class Checks:
             done[trial.method] = run, (outcome := run.finish())
             if run.cut_short or self.reference is None:
                 return outcome
-            if (controller := self._best.source) and run.job.engine.last_level.cross_checked:
+            if (controller := self._best.source) and levels.last_plan(run.job.plan).cross_checked:
                 rechecked = self.search.rechecked(controller, outcome[0])
                 if not self._share:
                     self._best.offer(controller, *rechecked)
@@ -169,7 +171,7 @@ class Checks:
 
     def _run(self, trial: Result, checkpoint: Checkpoint | None) -> Run:
         """With a checkpoint, it takes over its file, and the trial's runs if they are its own."""
-        method, options, start = self.given.ending_in(trial.method), self._options, None
+        method, options, start = levels.ending_in(self.given, trial.method), self._options, None
         among = not trial._tally.numbers - self.numbers and method == trial.method
         if checkpoint and self.reference and among:
             start = pairs.without_pairing(trial, options.keep)._contents()
@@ -184,8 +186,8 @@ class Checks:
         """The best trial of a lone state."""
         result = pairs.without_pairing(trial, self._options.keep)
         result = replace(result, _accuracy=replace(accuracy_of(trial), tol=math.inf))
-        engine = trial.method.resolve(self.problem)
-        doubts = of_the_engine(engine, result) + continuum.doubts(self.problem)
+        plan = trial.method.resolve(self.problem)
+        doubts = of_the_method(plan, result) + continuum.doubts(self.problem)
         if (missing := pairs.void(result)).any() and not doubts:
             t = result.times[missing.argmax()]
             return result, [TimeoutDoubt(f"The timeout came first: from t = {t:g} on, all is NaN.")]

@@ -6,13 +6,14 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from spinqsd_tn.methods import levels
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import result_file
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run import ledger
-from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.driver import check_same, other_run, record_of
+from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options
 
 
@@ -72,5 +73,6 @@ def _method_to_expect(asked: Method | None, stored: Method) -> Method:
     """The stored method, unless a setting that the user gives now contradicts it."""
     if asked is None:
         return stored
-    filled = asked.last_level.filled_from(stored.last_level)
-    return stored if filled == stored.last_level else filled
+    last = stored.last_level
+    filled = levels.filled_from(asked.last_level, last)
+    return stored if filled == last else filled

@@ -5,7 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.methods.base import Method, Scaled
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.knobs import Scaled
 from spinqsd_tn.results.pairs import Difference
 from spinqsd_tn.results.sampling import SIGMAS, sigmas
 from spinqsd_tn.tolerance.trials import Trials

@@ -26,7 +26,7 @@ class Deadline:
         return max(self.end - time.time(), 0)
 
     def budget(self) -> float:
-        """The cost that a search may plan for, which is infinite without a timeout."""
+        """The cost that a search may schedule for, which is infinite without a timeout."""
         return math.inf if self.patient else self.seconds_left() / self._seconds_per_cost
 
     def seconds(self, cost: float) -> float:

@@ -9,8 +9,8 @@ from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.sampling import Ranges
 from spinqsd_tn.results.tally import Moments
-from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.driver import record_of
+from spinqsd_tn.run.job import Job
 
 
 def early(problem: Problem, share: float) -> Problem:
@@ -40,8 +40,8 @@ def padded(result: Result, problem: Problem) -> Result:
 
     record, tally, accuracy = result._record, result._tally, result._accuracy
     assert accuracy is not None
-    engine, axes = record.method.resolve(problem), tally.axes
-    job = Job(engine, record.seed, record.dtype, record.keep, record.bath_spins)
+    plan, axes = record.method.resolve(problem), tally.axes
+    job = Job(plan, record.seed, record.dtype, record.keep, record.bath_spins)
     moments = {
         name: Moments(x.count, pad(x.mean, axes[name]), pad(x.squares, axes[name]))
         for name, x in tally.moments.items()

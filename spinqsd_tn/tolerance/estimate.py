@@ -11,7 +11,7 @@ from spinqsd_tn.results import pairs
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.sampling import FIRST_RUNS, SIGMAS, Noise, runs_against_skew
-from spinqsd_tn.run.doubts import round_off
+from spinqsd_tn.run.cautions import round_off
 from spinqsd_tn.tolerance.convergence import Convergence, Pair
 from spinqsd_tn.tolerance.reference import Distance, Reference
 from spinqsd_tn.tolerance.trials import Trials
@@ -29,7 +29,7 @@ class Goal(NamedTuple):
     settings_only: bool = False
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     """The runs behind an answer.
 
     The errors of two knobs hardly depend on each other. So each is judged by its last pair, which
@@ -44,11 +44,11 @@ class Plan(NamedTuple):
     def pairs_of(self, knob: Convergence) -> list[Pair]:
         return [pair for pair in self.pairs if pair.knob == knob.name]
 
-    def with_pair(self, pair: Pair, method: Method) -> "Plan":
-        """The plan for this method, with the pair as the last of its knob."""
+    def with_pair(self, pair: Pair, method: Method) -> "Schedule":
+        """The schedule for this method, with the pair as the last of its knob."""
         others = (x for x in self.pairs if x._replace(runs=pair.runs) != pair)
         runs = pair.runs if method in (pair.coarse, pair.fine) else min(pair.runs, FIRST_RUNS)
-        return Plan(method, runs, (*others, pair))
+        return Schedule(method, runs, (*others, pair))
 
     def own_counts(self) -> dict[Method, int]:
         return {self.method: min(self.runs, FIRST_RUNS), self.sampled_by or self.method: self.runs}
@@ -62,22 +62,22 @@ class Plan(NamedTuple):
 
 
 class ErrorEstimate:
-    """Making one does those runs of the plan that are missing."""
+    """Making one does those runs of the schedule that are missing."""
 
     def __init__(
         self,
-        plan: Plan,
+        schedule: Schedule,
         knobs: list[Convergence],
         trials: Trials,
         goal: Goal,
         reference: Reference | None,
     ) -> None:
-        self.plan, self.knobs, self.trials, self.reference = plan, knobs, trials, reference
+        self.schedule, self.knobs, self.trials, self.reference = schedule, knobs, trials, reference
         self.goal, self.tol, self.ranges = goal, goal.tol, trials.ranges
-        for method, count in plan.own_counts().items():
+        for method, count in schedule.own_counts().items():
             trials.get(method, count)
-        self.biases = {knob: knob.bias(plan.method, plan.pairs_of(knob)) for knob in knobs}
-        self.round_off = round_off(trials.job(plan.method)) * self.ranges.widths
+        self.biases = {knob: knob.bias(schedule.method, schedule.pairs_of(knob)) for knob in knobs}
+        self.round_off = round_off(trials.job(schedule.method)) * self.ranges.widths
         self.fixed = self.round_off  # the error that no knob lowers
         self.refuted = 0.0  # the largest error that the knobs' pairs have missed
         if reference is not None and self.complete:
@@ -92,13 +92,13 @@ class ErrorEstimate:
 
         Without tol, none is coarser than the usual one, and a lone state keeps what it has.
         """
-        values, sampled = self._paired_values(knob), self.trials.engine(self.plan.method).sampled
+        values, sampled = self._paired_values(knob), self.trials.plan(self.schedule.method).sampled
         if self.goal.settings_only and (knob.value(values[-1]) == knob.usual or not sampled):
             return values[-1:]
         return values
 
     def bias(self, knob: Convergence, method: Method) -> np.ndarray:
-        pairs, bias = self.plan.pairs_of(knob), self.biases[knob]
+        pairs, bias = self.schedule.pairs_of(knob), self.biases[knob]
         is_coarse = pairs and knob.value(method) == knob.value(pairs[-1].coarse)
         return bias.coarse if is_coarse else bias.fine
 
@@ -107,16 +107,16 @@ class ErrorEstimate:
         return np.where(error > self.tol, _FAR_MARGIN, 1) * error if knob.free_truncation else error
 
     def noise(self, method: Method) -> Noise:
-        """From its own runs, unless the plan's method has more."""
+        """From its own runs, unless the schedule's method has more."""
         if self.goal.settings_only:
             return Noise(0 * self.round_off, 0 * self.round_off)
-        engine = self.trials.engine(method)
-        if known := Noise.known(engine, self.ranges):
+        plan = self.trials.plan(method)
+        if known := Noise.known(plan, self.ranges):
             return known
-        alike = [method, self.plan.method] if method.last_level is method else [method]
+        alike = [method, self.schedule.method] if method.last_level is method else [method]
         sample = self.trials.results[max(alike, key=self.trials.runs_of)]
         runs = pairs.runs(sample)
-        noise = Noise.of(pairs.values(sample), sample.ntraj, self.ranges, engine.draws, runs)
+        noise = Noise.of(pairs.values(sample), sample.ntraj, self.ranges, plan.draws, runs)
         noise = noise._replace(fewest=max(runs_against_skew(runs, self.tol), FIRST_RUNS))
         if self.reference is None:
             return noise
@@ -126,24 +126,24 @@ class ErrorEstimate:
         return noise._replace(spread=spread)
 
     def answer(self) -> Result:
-        """That of the plan's method if it meets tol, or else the best that can be judged."""
+        """That of the schedule's method if it meets tol, or else the best that can be judged."""
         methods = self._combinations(self.judged_values)
-        if self.goal.settings_only and self.trials.engine(self.plan.method).sampled:
+        if self.goal.settings_only and self.trials.plan(self.schedule.method).sampled:
             methods.sort(key=lambda method: self.trials.price(method).each)  # its runs are to come
         found = {x: self._accuracy(x) for x in methods}
         best = min(found, key=lambda method: found[method].rank)
         return replace(self.trials.results[best], _accuracy=found[best])
 
     def _paired_values(self, knob: Convergence) -> list[Method]:
-        pairs = self.plan.pairs_of(knob)
-        return [pairs[-1].coarse, pairs[-1].fine] if pairs and knob.free else [self.plan.method]
+        pairs = self.schedule.pairs_of(knob)
+        return [pairs[-1].coarse, pairs[-1].fine] if pairs and knob.free else [self.schedule.method]
 
     def _combinations(self, values: Callable[[Convergence], list[Method]]) -> list[Method]:
-        """The methods that have been run with these values of the knobs, the plan's first."""
-        mixed = [self.plan.method]
+        """The methods that have been run with these values of the knobs, the schedule's first."""
+        mixed = [self.schedule.method]
         for knob in self.knobs:
             mixed = [knob.with_value_of(x, value) for x in mixed for value in values(knob)]
-        methods = dict.fromkeys(map(self.trials.most_run, [self.plan.method, *mixed]))
+        methods = dict.fromkeys(map(self.trials.most_run, [self.schedule.method, *mixed]))
         return [method for method in methods if method in self.trials.results]
 
     def _bias(self, method: Method) -> np.ndarray:
@@ -158,11 +158,11 @@ class ErrorEstimate:
         """Against the reference, and where that has not converged, against a larger gauge."""
         for method in self._combinations(self._paired_values):
             self._blame(method, self._distance(reference, method).beyond(self._bias(method)))
-        method, unsure = self.plan.method, reference.margin > self.tol
-        gauge, bias = self.trials.engine(method).gauge(), self._bias(method)
+        method, unsure = self.schedule.method, reference.margin > self.tol
+        gauge, bias = self.trials.plan(method).gauge, self._bias(method)
         truncated = any(x.PART == "truncation" and not x.is_exact(method) for x in self.knobs)
         if truncated and gauge and gauge.larger and unsure.any() and bias.max() <= self.tol:
-            runs = max(pair.runs for pair in self.plan.pairs)
+            runs = max(pair.runs for pair in self.schedule.pairs)
             larger = self.trials.get(method.changed(**{gauge.name: gauge.larger}), runs)
             gap = self.trials.difference(self.trials.get(method, runs), larger)
             distance = Distance(abs(gap.mean) * unsure, 0 * bias, SIGMAS * gap.stderr)
@@ -172,9 +172,7 @@ class ErrorEstimate:
         """On a truncation if it can be, and on both values of its pair, since they agreed."""
         self.refuted, method = max(self.refuted, error.max()), method.last_level
         suspects = [x for x in self.knobs if x.free and not x.is_exact(method)]
-        given = self.trials.engine(method).knobs() and not any(
-            x.free_truncation for x in self.knobs
-        )
+        given = self.trials.plan(method).knobs and not any(x.free_truncation for x in self.knobs)
         if given or not suspects:
             self.fixed = self.fixed + error
             return
@@ -189,7 +187,7 @@ class ErrorEstimate:
         for knob in self.knobs:
             error = self.bias(knob, method.last_level) if self.biases[knob].measured else widths
             parts[knob.PART] = parts[knob.PART] + self.reported(knob, error)
-        if not self.trials.engine(method).sampled:  # it lacks the margin that noise gives
+        if not self.trials.plan(method).sampled:  # it lacks the margin that noise gives
             room = np.maximum(_ALMOST * self.tol - sum(parts.values()), 0)
             chosen = sum(self.bias(x, method.last_level) for x in self.knobs if x.free_truncation)
             parts["truncation"] = parts["truncation"] + np.minimum((_FAR_MARGIN - 1) * chosen, room)

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.dynamics.costs import Cost
-from spinqsd_tn.tolerance.estimate import ErrorEstimate, Plan
-from spinqsd_tn.tolerance.levels import LevelChoice, Sampling
+from spinqsd_tn.tolerance.estimate import ErrorEstimate, Schedule
+from spinqsd_tn.tolerance.levels import LevelChoice, Sampler
 from spinqsd_tn.tolerance.options import NEGLIGIBLE, Option, options_of
 
 FEWEST_RUNS = 8  # that are worth starting: they fill a vector
@@ -26,7 +26,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.05, 6  # of the runs in one move, so that their 
 
 
 class Move(NamedTuple):
-    plan: Plan
+    schedule: Schedule
     cost: float  # in the unit of `dynamics.costs`, about a second of one core
     error: float  # that is expected at the target, and at least tol
     total_cost: float  # of the whole way there
@@ -37,7 +37,7 @@ class Target(NamedTuple):
     cost: float
     options: tuple[Option, ...]  # one for each knob
     runs: int
-    sampling: Sampling
+    sampling: Sampler
 
 
 class Forecast:
@@ -46,7 +46,7 @@ class Forecast:
     ) -> None:
         self.estimate, self.ntraj, self.budget, self.levels = estimate, ntraj, budget, levels
         self.trials, self.tol = estimate.trials, estimate.tol
-        self.noise = estimate.noise(estimate.plan.method)
+        self.noise = estimate.noise(estimate.schedule.method)
         most_runs = None if estimate.goal.settings_only else ntraj
         self.options = [options_of(knob, estimate, most_runs) for knob in estimate.knobs]
         self.aim = self._aim()
@@ -55,20 +55,22 @@ class Forecast:
         """Knobs are judged and refined on a few runs. The many runs come last."""
         if (target := self._target()) is None:
             return None
-        plan = self._start(target.options)
+        schedule = self._start(target.options)
         if pending := [option for option in target.options if option.add_pair]:
             option = min(pending, key=self._priority)
             add_pair = (option.nearer or option).add_pair
             assert add_pair is not None
-            plan = add_pair(plan)
+            schedule = add_pair(schedule)
         elif target.cost and not self.estimate.goal.settings_only:
             method, _, _, fewest = target.sampling
-            most = _MOST_GROWTH * max(self.trials.runs_of(method), self.estimate.plan.runs)
+            most = _MOST_GROWTH * max(self.trials.runs_of(method), self.estimate.schedule.runs)
             runs = target.runs if self.ntraj else min(target.runs, max(most, math.ceil(fewest)))
-            plan = plan._replace(runs=runs, sampled_by=None if method == plan.method else method)
+            schedule = schedule._replace(
+                runs=runs, sampled_by=None if method == schedule.method else method
+            )
         else:
             return None
-        return Move(plan, self.trials.cost(plan.counts()), target.error, target.cost)
+        return Move(schedule, self.trials.cost(schedule.counts()), target.error, target.cost)
 
     def _target(self) -> Target | None:
         choices = list(itertools.product(*self.options))
@@ -79,24 +81,26 @@ class Forecast:
 
     def _priced(self, options: tuple[Option, ...]) -> Iterator[Target]:
         """With plain runs, and with levels where those may pay."""
-        plan, cost = self._start(options), 0.0
+        schedule, cost = self._start(options), 0.0
         for option in options:
             if option.add_pair:
-                plan = option.add_pair(plan)
-                cost += option.knob.extra_cost(plan.pairs[-1])
-        cost += self.trials.cost(counts := plan.counts())
+                schedule = option.add_pair(schedule)
+                cost += option.knob.extra_cost(schedule.pairs[-1])
+        cost += self.trials.cost(counts := schedule.counts())
         if cost > self.budget:
             return
-        plain = Sampling(plan.method, self.trials.price(plan.method), self.noise)
-        if target := self._sampled(options, plain, counts[plan.method], cost):
+        plain = Sampler(schedule.method, self.trials.price(schedule.method), self.noise)
+        if target := self._sampled(options, plain, counts[schedule.method], cost):
             yield target
-        worth = target and (target.cost > _WORTH_LEVELS or self.estimate.plan.sampled_by)
-        levels = self.levels.sampling(plan.method, self.noise) if self.levels and worth else None
+        worth = target and (target.cost > _WORTH_LEVELS or self.estimate.schedule.sampled_by)
+        levels = (
+            self.levels.sampling(schedule.method, self.noise) if self.levels and worth else None
+        )
         if levels and (target := self._sampled(options, levels, 0, cost)):
             yield target
 
     def _sampled(
-        self, options: tuple[Option, ...], sampling: Sampling, planned: int, cost: float
+        self, options: tuple[Option, ...], sampling: Sampler, planned: int, cost: float
     ) -> Target | None:
         """With as many runs as the aim needs or the budget allows. None if it allows too few."""
         (method, price, noise, fewest), bias = sampling, self._bias(options)
@@ -134,12 +138,12 @@ class Forecast:
         errors = (self.estimate.reported(option.knob, option.error) for option in options)
         return sum(errors, self.estimate.fixed)
 
-    def _start(self, options: tuple[Option, ...]) -> Plan:
-        """The plan from which the way to these options sets out, with no runs of its own yet."""
-        method = self.estimate.plan.method
+    def _start(self, options: tuple[Option, ...]) -> Schedule:
+        """Where the way to these options sets out, with no runs of its own yet."""
+        method = self.estimate.schedule.method
         for option in options:
             method = option.knob.with_value_of(method, option.start)
-        return Plan(method, 0, self.estimate.plan.pairs)
+        return Schedule(method, 0, self.estimate.schedule.pairs)
 
     def _priority(self, option: Option) -> int:
         """The lowest is judged first."""

@@ -10,8 +10,14 @@ import numpy as np
 
 from spinqsd_tn.dynamics.costs import SINGLE_PRECISION, Cost
 from spinqsd_tn.methods.base import Method
-from spinqsd_tn.methods.multilevel.method import Multilevel
-from spinqsd_tn.methods.multilevel.shares import best_shares, fewest_runs, usual_shares, variance
+from spinqsd_tn.methods.levels import (
+    best_shares,
+    fewest_runs,
+    from_levels,
+    lower_levels,
+    usual_shares,
+    variance,
+)
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.sampling import FIRST_RUNS, Noise
 from spinqsd_tn.tolerance.estimate import ErrorEstimate
@@ -21,7 +27,7 @@ _NEXT_GAP = 0.5  # between the finest method so far and a finer one, over the le
 _NO_VARIANCE = 1e-30  # round-off
 
 
-class Sampling(NamedTuple):
+class Sampler(NamedTuple):
     """A way to the mean of a method."""
 
     method: Method  # itself, or a `Multilevel` that ends in it
@@ -39,30 +45,31 @@ class _Levels(NamedTuple):
 class LevelChoice:
     """The lower levels are the ones `given`, or else chosen among the search's own trials."""
 
-    def __init__(self, estimate: ErrorEstimate, given: Multilevel | None) -> None:
+    def __init__(self, estimate: ErrorEstimate, given: Method | None) -> None:
         self.estimate, self.trials, self.given = estimate, estimate.trials, given
-        self._dtype = (given and given.lower_dtype) or "complex64"  # of the lower levels
+        self._dtype = getattr(given, "lower_dtype", None) or "complex64"  # of the lower levels
 
-    def sampling(self, last: Method, plain: Noise) -> Sampling | None:
+    def sampling(self, last: Method, plain: Noise) -> Sampler | None:
         trials = self.trials
-        if not trials.engine(last).sampled or trials.engine(last).spread() is not None:
+        if not trials.plan(last).sampled or trials.plan(last).spread is not None:
             return None
         if (begun := trials.most_run(last)) != last:
-            return Sampling(begun, trials.price(begun), self.estimate.noise(begun))
+            return Sampler(begun, trials.price(begun), self.estimate.noise(begun))
         if (found := self._as_given(last) if self.given else self._best(last)) is None:
             return None
         levels, shares, growth = found
-        settings = {"lower_dtype": self._dtype, "dt": last.dt, "readout": last.readout}
-        method = Multilevel(levels, shares=shares).fill(**settings)
+        method = from_levels(levels, shares, self._dtype)
         shared, each = sum(trials.price(level).shared for level in levels), self._costs(levels)
         noise = plain._replace(spread=plain.spread * growth**0.5, fewest=fewest_runs(shares))
-        return Sampling(method, Cost(shared, each @ shares), noise, noise.fewest)
+        return Sampler(method, Cost(shared, each @ shares), noise, noise.fewest)
 
     def _as_given(self, last: Method) -> _Levels:
         """Their own first runs will tell how much they raise the variance."""
         assert self.given is not None
-        levels = [*(self.trials.engine(x).method for x in self.given.below(last)), last]
-        return _Levels(levels, self.given.shares or usual_shares(self._costs(levels)), 1)
+        levels = [*(self.trials.plan(x).method for x in lower_levels(self.given, last)), last]
+        return _Levels(
+            levels, self.given.settings()["shares"] or usual_shares(self._costs(levels)), 1
+        )
 
     def _costs(self, levels: Sequence[Method]) -> np.ndarray:
         """Of one run at each level."""
@@ -109,16 +116,16 @@ class LevelChoice:
 
     @cached_property
     def _variance(self) -> np.ndarray:
-        """Of each value (K, T) in a run of the plan's method."""
-        result = self.trials.results[self.estimate.plan.method]
+        """Of each value (K, T) in a run of the schedule's method."""
+        result = self.trials.results[self.estimate.schedule.method]
         return (np.nan_to_num(pairs.values(result)[1]) ** 2 * result.ntraj).clip(_NO_VARIANCE)
 
     @cached_property
     def _gaps(self) -> dict[Method, np.ndarray]:
-        """Each trial's mean square difference from the plan's method, in each value."""
+        """Each trial's mean square difference from the schedule's method, in each value."""
         if self._variance.max() <= _NO_VARIANCE:
             return {}
-        current, results = self.estimate.plan.method, self.trials.results
+        current, results = self.estimate.schedule.method, self.trials.results
         found = {}
         for method, result in results.items():
             alike = method.unravelling() == current.unravelling() and method != current

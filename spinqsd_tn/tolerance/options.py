@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.methods.base import Method, Scaled
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.knobs import Scaled
 from spinqsd_tn.results.sampling import FIRST_RUNS
 from spinqsd_tn.tolerance.convergence import MIN_RATIO, Convergence, Pair
-from spinqsd_tn.tolerance.estimate import ErrorEstimate, Plan
+from spinqsd_tn.tolerance.estimate import ErrorEstimate, Schedule
 from spinqsd_tn.tolerance.trials import MAX_KEPT_RUNS
 
 NEGLIGIBLE = 0.05  # of tol: an error that is not worth lowering
@@ -39,7 +40,7 @@ class Option(NamedTuple):
     knob: Convergence
     start: Method  # any method with the value that the knob has on the way to it
     error: np.ndarray
-    add_pair: Callable[[Plan], Plan] | None = None  # adds the pair to be run first
+    add_pair: Callable[[Schedule], Schedule] | None = None  # adds the pair to be run first
     factor: float = 1  # its resolution over the finest so far
     nearer: "Option | None" = None  # the one to go to first, if this one is too far to trust
 
@@ -50,9 +51,9 @@ class Option(NamedTuple):
 
 def options_of(knob: Convergence, estimate: ErrorEstimate, most_runs: int | None) -> list[Option]:
     """The last is the most accurate."""
-    bias, runs = estimate.biases[knob], min(estimate.plan.runs, FIRST_RUNS)
+    bias, runs = estimate.biases[knob], min(estimate.schedule.runs, FIRST_RUNS)
     if not bias.measured and (estimate.goal.settings_only or not knob.free_truncation):
-        return [Option(knob, estimate.plan.method, bias.fine, partial(_first_pair, knob, runs))]
+        return [Option(knob, estimate.schedule.method, bias.fine, partial(_first_pair, knob, runs))]
     found = list[Option]()
     for method in estimate.judged_values(knob) if bias.measured else ():
         found.append(judged := Option(knob, method, estimate.bias(knob, method)))
@@ -68,16 +69,18 @@ def options_of(knob: Convergence, estimate: ErrorEstimate, most_runs: int | None
 
 def _worth_refining(knob: Convergence, estimate: ErrorEstimate) -> bool:
     """A shorter step is not, where it would raise an error that is already greater than its own."""
-    rising = sum(estimate.bias(x, estimate.plan.method).max() for x in estimate.knobs if x.per_step)
+    rising = sum(
+        estimate.bias(x, estimate.schedule.method).max() for x in estimate.knobs if x.per_step
+    )
     harmful = knob.PART == "step" and rising > estimate.biases[knob].fine.max()
-    return not harmful and not knob.stalled(estimate.plan.pairs_of(knob))
+    return not harmful and not knob.stalled(estimate.schedule.pairs_of(knob))
 
 
 def _with_more_runs(option: Option, estimate: ErrorEstimate, most: int) -> Iterator[Option]:
     """The difference within a pair may be mostly noise."""
     if (noise := estimate.biases[option.knob].noise) <= _NOISY:
         return
-    pair, first = estimate.plan.pairs_of(option.knob)[-1], None
+    pair, first = estimate.schedule.pairs_of(option.knob)[-1], None
     have = min(map(estimate.trials.runs_of, (pair.coarse, pair.fine)))
     for n in (n for n in _REPEATS if n * have <= most):
         error = option.error * math.sqrt(1 - noise * (1 - 1 / n))
@@ -93,8 +96,8 @@ def _at_a_finer_truncation(knob: Convergence, estimate: ErrorEstimate, runs: int
     error, usual = estimate.biases[knob].fine, _USUAL_STEP_ERROR * estimate.tol
     if error.max() <= usual:
         return []
-    pair, expected = estimate.plan.pairs_of(knob)[-1], np.minimum(error, usual)
-    if knob.with_value_of(estimate.plan.method, pair.fine) != pair.fine:
+    pair, expected = estimate.schedule.pairs_of(knob)[-1], np.minimum(error, usual)
+    if knob.with_value_of(estimate.schedule.method, pair.fine) != pair.fine:
         return [
             Option(knob, pair.fine, expected, partial(_moved_pair, knob, pair._replace(runs=runs)))
         ]
@@ -109,11 +112,11 @@ def _beside_a_drifting_pair(knob: Convergence, estimate: ErrorEstimate) -> list[
     """Where runs drift apart, a step takes many pairs to judge. Those cost little at a coarser
     value of the truncation's pairs, which has half of the runs already.
     """
-    error, pair = estimate.biases[knob].fine, estimate.plan.pairs_of(knob)[-1]
+    error, pair = estimate.biases[knob].fine, estimate.schedule.pairs_of(knob)[-1]
     if error.max() <= _USUAL_STEP_ERROR * estimate.tol / 2:
         return []
     for other in estimate.knobs:
-        if other.drifts and (pairs := estimate.plan.pairs_of(other)):
+        if other.drifts and (pairs := estimate.schedule.pairs_of(other)):
             for value in pairs[-1].coarse, *(x.fine for x in _within_the_last(pairs)):
                 coarse, fine = (other.with_value_of(x, value) for x in pair[1:3])
                 if other.value(fine) > other.value(pair.fine):
@@ -148,29 +151,31 @@ def _refined(knob: Convergence, estimate: ErrorEstimate, runs: int) -> list[Opti
     return found
 
 
-def _first_pair(knob: Convergence, runs: int, plan: Plan) -> Plan:
-    pair = knob.first_pair(plan.method, runs)
-    return plan.with_pair(pair, pair.fine if knob.free else plan.method)
+def _first_pair(knob: Convergence, runs: int, schedule: Schedule) -> Schedule:
+    pair = knob.first_pair(schedule.method, runs)
+    return schedule.with_pair(pair, pair.fine if knob.free else schedule.method)
 
 
-def _same_pair(pair: Pair, plan: Plan) -> Plan:
-    return plan.with_pair(pair, plan.method)
+def _same_pair(pair: Pair, schedule: Schedule) -> Schedule:
+    return schedule.with_pair(pair, schedule.method)
 
 
-def _moved_pair(knob: Convergence, pair: Pair, plan: Plan) -> Plan:
-    coarse, fine = (knob.with_value_of(plan.method, method) for method in (pair.coarse, pair.fine))
-    return plan.with_pair(pair._replace(coarse=coarse, fine=fine), plan.method)
+def _moved_pair(knob: Convergence, pair: Pair, schedule: Schedule) -> Schedule:
+    coarse, fine = (
+        knob.with_value_of(schedule.method, method) for method in (pair.coarse, pair.fine)
+    )
+    return schedule.with_pair(pair._replace(coarse=coarse, fine=fine), schedule.method)
 
 
-def _finer_pair(knob: Convergence, finer: Scaled, runs: int, plan: Plan) -> Plan:
-    fine = knob.with_value_of(plan.method, finer.method)
-    pair = Pair(knob.name, plan.method, fine, finer.factor, runs)
-    if knob.drifts and (before := plan.pairs_of(knob)) and finer.factor < _WIDE:
+def _finer_pair(knob: Convergence, finer: Scaled, runs: int, schedule: Schedule) -> Schedule:
+    fine = knob.with_value_of(schedule.method, finer.method)
+    pair = Pair(knob.name, schedule.method, fine, finer.factor, runs)
+    if knob.drifts and (before := schedule.pairs_of(knob)) and finer.factor < _WIDE:
         # It would be as noisy as the last pair, so it needs as many runs, and a coarser value.
         coarse, factor = _well_below(before, finer.factor)
         runs = max(runs, before[-1].runs)
         pair = Pair(knob.name, knob.with_value_of(fine, coarse), fine, factor, runs)
-    return plan.with_pair(pair, fine)
+    return schedule.with_pair(pair, fine)
 
 
 def _well_below(before: list[Pair], further: float) -> tuple[Method, float]:

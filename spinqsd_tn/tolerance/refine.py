@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.catalogue import candidates
 from spinqsd_tn.model import continuum
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.pairs import without_pairing
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.sampling import Ranges
-from spinqsd_tn.run.doubts import (
+from spinqsd_tn.run.cautions import (
     LEAST_ROUND_OFF,
     TimeoutDoubt,
     not_finite,
-    of_the_engine,
+    of_the_method,
 )
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.checkpoint import Checkpoint, remove_trials
-from spinqsd_tn.tolerance.choice import candidates
 from spinqsd_tn.tolerance.controller import Controller
 from spinqsd_tn.tolerance.deadline import Deadline
 from spinqsd_tn.tolerance.early_times import padded
@@ -69,7 +69,7 @@ def check_tol(tol: float, problem: Problem, method: Method | None, dtype: str) -
     width = Ranges.of(problem).widths.max()
     if tol < LEAST_ROUND_OFF[dtype] * width:  # but some methods always work in double precision
         first = method or candidates(problem, None, False, False).first[0]
-        dtype = "complex128" if first.resolve(problem).always_double else dtype
+        dtype = "complex128" if first.resolve(problem).execution.always_double else dtype
     least = LEAST_ROUND_OFF[dtype] * width
     if tol < least:
         way = " Use dtype='complex128'." * (dtype == "complex64")
@@ -104,7 +104,7 @@ def _rank(answer: Result) -> tuple[bool, float]:
 
 def _doubts(problem: Problem, result: Result, reason: str) -> list[str]:
     accuracy = accuracy_of(result)
-    doubts = of_the_engine(result.method.resolve(problem), result)
+    doubts = of_the_method(result.method.resolve(problem), result)
     doubts += continuum.doubts(problem)
     if not accuracy.met:
         known, missing = accuracy.of_values(result.states), np.isnan(result.states).any((1, 2))

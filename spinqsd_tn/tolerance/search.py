@@ -8,11 +8,11 @@ from dataclasses import replace
 from functools import cache
 
 from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.catalogue import Candidates, candidates
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.sampling import Ranges
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.tolerance.choice import Candidates, candidates
 from spinqsd_tn.tolerance.controller import Controller
 from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
 from spinqsd_tn.tolerance.early_times import early
@@ -95,7 +95,7 @@ class Search:
 
     def _make(self, controller: Controller, move: Move) -> None:
         try:
-            controller.advance(move.plan)
+            controller.advance(move.schedule)
             self._answered = True
             self._add_rival(controller, controller.is_refuted)
         except TooSlowError:
@@ -199,7 +199,8 @@ class Search:
 def _rank(choice: Choice) -> tuple[float, float]:
     """Lower is better: the least error, and among those that reach tol, the cheapest way."""
     controller, move = choice
-    return move.error, move.total_cost * controller.first.hidden_cost
+    hidden = math.prod(knob.hidden_cost for knob in controller.first.knobs)
+    return move.error, move.total_cost * hidden
 
 
 def reference_for(problem: Problem, tol: float, options: Options) -> Reference:

@@ -6,8 +6,10 @@ from decimal import ROUND_UP, Context
 import numpy as np
 
 from spinqsd_tn.dynamics.steps import rounded
-from spinqsd_tn.methods.base import Engine, Method, Scaled
-from spinqsd_tn.run.doubts import suitable_step
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.knobs import Scaled
+from spinqsd_tn.methods.plan import Plan
+from spinqsd_tn.run.cautions import suitable_step
 from spinqsd_tn.run.grid import Grid
 from spinqsd_tn.tolerance.convergence import MIN_RATIO, Bias, Convergence, Pair, observed_order
 from spinqsd_tn.tolerance.trials import Trials
@@ -21,11 +23,9 @@ _FURTHEST = 2.5  # the largest ratio of the steps of a first pair
 _SLIVER = 1e-3  # of the longest step: one so short has no error to speak of
 
 
-def step_order(engine: Engine) -> float:
-    """0 if any step is exact. An `Integral` is taken by the trapezoid rule."""
-    trapezoid = engine.problem.observables.integrated.any() and not engine.stride
-    order = 2 if trapezoid else engine.step_order
-    return _TRUSTED_SHARE * (order or 0) * (engine.problem.duration > 0)
+def step_order(plan: Plan) -> float:
+    """The order that is trusted, or 0 if any step is exact."""
+    return _TRUSTED_SHARE * (plan.step_order or 0) * (plan.problem.duration > 0)
 
 
 class StepConvergence(Convergence):
@@ -33,12 +33,12 @@ class StepConvergence(Convergence):
 
     PART, MAX_FACTOR = "step", 4.0
 
-    def __init__(self, free: bool, trials: Trials, first: Engine) -> None:
+    def __init__(self, free: bool, trials: Trials, first: Plan) -> None:
         super().__init__("dt", free, trials)
         self.order, self._suggested = step_order(first), first.method
         # Where each step adds to the truncation, runs at two steps drift apart whatever their
         # ratio. A wide pair then shows the error of the step with less noise.
-        wide = first.sampled and any(knob.per_step for knob in first.knobs())
+        wide = first.sampled and any(knob.per_step for knob in first.knobs)
         self._longer = (2, 1.5) if wide else (1.5, 2)
         # With a drive that is not smooth, a third run shows whether the order holds.
         self._irregular = bool(trials.problem.model.drives and len(trials.problem.edges))
@@ -62,7 +62,7 @@ class StepConvergence(Convergence):
         finer = self.with_value_of(method, self._suggested)
         if MIN_RATIO <= (ratio := self._ratio(method, finer)) <= _FURTHEST:
             return Pair("dt", method, finer, ratio, runs)
-        if usual := suitable_step(self.trials.engine(method)):  # two bad steps may well agree
+        if usual := suitable_step(self.trials.plan(method)):  # two bad steps may well agree
             return Pair("dt", method, usual.method, self._ratio(method, usual.method), runs)
         for coarse in (_with_step(method, x) for x in self._longer if ratio < MIN_RATIO):
             if (

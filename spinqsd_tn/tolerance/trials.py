@@ -10,15 +10,17 @@ from functools import cached_property
 import numpy as np
 
 from spinqsd_tn.dynamics import costs
-from spinqsd_tn.methods.base import Engine, Method
+from spinqsd_tn.methods import levels
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.functions import evaluated
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.sampling import Ranges
 from spinqsd_tn.results.spans import Spans
-from spinqsd_tn.run.batch import Job
 from spinqsd_tn.run.driver import Run
+from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.checkpoint import trials_folder
 from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
@@ -55,8 +57,8 @@ class Trials:
             self._jobs[method] = Job(method.resolve(self.problem), *settings)
         return self._jobs[method]
 
-    def engine(self, method: Method) -> Engine:
-        return self.job(method).engine
+    def plan(self, method: Method) -> Plan:
+        return self.job(method).plan
 
     def runs_of(self, method: Method) -> int:
         return self.results[method].ntraj if method in self.results else 0
@@ -64,7 +66,7 @@ class Trials:
     def most_run(self, method: Method) -> Method:
         """The method, or a `Multilevel` that ends in it and has more runs, enough for an error."""
         ending = (x for x in self.results if x.last_level == method)
-        enough = (x for x in ending if not x.too_few(self.runs_of(x)))
+        enough = (x for x in ending if not levels.too_few(x, self.runs_of(x)))
         return max([method, *enough], key=self.runs_of)
 
     def price(self, method: Method) -> costs.Cost:
@@ -101,7 +103,7 @@ class Trials:
         return self.results[method]
 
     def _distinct(self, method: Method, count: int) -> int:
-        return count if self.engine(method).sampled else min(count, 1)
+        return count if self.plan(method).sampled else min(count, 1)
 
     def _extend(self, method: Method, numbers: range) -> None:
         if self.results and not self.deadline.seconds_left():
@@ -138,4 +140,4 @@ class Trials:
 
 
 def price(job: Job) -> costs.Cost:
-    return costs.cost(job.engine.work(len(job.grid) + _STARTING), job.engine.compiles)
+    return job.plan.cost(len(job.grid) + _STARTING)

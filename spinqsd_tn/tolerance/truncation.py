@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from spinqsd_tn.methods.base import Knob, Method, Scaled
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.knobs import Knob, Scaled
 from spinqsd_tn.tolerance.convergence import Bias, Convergence, Pair, observed_order
 from spinqsd_tn.tolerance.trials import Trials
 
@@ -55,7 +56,7 @@ class TruncationConvergence(Convergence):
             return Bias.of(self.gap(pair), 0)
         gap, error_ratio = self.gap(pair), self._error_ratio(pairs)
         order = _STEEPENING * max(-math.log(error_ratio, pair.factor), 0.5)
-        unproven = len(pairs) == 1 and not self.trials.engine(pair.fine).sampled
+        unproven = len(pairs) == 1 and not self.trials.plan(pair.fine).sampled
         from_below = unproven and self.free and self.value(pair.fine) <= self.usual
         bias = Bias.of(gap, max(error_ratio, _FROM_BELOW * from_below), order)
         if unproven and pair.factor < _CLOSE:
@@ -74,7 +75,7 @@ class TruncationConvergence(Convergence):
         before, now = (self._weight(x).max() for x in (pair.coarse, pair.fine))
         if before > 0:  # errors have fallen about as fast as the weakest Schmidt value
             found.append(math.sqrt(now / before))
-        if len(pairs) > 1 and not (found and self.trials.engine(pair.fine).sampled):
+        if len(pairs) > 1 and not (found and self.trials.plan(pair.fine).sampled):
             gaps, factors = (self.gap(pairs[-2]), self.gap(pair)), (pairs[-2].factor, pair.factor)
             found.append(pair.factor ** -observed_order(gaps, factors, 0, _HIGHEST_ORDER))
         if knob := self._knob(pair.coarse):
@@ -93,4 +94,4 @@ class TruncationConvergence(Convergence):
 
     def _knob(self, method: Method) -> Knob | None:
         """None for a method of another kind that judges this one."""
-        return next((x for x in self.trials.engine(method).knobs() if x.name == self.name), None)
+        return next((x for x in self.trials.plan(method).knobs if x.name == self.name), None)

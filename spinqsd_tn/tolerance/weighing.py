@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from spinqsd_tn.methods.base import Gauge, Method
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.knobs import Gauge
 from spinqsd_tn.results import pairs
-from spinqsd_tn.run.doubts import round_off
+from spinqsd_tn.run.cautions import round_off
 from spinqsd_tn.tolerance.trials import Trials
 
 _RUNS = 8  # two vectors of a CPU. Two such sets ranked the values alike
@@ -17,11 +18,11 @@ class Weighing:
     def __init__(self, trials: Trials, method: Method, gauge: Gauge, may_refine: bool) -> None:
         """If the search `may_refine` the resolution, a rough choice does."""
         self.trials, self.method, self.gauge = trials, method, gauge
-        rough = gauge.probe.changed(dt=None).resolve(trials.problem, tol=1).dt
+        rough = gauge.probe.changed(dt=None).resolve(trials.problem, tol=1).method.dt
         self._rough = gauge.probe.changed(
-            dt=max(rough, method.dt or 0)
+            dt=max(rough or 0, method.dt or 0)
         )  # which errs alike at all values
-        self._knob = trials.engine(method).knobs()[0].name
+        self._knob = trials.plan(method).knobs[0].name
         self._own = min(getattr(method, self._knob), _SMALLEST if may_refine else _LARGEST)
 
     def cost(self, resolution: int = _SMALLEST) -> float:

@@ -71,7 +71,7 @@ def launched(monkeypatch):
     monkeypatch.setattr(
         fused.FusedFunction, "__call__", lambda x, *y: found.append(x.kernel) or call(x, *y)
     )
-    monkeypatch.setattr("spinqsd_tn.run.batch.worth_compiling", lambda *_: False)
+    monkeypatch.setattr("spinqsd_tn.run.job.worth_compiling", lambda *_: False)
     level = "-O1" if THOROUGH else "-O0"
     with nullcontext() if torch.cuda.is_available() else emulated(fusing=True, optimisation=level):
         yield found

@@ -17,7 +17,7 @@ import spinqsd_tn as sq
 from spinqsd_tn.dynamics import capturing
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.runners import torch_runner
-from spinqsd_tn.methods.hierarchy import auxiliary
+from spinqsd_tn.methods.finite_order import auxiliary
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import compact_qr
 from spinqsd_tn.results.spans import Spans
@@ -170,7 +170,7 @@ def planned(spins, bond, **keywords):
 @pytest.mark.parametrize(("spins", "bond"), [(60, 4), (60, 16), (200, 32), (1000, 64)])
 def test_a_batch_saturates_the_gpu_and_its_checkpoint_fits_the_host(spins, bond, tmp_path):
     job, size = planned(spins, bond)
-    _, each, active = 16 * np.array(job.engine.footprint())
+    _, each, active = 16 * np.array(job.plan.footprint()[:3])
     held = memory.on_a_gpu(job, size)
     assert size * active > 2**27 or held > emulator.FREE / 2
     assert held < (0.8 if spins > 200 else 0.2) * emulator.FREE

@@ -9,8 +9,9 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.chain import sites
-from spinqsd_tn.run.batch import Batch
+from spinqsd_tn.methods.base import follows_labels
+from spinqsd_tn.methods.hierarchy import sites
+from spinqsd_tn.run.batch import Batch, SteppedBatch
 from tests.cases import METHODS
 from tests.emulator import emulated
 from tests.reference import random_model
@@ -43,7 +44,7 @@ def variants():
             continue
         if own and method.readout:  # it comes with each integrator
             continue
-        for readout in method.READOUTS if method.unravels() else [None]:
+        for readout in method.READOUTS if follows_labels(method) else [None]:
             found[method.changed(dt=0.05, readout=readout, **own)] = None
     return list(found)
 
@@ -73,21 +74,22 @@ def solved(model, method, device, times=TIMES, ntraj=3, **keywords):
 
 def watched(*arguments, **keywords):
     """The result on the emulated device, and the counts of each step."""
-    steps, start = [], Batch.__init__
+    steps, start = [], SteppedBatch.__init__
 
     def started(batch, *own):
         start(batch, *own)
         step = weakref.WeakMethod(batch.stepper.step)
 
-        def counted(t, dt):
+        def counted(*arguments):
             before = gpu.counts.copy()
-            step()(t, dt)
+            dense = step()(*arguments)
             steps.append(gpu.counts - before)
+            return dense
 
         batch.stepper.step = counted
 
     with emulated() as gpu, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Batch, "__init__", started)
+        patch.setattr(SteppedBatch, "__init__", started)
         return solved(*arguments[:2], "cuda", *arguments[2:], **keywords), steps
 
 
@@ -103,7 +105,7 @@ def assert_nothing_is_uploaded_or_awaited(steps):
 
 @pytest.fixture(autouse=True)
 def _eager_on_the_cpu(monkeypatch):
-    monkeypatch.setattr("spinqsd_tn.run.batch.worth_compiling", lambda *_: False)
+    monkeypatch.setattr("spinqsd_tn.run.job.worth_compiling", lambda *_: False)
 
 
 @pytest.mark.parametrize("drive", [False, True])

@@ -10,9 +10,11 @@ import torch
 
 import spinqsd_tn as sq
 from spinqsd_tn.cli import main
-from spinqsd_tn.dynamics.costs import Footprint
+from spinqsd_tn.dynamics.costs import Footprint, runge_kutta_work
 from spinqsd_tn.dynamics.stepper import Stepper
-from spinqsd_tn.methods.base import REGISTRY, Engine, Knob, Method
+from spinqsd_tn.methods.base import REGISTRY, Method
+from spinqsd_tn.methods.knobs import Knob, in_proportion
+from spinqsd_tn.methods.plan import Plan, Stepping
 from tests.cases import PAULI, error, small
 from tests.released.calls import stopping_after
 
@@ -25,28 +27,21 @@ class Quadrature(Method):
 
     nodes: int | None = None
 
-    TERMS = ("pulses",)
+    def terms(self):
+        return ("pulses",)
 
-    def engine(self, problem, tol):
-        return QuadratureEngine(self, problem)
-
-
-class QuadratureEngine(Engine):
-    quantities = {"purity": ("sign",)}  # noqa: RUF012
-    step_order = None
-
-    def __init__(self, given, problem):
-        super().__init__(given, problem)
-        self.dt, self.nodes = given.dt or problem.duration, given.nodes or 4
-
-    def start(self, labels, backend):
-        return Fields(self.problem, self.nodes, backend)
-
-    def footprint(self):
-        return Footprint(20.0 * self.nodes, 0, 0)
-
-    def knobs(self):
-        return [Knob.counting(self.method, "nodes", order=1.5, least=2, most=math.inf)]
+    def plans(self, problem, tol):
+        method = self.fill(dt=problem.duration, nodes=4)
+        footprint = Footprint(20.0 * method.nodes, 0, 0)
+        yield Plan(
+            method,
+            problem,
+            Stepping(lambda _, backend: Fields(problem, method.nodes, backend), method.dt, None),
+            lambda: footprint,
+            lambda steps: runge_kutta_work(footprint, steps),
+            knobs=[Knob("nodes", 1.5, in_proportion(method, "nodes", 2, math.inf))],
+            quantities={"purity": ("sign",)},
+        )
 
 
 class Kets(NamedTuple):
@@ -68,8 +63,8 @@ class Fields(Stepper):
         kets = np.multiply.outer(np.sqrt([weights, weights]), problem.state)
         super().__init__(Kets(backend.complex(kets)), backend)
 
-    def step(self, t, dt):
-        self.state = Kets(torch.matrix_exp(-1j * dt * self.H) @ self.state.kets)
+    def step(self, step):
+        self.state = Kets(torch.matrix_exp(-1j * step.dt * self.H) @ self.state.kets)
 
     def apply(self, unitary):
         self.state = Kets(self.backend.complex(unitary) @ self.state.kets)

@@ -10,6 +10,7 @@ import torch
 
 import spinqsd_tn as sq
 from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.stepper import Step, restore, save
 from spinqsd_tn.methods.base import REGISTRY
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.record import Record
@@ -143,23 +144,25 @@ def test_a_term_that_no_method_knows_is_refused_by_all(method, owner):
 
 
 @pytest.mark.parametrize("method", [*METHODS, *GAUSSIAN], ids=repr)
-def test_a_restored_or_forked_batch_goes_on_as_the_first(method, kernels):
+def test_a_restored_batch_goes_on_as_the_first(method, kernels):
     """The steps are uneven, and truncated, so that all that is carried along matters."""
     model = reference.random_model(1, j=[1] + 6 * [0.5], d=2, g=0.15, loss=True)
     if only_dephases(method):
         model = sq.Model([Z, [Z, np.cos]], [Z, 0], model.bath)
-    engine = method.resolve(Problem.parse(model, [1, 1j], [0, 1]))
-    labels = model.bath.labels(1, np.arange(3)) if engine.sampled else None
-    backend = Backend(torch.device("cpu"), torch.cdouble, engine.compiles and kernels == "compiled")
-    first, restored = engine.start(labels, backend), engine.start(labels, backend)
+    plan = method.fill(dt=0.15).resolve(Problem.parse(model, [1, 1j], [0, 1]))
+    compiled = plan.execution.compiles and kernels == "compiled"
+    labels, backend = (
+        plan.labels(1, np.arange(3)),
+        Backend(torch.device("cpu"), torch.cdouble, compiled),
+    )
+    first, restored = plan.solver.start(labels, backend), plan.solver.start(labels, backend)
     for t in (0, 0.1, 0.2):
-        first.step(t, 0.1)
-    restored.restore({name: x.copy() for name, x in first.save().items()})
-    steppers, readings = (first, first.fork(), restored), []
-    for stepper in steppers:
-        stepper.step(0.3, 0.15)
+        first.step(Step(t, 0.1))
+    restore(restored, {name: x.copy() for name, x in save(first).items()})
+    readings = []
+    for stepper in first, restored:
+        stepper.step(Step(0.3, 0.15))
         stepper.apply(X)
-        stepper.step(0.45, 0.1)
-        readings.append([stepper.read(name) for name in ("states", *engine.quantities)])
-    for other in readings[1:]:
-        torch.testing.assert_close(other, readings[0], rtol=0, atol=1e-9, equal_nan=True)
+        stepper.step(Step(0.45, 0.1))
+        readings.append([stepper.read(name) for name in ("states", *plan.quantities)])
+    torch.testing.assert_close(*readings, rtol=0, atol=1e-9, equal_nan=True)

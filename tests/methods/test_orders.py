@@ -6,9 +6,10 @@ import torch
 
 import spinqsd_tn as sq
 from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.kernels.runner import Runner
-from spinqsd_tn.methods.hierarchy import brackets
-from spinqsd_tn.methods.hierarchy.auxiliary import AuxiliaryStates
+from spinqsd_tn.methods.finite_order import brackets
+from spinqsd_tn.methods.finite_order.auxiliary import AuxiliaryStates
 from spinqsd_tn.model.problem import Problem
 from tests.cases import PAULI, case, error, golden
 from tests.reference import random_model, random_state
@@ -45,7 +46,7 @@ def test_the_fast_second_order_equals_the_general_one():
         labels = bath.labels(1, np.arange(3))
         stepper = AuxiliaryStates(problem, "nonlinear", labels, backend, Runner(), bracket)
         for k in range(10):
-            stepper.step(k / 10, 0.1)
+            stepper.step(Step(k / 10, 0.1))
         states.append(stepper.read("states"))
     assert (states[0] - states[1]).abs().max() < 1e-13
 

@@ -8,7 +8,8 @@ import spinqsd_tn as sq
 from spinqsd_tn.methods.exact import density_choice, relaxing, resolvent
 from spinqsd_tn.methods.exact.density import Density
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.run.batch import Batch, Job
+from spinqsd_tn.run.batch import start_batch
+from spinqsd_tn.run.job import Job
 from spinqsd_tn.systems import Nucleus, RadicalPair
 from tests.methods.lindblad import mesolve, open_model
 from tests.reference import random_state
@@ -117,7 +118,7 @@ def test_it_takes_up_a_checkpoint_of_the_series():
     both = Density(sq.Exact(), problem), sq.Exact().resolve(problem)
     assert isinstance(both[1], relaxing.Exponentiated)
     old, new = (
-        Batch(Job(x, 0, "complex128", frozenset(), True), np.arange(1), "cpu") for x in both
+        start_batch(Job(x, 0, "complex128", frozenset(), True), np.arange(1), "cpu") for x in both
     )
     old.run(lambda batch: batch.done == 2)
     new.restore(old.snapshot())

@@ -11,7 +11,7 @@ import pytest
 import spinqsd_tn as sq
 from spinqsd_tn.results import files, result_file
 from spinqsd_tn.run import ledger
-from spinqsd_tn.run.batch import Batch
+from spinqsd_tn.run.batch import Batch, SteppedBatch
 from tests.cases import PAULI, small
 from tests.counting import THOROUGH
 from tests.packages import needs
@@ -46,7 +46,8 @@ def run_until_killed(path, calls, started):
         return lambda *x: function(*x) if next(left) else os.kill(os.getpid(), signal.SIGKILL)
 
     os.fsync, files.replace_file = mortal(os.fsync), mortal(files.replace_file)
-    Batch._arrive, Batch.snapshot = mortal(Batch._arrive), mortal(Batch.snapshot)
+    SteppedBatch._arrive = mortal(SteppedBatch._arrive)
+    SteppedBatch.snapshot = mortal(SteppedBatch.snapshot)
     started.set()
     run(path, ntraj=40, method=sq.HierarchyMPS(4, dt=0.07, level_weight=0.5))
 
@@ -55,7 +56,8 @@ def child(target, *arguments):
     started = PROCESSES.Event()
     process = PROCESSES.Process(target=target, args=(*arguments, started))
     process.start()
-    assert started.wait(3600)
+    while not started.wait(1):
+        assert process.is_alive() or started.is_set()
     return process
 
 

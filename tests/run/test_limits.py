@@ -149,7 +149,7 @@ def measure(name, kernels, queue):
     before = psutil.Process().memory_info().rss
     sq.solve(*problem, ntraj=runs, **call)
     parsed = Problem.parse(*problem)
-    shared, each, _ = method.resolve(parsed).footprint()
+    shared, each, *_ = method.resolve(parsed).footprint()
     used = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before
     size = 16 * (shared + runs * each)
     queue.put((used / size, used / memory.with_slack(size)))

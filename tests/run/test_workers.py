@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.chain.engine import ChainEngine
-from spinqsd_tn.methods.hierarchy.auxiliary import AuxiliaryStates
+from spinqsd_tn.methods.finite_order.auxiliary import AuxiliaryStates
+from spinqsd_tn.methods.hierarchy.sweeps import Sweeps
 from spinqsd_tn.run import driver
 from tests.cases import small
 
@@ -67,15 +67,15 @@ def test_a_dask_cluster_equals_one_process_though_it_loses_a_worker(tmp_path):
 
 
 def test_a_device_out_of_memory_halves_the_batch(monkeypatch):
-    start, sizes = ChainEngine.sweeps, []
+    start, sizes = Sweeps.__init__, []
 
-    def scarce(self, *arguments):
-        sizes.append(len(arguments[-1]))
+    def scarce(self, setup):
+        sizes.append(len(setup.numbers))
         if sizes[-1] > 3:
             raise torch.OutOfMemoryError
-        return start(self, *arguments)
+        return start(self, setup)
 
-    monkeypatch.setattr(ChainEngine, "sweeps", scarce)
+    monkeypatch.setattr(Sweeps, "__init__", scarce)
     result = run(batch_size=12)
     assert sizes == [12, 6, 3, 3, 6, 3, 3]
     assert_like_one_process(result)
@@ -84,11 +84,11 @@ def test_a_device_out_of_memory_halves_the_batch(monkeypatch):
 def test_a_trajectory_that_is_not_finite_stops_the_run_with_its_number(monkeypatch, kernels):
     step = AuxiliaryStates.step
 
-    def spoiled(self, t, dt):
-        step(self, t, dt)
-        snapshot = self.save()
-        snapshot["states"][2] *= np.nan
-        self.restore(snapshot)
+    def spoiled(self, *arguments):
+        step(self, *arguments)
+        state = self.runner.fetch(self.state)
+        state.states[2] *= np.nan
+        self.state = self.runner.place(state)
 
     monkeypatch.setattr(AuxiliaryStates, "step", spoiled)
     with pytest.raises(FloatingPointError, match="Trajectory 42 of seed 1"):

@@ -11,7 +11,7 @@ from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.controller import Controller
 from spinqsd_tn.tolerance.convergence import Pair
 from spinqsd_tn.tolerance.deadline import Deadline
-from spinqsd_tn.tolerance.estimate import Goal, Plan
+from spinqsd_tn.tolerance.estimate import Goal, Schedule
 from spinqsd_tn.tolerance.levels import LevelChoice
 from spinqsd_tn.tolerance.options import options_of
 from spinqsd_tn.tolerance.reference import Reference
@@ -29,13 +29,13 @@ def judged(bonds, runs):
     first, *finer = (search.first.method.changed(max_bond=x, dt=0.5) for x in bonds)
     pairs = [Pair("max_bond", first, x, x.max_bond / bonds[0], runs) for x in finer]
     step = Pair(search.knobs[0].name, first.changed(dt=1.0), first, 2, runs)
-    search.advance(Plan(finer[-1], runs, (step, *pairs)))
+    search.advance(Schedule(finer[-1], runs, (step, *pairs)))
     return search
 
 
 def next_pairs(search, knob):
     options = options_of(search.knobs[knob], search.estimate, None)
-    return [x.add_pair(search.estimate.plan).pairs[-1] for x in options if x.add_pair]
+    return [x.add_pair(search.estimate.schedule).pairs[-1] for x in options if x.add_pair]
 
 
 def test_a_larger_bond_is_judged_by_the_nearest_one_that_is_well_below_it():
@@ -54,7 +54,7 @@ def test_a_step_is_judged_again_at_a_middle_bond_that_has_its_runs_already():
 
 def test_the_spread_of_levels_is_forecast_at_each_time():
     search = judged([3, 12], 512)
-    last = search.estimate.plan.method
+    last = search.estimate.schedule.method
     plain = search.estimate.noise(last)
     levels = LevelChoice(search.estimate, None).sampling(last, plain)
     forecast = levels.noise.spread[:, 1:] / plain.spread[:, 1:]

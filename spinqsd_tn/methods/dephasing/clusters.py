@@ -1,24 +1,18 @@
 """The settings of `Clusters`, and the judging of its truncation."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import ClassVar
+from operator import itemgetter
 
 import numpy as np
 
-from spinqsd_tn.methods.base import (
-    ALL_TERMS,
-    BILINEAR,
-    Axes,
-    Diagnostics,
-    Engine,
-    Knob,
-    Method,
-    Scaled,
-)
+from spinqsd_tn.methods.base import ALL_TERMS, BILINEAR, Method
 from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
-from spinqsd_tn.methods.dephasing.engines import Matrices
+from spinqsd_tn.methods.dephasing.planning import by_matrices
 from spinqsd_tn.methods.dephasing.subsets import Subsets, ranked_pairs
+from spinqsd_tn.methods.knobs import Diagnostics, Knob, in_proportion, one_by_one
+from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
@@ -27,10 +21,10 @@ from spinqsd_tn.model.problem import Problem
 # what is left: on random echoes, the error was up to 9 times its change.
 _USUAL, _JUDGED = 2, 4
 _FIRST_LINKS = 2  # for each spin
-_LEAST_RATIO = {
-    "order": 0.7,
-    "links": 0.5,
-}  # an order left over 2.3 times its change in 1 echo of 300
+# Of the error, which one refinement is taken to leave. An order left over 2.3 times its change in
+# 1 echo of 300.
+_LEFT_BY_AN_ORDER = 0.7
+_LEFT_BY_MORE_LINKS = 0.5
 _DIVERGING = 0.05  # the overlap
 _UNSETTLED = 0.1  # the change by the last order, from 3 on. That by order 2 is the decay itself
 
@@ -62,8 +56,6 @@ class Clusters(Method):
     links: int | None = field(default=None, kw_only=True)
     all_pairs: bool | None = field(default=None, kw_only=True)
 
-    TERMS = (*ALL_TERMS, *BILINEAR, GIBBS, "sequence")
-
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, least in ("order", 1), ("links", 0):
@@ -74,65 +66,65 @@ class Clusters(Method):
         elif self.links is not None:
             self._set("all_pairs", False)
 
-    def engine(self, problem: Problem, tol: float | None) -> Engine:
+    def terms(self) -> tuple[str, ...]:
+        return (*ALL_TERMS, *BILINEAR, GIBBS, "sequence")
+
+    def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         if reason := obstacle(problem):
             raise ValueError(
                 f"Clusters does not apply: {reason}. Use Exact.{problem.given._advice}"
             )
-        return _Engine(self, problem, tol)
+        pairs, largest = len(ranked_pairs(problem)), _largest_cluster(problem)
+        order = self.order or min(_JUDGED - (tol is not None), largest)
+        first_links = max(_FIRST_LINKS * len(problem.model.bath), 32)
+        links = pairs if self.order and tol is None else min(first_links, pairs)
+        links = links if self.links is None else self.links
+        all_pairs = self.all_pairs is not False
+        method = self.fill(order=order, links=links, all_pairs=all_pairs)
+        subsets = _subsets(problem, min(order, largest), links, all_pairs)
+        plan = by_matrices(method, problem, subsets)
 
+        def diverged(diagnostics: Diagnostics) -> np.ndarray:
+            truncated = order < largest or links < pairs
+            overlap = diagnostics.get("overlap", np.zeros(1))
+            return np.logical_or.accumulate(truncated & (overlap > _DIVERGING))
 
-class _Engine(Matrices):
-    quantities: ClassVar[Axes] = {"overlap": (), "last_order": ()}
+        def warnings(diagnostics: Diagnostics, dtype: str) -> list[str]:
+            if (wrong := diverged(diagnostics)).any():
+                return [_divergence(order, problem, diagnostics["overlap"], wrong.argmax())]
+            change = diagnostics.get("last_order", np.zeros(1))
+            return _unsettled(order, problem, change) if _USUAL < order < largest else []
 
-    def __init__(self, given: Clusters, problem: Problem, tol: float | None) -> None:
-        self._pairs, self._largest = len(ranked_pairs(problem)), _largest_cluster(problem)
-        self.order = given.order or min(_JUDGED - (tol is not None), self._largest)
-        first = max(_FIRST_LINKS * len(problem.model.bath), 32)
-        first = self._pairs if given.order and tol is None else first
-        self.links = min(first, self._pairs) if given.links is None else given.links
-        self.all_pairs = given.all_pairs is not False
-        order = min(self.order, self._largest)
-        super().__init__(given, problem, _subsets(problem, order, self.links, self.all_pairs))
-
-    def knobs(self) -> list[Knob]:
-        def scaled(factor: float) -> Scaled | None:
-            """Each order multiplies the cost, so it counts as a factor of 2 in resolution."""
-            if self.order >= self._largest if factor > 1 else self.order <= _USUAL:
-                return None
-            change = 1 if factor > 1 else -1
-            return Scaled(self.method.changed(order=self.order + change), 2.0**change)
-
-        order = Knob("order", 1.0, scaled, lambda x: x["overlap"])
-        # Dipolar pairs beyond the strongest n add about 1/n to an exponent of decay.
-        idle = self.order <= 1 + self.all_pairs
-        links = Knob.counting(self.method, "links", 1.0, 1, 0 if idle else self._pairs)
-        return [x._replace(least_ratio=_LEAST_RATIO[x.name]) for x in (order, links)]
-
-    def diverged(self, diagnostics: Diagnostics) -> np.ndarray:
-        truncated = self.order < self._largest or self.links < self._pairs
-        overlap = diagnostics.get("overlap", np.zeros(1))
-        return np.logical_or.accumulate(truncated & (overlap > _DIVERGING))
-
-    def doubts(self, diagnostics: Diagnostics, dtype: str) -> list[str]:
-        if not (wrong := self.diverged(diagnostics)).any():
-            return self._unsettled(diagnostics.get("last_order", np.zeros(1)))
-        return [
-            f"The cluster expansion diverges at order {self.order}, so values from "
-            f"t = {self.problem.times[wrong.argmax()]:.4g} on are NaN: clusters that share spins "
-            f"change a coherence there by {diagnostics['overlap'][wrong.argmax()]:.2g}, as they do "
-            "where that of a subcluster passes near zero. Try a higher order, or Exact for the "
-            "spins that couple most strongly."
+        overlap = itemgetter("overlap")
+        orders = one_by_one(plan.method, "order", _USUAL, largest)
+        ranges = in_proportion(plan.method, "links", 1, pairs if order > 1 + all_pairs else 0)
+        knobs = [
+            Knob("order", 1, orders, overlap, diverged, least_ratio=_LEFT_BY_AN_ORDER),
+            # Dipolar pairs beyond the strongest n add about 1/n to an exponent of decay.
+            Knob("links", 1, ranges, least_ratio=_LEFT_BY_MORE_LINKS),
         ]
+        quantities = {"overlap": (), "last_order": ()}
+        yield replace(plan, knobs=knobs, quantities=quantities, warnings=warnings)
 
-    def _unsettled(self, change: np.ndarray) -> list[str]:
-        if not (_USUAL < self.order < self._largest and (wrong := change > _UNSETTLED).any()):
-            return []
-        return [
-            f"The cluster expansion has not converged at order {self.order}, first at "
-            f"t = {self.problem.times[wrong.argmax()]:.4g}: that order changes a coherence by up "
-            f"to {np.nanmax(change):.2g}. Raise the order, or give tol."
-        ]
+
+def _divergence(order: int, problem: Problem, overlap: np.ndarray, first: np.intp) -> str:
+    return (
+        f"The cluster expansion diverges at order {order}, so values from "
+        f"t = {problem.times[first]:.4g} on are NaN: clusters that share spins "
+        f"change a coherence there by {overlap[first]:.2g}, as they do "
+        "where that of a subcluster passes near zero. Try a higher order, or Exact for the "
+        "spins that couple most strongly."
+    )
+
+
+def _unsettled(order: int, problem: Problem, change: np.ndarray) -> list[str]:
+    if not (wrong := change > _UNSETTLED).any():
+        return []
+    return [
+        f"The cluster expansion has not converged at order {order}, first at "
+        f"t = {problem.times[wrong.argmax()]:.4g}: that order changes a coherence by up "
+        f"to {np.nanmax(change):.2g}. Raise the order, or give tol."
+    ]
 
 
 _subsets = lru_cache(8)(Subsets)

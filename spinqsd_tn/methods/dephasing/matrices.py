@@ -41,11 +41,11 @@ class MatrixTrace(Stepper[_Clusters]):
     def prepare(self, steps: Sequence[Step]) -> None:
         self._system.prepare(steps)
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> None:
         self._system.state = self.state.system
-        self._system.step(t, dt)
+        self._system.step(step)
         spectra = [(own.energies, own.basis) for own in self._families]
-        roots = self.runner.call(_advanced, spectra, self.state.roots, float(dt))
+        roots = self.runner.call(_advanced, spectra, self.state.roots, float(step.dt))
         self.state = _Clusters(self._system.state, roots)
 
     def apply(self, unitary: np.ndarray) -> None:

@@ -1,11 +1,14 @@
 """The settings of `Dephasing`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
-from spinqsd_tn.methods.base import ALL_TERMS, CLOSED_TERMS, Engine, Method
+from spinqsd_tn.methods.base import ALL_TERMS, CLOSED_TERMS, Method
 from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
-from spinqsd_tn.methods.dephasing.engines import Rotations, Singles
+from spinqsd_tn.methods.dephasing.planning import by_matrices, by_rotations
+from spinqsd_tn.methods.dephasing.subsets import Subsets
+from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
 
@@ -29,20 +32,22 @@ class Dephasing(Method):
     """
 
     READOUTS = ("trace", "nonlinear", "linear")
-    TERMS = (*ALL_TERMS, "quadrupole", GIBBS, "sequence")
 
     @classmethod
     def examples(cls) -> list[Self]:
         return [cls(), cls(readout="nonlinear")]
 
     def terms(self) -> tuple[str, ...]:
-        return self.TERMS if self.readout in (None, "trace") else CLOSED_TERMS
+        traced = self.readout in (None, "trace")
+        return (*ALL_TERMS, "quadrupole", GIBBS, "sequence") if traced else CLOSED_TERMS
 
-    def engine(self, problem: Problem, tol: float | None) -> Engine:
+    def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         if reason := obstacle(problem):
             other = "Exact" if problem.model.sequence else "DirectMPS"
             raise ValueError(
                 f"Dephasing does not apply: {reason}. Use {other}.{problem.given._advice}"
             )
-        rotates = problem.model.bath.is_linear and not problem.model.sequence
-        return (Rotations if rotates else Singles)(self, problem)
+        if problem.model.bath.is_linear and not problem.model.sequence:
+            yield by_rotations(self, problem)
+        else:  # each spin is a cluster, and there are no others
+            yield by_matrices(self, problem, Subsets(problem, 1, 0, False))

@@ -9,6 +9,7 @@ import torch
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.generator import lindbladians, propagator
+from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import cached_by_step
 from spinqsd_tn.methods.dephasing.steppers import Branches, Trace
 from spinqsd_tn.model.problem import Problem
@@ -20,7 +21,8 @@ class OpenTrace(Trace):
         super().__init__(problem, backend)
         self.model, self._constant = problem.model, cached_by_step(self._map, problem)
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> None:
+        t, dt = step.t, step.dt
         amplitudes, kets, _ = self.state.branches
         factor = amplitudes.sum(0).numpy()
         rho = factor @ factor.conj().T

@@ -1,5 +1,6 @@
 """A sequence at all its durations, as one batch over clusters and durations."""
 
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from itertools import chain
@@ -12,14 +13,16 @@ from torch import Tensor
 from spinqsd_tn import interrupt
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import chosen_kernels
-from spinqsd_tn.dynamics.tabulated import Table, stretches
+from spinqsd_tn.dynamics.steps import stretches
 from spinqsd_tn.kernels.sequences import Program
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
 from spinqsd_tn.methods.dephasing.matrices import pair_count, readings
 from spinqsd_tn.methods.dephasing.paths import in_torch, program_of
 from spinqsd_tn.methods.dephasing.spectra import Spectra, spectra_of
 from spinqsd_tn.methods.dephasing.subsets import Product, Subsets
+from spinqsd_tn.methods.plan import Curves, DirectSolver
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.spin.labels import Labels
 
 HELD = 2**22  # coherences of clusters
 _COHERENCES_IN_CACHE = 2**17
@@ -42,7 +45,17 @@ class _Family(NamedTuple):
         return [slice(k, k + max(size, 1)) for k in range(0, len(self.places), max(size, 1))]
 
 
-class Echoes:
+class ClusterEchoes(DirectSolver):
+    def __init__(self, problem: Problem, subsets: Subsets) -> None:
+        self.problem, self.subsets = problem, subsets
+
+    def solve(self, labels: Labels | None, backend: Backend, quantities: Collection[str]) -> Curves:
+        echoes, times = _Echoes(self.problem, self.subsets, backend), self.problem.times
+        first, others = echoes.table(times[:1]), echoes.table(times[1:])  # the first is mostly 0
+        return {k: torch.cat([first[k], others[k]])[None] for k in ("states", *quantities)}
+
+
+class _Echoes:
     def __init__(self, problem: Problem, subsets: Subsets, backend: Backend) -> None:
         self.problem, self.subsets, self.backend = problem, subsets, backend
         spaces, sequence, state = eigenspaces(problem), problem.model.sequence, problem.state
@@ -64,7 +77,7 @@ class Echoes:
         families = spectra_of(self.problem, self.subsets.members, self.backend)
         return [*map(self._family, families)], Product.of(self.subsets, self.backend)
 
-    def table(self, durations: np.ndarray) -> Table:
+    def table(self, durations: np.ndarray) -> dict[str, Tensor]:
         amplitudes = self.backend.complex(self._amplitudes(durations))
         shape = len(durations), pair_count(len(self._paths))
         if not (durations.any() and shape[1] and self.subsets.count):

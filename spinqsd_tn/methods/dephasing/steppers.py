@@ -97,7 +97,8 @@ class Trace(Stepper[_Lagging]):
     def prepare(self, steps: Sequence[Step]) -> None:
         self.branching.prepare([step[:2] for step in steps])
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> None:
+        t, dt = step.t, step.dt
         branches, steps, last_dt, start = self.state
         if not self.backend.on_cpu:
             factors = self.branching.factors(t, dt)
@@ -161,9 +162,10 @@ class Projections(Stepper[_Runs]):
         super().__init__(runs, backend, torch_runner(backend))
 
     def prepare(self, steps: Sequence[Step]) -> None:
-        self.branching.prepare([(x, dt / 2) for t, dt, _ in steps for x in (t, t + dt / 2)])
+        self.branching.prepare([(x, dt / 2) for t, dt, *_ in steps for x in (t, t + dt / 2)])
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> None:
+        t, dt = step.t, step.dt
         halves = [self.branching.factors(start, dt / 2) for start in (t, t + dt / 2)]
         self.state = self.runner.call(_Reader.stepped, self._reader, self.state, halves, dt)
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.dynamics.stepper import Curves
 from spinqsd_tn.methods.exact import spectral
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.cauchy import cauchy_sum
+from spinqsd_tn.methods.exact.engine import Curves
 from spinqsd_tn.methods.exact.pieces import Accuracy, gauss
 from spinqsd_tn.methods.exact.spectral import oscillations, plain
 from spinqsd_tn.model.bath import SpinBath

@@ -7,17 +7,14 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work, in_seconds
-from spinqsd_tn.dynamics.stepper import Curves, Passed, Stepper
-from spinqsd_tn.methods.base import BATH_SPINS, Engine, Method
+from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact import apart, spectral
 from spinqsd_tn.methods.exact.blocks import WORTH_CUTTING, Sectored
+from spinqsd_tn.methods.exact.engine import AtOnce, Curves, Engine
+from spinqsd_tn.methods.plan import BATH_SPINS
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.spin.labels import Labels
 
 MOST_LISTED = 2**16  # sectors
 # Seconds of one core: for n³ in a decomposition with and without unequal loss, and in a complex
@@ -27,8 +24,8 @@ _EIG, _EIGH, _PRODUCT, _ENTRY, _WHOLE, _CUT = 5e-9, 8e-10, 1.2e-10, 3e-8, 2e-4, 
 
 class Closed(Engine):
     quantities, step_order, dt = BATH_SPINS, None, math.inf
-    stride, on_host, always_double, reaches_infinity = math.inf, True, True, True
-    diagonalises = True
+    stride, on_host, always_double = math.inf, True, True
+    takes_channels = True
     otherwise: Callable[[], Engine | None]  # the same result by a series
 
     @abstractmethod
@@ -38,22 +35,17 @@ class Closed(Engine):
     @abstractmethod
     def seconds(self) -> float: ...
 
-    def start(self, labels: Labels | None, backend: Backend) -> Stepper:
-        return _Reading(self, backend)
+    def solver(self) -> AtOnce:
+        return AtOnce(self)
 
     def work(self, steps: int) -> Work:
         return Work(in_seconds(self.seconds), Counts(calls=1))
-
-    def within(self, seconds: float) -> Engine:
-        """LAPACK cannot be interrupted, while a series reaches the early times."""
-        return (self.seconds > max(seconds, 1) and self.otherwise()) or self
 
 
 class Diagonalised(Closed):
     def __init__(self, given: Method, problem: Problem, sectored: Sectored) -> None:
         super().__init__(given, problem)
         self.sectored = sectored.for_state(problem.state @ problem.state.conj().T)
-        self.batches_problems = not problem.pulses
 
     def curves(self, with_spins: bool) -> Curves:
         return spectral.solve([(self.problem, self.sectored)], with_spins)[0]
@@ -141,49 +133,3 @@ class _Sizes(NamedTuple):
     def diagonalising(self, sectored: Sectored) -> float:
         each = _EIG if sectored.H.damping else _EIGH / (3 if sectored.H.is_real else 1)
         return each * (self.cubes + 300 * self.squares)
-
-
-class _Place(NamedTuple):
-    output: int  # the last that was reached
-
-
-class _Reading(Stepper[_Place]):
-    """Of curves that are computed in the first step. Pulses are in them already."""
-
-    def __init__(self, engine: Closed, backend: Backend) -> None:
-        super().__init__(_Place(0), backend)
-        self.engine, self.problem = engine, engine.problem
-        self._with_spins, self._initial = False, engine.problem.state
-
-    @cached_property
-    def _curves(self) -> Curves:
-        return self.engine.curves(self._with_spins)
-
-    def step(self, t: float, dt: float) -> None:
-        self.cross(t, dt, np.zeros(0))
-
-    def cross(self, t: float, dt: float, outputs: np.ndarray) -> Passed:
-        times, first, curves = self.problem.times, self.state.output, self._curves
-        inside = slice(first + 1, first + 1 + len(outputs))
-        # The step ends at the next output, unless it ends at a pulse before that.
-        end = min((x.time for x in self.problem.pulses if x.time > t), default=np.inf)
-        ends_there = inside.stop < len(times) and times[inside.stop] <= end
-        self.state = _Place(inside.stop - (not ends_there))
-        integrals = curves.integrals[[*range(inside.start, inside.stop), self.state.output]]
-        states, gained = curves.states[inside], integrals - curves.integrals[first]
-        return Passed(torch.from_numpy(states[None]), torch.from_numpy(gained[None]))
-
-    def apply(self, unitary: np.ndarray) -> None:
-        self._initial = unitary @ self._initial
-
-    def read(self, quantity: str) -> Tensor:
-        """The first output needs no curves, and tells whether they must have the spins."""
-        self._with_spins |= quantity == "bath_spins"
-        if self.state.output:
-            return torch.from_numpy(getattr(self._curves, quantity)[None, self.state.output])
-        bath = self.problem.model.bath
-        spins = quantity == "bath_spins"
-        found = (
-            bath.polarization * bath.j[:, None] if spins else self._initial @ self._initial.conj().T
-        )
-        return torch.from_numpy(found[None])

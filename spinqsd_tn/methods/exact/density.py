@@ -15,14 +15,16 @@ from torch import Tensor
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work
 from spinqsd_tn.dynamics.generator import Lindbladian, lindbladians
-from spinqsd_tn.dynamics.stepper import Passed, Step, Stepper
+from spinqsd_tn.dynamics.stepper import DenseOutput, Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable, default_step
 from spinqsd_tn.kernels.runner import Runner
-from spinqsd_tn.methods.base import BATH_SPINS, Engine, Method
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.exact.engine import Engine
 from spinqsd_tn.methods.exact.evolution import Series, check_terms, spectral_radius
 from spinqsd_tn.methods.exact.pieces import Accuracy
 from spinqsd_tn.methods.exact.sectors import sectors
 from spinqsd_tn.methods.exact.steppers import initial_kets
+from spinqsd_tn.methods.plan import BATH_SPINS
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
@@ -93,16 +95,20 @@ class _Matrices(Stepper[_Mixture]):
         if self.problem.model.drives:
             self._driven.prepare(step[:2] for step in steps)
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> DenseOutput | None:
+        t, dt = step.t, step.dt
+        if step.outputs is not None:
+            return self.cross(t, dt, step.outputs)
         model = self.problem.model
         operators = self._driven(t, dt)[1] if model.drives else self._constant
         for own, operator in zip(lindbladians(model, t, dt), operators, strict=True):
             self._advance(own, operator, dt / len(operators), None)
+        return None
 
-    def cross(self, t: float, dt: float, outputs: np.ndarray) -> Passed:
+    def cross(self, t: float, dt: float, outputs: np.ndarray) -> DenseOutput:
         (own,) = lindbladians(self.problem.model, t, dt)
         states, integrals = self._advance(own, self._constant[0], dt, np.append(outputs - t, dt))
-        return Passed(states[None, :-1], integrals.flatten(1)[None] @ self._integrands)
+        return DenseOutput(states[None, :-1], integrals.flatten(1)[None] @ self._integrands)
 
     def _advance(
         self, own: Lindbladian, operator: Tensor, dt: float, outputs: np.ndarray | None

@@ -8,9 +8,10 @@ from functools import partial
 import numpy as np
 
 from spinqsd_tn.dynamics import costs
-from spinqsd_tn.methods.base import Engine, Method
+from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.density import Density
+from spinqsd_tn.methods.exact.engine import Engine
 from spinqsd_tn.methods.exact.harmonics import Wave
 from spinqsd_tn.methods.exact.relaxing import Exponentiated, Iterated, Relaxing
 from spinqsd_tn.methods.exact.sectors import MOST_SECTORS

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.stepper import Passed, Stepper
+from spinqsd_tn.dynamics.stepper import DenseOutput, Step, Stepper
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.draws import Sample, draws
 from spinqsd_tn.methods.exact.expansion import Expansion, Workspace, half_steps, pattern_of
@@ -50,16 +50,20 @@ class Drawn(Stepper[_Samples]):
         rho = torch.tensor(state @ state.conj().T + 0j).repeat(len(numbers), 1, 1)
         super().__init__(_Samples(packed, rho), backend)
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> DenseOutput | None:
+        t, dt = step.t, step.dt
+        if step.outputs is not None:
+            return self.cross(t, dt, step.outputs)
         for system, length in half_steps(self.problem.model, self.sectored.H, t, dt):
             self._advance(system, length, np.zeros(0), False)
+        return None
 
-    def cross(self, t: float, dt: float, outputs: np.ndarray) -> Passed:
+    def cross(self, t: float, dt: float, outputs: np.ndarray) -> DenseOutput:
         integrands = self.problem.observables.integrands
         states, integrals = self._advance(
             self.sectored.H.system, dt, outputs - t, integrands.size > 0
         )
-        return Passed(torch.from_numpy(states), torch.from_numpy(integrals @ integrands))
+        return DenseOutput(torch.from_numpy(states), torch.from_numpy(integrals @ integrands))
 
     def _advance(
         self, system: np.ndarray, dt: float, outputs: np.ndarray, integrates: bool

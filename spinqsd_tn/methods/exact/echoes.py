@@ -6,15 +6,13 @@ import numpy as np
 import torch
 
 from spinqsd_tn import interrupt
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work, in_seconds
-from spinqsd_tn.dynamics.stepper import Stepper
-from spinqsd_tn.dynamics.tabulated import Table, Tabulated, stretches
-from spinqsd_tn.methods.base import Engine, Method
+from spinqsd_tn.dynamics.steps import stretches
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.exact.engine import AtOnce, Curves, Engine
 from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian, sector_root
 from spinqsd_tn.methods.exact.sectors import Sector, sectors
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.spin.labels import Labels
 
 _AT_ONCE = 2**19  # amplitudes
 _EIGH, _PRODUCT = 8e-10, 1.2e-10  # seconds of one core, for n³
@@ -31,8 +29,13 @@ class Echoes(Engine):
         self._sizes = np.array(sizes).clip(max=1e50)
         self._unitaries = {x.unitary.tobytes(): x.unitary for x in problem.model.sequence}
 
-    def start(self, labels: Labels | None, backend: Backend) -> Stepper:
-        return Tabulated(self.problem, self._table, backend)
+    def solver(self) -> AtOnce:
+        return AtOnce(self)
+
+    def curves(self, with_spins: bool) -> Curves:
+        times = self.problem.times
+        states = torch.cat([self._table(x)["states"] for x in (times[:1], times[1:])]).numpy()
+        return Curves(states, np.zeros((len(times), 0), complex))
 
     def footprint(self) -> Footprint:
         matrices = (8 + len(self._unitaries)) * self._sizes.max() ** 2
@@ -47,7 +50,7 @@ class Echoes(Engine):
         seconds = self._sizes**2 @ (_EIGH * self._sizes + _PRODUCT * products)
         return Work(in_seconds(float(seconds) + 1e-4 * steps), Counts(calls=1))
 
-    def _table(self, durations: np.ndarray) -> Table:
+    def _table(self, durations: np.ndarray) -> dict[str, torch.Tensor]:
         problem, d = self.problem, self.problem.model.dimension
         states = np.zeros((len(durations), d, d), complex)
         if not durations.any():

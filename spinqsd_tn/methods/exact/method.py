@@ -5,19 +5,21 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 from spinqsd_tn.dynamics import costs
-from spinqsd_tn.methods.base import ALL_TERMS, BILINEAR, Engine, Method
+from spinqsd_tn.methods.base import ALL_TERMS, BILINEAR, Method
 from spinqsd_tn.methods.exact.apart import parts_of
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.closed import MOST_LISTED, Apart, Closed, Diagonalised
 from spinqsd_tn.methods.exact.density_choice import density_engine
 from spinqsd_tn.methods.exact.echoes import Echoes
+from spinqsd_tn.methods.exact.engine import Engine
 from spinqsd_tn.methods.exact.expansion import MOST_LEVELS
 from spinqsd_tn.methods.exact.sampled import Sampled
 from spinqsd_tn.methods.exact.sectors import MOST_SECTORS, sectors
 from spinqsd_tn.methods.exact.vectors import Crossing, Stepping
+from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
@@ -59,7 +61,6 @@ class Exact(Method):
     typical: bool = False
 
     READOUTS = ("trace", "nonlinear", "linear")
-    TERMS = (*ALL_TERMS, *BILINEAR, GIBBS, "sequence")
     UNLIMITED_STEP = True
 
     def __post_init__(self) -> None:
@@ -75,7 +76,12 @@ class Exact(Method):
     def terms(self) -> tuple[str, ...]:
         if self.readout not in (None, "trace"):
             return ALL_TERMS
-        return (*ALL_TERMS, *BILINEAR, GIBBS) if self.typical else self.TERMS
+        return (*ALL_TERMS, *BILINEAR, GIBBS, *(() if self.typical else ["sequence"]))
+
+    def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
+        yield (engine := self.engine(problem, tol)).as_plan()
+        if isinstance(engine, Closed) and (other := engine.otherwise()):
+            yield other.as_plan()
 
     def engine(self, problem: Problem, tol: float | None) -> Engine:
         if state := problem.model.bath.gibbs_state:
@@ -126,8 +132,8 @@ class Exact(Method):
         summed = d * sum(x.dimension for x in sectors(problem.model.bath).members)
         return Sampled(self, problem, problem, sectored) if summed > _MOST_SUMMED else None
 
-    def unravels(self) -> bool:
-        return not self.typical
+    def unravelling(self) -> dict[str, Any]:
+        return {} if self.typical else super().unravelling()
 
 
 def _cost(engine: Engine) -> float:

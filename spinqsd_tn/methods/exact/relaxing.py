@@ -2,23 +2,20 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Self
 
 import numpy as np
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Footprint
-from spinqsd_tn.dynamics.stepper import Curves, Passed, Stepper
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact import harmonics, liouvillian, resolvent, spectral
 from spinqsd_tn.methods.exact.blocks import Sectored
-from spinqsd_tn.methods.exact.closed import Closed, _Place, _Reading
+from spinqsd_tn.methods.exact.closed import Closed
+from spinqsd_tn.methods.exact.engine import Curves
 from spinqsd_tn.methods.exact.harmonics import Wave
 from spinqsd_tn.methods.exact.liouvillian import Liouvillian, packed, unpacked
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.spin.labels import Labels
 
 _HELD = 1e-7  # of an observable, in the modes that are too slow to resolve
 # Seconds of one core: for a real multiplication in a large product, and for a call of NumPy.
@@ -26,8 +23,6 @@ _PRODUCT, _CALL = 5e-11, 4e-6
 
 
 class Relaxing(Closed):
-    takes_channels, batches_problems = True, True
-
     def __init__(
         self, given: Method, problem: Problem, sectored: Sectored, wave: Wave | None
     ) -> None:
@@ -50,14 +45,6 @@ class Relaxing(Closed):
             x[:, : d * d] = unpacked(x[:, : d * d].reshape(-1, d, d)).reshape(len(x), -1)
         return spectral._curves(self.problem, self.sectored, values, integrals, with_spins)
 
-    def start(self, labels: Labels | None, backend: Backend) -> Stepper:
-        return _Resuming(self, backend)
-
-    @classmethod
-    def together(cls, engines: Sequence[Self]) -> list[Curves]:
-        """One by one, since a matrix fills the cache: a batch saves only the set-up of a run."""
-        return [engine.curves(False) for engine in engines]
-
     def _settled(self, integral: Callable[[Wave | None], np.ndarray]) -> np.ndarray:
         assert self.problem.model.loss is not None
         return packed(harmonics.settled(integral, self.wave, self.problem.model.loss)).ravel()
@@ -67,17 +54,6 @@ class Relaxing(Closed):
         state = self.problem.state
         for A, rho, _, spins in self.sectored.blocks(state @ state.conj().T, with_spins):
             yield (A[0] + A[0].conj().T) / 2, rho[0], spins[0]
-
-
-class _Resuming(_Reading):
-    """Finds its place by the time, so that it can take up a checkpoint of the series too."""
-
-    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
-        pass
-
-    def cross(self, t: float, dt: float, outputs: np.ndarray) -> Passed:
-        self.state = _Place(int(np.searchsorted(self.problem.times, t, "right")) - 1)
-        return super().cross(t, dt, outputs)
 
 
 class Exponentiated(Relaxing):

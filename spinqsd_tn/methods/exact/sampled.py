@@ -9,13 +9,15 @@ from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work, in_seconds
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
-from spinqsd_tn.methods.base import BATH_SPINS, Engine, Method
+from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact import expansion
 from spinqsd_tn.methods.exact.blocks import Sectored
 from spinqsd_tn.methods.exact.drawn import Drawn
 from spinqsd_tn.methods.exact.draws import DRAWS, WORTH_FIXING_JZ
+from spinqsd_tn.methods.exact.engine import Engine
 from spinqsd_tn.methods.exact.evolution import check_terms, spectral_radius
 from spinqsd_tn.methods.exact.sectors import Sector
+from spinqsd_tn.methods.plan import BATH_SPINS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 

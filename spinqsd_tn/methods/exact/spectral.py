@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from spinqsd_tn import interrupt
-from spinqsd_tn.dynamics.stepper import Curves
 from spinqsd_tn.methods.exact.blocks import Blocks, Sectored
+from spinqsd_tn.methods.exact.engine import Curves
 from spinqsd_tn.model.problem import Problem
 
 AT_ONCE = 2**20  # entries of one array

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
-from spinqsd_tn.dynamics.stepper import Passed, Step, Stepper
+from spinqsd_tn.dynamics.stepper import DenseOutput, JumpStepper, Step
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.exact.evolution import Evolve, Matrix
 from spinqsd_tn.methods.exact.hamiltonian import sector_root
@@ -29,7 +29,7 @@ class _Mixture(NamedTuple):
     sectors: list[Tensor]  # for each, vectors (B C, d, D) whose projectors sum to each run's state
 
 
-class Trace(Stepper[_Mixture]):
+class Trace(JumpStepper[_Mixture]):
     def __init__(
         self,
         problem: Problem,
@@ -52,13 +52,17 @@ class Trace(Stepper[_Mixture]):
         for evolve in self.evolves:
             evolve.prepare([step[:2] for step in steps])
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> DenseOutput | None:
+        t, dt = step.t, step.dt
+        if step.outputs is not None:
+            return self.cross(t, dt, step.outputs)
         # One sector at a time, so that the old vectors are freed as the new ones are made.
         for k, evolve in enumerate(self.evolves):
             old = self.state.sectors
             self.state = _Mixture([*old[:k], evolve(old[k], t, dt), *old[k + 1 :]])
+        return None
 
-    def cross(self, t: float, dt: float, outputs: np.ndarray) -> Passed:
+    def cross(self, t: float, dt: float, outputs: np.ndarray) -> DenseOutput:
         integrands, states, integrals = self._integrands, list[Tensor](), list[Tensor]()
         for k, evolve in enumerate(self.evolves):
             assert not isinstance(evolve, Matrix)
@@ -72,7 +76,7 @@ class Trace(Stepper[_Mixture]):
             )
             for found, x in (states, own), (integrals, summed):
                 found.append(x.unflatten(0, (self.count, len(x) // self.count)).sum(1))
-        return Passed(torch.stack(states).sum(0), torch.stack(integrals).sum(0))
+        return DenseOutput(torch.stack(states).sum(0), torch.stack(integrals).sum(0))
 
     def apply(self, unitary: np.ndarray) -> None:
         matrix = self.backend.complex(unitary)
@@ -182,7 +186,7 @@ class _Reader(NamedTuple):
         return psi.view(-1, *self.shape[::-1]).mT
 
 
-class Projections(Stepper[_Runs]):
+class Projections(JumpStepper[_Runs]):
     def __init__(
         self,
         problem: Problem,
@@ -208,9 +212,10 @@ class Projections(Stepper[_Runs]):
         super().__init__(runs, backend, runner)
 
     def prepare(self, steps: Sequence[Step]) -> None:
-        self.evolve.prepare([(x, dt / 2) for t, dt, _ in steps for x in (t, t + dt / 2)])
+        self.evolve.prepare([(x, dt / 2) for t, dt, *_ in steps for x in (t, t + dt / 2)])
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> None:
+        t, dt = step.t, step.dt
         halfway = self.evolve(self.state.vectors, t, dt / 2)
         end = self.evolve(halfway, t + dt / 2, dt / 2)
         self.state = self.runner.call(_Reader.followed, self._reader, self.state, halfway, end, dt)

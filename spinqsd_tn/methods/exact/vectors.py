@@ -10,9 +10,10 @@ from spinqsd_tn.dynamics.costs import Counts, Footprint, Work, chosen_kernels, i
 from spinqsd_tn.dynamics.runners import torch_runner
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
-from spinqsd_tn.methods.base import BATH_SPINS, Engine, Method
+from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact import expansion
 from spinqsd_tn.methods.exact.compiled import CompiledSeries
+from spinqsd_tn.methods.exact.engine import Engine
 from spinqsd_tn.methods.exact.evolution import (
     KEPT_TERMS,
     Evolution,
@@ -25,6 +26,7 @@ from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian
 from spinqsd_tn.methods.exact.pieces import LONGEST_SERIES
 from spinqsd_tn.methods.exact.sectors import MOST_SECTORS, Sector, dimension, sectors
 from spinqsd_tn.methods.exact.steppers import Projections, Trace, middle
+from spinqsd_tn.methods.plan import BATH_SPINS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 

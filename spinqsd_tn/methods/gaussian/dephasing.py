@@ -1,5 +1,6 @@
 """Pure dephasing in the Gaussian bath: in each eigenspace of L, the modes are only displaced."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,40 +8,36 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.costs import Footprint
+from spinqsd_tn.dynamics.costs import Footprint, runge_kutta_work
 from spinqsd_tn.dynamics.generator import propagator
-from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.dynamics.steps import default_step
-from spinqsd_tn.methods.base import CLOSED_TERMS, Engine, Method
+from spinqsd_tn.methods.base import CLOSED_TERMS, Method
 from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
 from spinqsd_tn.methods.dephasing.steppers import Branches, Branching
 from spinqsd_tn.methods.gaussian.modes import Modes
+from spinqsd_tn.methods.plan import Execution, Plan, Stepping
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.spin.labels import Labels
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class GaussianDephasing(Method, listed=False):
-    TERMS = CLOSED_TERMS
+    def terms(self) -> tuple[str, ...]:
+        return CLOSED_TERMS
 
-    def engine(self, problem: Problem, tol: float | None) -> Engine:
+    def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         if reason := obstacle(problem):
             raise ValueError(f"GaussianDephasing does not apply: {reason}.")
-        return _Engine(self, problem)
-
-
-class _Engine(Engine):
-    step_order, always_double = 4, True
-
-    def __init__(self, given: Method, problem: Problem) -> None:
-        super().__init__(given, problem)
-        self.dt = given.dt or default_step(problem, problem.scales.total, 0.25)
-
-    def start(self, labels: Labels | None, backend: Backend) -> Stepper:
-        return _Displaced(self.problem, backend)
-
-    def footprint(self) -> Footprint:
-        return Footprint(60.0 * self.problem.model.dimension * len(self.problem.model.bath), 0, 0)
+        dt = self.dt or default_step(problem, problem.scales.total, 0.25)
+        footprint = Footprint(60.0 * problem.model.dimension * len(problem.model.bath), 0, 0)
+        yield Plan(
+            self.fill(dt=dt),
+            problem,
+            Stepping(lambda _, backend: _Displaced(problem, backend), dt, order=4),
+            lambda: footprint,
+            lambda steps: runge_kutta_work(footprint, steps),
+            execution=Execution(always_double=True),
+        )
 
 
 class _Displaced(Stepper[Branches]):
@@ -53,8 +50,9 @@ class _Displaced(Stepper[Branches]):
             self.branching.start(np.zeros((1, 3 * len(problem.model.bath), 1))), backend
         )
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> None:
         """β̇ = −i g* and φ̇ = −mean − Re g·β, by Runge-Kutta."""
+        t, dt = step.t, step.dt
         nodes, values = (
             [self.modes.at(t + k * dt / 2) for k in range(3)],
             self.branching.spaces.values,

@@ -1,26 +1,29 @@
 """Any other model in the Gaussian bath: TDVP with one site a mode."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.costs import Footprint
-from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.dynamics.costs import Footprint, runge_kutta_work
+from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.dynamics.steps import default_step
 from spinqsd_tn.dynamics.tdvp import TdvpSteps
-from spinqsd_tn.methods.base import CLOSED_TERMS, Engine, Knob, Method
-from spinqsd_tn.methods.chain.engine import BOND_ORDER
-from spinqsd_tn.methods.chain.steppers import density
+from spinqsd_tn.methods.base import CLOSED_TERMS, Method
 from spinqsd_tn.methods.gaussian.modes import Modes
+from spinqsd_tn.methods.hierarchy.planning import BOND_ORDER
+from spinqsd_tn.methods.hierarchy.trajectories import density
+from spinqsd_tn.methods.knobs import Knob, in_proportion
+from spinqsd_tn.methods.plan import Plan, Stepping
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps import opening
 from spinqsd_tn.mps.blocks import Series
 from spinqsd_tn.mps.state import State
-from spinqsd_tn.spin.labels import Labels
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,31 +32,29 @@ class GaussianMPS(Method, listed=False):
 
     max_bond: int | None = None
 
-    TERMS = CLOSED_TERMS
+    def terms(self) -> tuple[str, ...]:
+        return CLOSED_TERMS
 
-    def engine(self, problem: Problem, tol: float | None) -> Engine:
-        return _Engine(self, problem, self.max_bond or (4 if tol else 8))
+    def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
+        bond = self.max_bond or (4 if tol else 8)
+        dt = self.dt or default_step(problem, problem.scales.total, 0.4)
+        method, footprint = self.fill(max_bond=bond, dt=dt), partial(_footprint, problem, bond)
+        # The levels grow with the bond's logarithm, so a change by less than 2 might add none.
+        scaled = in_proportion(method, "max_bond", 4, math.inf)
+        yield Plan(
+            method,
+            problem,
+            Stepping(lambda _, backend: _Bosons(problem, bond, backend), dt),
+            footprint,
+            lambda steps: runge_kutta_work(footprint(), steps),
+            knobs=[Knob("max_bond", BOND_ORDER, lambda factor: scaled(2 if factor > 1 else 0.5))],
+        )
 
 
-class _Engine(Engine):
-    def __init__(self, given: Method, problem: Problem, max_bond: int) -> None:
-        super().__init__(given, problem)
-        self.dt = given.dt or default_step(problem, problem.scales.total, 0.4)
-        self.max_bond = max_bond
-
-    def start(self, labels: Labels | None, backend: Backend) -> Stepper:
-        return _Bosons(self.problem, self.max_bond, backend)
-
-    def footprint(self) -> Footprint:
-        problem = self.problem
-        samples = (2 * problem.scales.total * problem.duration + 16) * len(problem.channels[0])
-        modes = 3 * len(problem.model.bath)
-        return Footprint(4 * samples * modes + 100 * min(samples, modes) * self.max_bond**2, 0, 0)
-
-    def knobs(self) -> list[Knob]:
-        knob = Knob.counting(self.method, "max_bond", BOND_ORDER, 4, math.inf)
-        # The levels grow with its logarithm, so a smaller change might add none.
-        return [knob._replace(scaled=lambda factor: knob.scaled(2 if factor > 1 else 0.5))]
+def _footprint(problem: Problem, max_bond: int) -> Footprint:
+    samples = (2 * problem.scales.total * problem.duration + 16) * len(problem.channels[0])
+    modes = 3 * len(problem.model.bath)
+    return Footprint(4 * samples * modes + 100 * min(samples, modes) * max_bond**2, 0, 0)
 
 
 class _Chain(NamedTuple):
@@ -87,7 +88,8 @@ class _Bosons(Stepper[_Chain]):
         )
         self.L, self.sizes = self.tdvp.on_centre(L)[None], np.linalg.norm(L, 2, axis=(1, 2))
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> None:
+        t, dt = step.t, step.dt
         f = self.modes.at(t + dt / 2)[1] @ self.mixing  # (M, modes)
         pairs = zip(self.backend.complex(f.T)[:, None, :, None, None], self.lowering, strict=True)
         coupling = _Coupling(self.L, [size * a + (size * a).mH for size, a in pairs])

@@ -3,15 +3,18 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from spinqsd_tn.methods.base import CLOSED_TERMS, Axes, Engine, Knob, Method, Scaled
+from spinqsd_tn.methods.base import CLOSED_TERMS, Method
 from spinqsd_tn.methods.exact.blocks import Sectored
+from spinqsd_tn.methods.exact.engine import Engine
 from spinqsd_tn.methods.exact.expansion import MOST_LEVELS
 from spinqsd_tn.methods.exact.sampled import Sampled
 from spinqsd_tn.methods.groups.quadrature import grouped
+from spinqsd_tn.methods.knobs import Knob, Scaled
+from spinqsd_tn.methods.plan import Axes, Plan
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 
@@ -42,7 +45,6 @@ class SpinGroups(Method):
 
     groups: int | None = None
 
-    TERMS = CLOSED_TERMS
     UNLIMITED_STEP = True
 
     def __post_init__(self) -> None:
@@ -53,6 +55,12 @@ class SpinGroups(Method):
     @classmethod
     def examples(cls) -> list[Self]:
         return [cls()]
+
+    def terms(self) -> tuple[str, ...]:
+        return CLOSED_TERMS
+
+    def plans(self, problem: Problem, tol: float | None) -> list[Plan]:
+        return [self.engine(problem, tol).as_plan()]
 
     def engine(self, problem: Problem, tol: float | None) -> Engine:
         if problem.model.dimension > MOST_LEVELS:
@@ -70,7 +78,7 @@ class _Kind(NamedTuple):
 
 
 class _Engine(Sampled):
-    quantities: ClassVar[Axes] = {}
+    quantities: Axes = {}  # noqa: RUF012
 
     def __init__(self, given: SpinGroups, problem: Problem, groups: int) -> None:
         self.groups, kinds, bath = groups, _kinds(problem), problem.model.bath

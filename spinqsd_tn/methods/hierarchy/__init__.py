@@ -1,1 +1,1 @@
-"""The paper's hierarchy up to an order, and its closed equation."""
+"""The two methods that hold a matrix product state."""

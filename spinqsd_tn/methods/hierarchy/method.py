@@ -1,165 +1,193 @@
-"""The hierarchy truncated at an order, as in the paper."""
+"""The hierarchy over all multi-indices k, as a matrix product state for each trajectory."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import ClassVar, Self
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Footprint
-from spinqsd_tn.dynamics.runners import hierarchy_runner
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
-from spinqsd_tn.methods.base import (
-    ALL_TERMS,
-    BATH_SPINS,
-    Axes,
-    Diagnostics,
-    Engine,
-    Knob,
-    Method,
-    Scaled,
-)
-from spinqsd_tn.methods.hierarchy import brackets
-from spinqsd_tn.methods.hierarchy.auxiliary import AuxiliaryStates, Bracket
+from spinqsd_tn.methods.hierarchy.conditional import Conditional, WithSources
+from spinqsd_tn.methods.hierarchy.control import Controlled
+from spinqsd_tn.methods.hierarchy.frame import Frame
+from spinqsd_tn.methods.hierarchy.layout import Layout, arrange
+from spinqsd_tn.methods.hierarchy.orders import HierarchyTrajectories
+from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase
+from spinqsd_tn.methods.hierarchy.settings import MPSMethod
+from spinqsd_tn.methods.hierarchy.sites import Sites
+from spinqsd_tn.methods.hierarchy.start import start_chains
+from spinqsd_tn.methods.knobs import Diagnostics, Gauge
+from spinqsd_tn.methods.plan import Plan, Sampling, Stepping, with_jumps
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
-_HUGE = 1e30
-_GAIN = 1 / 0.6  # by which an order is taken to cut the error, until runs show more
-_DOUBTFUL_SHARE = 0.12  # of the last order; from here, means on random models were off by 0.01
+_MIXED = "conditional", "controlled"  # the readouts whose trajectories are mixed states
+# Over a gap between these level weights, a trajectory's error changes by less than a factor of 2
+# near the best one. Below the first, little is gained. `experiments/level_weight.py` shows both.
+_WEIGHTS = 0.2, 0.3, 0.5, 0.75, 1.0
+_LEAST_IF_MIXED = 0.3  # a smaller weight spreads them more, which only `tol` may find worth it
+_DISTINCT = 0.2  # two weights that are closer forget much the same
+_LEAST_TOP_LEVEL = 1e-4  # s²ʲ, by which round-off is divided
+_READING_SOURCES = {"tebd": 0.25, "tdvp": 0.05}  # the work for one channel, over that of a step
 
 
 @dataclass(frozen=True, repr=False)
-class Hierarchy(Method):
-    """The auxiliary states up to an order, of which there are about Nᴷ/K!.
-
-    At weak coupling g, the error of one trajectory falls as g²ᴷ⁺². It vanishes at K = Σ 2j.
+class HierarchyMPS(MPSMethod):
+    """All orders of the hierarchy at once, each trajectory's in its own moving gauge.
 
     Args:
-        order: The highest order K. By default it rises from the paper's, 2, until it suffices.
+        max_bond: The largest bond dimension.
+        integrator: `"tebd"` or `"tdvp"`. The default is TEBD for a qubit whose L_a commute, and
+            for the conditional readout of up to four levels.
+        cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
+        spins_per_site: How many spins share a site. By default, as many as is fastest.
+        level_weight: The weight s ≤ 1 of each level of k. A small s saves bond dimension by
+            forgetting decohered branches. By default, trial runs choose it. Conditional runs
+            spread less as s rises, so `tol` weighs several.
         dt: The largest step.
-        readout: `"nonlinear"` (the default) or `"linear"`.
+        readout: `"nonlinear"` (the default) or `"linear"` for the paper's pure trajectories.
+            `"conditional"` reads the whole hierarchy as a mixed state. `"controlled"` is the one
+            for means: the same runs, less the noise that a master equation can account for. They
+            are then no density matrices.
 
-    >>> Hierarchy(order=3)
-    Hierarchy(order=3)
+    >>> HierarchyMPS(8, integrator="tebd")
+    HierarchyMPS(max_bond=8, integrator='tebd')
     """
 
-    order: int | None = None
+    level_weight: float | None = field(default=None, kw_only=True)
 
-    READOUTS = ("nonlinear", "linear")
-    TERMS = ALL_TERMS
+    READOUTS = ("nonlinear", "linear", *_MIXED)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.order is not None:
-            self._set("order", checks.whole_number(self.order, "order", 0))
+        if self.level_weight is not None:
+            self._set("level_weight", checks.positive_number(self.level_weight, "level_weight"))
+            if self.level_weight > 1:
+                raise ValueError(f"level_weight must be at most 1, not {self.level_weight}.")
 
     @classmethod
     def examples(cls) -> list[Self]:
-        return [cls(2), cls(3)]
+        integrators = [cls(4, integrator=name) for name in ("tdvp", "tebd")]
+        return [*integrators, *(cls(4, readout=name) for name in _MIXED)]
 
-    def engine(self, problem: Problem, tol: float | None) -> Engine:
-        order = (1 if tol else 2) if self.order is None else self.order
-        return HierarchyEngine(self, problem, order)
+    def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
+        method, layout = self._with_defaults(problem, tol)
+        if self.readout not in _MIXED:
+            yield with_jumps(_pure_plan(method, problem, layout))
+            return
+        plan = with_jumps(_conditional_plan(method, problem, layout))
+        yield _controlled(plan, method, layout) if self.readout == "controlled" else plan
 
+    def unravelling(self) -> dict[str, Any]:
+        """The level weight is also the strength of a conditional readout's weak measurement."""
+        weight = {"level_weight": self.level_weight} if self.readout in _MIXED else {}
+        return super().unravelling() | weight
 
-class HierarchyEngine(Engine):
-    quantities: ClassVar[Axes] = {**BATH_SPINS, "order_weight": ("order",)}
-    compiles = True
+    def variants(self, problem: Problem) -> list[Self]:
+        if self.readout not in _MIXED or self.level_weight:
+            return [self]
+        return [self.fill(level_weight=s) for s in _weights(problem) if s != _LEAST_IF_MIXED]
 
-    def __init__(self, given: Method, problem: Problem, order: int) -> None:
-        super().__init__(given, problem)
-        self.dt = given.dt or default_step(problem, problem.scales.total, 0.4)
-        self.order, self._complete = order, int(problem.model.bath.two_j.sum())
-        self._depth = min(order, self._complete)
-        self.cross_checked = self.readout != "linear"  # whose noise has no reliable estimate
-
-    def start(self, labels: Labels | None, backend: Backend) -> Stepper:
-        assert labels is not None
-        bath, order = self.problem.model.bath, self._depth
-        entries = (_count(bath.two_j, order) - 1) * self.problem.state.size
-        runner = hierarchy_runner(backend, len(labels.numbers), entries)
-        bracket: Bracket
-        if runner.compiled:
-            bracket = brackets.sparse(tuple(bath.j.tolist()), order, backend)
-        elif order == 2:
-            bracket = brackets.Symmetric(bath.j, backend)
-        else:
-            bracket = brackets.Gathered(bath.j, order, backend)
-        kind = _SparseSecondOrder if runner.compiled and order == 2 else AuxiliaryStates
-        return kind(self.problem, self.readout, labels, backend, runner, bracket)
-
-    def footprint(self) -> Footprint:
-        two_j, order = self.problem.model.bath.two_j, self._depth
-        channels, size = len(self.problem.channels[0]), self.problem.state.size
-        if order == 2:
-            shared, each = 0.0, (1.0 + len(two_j)) ** 2 * ((6 + 2 * channels) * size + channels)
-        else:
-            count = _count(two_j, order)
-            shared, each = count * (5 * order + 4), count * ((7 + 3 * channels) * size + channels)
-        each += (30 + 9 * channels) * len(two_j)
-        return Footprint(shared, each, each)
-
-    def knobs(self) -> list[Knob]:
-        def scaled(factor: float) -> Scaled | None:
-            """Each order counts as twice the resolution."""
-            if self.order >= self._complete if factor > 1 else self.order <= 1:
-                return None
-            change = 1 if factor > 1 else -1
-            return Scaled(self.method.changed(order=self.order + change), 2.0**change)
-
-        return [Knob("order", math.log2(_GAIN), scaled)]
-
-    def doubts(self, diagnostics: Diagnostics, dtype: str) -> list[str]:
-        if self.order >= max(self._complete, 1):
-            return []
-        return self._too_shallow(diagnostics, _DOUBTFUL_SHARE / max(self.order - 1, 1))
-
-    def _too_shallow(self, diagnostics: Diagnostics, share: float) -> list[str]:
-        """A doubt if the last order holds more than this share of the hierarchy's norm."""
-        if "order_weight" not in diagnostics:
-            return []
-        problem, weights = self.problem, diagnostics["order_weight"]
-        advice = "Raise order, use HierarchyMPS, or pass tol."
-        if weights.shape[1] == 1:
-            coupled = problem.scales.fluctuation * problem.duration > math.sqrt(share) / 2
-            return [f"order=0 leaves out the bath's response. {advice}"] * coupled
-        if not (heavy := weights[:, -1] > share).any():
-            return []
-        return [
-            f"The order of {self.method} is too low from t = {problem.times[heavy.argmax()]:g}: "
-            f"its last order holds up to {np.nanmax(weights[:, -1]):.2f} of the norm. {advice}"
-        ]
+    def _with_defaults(self, problem: Problem, tol: float | None) -> tuple[Self, Layout]:
+        mixed = self.readout in _MIXED
+        # For a qubit with one channel, TEBD's travelling leg costs little and one sweep is a step.
+        # The conditional readout gains from a small level weight, which TDVP does not allow.
+        cheap = problem.state.size <= (4 if mixed else 2 * problem.channels_commute)
+        method = self.fill(integrator="tebd" if cheap or self.cutoff else "tdvp", cutoff=0.0)
+        layout = arrange(problem, method.integrator, self.spins_per_site)
+        phase = step_phase(method, problem, tol)
+        if mixed and method.integrator == "tebd":  # a long step also suits the bond: see its knob
+            phase = 0.6 if tol is None else min(max(10 * math.sqrt(tol), 0.25), 1.2)
+        return method.fill(
+            max_bond=8 if tol is None else min(4, layout.complete_bond),
+            level_weight=_weights(problem, mixed)[0],
+            dt=self.dt or default_step(problem, problem.scales.total, phase),
+        ), layout
 
 
-class _SparseSecondOrder(AuxiliaryStates):
-    """It saves the full matrix, so that PyTorch and compiled code resume each other's batches."""
+def _start(
+    method: HierarchyMPS, problem: Problem, layout: Layout, labels: Labels | None, backend: Backend
+) -> Stepper:
+    """Each trajectory's frame starts at its labels n, and its spins in their coherent states m."""
+    assert labels is not None and method.readout is not None
+    sites, s = Sites(problem, layout, backend), method.level_weight
+    frame = Frame(backend.complex(labels.spinors), backend.real([1, s]))
+    vectors = sites.grouping.vectors(frame.ket(backend.complex(labels.initial)))
+    chains = start_chains(method, problem, sites, vectors, frame.rotation, labels.numbers, s)
+    if method.readout in _MIXED:
+        return WithSources(*chains) if method.readout == "controlled" else Conditional(*chains)
+    return HierarchyTrajectories(*chains, method.readout, labels)
 
-    def save(self) -> dict[str, np.ndarray]:
-        saved, n = super().save(), len(self.model.bath)
-        full = np.zeros((*saved["states"].shape[:3], 1 + n + n * n), saved["states"].dtype)
-        for places in brackets.symmetric_places(self.model.bath.j):
-            full[..., places] = saved["states"]
-        return saved | {"states": full}
 
-    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
-        places = brackets.symmetric_places(self.model.bath.j)[0]
-        super().restore({**saved, "states": saved["states"][..., places]})
+def _gauged_plan(method: HierarchyMPS, problem: Problem, layout: Layout, scale: float) -> Plan:
+    s, weights = method.level_weight, _weights(problem, method.readout in _MIXED)
+    assert s is not None
+    larger = next((x for x in weights if x >= min(s + _DISTINCT, 1) and x > s), None)
+    gauge = Gauge("level_weight", weights, larger, method.changed(readout="nonlinear"))
+    start = partial(_start, method, problem, layout)
+    plan = chain_plan(method, problem, layout, start, gauge, scale)
+
+    def warnings(diagnostics: Diagnostics, dtype: str) -> list[str]:
+        texts, j = plan.warnings(diagnostics, dtype), problem.model.bath.j.max(initial=0)
+        if np.finfo(dtype).eps > 1e-2 * s ** (2 * j):
+            texts.append(
+                f"level_weight={s:g} amplifies round-off at j = {j:g}. "
+                "Raise it, and use complex128."
+            )
+        return texts
+
+    return replace(plan, warnings=warnings)
 
 
-def _count(two_j: np.ndarray, order: int) -> float:
-    """The number of multi-indices with |k| ≤ order, or a huge number."""
-    if math.comb(len(two_j), min(order, len(two_j) // 2, 100)) > _HUGE:
-        return _HUGE
-    counts = np.ones(1)
-    for size, repeats in zip(*np.unique(two_j, return_counts=True), strict=True):
-        power = np.ones(size + 1)
-        for bit in bin(repeats)[:1:-1]:
-            counts = np.convolve(counts, power)[: order + 1] if bit == "1" else counts
-            power = np.convolve(power, power)[: order + 1].clip(max=_HUGE)
-        counts = counts.clip(max=_HUGE)
-    return float(counts.sum())
+def _pure_plan(method: HierarchyMPS, problem: Problem, layout: Layout) -> Plan:
+    assert method.level_weight is not None
+    plan = _gauged_plan(method, problem, layout, 2 / (1 + method.level_weight**-2))
+    return replace(plan, quantities={**plan.quantities, "order_weight": ("order",)})
+
+
+def _conditional_plan(method: HierarchyMPS, problem: Problem, layout: Layout) -> Plan:
+    bath, plan = problem.model.bath, _gauged_plan(method, problem, layout, 0.5)
+
+    def labels(seed: int, numbers: np.ndarray) -> Labels:
+        assert method.level_weight is not None
+        return bath.labels(seed, numbers).unsharp(method.level_weight, bath.two_j)
+
+    # A new state enters a full bond only if one step gives it more weight than the weakest has.
+    # So at a given bond, TEBD errs more with shorter steps.
+    knobs = [knob._replace(per_step=method.integrator == "tebd") for knob in plan.knobs]
+    return replace(plan, sampling=Sampling(labels), knobs=knobs)
+
+
+def _controlled(plan: Plan, method: HierarchyMPS, layout: Layout) -> Plan:
+    """The plan of conditional trajectories, with a master equation as their control variate."""
+    problem, solver, channels = plan.problem, plan.solver, len(plan.problem.channels[0])
+    assert isinstance(solver, Stepping) and method.integrator is not None
+
+    def start(labels: Labels | None, backend: Backend) -> Stepper:
+        return Controlled(solver.start(labels, backend), problem)
+
+    def footprint() -> Footprint:
+        chains, size, spins = plan.footprint(), problem.model.dimension**2, len(problem.model.bath)
+        sources = channels * (sum(x**2 for x in layout.sizes) + 12 * spins + 8 * size)
+        return Footprint(chains.shared + 15 * spins * size, chains.each + sources, chains.active)
+
+    slower = 1 + _READING_SOURCES[method.integrator] * channels
+    return replace(
+        plan,
+        solver=solver._replace(start=start),
+        footprint=footprint,
+        work=lambda steps: plan.work(math.ceil(steps * slower)),
+    )
+
+
+def _weights(problem: Problem, mixed: bool = False) -> tuple[float, ...]:
+    """The level weights to choose from."""
+    precise = _LEAST_TOP_LEVEL ** (1 / problem.model.bath.two_j.max(initial=1))
+    least = max(math.ceil(1000 * precise) / 1000, _LEAST_IF_MIXED if mixed else 0)
+    return tuple(sorted({max(s, least) for s in _WEIGHTS}))

@@ -1,24 +1,22 @@
 """A method made of methods."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import torch
 
 from spinqsd_tn.dynamics import costs
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work
-from spinqsd_tn.dynamics.stepper import Stepper
-from spinqsd_tn.methods.base import Diagnostics, Engine, Method
-from spinqsd_tn.methods.chain.hierarchy_mps import HierarchyMPS
-from spinqsd_tn.methods.multilevel.shares import fewest_runs, usual_shares
-from spinqsd_tn.methods.multilevel.stepper import Level, Levels, quantities_of
+from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.hierarchy.method import HierarchyMPS
+from spinqsd_tn.methods.multilevel.shares import usual_shares
+from spinqsd_tn.methods.multilevel.stepper import Levels, may_be_a_level, merged_steps, stepping
+from spinqsd_tn.methods.plan import BATH_SPINS, Axes, Execution, Plan, Sampling
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.spin.labels import LEVEL, Labels, uniforms
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,39 +70,47 @@ class Multilevel(Method):
     def below(self, last: Method) -> list[Method]:
         """The other levels, with what they leave open of the labels and the step as in `last`."""
         dt = self.dt or (None if last.dt == math.inf else last.dt)
+        levels = [level.fill(dt=dt, readout=last.readout) for level in self.levels[:-1]]
+        if not isinstance(last, HierarchyMPS):
+            return levels
         return [
-            level.fill(dt=dt, readout=last.readout).paired_with(last) for level in self.levels[:-1]
+            level.fill(level_weight=last.level_weight) if isinstance(level, HierarchyMPS) else level
+            for level in levels
         ]
-
-    def filled_from(self, other: Method) -> Self:
-        if not isinstance(other, Multilevel) or len(other.levels) != len(self.levels):
-            return self
-        levels = [a.filled_from(b) for a, b in zip(self.levels, other.levels, strict=True)]
-        same = (self.dt or other.dt, self.readout or other.readout) == (other.dt, other.readout)
-        return super().filled_from(other).changed(levels=levels) if same else self
-
-    def ending_in(self, last: Method) -> Self:
-        return self.changed(levels=[*self.levels[:-1], last])
-
-    def engine(self, problem: Problem, tol: float | None) -> Engine:
-        return _Engine(self, problem)
 
     def terms(self) -> tuple[str, ...]:
         return tuple(set.intersection(*(set(level.terms()) for level in self.levels)))
 
-    def unravels(self) -> bool:
-        return all(level.unravels() for level in self.levels)
+    def unravelling(self) -> dict[str, Any]:
+        follow = all(level.unravelling() for level in self.levels)
+        return (self.last_level.unravelling() if follow else {}) | {"shares": self.shares}
 
-    def unravelling(self) -> tuple[Any, ...]:
-        return self.last_level.unravelling(), self.shares
+    def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
+        last = self.last_level.resolve(problem)
+        plans = [*(level.resolve(problem) for level in self.below(last.method)), last]
+        _check_pairing(plans)
+        shares = self.shares or usual_shares(_prices(plans))
+        start = partial(Levels, plans, shares, self.lower_dtype)
 
-    def too_few(self, runs: int) -> list[str]:
-        if self.shares is None or runs >= (fewest := fewest_runs(self.shares)):
-            return []
-        return [
-            f"Of {runs} runs, only about {runs * self.shares[-1]:.2g} reach the last level, so "
-            f"stderr may read low. Raise shares, or ntraj to {math.ceil(fewest)}."
-        ]
+        def sensitivity(eps: float) -> float:
+            return max(plan.execution.sensitivity(eps) for plan in plans) / shares[-1]
+
+        yield Plan(
+            self.changed(levels=[x.method for x in plans], shares=shares, dt=last.method.dt),
+            problem,
+            stepping(last)._replace(start=start),
+            partial(_footprint, plans, shares, self.lower_dtype),
+            partial(_work, plans, shares),
+            sampling=Sampling(last.sampling.labels if last.sampling else None),
+            quantities=_quantities(plans),
+            execution=Execution(
+                compiles=any(x.execution.compiles for x in plans),
+                least_share=shares[-1],
+                sensitivity=sensitivity,
+            ),
+            notes=last.notes,
+            warnings=last.warnings,
+        )
 
 
 def _checked_levels(levels: Any) -> tuple[Method, ...]:
@@ -127,82 +133,47 @@ def _checked_shares(shares: Any, count: int) -> tuple[float, ...]:
     return found
 
 
-class _Engine(Engine):
-    takes_channels = True  # each level draws its own jumps
+def _check_pairing(plans: list[Plan]) -> None:
+    last = plans[-1].method
+    for plan in plans:
+        if not plan.sampled:
+            raise ValueError(f"levels: {plan.method} samples nothing here. Use it alone.")
+        if plan.method.unravelling() != last.unravelling():
+            raise ValueError(f"levels: {plan.method} and {last} follow other labels.")
+    for plan in plans:
+        if not may_be_a_level(plan):
+            raise ValueError(f"levels: {plan.method} takes no steps that levels can share.")
 
-    def __init__(self, given: Multilevel, problem: Problem) -> None:
-        super().__init__(given, problem)
-        last = given.last_level.resolve(problem)
-        self.engines = [*(level.resolve(problem) for level in given.below(last.method)), last]
-        self.levels = tuple(engine.method for engine in self.engines)
-        for engine in self.engines:
-            if not engine.sampled:
-                raise ValueError(f"levels: {engine.method} samples nothing here. Use it alone.")
-            if engine.method.unravelling() != last.method.unravelling():
-                raise ValueError(f"levels: {engine.method} and {last.method} follow other labels.")
-        for engine in self.engines:
-            if not engine.may_be_a_level:
-                raise ValueError(f"levels: {engine.method} takes no steps that levels can share.")
-        self.dt, self.readout, self.sampled = last.dt, last.readout, True
-        self.step_order, self.interpolate = last.step_order, last.interpolate
-        self.compiles = any(engine.compiles for engine in self.engines)
-        self.quantities = quantities_of(self.engines)  # type: ignore[misc]
-        self.lower_dtype = given.lower_dtype
-        self.shares = given.shares or usual_shares(self._prices())
-        self.least_share = self.shares[-1]
 
-    @property
-    def last_level(self) -> Engine:
-        return self.engines[-1]
+def _quantities(plans: list[Plan]) -> Axes:
+    """The bath's spins if every level reads them, and the last level's diagnostics."""
+    spins = BATH_SPINS if all("bath_spins" in plan.quantities for plan in plans) else {}
+    last = plans[-1].quantities.items()
+    return {**spins, **{name: () for name, axes in last if not axes and name != "jumps"}}
 
-    def labels(self, seed: int, numbers: np.ndarray) -> Labels:
-        return self.last_level.labels(seed, numbers)
 
-    def start(self, labels: Labels | None, backend: Backend) -> Stepper:
-        assert labels is not None
-        shares, levels = np.array([*self.shares, 1]), []
-        reached = uniforms(labels.seed, labels.numbers, range(1), LEVEL)[0] < shares
-        reached[:, -1] = False
-        weights = -np.diff(reached / shares)
-        double = replace(backend, dtype=torch.complex128)
-        lower = replace(backend, dtype=getattr(torch, self.lower_dtype or "", backend.dtype))
-        for k, engine in enumerate(self.engines):
-            if len(rows := np.flatnonzero(reached[:, k])):
-                own = backend if engine is self.last_level else lower
-                own = double if engine.always_double else own
-                own = replace(own, compiled=backend.compiled and engine.compiles)
-                stepper = engine.stepper(labels.of_rows(rows), own)
-                places = backend.index(rows), double.real(weights[rows, k])
-                levels.append(Level(engine, stepper, *places, self._merged(engine)))
-        return Levels(levels, self.last_level, len(labels.numbers), backend)
+def _footprint(plans: list[Plan], shares: Sequence[float], lower_dtype: str | None) -> Footprint:
+    """A batch may hold more than its share of a level: by half, and by a few trajectories."""
+    shared, each, active, _ = np.array([plan.footprint() for plan in plans]).T
+    held = np.minimum(1.5 * np.array(shares), 1)
+    sizes = shared.sum() + 4 * each[1:].sum(), held @ each, (held * active).max()
+    return Footprint(*(x * (2 if lower_dtype == "complex128" else 1) for x in sizes))
 
-    def footprint(self) -> Footprint:
-        """A batch may hold more than its share of a level: by half, and by a few runs."""
-        shared, each, active = np.array([engine.footprint() for engine in self.engines]).T
-        shares = np.minimum(1.5 * np.array(self.shares), 1)
-        sizes = shared.sum() + 4 * each[1:].sum(), shares @ each, (shares * active).max()
-        return Footprint(*(x * (2 if self.lower_dtype == "complex128" else 1) for x in sizes))
 
-    def work(self, steps: int) -> Work:
-        shared, each = np.swapaxes([work for _, work in self._works(steps)], 0, 1)
-        return Work(Counts(*shared.sum(0)), Counts(*np.dot(self.shares, each)))
+def _work(plans: list[Plan], shares: Sequence[float], steps: int) -> Work:
+    shared, each = np.swapaxes([_work_of(plan, plans[-1], steps) for plan in plans], 0, 1)
+    return Work(Counts(*shared.sum(0)), Counts(*np.dot(shares, each)))
 
-    def sensitivity(self, eps: float) -> float:
-        return max(engine.sensitivity(eps) for engine in self.engines) / self.least_share
 
-    def notes(self) -> list[str]:
-        return self.last_level.notes()
+def _prices(plans: list[Plan]) -> np.ndarray:
+    """Of one trajectory at each level."""
+    last = plans[-1]
+    steps = math.ceil(last.problem.duration / stepping(last).dt) + 1
+    works = ((_work_of(plan, last, steps), plan.execution.compiles) for plan in plans)
+    return np.array([costs.cost(work, compiles).each for work, compiles in works])
 
-    def doubts(self, diagnostics: Diagnostics, dtype: str) -> list[str]:
-        return self.last_level.doubts(diagnostics, dtype)
 
-    def _prices(self) -> np.ndarray:
-        works = self._works(math.ceil(self.problem.duration / self.dt) + 1)
-        return np.array([costs.cost(work, engine.compiles).each for engine, work in works])
-
-    def _merged(self, engine: Engine) -> int:
-        return max(math.floor(engine.dt / self.dt + 1e-6), 1)
-
-    def _works(self, steps: int) -> list[tuple[Engine, Work]]:
-        counts = (steps / self._merged(x) * math.ceil(self.dt / x.dt - 1e-6) for x in self.engines)
-        return [(x, x.work(math.ceil(n))) for x, n in zip(self.engines, counts, strict=True)]
+def _work_of(level: Plan, last: Plan, steps: int) -> Work:
+    """While the last level takes so many steps."""
+    parts = math.ceil(stepping(last).dt / stepping(level).dt - 1e-6)
+    return level.work(math.ceil(steps / merged_steps(level, last) * parts))

@@ -1,9 +1,9 @@
-"""A batch whose runs reach different levels."""
+"""A batch whose trajectories reach different levels."""
 
-import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,117 +11,138 @@ from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Step, Stepper
-from spinqsd_tn.methods.base import BATH_SPINS, Axes, Engine
+from spinqsd_tn.methods.plan import Plan, Stepping
+from spinqsd_tn.spin.labels import LEVEL, Labels, uniforms
 
 
-class Level(NamedTuple):
-    """The runs of a batch that reach one level."""
+def may_be_a_level(plan: Plan) -> bool:
+    """Whether it can take its steps beside other plans."""
+    steps = isinstance(plan.solver, Stepping) and plan.solver.outputs != "dense"
+    return steps and not plan.execution.on_host
 
-    engine: Engine
+
+def stepping(level: Plan) -> Stepping:
+    assert isinstance(level.solver, Stepping)
+    return level.solver
+
+
+def merged_steps(level: Plan, last: Plan) -> int:
+    """How many steps of the last level make one of this level."""
+    return max(math.floor(stepping(level).dt / stepping(last).dt + 1e-6), 1)
+
+
+class _Level(NamedTuple):
+    """The trajectories of a batch that reach one level."""
+
     stepper: Stepper
     rows: Tensor
-    weights: Tensor  # of each of those runs in Eq. (29) of the theory
-    merged: int  # steps of the last level that make one of its own
+    weights: Tensor  # of each of those trajectories in Eq. (29) of the theory
+    dt: float
+    merged: int
 
 
-class _Behind(NamedTuple):
+class _Lag(NamedTuple):
     """The steps that a level has yet to take as one."""
 
     steps: int = 0
     start: float = 0.0
     length: float = 0.0
 
-    def after(self, t: float, dt: float) -> "_Behind":
-        return _Behind(self.steps + 1, self.start if self.steps else t, self.length + dt)
+    def after(self, step: Step) -> "_Lag":
+        return _Lag(self.steps + 1, self.start if self.steps else step.t, self.length + step.dt)
 
-    def due(self, level: Level, wholly: bool) -> tuple[list[Step], "_Behind"]:
+    def due(self, level: _Level, wholly: bool) -> tuple[list[Step], "_Lag"]:
         """The level's own steps that it takes now, and what is then left."""
         if self.steps < (1 if wholly else level.merged):
             return [], self
-        parts = max(math.ceil(self.length / level.engine.dt - 1e-6), 1)
+        parts = max(math.ceil(self.length / level.dt - 1e-6), 1)
         starts = (self.start + part * self.length / parts for part in range(parts))
-        return [Step(t, self.length / parts, wholly) for t in starts], _Behind()
+        return [Step(t, self.length / parts, wholly) for t in starts], _Lag()
 
 
-class Levels(Stepper[list[_Behind]]):
+class Levels(Stepper[tuple[_Lag, ...]]):
     """The steps are the last level's. Another level joins or splits them to suit its own dt."""
 
-    def __init__(self, levels: list[Level], last: Engine, count: int, backend: Backend) -> None:
-        self.levels, self._last, self._count = levels, last, count
-        super().__init__([_Behind()] * len(levels), backend)
+    def __init__(
+        self,
+        plans: list[Plan],
+        shares: Sequence[float],
+        lower_dtype: str | None,
+        labels: Labels | None,
+        backend: Backend,
+    ) -> None:
+        assert labels is not None
+        chances = np.array([*shares, 1])
+        reached = uniforms(labels.seed, labels.numbers, range(1), LEVEL)[0] < chances
+        reached[:, -1] = False  # beyond the last level
+        weights, last = -np.diff(reached / chances), plans[-1]
+        double = replace(backend, dtype=torch.complex128)
+        self._levels, self._count = [], len(labels.numbers)
+        self._last_is_reached = bool(reached[:, -2].any())
+        for k, plan in enumerate(plans):
+            if not len(rows := np.flatnonzero(reached[:, k])):
+                continue
+            solver, dtype = stepping(plan), None if plan is last else lower_dtype
+            stepper = solver.start(labels.of_rows(rows), _backend_of(plan, backend, dtype))
+            places = backend.index(rows), double.real(weights[rows, k])
+            self._levels.append(_Level(stepper, *places, solver.dt, merged_steps(plan, last)))
+        self.inner = [level.stepper for level in self._levels]
+        super().__init__((_Lag(),) * len(self._levels), backend)
 
     def prepare(self, steps: Sequence[Step]) -> None:
-        for level, behind in zip(self.levels, self.state, strict=True):
-            own = []
-            for t, dt, stops in steps:
-                due, behind = behind.after(t, dt).due(level, stops)
-                own += due
-            level.stepper.prepare(own)
+        for level, lag in zip(self._levels, self.state, strict=True):
+            coming = []
+            for step in steps:
+                due, lag = lag.after(step).due(level, step.stops)
+                coming += due
+            level.stepper.prepare(coming)
 
-    def step(self, t: float, dt: float) -> None:
-        self.state = [behind.after(t, dt) for behind in self.state]
+    def step(self, step: Step) -> None:
+        self.state = tuple(lag.after(step) for lag in self.state)
         self._catch_up(wholly=False)
 
     def apply(self, unitary: np.ndarray) -> None:
-        for stepper in self._steppers():
+        self._catch_up(wholly=True)
+        for stepper in self.inner:
             stepper.apply(unitary)
 
     def restart(self) -> None:
-        for stepper in self._steppers():
-            stepper.restart()
+        self._catch_up(wholly=True)
+        super().restart()
 
     def read(self, quantity: str) -> Tensor:
         self._catch_up(wholly=True)
-        if quantity != "states" and quantity not in BATH_SPINS:
+        if quantity not in ("states", "bath_spins"):
             return self._diagnostic(quantity)
-        total = None
-        for level in self.levels:
-            values = level.stepper.read(quantity)
-            terms = values * level.weights[:, None, None]  # in double precision
-            total = terms if total is None else total.index_add(0, level.rows, terms)
-        assert total is not None
+        total, *corrections = (  # in double precision
+            level.stepper.read(quantity) * level.weights[:, None, None] for level in self._levels
+        )
+        for level, terms in zip(self._levels[1:], corrections, strict=True):
+            total = total.index_add(0, level.rows, terms)
         return total
 
-    def save(self) -> dict[str, np.ndarray]:
-        saved = {"behind": np.array(self.state, float)}
-        for k, level in enumerate(self.levels):
-            saved |= {f"level{k}.{name}": x for name, x in level.stepper.save().items()}
-        return saved
-
-    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
-        self.state = [_Behind(int(n), t, x) for n, t, x in saved["behind"].tolist()]
-        for k, level in enumerate(self.levels):
-            own = ((name.partition("."), x) for name, x in saved.items())
-            level.stepper.restore({name: x for (to, _, name), x in own if to == f"level{k}"})
-
-    def fork(self) -> Self:
-        other = copy.copy(self)
-        other.levels = [level._replace(stepper=level.stepper.fork()) for level in self.levels]
-        return other
-
-    def _steppers(self) -> Iterator[Stepper]:
-        self._catch_up(wholly=True)
-        return (level.stepper for level in self.levels)
-
     def _catch_up(self, wholly: bool) -> None:
-        left = list(self.state)
-        for k, level in enumerate(self.levels):
-            steps, left[k] = left[k].due(level, wholly)
-            for t, dt, _ in steps:
-                level.stepper.step(t, dt)
-        self.state = left
+        lags = []
+        for level, lag in zip(self._levels, self.state, strict=True):
+            steps, left = lag.due(level, wholly)
+            for step in steps:
+                level.stepper.step(step)
+            lags.append(left)
+        self.state = tuple(lags)
 
     def _diagnostic(self, name: str) -> Tensor:
-        """That of the last level, and NaN for the runs that do not reach it."""
-        found = torch.full(
-            (self._count,), math.nan, dtype=torch.float64, device=self.backend.device
-        )
-        if (top := self.levels[-1]).engine is self._last:
-            found[top.rows] = top.stepper.read(name).to(found.dtype)
-        return found
+        """That of the last level, and NaN for the trajectories that do not reach it."""
+        values = self._levels[0].weights.new_full((self._count,), math.nan)
+        if self._last_is_reached:
+            last = self._levels[-1]
+            values[last.rows] = last.stepper.read(name).to(values.dtype)
+        return values
 
 
-def quantities_of(engines: list[Engine]) -> Axes:
-    """The bath's spins if every level reads them, and the last level's numbers by time."""
-    spins = BATH_SPINS if all("bath_spins" in x.quantities for x in engines) else {}
-    return {**spins, **{name: axes for name, axes in engines[-1].quantities.items() if not axes}}
+def _backend_of(level: Plan, backend: Backend, dtype: str | None) -> Backend:
+    dtype = "complex128" if level.execution.always_double else dtype
+    return replace(
+        backend,
+        dtype=getattr(torch, dtype) if dtype else backend.dtype,
+        compiled=backend.compiled and level.execution.compiles,
+    )

@@ -1,10 +1,12 @@
 """One method's part of a comparison."""
 
 import re
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from spinqsd_tn.methods import levels
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.results.record import Record
 from spinqsd_tn.results.result import Result
@@ -20,7 +22,7 @@ class Entry(NamedTuple):
     def settings(self) -> dict[str, Any]:
         """As they were resolved. A method of several levels has those of its last."""
         method = self.result.method.last_level
-        settings = {name: getattr(method, name) for name in method.setting_names()}
+        settings = method.settings()
         return {name: value for name, value in settings.items() if value is not None}
 
     def merged(self, other: "Entry") -> "Entry":
@@ -33,7 +35,7 @@ class Entry(NamedTuple):
         if not mine - theirs:
             return other
         result = self.result + other.result
-        too_few = result.method.too_few
+        too_few = partial(levels.too_few, result.method)
         outdated = too_few(self.result.ntraj) + too_few(other.result.ntraj)
         # Warnings that differ only in their numbers are given once.
         kinds = {re.sub(r"\d[\d.e+-]*", "", x): x for x in self.doubts + other.doubts}

@@ -13,9 +13,9 @@ from spinqsd_tn.dynamics.steps import cached_by_step, rounded
 from spinqsd_tn.dynamics.tdvp import TdvpSteps, stepped
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import constant, routine
-from spinqsd_tn.methods.chain.frame import Frame, Turning
-from spinqsd_tn.methods.chain.sites import Grouping
-from spinqsd_tn.methods.chain.sweeps import Chain, Setup, Sweeps
+from spinqsd_tn.methods.hierarchy.frame import Frame, Turning
+from spinqsd_tn.methods.hierarchy.sites import Grouping
+from spinqsd_tn.methods.hierarchy.sweeps import Chain, Setup, Sweeps
 from spinqsd_tn.model.scales import coupling_norms
 from spinqsd_tn.mps import opening, tdvp
 from spinqsd_tn.mps.blocks import Series

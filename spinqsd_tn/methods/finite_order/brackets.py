@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.methods.hierarchy.auxiliary import Coefficients
+from spinqsd_tn.methods.finite_order.auxiliary import Coefficients
 from spinqsd_tn.mps.linalg import sparse_product
 
 

@@ -2,21 +2,21 @@
 
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import ClassVar
 
 from spinqsd_tn.methods.base import ALL_TERMS, Method
 from spinqsd_tn.model import checks
 
 
 @dataclass(frozen=True, repr=False)
-class ChainMethod(Method, listed=False):
+class MPSMethod(Method, listed=False):
     max_bond: int | None = None
 
     integrator: str | None = field(default=None, kw_only=True)
     cutoff: float | None = field(default=None, kw_only=True)
     spins_per_site: int | None = field(default=None, kw_only=True)
 
-    TERMS: ClassVar[tuple[str, ...]] = ALL_TERMS
+    def terms(self) -> tuple[str, ...]:
+        return ALL_TERMS
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -9,12 +9,17 @@ import numpy as np
 
 from spinqsd_tn.model.problem import Problem
 
+_LARGEST_SITE = 1024  # states, whose gates and operators are dense matrices
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     sites: list[list[int]]  # in chain order, the user's indices of each site's spins
     left: int  # the number of sites to the left of the system
     sizes: list[int]  # each site's dimension
+    purified: bool  # whether each spin has an ancilla on its site
+    shared: bool  # whether one chain serves all trajectories
+    complete_bond: int  # a `max_bond` at which nothing is truncated, or a huge number
 
     @property
     def arms(self) -> tuple[list[int], list[int]]:
@@ -31,12 +36,39 @@ class Room(NamedTuple):
 
 
 @lru_cache(4)
-def arrange(problem: Problem, purified: bool, room: Room) -> Layout:
-    """Lay out the spins, with their ancillas if `purified`, as many to a site as fit."""
-    levels = (problem.model.bath.two_j + 1) ** (1 + purified)
-    left, right = (_grouped(arm, levels.tolist(), room) for arm in _arms(problem))
+def arrange(
+    problem: Problem,
+    integrator: str | None,
+    spins_per_site: int | None,
+    purified: bool = False,
+    shared: bool = False,
+) -> Layout:
+    """Lay out the spins, by default as many to a site as is fastest."""
+    # Larger sites mean fewer calls and fewer truncations, but more arithmetic. A single state is
+    # bound by the calls, and a batch by the arithmetic.
+    room = Room(site=16 if integrator == "tdvp" else 8, end=16) if shared else Room(site=4, end=8)
+    room = Room(spins=spins_per_site) if spins_per_site else room
+    levels = ((problem.model.bath.two_j + 1) ** (1 + purified)).tolist()
+    left, right = (_grouped(arm, levels, room) for arm in _arms(problem))
     sites = left[::-1] + right
-    return Layout(sites, len(left), [math.prod(levels[spins].tolist()) for spins in sites])
+    sizes = [math.prod(levels[spin] for spin in spins) for spins in sites]
+    if (spins_per_site or 1) > 1 and max(sizes, default=0) > _LARGEST_SITE:
+        raise ValueError(
+            f"spins_per_site={spins_per_site} gives sites of over {_LARGEST_SITE} states. Lower it."
+        )
+    complete = _complete_bond(sizes, len(left), problem.state.size, travels=integrator == "tebd")
+    return Layout(sites, len(left), sizes, purified, shared, complete)
+
+
+def _complete_bond(sizes: list[int], place: int, system: int, travels: bool) -> int:
+    """The largest rank at any cut, with the system's leg at its `place` or, if it `travels`, on
+    either side. In logarithms, since the dimensions overflow.
+    """
+    before = np.cumsum([0, *map(math.log, sizes)])
+    after, cuts, leg = before[-1] - before, np.arange(len(before)), math.log(system)
+    on_the_left = np.minimum(before + leg, after) * ((cuts >= place) | travels)
+    on_the_right = np.minimum(before, after + leg) * ((cuts <= place) | travels)
+    return round(math.exp(min(np.max([on_the_left, on_the_right]), 40)))
 
 
 def _arms(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

@@ -1,21 +1,25 @@
-"""Which methods a search weighs against each other."""
+"""Which method suits which purpose. The layers above name no method, and ask here."""
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from spinqsd_tn.methods.base import Method
-from spinqsd_tn.methods.chain.direct_mps import DirectMPS
-from spinqsd_tn.methods.chain.hierarchy_mps import HierarchyMPS
 from spinqsd_tn.methods.dephasing.clusters import Clusters
+from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
 from spinqsd_tn.methods.dephasing.method import Dephasing
+from spinqsd_tn.methods.direct_mps import DirectMPS
 from spinqsd_tn.methods.exact.method import Exact
 from spinqsd_tn.methods.exact.sectors import dimension
+from spinqsd_tn.methods.gaussian.dephasing import GaussianDephasing
+from spinqsd_tn.methods.gaussian.mps import GaussianMPS
 from spinqsd_tn.methods.groups.method import SpinGroups
+from spinqsd_tn.methods.hierarchy.method import HierarchyMPS
+from spinqsd_tn.methods.plan import Plan, Stepping
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.run.batch import Job
-from spinqsd_tn.tolerance.trials import price
 
 _NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
 _SMALL = 256  # states, which are diagonalised in milliseconds
@@ -32,6 +36,7 @@ class Candidates(NamedTuple):
 def candidates(
     problem: Problem, method: Method | None, sampling_asked: bool, bath_spins: bool
 ) -> Candidates:
+    """The methods that a search weighs against each other."""
     if method is not None:
         return Candidates([method] if sampling_asked else method.variants(problem))
     with contextlib.suppress(ValueError):  # where it applies, only its integrals cost time
@@ -43,13 +48,13 @@ def candidates(
     mixed = [Exact(typical=True), *[SpinGroups()] * (not bath_spins)]
     for exact in [Exact(), *mixed * (problem.jumps or not problem.model.bath.is_pure)]:
         with contextlib.suppress(ValueError):  # a time too long for it, or spins too unlike
-            engine = exact.resolve(problem)
-            if isinstance(exact, SpinGroups) and found and not engine.knobs()[0].scaled(2):
+            plan = exact.resolve(problem)
+            if isinstance(exact, SpinGroups) and found and not plan.knobs[0].scaled(2):
                 continue  # its spins are in groups already
-            if sum(engine.footprint()[:2]) < _LARGEST_EXACT:
+            if plan.footprint().of(1) < _LARGEST_EXACT:
                 found.append(exact)
-                cost = price(Job(engine, 0, "complex128", frozenset(), False)).of(1)
-                if cost < _NOT_WORTH_SAMPLING and (not engine.sampled or engine.spread()):
+                cost = plan.cost(_steps(plan)).of(1)
+                if cost < _NOT_WORTH_SAMPLING and (not plan.sampled or plan.spread):
                     break
     if problem.model.bath.pairs or problem.model.sequence:  # which no MPS takes
         with contextlib.suppress(ValueError):
@@ -59,13 +64,43 @@ def candidates(
     return Candidates([*found, *DirectMPS().variants(problem)], _hierarchies)
 
 
+def reference_method(readout: str | None = None) -> Method:
+    """The one that truncates nothing, with this readout if it has that, and else with the trace."""
+    return Exact(readout=readout if readout in Exact.READOUTS else "trace")
+
+
+def in_the_gaussian_bath(problem: Problem) -> Method:
+    """The one that solves a problem with its bath replaced by the bosonic counterpart."""
+    return GaussianMPS() if obstacle(problem) else GaussianDephasing()
+
+
+def smaller_plans(plan: Plan) -> Iterator[tuple[Method, Plan]]:
+    """Ever smaller ways to solve its problem, each with the settings to advise."""
+    method = plan.method
+    if not isinstance(method, DirectMPS):  # or else the advice must hold for a change of bond alone
+        method = DirectMPS(readout=method.readout if method.readout in DirectMPS.READOUTS else None)
+    with contextlib.suppress(ValueError):  # it does not apply
+        for bond in (64, 32, 16, 8, 4):
+            advice = DirectMPS(bond, thermal="purify" if method.thermal == "purify" else None)
+            yield advice, method.changed(max_bond=bond).resolve(plan.problem)
+
+
+def _steps(plan: Plan) -> int:
+    """Roughly, with two more for starting a run."""
+    solver, problem = plan.solver, plan.problem
+    if not isinstance(solver, Stepping):
+        return 3
+    lengths = [problem.duration] if solver.outputs == "dense" else np.diff(problem.times)
+    return 2 + int(np.ceil(np.divide(lengths, solver.dt) - 1e-6).clip(1).sum())
+
+
 def _integrates_at_once(problem: Problem) -> bool:
     model = problem.model
     if model.drives or not problem.observables.integrated.any():
         return False
     with contextlib.suppress(ValueError):
         if model.dimension * dimension(model.bath.two_j + 1) <= _SMALL:
-            return Exact().resolve(problem).dt == math.inf
+            return Exact().resolve(problem).method.dt == math.inf
     return False
 
 

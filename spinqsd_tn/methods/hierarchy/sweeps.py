@@ -12,8 +12,8 @@ from torch import Tensor
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import cached_by_step
 from spinqsd_tn.kernels.runner import Runner
-from spinqsd_tn.methods.chain.frame import Frame, Turning
-from spinqsd_tn.methods.chain.sites import Sites
+from spinqsd_tn.methods.hierarchy.frame import Frame, Turning
+from spinqsd_tn.methods.hierarchy.sites import Sites
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.entropy import largest_entropy
 from spinqsd_tn.mps.measure import smallest_weight

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import routine
-from spinqsd_tn.methods.chain.sites import Sites
+from spinqsd_tn.methods.hierarchy.sites import Sites
 from spinqsd_tn.spin.rotations import as_matrix, inverse, rotate, turn, unit
 
 

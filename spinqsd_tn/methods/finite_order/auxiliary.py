@@ -16,7 +16,7 @@ from torch import Tensor
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow
 from spinqsd_tn.dynamics.generator import generator
-from spinqsd_tn.dynamics.stepper import Step, Stepper
+from spinqsd_tn.dynamics.stepper import JumpStepper, Step
 from spinqsd_tn.dynamics.steps import StepTable
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import routine
@@ -64,7 +64,7 @@ class _Equation(NamedTuple):
     vectors: Tensor  # (B, N, 3, 3)
 
 
-class AuxiliaryStates(Stepper[_Runs]):
+class AuxiliaryStates(JumpStepper[_Runs]):
     """Classical Runge-Kutta on the states, alongside the flow."""
 
     def __init__(
@@ -104,7 +104,8 @@ class AuxiliaryStates(Stepper[_Runs]):
         if self.model.drives:
             self._driven.prepare(step[:2] for step in steps)
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> None:
+        t, dt = step.t, step.dt
         generators = list(self._driven(t, dt)[1]) if self.model.drives else [self._constant] * 3
         call = self.runner.call
         self.state = call(_stepped, self.state, self.flow, self._equation, generators, dt)

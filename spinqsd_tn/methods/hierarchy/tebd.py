@@ -11,9 +11,9 @@ from spinqsd_tn.dynamics.generator import half_propagators, propagator
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.kernels.marks import compared_by
-from spinqsd_tn.methods.chain.frame import Frame, Turning
-from spinqsd_tn.methods.chain.sites import Grouping
-from spinqsd_tn.methods.chain.sweeps import Chain, Setup, Sweeps
+from spinqsd_tn.methods.hierarchy.frame import Frame, Turning
+from spinqsd_tn.methods.hierarchy.sites import Grouping
+from spinqsd_tn.methods.hierarchy.sweeps import Chain, Setup, Sweeps
 from spinqsd_tn.mps import tebd
 from spinqsd_tn.mps.measure import invariants
 from spinqsd_tn.mps.state import State
@@ -35,7 +35,7 @@ class Tebd(Sweeps):
     Where the L_a commute, so do the gates, and one sweep is a whole step. H_S is split off.
     """
 
-    def __init__(self, setup: Setup, cutoff: float) -> None:
+    def __init__(self, setup: Setup, cutoff: float | None) -> None:
         super().__init__(setup)
         self.cutoff, sites = cutoff or None, self.sites
         self._sweeps = 1 if self.problem.channels_commute else 2

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.control import lowering
 from spinqsd_tn.dynamics.flow import Flow
-from spinqsd_tn.dynamics.stepper import Step, Stepper
+from spinqsd_tn.dynamics.stepper import JumpStepper, Step
 from spinqsd_tn.kernels.einsum import contract
-from spinqsd_tn.methods.chain.sites import Grouping
-from spinqsd_tn.methods.chain.steppers import prediction
-from spinqsd_tn.methods.chain.sweeps import Chain, Sweeps
+from spinqsd_tn.methods.hierarchy.control import lowering
+from spinqsd_tn.methods.hierarchy.sites import Grouping
+from spinqsd_tn.methods.hierarchy.sweeps import Chain, Sweeps
+from spinqsd_tn.methods.hierarchy.trajectories import prediction
 from spinqsd_tn.mps import measure
 from spinqsd_tn.mps.state import State
 from spinqsd_tn.spin.rotations import orthogonal
@@ -32,7 +32,7 @@ class _Flight(NamedTuple):
     last_dt: float  # the step over which the slope was measured
 
 
-class Conditional(Stepper[_Flight]):
+class Conditional(JumpStepper[_Flight]):
     """ρ_n = tr_E |Φ⟩⟨Φ| / ‖Φ‖², Eq. (24) of the theory. The chain's frame is the label itself."""
 
     def __init__(self, sweeps: Sweeps, chain: Chain) -> None:
@@ -47,7 +47,8 @@ class Conditional(Stepper[_Flight]):
     def prepare(self, steps: Sequence[Step]) -> None:
         self.sweeps.prepare(steps)
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> None:
+        t, dt = step.t, step.dt
         (chain, runs, last_dt), call = self.state, self.runner.call
         reach, curvature = prediction(dt, last_dt)
         mean = call(_frame_mean, runs, reach, 1 / dt, self._offset)

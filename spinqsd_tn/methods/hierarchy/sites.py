@@ -12,7 +12,7 @@ from torch import Tensor
 from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import constant, routine
-from spinqsd_tn.methods.chain.layout import Layout
+from spinqsd_tn.methods.hierarchy.layout import Layout
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.operators import jmat, stacked_kron
 from spinqsd_tn.spin.rotations import coherent, representation
@@ -36,8 +36,8 @@ class Sites:
     `L` and `field` are the model's, with each L_a's mean eigenvalue `offset` moved to the field.
     """
 
-    def __init__(self, problem: Problem, layout: Layout, purified: bool, backend: Backend) -> None:
-        self.layout, self.purified, self.backend = layout, purified, backend
+    def __init__(self, problem: Problem, layout: Layout, backend: Backend) -> None:
+        self.layout, self.purified, self.backend = layout, layout.purified, backend
         self.bath, (L, self.coupling) = problem.model.bath, problem.channels
         self.offset = problem.spectra[:, [0, -1]].mean(1)
         self.L = L - self.offset[:, None, None] * np.eye(L.shape[1])

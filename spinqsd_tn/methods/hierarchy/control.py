@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.around import Around, in_double
 from spinqsd_tn.dynamics.generator import half_propagators
-from spinqsd_tn.dynamics.jumps import Jumping
+from spinqsd_tn.dynamics.jumps import Jumping, in_double
+from spinqsd_tn.dynamics.runners import fused_runner
 from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.model.problem import Problem
@@ -88,10 +88,11 @@ class _Control(NamedTuple):
     memory: Tensor  # each mode's term of Ō, (1, K, d, d)
 
 
-class Controlled(Around[_Control]):
+class Controlled(Stepper[_Control]):
     """`"sources"` are the run's state and then the X_a of `lowering`, (B, 1 + M, d, d)."""
 
     def __init__(self, inner: Stepper, problem: Problem) -> None:
+        self._conditional, self.inner = inner, [inner]
         double, model = in_double(inner.backend), problem.model
         arrays = Redfield.arrays(problem)
         redfield = Redfield(*map(double.complex, arrays))
@@ -101,27 +102,28 @@ class Controlled(Around[_Control]):
         sources = inner.read("sources").to(double.dtype)
         memory = torch.zeros_like(redfield.inflow)[None]
         start = _Control(sources[:, 0], _remainder(redfield, memory, sources), memory)
-        super().__init__(inner, start, len(sources))
+        super().__init__(start, double, fused_runner(double, len(sources)))
         self._redfield = self.runner.share(redfield)
 
     def prepare(self, steps: Sequence[Step]) -> None:
-        self.inner.prepare([step._replace(stops=True) for step in steps])
+        self._conditional.prepare([step._replace(stops=True) for step in steps])
         if self._model.drives:
             self._driven.prepare(step[:2] for step in steps)
         else:
             for dt in {step.dt for step in steps}:
                 self._constant(dt)
 
-    def step(self, t: float, dt: float) -> None:
-        self.inner.step(t, dt)
+    def step(self, step: Step) -> None:
+        t, dt, inner = step.t, step.dt, self._conditional
+        inner.step(step)
         halves = self._driven(t, dt)[1] if self._model.drives else self._constant(dt)
-        kraus = self.inner.kraus(t, dt) if isinstance(self.inner, Jumping) else None
+        kraus = inner.kraus(t, dt) if isinstance(inner, Jumping) else None
         sources = self.runner.place(self._sources())
         own = self._redfield, self.state, halves, kraus, float(dt), sources
         self.state = self.runner.call(_stepped, *own)
 
     def apply(self, unitary: np.ndarray) -> None:
-        self.inner.apply(unitary)
+        self._conditional.apply(unitary)
         kraus = self.backend.complex(unitary.reshape(-1, *unitary.shape[-2:]))
         y, _, memory = self.runner.fetch(self.state)
         y, memory = _mapped(kraus, y), _mapped(kraus, memory)
@@ -131,10 +133,10 @@ class Controlled(Around[_Control]):
     def read(self, quantity: str) -> Tensor:
         if quantity == "states":
             return self.runner.fetch(self.state.controlled)
-        return self.inner.read(quantity)
+        return self._conditional.read(quantity)
 
     def _sources(self) -> Tensor:
-        return self.inner.read("sources").to(self.backend.dtype)
+        return self._conditional.read("sources").to(self.backend.dtype)
 
     def _constant_halves(self, dt: float) -> Tensor:
         return self.backend.complex(half_propagators(self._model, 0, dt))

@@ -9,17 +9,17 @@ from torch import Tensor
 
 from spinqsd_tn.dynamics.flow import Flow, initial_log_norm
 from spinqsd_tn.dynamics.runners import runner_for
-from spinqsd_tn.dynamics.stepper import Step, Stepper
-from spinqsd_tn.methods.chain.frame import Frame
-from spinqsd_tn.methods.chain.sites import Grouping
-from spinqsd_tn.methods.chain.sweeps import Chain, Sweeps
+from spinqsd_tn.dynamics.stepper import JumpStepper, Step
+from spinqsd_tn.methods.hierarchy.frame import Frame
+from spinqsd_tn.methods.hierarchy.sites import Grouping
+from spinqsd_tn.methods.hierarchy.sweeps import Chain, Sweeps
 from spinqsd_tn.mps import measure
 from spinqsd_tn.mps.state import State
 from spinqsd_tn.spin.labels import Labels
 from spinqsd_tn.spin.rotations import orthogonal, unit
 
 
-class Trace(Stepper[Chain]):
+class ChainTrace(JumpStepper[Chain]):
     def __init__(self, sweeps: Sweeps, chain: Chain) -> None:
         super().__init__(chain, sweeps.backend, sweeps.runner)
         self.sweeps = sweeps
@@ -27,13 +27,13 @@ class Trace(Stepper[Chain]):
     def prepare(self, steps: Sequence[Step]) -> None:
         self.sweeps.prepare(steps)
 
-    def step(self, t: float, dt: float) -> None:
-        self.state = self.sweeps.step(self.state, t, dt, None)
+    def step(self, step: Step) -> None:
+        self.state = self.sweeps.step(self.state, step.t, step.dt, None)
 
     def apply(self, unitary: np.ndarray) -> None:
         self.state = self.sweeps.pulsed(self.state, self.backend.complex(unitary))
 
-    def system(self, whole: bool) -> Tensor:
+    def before_jump(self, whole: bool) -> Tensor:
         """The lead stays on over a step's own jumps, which changes only their second order."""
         self.state = self.sweeps.without_lead(self.state) if whole else self.state
         centre = self.state.mps._replace(arms=([], []))
@@ -100,7 +100,7 @@ class _Overlap(NamedTuple):
         return psi.view(-1, *self.shape), log_scale
 
 
-class Trajectories(Stepper[_Flight]):
+class Trajectories(JumpStepper[_Flight]):
     """ψ = ⟨n(t)|Ψ⟩, read once a step at predicted labels, which are then corrected.
 
     These are Eqs. (19) and (20) of the theory. With `shared`, one chain serves all runs.
@@ -123,7 +123,8 @@ class Trajectories(Stepper[_Flight]):
     def prepare(self, steps: Sequence[Step]) -> None:
         self.sweeps.prepare(steps)
 
-    def step(self, t: float, dt: float) -> None:
+    def step(self, step: Step) -> None:
+        t, dt = step.t, step.dt
         (chain, runs, last_dt), call = self.state, self.runner.call
         reach, curvature = prediction(dt, last_dt)
         mean = call(_frame_mean, runs, reach, self._offset) if self.sweeps.gauged else None

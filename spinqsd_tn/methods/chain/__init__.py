@@ -1,1 +1,0 @@
-"""The two methods that hold a matrix product state."""

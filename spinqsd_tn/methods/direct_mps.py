@@ -1,0 +1,163 @@
+"""The whole state Ψ as a matrix product state, with no gauge."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.dynamics.steps import default_step, integral_step
+from spinqsd_tn.methods.base import ALL_TERMS
+from spinqsd_tn.methods.hierarchy.layout import Layout, arrange
+from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase
+from spinqsd_tn.methods.hierarchy.settings import MPSMethod
+from spinqsd_tn.methods.hierarchy.sites import Sites
+from spinqsd_tn.methods.hierarchy.start import start_chains
+from spinqsd_tn.methods.hierarchy.trajectories import ChainTrace, Trajectories
+from spinqsd_tn.methods.plan import Plan, Stepping, with_jumps
+from spinqsd_tn.model import checks
+from spinqsd_tn.model.gibbs import GIBBS
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.spin.labels import Labels, spinor_of
+
+_TIGHT = 2e-3  # a tol for which a purification needs a bond of 20 or more
+
+
+@dataclass(frozen=True, repr=False)
+class DirectMPS(MPSMethod):
+    """Ψ as a matrix product state: usually the fastest way to mean values.
+
+    A pure bath needs one state for all runs, and its trace needs no sampling. Quadrupole
+    terms need the trace and TEBD, which is then the default.
+
+    Args:
+        max_bond: The largest bond dimension.
+        integrator: `"tdvp"` (the default) or `"tebd"`.
+        cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
+        spins_per_site: How many spins share a site. By default, as many as is fastest.
+        thermal: For a mixed bath, `"sample"` (the default) draws a coherent state for each run.
+            `"purify"` gives each spin an ancilla: no sampling, but larger bonds. It is the
+            default, and the only way, for a `beta` with quadrupole terms.
+        interpolate: Let steps pass over output times, which a spline then gives. That saves
+            time where `tlist` is finer than `dt`, and adds to the error of the step. It is off
+            unless `tol` chooses the step. Not for models with pulses or breakpoints.
+        dt: The largest step.
+        readout: `"trace"` (the default), `"nonlinear"` or `"linear"`.
+
+    >>> DirectMPS(16, thermal="purify")
+    DirectMPS(max_bond=16, thermal='purify')
+    """
+
+    thermal: str | None = field(default=None, kw_only=True)
+    interpolate: bool | None = field(default=None, kw_only=True)
+
+    READOUTS = ("trace", "nonlinear", "linear")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.thermal is not None:
+            checks.one_of(self.thermal, "thermal", ("sample", "purify"))
+        if self.interpolate is not None:
+            self._set("interpolate", checks.flag(self.interpolate, "interpolate"))
+        elif self.dt is not None:  # the two are one choice
+            self._set("interpolate", False)
+        if self.thermal == "purify" and self.readout not in (None, "trace"):
+            raise ValueError(
+                f"thermal='purify' has no trajectories for readout={self.readout!r}. "
+                "Use thermal='sample', or the trace."
+            )
+
+    @classmethod
+    def examples(cls) -> list[Self]:
+        integrators = [cls(4, integrator=name) for name in ("tdvp", "tebd")]
+        return [*integrators, cls(16, thermal="purify"), cls(4, readout="nonlinear")]
+
+    def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
+        bath = problem.model.bath
+        method = self.fill(
+            thermal="purify" if bath.gibbs_state else "sample",
+            integrator="tdvp" if bath.is_linear and not self.cutoff else "tebd",
+            cutoff=0.0,
+        )
+        purified = method.thermal == "purify" and not bath.is_pure
+        jumps = problem.jumps or (problem.is_open and self.readout != "trace")
+        shared = (bath.is_pure or purified) and not jumps
+        layout = arrange(problem, method.integrator, self.spins_per_site, purified, shared)
+        method = method._with_step(problem, tol).fill(max_bond=_first_bond(layout, tol))
+        plan = chain_plan(method, problem, layout, partial(_start, method, problem, layout))
+        if method.interpolate:
+            assert isinstance(plan.solver, Stepping)
+            plan = replace(plan, solver=plan.solver._replace(outputs="spline"))
+        yield with_jumps(plan)
+
+    def terms(self) -> tuple[str, ...]:
+        on_site = self.readout in (None, "trace") and self.integrator != "tdvp"
+        of_bath = ("quadrupole",) if self.thermal == "sample" else ("quadrupole", GIBBS)
+        return (("drives", "loss") if self.interpolate else ALL_TERMS) + of_bath * on_site
+
+    def unravelling(self) -> dict[str, Any]:
+        return {} if self.thermal == "purify" else super().unravelling()
+
+    def variants(self, problem: Problem) -> list[Self]:
+        bath = problem.model.bath
+        if self.thermal or self.readout not in (None, "trace") or bath.is_pure or bath.gibbs_state:
+            return [self]
+        return [self.fill(thermal="sample"), self.fill(thermal="purify")]
+
+    def _with_step(self, problem: Problem, tol: float | None) -> Self:
+        if self.dt is not None:
+            return self
+        phase = step_phase(self, problem, tol)
+        landing = default_step(problem, problem.scales.total, phase)
+        free = _free_step(problem, phase)
+        interpolate = self.interpolate
+        if interpolate is None:
+            may = tol is not None and self.readout == "trace"
+            interpolate = may and _gains_from_a_spline(problem, landing, free)
+        return self.changed(dt=free if interpolate else landing, interpolate=interpolate)
+
+
+def _start(
+    method: DirectMPS, problem: Problem, layout: Layout, labels: Labels | None, backend: Backend
+) -> Stepper:
+    bath, sites = problem.model.bath, Sites(problem, layout, backend)
+    initial, numbers = spinor_of(bath.axis)[None], np.zeros(1, int)
+    if labels is not None and not layout.shared:
+        initial, numbers = labels.initial, labels.numbers
+    if layout.purified:
+        vectors = [x.repeat(len(numbers), 1) for x in sites.thermal_vectors()]
+    else:
+        vectors = sites.grouping.vectors(backend.complex(initial))
+    upright = backend.complex(np.tile([1, 0], (1, len(bath), 1)))
+    chains = start_chains(method, problem, sites, vectors, upright, numbers)
+    if method.readout == "trace":
+        return ChainTrace(*chains)
+    assert labels is not None and method.readout is not None
+    return Trajectories(*chains, layout.shared, method.readout, labels)
+
+
+def _first_bond(layout: Layout, tol: float | None) -> int:
+    if tol is None:
+        return 16
+    single = 14 if layout.purified and tol < _TIGHT else 7  # which costs little but the calls
+    return min(single if layout.shared else 4, layout.complete_bond)
+
+
+def _gains_from_a_spline(problem: Problem, landing_step: float, free_step: float) -> bool:
+    model = problem.model
+    # A fine tlist may be all that resolves a short burst in a drive.
+    if model.drives or model.pulses or len(model.breakpoints) or model.c_ops:
+        return False
+    landing = np.ceil(np.diff(problem.times) / landing_step - 1e-6).sum()
+    return bool(max(problem.duration / free_step, 12) + 2 < 0.85 * landing)
+
+
+def _free_step(problem: Problem, phase: float) -> float:
+    """A step that need not divide the output intervals, and through which a spline follows ρ."""
+    scales = problem.scales
+    own = scales.system + scales.drive + 2 * scales.mean_field
+    rate = max(scales.total, 1.4 * own, phase / (problem.duration or 1))
+    return float(f"{min(phase / rate, integral_step(problem)):.3g}")

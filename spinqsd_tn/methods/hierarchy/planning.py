@@ -1,0 +1,124 @@
+"""What the plans of both MPS methods share: the step, the knobs, and when to warn."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.methods.hierarchy import costs
+from spinqsd_tn.methods.hierarchy.layout import Layout
+from spinqsd_tn.methods.hierarchy.settings import MPSMethod
+from spinqsd_tn.methods.knobs import Diagnostics, Gauge, Knob, Scaled, in_proportion
+from spinqsd_tn.methods.plan import BATH_SPINS, Execution, Plan, Sampling, Stepping
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.mps import opening
+from spinqsd_tn.spin.labels import Labels
+
+BOND_ORDER = 0.75  # the slowest fall of the error with the bond among the reference cases
+_DOUBTFUL_WEIGHT = 3e-3  # from here, means were off by 0.01 or more in every reference case
+_DOUBTFUL_DISCARD = 0.05  # of the norm, over a whole run
+# Once a bath of less than this polarisation has turned the system by so many radians, errors fall
+# ever more slowly with the bond, and a search costs about so many times what it foresees.
+_HOT = 0.3
+_TURNED = 4
+_HIDDEN_COST_IF_HOT = 30
+_DIAGNOSTICS = "bond", "discarded_weight", "smallest_weight", "entropy"
+
+
+def step_order(method: MPSMethod, problem: Problem) -> int:
+    traced = method.integrator == "tdvp" and method.readout == "trace"
+    return 4 if traced and not problem.model.drives else 2
+
+
+def step_phase(method: MPSMethod, problem: Problem, tol: float | None) -> float:
+    """The angle by which the model's fastest rates may turn in a step.
+
+    On random models, the angle for `tol` gave an error of about a fifth of `tol`, or less.
+    """
+    traced = method.readout == "trace"
+    usual = 0.25 if method.integrator == "tebd" else 1.0 if traced else 0.4
+    if tol is None:
+        return usual
+    if step_order(method, problem) == 4:
+        return min(1.3 * (tol / 5e-4) ** 0.2, 1.7)
+    return usual * min(max(math.sqrt(tol / 2e-3), 1), 1 if traced else 2)
+
+
+def chain_plan(
+    method: MPSMethod,
+    problem: Problem,
+    layout: Layout,
+    start: Callable[[Labels | None, Backend], Stepper],
+    gauge: Gauge | None = None,
+    weight_scale: float = 1.0,
+) -> Plan:
+    """For a method with every setting filled in. `weight_scale` is the weight of a bond's state in
+    the gauge, over that of a like state with no gauge.
+    """
+    assert method.dt is not None
+    # The noise of the linear readout has no reliable estimate to hold a cross-check against.
+    cross_checked = gauge is not None and method.readout != "linear"
+    bond = Knob(
+        "max_bond",
+        BOND_ORDER,
+        in_proportion(method, "max_bond", 2, layout.complete_bond),
+        weight=lambda diagnostics: diagnostics["smallest_weight"] / weight_scale,
+        hidden_cost=_hidden_cost(problem),
+        cross_checked=cross_checked,
+        gauge=gauge,
+    )
+    cutoff = Knob("cutoff", 1, partial(_smaller_cutoff, method), per_step=True)
+    execution = Execution(compiles=not method.cutoff)  # a cutoff needs an SVD, and changes shapes
+    if method.integrator == "tdvp":
+        execution = execution._replace(sensitivity=opening.uncertainty)
+    # A purification spreads its weight over many like states, so the last one says less.
+    heavy = _DOUBTFUL_WEIGHT * weight_scale / (10 if layout.purified else 1)
+    return Plan(
+        method,
+        problem,
+        Stepping(start, method.dt, step_order(method, problem)),
+        partial(costs.footprint, method, problem, layout),
+        partial(costs.work, method, problem, layout),
+        sampling=None if layout.shared and method.readout == "trace" else Sampling(),
+        knobs=[bond, cutoff] if method.cutoff else [bond],
+        quantities={**BATH_SPINS, **dict.fromkeys(_DIAGNOSTICS, ())},
+        execution=execution,
+        warnings=lambda diagnostics, _: _truncation_warnings(method, problem, diagnostics, heavy),
+    )
+
+
+def _smaller_cutoff(method: MPSMethod, factor: float) -> Scaled | None:
+    """A hundredth of the cutoff is taken to err a third as much."""
+    assert method.cutoff
+    return Scaled(method.changed(cutoff=method.cutoff / 100), 3) if factor > 1 else None
+
+
+def _hidden_cost(problem: Problem) -> float:
+    bath = problem.model.bath
+    hot = np.linalg.norm(bath.polarization, axis=1).sum() < _HOT * len(bath)
+    turned = problem.scales.fluctuation * problem.duration > _TURNED
+    return _HIDDEN_COST_IF_HOT if hot and turned else 1
+
+
+def _truncation_warnings(
+    method: MPSMethod, problem: Problem, diagnostics: Diagnostics, heavy: float
+) -> list[str]:
+    if not diagnostics:
+        return []
+    advice = "Raise max_bond, check the convergence with compare, or pass tol."
+    smallest, discarded = diagnostics["smallest_weight"], diagnostics["discarded_weight"]
+    if (too_heavy := smallest > heavy).any():
+        t = problem.times[too_heavy.argmax()]
+        return [
+            f"max_bond={method.max_bond} is too small from t = {t:g}: the weakest state of a "
+            f"full bond holds up to {np.nanmax(smallest):.1e} of the norm. {advice}"
+        ]
+    # For conditional states, what was discarded long ago stops mattering.
+    forgets = method.readout in ("conditional", "controlled") and not method.cutoff
+    if discarded[-1] > _DOUBTFUL_DISCARD and not forgets:
+        lower = "Lower cutoff. " if method.cutoff else ""
+        return [f"Truncation discarded a weight of {discarded[-1]:.2g} in all. {lower}{advice}"]
+    return []
