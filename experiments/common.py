@@ -8,18 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 import spinqsd_tn as sq
-from spinqsd_tn.model.problem import Problem
 
 PAULI = {"x": sq.sigmax(), "y": sq.sigmay(), "z": sq.sigmaz()}
-BY_HAND = {  # the benchmarks' settings, tuned against each case's known answer
-    "golden60": sq.DirectMPS(12, dt=0.45),
-    "warm10": sq.DirectMPS(24, thermal="purify", dt=0.5),
-    "box100": sq.DirectMPS(32, thermal="purify", dt=1.25),
-    "flavin_tryptophan": sq.DirectMPS(24, dt=4),
-}
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -28,15 +20,6 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     flags.add_argument("--out", type=Path, default=Path("output"), help="folder for the output")
     flags.add_argument("--small", action="store_true", help="a size that takes seconds")
     return flags
-
-
-def on_cpu(device: str) -> bool:
-    return device == "cpu" or (device == "auto" and not torch.cuda.is_available())
-
-
-def usual(method: Any, *problem: Any) -> Any:
-    """With the settings that a search would start from, so that `solve` makes one run."""
-    return method.resolve(Problem.parse(*problem)).method
 
 
 def case(name: str) -> dict[str, Any]:
@@ -75,16 +58,15 @@ def ohmic(n: int) -> sq.Model:
     return sq.Model(sq.sigmaz(), [np.diag([1, 0]), 0, 0], bath)
 
 
-def long_steps(dt: float, end: float) -> np.ndarray:
-    """Times that are one step apart, the first two halved, for a spline through the values."""
-    grid = dt * np.arange(np.ceil(end / dt) + 1)
-    return np.union1d(grid, grid[:2] + dt / 2)
+def largest(values: dict[str, np.ndarray]) -> float:
+    """Over all observables and times."""
+    return float(np.max(np.abs(list(values.values()))))
 
 
 def error(result: sq.Result, data: dict[str, Any], slack: float = 0) -> float:
     """The largest difference from a case over the result's times, less `slack` × `stderr`."""
     count = len(result.times)
-    stderr = {k: np.nan_to_num(x) for k, x in result.stderr.items()}  # NaN for one run
+    stderr = {k: np.nan_to_num(x) for k, x in result.stderr.items()}  # NaN for one trajectory
     gaps = [abs(x - data[k][:count]) - slack * stderr[k] for k, x in result.expect.items()]
     return float(np.max(gaps))
 
@@ -102,6 +84,11 @@ def band(ax: Any, result: sq.Result, key: str, **style: Any) -> None:
     ax.fill_between(
         result.times, mean - width, mean + width, color=line.get_color(), alpha=0.2, lw=0
     )
+
+
+def short_name(method: str) -> str:
+    """A method's `repr`, cut after its first setting."""
+    return method.split(",")[0].rstrip(")") + ")"
 
 
 def legend(ax: Any, title: str | None = None, columns: int = 2) -> None:
@@ -138,7 +125,7 @@ def flavin_tryptophan() -> tuple[sq.Model, np.ndarray, dict[str, np.ndarray]]:
 
 
 def toy60() -> tuple[sq.Model, np.ndarray, dict[str, np.ndarray]]:
-    """The same for 30 protons at 0.1 mT and 30 at 0.3 mT, with B = 5 mT and J = 2.5 mT."""
+    """A pair with 30 protons at 0.1 mT and 30 at 0.3 mT, B = 5 mT and J = 2.5 mT."""
     return _pair(30 * [(0.5, 0.1)], 30 * [(0.5, 0.3)], 5, np.full(3, -2 * 2.5))
 
 
@@ -165,11 +152,11 @@ def central(n: int) -> sq.Model:
 def compass(
     theta: float, nuclei: int = 7, field: float = 0.05, rates: tuple[float, float] = (1, 1)
 ) -> sq.systems.RadicalPair:
-    """That of `compass14`, with the first nuclei of each radical. In degrees, mT and 1/µs."""
+    """The pair of `compass14`, with the first nuclei of each radical. In degrees, mT and 1/µs."""
     data, angle = case("compass14"), np.radians(theta)
     radicals = (list(data[name].values())[:nuclei] for name in ("flavin", "tryptophan"))
     return sq.systems.RadicalPair(
-        *([sq.systems.Nucleus(isotope, (A, "mT")) for isotope, A in own] for own in radicals),
+        *([sq.systems.Nucleus(isotope, (A, "mT")) for isotope, A in rows] for rows in radicals),
         field=(field * np.array([np.sin(angle), 0, np.cos(angle)]), "mT"),
         singlet_rate=(rates[0], "/us"),
         triplet_rate=(rates[1], "/us"),
@@ -196,3 +183,22 @@ def nv_echo(distance: float = 16.0) -> sq.Model:
         pairs=zip(i, k, tensors / length**3, strict=True),
     )
     return sq.Model(np.zeros((2, 2)), [np.diag([0, -1])], bath, sequence=[(0.5, sq.sigmax())])
+
+
+def cpmg_coherence(nuclei: Any, gauss: float, pulses: int, durations: np.ndarray) -> np.ndarray:
+    """An NV centre's coherence among independent ¹³C nuclei: Π ½ tr(U₀†U₁). Durations are in µs."""
+    hyperfine = np.array([2 * np.pi * nucleus.hyperfine("MHz")[2] for nucleus in nuclei])
+    larmor, waits = [0, 0, -nuclei[0].gamma * gauss * 1e-10], durations / (2 * pulses)
+
+    def propagator(m: int) -> np.ndarray:
+        energies, states = np.linalg.eigh(np.tensordot(larmor + m * hyperfine, sq.jmat(0.5), 1))
+        phases = np.exp(-1j * np.multiply.outer(waits, energies))
+        return states * phases[..., None, :] @ states.conj().mT
+
+    def sequence(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        pairs = np.linalg.matrix_power(a @ b @ b @ a, pulses // 2)
+        return b @ a @ pairs if pulses % 2 else pairs
+
+    free, coupled = propagator(0), propagator(-1)
+    overlaps = (sequence(free, coupled).conj() * sequence(coupled, free)).sum((2, 3)) / 2
+    return overlaps.real.prod(1)

@@ -15,18 +15,21 @@ figure, (means, singles) = panels(2)
 numbers = {"bonds": bonds}
 
 for integrator in ("tdvp", "tebd"):
-    methods = [sq.DirectMPS(bond, integrator=integrator) for bond in bonds]
+    dt = 0.05 if args.small else None
+    methods = [sq.DirectMPS(bond, integrator=integrator, dt=dt) for bond in bonds]
     results = [sq.solve(model, [1, 0], times, PAULI, method=m, device=args.device) for m in methods]
     numbers[f"trace, {integrator}"] = errors = [error(result, data) for result in results]
     means.loglog(bonds, errors, "o-", label=f"DirectMPS, {integrator}")
 
 bonds, step = bonds[:3], {"dt": 0.05}
+gauged = step | {"level_weight": 0.2 if args.small else None}
 families = {
-    "HierarchyMPS, tdvp": [sq.HierarchyMPS(bond, integrator="tdvp", **step) for bond in bonds],
-    "HierarchyMPS, tebd": [sq.HierarchyMPS(bond, integrator="tebd", **step) for bond in bonds],
+    "HierarchyMPS, tdvp": [sq.HierarchyMPS(bond, integrator="tdvp", **gauged) for bond in bonds],
+    "HierarchyMPS, tebd": [sq.HierarchyMPS(bond, integrator="tebd", **gauged) for bond in bonds],
     "DirectMPS, tdvp": [sq.DirectMPS(bond, **step) for bond in bonds],
 }
-checks = [sq.Hierarchy(order=2), sq.DirectMPS(24, **step), sq.DirectMPS(32, **step)]
+references = [sq.DirectMPS(bond, **step) for bond in ((6, 8) if args.small else (24, 32))]
+checks = [sq.Hierarchy(order=2), *references]
 methods = [method for family in families.values() for method in family] + checks
 study = sq.compare(
     model, [1, 0], times[:51], PAULI, methods=methods, ntraj=ntraj, seed=1, device=args.device

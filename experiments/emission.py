@@ -4,7 +4,7 @@ import time
 import warnings
 
 import numpy as np
-from common import golden, panels, parser, save
+from common import golden, panels, parser, save, short_name
 
 import spinqsd_tn as sq
 
@@ -44,9 +44,7 @@ for method in [sq.Exact(), METHODS[-1]] if args.small else METHODS:
     numbers[repr(method)] = emission(SPINS, method)
 figure, (left, right) = panels(2)
 for name, row in numbers.items():
-    style, label = (
-        ("k:", name) if name == "no bath" else ("-", name.split(",")[0].rstrip(")") + ")")
-    )
+    style, label = ("k:", name) if name == "no bath" else ("-", short_name(name))
     left.plot(DELAYS, row["real"], style, label=label)
     right.plot(FREQUENCIES, row["spectrum"], style)
 left.set(xlabel="delay τ", ylabel="Re ⟨σ₊(t + τ) σ₋(t)⟩")

@@ -17,7 +17,9 @@ METHODS = {
     "controlled": sq.HierarchyMPS(readout="controlled"),
 }
 flags = parser(__doc__)
-flags.add_argument("--method", choices=METHODS, help="ordinary models by it; default: hard models")
+flags.add_argument(
+    "--method", choices=METHODS, help="ordinary models by this method; default: hard models"
+)
 flags.add_argument("--kinds", nargs="*", choices=HARD, default=list(HARD), help="of hard models")
 flags.add_argument("--first", type=int, default=0, help="the first model's seed")
 flags.add_argument("--models", type=int, default=200)
@@ -54,8 +56,8 @@ summary = {
 print(summary)
 figure, ax = panels(1, 7)
 for kind in dict.fromkeys(kinds):
-    own = np.maximum([estimated, true], 1e-6)[:, kinds == kind]
-    ax.loglog(*own, ".", label=kind.replace("_", " "))
+    points = np.maximum([estimated, true], 1e-6)[:, kinds == kind]
+    ax.loglog(*points, ".", label=kind.replace("_", " "))
 ax.axline((1e-3, 1e-3), (1, 1), color="black", lw=1, label="true = estimated")
 ax.axhline(1, color="black", ls="--", lw=1, label="tol")
 ax.set(xlabel="estimated error / tol", ylabel="true error / tol")

@@ -35,8 +35,8 @@ for seed in args.seeds[: 1 if args.small else None]:
     exact = np.einsum("kij,tji->kt", list(PAULI.values()), mesolve(*problem)[0]).real[:, 1:]
     for method in METHODS[: 1 if args.small else None]:
         call = {"ntraj": 200 if args.small else args.ntraj, "seed": seed, "device": args.device}
-        found = sq.solve(*problem, list(PAULI.values()), method=method, **call)
-        gaps, stderr = abs(np.array(found.expect)[:, 1:] - exact), np.array(found.stderr)[:, 1:]
+        result = sq.solve(*problem, list(PAULI.values()), method=method, **call)
+        gaps, stderr = abs(np.array(result.expect)[:, 1:] - exact), np.array(result.stderr)[:, 1:]
         row = {"error": gaps.max(), "stderr": stderr.max(), "in stderr": (gaps / stderr).max()}
         numbers[f"{seed}, {method}"] = row
         print(seed, method, {name: round(float(x), 4) for name, x in row.items()}, flush=True)

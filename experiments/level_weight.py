@@ -27,12 +27,17 @@ for name, (model, times, reference, bonds) in CASES.items():
         methods = [sq.HierarchyMPS(bond, level_weight=s) for s in (*WEIGHTS, None)]
         options = {"ntraj": 16, "seed": 2, "device": args.device}
         study = sq.compare(model, [1, 0], times, PAULI, methods=[*methods, reference], **options)
-        *errors, own, _ = study.trajectory_error
+        *errors, error, _ = study.trajectory_error
         chosen = study.results[-2].method.level_weight
-        row = {"errors": errors, "chosen": chosen, "its error": own, "over best": own / min(errors)}
+        row = {
+            "errors": errors,
+            "chosen": chosen,
+            "error when chosen": error,
+            "over best": error / min(errors),
+        }
         numbers[f"{name}, bond {bond}"] = row
         (line,) = ax.semilogy(WEIGHTS, errors, label=f"{name}, bond {bond}")
-        ax.plot(chosen, own, "o", color=line.get_color())
+        ax.plot(chosen, error, "o", color=line.get_color())
         print(name, bond, row, flush=True)
 ax.set(xlabel="level weight", ylabel="median error of one trajectory")
 legend(ax, "dots: chosen by default", 3)

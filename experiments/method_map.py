@@ -1,7 +1,7 @@
 """Which method gives means most cheaply, over coupling, temperature, drive and time.
 
-Each gets the same `tol` and `timeout`. One wins if its time is shorter by a third, or where one or
-both miss `tol`, if its estimated error is smaller by a third.
+Both get the same `tol` and `timeout`. A method wins if its time is shorter by a third. If either
+misses `tol`, a method wins if its estimated error is smaller by a third.
 """
 
 import itertools
@@ -11,7 +11,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import PAULI, driven, parser, save
+from common import PAULI, driven, largest, parser, save
 from matplotlib.patches import Patch
 
 import spinqsd_tn as sq
@@ -27,25 +27,25 @@ betas, amplitudes = [np.inf] if args.small else [np.inf, 1], [0, 0.6]
 
 
 def measure(model: sq.Model, end: float) -> dict[str, Any]:
-    problem, found, means = (model, [1, 0], np.linspace(0, end, 11), PAULI), {}, []
+    problem, row, means = (model, [1, 0], np.linspace(0, end, 11), PAULI), {}, []
     call = {"tol": args.tol, "timeout": None if args.small else args.timeout, "device": args.device}
     for name, method in METHODS.items():
         began = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=sq.AccuracyWarning):
             result = sq.solve(*problem, method=method, seed=1, dtype="complex64", **call)
-        error = max(map(np.max, result.error.values()))
-        found[name] = {"seconds": time.perf_counter() - began, "error": error}
+        error = largest(result.error)
+        row[name] = {"seconds": time.perf_counter() - began, "error": error}
         means.append(list(result.expect.values()))
-    met = all(x["error"] <= args.tol for x in found.values())
-    scores = {name: x["seconds" if met else "error"] for name, x in found.items()}
+    met = all(x["error"] <= args.tol for x in row.values())
+    scores = {name: x["seconds" if met else "error"] for name, x in row.items()}
     clear = min(scores.values()) < max(scores.values()) / 1.5
     winner = min(scores, key=scores.get) if clear else "neither"
-    return found | {"winner": winner, "difference": np.nanmax(abs(np.subtract(*means)))}
+    return row | {"winner": winner, "difference": np.nanmax(abs(np.subtract(*means)))}
 
 
-def summary(found: dict[str, float]) -> str:
-    met = found["error"] <= args.tol
-    return f"{found['seconds']:.2g} s" if met else f"error {found['error']:.2g}"
+def summary(row: dict[str, float]) -> str:
+    met = row["error"] <= args.tol
+    return f"{row['seconds']:.2g} s" if met else f"error {row['error']:.2g}"
 
 
 figure, axes = plt.subplots(

@@ -1,14 +1,14 @@
 """The polarisation that 50 resets of an electron build up in 100 hot nuclei.
 
-The electron and the nuclei have one Larmor frequency, so total Jz is conserved between resets. What
-the electron has lost by each is therefore what the nuclei have gained.
+The electron and the nuclei have one Larmor frequency, so total Jz is conserved between resets. The
+nuclei therefore gain the spin that the electron has lost before each reset.
 """
 
 import time
 import warnings
 
 import numpy as np
-from common import panels, parser, save
+from common import panels, parser, save, short_name
 
 import spinqsd_tn as sq
 
@@ -39,9 +39,9 @@ def polarisation(couplings: np.ndarray, method: object) -> dict[str, object]:
     began, call = time.process_time(), {"ntraj": 32 if args.small else args.ntraj, "seed": 1}
     call |= {"dtype": "complex64", "keep_runs": True, "device": args.device}
     with warnings.catch_warnings(action="ignore"):  # the bonds are judged by each other
-        found = sq.solve(*problem, method=method, **call)
-    runs = found.runs_expect[0].cumsum(1) / (SPINS / 2)
-    row = {"mean": runs.mean(0), "stderr": runs.std(0) / np.sqrt(len(runs))}
+        result = sq.solve(*problem, method=method, **call)
+    gained = result.runs_expect[0].cumsum(1) / (SPINS / 2)
+    row = {"mean": gained.mean(0), "stderr": gained.std(0) / np.sqrt(len(gained))}
     row["CPU seconds"] = time.process_time() - began
     print(method, *(f"{name} {np.ravel(x)[-1]:.4g}" for name, x in row.items()), flush=True)
     return row
@@ -57,7 +57,7 @@ figure, axes = panels(2)
 for ax, (name, rows) in zip(axes, numbers.items(), strict=True):
     for label, row in rows.items():
         style = "k--" if "Exact" in label else "-"
-        ax.plot(row["mean"], style, label=label.split(",")[0].rstrip(")") + ")")
+        ax.plot(row["mean"], style, label=short_name(label))
     ax.set(xlabel="resets", ylabel="nuclear polarisation", title=f"{name} couplings")
     ax.legend(frameon=False)
 save(args.out, numbers, figure)

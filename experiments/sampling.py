@@ -1,4 +1,4 @@
-"""Linear against nonlinear sampling on the same labels: rare runs carry the linear mean."""
+"""Linear against nonlinear sampling: a few rare trajectories carry the linear mean."""
 
 import numpy as np
 from common import PAULI, band, golden, legend, panels, parser, save
@@ -17,7 +17,11 @@ for readout in ("linear", "nonlinear"):
     result = sq.solve(*problem, method=sq.Exact(readout=readout), **options)
     weights = np.trace(result.runs_states, axis1=2, axis2=3).real
     effective = weights.sum(0) ** 2 / (weights**2).sum(0)
-    numbers[readout] = {"error": abs(result.expect["z"] - exact).max(), "effective": effective}
+    numbers[readout] = {
+        "error": abs(result.expect["z"] - exact),
+        "stderr": result.stderr["z"],
+        "effective": effective,
+    }
     band(means, result, "z", label=readout)
     shares.semilogy(times, effective, label=readout)
 means.plot(times, exact, "k--", lw=1, label="trace")

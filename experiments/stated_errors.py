@@ -62,7 +62,7 @@ def row(seed: int, name: str, call: str, problem: hard_baths.Problem, exact: np.
         "stated": float(stated),
         "warned": bool(caught),
         "seconds": round(time.process_time() - began, 2),
-        "settings": f"{result.method}, {result.ntraj} runs",
+        "settings": f"{result.method}, {result.ntraj} trajectories",
     }
 
 
@@ -83,10 +83,10 @@ figure, ax = panels(1, 7)
 summary = {}
 for name in args.methods:
     for call in args.calls:
-        own = [x for x in rows if (x["method"], x["call"]) == (name, call)]
-        true, stated = (np.maximum([x[key] for x in own], 1e-9) for key in ("true", "stated"))
+        selected = [x for x in rows if (x["method"], x["call"]) == (name, call)]
+        true, stated = (np.maximum([x[key] for x in selected], 1e-9) for key in ("true", "stated"))
         shares = {"within": np.mean(true <= stated), "worst": np.max(true / stated)}
-        summary[f"{name}, {call}"] = {"models": len(own), **shares}
+        summary[f"{name}, {call}"] = {"models": len(selected), **shares}
         ax.loglog(stated, true, ".", label=f"{name}, {call}")
 ax.axline((1e-3, 1e-3), (1, 1), color="black", lw=1)
 ax.set(xlabel="stated error", ylabel="true error")

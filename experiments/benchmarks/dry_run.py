@@ -53,7 +53,8 @@ def kernels() -> Rows:
     }
     for name, (method, terms) in itertools.islice(cases.items(), 1 if args.small else None):
         beta = 1 if isinstance(method, sq.DirectMPS) else np.inf
-        short, long = (golden(n, beta=beta).changed(**terms) for n in (SPINS, 10 * SPINS))
+        closed = (golden(n, beta=beta) for n in (SPINS, 10 * SPINS))
+        short, long = (sq.Model(x.H, x.L, x.bath, **terms) for x in closed)
         counts = counted(short, method).counts
         few, many = counts["kernels"], counted(long, method).counts["kernels"]
         graphs = counted(short, method, fusing=False).counts["kernels"]
@@ -64,15 +65,15 @@ def kernels() -> Rows:
 
 
 def traffic() -> Rows:
-    """Device memory that a sweep reads and writes, in units of a run's state"""
+    """Device memory that a sweep reads and writes, in units of a trajectory's state"""
     for integrator, bond, dtype in itertools.product(INTEGRATORS, (4, 8, 16, 32), DTYPES):
         step = counted(golden(SPINS), hierarchy(bond, integrator), dtype)
         shares = step.main.traffic / step.state_bytes / (1 + (integrator == "tdvp"))
         names = "sites read", "sites written", "all read", "all written"
-        found = dict(zip(names, shares.cumsum(0).ravel().tolist(), strict=True))
+        columns = dict(zip(names, shares.cumsum(0).ravel().tolist(), strict=True))
         fits = (bond, dtype) != (32, "complex128")  # where one intermediate takes 128 kB
         passed = bool(shares.cumsum(0)[int(fits)].max() <= 2)
-        yield {"integrator": integrator, "bond": bond, "dtype": dtype, **found, "ok": passed}
+        yield {"integrator": integrator, "bond": bond, "dtype": dtype, **columns, "ok": passed}
 
 
 def tests() -> Rows:
@@ -94,18 +95,18 @@ def figure() -> Rows:
 
     def curves(device: str) -> dict[str, Any]:
         out = args.out / f"dry_run_{device}"
-        given = ["fig2.py", "--ntraj=4", f"--device={device}", f"--out={out}"]
-        with patch.object(sys, "argv", given), patch.dict(os.environ, SPINQSD_KERNELS="compiled"):
+        argv = ["fig2.py", "--ntraj=4", f"--device={device}", f"--out={out}"]
+        with patch.object(sys, "argv", argv), patch.dict(os.environ, SPINQSD_KERNELS="compiled"):
             runpy.run_path(str(ROOT / "experiments/fig2.py"))
-        found = json.loads((out / "fig2.json").read_text())
+        numbers = json.loads((out / "fig2.json").read_text())
         return {
-            k: np.array([*x["expect"].values()]) for k, x in found.items() if isinstance(x, dict)
+            k: np.array([*x["expect"].values()]) for k, x in numbers.items() if isinstance(x, dict)
         }
 
     with emulated(fusing=True, optimisation="-O2") as gpu:
-        found = curves("cuda")
+        fused = curves("cuda")
     for name, expected in curves("cpu").items():
-        gap, launched = float(abs(found[name] - expected).max()), gpu.counts["fused"]
+        gap, launched = float(abs(fused[name] - expected).max()), gpu.counts["fused"]
         yield {
             "method": name,
             "difference": gap,
@@ -117,14 +118,14 @@ def figure() -> Rows:
 def assembly() -> Rows:
     """The kernels of a step by NVRTC: the largest one's needs, and the bytes that any spills"""
     methods = {f"{x} {bond}": hierarchy(bond, x) for x in INTEGRATORS for bond in (4, 8, 16, 32)}
-    methods["order 2"], found = sq.Hierarchy(2, dt=0.1), []
+    methods["order 2"], pending = sq.Hierarchy(2, dt=0.1), []
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
         for architecture, name, dtype in itertools.product(SHARED_BYTES, methods, DTYPES):
             step = counted(golden(SPINS), methods[name], dtype, architecture)
             others = [kernel for kernel in step.kernels if kernel is not step.main]
             jobs = [pool.submit(resources, x, architecture) for x in (step.main, *others)]
-            found.append(({"architecture": architecture, "method": name, "dtype": dtype}, jobs))
-    for row, jobs in found:
+            pending.append(({"architecture": architecture, "method": name, "dtype": dtype}, jobs))
+    for row, jobs in pending:
         spilled = max(job.result()["spilled"] for job in jobs)
         yield row | jobs[0].result() | {"spilled": spilled, "ok": not spilled}
 

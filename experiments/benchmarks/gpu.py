@@ -49,7 +49,7 @@ PROBLEM = Problem.parse(golden(6 if args.small else 60), [1, 0], np.linspace(0, 
 
 
 def cells() -> Iterator[tuple[sq.HierarchyMPS | sq.DirectMPS | sq.Hierarchy, str, int | None]]:
-    """The most telling first. A batch of None is the one that `solve` takes for many runs."""
+    """The most telling first. None stands for the batch of `solve` for a large ensemble."""
     if args.small:
         yield sq.HierarchyMPS(4, dt=0.1), "complex128", 4
         return
@@ -98,8 +98,8 @@ def measured(method: Any, dtype: str, count: int | None) -> dict[str, Any]:
 
     def fused() -> dict[str, Any]:
         fusing._candidate.cache_clear()  # or a kernel that has failed would be passed over quietly
-        speed, found = rate(job, count, DEVICE, "compiled")
-        gap = float(np.median(abs(found - expected).max((1, 2))))
+        speed, states = rate(job, count, DEVICE, "compiled")
+        gap = float(np.median(abs(states - expected).max((1, 2))))
         ratios = {"over a core": speed / row["one core"], "over graphs": speed / row["graphs"]}
         return {"fused": speed, **ratios, "fused − graphs": gap, "ok": gap < LOOSEST}
 
@@ -110,8 +110,8 @@ def speed() -> Iterator[dict[str, Any]]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     for method, dtype, count in cells():
-        found = attempt(partial(measured, method, dtype, count))
-        yield {"method": repr(method), "dtype": dtype} | found
+        figures = attempt(partial(measured, method, dtype, count))
+        yield {"method": repr(method), "dtype": dtype} | figures
     torch.set_num_threads(threads)
 
 

@@ -1,7 +1,6 @@
-"""The compiled kernels on one core: against PyTorch, against the core's peak, and their rules."""
+"""The compiled kernels on one core: their share of its peak, and the rules that choose them."""
 
 import ctypes
-import json
 import os
 import subprocess
 import sys
@@ -18,7 +17,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from common import golden, parser, save, usual
+from common import golden, parser, save
 
 import spinqsd_tn as sq
 from spinqsd_tn.dynamics import runners
@@ -31,61 +30,19 @@ from spinqsd_tn.run.grid import Grid
 
 flags = parser(__doc__)
 flags.add_argument("parts", nargs="*", help="default: all")
-flags.add_argument("--against", type=Path, help="another checkout, in place of our PyTorch path")
 args = flags.parse_args()
-ROOT, DTYPES = Path(__file__).parents[2], ("complex128", "complex64")
-SPINS, RUNS = (6, 8) if args.small else (60, 256)
-# It uses the public API alone, so that any release can run it. A short call loads and records.
-TIMING = """
-import sys, time, warnings
-sys.path[:0] = sys.argv[1], sys.argv[1] + "/experiments"
-import numpy as np, spinqsd_tn as sq
-from common import PAULI, golden
-warnings.simplefilter("ignore")
-for ntraj, end in ((min({runs}, {first}), min({end}, 0.8)), ({runs}, {end})):
-    times, began = np.linspace(0, end, round(5 * end) + 1), time.process_time()
-    call = dict(method=sq.{method}, ntraj=ntraj, seed=1, dtype="{dtype}", device="cpu")
-    result = sq.solve(golden({spins}), [1, 0], times, PAULI, **call)
-print([time.process_time() - began, result.expect["z"].tolist()])
-"""
-
-
-def in_a_process(root: Path, variables: dict[str, str], **fields: Any) -> Any:
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    command = [sys.executable, "-c", TIMING.format(spins=SPINS, **fields), root]
-    done = subprocess.run(
-        command, env=os.environ | threads | variables, stdout=subprocess.PIPE, check=True
-    )
-    return json.loads(done.stdout)
+DTYPES = "complex128", "complex64"
+SPINS, NTRAJ = (6, 8) if args.small else (60, 256)
 
 
 def seconds(model: sq.Model, end: float, method: Any, repeats: int = 3, **keywords: Any) -> float:
-    taken, method = [], usual(method, model, [1, 0], [0, end])
+    """The median, after a call that compiles. `method` must leave no setting to a search."""
+    taken = []
     for _ in range(repeats + 1):
         began = time.process_time()
         sq.solve(model, [1, 0], [0, end], method=method, seed=1, device="cpu", **keywords)
         taken.append(time.process_time() - began)
     return float(np.median(taken[1:]))
-
-
-def speed() -> dict[str, Any]:
-    """256 runs on golden60: [the other's seconds, ours, their ratio, the means' difference]."""
-    ends = {"Hierarchy(2, dt=0.1)": 0.2 if args.small else 10}
-    for bond, end in {} if args.small else {4: 10, 8: 4, 16: 2, 32: 1}.items():
-        for name in ("tebd", "tdvp"):
-            ends[f"HierarchyMPS({bond}, integrator='{name}', dt=0.1, level_weight=0.2)"] = end
-    found = {}
-    for method, end in ends.items():
-        for dtype in DTYPES[: 1 if args.small else 2]:
-            call = {"method": method, "end": end, "dtype": dtype, "runs": RUNS}
-            other = in_a_process(
-                args.against or ROOT, {"SPINQSD_KERNELS": "torch"}, first=2, **call
-            )
-            own = in_a_process(ROOT, {"SPINQSD_KERNELS": "compiled"}, first=32, **call)
-            gap = abs(np.subtract(other[1], own[1])).max()
-            found[f"{method}, {dtype}"] = row = other[0], own[0], other[0] / own[0], gap
-            print(f"  {method}, {dtype}: {np.round(row[:3], 2)}, {gap:.0e}", flush=True)
-    return found
 
 
 def multiply_and_add(code: Code) -> None:
@@ -112,13 +69,13 @@ def peak_rate(dtype: torch.dtype) -> float:
 
 def peak() -> dict[str, Any]:
     """At bond 16: [GFlop/s, the core's peak, the share]. The flops are those of the products and
-    the QR decompositions of one run in PyTorch, and the time is that of the whole call.
+    the QR decompositions of one trajectory in PyTorch, and the time is that of the whole call.
     """
     counts = {  # in the units of the counter, which takes a complex product for a real one
         torch.ops.aten.baddbmm_: lambda _, a, b, **__: 2 * np.prod(a) * b[2],
         torch.ops.aten.linalg_qr: lambda a, **_: 4 * a[2] ** 2 * (a[1] - a[2] / 3),
     }
-    found, model, end = {}, golden(SPINS), 0.2 if args.small else 4
+    rows, model, end = {}, golden(SPINS), 0.2 if args.small else 4
     for integrator in ("tebd", "tdvp"):
         method = sq.HierarchyMPS(16, integrator=integrator, dt=0.1, level_weight=0.2)
         with (
@@ -129,18 +86,18 @@ def peak() -> dict[str, Any]:
                 model, [1, 0], [0, end], method=method, ntraj=range(1, 2), seed=1, device="cpu"
             )
         for dtype in DTYPES:
-            flops, rounds = 4 * float(counter.get_total_flops()) * (RUNS // 4), []
+            flops, rounds = 4 * float(counter.get_total_flops()) * (NTRAJ // 4), []
             for _ in range(1 if args.small else 3):
-                rate = flops / seconds(model, end, method, 1, ntraj=RUNS // 4, dtype=dtype)
+                rate = flops / seconds(model, end, method, 1, ntraj=NTRAJ // 4, dtype=dtype)
                 best = peak_rate(getattr(torch, dtype))
                 rounds.append((rate / 1e9, best / 1e9, rate / best))
-            found[f"{integrator}, {dtype}"] = np.median(rounds, 0)
-    return found
+            rows[f"{integrator}, {dtype}"] = np.median(rounds, 0)
+    return rows
 
 
 def crossover() -> dict[str, Any]:
-    """By bond: the time along the bond over that across runs, and for a lone state PyTorch's time
-    over the kernels'.
+    """By bond: the time along the bond over that across trajectories. For a single state,
+    PyTorch's time over that of the kernels.
     """
 
     def forced(across: bool) -> Any:
@@ -149,59 +106,60 @@ def crossover() -> dict[str, Any]:
 
         return mock.patch.object(runners, "runner_for", runner)
 
-    found: dict[str, Any] = {}
+    rows: dict[str, Any] = {}
     for bond in (2,) if args.small else (4, 8, 16, 24, 32):
         for dtype in DTYPES:
             taken = []
             for across in (False, True):
                 with forced(across):
-                    method = sq.HierarchyMPS(bond, integrator="tdvp", dt=0.1)
+                    method = sq.HierarchyMPS(bond, integrator="tdvp", dt=0.1, level_weight=0.2)
                     taken.append(seconds(golden(SPINS // 2), 0.5, method, ntraj=32, dtype=dtype))
-            found[f"bond {bond}, {dtype}"] = taken[0] / taken[1]
+            rows[f"bond {bond}, {dtype}"] = taken[0] / taken[1]
     for bond in (2,) if args.small else (32, 64, 128):
         problem = golden(SPINS // 2), 0.3, sq.DirectMPS(bond, dt=0.1), 1
         with mock.patch.dict(os.environ, SPINQSD_KERNELS="torch"):
             other = seconds(*problem)
-        found[f"bond {bond}, alone"] = other / seconds(*problem)
-    return found
+        rows[f"bond {bond}, single"] = other / seconds(*problem)
+    return rows
 
 
 def costs() -> dict[str, Any]:
     """Seconds over the cost that `tol` counts. It should be about the same for all."""
-    cold, warm, found = golden(SPINS), golden(SPINS // 5, beta=0.5), {}
-    for model, method, runs in [
-        (cold, sq.DirectMPS(32), 1),
-        (cold, sq.HierarchyMPS(6), RUNS),
-        (cold, sq.Hierarchy(2), RUNS),
-        (warm, sq.DirectMPS(12), RUNS),
-        (warm, sq.Exact(typical=True), RUNS // 8),
+    cold, warm, rows = golden(SPINS), golden(SPINS // 5, beta=0.5), {}
+    for model, method, ntraj in [
+        (cold, sq.DirectMPS(32, dt=0.25), 1),
+        (cold, sq.HierarchyMPS(6, dt=0.1, level_weight=0.2), NTRAJ),
+        (cold, sq.Hierarchy(2, dt=0.1), NTRAJ),
+        (warm, sq.DirectMPS(12, thermal="sample", dt=0.25), NTRAJ),
+        (warm, sq.Exact(typical=True), NTRAJ // 8),
     ]:
         problem = Problem.parse(model, [1, 0], [0, 0.5 if args.small else 8])
         plan = method.resolve(problem)
-        counted = plan.cost(len(Grid(plan))).of(runs)
-        found[repr(method)] = seconds(model, problem.duration, method, 1, ntraj=runs) / counted
-    return found
+        counted = plan.cost(len(Grid(plan))).of(ntraj)
+        rows[repr(method)] = seconds(model, problem.duration, method, 1, ntraj=ntraj) / counted
+    return rows
 
 
 def compiling() -> dict[str, Any]:
     """Seconds of a whole process that runs HierarchyMPS(8): with an empty cache, and then again."""
-    found = {}
-    for name in ("tebd", "tdvp")[: 1 if args.small else 2]:
-        method, found[name] = f"HierarchyMPS(8, integrator='{name}', dt=0.1, level_weight=0.2)", []
-        with tempfile.TemporaryDirectory() as cache:
-            for _ in range(2):
-                variables, began = (
-                    {"SPINQSD_KERNELS": "compiled", "SPINQSD_CACHE": cache},
-                    time.time(),
-                )
-                in_a_process(
-                    ROOT, variables, method=method, end=1, dtype=DTYPES[0], runs=16, first=16
-                )
-                found[name].append(time.time() - began)
-    return found
+    code = f"""
+import spinqsd_tn as sq
+from common import golden
+method = sq.HierarchyMPS(8, dt=0.1, level_weight=0.2)
+sq.solve(golden({SPINS}), [1, 0], [0, 1], method=method, ntraj=16, device="cpu")
+"""
+    rows = {}
+    with tempfile.TemporaryDirectory() as cache:
+        variables = os.environ | {"SPINQSD_CACHE": cache, "OMP_NUM_THREADS": "1"}
+        for name in "first", "again":
+            began = time.perf_counter()
+            command, folder = [sys.executable, "-c", code], Path(__file__).parents[1]
+            subprocess.run(command, cwd=folder, env=variables, check=True)
+            rows[name] = time.perf_counter() - began
+    return rows
 
 
-parts: list[Callable[[], dict[str, Any]]] = [speed, peak, crossover, costs, compiling]
+parts: list[Callable[[], dict[str, Any]]] = [peak, crossover, costs, compiling]
 numbers, threads = {}, torch.get_num_threads()
 torch.set_num_threads(1)
 for part in parts:

@@ -79,11 +79,11 @@ def _integrated(
         rest = rest + sum(map(np.kron, model.L, np.tensordot(bath.coupling[k], J, 1)))
         basis = np.linalg.eigh(np.tensordot(bath.field[k], sq.jmat(j), 1))[1]
         start = np.kron(start, basis[:, :1] if bath.is_pure else basis / np.sqrt(len(basis)))
-    ((operator, drive),) = model.drives
+    static, (operator, drive) = model.H
     psi = np.kron(state[:, None] / np.linalg.norm(state), start)
 
     def slope(t: float, y: np.ndarray, a: float, b: float) -> np.ndarray:
-        H = model.static + drive(min(max(t, a + 1e-13), b - 1e-13)) * operator
+        H = static + drive(min(max(t, a + 1e-13), b - 1e-13)) * operator
         return -1j * ((H @ y.reshape(2, -1)).ravel() + (rest @ y.reshape(psi.shape)).ravel())
 
     states = [psi.reshape(2, -1)]

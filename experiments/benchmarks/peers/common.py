@@ -222,8 +222,8 @@ def flavin_tryptophan(directions: Array) -> Star:
         coherent = np.linalg.eigh(np.tensordot(direction, operators, 1))[1][:, -1]
         return Block(0 * operators[2], dict(enumerate(gamma * a * operators, offset)), coherent)
 
-    def side(name: str, own: Array, offset: int) -> list[Block]:
-        nuclei = [(j, a, direction) for (j, a), direction in zip(data[name], own, strict=True)]
+    def side(name: str, spins: Array, offset: int) -> list[Block]:
+        nuclei = [(j, a, direction) for (j, a), direction in zip(data[name], spins, strict=True)]
         nuclei.sort(key=lambda n: -(n[1] ** 2) * n[0] * (n[0] + 1))
         return [nucleus(*n, offset) for n in nuclei]
 

@@ -1,4 +1,4 @@
-"""Times PyCCE on the echoes that `echoes.py` sends as JSON, and prints its curves."""
+"""Times PyCCE on the echo that `against_peers.py` sends as JSON, and prints its curve."""
 
 import json
 import sys
@@ -20,14 +20,8 @@ def echo(job: dict) -> np.ndarray:
     return np.asarray(simulator.compute(np.array(job["times"]), method="cce", **call))
 
 
-found = {}
-for name, job in json.load(sys.stdin).items():
-    seconds = []
-    for _ in range(4):  # the first compiles
-        began, curve = time.perf_counter(), echo(job)
-        seconds.append(time.perf_counter() - began)
-    found[name] = {
-        "seconds": np.median(seconds[1:]),
-        "echo": [*map(list, (curve.real, curve.imag))],
-    }
-print(json.dumps(found))
+job, seconds = json.load(sys.stdin), []
+for _ in range(4):  # the first compiles
+    began, curve = time.perf_counter(), echo(job)
+    seconds.append(time.perf_counter() - began)
+print(json.dumps({"seconds": min(seconds), "echo": [curve.real.tolist(), curve.imag.tolist()]}))

@@ -41,16 +41,16 @@ def liouvillians() -> tuple[np.ndarray, np.ndarray]:
 def curves() -> float:
     """By its own routine, whose yields are sums over these times and not good to 1e-6."""
     states = State.TRIPLET, State.TRIPLET
-    found = experiments.mary(SIMULATION, *states, TIMES, FIELDS, 0, 0, decay(), damping())
-    return float(abs(found["time_evolutions"][2] - AT_1_MT).max())
+    result = experiments.mary(SIMULATION, *states, TIMES, FIELDS, 0, 0, decay(), damping())
+    return float(abs(result["time_evolutions"][2] - AT_1_MT).max())
 
 
 def dense_curves() -> float:
     """By its `time_evolution` of a dense Liouvillian at each field."""
     still, zeeman = liouvillians()
     rhos = [SIMULATION.time_evolution(State.TRIPLET, TIMES, still + x * zeeman) for x in FIELDS]
-    found = SIMULATION.product_probability(State.TRIPLET, np.array(rhos))
-    return float(abs(found[2] - AT_1_MT).max())
+    triplet = SIMULATION.product_probability(State.TRIPLET, np.array(rhos))
+    return float(abs(triplet[2] - AT_1_MT).max())
 
 
 def yields() -> float:
@@ -69,7 +69,7 @@ def timed(work: Callable[[], float]) -> dict[str, float]:
     for _ in range(5):
         began, error = time.perf_counter(), work()
         seconds.append(time.perf_counter() - began)
-    return {"error": error, "seconds": float(np.median(seconds))}
+    return {"error": error, "seconds": min(seconds)}
 
 
 ROUTES = curves, yields, *[dense_curves] * (NAME != "mary")
