@@ -29,6 +29,6 @@ def test_nothing_else_is_exported():
 
 
 def test_the_import_loads_no_heavy_library_but_torch():
-    heavy = {"llvmlite", "matplotlib", "xarray", "scipy", "pydantic", "typer", "h5py"}
+    heavy = {"llvmlite", "matplotlib", "xarray", "scipy", "pydantic", "typer", "netCDF4"}
     code = f"import sys, spinqsd_tn; sys.exit(bool({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -64,13 +64,13 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@needs("cloudpickle", "distributed", "h5netcdf", "matplotlib")
+@needs("cloudpickle", "distributed", "netCDF4", "matplotlib")
 @pytest.mark.parametrize(("page", "code"), scripts())
 def test_the_python_examples_run(page, code):
     run(page, code)
 
 
-@needs("h5netcdf", "matplotlib")
+@needs("netCDF4", "matplotlib")
 def test_the_tutorial_resolves_the_differences_that_it_tabulates():
     page = DOCS / "tutorial.md"
     variables = run(page, "\n".join(blocks(page, "python")))

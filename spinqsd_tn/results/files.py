@@ -1,9 +1,9 @@
 """Writing files so that a kill or a full disk leaves the old one, and reading them back."""
 
 import contextlib
-import io
 import os
 import secrets
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from importlib.util import find_spec
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 1, 2)  # seconds: a reader gets 3 s in all to close a file
+_LIBRARY = threading.Lock()  # netCDF's C library is not thread-safe
 
 
 def check_writable(path: PathLike, argument: str) -> Path:
@@ -41,7 +42,7 @@ def check_storable(path: PathLike, argument: str) -> Path:
 
 
 def check_packages() -> None:
-    for name in "xarray", "h5py", "h5netcdf":
+    for name in "xarray", "netCDF4":
         if find_spec(name) is None:
             message = f"Result files and checkpoints need the package {name}: pip install {name}."
             raise ModuleNotFoundError(message, name=name)
@@ -78,15 +79,18 @@ def write_dataset(
 ) -> None:
     """Not by `to_netcdf`: beside a Dask client, that asks the scheduler for a lock, and fails."""
     check_packages()
-    import h5netcdf
-    from xarray.backends import H5NetCDFStore
+    import netCDF4
+    from xarray.backends import NetCDF4DataStore
 
-    buffer = io.BytesIO()  # in memory first, since HDF5 does not recover from a full disk
-    with h5netcdf.File(buffer, "w") as file:
-        data.dump_to_store(H5NetCDFStore(file, mode="w"))
-        for name, group in (groups or {}).items():
-            group.dump_to_store(H5NetCDFStore(file, group=name, mode="w"))
-    write_bytes(path, buffer.getbuffer())
+    with _LIBRARY:
+        file = netCDF4.Dataset("new", "w", memory=0)  # HDF5 does not recover from a full disk
+        try:
+            data.dump_to_store(NetCDF4DataStore(file, mode="w"))
+            for name, group in (groups or {}).items():
+                group.dump_to_store(NetCDF4DataStore(file, group=name, mode="w"))
+        finally:
+            content = file.close()
+    write_bytes(path, content)
 
 
 def read_dataset(path: PathLike, group: str | None = None) -> "xarray.Dataset":
@@ -94,8 +98,9 @@ def read_dataset(path: PathLike, group: str | None = None) -> "xarray.Dataset":
     check_packages()
     import xarray
 
-    with Path(path).expanduser().open("rb") as file, damage_of(path):
-        return xarray.load_dataset(file, engine="h5netcdf", decode_cf=False, group=group)
+    content = Path(path).expanduser().read_bytes()  # or HDF5 would ask for a file lock
+    with _LIBRARY, damage_of(path):
+        return xarray.load_dataset(content, engine="netcdf4", decode_cf=False, group=group)
 
 
 @contextlib.contextmanager

@@ -287,7 +287,7 @@ def test_no_name_takes_anothers_column_or_starts_a_formula(monkeypatch):
     assert header[10] == "'\r=1+1"
 
 
-@needs("h5netcdf")
+@needs("netCDF4")
 def test_the_compass_has_its_yield():
     text = (
         (STUDIES / "compass.toml")

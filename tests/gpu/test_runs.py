@@ -232,7 +232,7 @@ def test_the_report_compares_the_ways_to_run_and_memory_with_its_estimate(monkey
 def test_a_bare_image_solves_and_names_what_else_it_needs(tmp_path):
     script = """
         import sys
-        missing = "cloudpickle h5py matplotlib psutil pydantic qutip tqdm".split()
+        missing = "cloudpickle netCDF4 matplotlib psutil pydantic qutip tqdm".split()
         sys.modules.update(dict.fromkeys(missing))
         import spinqsd_tn as sq
         from spinqsd_tn.cli import main
@@ -256,6 +256,6 @@ def test_a_bare_image_solves_and_names_what_else_it_needs(tmp_path):
     command = [sys.executable, "-c", code, root / "tests/cli/sweep2.nc"]
     lines = subprocess.check_output(command, cwd=tmp_path, text=True).splitlines()
     assert lines[0] == f"spinqsd {sq.__version__}"
-    assert ["package h5py" in line for line in lines[1:]] == [True] * 3 + [False]
+    assert ["package netCDF4" in line for line in lines[1:]] == [True] * 3 + [False]
     assert "package pydantic" in lines[-1]
     assert not list(tmp_path.iterdir())

@@ -215,7 +215,7 @@ def test_any_names_survive_a_file(tmp_path_factory, names):
 
 @pytest.mark.parametrize("e_ops", [None, [sq.sigmaz()], PAULI])
 @pytest.mark.parametrize("n", [0, 3])
-@needs("h5netcdf")
+@needs("netCDF4")
 def test_error_bars_survive_a_file_that_xarray_opens(tmp_path, e_ops, n):
     result = sq.solve(*small(n=n)[:3], e_ops, method=sq.DirectMPS(), tol=1e-2)
     result.save(tmp_path / "a.nc")

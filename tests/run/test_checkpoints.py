@@ -20,7 +20,7 @@ X, Z = sq.sigmax(), sq.sigmaz()
 # Forked from a server that has imported PyTorch, so that a child starts in milliseconds.
 PROCESSES = multiprocessing.get_context("forkserver")
 PROCESSES.set_forkserver_preload(
-    ["spinqsd_tn", "xarray", "h5netcdf", "dask.array", "distributed", "scipy.linalg", __name__]
+    ["spinqsd_tn", "xarray", "netCDF4", "dask.array", "distributed", "scipy.linalg", __name__]
 )
 
 
@@ -68,7 +68,7 @@ def assert_equal(first, second):
     assert np.allclose(first.states, second.states, 0, 1e-12)
 
 
-@needs("h5netcdf")
+@needs("netCDF4")
 def test_a_run_killed_at_random_moments_equals_the_unbroken_one(tmp_path):
     path, counts = tmp_path / "run.nc", []
     for calls in np.random.default_rng(0).integers(6, 30, 20 if THOROUGH else 8).tolist():
@@ -99,7 +99,7 @@ def run_until_signalled(path, number, started):
 @pytest.mark.parametrize(
     ("number", "code"), [(signal.SIGTERM, -signal.SIGTERM), (signal.SIGINT, 1)]
 )
-@needs("h5netcdf")
+@needs("netCDF4")
 def test_a_signal_saves_before_the_exit(tmp_path, number, code):
     process = child(run_until_signalled, tmp_path / "run.nc", number)
     process.join()
