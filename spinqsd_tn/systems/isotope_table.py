@@ -60,14 +60,3 @@ MOMENTS = """
 # These make up less than half of their element, and yet no isotope is more abundant: 195Pt leads
 # 194Pt by a percent, and the other elements have no abundances in nature.
 NOT_RARE = ("195Pt", "99Tc", "147Pm", "209Po", "227Ac", "237Np", "239Pu", "243Am")
-
-# γ in 10⁷ rad/(s T) as NMR tables have it (CODATA 2018 and the Encyclopedia of NMR, 1996, through
-# RadicalPy). These take precedence, as the manual states. They rest on an older correction for
-# diamagnetic shielding, and lie within 0.1 % of the above or within its uncertainty.
-NMR_GAMMAS = """
-1H 26.75222; 2H 4.10663; 3H 28.53498; 3He -20.380; 6Li 3.9372; 7Li 10.3977; 9Be -3.760; 10B 2.8747;
-11B 8.5847; 13C 6.72828; 14N 1.93378; 15N -2.71262; 17O -3.6281; 19F 25.1815; 23Na 7.0808;
-25Mg -1.6389; 27Al 6.9763; 29Si -5.3190; 31P 10.8394; 33S 2.0557; 35Cl 2.6242; 37Cl 2.1844;
-39K 1.2501; 43Ca -1.8031; 51V 7.0455; 55Mn 6.645; 57Fe 0.8681; 59Co 6.332; 67Zn 1.6767;
-69Ga 6.4389; 71Ga 8.1812; 75As 4.5962; 79Br 6.7256; 81Br 7.2498; 89Y -1.3163; 129Xe -7.4521
-"""

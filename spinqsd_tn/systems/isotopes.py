@@ -57,11 +57,10 @@ class Isotope(checks.Frozen):
 
 
 def _tabulated() -> dict[str, Isotope]:
-    gammas = {x: float(y) * 1e7 for x, y in map(str.split, isotope_table.NMR_GAMMAS.split(";"))}
     isotopes = {}
     for name, *numbers in map(str.split, isotope_table.MOMENTS.split(";")):
         two_j, dipole, quadrupole, percent = map(float, numbers)
-        gamma = gammas.get(name, units.NUCLEAR_MAGNETON * dipole / (two_j / 2))
+        gamma = units.NUCLEAR_MAGNETON * dipole / (two_j / 2)
         isotopes[name.lower()] = Isotope(name, two_j / 2, (gamma, "rad/s/T"), (quadrupole, "barn"))
         isotopes[name.lower()]._freeze(abundance=percent / 100)
     return isotopes

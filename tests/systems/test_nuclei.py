@@ -7,7 +7,7 @@ import pytest
 
 import spinqsd_tn as sq
 from spinqsd_tn.cli.outputs import describe
-from spinqsd_tn.systems import CentralSpin, Isotope, Nucleus, RadicalPair, isotope_table, units
+from spinqsd_tn.systems import CentralSpin, Isotope, Nucleus, RadicalPair
 from spinqsd_tn.systems.isotopes import ISOTOPES, find_isotope, is_rare
 from spinqsd_tn.systems.nucleus import listed
 
@@ -19,11 +19,12 @@ def test_the_table_is_consistent():
         mass = int("".join(filter(str.isdigit, isotope.name)))
         assert mass % 2 == 2 * isotope.j % 2, isotope
         assert (isotope.quadrupole_moment != 0) == (isotope.j > 0.5), isotope
-    for name, two_j, moment, *_ in map(str.split, isotope_table.MOMENTS.split(";")):
-        gamma = units.NUCLEAR_MAGNETON * 2 * float(moment) / int(two_j)
-        assert find_isotope(name).gamma == pytest.approx(
-            gamma, rel=5e-3 if name == "59Co" else 1e-3
-        )
+
+
+def test_gammas_are_those_of_nmr_tables_within_the_correction_for_shielding():
+    tabulated = {"1H": 26.75222, "13C": 6.72828, "14N": 1.93378, "29Si": -5.3190, "31P": 10.8394}
+    for name, gamma in tabulated.items():
+        assert find_isotope(name).gamma == pytest.approx(1e7 * gamma, rel=1e-3)
 
 
 @pytest.mark.parametrize(
