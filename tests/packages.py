@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 import pytest
 
-_OPTIONAL = "cloudpickle distributed netCDF4 hypothesis matplotlib psutil pydantic qutip tqdm"
+_OPTIONAL = "bs4 cloudpickle distributed hypothesis matplotlib netCDF4 psutil pydantic qutip tqdm"
 MISSING = {name for name in _OPTIONAL.split() if find_spec(name) is None}
 
 

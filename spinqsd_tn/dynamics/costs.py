@@ -39,8 +39,8 @@ class Cost(NamedTuple):
     shared: float
     each: float
 
-    def of(self, runs: float) -> float:
-        return self.shared + runs * self.each
+    def of(self, ntraj: float) -> float:
+        return self.shared + ntraj * self.each
 
 
 # The cost of one of each. `experiments/benchmarks/kernels.py costs` sets them against the clock.
@@ -52,12 +52,12 @@ _COMPILING = 0.3  # loading LLVM and recording the steps
 # Recording a step for a GPU takes up to a second. Graphs that are as fast as ten cores then spend
 # twice that on a job of this cost.
 _FUSING = 20
-SINGLE_PRECISION = 0.55  # the cost of a run in complex64, over that in complex128
-_TORCH_BATCH = 1024  # the most runs that share one call
+SINGLE_PRECISION = 0.55  # the cost of a trajectory in complex64, over that in complex128
+_TORCH_BATCH = 1024  # the most trajectories that share one call
 
 
 def cost(work: Work, compiles: bool) -> Cost:
-    """On the backend that a job of many runs would take."""
+    """On the backend that a job of many trajectories would take."""
     plain, compiled = (_priced(work, backend) for backend in ("torch", "compiled"))
     if not compiles:
         return plain
@@ -70,7 +70,7 @@ def runge_kutta_work(footprint: Footprint, steps: int) -> Work:
 
 
 def in_seconds(seconds: float) -> Counts:
-    """For the work of an engine that does not compile, and has its own estimate."""
+    """For the work of a solver that does not compile, and has its own estimate."""
     return Counts(multiplications=seconds / _PRICES["torch"].multiplications)
 
 
@@ -83,16 +83,16 @@ def chosen_kernels() -> str:
     return checks.one_of(choice, "The variable SPINQSD_KERNELS", ("auto", "graphs", *_PRICES))
 
 
-def worth_compiling(work: Work, compiles: bool, runs: int) -> bool:
+def worth_compiling(work: Work, compiles: bool, ntraj: int) -> bool:
     """Whether a job on the CPU gains from kernels. SPINQSD_KERNELS overrides the count."""
     choice, (shared, each) = chosen_kernels(), _priced(work, "torch")
-    worth = shared * math.ceil(runs / _TORCH_BATCH) + runs * each > _COMPILING
+    worth = shared * math.ceil(ntraj / _TORCH_BATCH) + ntraj * each > _COMPILING
     return compiles and choice != "torch" and (worth or choice == "compiled")
 
 
-def worth_fusing(work: Work, compiles: bool, runs: int) -> bool:
+def worth_fusing(work: Work, compiles: bool, ntraj: int) -> bool:
     """The same for a job on a GPU."""
-    choice, worth = chosen_kernels(), _priced(work, "compiled").of(runs) > _FUSING
+    choice, worth = chosen_kernels(), _priced(work, "compiled").of(ntraj) > _FUSING
     return compiles and (choice == "compiled" or (choice == "auto" and worth))
 
 

@@ -72,7 +72,7 @@ class Flow(NamedTuple):
     def read(
         self, quantity: str, spinors: Tensor, psi: Tensor, decay: Tensor, log_scale: Tensor
     ) -> Tensor:
-        """Each run's term w ψψ†/ψ†ψ of the `"states"`, or (j + 1) w n_λ of the `"bath_spins"`.
+        """Each trajectory's w ψψ†/ψ†ψ for the `"states"`, or (j + 1) w n for the `"bath_spins"`.
 
         That is Eq. (3). `decay` is ∫⟨κ⟩ dt. ψ may have any scale, whose logarithm over |ψ(0)| is
         `log_scale` (B,).

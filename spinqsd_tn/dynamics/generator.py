@@ -67,13 +67,14 @@ def lindbladians(model: Model, t: float, dt: float) -> list[Lindbladian]:
         pairs = list(zip(half_step_generators(model, t, dt), rates, strict=True))
     else:
         pairs = [(generator(model, t), model.rates(t))]
-    found, squares = [], model.collapse_operators.conj().mT @ model.collapse_operators
-    for H, own in pairs:
-        A = H - 0.5j * np.tensordot(own, squares, 1)
-        damping = np.linalg.norm(A - A.conj().T, 2) + abs(own) @ np.linalg.norm(squares, 2, (1, 2))
+    parts, squares = [], model.collapse_operators.conj().mT @ model.collapse_operators
+    sizes = np.linalg.norm(squares, 2, (1, 2))
+    for H, rate in pairs:
+        A = H - 0.5j * np.tensordot(rate, squares, 1)
+        damping = np.linalg.norm(A - A.conj().T, 2) + abs(rate) @ sizes
         width = np.ptp(np.linalg.eigvalsh(A + A.conj().T)) / 2
-        found.append(Lindbladian(A, own, float(width), float(damping)))
-    return found
+        parts.append(Lindbladian(A, rate, float(width), float(damping)))
+    return parts
 
 
 def _with_loss(model: Model, H: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Lindblad operators and channels as random jumps, around any stepper.
 
-Each half of a step is one channel on the system alone, Eq. (34) of the theory. A run jumps when its
-chance of not having jumped falls below a random number. So runs with other steps or bonds jump at
-about the same times, and can be compared one by one.
+Each half of a step is one channel on the system alone, Eq. (34) of the theory. A trajectory jumps
+when its chance of not having jumped falls below a random number. So at another step or bond it
+jumps at about the same times, and the two can be compared.
 """
 
 import math
@@ -92,7 +92,7 @@ class Jumping(Stepper[_Draws]):
         return self._weighted(values) if quantity in _WEIGHTED else values
 
     def kraus(self, t: float, dt: float) -> Tensor | None:
-        """The operators (2, m, d, d) among which runs choose before a step and after it."""
+        """The operators (2, m, d, d) among which a jump chooses before a step and after it."""
         if not self.problem.model.c_ops:
             return None
         return self._driven(t, dt)[1] if self.problem.model.drives else self._constant(dt)
@@ -100,8 +100,8 @@ class Jumping(Stepper[_Draws]):
     def _dissipate(self, operators: Tensor) -> None:
         runner = self.runner
         rho = runner.place(self._quiet.before_jump(whole=False).to(self.backend.dtype))
-        own = rho, operators, *self.state[:2], self._numbers
-        matrices, threshold, jumps = runner.call(_after_half_a_step, *own)
+        arguments = rho, operators, *self.state[:2], self._numbers
+        matrices, threshold, jumps = runner.call(_after_half_a_step, *arguments)
         self._quiet.jump(runner.fetch(matrices).to(self._quiet.backend.dtype), whole=False)
         self.state = self.state._replace(threshold=threshold, jumps=jumps)
 
@@ -119,7 +119,7 @@ class Jumping(Stepper[_Draws]):
 
 
 def most_jumps(problem: Problem) -> int:
-    """A count that not one run in 10¹⁵ reaches."""
+    """A count that not one trajectory in 10¹⁵ reaches."""
     model = problem.model
     mean = model.steady_rate * problem.duration + problem.phase * bool(model.varying_rates)
     return math.ceil(mean + 8 * math.sqrt(mean) + 16) if model.c_ops else 1
@@ -142,9 +142,9 @@ def _kraus(c: np.ndarray) -> np.ndarray:
     rates, basis = np.linalg.eigh((c.conj().mT @ c).sum(0))
     quiet = basis * np.exp(-rates / 4) @ basis.conj().T
     twice = (c[:, None] @ c).reshape(-1, *quiet.shape) / math.sqrt(2)
-    found = quiet @ np.concatenate([np.eye(len(quiet))[None], c, twice]) @ quiet
-    totals, basis = np.linalg.eigh((found.conj().mT @ found).sum(0))
-    return found @ (basis / np.sqrt(totals.clip(1e-300)) @ basis.conj().T)
+    kraus = quiet @ np.concatenate([np.eye(len(quiet))[None], c, twice]) @ quiet
+    totals, basis = np.linalg.eigh((kraus.conj().mT @ kraus).sum(0))
+    return kraus @ (basis / np.sqrt(totals.clip(1e-300)) @ basis.conj().T)
 
 
 def _chances(rho: Tensor, operators: Tensor) -> Tensor:
@@ -160,14 +160,14 @@ def _drawn(chances: Tensor, numbers: Tensor) -> Tensor:
 
 
 def _normalised(operators: Tensor, chances: Tensor, k: Tensor) -> Tensor:
-    """The chosen operators (B, d, d), which keep each run's norm."""
-    own, chosen = picked(chances, k)[:, None, None], picked(operators[None], k)
+    """The chosen operators (B, d, d), which keep each trajectory's norm."""
+    chance, chosen = picked(chances, k)[:, None, None], picked(operators[None], k)
     identity = torch.eye(operators.shape[1], dtype=operators.dtype, device=operators.device)
-    return torch.where(own > _NEVER, chosen * own.clamp_min(_NEVER).rsqrt(), identity)
+    return torch.where(chance > _NEVER, chosen * chance.clamp_min(_NEVER).rsqrt(), identity)
 
 
 def _chosen(rho: Tensor, operators: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
-    """One operator for each run, and the share of its trace that the channel leaves."""
+    """One operator for each trajectory, and the share of its trace that the channel leaves."""
     chances = _chances(rho, operators)
     return _normalised(operators, chances, _drawn(chances, numbers)), chances.sum(1)
 

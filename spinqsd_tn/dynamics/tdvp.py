@@ -94,7 +94,7 @@ def _half_steps(
     return _on_centre(halves, problem)
 
 
-@compared_by(lambda found: (invariants(found[0]), [norms(x) for arm in found[1] for x in arm]))
+@compared_by(lambda after: (invariants(after[0]), [norms(x) for arm in after[1] for x in arm]))
 def stepped(
     state: State,
     coupling: Coupling,

@@ -24,7 +24,7 @@ from spinqsd_tn.model.problem import Problem
 _NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
 _SMALL = 256  # states, which are diagonalised in milliseconds
 _LARGEST_EXACT = 2.5e8  # complex numbers
-_LARGEST_LEVEL_WEIGHT = 0.7
+_LARGEST_LEVEL_WEIGHT = 0.7  # nearer 1, the hierarchy converges as slowly as the plain MPS
 
 
 class Candidates(NamedTuple):
@@ -44,24 +44,27 @@ def candidates(
         return Candidates([Exact() if _integrates_at_once(problem) else Dephasing()])
     if problem.remainder == 1:  # no other method can tell that all decays
         return Candidates([Exact()])
-    found: list[Method] = []
-    mixed = [Exact(typical=True), *[SpinGroups()] * (not bath_spins)]
-    for exact in [Exact(), *mixed * (problem.jumps or not problem.model.bath.is_pure)]:
+    methods: list[Method] = []
+    whole_state: list[Method] = [Exact()]
+    if problem.jumps or not problem.model.bath.is_pure:
+        whole_state += [Exact(typical=True)] if bath_spins else [Exact(typical=True), SpinGroups()]
+    for exact in whole_state:
         with contextlib.suppress(ValueError):  # a time too long for it, or spins too unlike
             plan = exact.resolve(problem)
-            if isinstance(exact, SpinGroups) and found and not plan.knobs[0].scaled(2):
+            if isinstance(exact, SpinGroups) and methods and not plan.knobs[0].scaled(2):
                 continue  # its spins are in groups already
             if plan.footprint().of(1) < _LARGEST_EXACT:
-                found.append(exact)
+                methods.append(exact)
                 cost = plan.cost(_steps(plan)).of(1)
                 if cost < _NOT_WORTH_SAMPLING and (not plan.sampled or plan.spread):
                     break
     if problem.model.bath.pairs or problem.model.sequence:  # which no MPS takes
         with contextlib.suppress(ValueError):
             Clusters().resolve(problem)
-            found += [Clusters()] * (not bath_spins)
-        return Candidates(found or [Exact()])
-    return Candidates([*found, *DirectMPS().variants(problem)], _hierarchies)
+            if not bath_spins:
+                methods.append(Clusters())
+        return Candidates(methods or [Exact()])
+    return Candidates([*methods, *DirectMPS().variants(problem)], _hierarchies)
 
 
 def reference_method(readout: str | None = None) -> Method:
@@ -105,6 +108,5 @@ def _integrates_at_once(problem: Problem) -> bool:
 
 
 def _hierarchies(problem: Problem) -> list[Method]:
-    """Where the plain MPS is slow to converge, so is the hierarchy at a level weight near 1."""
     weighed = HierarchyMPS(readout="controlled").variants(problem)
     return [x for x in weighed if (x.level_weight or 1) <= _LARGEST_LEVEL_WEIGHT]

@@ -16,7 +16,8 @@ from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod
 from spinqsd_tn.methods.hierarchy.sites import Sites
 from spinqsd_tn.methods.hierarchy.start import start_chains
-from spinqsd_tn.methods.hierarchy.trajectories import ChainTrace, Trajectories
+from spinqsd_tn.methods.hierarchy.trace import ChainTrace
+from spinqsd_tn.methods.hierarchy.trajectories import Trajectories
 from spinqsd_tn.methods.plan import Plan, Stepping, with_jumps
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.gibbs import GIBBS
@@ -30,17 +31,17 @@ _TIGHT = 2e-3  # a tol for which a purification needs a bond of 20 or more
 class DirectMPS(MPSMethod):
     """Ψ as a matrix product state: usually the fastest way to mean values.
 
-    A pure bath needs one state for all runs, and its trace needs no sampling. Quadrupole
-    terms need the trace and TEBD, which is then the default.
+    A pure bath needs one state for all trajectories, and its trace needs no sampling.
+    Quadrupole terms need the trace and TEBD, which is then the default.
 
     Args:
         max_bond: The largest bond dimension.
         integrator: `"tdvp"` (the default) or `"tebd"`.
         cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
         spins_per_site: How many spins share a site. By default, as many as is fastest.
-        thermal: For a mixed bath, `"sample"` (the default) draws a coherent state for each run.
-            `"purify"` gives each spin an ancilla: no sampling, but larger bonds. It is the
-            default, and the only way, for a `beta` with quadrupole terms.
+        thermal: For a mixed bath, `"sample"` (the default) draws a coherent state for each
+            trajectory. `"purify"` gives each spin an ancilla: no sampling, but larger bonds. It is
+            the default, and the only way, for a `beta` with quadrupole terms.
         interpolate: Let steps pass over output times, which a spline then gives. That saves
             time where `tlist` is finer than `dt`, and adds to the error of the step. It is off
             unless `tol` chooses the step. Not for models with pulses or breakpoints.
@@ -158,6 +159,6 @@ def _gains_from_a_spline(problem: Problem, landing_step: float, free_step: float
 def _free_step(problem: Problem, phase: float) -> float:
     """A step that need not divide the output intervals, and through which a spline follows ρ."""
     scales = problem.scales
-    own = scales.system + scales.drive + 2 * scales.mean_field
-    rate = max(scales.total, 1.4 * own, phase / (problem.duration or 1))
+    system = scales.system + scales.drive + 2 * scales.mean_field
+    rate = max(scales.total, 1.4 * system, phase / (problem.duration or 1))
     return float(f"{min(phase / rate, integral_step(problem)):.3g}")

@@ -58,6 +58,6 @@ def too_few(method: Method, ntraj: int) -> list[str]:
     if ntraj >= (fewest := fewest_runs(method.shares)):
         return []
     return [
-        f"Of {ntraj} runs, only about {ntraj * method.shares[-1]:.2g} reach the last level, so "
-        f"stderr may read low. Raise shares, or ntraj to {math.ceil(fewest)}."
+        f"Of {ntraj} trajectories, only about {ntraj * method.shares[-1]:.2g} reach the last "
+        f"level, so stderr may read low. Raise shares, or ntraj to {math.ceil(fewest)}."
     ]

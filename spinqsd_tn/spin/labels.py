@@ -37,7 +37,7 @@ class Labels:
     def of_rows(self, rows: np.ndarray) -> "Labels":
         return Labels(self.numbers[rows], self.initial[rows], self.z[rows], self.seed)
 
-    def unsharp(self, s: float, two_j: np.ndarray) -> "Labels":
+    def weakly_measured(self, s: float, two_j: np.ndarray) -> "Labels":
         """The labels of a weak measurement at level weight s, from the same uniform numbers x.
 
         That is Eq. (25) of the theory, with u = (1 − n·m)/2.

@@ -4,7 +4,7 @@ import shutil
 import sys
 from pathlib import Path
 
-import h5py
+import netCDF4
 import numpy as np
 import pytest
 import xarray
@@ -260,15 +260,15 @@ def test_an_older_sweep_is_kept_if_finished_and_else_computed_anew(stored):
         spinqsd("run study.toml -o a.nc")
     assert Path("a.nc").read_bytes() == before
 
-    with h5py.File("a.nc", "r+") as file:
-        file.attrs.update(timed_out=1, package_version="0.1.0")
+    with netCDF4.Dataset("a.nc", "r+") as file:
+        file.setncatts({"timed_out": 1, "package_version": "0.1.0"})
     spinqsd("run study.toml -o a.nc")
     assert not datasets.read(Path("a.nc")).attrs["timed_out"]
     assert not Path("a.nc.parts").exists()
 
 
 def test_a_sweep_with_a_changed_value_is_damaged():
-    with h5py.File(shutil.copy(SWEEP_FORMAT_1.with_name("sweep2.nc"), "a.nc"), "r+") as file:
+    with netCDF4.Dataset(shutil.copy(SWEEP_FORMAT_1.with_name("sweep2.nc"), "a.nc"), "r+") as file:
         file["expect"][0, 0, 0, 1] += 1e-9
     with pytest.raises(SystemExit, match="checksum"):
         spinqsd("export a.nc")

@@ -25,7 +25,7 @@ def conditional(bond, s, **settings):
 @cache
 def dense(s):
     bath = STEERED[0].bath
-    labels = bath.labels(7, np.arange(2)).unsharp(s, bath.two_j)
+    labels = bath.labels(7, np.arange(2)).weakly_measured(s, bath.two_j)
     pairs = zip(unit_vectors(labels.spinors), unit_vectors(labels.initial), strict=True)
     runs = [reference.conditional(*STEERED, n, m, s) for n, m in pairs]
     return unit_vectors(labels.spinors), *map(np.array, zip(*runs, strict=True))
@@ -71,7 +71,7 @@ def test_the_spread_falls_with_the_level_weight_and_a_pure_bath_has_none_at_one(
 @given(st.floats(1e-3, 1), st.integers(1, 200))
 def test_labels_are_drawn_with_the_weight_of_the_unsharp_reading(s, two_j):
     bath = sq.SpinBath([1], 1, j=two_j / 2)
-    labels = bath.labels(1, np.arange(2000)).unsharp(s, bath.two_j)
+    labels = bath.labels(1, np.arange(2000)).weakly_measured(s, bath.two_j)
     u = (1 - (unit_vectors(labels.spinors) * unit_vectors(labels.initial)).sum(2)) / 2
     grid = np.linspace(0, 1, 20001)
     weights = np.cumsum((1 - (1 - s**2) * grid) ** two_j)
@@ -83,7 +83,7 @@ def test_labels_are_drawn_with_the_weight_of_the_unsharp_reading(s, two_j):
 def test_a_vanishing_level_weight_draws_the_labels_of_the_paper():
     bath = sq.SpinBath([1, 1], 1, j=[0.5, 3], beta=1)
     labels = bath.labels(1, np.arange(100))
-    assert np.allclose(labels.unsharp(1e-9, bath.two_j).z, labels.z)
+    assert np.allclose(labels.weakly_measured(1e-9, bath.two_j).z, labels.z)
 
 
 def test_tol_picks_the_hierarchy_for_a_drive_that_keeps_emitting():

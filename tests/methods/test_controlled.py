@@ -32,7 +32,7 @@ def spreads(problem, bond, s, runs=32):
 @cache
 def dense(s):
     bath = STEERED[0].bath
-    labels = bath.labels(7, np.arange(2)).unsharp(s, bath.two_j)
+    labels = bath.labels(7, np.arange(2)).weakly_measured(s, bath.two_j)
     pairs = zip(unit_vectors(labels.spinors), unit_vectors(labels.initial), strict=True)
     damping = reference.damping(*STEERED)
     return np.array([reference.conditional(*STEERED, *x, s, damping).states for x in pairs])

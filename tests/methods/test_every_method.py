@@ -70,7 +70,7 @@ def dense(term, dephasing, readout, s):
     labels = model.bath.labels(1, np.arange(2))
     if readout in ("conditional", "controlled"):
         own = s, reference.damping(model, STATE, TIMES) if readout == "controlled" else None
-        labels = labels.unsharp(s, model.bath.two_j)
+        labels = labels.weakly_measured(s, model.bath.two_j)
         pairs = zip(*map(reference.unit_vectors, (labels.spinors, labels.initial)), strict=True)
         runs = [reference.conditional(model, STATE, TIMES, *x, *own).states for x in pairs]
         return np.mean(runs, 0)

@@ -120,7 +120,9 @@ def test_a_sweep_of_the_command_recomputes_only_its_unfinished_point(ended_by, f
 
 
 @pytest.mark.parametrize("name", ["pair.toml", "centre.toml"])
-def test_a_study_file_means_what_it_meant(name, folder, capsys):
+def test_a_study_file_means_what_it_meant(name, folder, capsys, monkeypatch):
+    isotopes = sq.systems.isotopes.ISOTOPES  # with the γ of ¹³C that the release had
+    monkeypatch.setitem(isotopes, "13c", isotopes["13c"].changed(gamma=6.72828e7))
     results = [calls.run_study(text, folder) for text in calls.variants(DATA / name)]
     found = [report(result, ["times", "expect", "ntraj"]) for result in results]
     for own in found:

@@ -2,7 +2,7 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
-import h5py
+import netCDF4
 import numpy as np
 import pytest
 import xarray
@@ -227,12 +227,12 @@ def test_error_bars_survive_a_file_that_xarray_opens(tmp_path, e_ops, n):
 
 def test_newer_and_damaged_files_are_named(tmp_path):
     path = shutil.copy(FORMAT_1, tmp_path / "a.nc")
-    with h5py.File(path, "r+") as file:
+    with netCDF4.Dataset(path, "r+") as file:
         file["expect"][0, 0, 0] += 1e-9
     with pytest.raises(ValueError, match="damaged"):
         sq.load(path)
-    with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 99
+    with netCDF4.Dataset(path, "r+") as file:
+        file.format_version = 99
     with pytest.raises(ValueError, match=r"format 99.*upgrade"):
         sq.load(path)
     for size in (0, 10, 5000):

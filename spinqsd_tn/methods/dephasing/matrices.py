@@ -12,24 +12,27 @@ from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.methods.dephasing.open import OpenTrace
 from spinqsd_tn.methods.dephasing.spectra import Spectra, phases, spectra_of
-from spinqsd_tn.methods.dephasing.steppers import Branches, Trace
-from spinqsd_tn.methods.dephasing.subsets import Product, Subsets
+from spinqsd_tn.methods.dephasing.steppers import Branches, DephasingTrace
+from spinqsd_tn.methods.dephasing.subsets import ClusterProduct, Subsets
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import squares
 from spinqsd_tn.spin.operators import spin_matrices
 
 
 class _Clusters(NamedTuple):
-    system: Any  # the state of a `Trace`, of which only the amplitudes count
+    system: Any  # the state of a `DephasingTrace`, of which only the amplitudes count
     roots: list[Tensor]  # (S, n, D, D) for each family: U R
 
 
 class MatrixTrace(Stepper[_Clusters]):
     def __init__(self, problem: Problem, subsets: Subsets, backend: Backend) -> None:
-        kind = OpenTrace if problem.is_open else Trace
+        kind = OpenTrace if problem.is_open else DephasingTrace
         self.problem, self._system = problem, kind(problem, backend)
         self._families = spectra_of(problem, subsets.members, backend)
-        self._product, self._count = Product.of(subsets, backend), sum(map(len, subsets.members))
+        self._product, self._count = (
+            ClusterProduct.of(subsets, backend),
+            sum(map(len, subsets.members)),
+        )
         self._last: tuple[_Clusters | None, dict[str, Tensor]] = None, {}
         spaces = len(self._system.branching.spaces.values)
         roots = [_root(x).expand(spaces, -1, -1, -1) for x in self._families]
@@ -44,7 +47,7 @@ class MatrixTrace(Stepper[_Clusters]):
     def step(self, step: Step) -> None:
         self._system.state = self.state.system
         self._system.step(step)
-        spectra = [(own.energies, own.basis) for own in self._families]
+        spectra = [(family.energies, family.basis) for family in self._families]
         roots = self.runner.call(_advanced, spectra, self.state.roots, float(step.dt))
         self.state = _Clusters(self._system.state, roots)
 
@@ -61,17 +64,17 @@ class MatrixTrace(Stepper[_Clusters]):
         amplitudes, roots = self._branches().amplitudes, self.state.roots
         if quantity == "bath_spins":
             weights = squares(amplitudes).sum((1, 2))
-            found = weights.new_zeros(self._count, 3)
-            for own, root in zip(self._families, roots, strict=True):
+            spins = weights.new_zeros(self._count, 3)
+            for family, root in zip(self._families, roots, strict=True):
                 rho = (weights[:, None, None, None] * (root @ root.mH)).sum(0)
-                found[own.places] = torch.einsum(
-                    "apq,nqp->na", self._matrices[own.two_j[0]], rho
+                spins[family.places] = torch.einsum(
+                    "apq,nqp->na", self._matrices[family.two_j[0]], rho
                 ).real
-            return found[None]
+            return spins[None]
         if self._last[0] is not self.state:
             coherences = amplitudes.new_empty(self._count, 1, pair_count(len(amplitudes)))
-            for own, root in zip(self._families, roots, strict=True):
-                coherences[own.places] = overlaps(root.unbind(0))[:, None]
+            for family, root in zip(self._families, roots, strict=True):
+                coherences[family.places] = overlaps(root.unbind(0))[:, None]
             product = self._product(torch.stack([coherences.real, coherences.imag]))
             self._last = self.state, readings(amplitudes[None], *product)
         return self._last[1][quantity]
@@ -82,18 +85,18 @@ class MatrixTrace(Stepper[_Clusters]):
 
 
 def _advanced(spectra: list[tuple[Tensor, Tensor]], roots: list[Tensor], dt: float) -> list[Tensor]:
-    found = []
+    products = []
     for (energies, basis), root in zip(spectra, roots, strict=True):
         interrupt.check()
-        found.append(basis @ (phases(dt * energies)[..., None] * (basis.mH @ root)))
-    return found
+        products.append(basis @ (phases(dt * energies)[..., None] * (basis.mH @ root)))
+    return products
 
 
-def _root(own: Spectra) -> Tensor:
-    if own.root is not None:
-        return own.root
-    _, count, size, _ = own.basis.shape
-    return torch.diag_embed(own.basis.new_full((count, size), size**-0.5))
+def _root(family: Spectra) -> Tensor:
+    if family.root is not None:
+        return family.root
+    _, count, size, _ = family.basis.shape
+    return torch.diag_embed(family.basis.new_full((count, size), size**-0.5))
 
 
 def pair_count(spaces: int) -> int:
@@ -103,20 +106,20 @@ def pair_count(spaces: int) -> int:
 def overlaps(roots: Sequence[Tensor]) -> Tensor:
     """tr(X_r X_s†) for all r < s, along a last axis."""
     flat = [x.flatten(-2) for x in roots]
-    found = [torch.linalg.vecdot(later, x) for s, later in enumerate(flat) for x in flat[:s]]
-    return torch.stack(found, -1) if found else flat[0][..., :0]
+    products = [torch.linalg.vecdot(later, x) for s, later in enumerate(flat) for x in flat[:s]]
+    return torch.stack(products, -1) if products else flat[0][..., :0]
 
 
 def readings(
     amplitudes: Tensor, coherence: Tensor, overlap: Tensor, last_order: Tensor
 ) -> dict[str, Tensor]:
-    """From amplitudes (T, S, d, r), and a `Product` (T, pairs of spaces)."""
+    """From amplitudes (T, S, d, r), and a `ClusterProduct` (T, pairs of spaces)."""
     rho = (amplitudes @ amplitudes.mH).sum(1)
     sizes, changes = squares(amplitudes).sum((2, 3)).sqrt(), torch.stack([overlap, last_order])
     weighted = sizes.new_zeros(2, len(sizes))
     for s in range(1, amplitudes.shape[1]):
-        own = slice(pair_count(s), pair_count(s + 1))
-        term = (coherence[:, own, None, None] * amplitudes[:, :s]).sum(1) @ amplitudes[:, s].mH
+        pairs = slice(pair_count(s), pair_count(s + 1))
+        term = (coherence[:, pairs, None, None] * amplitudes[:, :s]).sum(1) @ amplitudes[:, s].mH
         rho = rho + term + term.mH
-        weighted = weighted + 2 * sizes[:, s] * (changes[..., own] * sizes[:, :s]).sum(2)
+        weighted = weighted + 2 * sizes[:, s] * (changes[..., pairs] * sizes[:, :s]).sum(2)
     return {"states": rho, "overlap": weighted[0], "last_order": weighted[1]}

@@ -11,12 +11,12 @@ from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.generator import lindbladians, propagator
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import cached_by_step
-from spinqsd_tn.methods.dephasing.steppers import Branches, Trace
+from spinqsd_tn.methods.dephasing.steppers import Branches, DephasingTrace
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.rotations import rotate, unit
 
 
-class OpenTrace(Trace):
+class OpenTrace(DephasingTrace):
     def __init__(self, problem: Problem, backend: Backend) -> None:
         super().__init__(problem, backend)
         self.model, self._constant = problem.model, cached_by_step(self._map, problem)
@@ -27,8 +27,8 @@ class OpenTrace(Trace):
         factor = amplitudes.sum(0).numpy()
         rho = factor @ factor.conj().T
         if self.model.c_ops:
-            own = self._map(dt, t) if self.model.drives else self._constant(dt)
-            rho = (own @ rho.ravel()).reshape(rho.shape)
+            channel = self._map(dt, t) if self.model.drives else self._constant(dt)
+            rho = (channel @ rho.ravel()).reshape(rho.shape)
         else:
             U = propagator(self.model, t, dt)
             rho = U @ rho @ U.conj().T

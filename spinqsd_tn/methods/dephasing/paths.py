@@ -50,8 +50,8 @@ def program_of(paths: Sequence[Path], root: int | None) -> Program:
 
 
 def _joined(path: Path) -> Path:
-    runs = itertools.groupby(path, lambda stretch: stretch[0])
-    return tuple((space, math.fsum(share for _, share in own)) for space, own in runs)
+    stays = itertools.groupby(path, lambda stretch: stretch[0])
+    return tuple((space, math.fsum(share for _, share in stay)) for space, stay in stays)
 
 
 def _with_slots_reused(operations: list[Operation], results: list[int]) -> Program:
@@ -59,15 +59,15 @@ def _with_slots_reused(operations: list[Operation], results: list[int]) -> Progr
         names = {Does.PHASES: [], Does.TURN: ["second"], Does.ROOT: ["first"]}
         return {x: getattr(operation, x) for x in names.get(operation.does, ["first", "second"])}
 
-    last = {x: own.slot for own in operations for x in factors(own).values()}
+    last = {x: each.slot for each in operations for x in factors(each).values()}
     last |= dict.fromkeys(results, len(operations))
-    found, places, free, fresh = [], list[int](), list[int](), itertools.count()
-    for own in operations:
+    reusing, places, free, fresh = [], list[int](), list[int](), itertools.count()
+    for operation in operations:
         places.append(free.pop() if free else next(fresh))
-        moved = {name: places[x] for name, x in factors(own).items()}
-        found.append(own._replace(slot=places[-1], **moved))  # type: ignore[arg-type]
-        free += {places[x] for x in factors(own).values() if last[x] == own.slot}
-    return Program(found, [places[x] for x in results], next(fresh))
+        moved = {name: places[x] for name, x in factors(operation).items()}
+        reusing.append(operation._replace(slot=places[-1], **moved))  # type: ignore[arg-type]
+        free += {places[x] for x in factors(operation).values() if last[x] == operation.slot}
+    return Program(reusing, [places[x] for x in results], next(fresh))
 
 
 def in_torch(program: Program, energies: Tensor, matrices: Tensor, times: Tensor) -> Tensor:
@@ -87,8 +87,8 @@ def in_torch(program: Program, energies: Tensor, matrices: Tensor, times: Tensor
                 slots[slot] = slots[first] @ slots[second]
             case Does.ROOT:
                 slots[slot] = slots[first] @ matrices[:, None, second]
-    found = overlaps([slots[x] for x in program.results]).mT
-    return torch.stack([found.real, found.imag])
+    values = overlaps([slots[x] for x in program.results]).mT
+    return torch.stack([values.real, values.imag])
 
 
 def _turned(basis: Tensor, turns: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
 from spinqsd_tn.methods.dephasing.matrices import MatrixTrace, pair_count
 from spinqsd_tn.methods.dephasing.open import OpenTrace
 from spinqsd_tn.methods.dephasing.sequence import HELD, ClusterEchoes
-from spinqsd_tn.methods.dephasing.steppers import Projections, Trace
+from spinqsd_tn.methods.dephasing.steppers import DephasingTrace, DephasingTrajectories
 from spinqsd_tn.methods.dephasing.subsets import Subsets
 from spinqsd_tn.methods.plan import BATH_SPINS, Execution, Plan, Sampling, Stepping
 from spinqsd_tn.model.problem import Problem
@@ -36,9 +36,9 @@ def by_rotations(method: Method, problem: Problem) -> Plan:
 
     def start(labels: Labels | None, backend: Backend) -> Stepper:
         if labels is None:
-            return (OpenTrace if problem.is_open else Trace)(problem, backend)
+            return (OpenTrace if problem.is_open else DephasingTrace)(problem, backend)
         assert readout is not None
-        return Projections(problem, readout, labels, backend)
+        return DephasingTrajectories(problem, readout, labels, backend)
 
     return Plan(
         method.fill(dt=dt),

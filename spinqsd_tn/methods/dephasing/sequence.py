@@ -19,7 +19,7 @@ from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
 from spinqsd_tn.methods.dephasing.matrices import pair_count, readings
 from spinqsd_tn.methods.dephasing.paths import in_torch, program_of
 from spinqsd_tn.methods.dephasing.spectra import Spectra, spectra_of
-from spinqsd_tn.methods.dephasing.subsets import Product, Subsets
+from spinqsd_tn.methods.dephasing.subsets import ClusterProduct, Subsets
 from spinqsd_tn.methods.plan import Curves, DirectSolver
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
@@ -73,9 +73,9 @@ class _Echoes:
         self._paths = [tuple(zip(x, shares, strict=True)) for x in np.transpose(visited).tolist()]
 
     @cached_property
-    def _clusters(self) -> tuple[list[_Family], Product]:
+    def _clusters(self) -> tuple[list[_Family], ClusterProduct]:
         families = spectra_of(self.problem, self.subsets.members, self.backend)
-        return [*map(self._family, families)], Product.of(self.subsets, self.backend)
+        return [*map(self._family, families)], ClusterProduct.of(self.subsets, self.backend)
 
     def table(self, durations: np.ndarray) -> dict[str, Tensor]:
         amplitudes = self.backend.complex(self._amplitudes(durations))
@@ -84,19 +84,19 @@ class _Echoes:
             zeros = amplitudes.real.new_zeros(shape)
             return readings(amplitudes, amplitudes.new_ones(shape), zeros, zeros)
         (families, product), count = self._clusters, sum(map(len, self.subsets.members))
-        choice, on_cpu, found = chosen_kernels(), self.backend.on_cpu, []
+        choice, on_cpu, parts = chosen_kernels(), self.backend.on_cpu, []
         worth = count * len(durations) >= _WORTH_LOADING
         compiled = on_cpu and (worth if choice == "auto" else choice == "compiled")
         together = (_COHERENCES_IN_CACHE if on_cpu else HELD) // (count * shape[1]) // 8 * 8
         least = min(max(HELD // (count * shape[1]), 1), 8)  # the widest vector
         for times in self.backend.real(durations).split(max(together, least)):
             coherences = times.new_empty(2, count, shape[1], len(times))
-            for own in families:
-                small = own.energies.shape[-1] <= _MOST_COMPILED
+            for family in families:
+                small = family.energies.shape[-1] <= _MOST_COMPILED
                 fill = _by_the_kernel if compiled and small else _in_torch
-                fill(own, times, coherences)
-            found.append([x.T for x in product(coherences)])
-        return readings(amplitudes, *map(torch.cat, zip(*found, strict=True)))
+                fill(family, times, coherences)
+            parts.append([x.T for x in product(coherences)])
+        return readings(amplitudes, *map(torch.cat, zip(*parts, strict=True)))
 
     def _amplitudes(self, durations: np.ndarray) -> np.ndarray:
         """(T, S, d, r): what the system alone does with its part in each space."""
@@ -105,49 +105,53 @@ class _Echoes:
         start = self._start
         for pulse in (x for x in model.sequence[::-1] if x.time == 0):
             start = pulse.unitary.conj().T @ start
-        found = basis.conj().T @ start
+        values = basis.conj().T @ start
         pulses = (basis.conj().T @ x[:, None] @ basis for x in model.timed_sequence(durations))
         matrices = chain(pulses, [basis])
         for share, matrix in zip(stretches(self.problem), matrices, strict=True):
             turns = np.exp(-1j * share * np.outer(durations, energies))
-            found = matrix @ (turns[:, None, :, None] * found)
-        return np.asarray(found)
+            values = matrix @ (turns[:, None, :, None] * values)
+        return np.asarray(values)
 
-    def _family(self, own: Spectra) -> _Family:
-        inverse = own.basis[self._paths[0][0][0]].mH
-        matrices = own.basis if own.root is None else torch.cat([own.basis, own.root[None]])
+    def _family(self, family: Spectra) -> _Family:
+        inverse = family.basis[self._paths[0][0][0]].mH
+        matrices = (
+            family.basis if family.root is None else torch.cat([family.basis, family.root[None]])
+        )
         return _Family(
-            program_of(self._paths, None if own.root is None else len(own.basis)),
-            own.places,
-            own.energies.swapaxes(0, 1).contiguous(),
+            program_of(self._paths, None if family.root is None else len(family.basis)),
+            family.places,
+            family.energies.swapaxes(0, 1).contiguous(),
             (inverse @ matrices).swapaxes(0, 1).contiguous(),
-            1 / inverse.shape[-1] if own.root is None else 1,
+            1 / inverse.shape[-1] if family.root is None else 1,
         )
 
 
-def _in_torch(own: _Family, times: Tensor, coherences: Tensor) -> None:
+def _in_torch(family: _Family, times: Tensor, coherences: Tensor) -> None:
     room = _IN_CACHE if times.is_cpu else _ON_A_GPU
-    fitting = max(room // own.energies.shape[-1] ** 2, 1)
-    for part in own.parts(fitting // len(times)):
+    fitting = max(room // family.energies.shape[-1] ** 2, 1)
+    for part in family.parts(fitting // len(times)):
         for span in (slice(k, k + fitting) for k in range(0, len(times), fitting)):
             interrupt.check()
-            found = in_torch(own.program, own.energies[part], own.matrices[part], times[span])
-            coherences[:, own.places[part], :, span] = own.weight * found
+            values = in_torch(
+                family.program, family.energies[part], family.matrices[part], times[span]
+            )
+            coherences[:, family.places[part], :, span] = family.weight * values
 
 
-def _by_the_kernel(own: _Family, times: Tensor, coherences: Tensor) -> None:
+def _by_the_kernel(family: _Family, times: Tensor, coherences: Tensor) -> None:
     from spinqsd_tn.kernels.cpu.propagators import overlaps
 
     energies, matrices, places, target = (
-        x.numpy() for x in (own.energies, own.matrices, own.places, coherences)
+        x.numpy() for x in (family.energies, family.matrices, family.places, coherences)
     )
 
     def fill(part: slice) -> None:
-        found = overlaps(own.program, energies[part], matrices[part], times.numpy())
-        target[:, places[part]] = np.multiply(found, own.weight, out=found)
+        values = overlaps(family.program, energies[part], matrices[part], times.numpy())
+        target[:, places[part]] = np.multiply(values, family.weight, out=values)
 
-    each = len(own.program.operations) * energies.shape[-1] ** 3 * len(times)
-    parts, threads = own.parts(_A_CALL // each), torch.get_num_threads()
+    each = len(family.program.operations) * energies.shape[-1] ** 3 * len(times)
+    parts, threads = family.parts(_A_CALL // each), torch.get_num_threads()
     with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
         for first, *others in (parts[k : k + threads] for k in range(0, len(parts), threads)):
             interrupt.check()

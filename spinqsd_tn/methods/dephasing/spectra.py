@@ -30,7 +30,7 @@ class Spectra(NamedTuple):
 
 
 def spectra_of(problem: Problem, members: list[np.ndarray], backend: Backend) -> list[Spectra]:
-    bath, values, found = problem.model.bath, eigenspaces(problem).values, []
+    bath, values, spectra = problem.model.bath, eigenspaces(problem).values, []
     fields = bath.field + (values @ problem.channels[1]).swapaxes(0, 1)
     terms = ClusterTerms(fields, values, problem.bilinear)
     for places, spins in _families(bath, members, len(values)):
@@ -38,8 +38,8 @@ def spectra_of(problem: Problem, members: list[np.ndarray], backend: Backend) ->
         two_j = bath.two_j[spins[0]].tolist()
         energies, basis = torch.linalg.eigh(backend.complex(terms.hamiltonians(spins, two_j)))
         root = None if bath.is_unpolarised(spins) else backend.complex(bath.roots(spins))
-        found.append(Spectra(two_j, backend.index(places), energies, basis, root))
-    return found
+        spectra.append(Spectra(two_j, backend.index(places), energies, basis, root))
+    return spectra
 
 
 def _families(
@@ -52,10 +52,10 @@ def _families(
         while len(left):
             two_j = bath.two_j[spins[left]]
             alike = (two_j == two_j[0]).all(1)
-            own, left = left[alike], left[~alike]
+            family, left = left[alike], left[~alike]
             matrices = min(_AT_ONCE // math.prod((two_j[0] + 1).tolist()) ** 2, _MOST_MATRICES)
             count = max(matrices // spaces, 1)
-            for part in np.split(own, range(count, len(own), count)):
+            for part in np.split(family, range(count, len(family), count)):
                 yield first + part, spins[part]
         first += len(spins)
 

@@ -42,23 +42,23 @@ class Branching:
         self.problem, self.backend, self.spaces = problem, backend, eigenspaces(problem)
         self._projectors = backend.complex(self.spaces.parts(np.eye(problem.model.dimension)))
         self.turns = cached_by_step(self._build_turns, problem)
-        self._own = StepTable(partial(propagator, problem.model), backend)
+        self._propagators = StepTable(partial(propagator, problem.model), backend)
 
     def start(self, initial: np.ndarray) -> Branches:
         kets = self.backend.complex(initial)[:, None].repeat(1, len(self.spaces.values), 1, 1)
         return Branches(self.backend.complex(self.spaces.parts(self.problem.state)), kets, False)
 
     def prepare(self, steps: Sequence[tuple[float, float]]) -> None:
-        self._own.prepare(steps)
+        self._propagators.prepare(steps)
         for dt in {dt for _, dt in steps}:
             self.turns(dt)
 
     def factors(self, t: float, dt: float, steps: int = 1) -> tuple[Tensor, Tensor]:
         """For `Branches.advanced`, over this many steps."""
         if steps == 1:
-            return self._own(t, dt)[1], self.turns(dt)
-        own = propagator(self.problem.model, t, dt, steps)
-        return self.backend.complex(own), self.turns(steps * dt)
+            return self._propagators(t, dt)[1], self.turns(dt)
+        system = propagator(self.problem.model, t, dt, steps)
+        return self.backend.complex(system), self.turns(steps * dt)
 
     def pulsed(self, branches: Branches, unitary: np.ndarray) -> Branches:
         amplitudes = self.backend.complex(unitary) @ branches.amplitudes
@@ -83,7 +83,7 @@ class _Lagging(NamedTuple):
     lag_start: float = 0.0
 
 
-class Trace(Stepper[_Lagging]):
+class DephasingTrace(Stepper[_Lagging]):
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self.bath, self.branching, self.kinds = problem.model.bath, Branching(problem, backend), []
         for two_j in np.unique(self.bath.two_j).tolist():
@@ -137,8 +137,8 @@ class Trace(Stepper[_Lagging]):
         """
         product = overlaps.new_ones(len(overlaps))
         for two_j, spins, q in self.kinds:
-            own = overlaps[:, spins]
-            trace = own + q * own.conj()
+            element = overlaps[:, spins]
+            trace = element + q * element.conj()
             before, character, norm = torch.ones_like(trace), trace, 1 + q
             for _ in range(1, two_j):
                 before, character, norm = character, trace * character - q * before, 1 + q * norm
@@ -146,20 +146,20 @@ class Trace(Stepper[_Lagging]):
         return product
 
 
-class _Runs(NamedTuple):
+class _Trajectories(NamedTuple):
     branches: Branches
     spinors: Tensor  # (B, N, 2), of the labels
     decay: Tensor  # ∫⟨κ⟩ dt
 
 
-class Projections(Stepper[_Runs]):
+class DephasingTrajectories(Stepper[_Trajectories]):
     def __init__(self, problem: Problem, readout: str, labels: Labels, backend: Backend) -> None:
         bath, self.branching = problem.model.bath, Branching(problem, backend)
         start = backend.real(initial_log_norm(problem, labels))
         self._reader = _Reader(Flow.of(problem, readout, backend), backend.real(bath.two_j), start)
         branches = self.branching.start(labels.initial[: 1 if bath.is_pure else None])
-        runs = _Runs(branches, backend.complex(labels.spinors), torch.zeros_like(start))
-        super().__init__(runs, backend, torch_runner(backend))
+        state = _Trajectories(branches, backend.complex(labels.spinors), torch.zeros_like(start))
+        super().__init__(state, backend, torch_runner(backend))
 
     def prepare(self, steps: Sequence[Step]) -> None:
         self.branching.prepare([(x, dt / 2) for t, dt, *_ in steps for x in (t, t + dt / 2)])
@@ -184,20 +184,22 @@ class _Reader(NamedTuple):
     two_j: Tensor
     start: Tensor  # ln |ψ(0)|
 
-    def stepped(self, runs: _Runs, halves: list[tuple[Tensor, Tensor]], dt: float) -> _Runs:
-        path = [runs.branches]
+    def stepped(
+        self, state: _Trajectories, halves: list[tuple[Tensor, Tensor]], dt: float
+    ) -> _Trajectories:
+        path = [state.branches]
         for factors in halves:
             path.append(path[-1].advanced(*factors))
 
         def signal(stage: int, spinors: Tensor) -> Tensor:
             return self.flow.signal(self._overlap(path[HALF_STEPS[stage]], spinors)[0])
 
-        spinors, decay = self.flow.follow(runs.spinors, signal, dt)
-        return _Runs(path[-1], spinors, runs.decay + decay)
+        spinors, decay = self.flow.follow(state.spinors, signal, dt)
+        return _Trajectories(path[-1], spinors, state.decay + decay)
 
-    def read(self, quantity: str, runs: _Runs) -> Tensor:
-        psi, log_scale = self._overlap(runs.branches, runs.spinors)
-        return self.flow.read(quantity, runs.spinors, psi, runs.decay, log_scale)
+    def read(self, quantity: str, state: _Trajectories) -> Tensor:
+        psi, log_scale = self._overlap(state.branches, state.spinors)
+        return self.flow.read(quantity, state.spinors, psi, state.decay, log_scale)
 
     def _overlap(self, branches: Branches, spinors: Tensor) -> tuple[Tensor, Tensor]:
         """ψ (B, d, r) divided by some scale, and the logarithm (B,) of that scale over |ψ(0)|."""

@@ -45,18 +45,18 @@ class Subsets:
     def numbers(self) -> list[float]:
         """Of the clusters of each size. Large ones are estimated."""
         self._grow(_MOST_COUNTED)
-        found = [float(len(x)) for x in self._connected]
-        growth = self._degrees[self._connected[-1]].sum() / max(found[-1], 1) / 2
-        for size in range(len(found) + 1, self.order + 1):
-            found.append(float(min(found[-1] * growth, math.comb(self.count, size), 1e60)))
-        return [*found[:1], float(len(self._pairs)), *found[2:]][: self.order]
+        counts = [float(len(x)) for x in self._connected]
+        growth = self._degrees[self._connected[-1]].sum() / max(counts[-1], 1) / 2
+        for size in range(len(counts) + 1, self.order + 1):
+            counts.append(float(min(counts[-1] * growth, math.comb(self.count, size), 1e60)))
+        return [*counts[:1], float(len(self._pairs)), *counts[2:]][: self.order]
 
     @cached_property
     def members(self) -> list[np.ndarray]:
         """For each size k that occurs, the spins (n, k), rising."""
         self._grow(math.inf)
-        found = [self._connected[0], self._pairs, *self._connected[2:]][: self.order]
-        return [x for x in found if len(x)]
+        sets = [self._connected[0], self._pairs, *self._connected[2:]][: self.order]
+        return [x for x in sets if len(x)]
 
     def parts(self) -> list[np.ndarray]:
         """For each size from 2, the place (2ᵏ − 2, n) of each proper subset among all clusters, or
@@ -64,24 +64,24 @@ class Subsets:
         """
         if len(self.members) < 2:
             return []
-        keys, found = np.concatenate([self._keys[x].sum(1) for x in self.members]), []
+        keys, places = np.concatenate([self._keys[x].sum(1) for x in self.members]), []
         order = np.argsort(keys)
         keys = keys[order]
         for spins in self.members[1:]:
-            size, own = spins.shape[1], self._keys[spins]
+            size, terms = spins.shape[1], self._keys[spins]
             chosen = (x for k in range(1, size) for x in itertools.combinations(range(size), k))
-            wanted = np.array([own[:, x].sum(1) for x in chosen])
+            wanted = np.array([terms[:, x].sum(1) for x in chosen])
             place = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-            found.append(np.where(keys[place] == wanted, order[place], len(keys)))
-        return found
+            places.append(np.where(keys[place] == wanted, order[place], len(keys)))
+        return places
 
     def _grow(self, most: float) -> None:
         while len(self._connected) < self.order:
             last = self._connected[-1]
             if (candidates := int(self._degrees[last].sum())) > most:
                 return
-            found = [self._extended(x) for x in np.array_split(last, candidates // _AT_ONCE + 1)]
-            self._connected.append(np.sort(self._distinct(np.concatenate(found)), 1))
+            larger = [self._extended(x) for x in np.array_split(last, candidates // _AT_ONCE + 1)]
+            self._connected.append(np.sort(self._distinct(np.concatenate(larger)), 1))
 
     def _extended(self, sets: np.ndarray) -> np.ndarray:
         degrees = self._degrees[sets].ravel()
@@ -94,14 +94,14 @@ class Subsets:
         return sets[np.unique(self._keys[sets].sum(1), return_index=True)[1]]
 
 
-class Product(NamedTuple):
+class ClusterProduct(NamedTuple):
     """The expansion, on a device."""
 
     parts: list[Tensor]
     truncated: bool  # whether the largest clusters have as many spins as they may
 
     @classmethod
-    def of(cls, subsets: Subsets, backend: Backend) -> "Product":
+    def of(cls, subsets: Subsets, backend: Backend) -> "ClusterProduct":
         parts = [backend.index(x) for x in subsets.parts()]
         return cls(parts, len(subsets.members) == subsets.order > 1)
 
@@ -117,24 +117,24 @@ class Product(NamedTuple):
         logs[:-1, 1], logs[-1] = imag.atan2(real), 0
         end = count - sum(x.shape[1] for x in self.parts)
         for parts in self.parts:
-            own, end = logs[end : end + parts.shape[1]], end + parts.shape[1]
+            of_order, end = logs[end : end + parts.shape[1]], end + parts.shape[1]
             for places in parts:
-                own -= logs.index_select(0, places)
+                of_order -= logs.index_select(0, places)
         total = logs.sum(0, keepdim=True)
         coherence = torch.complex(*_exp(total)[0])
         error = (coherence.abs() - 1).clamp_min(0)
         if not self.truncated:
             return coherence, error, torch.zeros_like(error)
-        before = torch.complex(*_exp(total - own.sum(0))[0])
+        before = torch.complex(*_exp(total - of_order.sum(0))[0])
         # The sets of one spin less than the largest, and one more row for those that are none.
-        last, sizes = count - len(own), [count, *(x.shape[1] for x in self.parts)]
+        last, sizes = count - len(of_order), [count, *(x.shape[1] for x in self.parts)]
         first = last - sizes[-2] if len(self.parts) > 1 else 0
-        changes, sums = _exp(own), logs.new_zeros(last - first + 1, *logs.shape[1:])
+        changes, sums = _exp(of_order), logs.new_zeros(last - first + 1, *logs.shape[1:])
         changes[:, 0] -= 1
         products = torch.zeros_like(sums)
         for places in self.parts[-1][-len(self.parts) - 1 :].clamp_max(last) - first:
             sums.index_add_(0, places, changes)
-            products.index_add_(0, places, own)
+            products.index_add_(0, places, of_order)
         sums[:, 0] += 1
         others, sums = (torch.complex(*x[:-1].unbind(1)) for x in (_exp(total - products), sums))
         overlap = torch.maximum(error, (others * sums - coherence).sum(0).abs())

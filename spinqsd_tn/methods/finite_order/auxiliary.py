@@ -48,7 +48,7 @@ class Bracket(Protocol):
         """(B, 1, D, n) ↦ (B, M, D, n)."""
 
 
-class _Runs(NamedTuple):
+class _Hierarchies(NamedTuple):
     spinors: Tensor  # the rotations R, (B, N, 2)
     decay: Tensor  # ∫⟨κ⟩ dt
     states: Tensor  # (B, d, r, n)
@@ -64,7 +64,7 @@ class _Equation(NamedTuple):
     vectors: Tensor  # (B, N, 3, 3)
 
 
-class AuxiliaryStates(JumpStepper[_Runs]):
+class AuxiliaryStates(JumpStepper[_Hierarchies]):
     """Classical Runge-Kutta on the states, alongside the flow."""
 
     def __init__(
@@ -97,7 +97,7 @@ class AuxiliaryStates(JumpStepper[_Runs]):
             backend.real(np.zeros(len(z))),
         )
         super().__init__(
-            _Runs(backend.complex(labels.initial), zero, states, zero), backend, runner
+            _Hierarchies(backend.complex(labels.initial), zero, states, zero), backend, runner
         )
 
     def prepare(self, steps: Sequence[Step]) -> None:
@@ -131,10 +131,10 @@ def _generators(model: Model, t: float, dt: float) -> np.ndarray:
 
 
 def _stepped(
-    runs: _Runs, flow: Flow, equation: _Equation, generators: list[Tensor], dt: float
-) -> _Runs:
+    state: _Hierarchies, flow: Flow, equation: _Equation, generators: list[Tensor], dt: float
+) -> _Hierarchies:
     """Each stage gives the states y + h f of the next, so no sum of slopes is carried along."""
-    stages = [runs.states]
+    stages = [state.states]
 
     def stage(index: int, rotations: Tensor) -> Tensor:
         signal, H = flow.signal(stages[-1][..., 0]), generators[HALF_STEPS[index]]
@@ -142,10 +142,10 @@ def _stepped(
         stages.append(_advanced(stages[0], step, stages[-1], equation, H, rotations, signal))
         return signal
 
-    spinors, decay = flow.follow(runs.spinors, stage, dt)
+    spinors, decay = flow.follow(state.spinors, stage, dt)
     size = norms(_combined(*(x[..., 0] for x in stages)))
     states = _combined(*stages) * (1 / size)[:, None, None, None]
-    return _Runs(spinors, runs.decay + decay, states, runs.log_scale + (size / 3).log())
+    return _Hierarchies(spinors, state.decay + decay, states, state.log_scale + (size / 3).log())
 
 
 def _combined(start: Tensor, a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
@@ -165,20 +165,20 @@ def _advanced(
 ) -> Tensor:
     """start + step × the generator's action on `states`."""
     (count, d), (bracket, L, identity, coupling, j, vectors) = states.shape[:2], equation
-    # r the run, n a spin, a a channel, b and c axes in space, u one of (u, d, r)
+    # r the trajectory, n a spin, a a channel, b and c axes in space, u one of (u, d, r)
     turned = contract("nab,rnbc,rncu->uran", coupling, orthogonal(rotations), vectors)
     u, above, below = turned.contiguous()[:, :, :, None].unbind(0)
     coefficients = Coefficients((u * j).sum(3, keepdim=True), u, above, below)
     sums = bracket(states.flatten(1, 2)[:, None], coefficients)
     # ΔL_a[i, j] at [i, (a, j)], (B, d, M × d), to act on the sums (B, M × d, r × n)
     delta = (L - signal[:, :-1, None, None] * identity).transpose(1, 2).flatten(2)
-    own = H.expand(count, d, d), states.flatten(2)
+    free = H.expand(count, d, d), states.flatten(2)
     coupled = delta, sums.reshape(count, delta.shape[2], -1)
-    return add_products(start.flatten(2), step, own, coupled).view(states.shape)
+    return add_products(start.flatten(2), step, free, coupled).view(states.shape)
 
 
-def _pulsed(runs: _Runs, unitary: Tensor) -> _Runs:
-    return runs._replace(states=(unitary @ runs.states.flatten(2)).view(runs.states.shape))
+def _pulsed(state: _Hierarchies, unitary: Tensor) -> _Hierarchies:
+    return state._replace(states=(unitary @ state.states.flatten(2)).view(state.states.shape))
 
 
 def _order_weights(states: Tensor, orders: Tensor) -> Tensor:
@@ -186,6 +186,6 @@ def _order_weights(states: Tensor, orders: Tensor) -> Tensor:
     return weights / weights.sum(1, keepdim=True)
 
 
-def _reading(quantity: str, runs: _Runs, flow: Flow, tilt: Tensor | None) -> Tensor:
-    spinors = runs.spinors if tilt is None else rotate(runs.spinors, tilt)
-    return flow.read(quantity, spinors, runs.states[..., 0], runs.decay, runs.log_scale)
+def _reading(quantity: str, state: _Hierarchies, flow: Flow, tilt: Tensor | None) -> Tensor:
+    spinors = state.spinors if tilt is None else rotate(state.spinors, tilt)
+    return flow.read(quantity, spinors, state.states[..., 0], state.decay, state.log_scale)

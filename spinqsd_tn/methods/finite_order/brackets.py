@@ -84,10 +84,10 @@ class Gathered:
     def __call__(self, states: Tensor, c: Coefficients) -> Tensor:
         sums = c.total * states
         for block, spin, lower, share, weight in self._slots:
-            own = states[..., block]
-            sums[..., block].addcmul_(c.same[..., spin], own, value=-1)
+            psi = states[..., block]
+            sums[..., block].addcmul_(c.same[..., spin], psi, value=-1)
             sums[..., block].addcmul_(c.from_below[..., spin] * weight, states[..., lower])
-            sums.index_add_(3, lower, c.from_above[..., spin] * share * own)
+            sums.index_add_(3, lower, c.from_above[..., spin] * share * psi)
         return sums
 
 
@@ -95,9 +95,9 @@ class Symmetric:
     """Order 2 in PyTorch, as a full matrix: twice the states, but products, not gathers."""
 
     def __init__(self, j: np.ndarray, backend: Backend) -> None:
-        orders, own = np.zeros((1 + len(j) + len(j) ** 2, 3)), order_weights(j, 2)
+        orders, weights = np.zeros((1 + len(j) + len(j) ** 2, 3)), order_weights(j, 2)
         for places in symmetric_places(j):
-            orders[places] += own / 2
+            orders[places] += weights / 2
         self.orders, self._j = backend.real(orders), backend.real(j)
 
     def __call__(self, states: Tensor, c: Coefficients) -> Tensor:
@@ -126,11 +126,11 @@ class Sparse:
         self.orders = backend.real(order_weights(j, order))
         terms = [(zero, zero, zero)]  # (result, coefficient, source)
         for block, spin, lower, k, repeated in _slots(j, order):
-            own, new = np.arange(block.start, block.stop), ~repeated
+            state, new = np.arange(block.start, block.stop), ~repeated
             later = block.stop == end  # a state's first slot brings the total along
-            terms.append((own, 1 + later * n + spin, own))
-            terms.append((lower[new], 1 + 2 * n + spin[new], own[new]))
-            terms.append((own[new], 1 + (2 + k[new]) * n + spin[new], lower[new]))
+            terms.append((state, 1 + later * n + spin, state))
+            terms.append((lower[new], 1 + 2 * n + spin[new], state[new]))
+            terms.append((state[new], 1 + (2 + k[new]) * n + spin[new], lower[new]))
             end = block.stop
         self._terms = [backend.index(np.concatenate(x)) for x in zip(*terms, strict=True)]
         levels = np.arange(1, min(order, round(2 * j.max())) + 1)[:, None]

@@ -78,5 +78,5 @@ class _Memory(NamedTuple):
 
     def __call__(self, states: Tensor, c: Coefficients) -> Tensor:
         psi, memory = states[..., :1], states[..., 1:]
-        own = c.total * psi + (c.from_above * memory).sum(3, keepdim=True)
-        return torch.cat([own, c.from_below * self.j * psi], 3)
+        zeroth = c.total * psi + (c.from_above * memory).sum(3, keepdim=True)
+        return torch.cat([zeroth, c.from_below * self.j * psi], 3)

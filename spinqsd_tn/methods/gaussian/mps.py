@@ -17,7 +17,7 @@ from spinqsd_tn.dynamics.tdvp import TdvpSteps
 from spinqsd_tn.methods.base import CLOSED_TERMS, Method
 from spinqsd_tn.methods.gaussian.modes import Modes
 from spinqsd_tn.methods.hierarchy.planning import BOND_ORDER
-from spinqsd_tn.methods.hierarchy.trajectories import density
+from spinqsd_tn.methods.hierarchy.trace import density
 from spinqsd_tn.methods.knobs import Knob, in_proportion
 from spinqsd_tn.methods.plan import Plan, Stepping
 from spinqsd_tn.model.problem import Problem

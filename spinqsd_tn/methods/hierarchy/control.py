@@ -1,7 +1,7 @@
-"""A master equation as the control variate of a run, around any stepper that reads `"sources"`.
+"""A master equation as the control variate of a conditional trajectory.
 
-That is Eqs. (40) and (41) of the theory. It takes from the run only what its Redfield term misses,
-and so is spared most of the noise of the labels, and of the jumps.
+That is Eqs. (40) and (41) of the theory. It takes from the trajectory only what its Redfield term
+misses, and so is spared most of the noise of the labels, and of the jumps.
 """
 
 from collections.abc import Sequence
@@ -84,12 +84,12 @@ def _damping(frequencies: np.ndarray, sizes: np.ndarray, fluctuation: float) -> 
 
 class _Control(NamedTuple):
     controlled: Tensor  # y (B, d, d)
-    remainder: Tensor  # X − Ō ρ (B, M, d, d), of the run
+    remainder: Tensor  # X − Ō ρ (B, M, d, d), of the trajectory
     memory: Tensor  # each mode's term of Ō, (1, K, d, d)
 
 
 class Controlled(Stepper[_Control]):
-    """`"sources"` are the run's state and then the X_a of `lowering`, (B, 1 + M, d, d)."""
+    """Around a stepper that reads `"sources"`: its state and the X_a, (B, 1 + M, d, d)."""
 
     def __init__(self, inner: Stepper, problem: Problem) -> None:
         self._conditional, self.inner = inner, [inner]
@@ -119,8 +119,8 @@ class Controlled(Stepper[_Control]):
         halves = self._driven(t, dt)[1] if self._model.drives else self._constant(dt)
         kraus = inner.kraus(t, dt) if isinstance(inner, Jumping) else None
         sources = self.runner.place(self._sources())
-        own = self._redfield, self.state, halves, kraus, float(dt), sources
-        self.state = self.runner.call(_stepped, *own)
+        arguments = self._redfield, self.state, halves, kraus, float(dt), sources
+        self.state = self.runner.call(_stepped, *arguments)
 
     def apply(self, unitary: np.ndarray) -> None:
         self._conditional.apply(unitary)

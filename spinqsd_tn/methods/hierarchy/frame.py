@@ -2,7 +2,7 @@
 
 That is Eq. (8) of the theory. For `HierarchyMPS`, R takes "up" to the label n(t). The components of
 Φ are then the paper's derivatives ψᵏ, taken in the Bargmann chart that is centred on the label. The
-paper's own chart truncates no better, and is ill-conditioned at the large |z| that every run meets.
+paper's own chart truncates no better, and is ill-conditioned at the large |z| that labels reach.
 """
 
 from typing import NamedTuple
@@ -50,7 +50,7 @@ class Frame(NamedTuple):
 
     @routine
     def advanced(self, turning: Turning, mean: Tensor | None) -> tuple["Frame", "Frame"]:
-        """The frames at the middle and the end of a step with ℓ = `mean` (B, M), or 0."""
+        """The frames at the middle and the end of a step with ℓ = `mean` (B, M) or 0: Eq. (49)."""
         free, coupling, dt = turning
         middle = end = rotate(free, self.rotation)
         if mean is not None:
@@ -70,8 +70,10 @@ class Frame(NamedTuple):
         return as_matrix(self.rotation) * (1 / self.weights)
 
     def ket(self, spinors: Tensor) -> Tensor:
+        """Coherent states in the gauge: diag(1, s) R† |m⟩."""
         return rotate(inverse(self.rotation), spinors) * self.weights
 
     @routine
     def bra(self, spinors: Tensor) -> Tensor:
+        """⟨n| R diag(1, 1/s), of Eq. (54)."""
         return rotate(inverse(self.rotation), spinors).conj_physical() * (1 / self.weights)

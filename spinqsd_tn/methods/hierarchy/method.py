@@ -48,13 +48,13 @@ class HierarchyMPS(MPSMethod):
         cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
         spins_per_site: How many spins share a site. By default, as many as is fastest.
         level_weight: The weight s ≤ 1 of each level of k. A small s saves bond dimension by
-            forgetting decohered branches. By default, trial runs choose it. Conditional runs
-            spread less as s rises, so `tol` weighs several.
+            forgetting decohered branches. By default, trial runs choose it. Conditional
+            trajectories spread less as s rises, so `tol` weighs several.
         dt: The largest step.
         readout: `"nonlinear"` (the default) or `"linear"` for the paper's pure trajectories.
             `"conditional"` reads the whole hierarchy as a mixed state. `"controlled"` is the one
-            for means: the same runs, less the noise that a master equation can account for. They
-            are then no density matrices.
+            for means: the same trajectories, less the noise that a master equation can account
+            for. They are then no density matrices.
 
     >>> HierarchyMPS(8, integrator="tebd")
     HierarchyMPS(max_bond=8, integrator='tebd')
@@ -156,7 +156,7 @@ def _conditional_plan(method: HierarchyMPS, problem: Problem, layout: Layout) ->
 
     def labels(seed: int, numbers: np.ndarray) -> Labels:
         assert method.level_weight is not None
-        return bath.labels(seed, numbers).unsharp(method.level_weight, bath.two_j)
+        return bath.labels(seed, numbers).weakly_measured(method.level_weight, bath.two_j)
 
     # A new state enters a full bond only if one step gives it more weight than the weakest has.
     # So at a given bond, TEBD errs more with shorter steps.

@@ -29,14 +29,15 @@ class HierarchyTrajectories(Trajectories):
         if quantity != "order_weight":
             return super().read(quantity)
         chain, sweeps = self.state.chain, self.sweeps
-        own = chain.mps, chain.rotation, self.state.runs.spinors, self._to_paper
+        batch = chain.mps, chain.rotation, self.state.reading.spinors, self._to_paper
         shared = sweeps.weights, sweeps.sites.grouping, self._orders
-        return sweeps.of_a_few((self._orders,), _order_weights, own, *shared)
+        return sweeps.of_a_few((self._orders,), _order_weights, batch, *shared)
 
 
 def _order_weights(
-    own: tuple[State, Tensor, Tensor, Tensor], weights: Tensor, grouping: Grouping, count: int
+    batch: tuple[State, Tensor, Tensor, Tensor], weights: Tensor, grouping: Grouping, count: int
 ) -> Tensor:
-    state, rotation, spinors, to_paper = own
+    """By Eq. (43)."""
+    state, rotation, spinors, to_paper = batch
     relative = as_matrix(inverse(spinors)) @ Frame(rotation, weights).out_of()
     return graded_weights(state, grouping.maps(to_paper @ relative), grouping.orders(), count)

@@ -33,7 +33,8 @@ class Family(NamedTuple):
 class Sites:
     """The chain of a problem. Purified, a site's index is (its spins, their ancillas).
 
-    `L` and `field` are the model's, with each L_a's mean eigenvalue `offset` moved to the field.
+    `L` and `field` are the model's, with each L_a's mean eigenvalue `offset` moved to the field,
+    as in Eq. (45) of the theory.
     """
 
     def __init__(self, problem: Problem, layout: Layout, backend: Backend) -> None:
@@ -55,7 +56,7 @@ class Sites:
         """R (n, q, q), with R R† each site's state."""
         if self.bath.gibbs_state:
             return reduce(stacked_kron, (self.bath.roots(x[:, None]) for x in family.spins.T))
-        # Stored checkpoints have this basis of the ancillas, on which TDVP slightly depends.
+        # A site at a time, from its Hamiltonian. TDVP slightly depends on the ancillas' basis.
         weights = self.bath.exponent[family.spins].clip(max=200)[..., None]
         exponent = np.tensordot(weights * self.bath.axis[family.spins], family.matrices, 2)
         values, basis = np.linalg.eigh(exponent)
@@ -82,10 +83,10 @@ class Grouping:
 
     def in_chain_order(self, parts: Iterable[Tensor]) -> list[Tensor]:
         """One tensor (n, ...) a family, as one tensor a site."""
-        found: dict[int, Tensor] = {}
+        by_position: dict[int, Tensor] = {}
         for family, part in zip(self.families, parts, strict=True):
-            found.update(zip(family.positions, part.unbind(0), strict=True))
-        return [found[position] for position in range(len(found))]
+            by_position.update(zip(family.positions, part.unbind(0), strict=True))
+        return [by_position[position] for position in range(len(by_position))]
 
     @routine
     def vectors(self, spinors: Tensor) -> list[Tensor]:
@@ -108,8 +109,8 @@ class Grouping:
 
     def orders(self) -> list[tuple[int, ...]]:
         """The order |k| of each basis state of each site."""
-        found = {k: tuple(x.orders.tolist()) for x in self.families for k in x.positions}
-        return [found[position] for position in range(len(found))]
+        by_position = {k: tuple(x.orders.tolist()) for x in self.families for k in x.positions}
+        return [by_position[position] for position in range(len(by_position))]
 
     def spin_means(self, densities: Sequence[Tensor], like: Tensor) -> Tensor:
         """Each spin's ⟨J⟩, (B, N, 3), from the sites' density matrices. `like` is real, (B,)."""

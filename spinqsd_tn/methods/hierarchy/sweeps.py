@@ -38,7 +38,7 @@ class Setup(NamedTuple):
     level_weight: float | None  # None for no gauge
     max_bond: int
     runner: Runner
-    numbers: np.ndarray  # of the runs
+    numbers: np.ndarray  # of the trajectories
 
 
 class Sweeps(ABC):
@@ -95,7 +95,7 @@ class Sweeps(ABC):
     def of_a_few(
         self, shape: tuple[int, ...], function: Callable[..., Tensor], *arguments: Any
     ) -> Tensor:
-        """A diagnostic that costs up to a few steps, for runs 0, 64, … The others get NaN."""
+        """A diagnostic that costs up to a few steps, for every 64th trajectory. Others get NaN."""
         values = self.weights.new_full((self._count, *shape), math.nan)
         if len(self._few):
             values[self._few] = self.runner.read_runs(self._few, function, *arguments)

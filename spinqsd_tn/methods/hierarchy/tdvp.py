@@ -36,7 +36,7 @@ class _Interaction(NamedTuple):
     @routine
     def operators(self, coupling: Tensor, rotation: Tensor) -> list[Tensor]:
         """Each site's Σ G·J in the frame at these rotations."""
-        # n a spin or a site, k a spin of a site, r the run, a a channel, b and c axes in space
+        # n a spin or a site, k a spin of a site, r the trajectory, a a channel, b and c axes
         parts, turned = [], contract("nab,rnbc->nrac", coupling, orthogonal(rotation))
         for family, basis in zip(self.grouping.families, self.bases, strict=True):
             members = turned[family.on_device][:, :, :, self._used(family.side)]
@@ -92,9 +92,9 @@ class Tdvp(Sweeps):
         channels, couplings, bases = [], [], []
         for arm in arms:
             used = sites.coupling[[spin for spins in arm for spin in spins]].any((0, 2))
-            own = np.flatnonzero(used) if used.any() else np.zeros(1, int)
-            channels.append(tuple(own.tolist()))
-            couplings.append(self._steps.on_centre(sites.L[own])[None])
+            coupled = np.flatnonzero(used) if used.any() else np.zeros(1, int)
+            channels.append(tuple(coupled.tolist()))
+            couplings.append(self._steps.on_centre(sites.L[coupled])[None])
         for family in sites.grouping.families:
             weights = self.level_weight**family.orders
             dressed = family.matrices * (weights[:, None] / weights)

@@ -1,1 +1,1 @@
-"""Multilevel sampling: many cheap runs, corrected by a few expensive ones."""
+"""Multilevel sampling: many cheap trajectories, corrected by a few expensive ones."""

@@ -21,17 +21,17 @@ from spinqsd_tn.model.problem import Problem
 
 @dataclass(frozen=True, repr=False)
 class Multilevel(Method):
-    """The mean of the last level, for less work: most runs take only the cheaper levels.
+    """The mean of the last level, for less work: most trajectories take only the cheaper levels.
 
-    A run is the first level's, plus the corrections of the levels that it reaches, each over its
-    share. It is no density matrix. `diagnostics` are those of the runs that reach the last level,
-    and NaN if none that measures them does. With `tol`, the last level's settings are refined, and
-    the others are used if they pay.
+    A trajectory is that of the first level, plus the correction of each level that it reaches,
+    divided by that level's share. So it is no density matrix. `diagnostics` come from the
+    trajectories that reach the last level, and are NaN if none of those measures them. With `tol`,
+    the last level's settings are refined, and the other levels are used if they pay.
 
     Args:
         levels: Methods that follow the same labels, the cheapest first.
-        shares: For each level, the share of runs that reach it: 1 for the first, and then falling.
-            The default follows from their costs.
+        shares: For each level, the share of trajectories that reach it: 1 for the first, and then
+            falling. The default follows from their costs.
         lower_dtype: The precision of all levels but the last, whose round-off drops out of the
             mean. The default is the run's `dtype`, but `tol` takes `"complex64"`, which is faster.
         dt: For the levels that have none. The default is the last level's.
@@ -124,13 +124,13 @@ def _checked_levels(levels: Any) -> tuple[Method, ...]:
 def _checked_shares(shares: Any, count: int) -> tuple[float, ...]:
     if not isinstance(shares, list | tuple | np.ndarray):
         raise TypeError(f"shares must be a list of numbers, not {shares!r}.")
-    found = tuple(checks.positive_number(x, f"shares[{k}]") for k, x in enumerate(shares))
-    if len(found) != count or found[0] != 1 or (np.diff(found) > 0).any():
+    values = tuple(checks.positive_number(x, f"shares[{k}]") for k, x in enumerate(shares))
+    if len(values) != count or values[0] != 1 or (np.diff(values) > 0).any():
         raise ValueError(
             f"shares must have one number for each of the {count} levels, start with 1 and never "
-            f"rise, not {list(found)}."
+            f"rise, not {list(values)}."
         )
-    return found
+    return values
 
 
 def _check_pairing(plans: list[Plan]) -> None:

@@ -1,13 +1,13 @@
-"""How many runs should reach each level: Eq. (30) of the theory."""
+"""How many trajectories should reach each level: Eq. (30) of the theory."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 LEAST_SHARE = 0.03  # rarer corrections are so large that their tails spoil the standard error
-_FEWEST_AT_THE_LAST_LEVEL = 20  # runs. With fewer, the standard error covers the truth too seldom
-# On the reference cases, two bonds differed in a run by about this share of its variance, times
-# the first level's cost over that of the smaller bond.
+_FEWEST_AT_THE_LAST_LEVEL = 20  # trajectories. With fewer, stderr covers the truth too seldom
+# On the reference cases, two bonds differed in a trajectory by about this share of its variance,
+# times the first level's cost over that of the smaller bond.
 _USUAL_GAP = 0.15
 
 
@@ -29,5 +29,5 @@ def fewest_runs(shares: Sequence[float]) -> float:
 
 
 def variance(gaps: np.ndarray, shares: Sequence[float]) -> np.ndarray:
-    """Of one run. `gaps` may have further axes, for several values."""
+    """Of one trajectory. `gaps` may have further axes, for several values."""
     return np.einsum("k,k...", np.diff(1 / np.array(shares), prepend=0), gaps)
