@@ -306,7 +306,7 @@ def emulated(round_off=0.0, fusing=False, **settings):
             patch.setattr(fused, "compiled", emulator.driver.compiled)
         else:
             patch.setattr("spinqsd_tn.run.job.worth_fusing", lambda *_: False)
-        for module in "options", "batch":
+        for module in "options", "job":
             patch.setattr(
                 f"spinqsd_tn.run.{module}.find_device",
                 lambda name: torch.device("cpu") if name == "cpu" else DEVICE,

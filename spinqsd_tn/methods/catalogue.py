@@ -13,7 +13,7 @@ from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
 from spinqsd_tn.methods.dephasing.method import Dephasing
 from spinqsd_tn.methods.direct_mps import DirectMPS
 from spinqsd_tn.methods.exact.method import Exact
-from spinqsd_tn.methods.exact.sectors import dimension
+from spinqsd_tn.methods.exact.total_spin import dimension
 from spinqsd_tn.methods.gaussian.dephasing import GaussianDephasing
 from spinqsd_tn.methods.gaussian.mps import GaussianMPS
 from spinqsd_tn.methods.groups.method import SpinGroups

@@ -32,7 +32,7 @@ Curves = Mapping[str, Tensor]
 
 _CHEAP = 0.01  # seconds, which weighing another plan would add
 _MOST_HELD = 2e8  # complex numbers, beyond which a plan gives way to one of half its size
-_FOR_A_STEP_ERROR = 20  # the gain in cost at which a plan is worth the search for its step
+_FOR_LANDING = 20  # the gain in cost that is worth steps which land, whose integrals have an error
 _USUAL_NTRAJ = 32  # for which plans are priced: the choice must not depend on the real number
 
 
@@ -189,4 +189,5 @@ def _price(plan: Plan) -> float:
     solver = plan.solver
     steps = math.ceil(plan.problem.duration / solver.dt) if isinstance(solver, Stepping) else 1
     cost = plan.cost(steps).of(_USUAL_NTRAJ if plan.sampled else 1)
-    return cost * (_FOR_A_STEP_ERROR if plan.step_order else 1)
+    lands = isinstance(solver, Stepping) and solver.outputs != "dense"
+    return cost * (_FOR_LANDING if lands else 1)

@@ -38,7 +38,7 @@ class Grid:
             pulses = [pulse.time for pulse in problem.pulses]
             self.stops = np.unique(np.concatenate([ends, [] if dense else problem.edges, pulses]))
         else:
-            dt, outputs, self.stops = math.inf, "dense", self.times[[0, -1]]
+            dt, outputs, self.stops = math.inf, "dense", np.unique(self.times[[0, -1]])
         scales = problem.scales
         speedup = scales.speedup[np.searchsorted(scales.edges, self.stops[:-1], "right") - 1]
         counts = np.ceil(np.diff(self.stops) * speedup / dt - 1e-6).clip(1)

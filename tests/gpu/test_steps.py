@@ -206,8 +206,8 @@ def test_no_eigh_gets_more_matrices_than_a_gpu_can_take(monkeypatch):
 
 
 def test_a_large_exact_state_keeps_its_terms_and_uploads_nothing(monkeypatch):
-    monkeypatch.setattr("spinqsd_tn.methods.exact.evolution._LARGEST_REPLAYED", 0)
-    monkeypatch.setattr("spinqsd_tn.methods.exact.evolution._LARGEST_MATRIX", 0)
+    monkeypatch.setattr("spinqsd_tn.methods.exact.vectors.pytorch._LARGEST_REPLAYED", 0)
+    monkeypatch.setattr("spinqsd_tn.methods.exact.vectors.planning._LARGEST_MATRIX", 0)
     method = sq.Exact(dt=0.05)
     model = model_for(method, drive=False)
     result, steps = watched(model, method)

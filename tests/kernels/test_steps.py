@@ -98,5 +98,5 @@ def test_each_path_resumes_the_others_checkpoint(name, kernels, tmp_path, monkey
     monkeypatch.setenv("SPINQSD_KERNELS", "torch" if kernels == "compiled" else "compiled")
     with stopping_after() as seen:
         resumed = resumable(name, tmp_path / "run.nc")
-    assert seen[0] == (0, 4)
+    assert seen[0] == (0, 0 if name == "order2" else 4)  # whose kernel holds other sums
     assert abs(resumed.runs_states - resumable(name).runs_states).max() < 1e-9

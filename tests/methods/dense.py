@@ -1,4 +1,4 @@
-"""The engines of `Exact` one by one, models with symmetries, and their dense Liouvillian."""
+"""The algorithms of `Exact` one by one, models with symmetries, and their dense evolution."""
 
 from functools import reduce
 
@@ -6,18 +6,31 @@ import numpy as np
 from scipy.linalg import expm, solve_sylvester
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.exact.apart import parts_of
-from spinqsd_tn.methods.exact.blocks import Sectored
-from spinqsd_tn.methods.exact.closed import Apart, Diagonalised
-from spinqsd_tn.methods.exact.sampled import Sampled
-from spinqsd_tn.methods.exact.vectors import Crossing
+from spinqsd_tn.methods.exact.density.equation import MasterEquation
+from spinqsd_tn.methods.exact.density.exponential import LindbladianExponential
+from spinqsd_tn.methods.exact.density.resolvent import Resolvent
+from spinqsd_tn.methods.exact.density.series import by_density_series
+from spinqsd_tn.methods.exact.diagonalisation.separable import SeparableRadicals
+from spinqsd_tn.methods.exact.diagonalisation.solver import Diagonalisation
+from spinqsd_tn.methods.exact.direct import direct_plan
+from spinqsd_tn.methods.exact.sectors import Sectors
+from spinqsd_tn.methods.exact.vectors.planning import by_long_series
+from spinqsd_tn.methods.exact.vectors.sampled import by_sampled_sectors
 from tests.reference import spin_matrices
 
-ENGINES = {
-    "diagonalised": lambda method, x: Diagonalised(method, x, Sectored.of(x)),
-    "apart": lambda method, x: Apart(method, x, parts_of(x)),
-    "series": lambda method, x: Crossing(method, x, method.typical),
-    "sampled": lambda method, x: Sampled(method, x, x, Sectored.of(x)),
+
+def direct(solver_of):
+    return lambda method, problem: direct_plan(method.changed(dt=np.inf), solver_of(problem))
+
+
+ALGORITHMS = {
+    "diagonalised": direct(Diagonalisation.of),
+    "apart": direct(SeparableRadicals.of),
+    "series": lambda method, x: by_long_series(method, x, method.typical),
+    "sampled": lambda method, x: by_sampled_sectors(method, Sectors.finest(x)),
+    "exponential": direct(lambda x: LindbladianExponential.of(MasterEquation.of(x))),
+    "resolvent": direct(lambda x: Resolvent.of(MasterEquation.of(x), None)),
+    "density series": by_density_series,
 }
 S = spin_matrices(0.5)
 S1, S2 = np.kron(S, np.eye(2)), np.kron(np.eye(2), S)
@@ -26,12 +39,7 @@ P_S = np.outer(SINGLET, SINGLET)
 
 
 def use(monkeypatch, name):
-    def engine(method, problem, tol):
-        found = ENGINES[name](method, problem)
-        found.otherwise = lambda: None
-        return found
-
-    monkeypatch.setattr(sq.Exact, "engine", engine)
+    monkeypatch.setattr(sq.Exact, "plans", lambda method, x, tol: [ALGORITHMS[name](method, x)])
 
 
 def pair(first, second, field=0.7, exchange=0.0, rates=(0.3, 0.3), polarization=(0, 0, 0), **more):

@@ -4,16 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 from scipy.linalg import expm
 
 import spinqsd_tn as sq
+from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 from tests import reference
 from tests.cases import PAULI, case, error, flavin_tryptophan, golden, revival
 
 X, Z = sq.sigmax(), sq.sigmaz()
+HOST = Backend(torch.device("cpu"), torch.cdouble)
 INTEGRATORS = ["tdvp", "tebd"]
 EVERY = [
     *(
@@ -77,7 +81,10 @@ def test_the_polarised_box_has_its_closed_form():
 
 @pytest.mark.parametrize("integrator", INTEGRATORS)
 def test_a_revival_returns(integrator):
-    method, times = sq.HierarchyMPS(4, integrator=integrator), np.linspace(0, np.sqrt(2) * np.pi, 3)
+    """At the weights that the checks choose. At 0.2, round-off decides TDVP's error."""
+    weight = {"tdvp": 0.75, "tebd": 0.2}[integrator]
+    method = sq.HierarchyMPS(4, integrator=integrator, level_weight=weight)
+    times = np.linspace(0, np.sqrt(2) * np.pi, 3)
     assert against(sq.Dephasing(), method, revival(20), [1, 1], times, 2) < 1e-3
 
 
@@ -121,8 +128,9 @@ def test_the_entropy_is_that_of_the_most_entangled_cut(integrator, device, kerne
 def test_spins_per_site_groups_the_spins_and_changes_no_answer(kind, count):
     model = reference.random_model(1, j=[1, 0.5, 0.5, 1.5, 0.5, 0.5], d=2, g=0.3)
     method = kind(32, spins_per_site=count, dt=0.02, readout="nonlinear")
-    sites = method.resolve(Problem.parse(model, [1, 0], [0, 1])).layout.sites
-    assert max(map(len, sites)) == count
+    plan = method.resolve(Problem.parse(model, [1, 0], [0, 1]))
+    chain = plan.solver.start(plan.labels(1, np.arange(1)), HOST).state.chain
+    assert sum(map(len, chain.mps.arms)) == {1: 6, 3: 3}[count]  # arms of 2 and 4 spins
     assert against(sq.Exact(), method, model, [1, 0], [0, 1], 2) < 3e-4
 
 
@@ -214,24 +222,15 @@ def test_a_level_weight_that_amplifies_round_off_warns():
 
 @pytest.mark.parametrize("integrator", INTEGRATORS)
 def test_order_weights_are_those_of_the_papers_auxiliary_states(integrator):
-    import torch
-
-    from spinqsd_tn.dynamics.backend import Backend
-    from spinqsd_tn.model.problem import Problem
-
     model, state = reference.random_model(5, j=[0.5] * 5, d=2), [1, 0]
     method = sq.HierarchyMPS(16, integrator=integrator, dt=0.01)
     result = sq.solve(model, state, [0, 1], method=method, ntraj=2, seed=1)
-    problem, backend = (
-        Problem.parse(model, state, [0, 1]),
-        Backend(torch.device("cpu"), torch.cdouble),
-    )
-    stepper = sq.Hierarchy(5).resolve(problem).start(model.bath.labels(1, np.arange(1)), backend)
+    plan = sq.Hierarchy(5).resolve(Problem.parse(model, state, [0, 1]))
+    stepper = plan.solver.start(model.bath.labels(1, np.arange(1)), HOST)
     for k in range(100):
-        stepper.step(k / 100, 0.01)
-    weights = np.add.reduceat(
-        (abs(stepper.save()["states"]) ** 2).sum((0, 1, 2)), [0, 1, 6, 16, 26, 31]
-    )
+        stepper.step(Step(k / 100, 0.01))
+    states = stepper.runner.fetch(stepper.state).states.numpy()
+    weights = np.add.reduceat((abs(states) ** 2).sum((0, 1, 2)), [0, 1, 6, 16, 26, 31])
     assert result.diagnostics["order_weight"][-1] == pytest.approx(
         weights / weights.sum(), abs=2e-4
     )

@@ -1,9 +1,10 @@
-"""What holds for every method of the registry: terms, checkpoints and forks."""
+"""What holds for every method of the registry: terms, checkpoints and workers."""
 
 import copy
 import inspect
 from functools import cache
 
+import cloudpickle
 import numpy as np
 import pytest
 import torch
@@ -141,6 +142,13 @@ def test_a_term_that_no_method_knows_is_refused_by_all(method, owner):
     (model if owner == "model" else model.bath)._freeze(novelty=np.eye(2))
     with pytest.raises(ValueError, match=r"does not support a model with novelty\. None does"):
         sq.solve(model, STATE, TIMES, method=method, ntraj=2)
+
+
+@pytest.mark.parametrize("term", ["H", "drives"])
+@pytest.mark.parametrize("method", [*METHODS, *GAUSSIAN], ids=repr)
+def test_a_plan_can_be_sent_to_a_worker(method, term):
+    plan = method.resolve(Problem.parse(model_with(term, only_dephases(method)), STATE, TIMES))
+    assert cloudpickle.loads(cloudpickle.dumps(plan)).cost(10) == plan.cost(10)
 
 
 @pytest.mark.parametrize("method", [*METHODS, *GAUSSIAN], ids=repr)

@@ -9,9 +9,8 @@ from pytest import approx
 from scipy.linalg import expm
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.exact.density import Density
-from spinqsd_tn.methods.exact.density_choice import direct_engines
 from spinqsd_tn.model.problem import Problem
+from tests.methods.dense import use
 
 X, Z = sq.sigmax(), sq.sigmaz()
 TIMES, STATE = np.array([0, 0.4, 1.5]), np.array([0.6, 0.8j])
@@ -101,14 +100,13 @@ def test_a_cold_bath_is_the_even_mixture_of_its_ground_states():
 
 @pytest.mark.parametrize("beta", [1.3, np.inf])
 @pytest.mark.parametrize("pairs", [True, False])
-@pytest.mark.parametrize("kind", ["Diagonalised", "Crossing", "Stepping", "Echoes"])
-def test_each_closed_engine_of_exact_starts_in_it(kind, pairs, beta, monkeypatch):
+@pytest.mark.parametrize("kind", ["diagonalised", "series", "steps", "echoes"])
+def test_each_closed_solver_of_exact_starts_in_it(kind, pairs, beta, monkeypatch):
     dense = coupled(beta) if pairs else Dense([1, 0.5, 1.5, 0.5], [], beta)
-    model = sq.Model(X, [Z], dense.bath, sequence=[(0.3, X)] * (kind == "Echoes"))
-    method = sq.Exact(dt=0.5 if kind == "Stepping" else None)
-    monkeypatch.setattr(sq.Exact, "_closed" if kind == "Crossing" else "_crossing", lambda *_: ())
-    assert type(method.resolve(Problem.parse(model, STATE, TIMES))).__name__ == kind
-    dense.check(model, method, spins=kind != "Echoes")
+    model = sq.Model(X, [Z], dense.bath, sequence=[(0.3, X)] * (kind == "echoes"))
+    if kind in ("diagonalised", "series"):
+        use(monkeypatch, kind)
+    dense.check(model, sq.Exact(dt=0.5 if kind == "steps" else None), spins=kind != "echoes")
 
 
 def test_solve_chooses_a_method_that_prepares_it():
@@ -132,20 +130,18 @@ def test_typical_runs_sample_it():
     assert np.max(result.stderr) < 0.01
 
 
-def test_two_radicals_start_in_it_apart():
+def test_two_radicals_start_in_it_apart(monkeypatch):
     dense = Dense([1, 1.5, 1, 0.5], [], 0.8, channels=6)
     dense.G *= np.kron([[1, 0], [1, 0], [0, 1], [0, 1]], np.ones(3))[..., None]
     L = [*np.kron(sq.jmat(0.5), np.eye(2)), *np.kron(np.eye(2), sq.jmat(0.5))]
     model, singlet = sq.Model(L[2] + L[5], L, dense.bath), np.array([0, 1, -1, 0]) / np.sqrt(2)
     dense.check(model, sq.Exact(), state=singlet)
-    problem = Problem.parse(model, singlet, TIMES)
-    expected = np.einsum("taibi->tab", dense.evolved(model, singlet))
-    _, apart = sq.Exact()._closed(problem)
-    assert apart.curves(False).states == approx(expected, abs=1e-9)
+    use(monkeypatch, "apart")
+    dense.check(model, sq.Exact(), state=singlet)
 
 
-@pytest.mark.parametrize("kind", ["Exponentiated", "Iterated", "Density"])
-def test_each_engine_of_the_density_matrix_starts_in_it(kind, monkeypatch):
+@pytest.mark.parametrize("kind", ["exponential", "resolvent", "density series"])
+def test_each_solver_of_the_density_matrix_starts_in_it(kind, monkeypatch):
     dense, lower = Dense([0.5, 1, 0.5], [(0, 2)], 0.9), 0.7 * np.eye(2, k=-1)
     model = sq.Model(X, [Z], dense.bath, c_ops=[lower], loss=np.eye(2))
     c, one = np.kron(lower, np.eye(12)), np.eye(24)
@@ -153,11 +149,7 @@ def test_each_engine_of_the_density_matrix_starts_in_it(kind, monkeypatch):
     generator = np.kron(K, one) + np.kron(one, K.conj()) + np.kron(c, c)
     integral = np.linalg.solve(-generator, dense.start().ravel()).reshape(2, 12, 2, 12)
 
-    def chosen(method, problem):
-        engines = [*direct_engines(method, problem), Density(method, problem)]
-        return next(x for x in engines if type(x).__name__ == kind)
-
-    monkeypatch.setattr("spinqsd_tn.methods.exact.method.density_engine", chosen)
+    use(monkeypatch, kind)
     result = sq.solve(model, STATE, [0, np.inf], [sq.Integral(Z)], method=sq.Exact())
     assert result.expect[0][1] == approx(np.einsum("aibi,ba", integral, Z).real, abs=1e-7)
 

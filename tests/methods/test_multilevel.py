@@ -103,12 +103,13 @@ def test_too_few_runs_at_the_last_level_and_that_level_s_faults_are_warned_of():
 
 def test_the_runs_that_count_are_those_that_were_finished_or_merged(ticking):
     method = sq.Multilevel(2 * [sq.Hierarchy(3, dt=0.25)], shares=[1, 0.5])
-    with pytest.warns(sq.AccuracyWarning, match="Of 8 runs, only about 4 reach"):
+    with pytest.warns(sq.AccuracyWarning, match="Of 8 trajectories, only about 4 reach"):
         sq.solve(*small(), method=method, ntraj=999, batch_size=8, timeout=0.06, device="cpu")
     shares = [
         sq.compare(*small(), methods=[method], ntraj=range(k, 45, 3), seed=1) for k in range(3)
     ]
-    assert ["Of 30 runs" in str(sum(shares[:2])), "reach" in str(sum(shares))] == [True, False]
+    assert "Of 30 trajectories" in str(sum(shares[:2]))
+    assert "reach" not in str(sum(shares))
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def test_exact_samples_nothing(kind, device):
 
 
 def test_equal_spins_long_steps_and_integrals_of_the_density_matrix(device, monkeypatch):
-    monkeypatch.setattr("spinqsd_tn.methods.exact.density._WORTH_A_DEVICE", 0)
+    monkeypatch.setattr("spinqsd_tn.methods.exact.density.series._WORTH_A_DEVICE", 0)
     bath, loss = sq.SpinBath([0.4, 0.4, 0.4, 0.7], 1, beta=0.5), np.diag([0.02, 0.05])
     model = sq.Model(X, sq.jmat(0.5), bath, c_ops=[LOWER, 0.3 * X], loss=loss, pulses=[(7, RESET)])
     problem = model, [1, 1j], [0, 0.001, 6.9, 7, 25]

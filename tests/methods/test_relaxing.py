@@ -1,16 +1,17 @@
-"""The engines for the density matrix that take no steps."""
+"""The solvers for the density matrix that take no steps."""
 
 import numpy as np
 import pytest
 from pytest import approx
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.exact import density_choice, relaxing, resolvent
-from spinqsd_tn.methods.exact.density import Density
+from spinqsd_tn.methods.exact.density.equation import MasterEquation
+from spinqsd_tn.methods.exact.density.exponential import LindbladianExponential
+from spinqsd_tn.methods.exact.density.harmonics import Wave
+from spinqsd_tn.methods.exact.density.resolvent import Resolvent, StalledError
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.run.batch import start_batch
-from spinqsd_tn.run.job import Job
 from spinqsd_tn.systems import Nucleus, RadicalPair
+from tests.methods.dense import use
 from tests.methods.lindblad import mesolve, open_model
 from tests.reference import random_state
 
@@ -18,8 +19,10 @@ X, Z, UP, LOWER = sq.sigmax(), sq.sigmaz(), np.diag([1.0, 0]), np.eye(2, k=-1)
 NO_BATH, WHOLE = ([0, 0, 0], sq.SpinBath([], [])), [0, np.inf]
 
 
-def engines(*problem):
-    return list(density_choice.direct_engines(sq.Exact(), Problem.parse(*problem)))
+def solvers(*problem):
+    equation = MasterEquation.of(Problem.parse(*problem))
+    matrix = LindbladianExponential.of(equation)
+    return matrix, Resolvent.of(equation, if_stalled=matrix)
 
 
 @pytest.mark.parametrize("times", [[1, 1.001, 1.3, 2.7], np.linspace(0.1, 2.2, 8)])
@@ -31,8 +34,8 @@ def test_the_exponential_and_the_series_solve_the_master_equation(times, equal, 
         model = sq.Model(Z, sq.jmat(0.5), bath, c_ops=[LOWER, 0.3 * X], loss=0.2 * UP)
     problem = model, [1, 0] if equal else random_state(1, 3, 2), times
     states, spins = mesolve(*problem)
-    for choice in lambda *x: next(density_choice.direct_engines(*x)), Density:
-        monkeypatch.setattr("spinqsd_tn.methods.exact.method.density_engine", choice)
+    for algorithm in "exponential", "density series":
+        use(monkeypatch, algorithm)
         found = sq.solve(*problem, [sq.Integral(model.loss)], method=sq.Exact(), bath_spins=True)
         assert max(abs(found.states - states).max(), abs(found.bath_spins - spins).max()) < 1e-7
         assert found.expect[0] == approx(1 - found.unreacted, abs=1e-12)
@@ -42,7 +45,7 @@ def test_a_conserved_jz_leaves_the_entries_of_its_blocks():
     nuclei = [Nucleus("1H", "1 mT")], [Nucleus("1H", "2 mT")]
     pair = RadicalPair(*nuclei, field="1 mT", random_field_rate="1 /us")
     # Nor does any entry arise between states in which one radical's Jz differs by 2.
-    assert engines(pair.model, pair.singlet, [0, 1])[0].sizes.tolist() == [1 + 16 + 34 + 16 + 1]
+    assert solvers(pair.model, pair.singlet, [0, 1])[0].sizes.tolist() == [1 + 16 + 34 + 16 + 1]
 
 
 def test_a_defective_lindbladian_loses_no_digits():
@@ -66,17 +69,17 @@ def test_a_defective_lindbladian_loses_no_digits():
 def test_the_iteration_agrees_with_the_matrix(keys):
     keys = {"field": "30 0 40 uT", "singlet_rate": "10 /us", "t2": "5 us"} | keys
     pair = RadicalPair([Nucleus("1H", "-0.1 0.2 1 mT")], [Nucleus("1H", "0.4 mT")], **keys)
-    dense, iterated = engines(pair.model, [1, 2j, 0, 1], [3, np.inf], pair.yields)
+    dense, iterated = solvers(pair.model, [1, 2j, 0, 1], [3, np.inf], pair.yields)
     iterated.if_stalled = None
-    for ours, theirs in zip(iterated.curves(True), dense.curves(True), strict=True):
-        assert ours == approx(theirs, abs=1e-8)
+    ours, theirs = iterated.curves(True), dense.curves(True)
+    for name in "states", "integrals", "bath_spins":
+        assert abs(ours[name] - theirs[name]).max() < 1e-8
 
 
 def test_a_strong_slow_drive_takes_the_harmonics_that_it_needs(monkeypatch):
     """It commutes with the rest, so the coherence is exp(−t − 40 i sin t)."""
     from scipy.special import jv
 
-    from spinqsd_tn.methods.exact.harmonics import Wave
     from spinqsd_tn.model.cosine import Cosine
 
     H, n = [[20 * Z, Cosine(1, 0)]], np.arange(-99, 100)
@@ -103,30 +106,13 @@ def test_the_time_in_a_level_that_is_hardly_entered_is_right_or_refused(link):
 def test_a_share_that_never_reacts_is_refused():
     keys = {"singlet_rate": "1 /us", "singlet_triplet_dephasing": "1 /us"}
     pair = RadicalPair([Nucleus("1H", "1 mT")], [], field="0.3 0 0.4 mT", **keys)
-    dense, iterated = engines(pair.model, pair.triplet, WHOLE, pair.yields)
-    for engine in dense, iterated:
+    dense, iterated = solvers(pair.model, pair.triplet, WHOLE, pair.yields)
+    for solver in dense, iterated:
         with pytest.raises(ValueError, match=r"a share 0\.33 of the state never decays"):
-            engine.curves(False)
+            solver.curves(False)
     iterated.if_stalled = None
-    with pytest.raises(resolvent.StalledError):
+    with pytest.raises(StalledError):
         iterated.curves(False)
-
-
-def test_it_takes_up_a_checkpoint_of_the_series():
-    model = sq.Model(X, [Z, 0, 0], sq.SpinBath([0.3], 1), c_ops=[LOWER])
-    problem = Problem.parse(model, [1, 0], [0, 1, 2, 3], [sq.Integral(UP)])
-    both = Density(sq.Exact(), problem), sq.Exact().resolve(problem)
-    assert isinstance(both[1], relaxing.Exponentiated)
-    old, new = (
-        start_batch(Job(x, 0, "complex128", frozenset(), True), np.arange(1), "cpu") for x in both
-    )
-    old.run(lambda batch: batch.done == 2)
-    new.restore(old.snapshot())
-    assert new.done == 2
-    for batch in old, new:
-        batch.run(lambda _: False)
-    for name in "expect", "bath_spins":
-        assert new.tally().moments[name].mean == approx(old.tally().moments[name].mean, abs=1e-12)
 
 
 def test_lindblad_operators_act_alike_one_by_one_and_as_one_map(monkeypatch):
@@ -134,5 +120,5 @@ def test_lindblad_operators_act_alike_one_by_one_and_as_one_map(monkeypatch):
     bath = sq.SpinBath([0.3, 0.5], [1, 2], beta=1)
     model = sq.Model([sq.sigmax(), [sq.sigmay(), np.cos]], [sq.sigmaz(), 0, 0], bath, c_ops=c_ops)
     mapped = sq.solve(model, [1, 0], [0, 1], method=sq.Exact()).states
-    monkeypatch.setattr("spinqsd_tn.methods.exact.density._MOST_MAPPED", 0)
+    monkeypatch.setattr("spinqsd_tn.methods.exact.density.series._MOST_MAPPED", 0)
     assert abs(sq.solve(model, [1, 0], [0, 1], method=sq.Exact()).states - mapped).max() < 1e-13

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.exact import draws
-from spinqsd_tn.methods.exact.blocks import Sectored
-from spinqsd_tn.methods.exact.sampled import Sampled
+from spinqsd_tn.methods.exact.sectors import Sectors
+from spinqsd_tn.methods.exact.vectors import draws
 from spinqsd_tn.model.problem import Problem
 from tests import reference
 from tests.methods.dense import P_S, S1, SINGLET, S, pair, use
@@ -46,12 +45,12 @@ def small_sectors_fix_jz(monkeypatch):
 def dense_run(model, state, seed, number):
     """ρ, from the vectors that this run starts with, in sectors built by `reference`."""
     problem, bath, total = Problem.parse(model, state, TIMES), model.bath, 0
-    sectored = Sectored.of(problem)
-    for k, draw in enumerate(next(draws.draws(sectored, seed, np.array([number])))):
-        sample = draws.Sample.of(sectored, draw, problem.state)
-        vectors = sample.whole(sample.start(problem.state, (seed, number, k)))
+    sectors = Sectors.finest(problem)
+    for k, draw in enumerate(next(draws.draws(sectors, seed, np.array([number])))):
+        space = draws.space_of(sectors, draw)
+        vectors = space.unfolded(space.start(problem.state, (seed, number, k)))
         j = np.array(draw.two_j) / 2
-        spins = sectored.groups.spins[j > 0]
+        spins = sectors.groups.spins[j > 0]
         own = sq.SpinBath.from_tensors(bath.coupling[spins], bath.field[spins], j[j > 0], beta=0)
         H = [model.static, *([x.operator, x.value] for x in model.drives)]
         own = sq.Model(H, model.L, own, pulses=model.pulses, loss=model.loss)
@@ -90,7 +89,7 @@ def test_the_mean_is_the_sum_over_all_sectors(name, monkeypatch):
 )
 def test_the_weights_of_a_run_add_up_to_one(seed, polarization, counts):
     model = central((0, 0, polarization), counts=np.add(counts, [1, 0, 0]))
-    (run,) = draws.draws(Sectored.of(Problem.parse(model, [1, 0], [0, 1])), seed, np.array([0]))
+    (run,) = draws.draws(Sectors.finest(Problem.parse(model, [1, 0], [0, 1])), seed, np.array([0]))
     assert len(run) <= draws.DRAWS
     assert min(x.weight for x in run) > 0
     assert sum(x.weight for x in run) == pytest.approx(1, abs=1e-12)
@@ -98,8 +97,8 @@ def test_the_weights_of_a_run_add_up_to_one(seed, polarization, counts):
 
 def test_each_sector_is_drawn_as_often_as_its_multiplicity_says():
     counts, found = (6, 5, 4), {}
-    sectored = Sectored.of(Problem.parse(central(), [1, 0], [0, 1]))
-    for run in draws.draws(sectored, 1, np.arange(2000)):
+    sectors = Sectors.finest(Problem.parse(central(), [1, 0], [0, 1]))
+    for run in draws.draws(sectors, 1, np.arange(2000)):
         for draw in run:
             found[*draw.two_j] = found.get((*draw.two_j,), 0) + draw.weight / 2000
 
@@ -136,8 +135,8 @@ def test_a_group_has_no_cap(count):
 
 
 def test_many_large_sectors_are_drawn_and_few_are_summed():
-    def engine(counts):
+    def plan(counts):
         return TYPICAL.resolve(Problem.parse(central(counts=counts), [1, 0], TIMES))
 
-    assert isinstance(engine((60, 50, 40)), Sampled)
-    assert not isinstance(engine((6, 5, 4)), Sampled)
+    assert plan((60, 50, 40)).draws == draws.DRAWS
+    assert plan((6, 5, 4)).draws == 1

@@ -109,7 +109,7 @@ def test_a_low_order_warns_where_it_is_far_off_and_only_there(method, kernels):
 
 
 def test_equal_spins_that_are_not_merged_are_named(monkeypatch):
-    monkeypatch.setattr("spinqsd_tn.methods.exact.sectors.MOST_SECTORS", 2)
+    monkeypatch.setattr("spinqsd_tn.methods.exact.total_spin.MOST_SECTORS", 2)
     model = sq.Model(X, [Z, 0, 0], sq.SpinBath([0.1, 0.1, 0.2, 0.2], 1, beta=0))
     with pytest.warns(UserWarning, match="2 spins singly"):
         sq.solve(model, [1, 0], [0, 1], method=sq.Exact(dt=1))

@@ -1,6 +1,5 @@
 """Steps that outlast a timeout, and memory."""
 
-import itertools
 import operator
 import os
 import resource
@@ -13,7 +12,8 @@ import torch
 import spinqsd_tn as sq
 from spinqsd_tn import interrupt
 from spinqsd_tn.kernels.cpu.runner import CompiledRunner
-from spinqsd_tn.methods.exact import closed, evolution, vectors
+from spinqsd_tn.methods.exact.diagonalisation.solver import Diagonalisation
+from spinqsd_tn.methods.exact.vectors import planning, pytorch
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run import free_memory, memory
 from spinqsd_tn.run.batch import Batch
@@ -73,7 +73,7 @@ def test_compiled_code_does_no_work_once_the_time_is_up(monkeypatch):
 
 
 def test_a_series_that_passes_over_outputs_keeps_those_and_resumes(ticking, tmp_path, monkeypatch):
-    monkeypatch.setattr(vectors, "_A_STEP", 1e-9)
+    monkeypatch.setattr(planning, "_A_STEP", 1e-9)
     problem, path = (
         (golden(10), [1, 0], np.linspace(0, 40, 41), [sq.Integral(sq.sigmaz())]),
         tmp_path / "a.nc",
@@ -94,11 +94,10 @@ def test_a_series_that_passes_over_outputs_keeps_those_and_resumes(ticking, tmp_
 def test_a_diagonalisation_that_cannot_end_in_time_gives_way_to_the_series(dt, monkeypatch):
     problem, method = (golden(4, beta=1), [1, 0], [0, 30]), sq.Exact(dt=dt)
     expected = sq.solve(*problem, method=method).states
-    monkeypatch.setattr(closed.Diagonalised, "seconds", property(lambda _: next(estimates)))
-    monkeypatch.setattr(closed.Diagonalised, "curves", lambda *_: pytest.fail("it began"))
-    estimates = itertools.chain([0], itertools.repeat(1e7))  # the first has it chosen
-    monkeypatch.setattr(evolution, "_SECONDS_A_MULTIPLICATION", 1e6)
-    monkeypatch.setattr(evolution.Matrix, "_diagonalised", lambda _: pytest.fail("it began"))
+    monkeypatch.setattr(Diagonalisation, "seconds", lambda _: 1e7)
+    monkeypatch.setattr(Diagonalisation, "curves", lambda *_: pytest.fail("it began"))
+    monkeypatch.setattr(pytorch, "_A_MULTIPLICATION", 1e6)
+    monkeypatch.setattr(pytorch, "_exponentials", lambda *_: pytest.fail("it began"))
     assert abs(sq.solve(*problem, method=method, timeout=1e6).states - expected).max() < 1e-10
 
 

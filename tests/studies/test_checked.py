@@ -339,7 +339,7 @@ def test_a_bond_that_a_timeout_has_lowered_is_judged_with_its_margin(ticking, mo
     problem, bonds = baths.drawn(40266, baths.LARGE), []
     known = baths.answer(problem)
     monkeypatch.setattr(type(ticking), "step", lambda *_: 1e-3)
-    for timeout in 0.2, 0.3, 0.5:
+    for timeout in 0.06, 0.1, 0.15, 0.2, 0.3, 0.5:  # round-off decides which of them lower it
         result = sq.solve(*problem, method=sq.DirectMPS(), tol=0.0033, timeout=timeout)
         assert np.nanmax(abs(np.array(result.expect) - known)) <= np.max(result.error)
         bonds.append(result.method.max_bond)

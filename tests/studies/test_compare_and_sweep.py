@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.exact import spectral
+from spinqsd_tn.methods.exact.diagonalisation import solver
 from tests.cases import PAULI, small
 from tests.packages import plt
 
@@ -73,8 +73,8 @@ def test_small_points_are_batched_and_equal_their_own_solves(call, e_ops, monkey
     def times(n, rate):
         return [0, 0.3 * n, np.inf if n < 4 else 7]
 
-    batches, solve = [], spectral.solve
-    monkeypatch.setattr(spectral, "solve", lambda *x: batches.append(len(x[0])) or solve(*x))
+    batches, solve = [], solver._solved
+    monkeypatch.setattr(solver, "_solved", lambda *x: batches.append(len(x[0])) or solve(*x))
     grid = {"n": [2, 1, 3, 4], "rate": [0.5, 2]}
     data = sq.sweep(build, grid, [1, 1j], times, e_ops, **call)
     assert batches == [1, 1, 4, 2]

@@ -5,7 +5,7 @@ import pytest
 
 import spinqsd_tn as sq
 from experiments.common import compass
-from spinqsd_tn.methods.exact import closed
+from spinqsd_tn.methods.exact.diagonalisation.solver import Diagonalisation
 from tests.cases import METHODS, case
 from tests.methods.dense import evolved
 from tests.packages import plt
@@ -95,16 +95,16 @@ def test_it_is_stored_resumed_shown_and_compared(tmp_path):
 
 
 def test_the_cost_of_a_yield_is_free_of_the_field_and_the_lifetime(monkeypatch):
-    """One step reads it all. The value at 3 T and 100 µs is from a dense Sylvester equation."""
-    steps, cross = [], closed._Reading.cross
-    monkeypatch.setattr(closed._Reading, "cross", lambda *x: steps.append(1) or cross(*x))
+    """One diagonalisation gives it. The value at 3 T and 100 µs is from a Sylvester equation."""
+    calls, curves = [], Diagonalisation.curves
+    monkeypatch.setattr(Diagonalisation, "curves", lambda *x: calls.append(1) or curves(*x))
     for rates in (0.01, 0.01), (0.04, 0.01):
         own = compass(45, 1, 3000, rates)
         found = sq.solve(own.model, own.singlet, [0, np.inf], own.e_ops, tol=1e-6)
         total = evolved(own.model, own.singlet, [0, np.inf])[1][-1]
         expected = 1e-3 * rates[0] * (own.singlet @ total @ own.singlet).real
         assert found.expect["singlet_yield"][-1] == pytest.approx(expected, abs=1e-6)
-    assert len(steps) == 2
+    assert len(calls) == 2
 
 
 def test_a_compass_of_fourteen_nuclei():

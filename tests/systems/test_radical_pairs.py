@@ -92,7 +92,7 @@ def test_a_field_effect_with_relaxation_is_solved_in_batches(monkeypatch):
         return RadicalPair(*nuclei, field=(B, "mT"), singlet_triplet_dephasing="0.1 /ns", **keys)
 
     monkeypatch.setattr("spinqsd_tn.studies.solve.refine", None)
-    monkeypatch.setattr("spinqsd_tn.studies.points.plan", lambda *_: None)
+    monkeypatch.setattr("spinqsd_tn.studies.points.prepare", lambda *_: None)
     e_ops = pair(0).yields | {"triplet": 3 * pair(0).triplet}
     problem = {"B": data["fields"]}, pair(0).triplet, [*data["times"], np.inf], e_ops
     found = sq.sweep(lambda B: pair(B).model, *problem, tol=1e-6).expect

@@ -35,9 +35,9 @@ def by_rotations(method: Method, problem: Problem) -> Plan:
     footprint = partial(_rotations_footprint, problem, sampled=readout != "trace")
 
     def start(labels: Labels | None, backend: Backend) -> Stepper:
-        if labels is None:
+        if readout == "trace":
             return (OpenTrace if problem.is_open else DephasingTrace)(problem, backend)
-        assert readout is not None
+        assert readout is not None and labels is not None
         return DephasingTrajectories(problem, readout, labels, backend)
 
     return Plan(

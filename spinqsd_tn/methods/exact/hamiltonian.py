@@ -4,16 +4,15 @@ A state of the bath is numbered by the levels k = j − m of its spins. The last
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import cached_property, reduce
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.dynamics.generator import half_step_generators
 from spinqsd_tn.model.bilinear import Bilinear
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.spin.thermal import populations, roots
 
 _EQUAL_RATES = 2e-15  # their relative difference from round-off alone
 _LONGEST_BOUNDED = 16  # 2j. A longer spin is bounded as a sum of such, which is 6 % too wide
@@ -30,106 +29,107 @@ class Band(NamedTuple):
 
 
 class Hamiltonian:
-    """H − iκ/2 = system − i rate/2 + Σ (along Jᶻ + raising J⁺ + raising† J⁻) + the
-    bilinear terms, less a constant.
+    """H − iκ/2 = system − i rate/2 + Σ (along Jᶻ + raising J⁺ + raising† J⁻) + the bilinear terms,
+    less a constant. It has these spins of the bath, which are then numbered from 0.
 
-    The `rate` is the loss that all levels share, which only scales the result.
+    The `rate` is the loss that all levels share, which only scales the result. The rest of the loss
+    is part of `system`, and `damping` bounds it.
     """
 
-    def __init__(
-        self,
-        system: np.ndarray,
-        loss: np.ndarray | None,
-        along: np.ndarray,
-        raising: np.ndarray,
-        bilinear: Bilinear,
-    ) -> None:
-        self.bilinear = bilinear
-        self.along, self.raising, self.dimension = along, raising, len(system)
-        rates = np.zeros(1) if loss is None else np.linalg.eigvalsh(loss)
-        self.rate, self.damping = float(rates[0] + rates[-1]) / 2, float(np.ptp(rates)) / 4
-        self.damping *= self.damping > _EQUAL_RATES * self.rate  # a bound on Im H
-        self._loss = 0 if loss is None or not self.damping else loss - self.rate * self.identity
-        self.system = self.with_loss(system)
-        self._spectra: dict[tuple[tuple[int, int], ...], np.ndarray] = {}
-
-    @classmethod
-    def of(cls, problem: Problem, spins: np.ndarray) -> "Hamiltonian":
-        """With these spins of the bath, which are then numbered from 0."""
-        model, d = problem.model, problem.model.dimension
+    def __init__(self, problem: Problem, spins: np.ndarray) -> None:
+        self.model = model = problem.model
+        self.dimension, self.identity = model.dimension, np.eye(model.dimension)
         L, coupling = problem.channels
         V = np.einsum("nab,aij->bnij", coupling[spins], L)
-        V += model.bath.field[spins].T[..., None, None] * np.eye(d)
-        return cls(
-            model.static, model.loss, V[2], (V[0] - 1j * V[1]) / 2, problem.bilinear.among(spins)
-        )
-
-    @property
-    def identity(self) -> np.ndarray:
-        return np.eye(self.dimension)
-
-    def with_loss(self, H: np.ndarray) -> np.ndarray:
-        return H - H.trace().real / len(H) * self.identity - 0.5j * self._loss
+        V += model.bath.field[spins].T[..., None, None] * self.identity
+        self.along, self.raising = V[2], (V[0] - 1j * V[1]) / 2
+        self.bilinear = problem.bilinear.among(spins)
+        self.system = model.static - model.static.trace().real / self.dimension * self.identity + 0j
+        self.rate = self.damping = 0.0
+        if model.loss is not None:
+            slowest, fastest = np.linalg.eigvalsh(model.loss)[[0, -1]].tolist()
+            self.rate = (slowest + fastest) / 2
+            if (fastest - slowest) / 4 > _EQUAL_RATES * self.rate:
+                self.damping = (fastest - slowest) / 4
+                self.system -= 0.5j * (model.loss - self.rate * self.identity)
+        self._spectra: dict[tuple[tuple[int, int], ...], np.ndarray] = {}
 
     @cached_property
     def is_real(self) -> bool:
         parts = self.system, self.along, self.raising, _in_ladders(self.bilinear)
-        return not any(x.imag.any() for x in parts)
+        return not (self.model.drives or any(x.imag.any() for x in parts))
 
-    def bands(self, spins: Sequence[int], two_j: Sequence[int]) -> list[Band]:
-        """Those of the spins, without `system`."""
-        shape = [n + 1 for n in two_j]
-        levels, found = np.indices(shape).reshape(len(shape), math.prod(shape)), list[Band]()
+    @cached_property
+    def pattern(self) -> np.ndarray:
+        """Where `system` may have entries, at any time."""
+        loss = [] if self.model.loss is None else [self.model.loss]
+        drives = [drive.operator for drive in self.model.drives]
+        return np.any([self.identity, self.system, *loss, *drives], 0)
+
+    def systems(self, t: float, dt: float) -> list[np.ndarray]:
+        """The values of `system` that follow the drives over a step, each for an equal share."""
+        if not self.model.drives:
+            return [self.system]
+        shared_loss = 0.5j * self.rate * self.identity
+        return [x + shared_loss for x in half_step_generators(self.model, t, dt)]
+
+    def bands(self, spins: Sequence[int], two_j: Sequence[int], pairs: bool = True) -> list[Band]:
+        """Of these spins with these lengths, without `system`."""
+        levels, strides = _levels(two_j)
+        bands = []
         for k, spin in enumerate(spins):
-            found += self.bands_of(spin, two_j[k], levels[k], math.prod(shape[k + 1 :]))
-        own = self.bilinear.among(spins)
-        for (i, k), operators in zip(own.spins.tolist(), _in_ladders(own), strict=True):
-            for n, m in zip(*np.nonzero(operators.any((2, 3))), strict=True):
-                second = levels[k] + (i == k) * _RAISED[n]
-                profile = _ladders(two_j[i], levels[i])[n] * _ladders(two_j[k], second)[m]
-                shift = _RAISED[n] * math.prod(shape[i + 1 :]) + _RAISED[m] * math.prod(
-                    shape[k + 1 :]
-                )
-                found.append(Band(operators[n, m], profile, int(shift)))
-        return found
+            bands += self.bands_of(spin, two_j[k], levels[k], strides[k])
+        terms = self.bilinear.among(spins)
+        return bands + bilinear_bands(terms if pairs else terms.only(~terms.is_pair), two_j)
 
-    def bands_of(self, spin: int, two_j: int, level: np.ndarray, stride: int) -> Iterator[Band]:
+    def bands_of(self, spin: int, two_j: int, level: np.ndarray, stride: int) -> list[Band]:
+        """The linear terms of a spin, which has this `level` in each state of the bath."""
         if not two_j:
-            return
+            return []
         along, up, down = _ladders(two_j, level)
-        yield Band(self.along[spin], along, 0)
-        yield Band(self.raising[spin], up, stride)
-        yield Band(self.raising[spin].conj().T, down, -stride)
+        return [
+            Band(self.along[spin], along, 0),
+            Band(self.raising[spin], up, stride),
+            Band(self.raising[spin].conj().T, down, -stride),
+        ]
 
-    def matrix(self, spins: Sequence[int], two_j: Sequence[int], system: np.ndarray) -> np.ndarray:
-        d, size = self.dimension, math.prod(n + 1 for n in two_j)
-        H = np.zeros((size, size, d, d), complex)
-        for operator, profile, shift in [Band(system, np.ones(size), 0), *self.bands(spins, two_j)]:
-            rows = np.flatnonzero(profile)
-            H[rows, rows + shift] += profile[rows, None, None] * operator
-        return H.transpose(2, 0, 3, 1).reshape(d * size, -1)
+    def matrix(self, two_j: Sequence[int]) -> np.ndarray:
+        """Of the system and all spins."""
+        system = Band(self.system, np.ones(math.prod(n + 1 for n in two_j)), 0)
+        return dense([system, *self.bands(range(len(two_j)), two_j)])
 
-    def bounds(self, spins: Sequence[int], two_j: Sequence[int], joint: int = 0) -> np.ndarray:
-        """On the energy of the spins, from below and above. Spins are bounded together, which is
-        tighter, up to a matrix of the size `joint`. Pairs do not count.
+    def bounds(self, two_j: Sequence[int], joint: int = 0) -> np.ndarray:
+        """On the energy of the spins, from below and above, where there are no pairs. Spins are
+        bounded together, which is tighter, up to a matrix of the size `joint`.
         """
-        total, group, size = np.zeros(2), list[tuple[int, int]](), self.dimension
-        for spin, own in zip(spins, two_j, strict=True):
-            whole = spin in self.bilinear.spins
-            times, own = (0, int(own)) if whole else divmod(int(own), _LONGEST_BOUNDED)
-            if times:
-                total += times * self._spectrum(((spin, _LONGEST_BOUNDED),))
-            if group and size * (own + 1) > joint:
-                total, group, size = total + self._spectrum(tuple(group)), [], self.dimension
-            group, size = [*group, (spin, own)], size * (own + 1)
-        return total + self._spectrum(tuple(group)) if group else total
+        total, cluster, size = np.zeros(2), list[tuple[int, int]](), self.dimension
+        for spin, length in enumerate(two_j):
+            if length >= _LONGEST_BOUNDED and spin not in self.bilinear.spins:
+                copies, length = divmod(length, _LONGEST_BOUNDED)
+                total += copies * self._spectrum((spin, _LONGEST_BOUNDED))
+            if not length:
+                continue
+            if cluster and size * (length + 1) > joint:
+                total += self._spectrum(*cluster)
+                cluster, size = [], self.dimension
+            cluster.append((spin, length))
+            size *= length + 1
+        return total + self._spectrum(*cluster) if cluster else total
 
-    def _spectrum(self, group: tuple[tuple[int, int], ...]) -> np.ndarray:
-        if group not in self._spectra:
-            spins, two_j = zip(*group, strict=True)
-            H = self.matrix(spins, two_j, 0 * self.identity)
-            self._spectra[group] = np.linalg.eigvalsh(H)[[0, -1]]
-        return self._spectra[group]
+    def _spectrum(self, *cluster: tuple[int, int]) -> np.ndarray:
+        """The least and the greatest energy of some spins, each given with its 2j."""
+        if cluster not in self._spectra:
+            spins, two_j = zip(*cluster, strict=True)
+            self._spectra[cluster] = np.linalg.eigvalsh(dense(self.bands(spins, two_j)))[[0, -1]]
+        return self._spectra[cluster]
+
+    def centred(self, system: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, float]:
+        """`system` less the constant that centres the spectrum of H, if the energy of the spins is
+        within `bounds`. Also a bound on the norm of H − iκ/2 after that.
+        """
+        low, high = bounds + np.linalg.eigvalsh((system + system.conj().T) / 2)[[0, -1]]
+        radius = (high - low) / 2 + self.damping + self.rate / 2
+        return system - (low + high) / 2 * self.identity, float(radius)
 
     def charges(self, others: Sequence[np.ndarray] = ()) -> np.ndarray | None:
         """Whole numbers c for the system's levels, such that H and the other operators conserve
@@ -138,17 +138,51 @@ class Hamiltonian:
         ladders = abs(_in_ladders(self.bilinear)).sum(0)
         if ladders[_RAISED[:, None] != -_RAISED].any():
             return None
-        level = np.any([self.identity, self.system, *self.along, ladders.any((0, 1)), *others], 0)
+        keeps = np.any([self.identity, self.system, *self.along, ladders.any((0, 1)), *others], 0)
         lowers = self.raising.any(0)
-        links = level | level.T | lowers | lowers.T
-        change, found = lowers.T.astype(int) - lowers, np.full(self.dimension, np.nan)
-        while (unknown := np.isnan(found)).any():
+        links, change = keeps | keeps.T | lowers | lowers.T, lowers.T.astype(int) - lowers
+        charges = np.full(self.dimension, np.nan)
+        while (unknown := np.isnan(charges)).any():
             rows, columns = np.nonzero(links & unknown[:, None] & ~unknown)
-            found[rows] = found[columns] + change[rows, columns]
+            charges[rows] = charges[columns] + change[rows, columns]
             if not len(rows):
-                found[unknown.argmax()] = 0
-        gaps = found[:, None] - found
-        return None if gaps[level].any() or (gaps[lowers] != -1).any() else found.astype(int)
+                charges[unknown.argmax()] = 0
+        gaps = charges[:, None] - charges
+        return None if gaps[keeps].any() or (gaps[lowers] != -1).any() else charges.astype(int)
+
+
+def bilinear_bands(terms: Bilinear, two_j: Sequence[int]) -> list[Band]:
+    if not len(terms.spins):
+        return []
+    (levels, strides), bands = _levels(two_j), []
+    for (i, k), operators in zip(terms.spins.tolist(), _in_ladders(terms), strict=True):
+        for n, m in zip(*np.nonzero(operators.any((2, 3))), strict=True):
+            second = levels[k] + (i == k) * _RAISED[n]
+            profile = _ladders(two_j[i], levels[i])[n] * _ladders(two_j[k], second)[m]
+            shift = _RAISED[n] * strides[i] + _RAISED[m] * strides[k]
+            bands.append(Band(operators[n, m], profile, int(shift)))
+    return bands
+
+
+def dense(bands: Sequence[Band]) -> np.ndarray:
+    """The sum of one band or more, (d D, d D)."""
+    d, size = len(bands[0].operator), len(bands[0].profile)
+    H = np.zeros((size, size, d, d), complex)
+    for operator, profile, shift in bands:
+        rows = np.flatnonzero(profile)
+        H[rows, rows + shift] += profile[rows, None, None] * operator
+    return H.transpose(2, 0, 3, 1).reshape(d * size, -1)
+
+
+def real_if_it_is(array: np.ndarray) -> np.ndarray:
+    return array if array.imag.any() else np.ascontiguousarray(array.real)
+
+
+def _levels(two_j: Sequence[int]) -> tuple[np.ndarray, list[int]]:
+    """The level of each spin in each state, (spins, D), and the stride of each spin."""
+    shape = [n + 1 for n in two_j]
+    strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
+    return np.indices(shape).reshape(len(shape), math.prod(shape)), strides
 
 
 def _ladders(two_j: int, level: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -160,31 +194,3 @@ def _ladders(two_j: int, level: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
 def _in_ladders(terms: Bilinear) -> np.ndarray:
     """The system's operators (P, 3, 3, d, d) beside each product of those."""
     return np.einsum("pcnm,cij->pnmij", _LADDER @ terms.tensors @ _LADDER.T, terms.operators)
-
-
-def level_weights(h: float, axis: np.ndarray, two_j: int) -> np.ndarray | None:
-    """The populations of the levels k in the state ∝ exp(h axis·J). None if it has coherences."""
-    if axis[:2].any():
-        return None
-    return populations(np.asarray(h), two_j)[:: 1 if axis[2] > 0 else -1]
-
-
-def state_root(h: float, axis: np.ndarray, two_j: int) -> np.ndarray:
-    """R, with R R† that state."""
-    if (weights := level_weights(h, axis, two_j)) is not None:
-        return np.diag(np.sqrt(weights))
-    return roots(np.asarray(h), axis, two_j)
-
-
-def sector_root(bath: SpinBath, spins: np.ndarray, two_j: Sequence[int] | np.ndarray) -> np.ndarray:
-    """R (D, rank), with R R† the state of a sector in which these spins have these lengths."""
-    factors, state = {}, bath.gibbs_state
-    for k, spin in enumerate(spins):
-        if not (state and state.beta[spin]):
-            factors[k,] = state_root(bath.exponent[spin], bath.axis[spin], two_j[k])
-    if state:
-        factors |= {tuple(np.searchsorted(spins, x)): state.root(x) for x in state.components}
-    root = reduce(np.kron, [np.ones((1, 1)), *(x[:, x.any(0)] for x in factors.values())])
-    order = [k for places in factors for k in places]
-    legs = root.reshape(*(two_j[k] + 1 for k in order), -1)
-    return legs.transpose(*np.argsort(order), -1).reshape(root.shape)

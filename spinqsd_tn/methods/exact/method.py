@@ -1,33 +1,36 @@
-"""The settings of `Exact`, and the choice of its engine."""
+"""The settings of `Exact`, and the algorithms that apply to a problem.
 
-import contextlib
+Equal spins split the bath into `sectors`, each with its own `hamiltonian`. A sector is solved by
+
+1. `diagonalisation`, if it is small and H is constant;
+2. the propagation of its `vectors` by `chebyshev` series;
+3. the evolution of its `density` matrix, if Lindblad operators or channels act; or
+4. the `density.resolvent`, if only the yields of that evolution are wanted.
+"""
+
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
-from spinqsd_tn.dynamics import costs
 from spinqsd_tn.methods.base import ALL_TERMS, BILINEAR, Method
-from spinqsd_tn.methods.exact.apart import parts_of
-from spinqsd_tn.methods.exact.blocks import Sectored
-from spinqsd_tn.methods.exact.closed import MOST_LISTED, Apart, Closed, Diagonalised
-from spinqsd_tn.methods.exact.density_choice import density_engine
-from spinqsd_tn.methods.exact.echoes import Echoes
-from spinqsd_tn.methods.exact.engine import Engine
-from spinqsd_tn.methods.exact.expansion import MOST_LEVELS
-from spinqsd_tn.methods.exact.sampled import Sampled
-from spinqsd_tn.methods.exact.sectors import MOST_SECTORS, sectors
-from spinqsd_tn.methods.exact.vectors import Crossing, Stepping
+from spinqsd_tn.methods.exact.chebyshev import TooLongError
+from spinqsd_tn.methods.exact.density.equation import MasterEquation
+from spinqsd_tn.methods.exact.density.exponential import LindbladianExponential
+from spinqsd_tn.methods.exact.density.resolvent import Resolvent
+from spinqsd_tn.methods.exact.density.series import by_density_series
+from spinqsd_tn.methods.exact.diagonalisation.echoes import EchoSequence
+from spinqsd_tn.methods.exact.diagonalisation.separable import SeparableRadicals
+from spinqsd_tn.methods.exact.diagonalisation.solver import Diagonalisation
+from spinqsd_tn.methods.exact.direct import direct_plan
+from spinqsd_tn.methods.exact.stepper import passes_outputs
+from spinqsd_tn.methods.exact.vectors.planning import by_long_series, by_steps
+from spinqsd_tn.methods.exact.vectors.sampled import by_sampled_sectors, too_many_to_sum
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
-
-_CHEAP = 0.01  # seconds, which weighing another engine would add
-_MOST_HELD = 2e8  # complex numbers, beyond which an engine gives way to one of half its size
-_MOST_SUMMED = 2**22  # amplitudes of a typical run, where its sectors could be drawn
-_FOR_STEPS = 20  # the gain at which they are worth the error of their integrals
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -43,11 +46,11 @@ class Exact(Method):
     `sequence`.
 
     Args:
-        typical: Trace over a mixed bath by sampling: each run starts from the bath's populations
-            with random phases. Runs spread by at most √(tr ρ²) of the bath times half the range
-            of an observable, so two runs do for a hot bath of 18 spins. Where equal spins give
-            too many sectors to sum, runs draw those too, and spread more. Runs also draw the
-            jumps of `c_ops` and channels, in any bath.
+        typical: Trace over a mixed bath by sampling: each trajectory starts from the bath's
+            populations with random phases. Trajectories spread by at most √(tr ρ²) of the bath
+            times half the range of an observable, so two do for a hot bath of 18 spins. Where equal
+            spins give too many sectors to sum, trajectories draw those too, and spread more. They
+            also draw the jumps of `c_ops` and channels, in any bath.
         dt: The largest step. It matters only for drives, nonlinear trajectories and an
             `Integral`. For the trace under a constant H the default is infinite: outputs and
             integrals are then exact, and need no steps.
@@ -79,66 +82,44 @@ class Exact(Method):
         return (*ALL_TERMS, *BILINEAR, GIBBS, *(() if self.typical else ["sequence"]))
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
-        yield (engine := self.engine(problem, tol)).as_plan()
-        if isinstance(engine, Closed) and (other := engine.otherwise()):
-            yield other.as_plan()
-
-    def engine(self, problem: Problem, tol: float | None) -> Engine:
         if state := problem.model.bath.gibbs_state:
             state.check_size("Exact")
+        typical = self.typical and (problem.jumps or not problem.model.bath.is_pure)
         if problem.model.sequence:
-            return Echoes(self, problem)
-        if self.readout not in (None, "trace"):
-            return Stepping(self, problem, False)
-        if problem.jumps:
-            return Stepping(self, problem, True) if self.typical else density_engine(self, problem)
-        sampled = self.typical and not problem.model.bath.is_pure
-        if sampled and not problem.is_open and (engine := self._with_drawn_sectors(problem)):
-            return engine
-        if problem.model.drives or self.dt not in (None, math.inf):
-            return Stepping(self, problem, self.typical)
-        found: list[Engine] = []
-        for closed in () if sampled or problem.is_open else self._closed(problem):
-            closed.otherwise = partial(self._crossing, problem)
-            if closed.seconds < _CHEAP:
-                return closed
-            found.append(closed)
-        found += filter(None, [self._crossing(problem)])
-        if not found or (sampled and self.dt is None):
-            found.append(Stepping(self, problem, self.typical))
-        sizes = [sum(engine.footprint()[:2]) for engine in found]
-        most = max(_MOST_HELD, 2 * min(sizes))
-        return min((x for x, size in zip(found, sizes, strict=True) if size <= most), key=_cost)
+            yield direct_plan(self.changed(dt=problem.duration or 1.0), EchoSequence(problem))
+        elif self.readout != "trace" or (typical and problem.jumps):
+            yield by_steps(self, problem, typical)
+        elif typical and (sectors := too_many_to_sum(problem)):
+            yield by_sampled_sectors(self, sectors)
+        elif problem.jumps:
+            yield from self._for_the_density_matrix(problem)
+        elif not passes_outputs(self, problem):
+            yield by_steps(self, problem, typical)
+        else:
+            yield from self._for_a_constant_hamiltonian(problem, typical)
 
-    def _closed(self, problem: Problem) -> Iterator[Closed]:
-        if (sectored := Sectored.of(problem)) and sectored.groups.summed(0) <= MOST_LISTED:
-            yield Diagonalised(self, problem, sectored)
-        parts = parts_of(problem)
-        if parts and all(x.sectored.groups.summed(0) <= MOST_LISTED for x in parts):
-            yield Apart(self, problem, parts)
+    def _for_a_constant_hamiltonian(self, problem: Problem, typical: bool) -> Iterator[Plan]:
+        solved = False
+        for kind in () if typical or problem.is_open else (Diagonalisation, SeparableRadicals):
+            if solver := kind.of(problem):
+                solved = True
+                yield direct_plan(self.changed(dt=math.inf), solver)
+        with suppress(TooLongError):
+            yield by_long_series(self, problem, typical)
+            solved = True
+        # Steps may use a dense propagator, which any time suits and all trajectories share.
+        if not solved or (typical and self.dt is None):
+            yield by_steps(self, problem, typical)
 
-    def _crossing(self, problem: Problem) -> Engine | None:
-        with contextlib.suppress(ValueError):  # the time is too long
-            return Crossing(self, problem, self.typical) if problem.remainder != 1 else None
-        return None
-
-    def _with_drawn_sectors(self, problem: Problem) -> Engine | None:
-        """Where they are too many and too large to sum."""
-        d, sectored = problem.model.dimension, Sectored.of(problem)
-        if not problem.model.bath.is_linear:
-            return None
-        if sectored is None or d > MOST_LEVELS or sectored.groups.summed(0) <= MOST_SECTORS / 4:
-            return None
-        summed = d * sum(x.dimension for x in sectors(problem.model.bath).members)
-        return Sampled(self, problem, problem, sectored) if summed > _MOST_SUMMED else None
+    def _for_the_density_matrix(self, problem: Problem) -> Iterator[Plan]:
+        matrix = resolvent = None
+        if self.dt in (None, math.inf) and (equation := MasterEquation.of(problem)):
+            if matrix := LindbladianExponential.of(equation):
+                yield direct_plan(self.changed(dt=math.inf), matrix)
+            if resolvent := Resolvent.of(equation, if_stalled=matrix):
+                yield direct_plan(self.changed(dt=math.inf), resolvent)
+        with suppress(TooLongError) if matrix or resolvent else nullcontext():
+            yield by_density_series(self, problem)
 
     def unravelling(self) -> dict[str, Any]:
         return {} if self.typical else super().unravelling()
-
-
-def _cost(engine: Engine) -> float:
-    steps = engine.problem.duration / (engine.stride or engine.dt)
-    cost = costs.cost(engine.work(math.ceil(steps)), engine.compiles).of(
-        32 if engine.sampled else 1
-    )
-    return cost * (1 if engine.stride else _FOR_STEPS)

@@ -1,164 +1,158 @@
-"""Spins that are alike in coupling, field and state act only through their total spin.
+"""A bath as a mixture of smaller baths, its sectors: one for each choice of the total spins.
 
-So a group of them is a mixture of single spins, one of each total length, and the bath is a
-mixture of smaller baths: its sectors. Three protons of a methyl group are a spin 3/2 or a spin ½.
+A sector is named by `two_j`, twice the total spin of each group. Its states are numbered by the
+levels k = j − m of those spins, and the last runs fastest.
 """
 
-import itertools
 import math
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import cached_property, reduce
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from spinqsd_tn.model.bath import SpinBath
-from spinqsd_tn.spin.operators import MAX_J
-from spinqsd_tn.spin.thermal import populations
+from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian
+from spinqsd_tn.methods.exact.total_spin import Groups, dimension, equal_spins, limited_groups
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.scales import coupling_norms
+from spinqsd_tn.spin.operators import spin_matrices
+from spinqsd_tn.spin.thermal import populations, roots
 
-MOST_SECTORS = 256
-_MOST_SPINS, _LARGEST = 2000, 1e12  # beyond, no memory holds even the largest sector
-_MOST_GROUPS, _NEGLIGIBLE = 40, 1e-17
+MOST_LISTED = 2**16  # sectors, each of which costs some set-up in Python
+WORTH_CUTTING = 32  # states, up to which a sector costs less whole than in blocks of equal Jz
+_NEGLIGIBLE = 1e-17  # the weight of a sector that round-off hides
 
 
 class Sector(NamedTuple):
+    two_j: list[int]
     weight: float
-    spins: np.ndarray  # the first spin of each group whose total spin is not 0
-    two_j: np.ndarray  # those totals
+
+
+class Sectors:
+    """Those of a problem. Making them lists nothing, so they may be too many for that."""
+
+    def __init__(self, problem: Problem, groups: Groups, negligible: float = 0.0) -> None:
+        self.problem, self.bath, self.groups = problem, problem.model.bath, groups
+        self._negligible = negligible
 
     @classmethod
-    def whole(cls, bath: SpinBath) -> "Sector":
-        return cls(1.0, np.arange(len(bath)), bath.two_j)
+    def finest(cls, problem: Problem) -> Self | None:
+        """With all equal spins merged. None if the bath has too many unequal ones."""
+        groups = equal_spins(problem.model.bath)
+        return groups and cls(problem, groups, _NEGLIGIBLE)
 
-    @property
-    def dimension(self) -> float:
-        return dimension(self.two_j + 1)
+    @classmethod
+    def few(cls, problem: Problem) -> Self:
+        """So few that all can be held at once."""
+        return cls(problem, limited_groups(problem.model.bath))
 
-    def mixture(self, bath: SpinBath) -> float:
-        """The number of pure states that it starts in, at most."""
-        count = dimension(self.two_j[np.isfinite(bath.exponent[self.spins])] + 1)
-        return max(count * bath.gibbs_state.concentration[0], 1) if bath.gibbs_state else count
+    @cached_property
+    def table(self) -> tuple[np.ndarray, np.ndarray]:
+        """2j (S, G) and the weights (S,)."""
+        return self.groups.combinations(self._negligible)
 
-    def purity(self, bath: SpinBath) -> float:
-        """tr ρ² of its initial state, at most."""
-        pairs = zip(bath.exponent[self.spins], self.two_j, strict=True)
-        purity = math.prod(float((populations(h, two_j) ** 2).sum()) for h, two_j in pairs)
-        return purity * bath.gibbs_state.concentration[1] if bath.gibbs_state else purity
+    def __iter__(self) -> Iterator[Sector]:
+        two_j, weights = self.table
+        return map(Sector, two_j.tolist(), weights.tolist())
 
+    @cached_property
+    def H(self) -> Hamiltonian:
+        return Hamiltonian(self.problem, self.groups.spins)
 
-class Sectors(NamedTuple):
-    members: list[Sector]
-    first: np.ndarray  # (N,): the first spin of each spin's group
-    unmerged: int = 0  # spins with equal partners, whose group would give too many sectors
+    @cached_property
+    def charges(self) -> np.ndarray | None:
+        """As `Hamiltonian.charges`, if the bath's state has that symmetry and it is worth using."""
+        problem, bath = self.problem, self.bath
+        small = problem.model.dimension * self.groups.largest <= WORTH_CUTTING
+        if small or bath.gibbs_state or bath.axis[:, :2].any():
+            return None
+        drives = [drive.operator for drive in problem.model.drives]
+        return self.H.charges(drives + [pulse.unitary for pulse in problem.pulses])
 
+    # What a plan must know of each sector, (S,).
 
-class EqualSpins(NamedTuple):
-    """All groups of equal spins, of any size. Their totals are independent of each other."""
+    @cached_property
+    def dimensions(self) -> np.ndarray:
+        return np.array([dimension(two_j + 1) for two_j in self.table[0]])
 
-    spins: np.ndarray  # (G,): the first of each
-    of_spin: np.ndarray  # (N,): the group of each
-    two_j: list[np.ndarray]  # the totals of each
-    weights: list[np.ndarray]  # and their probabilities
+    def ranks(self) -> np.ndarray:
+        """The number of pure states that the bath starts in, at most."""
+        mixed = np.isfinite(self.bath.exponent[self.groups.spins])
+        ranks = np.array([dimension(two_j[mixed] + 1) for two_j in self.table[0]])
+        gibbs = self.bath.gibbs_state
+        return np.maximum(ranks * gibbs.concentration[0], 1) if gibbs else ranks
 
-    @property
-    def largest(self) -> float:
-        """The dimension of the largest sector."""
-        return math.prod(float(x[0] + 1) for x in self.two_j)
+    def purities(self) -> np.ndarray:
+        """tr ρ² of the bath's initial state, at most."""
+        h, gibbs = self.bath.exponent[self.groups.spins].clip(1e-100), self.bath.gibbs_state
+        purities = (np.tanh(h / 2) / np.tanh(h / 2 * (self.table[0] + 1))).prod(1)
+        return purities * gibbs.concentration[1] if gibbs else purities
 
-    def summed(self, power: int) -> float:
-        """Σ Dᵖ over the sectors."""
-        return math.prod(float(((x + 1.0) ** power).sum()) for x in self.two_j)
+    def bath_norm(self, two_j: np.ndarray) -> np.ndarray:
+        """A rough bound on the norm of all terms of spins with these lengths (..., G)."""
+        problem, spins, j = self.problem, self.groups.spins, two_j / 2
+        linear = coupling_norms(problem.spectra, problem.channels[1][spins])
+        norm = j @ (linear + np.linalg.norm(self.bath.field[spins], axis=1))
+        terms = problem.bilinear.among(spins)
+        return norm + j[..., terms.spins].prod(-1) @ terms.strengths() if len(terms.spins) else norm
 
-    def listed(self) -> tuple[np.ndarray, np.ndarray]:
-        """2j (S, G) and the weight of each sector, less those that round-off hides."""
-        two_j, weights = np.zeros((1, 0), int), np.ones(1)
-        for own, chances in zip(self.two_j, self.weights, strict=True):
-            old, new = np.nonzero(np.outer(weights, chances) > _NEGLIGIBLE)
-            two_j, weights = np.column_stack([two_j[old], own[new]]), weights[old] * chances[new]
-        return two_j, weights
+    # The matrices of one sector.
 
+    def spin_populations(self, two_j: Sequence[int]) -> list[np.ndarray]:
+        """Of each group's levels, where all axes are along ±z."""
+        spins = self.groups.spins
+        states = zip(self.bath.exponent[spins], self.bath.axis[spins, 2], two_j, strict=True)
+        return [populations(np.asarray(h), n)[:: 1 if z > 0 else -1] for h, z, n in states]
 
-@lru_cache(4)
-def equal_spins(bath: SpinBath) -> EqualSpins | None:
-    """None if there are so many groups that no sector could be held."""
-    if len(np.unique(abs(bath.coupling).sum((1, 2)))) > _MOST_GROUPS:
-        return None
-    rows = _described(bath)
-    _, first, kind = np.unique(rows.view(f"V{8 * rows.shape[1]}").ravel(), True, True)
-    if len(first) > _MOST_GROUPS:
-        return None
-    spins, of_spin = np.sort(first), np.argsort(np.argsort(first))[kind]
-    own = np.bincount(of_spin).tolist(), bath.two_j[spins].tolist(), bath.exponent[spins].tolist()
-    totals = [list(map(np.array, zip(*x, strict=True))) for x in map(_totals, *own)]
-    return EqualSpins(spins, of_spin, [x[0] for x in totals], [x[1] for x in totals])
+    def populations(self, two_j: Sequence[int]) -> np.ndarray:
+        """The diagonal of `bath_state`, where all axes are along ±z."""
+        return reduce(np.multiply.outer, self.spin_populations(two_j), np.ones(1)).ravel()
 
+    def spin_roots(self, two_j: Sequence[int]) -> list[np.ndarray]:
+        """R for each group, with R R† its state ∝ exp(h e·J)."""
+        bath, diagonals = self.bath, self.spin_populations(two_j)
+        return [
+            roots(np.asarray(bath.exponent[spin]), bath.axis[spin], len(diagonal) - 1)
+            if bath.axis[spin, :2].any()
+            else np.diag(np.sqrt(diagonal))
+            for spin, diagonal in zip(self.groups.spins, diagonals, strict=True)
+        ]
 
-def _described(bath: SpinBath) -> np.ndarray:
-    """A row for each spin, whose bytes are the same for equal spins."""
-    coupling = bath.coupling.reshape(len(bath), 3 * bath.coupling.shape[1])
-    single = np.zeros(len(bath), bool)  # a bilinear term is no function of a total spin
-    if bath.quadrupole is not None:
-        single |= bath.quadrupole.any((1, 2, 3))
-    if bath.pairs is not None:
-        single[bath.pairs.spins] = True
-    columns = coupling, bath.field, bath.exponent, bath.axis, bath.j, single * single.cumsum()
-    return np.ascontiguousarray(np.column_stack(columns) + 0.0)  # + 0.0 turns −0.0 into 0.0
+    def bath_root(self, two_j: Sequence[int]) -> np.ndarray:
+        """R (D, rank), with R R† the bath's state."""
+        factors: dict[tuple[int, ...], np.ndarray]
+        factors = {(k,): root for k, root in enumerate(self.spin_roots(two_j))}
+        if gibbs := self.bath.gibbs_state:
+            for spins in gibbs.components:
+                places = tuple(self.groups.of_spin[spins].tolist())
+                factors = {key: root for key, root in factors.items() if key[0] not in places}
+                factors[places] = gibbs.root(spins)
+        root: np.ndarray = np.ones((1, 1))
+        for factor in factors.values():
+            root = np.kron(root, factor[:, factor.any(0)])
+        order = [k for places in factors for k in places]
+        legs = root.reshape(*(two_j[k] + 1 for k in order), -1)
+        return legs.transpose(*np.argsort(order), -1).reshape(root.shape)
 
+    def bath_state(self, two_j: Sequence[int]) -> np.ndarray:
+        if self.bath.is_unpolarised(self.groups.spins):
+            size = math.prod(n + 1 for n in two_j)
+            return np.eye(size) / size
+        root = self.bath_root(two_j)
+        return np.asarray(root @ root.conj().T)
 
-def dimension(levels: np.ndarray) -> float:
-    """The product of `levels` as a float, which stops growing long after any memory is full."""
-    return float(np.prod(levels, dtype=float)) if np.log(levels).sum() < 300 else math.exp(300)
+    def initial_state(self, sector: Sector) -> np.ndarray:
+        """The sector's share (d D, d D) of the state of system and bath."""
+        system = sector.weight * self.problem.state @ self.problem.state.conj().T
+        bath = self.bath_state(sector.two_j)
+        return (system[:, None, :, None] * bath[:, None]).reshape(len(system) * len(bath), -1)
 
-
-@lru_cache(1)
-def sectors(bath: SpinBath) -> Sectors:
-    whole = Sectors([Sector.whole(bath)], np.arange(len(bath)))
-    if not 1 < len(bath) <= _MOST_SPINS:
-        return whole
-    first, count, unmerged = np.arange(len(bath)), 1, 0
-    totals = {spin: [(two_j, 1.0)] for spin, two_j in enumerate(bath.two_j.tolist())}
-    for group in sorted(_groups(bath), key=len, reverse=True):
-        lengths = _totals(len(group), int(bath.two_j[group[0]]), bath.exponent[group[0]])
-        if count * len(lengths) <= MOST_SECTORS:
-            first[group], totals[group[0]], count = group[0], lengths, count * len(lengths)
-        else:
-            unmerged += len(group)
-    spins = np.unique(first)
-    if dimension(np.array([totals[spin][0][0] + 1 for spin in spins])) > _LARGEST:
-        return whole._replace(unmerged=unmerged)
-    members = []
-    for choice in itertools.product(*(totals[spin] for spin in spins)):
-        two_j, weights = map(np.array, zip(*choice, strict=True))
-        members.append(Sector(float(weights.prod()), spins[two_j > 0], two_j[two_j > 0]))
-    return Sectors(members, first, unmerged)
-
-
-def _groups(bath: SpinBath) -> list[list[int]]:
-    """The sets of two or more equal spins, each with a total spin of at most `MAX_J`."""
-    alike: dict[bytes, list[int]] = {}
-    for spin, row in enumerate(_described(bath)):
-        alike.setdefault(row.tobytes(), []).append(spin)
-    groups = []
-    for spins in alike.values():
-        most = int(MAX_J / bath.j[spins[0]])
-        groups += [spins[k : k + most] for k in range(0, len(spins), most)]
-    return [group for group in groups if len(group) > 1]
-
-
-@lru_cache(256)
-def _totals(count: int, two_j: int, h: float) -> list[tuple[int, float]]:
-    """Twice each total spin of `count` spins ∝ exp(h e·J), largest first, and its probability."""
-    if count == 1:
-        return [(two_j, 1.0)]
-    # The chance of each level below the top, without the tails that no number can hold.
-    one, chances, lowest = populations(np.asarray(h), two_j), np.ones(1), 0
-    for bit in f"{count:b}":
-        chances, lowest = np.convolve(chances, chances), 2 * lowest
-        chances = np.convolve(chances, one) if bit == "1" else chances
-        first, last = np.flatnonzero(chances > 1e-40)[[0, -1]]
-        chances, lowest = chances[first : last + 1], lowest + int(first)
-    tops = chances - math.exp(-h) * np.append(0, chances[:-1])  # of the multiplets
-    lengths = count * two_j - 2 * (lowest + np.arange(len(chances)))
-    tops, lengths = tops[lengths >= 0], lengths[lengths >= 0]
-    weights = tops * (np.expm1(-h * (lengths + 1)) / math.expm1(-h) if h else lengths + 1)
-    pairs = zip(lengths.tolist(), (weights / weights.sum()).tolist(), strict=True)
-    return [(length, weight) for length, weight in pairs if weight > 1e-18]
+    def total_spins(self, two_j: Sequence[int]) -> np.ndarray:
+        """The components of each group's J, (3 G, d D, d D)."""
+        size = self.problem.model.dimension * math.prod(n + 1 for n in two_j)
+        spins, left = np.zeros((len(two_j), 3, size, size), complex), self.problem.model.dimension
+        for k, n in enumerate(two_j):
+            right = size // left // (n + 1)
+            spins[k] = np.kron(np.kron(np.eye(left), spin_matrices(n)), np.eye(right))
+            left *= n + 1
+        return spins.reshape(-1, size, size)

@@ -1,28 +1,33 @@
 """The settings of `SpinGroups`, and the kinds of spins that it may group."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from spinqsd_tn.methods.base import CLOSED_TERMS, Method
-from spinqsd_tn.methods.exact.blocks import Sectored
-from spinqsd_tn.methods.exact.engine import Engine
-from spinqsd_tn.methods.exact.expansion import MOST_LEVELS
-from spinqsd_tn.methods.exact.sampled import Sampled
+from spinqsd_tn.methods.exact.sectors import Sectors
+from spinqsd_tn.methods.exact.stepper import landing_step
+from spinqsd_tn.methods.exact.total_spin import first_equal
+from spinqsd_tn.methods.exact.vectors.compiled import MOST_LEVELS
+from spinqsd_tn.methods.exact.vectors.sampled import by_sampled_sectors
 from spinqsd_tn.methods.groups.quadrature import grouped
 from spinqsd_tn.methods.knobs import Knob, Scaled
-from spinqsd_tn.methods.plan import Axes, Plan
+from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 
-_USUAL, _FIRST = 4, 2  # groups: by default, and in a search
-_MOST_KINDS, _DIGITS = 16, 12
-# On random baths of 12 to 15 spins, the error was up to 0.8 times the last change. With no
-# polarisation it was up to about this share of the mismatch, and otherwise up to all of it.
-_LEAST_RATIO, _UNPOLARISED, _TIMES = 0.45, 0.25, 64
+_USUAL = 4  # groups, by default
+_FIRST = 2  # and in a search
+_MOST_KINDS = 16  # each multiplies the size of a sector
+_DIGITS = 12  # in which the tensors of one kind agree, whatever round-off did
+# On random baths of 12 to 15 spins, the error was up to 0.8 times the last change.
+_LEAST_RATIO = 0.45
+# With no polarisation it was up to about this share of the mismatch, and otherwise up to all of it.
+_UNPOLARISED = 0.25
+_TIMES = 64  # at which the mismatch is taken
 
 
 @dataclass(frozen=True, kw_only=False, repr=False)
@@ -60,79 +65,70 @@ class SpinGroups(Method):
         return CLOSED_TERMS
 
     def plans(self, problem: Problem, tol: float | None) -> list[Plan]:
-        return [self.engine(problem, tol).as_plan()]
-
-    def engine(self, problem: Problem, tol: float | None) -> Engine:
-        if problem.model.dimension > MOST_LEVELS:
+        model, bath = problem.model, problem.model.bath
+        if model.dimension > MOST_LEVELS:
             raise ValueError(
                 f"SpinGroups takes a system of at most {MOST_LEVELS} levels, and H has "
-                f"{problem.model.dimension}. Use DirectMPS."
+                f"{model.dimension}. Use DirectMPS."
             )
-        return _Engine(self, problem, self.groups or (_USUAL if tol is None else _FIRST))
+        count, kinds = self.groups or (_USUAL if tol is None else _FIRST), _kinds(problem)
+        groups = [grouped(kind.couplings, count) for kind in kinds]
+        spins, tensors = [np.zeros(0, int)], [bath.coupling[:0]]
+        for kind, (couplings, sizes) in zip(kinds, groups, strict=True):
+            spins.append(np.full(sizes.sum(), kind.spin))
+            tensors.append(np.repeat(couplings, sizes)[:, None, None] * kind.tensor)
+        grouped_bath = bath.derived(np.concatenate(spins), np.concatenate(tensors))
+        sectors = Sectors.finest(problem.derived(model.changed(bath=grouped_bath)))
+        if sectors is None:
+            raise ValueError(f"groups={count} for each of {len(kinds)} kinds of spin is too many.")
+        method = self.changed(groups=count)
+        if model.drives:  # the step is that of the real bath, whatever the number of groups
+            method = method.changed(dt=landing_step(method, problem, problem.scales.total))
+        plan = by_sampled_sectors(method, sectors)
+        most = max((len(np.unique(kind.couplings)) for kind in kinds), default=1)
+        scaled = partial(_scaled, plan.method, count, most)
+        knob = Knob(
+            "groups", 1.0, scaled, lambda _: _mismatch(problem, count), least_ratio=_LEAST_RATIO
+        )
+        return [replace(plan, problem=problem, knobs=[knob], quantities={})]
+
+
+def _scaled(method: Method, groups: int, most: int, factor: float) -> Scaled | None:
+    """Each group multiplies the cost, so it counts as a factor of 2 in resolution."""
+    if groups >= most if factor > 1 else groups <= _FIRST:
+        return None
+    change = max(round(math.log2(factor)), 1) if factor > 1 else -1
+    new = min(groups + change, most)
+    return Scaled(method.changed(groups=new), 2.0 ** (new - groups))
+
+
+@lru_cache(8)
+def _mismatch(problem: Problem, count: int) -> np.ndarray:
+    """By time, how far the groups are from dephasing as the spins do in the system's field.
+
+    Two numbers of groups may agree by chance, but not where this is large.
+    """
+    model, bath = problem.model, problem.model.bath
+    times, norms = np.linspace(0, problem.duration, _TIMES), abs(np.linalg.eigvalsh(model.L)).max(1)
+    total, missed = 1e-300, np.zeros(_TIMES)
+    for spin, tensor, couplings in _kinds(problem):
+        field = np.linalg.norm(norms[:, None] * tensor, 2)
+        real, replaced = (
+            np.array([np.exp(1j * t * field * a) @ (n * a**2) for t in times])
+            for a, n in (np.unique(couplings, return_counts=True), grouped(couplings, count))
+        )
+        weight = field**2 * bath.j[spin] * (bath.j[spin] + 1)
+        share = _UNPOLARISED + (1 - _UNPOLARISED) * np.linalg.norm(bath.polarization[spin])
+        missed += weight * share * abs(real - replaced)
+        total += weight * real[0].real
+    worst = np.maximum.accumulate(missed / total * np.exp(-model.slowest_loss * times))
+    return np.interp(problem.times - problem.times[0], times, worst)
 
 
 class _Kind(NamedTuple):
     spin: int  # one of them
     tensor: np.ndarray
     couplings: np.ndarray  # the multiples of it
-
-
-class _Engine(Sampled):
-    quantities: Axes = {}  # noqa: RUF012
-
-    def __init__(self, given: SpinGroups, problem: Problem, groups: int) -> None:
-        self.groups, kinds, bath = groups, _kinds(problem), problem.model.bath
-        self._most = max((len(np.unique(kind.couplings)) for kind in kinds), default=1)
-        spins, tensors = [np.zeros(0, int)], [bath.coupling[:0]]
-        self._grouped = [(kind, grouped(kind.couplings, groups)) for kind in kinds]
-        for kind, own_groups in self._grouped:
-            values = np.repeat(*own_groups)
-            spins.append(np.full(len(values), kind.spin))
-            tensors.append(values[:, None, None] * kind.tensor)
-        own = problem.derived(
-            problem.model.changed(bath=bath.derived(*map(np.concatenate, (spins, tensors))))
-        )
-        if (sectored := Sectored.of(own)) is None:
-            raise ValueError(f"groups={groups} for each of {len(kinds)} kinds of spin is too many.")
-        super().__init__(given, problem, own, sectored)
-
-    def knobs(self) -> list[Knob]:
-        def scaled(factor: float) -> Scaled | None:
-            """Each group multiplies the cost, so it counts as a factor of 2 in resolution."""
-            change = max(round(math.log2(factor)), 1) if factor > 1 else -1
-            if self.groups >= self._most if factor > 1 else self.groups <= _FIRST:
-                return None
-            new = min(self.groups + change, self._most)
-            return Scaled(self.method.changed(groups=new), 2.0 ** (new - self.groups))
-
-        return [Knob("groups", 1.0, scaled, lambda _: self._mismatch, least_ratio=_LEAST_RATIO)]
-
-    @cached_property
-    def _mismatch(self) -> np.ndarray:
-        """By time, how far the groups are from dephasing as the spins do in the system's field.
-
-        Two numbers of groups may agree by chance, but not where this is large.
-        """
-        problem, model, bath = self.problem, self.problem.model, self.problem.model.bath
-        times, sizes = (
-            np.linspace(0, problem.duration, _TIMES),
-            abs(np.linalg.eigvalsh(model.L)).max(1),
-        )
-        total, found = 1e-300, np.zeros(_TIMES)
-        for (spin, tensor, couplings), groups in self._grouped:
-            field = np.linalg.norm(sizes[:, None] * tensor, 2)
-            waves = [
-                np.array([np.exp(1j * t * field * a) @ (n * a**2) for t in times])
-                for a, n in (np.unique(couplings, return_counts=True), groups)
-            ]
-            weight = field**2 * bath.j[spin] * (bath.j[spin] + 1)
-            aligned = float(np.linalg.norm(bath.polarization[spin]))
-            found += (
-                weight * abs(waves[0] - waves[1]) * (_UNPOLARISED + (1 - _UNPOLARISED) * aligned)
-            )
-            total += weight * waves[0][0].real
-        worst = np.maximum.accumulate(found / total * np.exp(-model.slowest_loss * times))
-        return np.interp(problem.times - problem.times[0], times, worst)
 
 
 @lru_cache(2)
@@ -151,22 +147,14 @@ def _kinds(problem: Problem) -> list[_Kind]:
         "their states differ": np.column_stack([bath.exponent, bath.axis])[spins],
         "their lengths differ": bath.j[spins, None],
     }
-    first, kind = _alike(np.hstack(list(traits.values())))
-    if len(first) > _MOST_KINDS:
-        reason = max(traits, key=lambda name: len(_alike(traits[name])[0]))
-        one, other = spins[np.sort(_alike(traits[reason])[0])[:2]]
+    kind = first_equal(np.hstack(list(traits.values())))
+    if len(first := np.unique(kind)) > _MOST_KINDS:
+        unlike = {reason: np.unique(first_equal(rows)) for reason, rows in traits.items()}
+        reason = max(unlike, key=lambda name: len(unlike[name]))
+        one, other = spins[unlike[reason][:2]]
         raise ValueError(
             f"SpinGroups cannot group this bath, which has {len(first)} kinds of spin; the limit "
             f"is {_MOST_KINDS}. Spins {one} and {other} are unlike, since {reason}. Use DirectMPS, "
             "or Exact(typical=True) for about 20 spins."
         )
-    return [
-        _Kind(int(spins[k]), coupling[spins[k]] / sizes[k], sizes[kind == kind[k]])
-        for k in np.sort(first)
-    ]
-
-
-def _alike(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first of each set of equal rows, and the set of each row."""
-    rows = np.ascontiguousarray(rows + 0.0)
-    return np.unique(rows.view(f"V{8 * rows.shape[1]}").ravel(), True, True)[1:]
+    return [_Kind(int(spins[k]), coupling[spins[k]] / sizes[k], sizes[kind == k]) for k in first]

@@ -21,9 +21,9 @@ def grouped(couplings: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     sizes = _whole(basis[0] ** 2 * len(couplings))
     # Rounding may leave no real couplings with all the moments. The highest then go first.
     for moments in range(count, 2, -1):
-        found = _matched(nodes, sizes / len(couplings), diagonal[:moments], beside[:moments])
-        if found is not None:
-            return centre + width * found, sizes
+        matched = _matched(nodes, sizes / len(couplings), diagonal[:moments], beside[:moments])
+        if matched is not None:
+            return centre + width * matched, sizes
     nodes = nodes - np.average(nodes, weights=sizes)
     return centre + width * nodes / np.sqrt(np.average(nodes**2, weights=sizes)), sizes
 

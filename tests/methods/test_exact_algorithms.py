@@ -1,4 +1,4 @@
-"""Each engine of `Exact` against the dense evolution of the whole density matrix."""
+"""Each algorithm of `Exact` against the dense evolution of the whole density matrix."""
 
 import numpy as np
 import pytest
@@ -6,11 +6,11 @@ import torch
 from scipy.linalg import expm
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.exact import apart, expansion, product, spectral
-from spinqsd_tn.methods.exact.blocks import Sectored
-from spinqsd_tn.methods.exact.cauchy import cauchy_sum
-from spinqsd_tn.methods.exact.closed import Apart, Diagonalised
-from spinqsd_tn.methods.exact.vectors import Crossing, Stepping
+from spinqsd_tn.methods.exact.diagonalisation import eigenstates, separable
+from spinqsd_tn.methods.exact.diagonalisation.cauchy import cauchy_sum
+from spinqsd_tn.methods.exact.diagonalisation.solver import Diagonalisation
+from spinqsd_tn.methods.exact.sectors import Sectors
+from spinqsd_tn.methods.exact.vectors import compiled, layout
 from spinqsd_tn.model.problem import Problem
 from tests import reference
 from tests.methods.dense import P_S, S1, S2, SINGLET, evolved, pair, use
@@ -54,9 +54,9 @@ def gap(model, state, times, spins=False, **call):
 
 @pytest.mark.parametrize("spins", [False, True])
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("engine", ["diagonalised", "series"])
-def test_states_and_integrals_are_exact_with_no_steps(engine, name, spins, monkeypatch):
-    use(monkeypatch, engine)
+@pytest.mark.parametrize("algorithm", ["diagonalised", "series"])
+def test_states_and_integrals_are_exact_with_no_steps(algorithm, name, spins, monkeypatch):
+    use(monkeypatch, algorithm)
     assert gap(*CASES[name], TIMES, spins) < 1e-11
 
 
@@ -77,7 +77,7 @@ def test_an_integral_reaches_infinity(name, monkeypatch):
 @pytest.mark.parametrize("name", APART)
 def test_parts_that_share_no_term_are_solved_apart(name, a_sum, monkeypatch):
     use(monkeypatch, "apart")
-    monkeypatch.setattr(apart, "_A_SUM", a_sum)
+    monkeypatch.setattr(separable, "_A_SUM", a_sum)
     assert gap(*APART[name], [*TIMES + 2, np.inf], spins=True) < 1e-10
 
 
@@ -92,7 +92,7 @@ def test_parts_that_share_no_term_are_solved_apart(name, a_sum, monkeypatch):
     ],
 )
 def test_the_faintest_link_keeps_two_parts_together(model):
-    assert apart.parts_of(Problem.parse(model, SINGLET, [0, 1])) is None
+    assert separable.SeparableRadicals.of(Problem.parse(model, SINGLET, [0, 1])) is None
 
 
 @pytest.mark.parametrize("broken", ["field", "tensor", "state", "loss", "pulse", "drive"])
@@ -107,7 +107,7 @@ def test_the_faintest_transverse_term_ends_the_conservation_of_jz(broken):
         H = [base.static + own["field"] * S1[0], [S1[2] + own["drive"] * S2[1], np.cos]]
         pulses = [(0.5, np.eye(4) + 1j * own["pulse"] * S1[0])]
         model = sq.Model(H, base.L, base.bath, pulses=pulses, loss=base.loss + own["loss"] * S1[0])
-        found.append(Sectored.of(Problem.parse(model, SINGLET, [0, 1])).charges)
+        found.append(Sectors.finest(Problem.parse(model, SINGLET, [0, 1])).charges)
     assert (found[0] - found[0][0]).tolist() == [0, -1, -1, -2]
     assert found[1] is None
 
@@ -128,8 +128,8 @@ def test_critical_damping_has_no_eigenvectors_and_is_exact_all_the_same(monkeypa
         bath = sq.SpinBath([0.0], 1, beta=0)
         return sq.Model(0.25 * sq.sigmax(), [sq.sigmaz(), 0, 0], bath, loss=np.diag([rate, 0]))
 
-    doubling, calls = spectral._doubling, []
-    monkeypatch.setattr(spectral, "_doubling", lambda *x: calls.append(1) or doubling(*x))
+    doubling, calls = eigenstates._by_doubling, []
+    monkeypatch.setattr(eigenstates, "_by_doubling", lambda *x: calls.append(1) or doubling(*x))
     rates, e_ops = {"rate": [0.5, 1, 1 + 1e-9, 2]}, [sq.Integral(np.diag([0, 1]))]
     data = sq.sweep(model, rates, [1, 0], [0, 3, np.inf], e_ops, tol=1e-9)
     for rate, (found,) in zip(rates["rate"], data.expect.values, strict=True):
@@ -149,10 +149,10 @@ def test_a_large_vector_has_rows_threads_and_few_kept_terms(name, dtype, integra
     """The limits are lowered, so that a small one does."""
     use(monkeypatch, "series")
     for module, limit, value in [
-        (product, "_LONGEST_ALONE", 1),
-        (product, "_LONGEST_LINE", 4),
-        (expansion, "LARGE", 1),
-        (expansion, "_FOR_TERMS", 1),
+        (layout, "_LONGEST_ALONE", 1),
+        (layout, "_LONGEST_LINE", 4),
+        (compiled, "LARGE", 1),
+        (compiled, "_FOR_TERMS", 1),
     ]:
         monkeypatch.setattr(module, limit, value)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
@@ -173,8 +173,8 @@ def test_a_large_vector_has_rows_threads_and_few_kept_terms(name, dtype, integra
 
 def test_close_outputs_are_interpolated_to_round_off(monkeypatch):
     problem, found = (*CASES["real, with Jz"], np.linspace(0, 30, 2000)), []
-    for engine in "series", "diagonalised":
-        use(monkeypatch, engine)
+    for algorithm in "series", "diagonalised":
+        use(monkeypatch, algorithm)
         found.append(sq.solve(*problem, method=sq.Exact()).states)
     assert abs(found[0] - found[1]).max() < 1e-12
 
@@ -186,16 +186,17 @@ def test_the_kernel_follows_drives(kernels):
     assert abs(found - reference.trace(*problem).states).max() < 1e-7
 
 
-def test_the_engine_follows_from_the_structure():
+def test_the_algorithm_follows_from_the_structure():
     many = [(0.5, a * np.diag([1, 2, 3])) for a in np.linspace(0.1, 0.2, 5)]
+    typical = sq.Exact(typical=True)
 
-    def engine(model, method=sq.Exact()):  # noqa: B008
-        return type(method.resolve(Problem.parse(model, SINGLET, [0, 10, 20])))
+    def solver(model, method=None):
+        return (method or sq.Exact()).resolve(Problem.parse(model, SINGLET, [0, 10, 20])).solver
 
-    assert engine(pair(30 * OTHER, 30 * ONE[:1], exchange=1)) is Diagonalised
-    assert engine(pair(many, many)) is Apart
-    assert engine(pair(many, many, exchange=1), sq.Exact(typical=True)) is Crossing
+    assert isinstance(solver(pair(30 * OTHER, 30 * ONE[:1], exchange=1)), Diagonalisation)
+    assert isinstance(solver(pair(many, many)), separable.SeparableRadicals)
+    assert solver(pair(many, many, exchange=1), typical).outputs == "dense"
     huge = pair([*many, (1, 3), *((0.5, a) for a in np.linspace(1, 2, 10))], many, exchange=1)
     problem = Problem.parse(huge, SINGLET, [0, 20], [sq.Integral(P_S)])
-    assert type(sq.Exact(typical=True).resolve(problem)) is Crossing  # though it keeps more terms
-    assert engine(pair(ONE, OTHER), sq.Exact(dt=1)) is Stepping
+    assert typical.resolve(problem).solver.outputs == "dense"  # though it keeps more terms
+    assert solver(pair(ONE, OTHER), sq.Exact(dt=1)).outputs == "land"

@@ -11,7 +11,8 @@ import numpy as np
 
 from spinqsd_tn import interrupt
 
-_NODES, _APART = 16, 2.5  # in half widths. Together they give a relative error of about 1e-11
+_NODES = 16
+_APART = 2.5  # in half widths. With those nodes it gives a relative error of about 1e-11
 _AT_ONCE = 256  # boxes, which fit a cache
 _ANGLES = np.pi * (np.arange(_NODES)[::-1] + 0.5) / _NODES
 _ORDERS = np.arange(_NODES)
@@ -28,9 +29,9 @@ class _Boxes(NamedTuple):
     def of(cls, points: np.ndarray, weights: np.ndarray) -> "_Boxes":
         """The points themselves. The last is repeated without a weight to fill its box."""
         order = np.pad(np.argsort(points), (0, -len(points) % _NODES), "edge")
-        own, values = points[order].reshape(-1, _NODES), weights.take(order, 0)
+        boxed, values = points[order].reshape(-1, _NODES), weights.take(order, 0)
         values[len(points) :] = 0
-        return cls(own, values.view(float).reshape(*own.shape, -1), own[:, 0], own[:, -1])
+        return cls(boxed, values.view(float).reshape(*boxed.shape, -1), boxed[:, 0], boxed[:, -1])
 
     def merged(self) -> "_Boxes":
         """One box for every two."""
@@ -41,14 +42,14 @@ class _Boxes(NamedTuple):
         pairs = count // 2
         parts = [(k, min(k + _AT_ONCE, pairs), 2) for k in range(0, pairs, _AT_ONCE)]
         for first, end, children in parts + [(pairs, pairs + 1, 1)] * (count % 2):
-            own, shape = slice(2 * first, 2 * end), (end - first, children * _NODES)
-            x = self.points[own].reshape(shape) - centre[first:end]
+            boxes, shape = slice(2 * first, 2 * end), (end - first, children * _NODES)
+            x = self.points[boxes].reshape(shape) - centre[first:end]
             x = (x / np.maximum(radius[first:end], 1e-300)).clip(-1, 1)
             terms = np.empty((_NODES, *shape))
             terms[0], terms[1], x = 1, x, 2 * x
             for k in range(2, _NODES):
                 np.subtract(x * terms[k - 1], terms[k - 2], out=terms[k])
-            moments = terms.swapaxes(0, 1) @ self.weights[own].reshape(*shape, -1)
+            moments = terms.swapaxes(0, 1) @ self.weights[boxes].reshape(*shape, -1)
             weights[first:end] = _FROM_MOMENTS @ moments
         return _Boxes(centre + radius * np.cos(_ANGLES), weights, low, high)
 
@@ -65,10 +66,8 @@ def cauchy_sum(x: np.ndarray, u: np.ndarray, y: np.ndarray, v: np.ndarray, k: fl
         low, high = first.low[i] + second.low[j], first.high[i] + second.high[j]
         far = (np.hypot(2 * k, low + high) >= _APART * (high - low)) | (depth == 0)
         total += _direct(first, second, i[far], j[far], k)
-        i, j = (
-            (2 * i[~far, None] + [0, 0, 1, 1]).ravel(),
-            (2 * j[~far, None] + [0, 1, 0, 1]).ravel(),
-        )
+        i = (2 * i[~far, None] + [0, 0, 1, 1]).ravel()
+        j = (2 * j[~far, None] + [0, 1, 0, 1]).ravel()
     return total
 
 

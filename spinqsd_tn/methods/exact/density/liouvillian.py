@@ -15,12 +15,12 @@ from spinqsd_tn import interrupt
 from spinqsd_tn.model.model import Model
 
 _CANCELLED = 4e-16  # of the terms of a sum, as between the jumps Sx and Sy at one rate
-_ROUND_OFF = 2e-17
+_ROUND_OFF = 2e-17  # of a term that is left out
 _TAYLOR = 1 / np.cumprod([1, *range(1, 16)]).reshape(4, 4)
 _FIRST_ANGLE = 0.6  # for which those 16 terms are exact to `_ROUND_OFF`
 # A rate over the norm. Round-off changes the integral of a mode that slow by 1e-7 of itself.
 _SLOWEST = 1e-9
-_MOST_SHIFTS = 50
+_MOST_SHIFTS = 50  # each at least halves a mode that is faster
 
 
 def dissipator(model: Model) -> np.ndarray:
@@ -37,8 +37,8 @@ def on_the_system(superoperator: np.ndarray, rho: np.ndarray) -> np.ndarray:
     """Its action on matrices (..., N, N) of the system and the bath."""
     d = math.isqrt(len(superoperator))
     D = rho.shape[-1] // d
-    found = superoperator @ rho.reshape(-1, d, D, d, D).swapaxes(2, 3).reshape(-1, d * d, D * D)
-    return found.reshape(-1, d, d, D, D).swapaxes(2, 3).reshape(rho.shape)
+    legs = superoperator @ rho.reshape(-1, d, D, d, D).swapaxes(2, 3).reshape(-1, d * d, D * D)
+    return legs.reshape(-1, d, d, D, D).swapaxes(2, 3).reshape(rho.shape)
 
 
 def packed(rho: np.ndarray) -> np.ndarray:
@@ -109,11 +109,11 @@ def _reached(*patterns: bytes) -> _Reached:
     # The entry (i, j) of each column feeds (k, j), (i, k), and other levels of the system.
     (left, k), (right, m) = np.nonzero(H.T[i]), np.nonzero(H[j])
     pair = i // D * d + j // D
-    own, to = np.nonzero(jumps.T[pair])
-    jumped = index[to // d * D + i[own] % D, to % d * D + j[own] % D]
+    column, to = np.nonzero(jumps.T[pair])
+    jumped = index[to // d * D + i[column] % D, to % d * D + j[column] % D]
     rows = n * np.concatenate([index[k, j[left]], index[i[right], m], jumped])
-    columns = np.concatenate([left, right, own])
-    sources = [k * N + i[left], N * N + m * N + j[right], 2 * N * N + to * d * d + pair[own]]
+    columns = np.concatenate([left, right, column])
+    sources = [k * N + i[left], N * N + m * N + j[right], 2 * N * N + to * d * d + pair[column]]
     places = np.concatenate([rows + columns, rows + index[j, i][columns]])
     return _Reached(i * N + j, np.concatenate(sources), places)
 

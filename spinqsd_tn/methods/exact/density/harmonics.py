@@ -73,6 +73,6 @@ def eliminated(
         interrupt.check()
         left, source = -M - above[:, :-1], start * np.exp(-1j * n * wave.phase) + above[:, -1]
         left[diagonal] += 1j * n * wave.omega
-        found = np.linalg.solve(left, np.column_stack([half, source]))
-        above = (half @ found.view(float)).view(complex)
+        solved = np.linalg.solve(left, np.column_stack([half, source]))
+        above = (half @ solved.view(float)).view(complex)
     return M + 2 * above[:, :-1].real, start + 2 * above[:, -1].real

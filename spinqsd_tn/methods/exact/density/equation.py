@@ -1,0 +1,73 @@
+"""A master equation that needs no steps: a constant Lindbladian, with at most one cosine drive."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from spinqsd_tn.methods.exact.density import harmonics, liouvillian
+from spinqsd_tn.methods.exact.density.harmonics import Wave
+from spinqsd_tn.methods.exact.density.liouvillian import packed, unpacked
+from spinqsd_tn.methods.exact.direct import summed_curves
+from spinqsd_tn.methods.exact.sectors import Sectors
+from spinqsd_tn.methods.exact.total_spin import MOST_SECTORS
+from spinqsd_tn.methods.plan import Curves
+from spinqsd_tn.model.problem import Problem
+
+_MOST_LEVELS = 16  # of the system, whose dissipator is dense
+# Seconds of one core.
+A_MULTIPLICATION = 5e-11  # a real one, in a large product
+A_CALL = 4e-6  # of NumPy
+
+
+class MasterEquation(NamedTuple):
+    sectors: Sectors
+    dissipator: np.ndarray
+    wave: Wave | None  # only if `tlist` is the start and infinity
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self | None:
+        model = problem.model
+        wave = Wave.of(problem) if only_infinity(problem) else None
+        if (model.drives and wave is None) or problem.pulses or model.dimension > _MOST_LEVELS:
+            return None
+        sectors = Sectors.finest(problem)
+        if sectors is None or sectors.groups.summed(0) > MOST_SECTORS:
+            return None
+        return cls(sectors, liouvillian.dissipator(model), wave)
+
+    @property
+    def largest(self) -> float:
+        """The states of the system and the largest sector."""
+        return self.sectors.problem.model.dimension * self.sectors.groups.largest
+
+    @property
+    def harmonics(self) -> int:
+        return self.wave.harmonics if self.wave else 0
+
+    def matrices(self) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
+        """2j, H without the loss, and the initial state of each sector."""
+        for sector in self.sectors:
+            A = self.sectors.H.matrix(sector.two_j)
+            yield sector.two_j, (A + A.conj().T) / 2, self.sectors.initial_state(sector)
+
+    def settled(self, integral: Callable[[Wave | None], np.ndarray]) -> np.ndarray:
+        """The packed integral of the system's ρ up to infinity, with enough harmonics."""
+        loss = self.sectors.problem.model.loss
+        assert loss is not None
+        return packed(harmonics.settled(integral, self.wave, loss)).ravel()
+
+    def curves(
+        self, by_sector: Iterable[tuple[np.ndarray, np.ndarray]], with_spins: bool
+    ) -> Curves:
+        """From each sector's packed ρ and then its spins, and the integral of that ρ, by time."""
+        d = self.sectors.problem.model.dimension
+        values, integrals = (np.sum(x, 0).astype(complex) for x in zip(*by_sector, strict=True))
+        for x in values, integrals:
+            x[:, : d * d] = unpacked(x[:, : d * d].reshape(-1, d, d)).reshape(len(x), -1)
+        return summed_curves(self.sectors, values, integrals, with_spins)
+
+
+def only_infinity(problem: Problem) -> bool:
+    """Whether `tlist` is the start and infinity alone."""
+    return problem.endless and len(problem.times) == 2

@@ -1,0 +1,1 @@
+"""All times at once, from the eigenstates of a constant H in each sector."""

@@ -1,0 +1,157 @@
+"""Spins that are alike in coupling, field and state act only through their total spin.
+
+So a group of them is a mixture of single spins, one of each total length. Three protons of a methyl
+group are a spin 3/2 or a spin ½.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.spin.operators import MAX_J
+from spinqsd_tn.spin.thermal import populations
+
+MOST_SECTORS = 256  # that are held at once, and take their turns in every step
+_MOST_GROUPS = 40  # beyond, no memory holds the largest sector
+_MOST_SPINS = 2000  # likewise, if no total may exceed `MAX_J`
+_LARGEST = 1e12  # likewise, for its dimension
+_HUGE = math.exp(300)  # a dimension whose square is still a float
+
+
+class TotalSpin(NamedTuple):
+    """The lengths that a group's total spin may have, longest first, and their probabilities."""
+
+    two_j: np.ndarray
+    weights: np.ndarray
+
+
+class Groups(NamedTuple):
+    """A bath as G groups of equal spins. Their totals are independent of each other."""
+
+    spins: np.ndarray  # (G,): the first of each
+    of_spin: np.ndarray  # (N,): the group of each
+    longest: np.ndarray  # (G,): twice the longest total of each
+    mixtures: dict[int, TotalSpin]  # of the groups of several spins
+    unmerged: int = 0  # spins that are held singly although they have equal partners
+
+    @classmethod
+    def of(cls, bath: SpinBath, first: np.ndarray) -> Self:
+        """`first` holds, for each spin, the first spin of its group."""
+        spins, of_spin, counts = np.unique(first, return_inverse=True, return_counts=True)
+        longest, mixtures = bath.two_j[spins], {}
+        for k in np.flatnonzero(counts > 1).tolist():
+            mixtures[k] = _total_spin(int(counts[k]), int(longest[k]), bath.exponent[spins[k]])
+            longest[k] = mixtures[k].two_j[0]
+        return cls(spins, of_spin, longest, mixtures)
+
+    @classmethod
+    def singles(cls, bath: SpinBath) -> Self:
+        return cls(np.arange(len(bath)), np.arange(len(bath)), bath.two_j, {})
+
+    @property
+    def totals(self) -> list[TotalSpin]:
+        singles = (TotalSpin(two_j, np.ones(1)) for two_j in self.longest[:, None])
+        return [self.mixtures.get(k, single) for k, single in enumerate(singles)]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """(N, 1): the number of spins in the group of each."""
+        return np.bincount(self.of_spin)[self.of_spin, None]
+
+    @property
+    def largest(self) -> float:
+        """The dimension of the largest sector."""
+        return dimension(self.longest + 1)
+
+    def summed(self, power: int) -> float:
+        """Σ Dᵖ over the sectors. The power 0 gives their number."""
+        factors = (self.longest + 1.0) ** power
+        for k, total in self.mixtures.items():
+            factors[k] = ((total.two_j + 1.0) ** power).sum()
+        return dimension(factors)
+
+    def combinations(self, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+        """2j (S, G) and the weight (S,) of each sector. The last group runs fastest."""
+        two_j, weights = self.longest[None], np.ones(1)
+        for k, total in self.mixtures.items():
+            old, new = np.nonzero(np.outer(weights, total.weights) > negligible)
+            two_j, weights = two_j[old], weights[old] * total.weights[new]
+            two_j[:, k] = total.two_j[new]
+        return two_j, weights
+
+
+def dimension(levels: np.ndarray) -> float:
+    """The product of `levels`, which stops growing long after any memory is full."""
+    with np.errstate(over="ignore"):
+        return min(float(levels.prod(dtype=float)), _HUGE)
+
+
+def first_equal(rows: np.ndarray) -> np.ndarray:
+    """For each row of floats, the index of the first that equals it."""
+    rows = np.ascontiguousarray(rows + 0.0)  # + 0.0 turns −0.0 into 0.0
+    keys = rows.view(f"V{8 * rows.shape[1]}").ravel()
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return first[inverse]
+
+
+@lru_cache(4)
+def equal_spins(bath: SpinBath) -> Groups | None:
+    """Groups of any size. None if they are so many that no sector could be held."""
+    if len(np.unique(abs(bath.coupling).sum((1, 2)))) > _MOST_GROUPS:  # a quick test first
+        return None
+    bilinear = np.zeros(len(bath), bool)  # such a term is no function of a total spin
+    if bath.quadrupole is not None:
+        bilinear |= bath.quadrupole.any((1, 2, 3))
+    if bath.pairs is not None:
+        bilinear[bath.pairs.spins] = True
+    coupling = bath.coupling.reshape(len(bath), 3 * bath.coupling.shape[1])
+    traits = coupling, bath.field, bath.exponent, bath.axis, bath.j, bilinear * bilinear.cumsum()
+    first = first_equal(np.column_stack(traits))
+    return Groups.of(bath, first) if len(np.unique(first)) <= _MOST_GROUPS else None
+
+
+@lru_cache(1)
+def limited_groups(bath: SpinBath) -> Groups:
+    """As many as give at most `MOST_SECTORS`, the largest first. No total exceeds `MAX_J`."""
+    equal = equal_spins(bath) if len(bath) <= _MOST_SPINS else None
+    if equal is None or not equal.mixtures:
+        return Groups.singles(bath)
+    candidates = []
+    for k in equal.mixtures:
+        spins = np.flatnonzero(equal.of_spin == k)
+        most = int(MAX_J / bath.j[spins[0]])
+        candidates += np.split(spins, range(most, len(spins), most))
+    first, sectors, unmerged = np.arange(len(bath)), 1, 0
+    for spins in sorted(candidates, key=len, reverse=True):
+        total = _total_spin(len(spins), int(bath.two_j[spins[0]]), bath.exponent[spins[0]])
+        if sectors * len(total.two_j) <= MOST_SECTORS:
+            first[spins] = spins[0]
+            sectors *= len(total.two_j)
+        else:
+            unmerged += len(spins)
+    groups = Groups.of(bath, first)
+    groups = groups if groups.largest <= _LARGEST else Groups.singles(bath)
+    return groups._replace(unmerged=unmerged)
+
+
+@lru_cache(256)
+def _total_spin(count: int, two_j: int, h: float) -> TotalSpin:
+    """Of `count` spins in the state ∝ exp(h e·J), from the distribution of their total e·J."""
+    if count == 1:
+        return TotalSpin(np.array([two_j]), np.ones(1))
+    # The chance of each level below the top, without the tails that no number can hold.
+    single, chances, lowest = populations(np.asarray(h), two_j), np.ones(1), 0
+    for bit in f"{count:b}":
+        chances, lowest = np.convolve(chances, chances), 2 * lowest
+        chances = np.convolve(chances, single) if bit == "1" else chances
+        first, last = np.flatnonzero(chances > 1e-40)[[0, -1]]
+        chances, lowest = chances[first : last + 1], lowest + int(first)
+    tops = chances - math.exp(-h) * np.append(0, chances[:-1])  # of the multiplets
+    lengths = count * two_j - 2 * (lowest + np.arange(len(chances)))
+    tops, lengths = tops[lengths >= 0], lengths[lengths >= 0]
+    weights = tops * (np.expm1(-h * (lengths + 1)) / math.expm1(-h) if h else lengths + 1)
+    weights /= weights.sum()
+    return TotalSpin(lengths[weights > 1e-18], weights[weights > 1e-18])
