@@ -11,9 +11,9 @@ import pytest
 import torch
 
 from spinqsd_tn.dynamics import stepper
-from spinqsd_tn.dynamics.fusing import FusedRunner
 from spinqsd_tn.kernels.cuda import nvrtc
 from spinqsd_tn.kernels.cuda.fused import FusedFunction
+from spinqsd_tn.kernels.cuda.fusing import FusedRunner
 from spinqsd_tn.kernels.cuda.kernel import FusedKernel
 from spinqsd_tn.kernels.trees import leaves_of
 from spinqsd_tn.model.problem import Problem
@@ -38,7 +38,7 @@ class StepCounts(NamedTuple):
 def fuse_at_once(patch):
     """From the first call on, and with no trial."""
     patch.setenv("SPINQSD_KERNELS", "compiled")
-    patch.setattr("spinqsd_tn.dynamics.fusing.EAGER_CALLS", 0)
+    patch.setattr("spinqsd_tn.kernels.cuda.fusing.EAGER_CALLS", 0)
     patch.setattr(FusedRunner, "_passes", lambda *_: True)
 
 

@@ -21,8 +21,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from spinqsd_tn.dynamics import capturing, fusing
-from spinqsd_tn.kernels.cuda import driver, fused
+from spinqsd_tn.kernels.cuda import capturing, driver, fused, fusing
 from spinqsd_tn.run import options
 from tests.blocks import Driver
 

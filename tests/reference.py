@@ -19,8 +19,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import spinqsd_tn as sq
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.hierarchy.control import Redfield
 from spinqsd_tn.model.problem import Problem
 

@@ -22,8 +22,8 @@ sys.path[:0] = [str(ROOT / "experiments"), str(ROOT)]
 from common import PAULI, golden, parser, save, table  # noqa: E402
 
 import spinqsd_tn as sq  # noqa: E402
-from spinqsd_tn.dynamics import fusing  # noqa: E402
-from spinqsd_tn.dynamics.graphs import NOT_REPLAYED  # noqa: E402
+from spinqsd_tn.kernels.cuda import fusing  # noqa: E402
+from spinqsd_tn.kernels.cuda.graphs import NOT_REPLAYED  # noqa: E402
 from spinqsd_tn.model.problem import Problem  # noqa: E402
 from spinqsd_tn.run import memory  # noqa: E402
 from spinqsd_tn.run.batch import start_batch  # noqa: E402

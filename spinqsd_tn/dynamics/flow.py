@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import norms

@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.generator import propagator
 from spinqsd_tn.dynamics.runners import fused_runner
 from spinqsd_tn.dynamics.stepper import DenseOutput, JumpStepper, Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import picked

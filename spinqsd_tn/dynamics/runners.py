@@ -7,9 +7,9 @@ import math
 
 import torch
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import chosen_kernels
-from spinqsd_tn.dynamics.graphs import GraphRunner
+from spinqsd_tn.kernels.backend import Backend
+from spinqsd_tn.kernels.cuda.graphs import GraphRunner
 from spinqsd_tn.kernels.runner import Runner
 
 _LARGEST_SITE = 2**19  # entries of one tensor; beyond, PyTorch's products are as fast on one thread
@@ -30,7 +30,7 @@ def fused_runner(backend: Backend, count: int) -> Runner:
     """For steps that are not compiled for a CPU."""
     if not backend.fused or count == 1:
         return torch_runner(backend)
-    from spinqsd_tn.dynamics.fusing import FusedRunner
+    from spinqsd_tn.kernels.cuda.fusing import FusedRunner
 
     return FusedRunner(backend, count, insists=chosen_kernels() == "compiled")
 

@@ -9,7 +9,7 @@ from weakref import WeakMethod
 import numpy as np
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.model.problem import Problem
 
 T = TypeVar("T")

@@ -7,18 +7,18 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.generator import generator, half_step_generators
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import StepTable
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.marks import compared_by
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps import opening, tdvp
-from spinqsd_tn.mps.blocks import Series
 from spinqsd_tn.mps.linalg import norms
 from spinqsd_tn.mps.measure import invariants
 from spinqsd_tn.mps.state import State
+from spinqsd_tn.mps.taylor import Series
 
 _REOPEN_EVERY = 8  # steps, where H_S varies: it may set in while the bonds are idle
 

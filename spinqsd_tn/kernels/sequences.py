@@ -4,7 +4,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 
-class Does(IntEnum):
+class Opcode(IntEnum):
     """What an operation puts in its slot. D is a diagonal, and U a matrix."""
 
     PHASES = 0  # D = exp(−i energies[first] × share × duration)
@@ -16,9 +16,9 @@ class Does(IntEnum):
 
 
 class Operation(NamedTuple):
-    does: Does
+    opcode: Opcode
     slot: int
-    first: int  # the slots of its factors, unless `Does` says otherwise
+    first: int  # the slots of its factors, unless `Opcode` says otherwise
     second: int = 0
     share: float = 0.0
 

@@ -73,9 +73,8 @@ class Method(ABC):
             term = unsupported[0]
             others = ", ".join(_supporting(problem.terms) or _supporting([term]))
             way = f"With their default settings, these do: {others}." if others else "None does."
-            raise ValueError(
-                f"{self} does not support a model with {term}. {way}{problem.given._advice}"
-            )
+            advice = problem.original_model._advice
+            raise ValueError(f"{self} does not support a model with {term}. {way}{advice}")
         return cheapest(self.fill(readout=self.READOUTS[0]).plans(problem, tol), seconds)
 
     @property

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step, integral_step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import ALL_TERMS
 from spinqsd_tn.methods.hierarchy.layout import Layout, arrange
 from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics import costs
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Cost, Footprint, Work
 from spinqsd_tn.dynamics.jumps import Jumping
 from spinqsd_tn.dynamics.stepper import JumpStepper, Stepper
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.knobs import Diagnostics, Gauge, Knob
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels

@@ -37,7 +37,7 @@ class Problem:
     state: np.ndarray  # (d, r): the initial ρ is state @ state†, of unit trace
     times: np.ndarray
     observables: Observables
-    given: Model  # as the user made it; `model` has the same dynamics
+    original_model: Model  # as the user made it; `model` has the same dynamics
     drive_error: float = _DRIVE_ERROR  # the phase by which unresolved features of a drive may act
     whole: "Problem | None" = None  # the user's problem, if this is derived from it
     samples: dict = field(default_factory=dict)  # of the drives, shared with derived problems
@@ -93,7 +93,7 @@ class Problem:
     def derived(self, model: Model, state: np.ndarray | None = None) -> "Problem":
         """The problem of another model at these times. With a `state`, it has no observables."""
         if state is None:
-            return replace(self, model=model, given=model)
+            return replace(self, model=model, original_model=model)
         nothing = Observables.parse(None, self.times, state, {})
         return Problem(model, state, self.times, nothing, model, remainder=self.remainder)
 

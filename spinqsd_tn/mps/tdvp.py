@@ -21,7 +21,6 @@ from torch import Tensor
 
 from spinqsd_tn.kernels.einsum import Term, contract, sum_of
 from spinqsd_tn.kernels.marks import routine
-from spinqsd_tn.mps.blocks import Exponent, Series, evolve
 from spinqsd_tn.mps.environments import (
     ArmHamiltonian,
     InnerEnvironment,
@@ -33,6 +32,7 @@ from spinqsd_tn.mps.environments import (
 )
 from spinqsd_tn.mps.linalg import add_scaled, qr
 from spinqsd_tn.mps.state import State
+from spinqsd_tn.mps.taylor import Exponent, Series, evolve
 
 
 class Star(NamedTuple):

@@ -81,7 +81,7 @@ class Record:
         A drive is a function. Its values at `drive_times` stand for it, together with its
         moments, which also see what lies between those times.
         """
-        model, bath, d = problem.given, problem.model.bath, problem.model.dimension
+        model, bath, d = problem.original_model, problem.model.bath, problem.model.dimension
         moments = [x.moments for x in (problem.whole or problem).features]
 
         def matrices(items: list[np.ndarray]) -> np.ndarray:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from spinqsd_tn.dynamics.backend import free_on_gpu
+from spinqsd_tn.kernels.backend import free_on_gpu
 
 _USABLE = 0.8  # the rest is left for fragmentation, and for other processes to grow
 # The folder of a control group, the files of its limit and its use, and the prefix of its counts.

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Work, chosen_kernels, worth_compiling, worth_fusing
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model.problem import Problem

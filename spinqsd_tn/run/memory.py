@@ -5,8 +5,8 @@ import time
 
 import torch
 
-from spinqsd_tn.dynamics import graphs
 from spinqsd_tn.dynamics.jumps import most_jumps
+from spinqsd_tn.kernels.cuda import graphs
 from spinqsd_tn.methods import catalogue
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run.free_memory import available
@@ -98,9 +98,10 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
     least = min(given or 1, count)
     if (needed := with_slack(shared + least * each)) > free:
         way = "Lower batch_size." if with_slack(shared + each) <= free else _way_out(job, free)
+        way = " ".join([way, *job.plan.notes]) + problem.original_model._advice
         raise MemoryError(
             f"{job.method} needs {_text(needed)} for {spins:,} spins, "
-            f"and {_text(free)} is free. {' '.join([way, *job.plan.notes])}" + problem.given._advice
+            f"and {_text(free)} is free. {way}"
         )
     if given:
         return given

@@ -11,10 +11,9 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
-from spinqsd_tn.dynamics import fusing, trial
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.kernels import disk_cache
-from spinqsd_tn.kernels.cuda import driver, fused, nvrtc
+from spinqsd_tn.kernels.backend import Backend
+from spinqsd_tn.kernels.cuda import driver, fused, fusing, nvrtc, trial
 from spinqsd_tn.kernels.trees import leaves_of
 from spinqsd_tn.mps import linalg
 from spinqsd_tn.mps.split import split

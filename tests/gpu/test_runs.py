@@ -14,9 +14,9 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
-from spinqsd_tn.dynamics import capturing
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.runners import torch_runner
+from spinqsd_tn.kernels.backend import Backend
+from spinqsd_tn.kernels.cuda import capturing
 from spinqsd_tn.methods.finite_order import auxiliary
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import compact_qr
@@ -87,7 +87,7 @@ def test_a_replayed_qr_stays_unitary_with_zero_tiny_and_repeated_columns(
 
 def test_graphs_can_be_turned_off_and_are_not_made_without_room(monkeypatch):
     with emulated() as gpu:
-        monkeypatch.setattr("spinqsd_tn.dynamics.backend.free_on_gpu", lambda _: 100)
+        monkeypatch.setattr("spinqsd_tn.kernels.backend.free_on_gpu", lambda _: 100)
         sq.solve(*small(), **CALL, device="cuda")
         monkeypatch.undo()
         monkeypatch.setenv("SPINQSD_KERNELS", "torch")

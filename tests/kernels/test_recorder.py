@@ -6,9 +6,9 @@ import re
 import pytest
 import torch
 
-from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.fusing import FusedRunner
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.cpu.runner import CompiledRunner, lanes
+from spinqsd_tn.kernels.cuda.fusing import FusedRunner
 from spinqsd_tn.kernels.einsum import contract, sum_of
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.kernels.record.program import Form, Signature

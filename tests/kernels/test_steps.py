@@ -6,7 +6,7 @@ import torch
 
 import spinqsd_tn as sq
 from spinqsd_tn.dynamics import runners
-from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.cpu.runner import CompiledRunner, lanes
 from tests.cases import golden
 from tests.reference import random_model, random_state

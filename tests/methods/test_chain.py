@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.linalg import expm
 
 import spinqsd_tn as sq
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 from tests import reference

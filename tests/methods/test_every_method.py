@@ -10,8 +10,8 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Step, restore, save
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import REGISTRY
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.record import Record

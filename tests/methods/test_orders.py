@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import spinqsd_tn as sq
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.runner import Runner
-from spinqsd_tn.methods.finite_order import brackets
+from spinqsd_tn.methods.finite_order import index_sets
 from spinqsd_tn.methods.finite_order.auxiliary import AuxiliaryStates
 from spinqsd_tn.model.problem import Problem
 from tests.cases import PAULI, case, error, golden
@@ -42,9 +42,12 @@ def test_the_error_falls_with_its_power_of_the_coupling(method, power):
 def test_the_fast_second_order_equals_the_general_one():
     problem = Problem.parse(random_model(1, j=(0.5, 1, 1.5, 0.5)), random_state(1, 3, 2), [0, 1])
     bath, backend, states = problem.model.bath, Backend(torch.device("cpu"), torch.cdouble), []
-    for bracket in (brackets.Symmetric(bath.j, backend), brackets.Gathered(bath.j, 2, backend)):
+    for index_set in (
+        index_sets.Symmetric(bath.j, backend),
+        index_sets.Gathered(bath.j, 2, backend),
+    ):
         labels = bath.labels(1, np.arange(3))
-        stepper = AuxiliaryStates(problem, "nonlinear", labels, backend, Runner(), bracket)
+        stepper = AuxiliaryStates(problem, "nonlinear", labels, backend, Runner(), index_set)
         for k in range(10):
             stepper.step(Step(k / 10, 0.1))
         states.append(stepper.read("states"))

@@ -3,10 +3,10 @@ import pytest
 import torch
 
 from spinqsd_tn.mps import linalg
-from spinqsd_tn.mps.blocks import Series
 from spinqsd_tn.mps.measure import smallest_weight
 from spinqsd_tn.mps.split import split
 from spinqsd_tn.mps.state import full_bonds
+from spinqsd_tn.mps.taylor import Series
 from tests.packages import given, st
 
 

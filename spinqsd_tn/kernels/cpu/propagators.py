@@ -10,7 +10,7 @@ import numpy as np
 from spinqsd_tn.kernels.cpu.code import Code, Int, Number
 from spinqsd_tn.kernels.cpu.compiler import Kernel, address_of
 from spinqsd_tn.kernels.cpu.functions import FUNCTIONS
-from spinqsd_tn.kernels.sequences import Does, Operation, Program
+from spinqsd_tn.kernels.sequences import Opcode, Operation, Program
 from spinqsd_tn.kernels.series import lanes
 from spinqsd_tn.kernels.views import Kind
 
@@ -97,34 +97,34 @@ class _Cluster:
         self.matrices = call.matrices + cluster * call.stack
 
     def apply(self, operation: Int, times: Int) -> None:
-        code, (does, slot, first, second) = self.code, (operation[k] for k in range(4))
+        code, (opcode, slot, first, second) = self.code, (operation[k] for k in range(4))
         target, left, right = map(self._slot, (slot, first, second))
         U, V = self._matrix(left), self._matrix(right)
         M, R = self._shared(first), self._shared(second)
 
-        def case(kind: Does) -> Any:
-            return code.when(code.builder.icmp_signed("==", does.value, code.integer(kind).value))
+        def case(kind: Opcode) -> Any:
+            return code.when(code.builder.icmp_signed("==", opcode.value, code.integer(kind).value))
 
-        with case(Does.PHASES):
+        with case(Opcode.PHASES):
             span = code.load(times, self.width) * code.load(operation + 32, 1).spread(self.width)
             for k in code.range(0, self.levels):
                 energy = code.load(self.energies + (first * self.levels + k) * 8, 1)
                 angle = Number(energy.spread(self.width) * span)
                 cos, sin = (FUNCTIONS[name](angle).real for name in ("cos", "sin"))
                 Number(cos, -sin).store(target + k * self.entry)
-        with case(Does.TURN):
+        with case(Opcode.TURN):
             self._product(
                 target, lambda i, k: M(i, k) * self._at(right, k), lambda k, j: M(j, k).conj()
             )
-        with case(Does.ROWS):
+        with case(Opcode.ROWS):
             for i, j, address in self._entries(target):
                 (self._at(left, i) * V(i, j)).store(address)
-        with case(Does.COLUMNS):
+        with case(Opcode.COLUMNS):
             for i, j, address in self._entries(target):
                 (U(i, j) * self._at(right, j)).store(address)
-        with case(Does.PRODUCT):
+        with case(Opcode.PRODUCT):
             self._product(target, U, V)
-        with case(Does.ROOT):
+        with case(Opcode.ROOT):
             self._product(target, U, R)
 
     def overlap(self, first: Int, second: Int) -> Number:

@@ -1,1 +1,1 @@
-"""The back end for a GPU: one kernel for a whole function, with a block for each trajectory."""
+"""The back ends for a GPU: CUDA graphs, and fused kernels with a block for each trajectory."""

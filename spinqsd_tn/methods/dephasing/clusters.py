@@ -72,7 +72,7 @@ class Clusters(Method):
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         if reason := obstacle(problem):
             raise ValueError(
-                f"Clusters does not apply: {reason}. Use Exact.{problem.given._advice}"
+                f"Clusters does not apply: {reason}. Use Exact.{problem.original_model._advice}"
             )
         pairs, largest = len(ranked_pairs(problem)), _largest_cluster(problem)
         order = self.order or min(_JUDGED - (tol is not None), largest)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn import interrupt
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Step, Stepper
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.dephasing.open import OpenTrace
 from spinqsd_tn.methods.dephasing.spectra import Spectra, phases, spectra_of
 from spinqsd_tn.methods.dephasing.steppers import Branches, DephasingTrace

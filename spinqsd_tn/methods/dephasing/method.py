@@ -45,7 +45,7 @@ class Dephasing(Method):
         if reason := obstacle(problem):
             other = "Exact" if problem.model.sequence else "DirectMPS"
             raise ValueError(
-                f"Dephasing does not apply: {reason}. Use {other}.{problem.given._advice}"
+                f"Dephasing does not apply: {reason}. Use {other}.{problem.original_model._advice}"
             )
         if problem.model.bath.is_linear and not problem.model.sequence:
             yield by_rotations(self, problem)

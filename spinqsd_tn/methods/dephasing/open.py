@@ -7,10 +7,10 @@ the amplitudes become those of a mixed state.
 import numpy as np
 import torch
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.generator import lindbladians, propagator
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import cached_by_step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.dephasing.steppers import Branches, DephasingTrace
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.rotations import rotate, unit

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from spinqsd_tn.kernels.sequences import Does, Operation, Program
+from spinqsd_tn.kernels.sequences import Opcode, Operation, Program
 from spinqsd_tn.methods.dephasing.matrices import overlaps
 from spinqsd_tn.methods.dephasing.spectra import phases
 
@@ -24,28 +24,30 @@ def program_of(paths: Sequence[Path], root: int | None) -> Program:
     """
     operations, known, home = list[Operation](), dict[Path, int](), paths[0][0][0]
 
-    def add(does: Does, first: int, second: int = 0, share: float = 0.0) -> int:
-        operations.append(Operation(does, len(operations), first, second, share))
+    def add(opcode: Opcode, first: int, second: int = 0, share: float = 0.0) -> int:
+        operations.append(Operation(opcode, len(operations), first, second, share))
         return len(operations) - 1
 
     def is_diagonal(slot: int) -> bool:
-        return operations[slot].does == Does.PHASES
+        return operations[slot].opcode == Opcode.PHASES
 
     def along(path: Path) -> int:
         if path in known:
             return known[path]
         if len(path) == 1:
             space, share = path[0]
-            slot = add(Does.PHASES, space, share=share)
-            return known.setdefault(path, slot if space == home else add(Does.TURN, space, slot))
+            slot = add(Opcode.PHASES, space, share=share)
+            return known.setdefault(path, slot if space == home else add(Opcode.TURN, space, slot))
         cut = 2 ** ((len(path) - 1).bit_length() - 1)
         right, left = along(path[:cut]), along(path[cut:])
-        does = Does.COLUMNS if is_diagonal(right) else Does.PRODUCT
-        return known.setdefault(path, add(Does.ROWS if is_diagonal(left) else does, left, right))
+        opcode = Opcode.COLUMNS if is_diagonal(right) else Opcode.PRODUCT
+        return known.setdefault(
+            path, add(Opcode.ROWS if is_diagonal(left) else opcode, left, right)
+        )
 
     results = [along(_joined(path)) for path in paths]
-    results = [add(Does.TURN, home, x) if is_diagonal(x) else x for x in results]
-    results = results if root is None else [add(Does.ROOT, x, root) for x in results]
+    results = [add(Opcode.TURN, home, x) if is_diagonal(x) else x for x in results]
+    results = results if root is None else [add(Opcode.ROOT, x, root) for x in results]
     return _with_slots_reused(operations, results)
 
 
@@ -56,8 +58,8 @@ def _joined(path: Path) -> Path:
 
 def _with_slots_reused(operations: list[Operation], results: list[int]) -> Program:
     def factors(operation: Operation) -> dict[str, int]:
-        names = {Does.PHASES: [], Does.TURN: ["second"], Does.ROOT: ["first"]}
-        return {x: getattr(operation, x) for x in names.get(operation.does, ["first", "second"])}
+        names = {Opcode.PHASES: [], Opcode.TURN: ["second"], Opcode.ROOT: ["first"]}
+        return {x: getattr(operation, x) for x in names.get(operation.opcode, ["first", "second"])}
 
     last = {x: each.slot for each in operations for x in factors(each).values()}
     last |= dict.fromkeys(results, len(operations))
@@ -73,19 +75,19 @@ def _with_slots_reused(operations: list[Operation], results: list[int]) -> Progr
 def in_torch(program: Program, energies: Tensor, matrices: Tensor, times: Tensor) -> Tensor:
     """As `kernels.propagators.overlaps`. A slot holds (n, T, D) or (n, T, D, D)."""
     slots: dict[int, Tensor] = {}
-    for does, slot, first, second, share in program.operations:
-        match does:
-            case Does.PHASES:
+    for opcode, slot, first, second, share in program.operations:
+        match opcode:
+            case Opcode.PHASES:
                 slots[slot] = phases(energies[:, None, first] * (share * times[:, None]))
-            case Does.TURN:
+            case Opcode.TURN:
                 slots[slot] = _turned(matrices[:, first], slots[second])
-            case Does.ROWS:
+            case Opcode.ROWS:
                 slots[slot] = slots[first][..., None] * slots[second]
-            case Does.COLUMNS:
+            case Opcode.COLUMNS:
                 slots[slot] = slots[first] * slots[second][:, :, None]
-            case Does.PRODUCT:
+            case Opcode.PRODUCT:
                 slots[slot] = slots[first] @ slots[second]
-            case Does.ROOT:
+            case Opcode.ROOT:
                 slots[slot] = slots[first] @ matrices[:, None, second]
     values = overlaps([slots[x] for x in program.results]).mT
     return torch.stack([values.real, values.imag])

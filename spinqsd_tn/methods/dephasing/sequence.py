@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn import interrupt
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import chosen_kernels
 from spinqsd_tn.dynamics.steps import stretches
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.sequences import Program
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
 from spinqsd_tn.methods.dephasing.matrices import pair_count, readings

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn import interrupt
-from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.cluster_terms import ClusterTerms

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
 from spinqsd_tn.dynamics.generator import propagator
 from spinqsd_tn.dynamics.runners import torch_runner
 from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import squares

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.model.problem import Problem
 
 _MOST_COUNTED = 3e5  # candidates, beyond which a number of clusters is estimated

@@ -6,8 +6,8 @@ from collections.abc import Collection
 import numpy as np
 import torch
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work, in_seconds
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact.sectors import Sectors
 from spinqsd_tn.methods.plan import BATH_SPINS, Axes, Curves, DirectSolver, Execution, Plan

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import DenseOutput, Step, Stepper
 from spinqsd_tn.dynamics.steps import default_step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact.chebyshev import Advanced
 from spinqsd_tn.methods.exact.sectors import Sectors

@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow
 from spinqsd_tn.dynamics.generator import generator
 from spinqsd_tn.dynamics.stepper import JumpStepper, Step
 from spinqsd_tn.dynamics.steps import StepTable
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.kernels.runner import Runner
@@ -37,7 +37,7 @@ class Coefficients(NamedTuple):
     from_below: Tensor  # r
 
 
-class Bracket(Protocol):
+class IndexSet(Protocol):
     """A set of auxiliary states, of which ψ is the first, and the equation's sum over λ."""
 
     @property
@@ -56,7 +56,7 @@ class _Hierarchies(NamedTuple):
 
 
 class _Equation(NamedTuple):
-    bracket: Bracket
+    index_set: IndexSet
     L: Tensor
     identity: Tensor
     coupling: Tensor
@@ -74,14 +74,14 @@ class AuxiliaryStates(JumpStepper[_Hierarchies]):
         labels: Labels,
         backend: Backend,
         runner: Runner,
-        bracket: Bracket,
+        index_set: IndexSet,
     ) -> None:
         self.model, self.flow = problem.model, Flow.of(problem, readout, backend)
         z, one = labels.z.conj(), np.ones_like(labels.z)
         vectors = [[z, 1j * z, one], [(1 - z**2) / 2, (1 + z**2) / 2j, -z], [one, 1j * one, 0 * z]]
         self._tilt = runner.place(backend.complex(labels.tilt))
         self._equation = _Equation(
-            bracket,
+            index_set,
             backend.complex(problem.channels[0]),
             backend.complex(np.eye(self.model.dimension)),
             backend.real(problem.channels[1]),
@@ -90,7 +90,7 @@ class AuxiliaryStates(JumpStepper[_Hierarchies]):
         )
         self._constant = backend.complex(generator(self.model, problem.times[0]))
         self._driven = StepTable(partial(_generators, self.model), backend)
-        first = np.zeros((*problem.state.shape, len(bracket.orders)), complex)
+        first = np.zeros((*problem.state.shape, len(index_set.orders)), complex)
         first[..., 0] = problem.state
         states, zero = (
             backend.complex(first).repeat(len(z), 1, 1, 1),
@@ -119,7 +119,7 @@ class AuxiliaryStates(JumpStepper[_Hierarchies]):
     def read(self, quantity: str) -> Tensor:
         if quantity == "order_weight":
             return self.runner.read(
-                _order_weights, self.state.states, self._equation.bracket.orders
+                _order_weights, self.state.states, self._equation.index_set.orders
             )
         tilt = self._tilt if quantity == "bath_spins" else None
         return self.runner.read(_reading, quantity, self.state, self.flow, tilt)
@@ -164,12 +164,12 @@ def _advanced(
     signal: Tensor,
 ) -> Tensor:
     """start + step × the generator's action on `states`."""
-    (count, d), (bracket, L, identity, coupling, j, vectors) = states.shape[:2], equation
+    (count, d), (index_set, L, identity, coupling, j, vectors) = states.shape[:2], equation
     # r the trajectory, n a spin, a a channel, b and c axes in space, u one of (u, d, r)
     turned = contract("nab,rnbc,rncu->uran", coupling, orthogonal(rotations), vectors)
     u, above, below = turned.contiguous()[:, :, :, None].unbind(0)
     coefficients = Coefficients((u * j).sum(3, keepdim=True), u, above, below)
-    sums = bracket(states.flatten(1, 2)[:, None], coefficients)
+    sums = index_set(states.flatten(1, 2)[:, None], coefficients)
     # ΔL_a[i, j] at [i, (a, j)], (B, d, M × d), to act on the sums (B, M × d, r × n)
     delta = (L - signal[:, :-1, None, None] * identity).transpose(1, 2).flatten(2)
     free = H.expand(count, d, d), states.flatten(2)

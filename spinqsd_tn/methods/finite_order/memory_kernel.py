@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.runners import hierarchy_runner
 from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import ALL_TERMS, Method
 from spinqsd_tn.methods.finite_order.auxiliary import AuxiliaryStates, Coefficients
-from spinqsd_tn.methods.finite_order.brackets import order_weights
+from spinqsd_tn.methods.finite_order.index_sets import order_weights
 from spinqsd_tn.methods.finite_order.method import Hierarchy, too_shallow
 from spinqsd_tn.methods.knobs import Knob, Scaled
 from spinqsd_tn.methods.plan import Plan, Stepping, with_jumps
@@ -53,9 +53,9 @@ class MemoryKernel(Method):
 
         def start(labels: Labels | None, backend: Backend) -> Stepper:
             assert labels is not None and readout is not None
-            bracket = _Memory(*map(backend.real, (j, order_weights(j, 1))))
+            index_set = _Memory(*map(backend.real, (j, order_weights(j, 1))))
             runner = hierarchy_runner(backend, len(labels.numbers), len(j) * problem.state.size)
-            return AuxiliaryStates(problem, readout, labels, backend, runner, bracket)
+            return AuxiliaryStates(problem, readout, labels, backend, runner, index_set)
 
         # No setting improves the kernel. Order 2 judges it, taken to err a third as much.
         second_order = Scaled(Hierarchy(2, dt=dt, readout=readout), 2)

@@ -8,13 +8,13 @@ from typing import Self
 
 import numpy as np
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Footprint, runge_kutta_work
 from spinqsd_tn.dynamics.runners import hierarchy_runner
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import ALL_TERMS, Method
-from spinqsd_tn.methods.finite_order import brackets
+from spinqsd_tn.methods.finite_order import index_sets
 from spinqsd_tn.methods.finite_order.auxiliary import AuxiliaryStates
 from spinqsd_tn.methods.knobs import Diagnostics, Knob, one_by_one
 from spinqsd_tn.methods.plan import BATH_SPINS, Execution, Plan, Sampling, Stepping, with_jumps
@@ -94,10 +94,10 @@ def _start(
     runner = hierarchy_runner(backend, len(labels.numbers), entries)
     batch = problem, method.readout, labels, backend, runner
     if runner.compiled:
-        return AuxiliaryStates(*batch, brackets.sparse(tuple(bath.j.tolist()), order, backend))
+        return AuxiliaryStates(*batch, index_sets.sparse(tuple(bath.j.tolist()), order, backend))
     if order == 2:
-        return SymmetricSecondOrder(*batch, brackets.Symmetric(bath.j, backend))
-    return AuxiliaryStates(*batch, brackets.Gathered(bath.j, order, backend))
+        return SymmetricSecondOrder(*batch, index_sets.Symmetric(bath.j, backend))
+    return AuxiliaryStates(*batch, index_sets.Gathered(bath.j, order, backend))
 
 
 def _footprint(problem: Problem, order: int) -> Footprint:

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Footprint, runge_kutta_work
 from spinqsd_tn.dynamics.generator import propagator
 from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.dynamics.steps import default_step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import CLOSED_TERMS, Method
 from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
 from spinqsd_tn.methods.dephasing.steppers import Branches, Branching

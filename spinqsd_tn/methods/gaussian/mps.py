@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Footprint, runge_kutta_work
 from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.dynamics.steps import default_step
 from spinqsd_tn.dynamics.tdvp import TdvpSteps
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import CLOSED_TERMS, Method
 from spinqsd_tn.methods.gaussian.modes import Modes
 from spinqsd_tn.methods.hierarchy.planning import BOND_ORDER
@@ -22,8 +22,8 @@ from spinqsd_tn.methods.knobs import Knob, in_proportion
 from spinqsd_tn.methods.plan import Plan, Stepping
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps import opening
-from spinqsd_tn.mps.blocks import Series
 from spinqsd_tn.mps.state import State
+from spinqsd_tn.mps.taylor import Series
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Footprint
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.hierarchy.conditional import Conditional, WithSources
 from spinqsd_tn.methods.hierarchy.control import Controlled
 from spinqsd_tn.methods.hierarchy.frame import Frame

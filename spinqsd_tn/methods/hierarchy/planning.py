@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Stepper
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.hierarchy import costs
 from spinqsd_tn.methods.hierarchy.layout import Layout
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod

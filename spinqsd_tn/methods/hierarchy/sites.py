@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import constant, routine
 from spinqsd_tn.methods.hierarchy.layout import Layout

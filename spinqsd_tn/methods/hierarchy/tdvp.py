@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import cached_by_step, rounded
 from spinqsd_tn.dynamics.tdvp import TdvpSteps, stepped
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import constant, routine
 from spinqsd_tn.methods.hierarchy.frame import Frame, Turning
@@ -18,9 +18,9 @@ from spinqsd_tn.methods.hierarchy.sites import Grouping
 from spinqsd_tn.methods.hierarchy.sweeps import Chain, Setup, Sweeps
 from spinqsd_tn.model.scales import coupling_norms
 from spinqsd_tn.mps import opening, tdvp
-from spinqsd_tn.mps.blocks import Series
 from spinqsd_tn.mps.linalg import norms
 from spinqsd_tn.mps.state import State, full_bonds
+from spinqsd_tn.mps.taylor import Series
 from spinqsd_tn.spin.rotations import orthogonal
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import Step, Stepper
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.plan import Plan, Stepping
 from spinqsd_tn.spin.labels import LEVEL, Labels, uniforms
 

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work
 from spinqsd_tn.dynamics.generator import lindbladians
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import StepTable
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact import chebyshev
 from spinqsd_tn.methods.exact.chebyshev import Array, Generator, Room, Series

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn import interrupt
-from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.series import NODES_TOGETHER, Call, Form
 from spinqsd_tn.methods.exact import chebyshev
 from spinqsd_tn.methods.exact.chebyshev import Accuracy, Advanced, Array, Generator, Room, Series

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.dynamics import costs
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work
 from spinqsd_tn.dynamics.runners import torch_runner
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import PREPARED_LENGTHS, step_key
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact import total_spin
 from spinqsd_tn.methods.exact.chebyshev import LONGEST_SERIES, MOST_TERMS, check_terms

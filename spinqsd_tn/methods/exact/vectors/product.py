@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn import interrupt
-from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.exact.hamiltonian import bilinear_bands, dense
 from spinqsd_tn.methods.exact.sectors import Sectors
 from spinqsd_tn.methods.exact.total_spin import dimension

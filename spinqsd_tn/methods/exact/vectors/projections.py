@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
 from spinqsd_tn.dynamics.stepper import JumpStepper, Step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.exact.vectors.pytorch import Propagator
 from spinqsd_tn.methods.exact.vectors.trace import jumped, pulsed

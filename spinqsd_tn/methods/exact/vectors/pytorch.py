@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn import interrupt
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.steps import PREPARED_LENGTHS, StepTable, step_key
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.exact import chebyshev
 from spinqsd_tn.methods.exact.chebyshev import Accuracy, Advanced, Array, Generator, Room, Series

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work, in_seconds
 from spinqsd_tn.dynamics.stepper import DenseOutput, Step, Stepper
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact.chebyshev import check_terms
 from spinqsd_tn.methods.exact.hamiltonian import real_if_it_is

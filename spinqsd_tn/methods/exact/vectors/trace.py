@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
 from spinqsd_tn.dynamics.stepper import JumpStepper, Step
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.exact.sectors import Sectors
 from spinqsd_tn.methods.exact.stepper import Advance, Mixture, SectorStepper
 from spinqsd_tn.methods.exact.vectors.pytorch import Propagator

@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics import trial
-from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.capturing import Capturing
+from spinqsd_tn.kernels.backend import Backend
+from spinqsd_tn.kernels.cuda import trial
+from spinqsd_tn.kernels.cuda.capturing import Capturing
 from spinqsd_tn.kernels.marks import CONSTANTS
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.kernels.trees import flatten, leaves_of, unflatten

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics.backend import Backend
+from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.finite_order.auxiliary import Coefficients
 from spinqsd_tn.mps.linalg import sparse_product
 
@@ -62,7 +62,7 @@ def _offsets(first: np.ndarray, spins: int) -> np.ndarray:
 
 
 def order_weights(j: np.ndarray, order: int) -> np.ndarray:
-    """`Bracket.orders`, by Eq. (6) of the theory."""
+    """`IndexSet.orders`, by Eq. (6) of the theory."""
     blocks: dict[int, np.ndarray] = {0: np.ones(1)}
     for block, spin, lower, k, _ in _slots(j, order):
         if block.start not in blocks:
@@ -145,7 +145,7 @@ class Sparse:
 
 @lru_cache(4)
 def sparse(j: tuple[float, ...], order: int, backend: Backend) -> Sparse:
-    """Compiled routines are kept by their arguments, so equal brackets must be one object."""
+    """Compiled routines are kept by their arguments, so equal sets must be one object."""
     return Sparse(np.array(j), order, backend)
 
 

@@ -15,11 +15,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from spinqsd_tn.dynamics import trial
-from spinqsd_tn.dynamics.backend import Backend
-from spinqsd_tn.dynamics.graphs import EAGER_CALLS, GraphRunner
 from spinqsd_tn.interrupt import StepInterruptedError
+from spinqsd_tn.kernels.backend import Backend
+from spinqsd_tn.kernels.cuda import trial
 from spinqsd_tn.kernels.cuda.fused import FusedFunction
+from spinqsd_tn.kernels.cuda.graphs import EAGER_CALLS, GraphRunner
 from spinqsd_tn.kernels.record.program import Form, Signature
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.kernels.trees import flatten, mapped, unflatten
