@@ -1,4 +1,4 @@
-"""A method that this file alone defines works wherever the package's own do."""
+"""A method that takes steps, and that this file alone defines, works as the package's own do."""
 
 import math
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.methods.base import REGISTRY, Method
 from spinqsd_tn.methods.knobs import Knob, in_proportion
 from spinqsd_tn.methods.plan import Plan, Stepping
+from spinqsd_tn.studies import selftest
 from tests.cases import PAULI, error, small
 from tests.released.calls import stopping_after
 
@@ -31,6 +32,8 @@ class Quadrature(Method):
         return ("pulses",)
 
     def plans(self, problem, tol):
+        if len(problem.channels[0]) > 1:
+            raise ValueError("Quadrature takes one coupling operator.")
         method = self.fill(dt=problem.duration, nodes=4)
         footprint = Footprint(20.0 * method.nodes, 0, 0)
         yield Plan(
@@ -53,7 +56,7 @@ class Fields(Stepper):
         from scipy.stats import norm
 
         (L,), coupling = problem.channels
-        first, *others = coupling[:, 0, 2] / 2
+        first, *others = np.linalg.norm(coupling[:, 0], axis=1) / 2
         edges = np.linspace(-5, 5, nodes + 1)
         fields = np.add.outer(
             [first, -first], np.linalg.norm(others) * (edges[1:] + edges[:-1]) / 2
@@ -165,7 +168,13 @@ def test_a_study_file_names_it_and_checks_its_setting(tmp_path, monkeypatch):
         main(["run", "study.toml", "-o", "other.nc"])
 
 
-def test_a_subclass_may_add_a_field_that_its_engine_does_not_know():
+def test_selftest_runs_its_examples(monkeypatch, capsys):
+    monkeypatch.setattr(selftest, "listed", lambda: {"Quadrature": Quadrature})
+    assert sq.selftest("cpu")
+    assert "Quadrature()" in capsys.readouterr().out
+
+
+def test_a_subclass_may_add_a_field_that_its_plan_does_not_know():
     @dataclass(frozen=True, repr=False)
     class Labelled(sq.DirectMPS, listed=False):
         label: str = "mine"
