@@ -57,7 +57,7 @@ def sweep(
 
     One arm holds all sites before the sweep, and the other after it, so sweeps go back and forth.
     """
-    ahead = 1 if state.arms[1] else 0
+    ahead = 1 if state.arms[1] else 0  # the arm that holds the sites: 1 for a sweep to the right
     centre, swaps = state.facing(ahead), []
     for site, gate in zip(state.arms[ahead], state.per_arm(gates)[ahead], strict=True):
         swaps.append(_swap(centre, site, gate, max_bond, cutoff))
@@ -94,7 +94,8 @@ def _swap(centre: Tensor, site: Tensor, gate: Gate, max_bond: int, cutoff: float
 
 def _apply_gate(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
     """Θ of Eq. (51): a matrix (B, p × a, D × c), whose rows become the site."""
-    # r trajectory; a, b, c bonds; s the system, k and m the spins; capitals after the gate;
+    # r trajectory; a, b, c bonds; s the system; k the spins in the gauge, and m in the laboratory;
+    # capitals after the gate;
     # e and x the ancillas that purify the system and the spins, on which no gate acts
     spins, system = gate.matrix.shape[:2]
     if gate.before is None or gate.after is None:

@@ -1,8 +1,9 @@
 """The moving frame and the gauge in which the chain is held: Φ = ⊗ diag(sᵏ) R†(t) Ψ.
 
-That is Eq. (8) of the theory. For `HierarchyMPS`, R takes "up" to the label n(t). The components of
-Φ are then the paper's derivatives ψᵏ, taken in the Bargmann chart that is centred on the label. The
-paper's own chart truncates no better, and is ill-conditioned at the large |z| that labels reach.
+That is Eq. (8) of the theory. For `HierarchyMPS`, R takes "up" to the label n(0), and then stays
+close to n(t). The components of Φ are thus the paper's derivatives ψᵏ, taken in the stereographic
+chart that is centred on the label. The paper's own chart truncates no better, and is
+ill-conditioned at the large |z| that labels reach.
 """
 
 from typing import NamedTuple
@@ -19,8 +20,8 @@ from spinqsd_tn.spin.rotations import as_matrix, inverse, rotate, turn, unit
 class Turning(NamedTuple):
     """How frames turn in a step of dt."""
 
-    free: Tensor  # the precession in the fields alone over half the step, (N, 2)
-    coupling: Tensor  # G, (N, M, 3)
+    free: Tensor  # R_b of Eq. (49): the precession in the fields over half the step, (N, 2)
+    coupling: Tensor  # G̃, which is G with the gain, (N, M, 3)
     dt: float
 
     @classmethod
@@ -29,6 +30,7 @@ class Turning(NamedTuple):
 
         A coupling held at its midpoint value acts too weakly by that much, both on resonance
         and in second-order shifts. With this, the error of order dt² no longer accumulates.
+        TDVP uses the gain in the frame and in V. TEBD uses it in the frame alone.
         """
         larmor = np.linalg.norm(sites.field, axis=1)[:, None, None]
         axis = sites.field[:, None, :] / np.where(larmor > 0, larmor, 1)
@@ -54,14 +56,14 @@ class Frame(NamedTuple):
         free, coupling, dt = turning
         middle = end = rotate(free, self.rotation)
         if mean is not None:
-            kick = turn(contract("ra,nac->rnc", mean * (dt / 2), coupling))
-            middle = rotate(kick, middle)
-            end = rotate(kick, middle)
+            by_system = turn(contract("ra,nac->rnc", mean * (dt / 2), coupling))  # R_ℓ
+            middle = rotate(by_system, middle)
+            end = rotate(by_system, middle)
         return Frame(middle, self.weights), Frame(unit(rotate(free, end)), self.weights)
 
     @routine
     def into(self) -> Tensor:
-        """The matrices diag(1, s) R†."""
+        """The matrices diag(1, s) R†, of which T of Eq. (50) is made."""
         return as_matrix(inverse(self.rotation)) * self.weights[:, None]
 
     @routine

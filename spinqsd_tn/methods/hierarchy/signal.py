@@ -18,19 +18,22 @@ from spinqsd_tn.methods.hierarchy.sweeps import Chain, Sweeps
 
 
 class Prediction(NamedTuple):
+    """The factors of Eqs. (19) and (20) for a step of dt."""
+
     dt: float
-    reach: float  # the time over which the slope is followed: dt, or 0 if no slope is known
-    curvature: float  # the factor of δ − δ_p in Eq. (20)
+    reach: float  # δ_p over the slope: dt, or 0 if no slope is known
+    curvature: float  # the factor of δ − δ_p in Eq. (20), or 0 if no slope is known
 
     @classmethod
     def of(cls, dt: float, last_dt: float) -> Self:
+        """`last_dt` is Δt', or 0 at the start and after a pulse or a breakpoint."""
         if dt > 4 * last_dt:  # the slope over a much shorter step is mostly truncation noise
             return cls(dt, 0.0, 0.0)
         return cls(dt, dt, dt / (dt + last_dt) / 6)
 
 
 class Signal(NamedTuple):
-    value: Tensor  # f, (B, M + 1), as in `Flow`
+    value: Tensor  # f, (B, M + 1), as in `Flow`: without the shift of Eq. (45)
     slope: Tensor  # over the last step
     decay: Tensor  # ∫⟨κ⟩ dt so far, (B,)
 
@@ -39,7 +42,7 @@ class Signal(NamedTuple):
         return cls(value, torch.zeros_like(value), torch.zeros_like(value[:, -1]))
 
     def predicted(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
-        """The mean over the coming step, and the change in it: Eq. (19)."""
+        """The signal's mean over the coming step, and its change δ_p in that step: Eq. (19)."""
         change = self.slope * prediction.reach
         return self.value + change / 2, change
 

@@ -26,7 +26,7 @@ class _StepData(NamedTuple):
     grouping: Grouping
     system: list[Tensor]  # U_S over the first and the second half, Eq. (48)
     gates: list[Tensor]  # g_p of one sweep, in chain order, Eq. (47)
-    sweeps: int
+    sweeps: int  # 1 if the L_a commute, or else 2
     turning: Turning | None  # None for no gauge
     max_bond: int
     cutoff: float | None
@@ -36,7 +36,7 @@ class _StepData(NamedTuple):
 def _stepped(
     state: State, frame: Frame, discarded: Tensor, mean: Tensor | None, step: _StepData
 ) -> tuple[State, Tensor, Tensor, Tensor]:
-    """Eq. (46) in the gauge, whose frame follows ℓ = `mean`.
+    """Eq. (46) in the gauge, whose frame follows ℓ = `mean`, shifted as in Eq. (45).
 
     Returns the state, its frame's rotation, the weight discarded so far, and the smallest weight.
     """
@@ -88,7 +88,7 @@ class Tebd(Sweeps):
         return Chain(*self.runner.call(_stepped, *before, mean, data), [], chain.steps + 1)
 
     def _site_hamiltonians(self, family: Family) -> np.ndarray:
-        """The exponents of Eq. (47) for a family's sites, on (site ⊗ system)."""
+        """The Hamiltonians in the gates of Eq. (47) for a family's sites, on (site ⊗ system)."""
         sites, bilinear, J = self.sites, self.problem.bilinear, family.matrices
         # n a site, k a spin of it, a a channel, b and c axes in space, p and q the site's states,
         # i and j the system's. The field is one more channel, whose operator is 1.
@@ -104,13 +104,15 @@ class Tebd(Sweeps):
         size = H.shape[1] * H.shape[2]
         return H.reshape(-1, size, size)
 
-    def _system_propagator(self, dt: float) -> Tensor:
-        return self.backend.complex(propagator(self.problem.model, 0, dt))
+    def _system_propagator(self, tau: float) -> Tensor:
+        """U_S over a time τ, with no drive."""
+        return self.backend.complex(propagator(self.problem.model, 0, tau))
 
-    def _build_gates(self, dt: float) -> list[Tensor]:
+    def _build_gates(self, tau: float) -> list[Tensor]:
+        """g_p(τ) of Eq. (47), in chain order."""
         d, parts = self.problem.model.dimension, []
         for energies, basis in self._spectra:
-            gates = (basis * np.exp(-1j * dt * energies)[:, None]) @ basis.conj().swapaxes(1, 2)
+            gates = (basis * np.exp(-1j * tau * energies)[:, None]) @ basis.conj().swapaxes(1, 2)
             q = gates.shape[1] // d
             parts.append(self.backend.complex(gates).view(-1, q, d, q, d))
         return self.runner.share(self.sites.grouping.in_chain_order(parts))

@@ -19,7 +19,7 @@ from spinqsd_tn.spin.rotations import unit
 class _Trajectory(NamedTuple):
     spinors: Tensor  # (B, N, 2), of the labels
     signal: Signal
-    psi: Tensor  # (B, d, r)
+    psi: Tensor  # (B, d, r), with r for the ancilla. Read at the predicted labels, not at `spinors`
     log_scale: Tensor  # of all that was divided out of ψ
 
 
@@ -97,11 +97,13 @@ def _stepped(
     return _Trajectory(spinors, signal, psi, log_scale)
 
 
-def _pulsed(before: _Trajectory, flow: Flow, unitary: Tensor) -> _Trajectory:
-    psi = unitary @ before.psi
+def _pulsed(before: _Trajectory, flow: Flow, matrices: Tensor) -> _Trajectory:
+    """After a pulse or a jump. These commute with Eq. (54), so the chain is not read again."""
+    psi = matrices @ before.psi
     return before._replace(psi=psi, signal=before.signal._replace(value=flow.signal(psi)))
 
 
 def _term_of_the_mean(quantity: str, trajectory: _Trajectory, flow: Flow, start: Tensor) -> Tensor:
+    """What Eq. (3) averages. `start` is ln |ψ(0)|, for the linear readout."""
     spinors, signal, psi, log_scale = trajectory
     return flow.read(quantity, spinors, psi, signal.decay, log_scale - start)
