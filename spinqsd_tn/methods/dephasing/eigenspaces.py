@@ -8,7 +8,7 @@ import numpy as np
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 
-_MOST_OPEN_LEVELS = 24
+_MOST_OPEN_LEVELS = 24  # each step exponentiates a map of d⁴ entries
 
 
 class Eigenspaces(NamedTuple):

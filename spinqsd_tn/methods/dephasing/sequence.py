@@ -25,7 +25,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
 HELD = 2**22  # coherences of clusters
-_COHERENCES_IN_CACHE = 2**17
+_COHERENCES_IN_CACHE = 2**17  # 2 MB
 _IN_CACHE, _ON_A_GPU = 2**16, 2**24  # entries of the matrices that are multiplied at once
 _A_CALL = 2**26  # multiplications in the kernel, between two chances to interrupt
 _WORTH_LOADING = 10_000  # coherences

@@ -5,7 +5,7 @@ That is the scheme of Lindoy and Manolopoulos, Phys. Rev. Lett. 120, 220604.
 
 import numpy as np
 
-_NEWTON_STEPS, _CLOSE = 40, 1e-11
+_NEWTON_STEPS, _CLOSE = 40, 1e-11  # Newton's method needs far fewer, if it converges at all
 
 
 def grouped(couplings: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from spinqsd_tn import interrupt
 
-_NODES = 16
+_NODES = 16  # of Chebyshev, in each box
 _APART = 2.5  # in half widths. With those nodes it gives a relative error of about 1e-11
 _AT_ONCE = 256  # boxes, which fit a cache
 _ANGLES = np.pi * (np.arange(_NODES)[::-1] + 0.5) / _NODES

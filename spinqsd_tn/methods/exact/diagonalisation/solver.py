@@ -19,7 +19,7 @@ from spinqsd_tn.model.problem import Problem
 _EIG = 5e-9  # for n³ in a decomposition with unequal loss
 EIGH = 8e-10  # without
 PRODUCT = 1.2e-10  # for n³ in a complex product
-_AN_ENTRY = 3e-8
+_AN_ENTRY = 3e-8  # of a weight M, which takes several passes
 A_SECTOR = 2e-4  # to set it up whole
 _A_CUT_SECTOR = 1.5e-3  # to cut it into blocks
 
