@@ -20,7 +20,7 @@ from spinqsd_tn.kernels.views import Kind
 
 
 def run(form: Form, call: Call) -> None:
-    """Without the interpreter's lock."""
+    """Call the compiled kernel, which releases the interpreter's lock."""
     table = np.array(call, np.int64)
     _function(form)(table.ctypes.data, 0)
 
@@ -32,6 +32,7 @@ def _function(form: Form) -> Callable[[int, int], None]:
 
 
 def chebyshev(code: Code, form: Form) -> None:
+    """The kernel: for each vector, compute the terms, sum them, and add to the density matrices."""
     call = Call(*(code.table[k] for k in range(len(Call._fields))))
     plane = call.rows * call.levels * call.line
     pairs = call.levels * (call.levels + 1) // 2
@@ -44,12 +45,10 @@ def chebyshev(code: Code, form: Form) -> None:
         _sums(code, form, call._replace(target=call.target + column * plane * 2), pairs)
         count = call.groups * pairs * (2 * NODES_TOGETHER)
         for k in code.range(0, count):
-            own, total = (
-                call.partial + k * width,
-                call.states + (column * count + k) * code.itemsize,
-            )
-            (code.load(total, 1) + code.load(own, form.lanes).total()).store(total)
-            code.zeros(form.lanes, 1)[0].store(own)
+            partial = call.partial + k * width
+            total = call.states + (column * count + k) * code.itemsize
+            (code.load(total, 1) + code.load(partial, form.lanes).total()).store(total)
+            code.zeros(form.lanes, 1)[0].store(partial)
 
 
 def _terms(code: Code, form: Form, call: Call) -> None:
@@ -81,26 +80,28 @@ def _product(
     width, sums = form.lanes * form.itemsize, code.zeros(form.lanes, form.tile * form.planes)
 
     def lines(address: Int, planes: int) -> list[Number]:
-        at = (
-            [address + call.line * p + n * width for p in range(planes)] for n in range(form.tile)
-        )
-        return [Number(*(code.load(x, form.lanes) for x in own)) for own in at]
+        def entry(n: int) -> Number:
+            parts = [address + call.line * p + n * width for p in range(planes)]
+            return Number(*(code.load(x, form.lanes) for x in parts))
+
+        return [entry(n) for n in range(form.tile)]
 
     def add(factors: list[Number], address: Int) -> None:
         for n, (factor, x) in enumerate(zip(factors, lines(address, form.planes), strict=True)):
-            own = slice(n * form.planes, (n + 1) * form.planes)
-            sums[own] = Number(*sums[own]).plus_product(factor, x).parts
+            parts = slice(n * form.planes, (n + 1) * form.planes)
+            sums[parts] = Number(*sums[parts]).plus_product(factor, x).parts
 
     for entry in code.range(call.table_starts[s], call.table_starts[s + 1], 16, sums):
         add(lines(entry[1] + i, 1 + form.complex_h), vector + start + entry[0])
-    own, size = s * call.rows + row, 8 + 2 * code.itemsize
-    for entry in code.range(call.row_starts[own], call.row_starts[own + 1], size, sums):
+    line, size = s * call.rows + row, 8 + 2 * code.itemsize
+    for entry in code.range(call.row_starts[line], call.row_starts[line + 1], size, sums):
         factor = code.number(entry + 8, Kind(1, form.complex_h), form.lanes)
         add([factor] * form.tile, vector + entry[0])
     return sums
 
 
 def _sums(code: Code, form: Form, call: Call, pairs: Int) -> None:
+    """Sum the terms to the state at each node, and add its density matrix to `call.partial`."""
     lanes, width = form.lanes, form.lanes * form.itemsize
     tile = min(form.tile, target().registers // (4 * NODES_TOGETHER))
     entry, level = 2 * tile * width, call.line * form.planes
@@ -121,9 +122,9 @@ def _sums(code: Code, form: Form, call: Call, pairs: Int) -> None:
                         for n, x in enumerate(sums[: 2 * tile]):
                             at = call.target + (line * 2 + n % 2) * call.line + i + n // 2 * width
                             (code.load(at, lanes) + x).store(at)
-                for own in code.range(0, NODES_TOGETHER):
-                    total = call.partial + (group * NODES_TOGETHER + own) * pairs * (2 * width)
-                    _outer(code, form, call.sums + own * call.levels * entry, call, total, tile)
+                for k in code.range(0, NODES_TOGETHER):
+                    total = call.partial + (group * NODES_TOGETHER + k) * pairs * (2 * width)
+                    _outer(code, form, call.sums + k * call.levels * entry, call, total, tile)
 
 
 def _weighted(
@@ -143,8 +144,8 @@ def _weighted(
             for node in range(NODES_TOGETHER):
                 weight = code.load(weights + node * code.itemsize, 1).spread(form.lanes)
                 for (n, p), x in zip(places, values, strict=True):
-                    own = (node * tile + n) * 2 + (p ^ odd)
-                    sums[own] = sums[own] - weight * x if odd > p else sums[own] + weight * x
+                    at = (node * tile + n) * 2 + (p ^ odd)
+                    sums[at] = sums[at] - weight * x if odd > p else sums[at] + weight * x
     return sums
 
 
@@ -152,11 +153,11 @@ def _outer(code: Code, form: Form, sums: Int, call: Call, totals: Int, tile: int
     """Add ψ_s conj(ψ_r) for r ≤ s."""
     entry, kind = 2 * form.lanes * form.itemsize, Kind(form.lanes, True)
     for s in code.range(0, call.levels):
-        own = [code.number(sums + (s * tile + n) * entry, kind, form.lanes) for n in range(tile)]
+        psi = [code.number(sums + (s * tile + n) * entry, kind, form.lanes) for n in range(tile)]
         for r in code.range(0, s + 1):
             at = totals + (s * (s + 1) // 2 + r) * entry
             total = code.number(at, kind, form.lanes)
-            for n, x in enumerate(own):
+            for n, x in enumerate(psi):
                 other = code.number(sums + (r * tile + n) * entry, kind, form.lanes)
                 total = total.plus_product(x, other.conj())
             total.store(at)

@@ -15,7 +15,7 @@ from spinqsd_tn.kernels.series import lanes
 from spinqsd_tn.kernels.views import Kind
 
 _WORDS = len(Operation._fields)
-Entry = Callable[[Int, Int], Number]
+EntryReader = Callable[[Int, Int], Number]  # loads the entry (i, j) of a matrix
 
 
 class _Call(NamedTuple):
@@ -24,13 +24,13 @@ class _Call(NamedTuple):
     clusters: Any
     levels: Any
     energies: Any
-    spectrum: Any  # the stride of a cluster there
+    spectrum: Any  # the stride of a cluster in `energies`
     matrices: Any
-    stack: Any  # and there
+    stack: Any  # the stride of a cluster in `matrices`
     times: Any
-    row: Any  # their size
+    row: Any  # the size of `times`
     operations: Any
-    end: Any  # of those
+    end: Any  # the address at which `operations` end
     results: Any
     paths: Any
     slots: Any
@@ -54,11 +54,21 @@ def overlaps(
     slots = np.empty((program.slots * levels**2 * 2 + 1) * width)
     target = np.empty((2, count, paths * (paths - 1) // 2, len(padded)))
     call = _Call(
-        *(count, levels, energies.ctypes.data, energies[0].nbytes),
-        *(matrices.ctypes.data, matrices[0].nbytes, padded.ctypes.data, padded.nbytes),
-        *(operations.ctypes.data, operations.ctypes.data + operations.nbytes),
-        *(results.ctypes.data, paths, slots.ctypes.data + -slots.ctypes.data % (8 * width)),
-        *(target.ctypes.data, target[0].nbytes),
+        clusters=count,
+        levels=levels,
+        energies=energies.ctypes.data,
+        spectrum=energies[0].nbytes,
+        matrices=matrices.ctypes.data,
+        stack=matrices[0].nbytes,
+        times=padded.ctypes.data,
+        row=padded.nbytes,
+        operations=operations.ctypes.data,
+        end=operations.ctypes.data + operations.nbytes,
+        results=results.ctypes.data,
+        paths=paths,
+        slots=slots.ctypes.data + -slots.ctypes.data % (8 * width),  # aligned to a vector
+        target=target.ctypes.data,
+        plane=target[0].nbytes,
     )
     table = np.array(call, np.int64)
     _function(max(x for x in (1, 2, 3, 4) if levels % x == 0))(table.ctypes.data, 0)
@@ -75,16 +85,16 @@ def propagators(code: Code, tile: int) -> None:
     """`tile` entries of a product are summed at once. It divides the levels."""
     call = _Call(*(code.table[k] for k in range(len(_Call._fields))))
     pairs = call.paths * (call.paths - 1) // 2
-    for cluster in code.range(0, call.clusters):
+    for index in code.range(0, call.clusters):
         for time in code.range(0, call.row, 8 * lanes(8)):
-            own = _Cluster(code, call, cluster, tile)
+            cluster = _Cluster(code, call, index, tile)
             for operation in code.range(call.operations, call.end, 8 * _WORDS):
-                own.apply(operation, call.times + time)
+                cluster.apply(operation, call.times + time)
             for s in code.range(1, call.paths):
                 for r in code.range(0, s):
-                    place = cluster * pairs + s * (s - 1) // 2 + r
+                    place = index * pairs + s * (s - 1) // 2 + r
                     target = call.target + place * call.row + time
-                    real, imag = own.overlap(call.results[r], call.results[s]).parts
+                    real, imag = cluster.overlap(call.results[r], call.results[s]).parts
                     real.store(target)
                     imag.store(target + call.plane)
 
@@ -132,20 +142,19 @@ class _Cluster:
         sums = self.code.zeros(self.width, 2 * self.tile)
         for k in self.code.range(0, self.levels * self.levels, self.tile, sums):
             for n in range(self.tile):
-                own, factors = slice(2 * n, 2 * n + 2), (self._at(x, k + n) for x in (left, right))
-                sums[own] = (
-                    Number(*sums[own]).plus_product(next(factors), next(factors).conj()).parts
-                )
+                a, b = self._at(left, k + n), self._at(right, k + n)
+                parts = slice(2 * n, 2 * n + 2)
+                sums[parts] = Number(*sums[parts]).plus_product(a, b.conj()).parts
         return Number(sum(sums[2::2], sums[0]), sum(sums[3::2], sums[1]))
 
-    def _product(self, target: Int, left: Entry, right: Entry) -> None:
+    def _product(self, target: Int, left: EntryReader, right: EntryReader) -> None:
         for i, j, address in self._entries(target, self.tile):
             sums = self.code.zeros(self.width, 2 * self.tile)
             for k in self.code.range(0, self.levels, carry=sums):
                 factor = left(i, k)
                 for n in range(self.tile):
-                    own = slice(2 * n, 2 * n + 2)
-                    sums[own] = Number(*sums[own]).plus_product(factor, right(k, j + n)).parts
+                    parts = slice(2 * n, 2 * n + 2)
+                    sums[parts] = Number(*sums[parts]).plus_product(factor, right(k, j + n)).parts
             for n, part in enumerate(sums):
                 part.store(address + n * 8 * self.width)
 
@@ -160,10 +169,10 @@ class _Cluster:
     def _at(self, slot: Int, index: Int) -> Number:
         return self.code.number(slot + index * self.entry, Kind(self.width, True), self.width)
 
-    def _matrix(self, slot: Int) -> Entry:
+    def _matrix(self, slot: Int) -> EntryReader:
         return lambda i, j: self._at(slot, i * self.levels + j)
 
-    def _shared(self, number: Int) -> Entry:
-        """One of the cluster's own matrices, which is the same at all durations."""
+    def _shared(self, number: Int) -> EntryReader:
+        """One of the cluster's input matrices, which is the same at all durations."""
         start, kind = self.matrices + number * self.levels * self.levels * 16, Kind(1, True)
         return lambda i, j: self.code.number(start + (i * self.levels + j) * 16, kind, self.width)
