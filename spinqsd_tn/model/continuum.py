@@ -12,7 +12,7 @@ _SATURATION = 6  # of Σ j θ⁴ over the spins' tilts θ. From here, Ohmic bath
 _WAY_OUT = "If these very spins are meant, build the bath from its g and omega."
 
 
-def doubts(problem: Problem) -> list[str]:
+def cautions(problem: Problem) -> list[str]:
     """A warning if the spins saturate, and another if the grid is too coarse for these times."""
     model, bath = problem.model, problem.model.bath
     if bath._continuum is None or not problem.duration or not model.L[:2].any():

@@ -67,7 +67,7 @@ class Accuracy:
         return replace(self, budget=np.array([sampling, *self.budget[1:]]))
 
     def merged(self, other: "Accuracy", values: Values, count: int) -> "Accuracy | None":
-        """Of the sum of two results, which has these values. None for two searches with a tol."""
+        """The error of two merged results, which have these values. None if both had a tol."""
         if (prior := self.prior or other.prior) is None:
             return None
         unchecked = tuple(dict.fromkeys([*self.unchecked, *other.unchecked]))

@@ -1,7 +1,7 @@
 """The values of functions of the mean state, and their standard errors: Eq. (36) of the theory.
 
 A Hermitian ρ has the real coordinates Re ρ + Im ρ. A tally holds their mean products, and each
-function's slopes, so that shares merge even where the function itself is not at hand.
+function's slopes, so that shards merge even where the function itself is not at hand.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from spinqsd_tn.model.functions import StateFunction
 from spinqsd_tn.results.tally import Moments, Tally
 
 _LEAST_VARIANCE = 1e-14  # of the mean square of ρ. Below, round-off would set an axis's direction
-FEWEST_FOR_SLOPES = 32  # trajectories. With fewer, a share's mean is too far off for its slopes
+FEWEST_FOR_SLOPES = 32  # trajectories. With fewer, a shard's mean is too far off for its slopes
 
 
 def products(states: np.ndarray) -> Moments:
@@ -59,27 +59,27 @@ def merged(first: Tally, second: Tally, rows: list[int]) -> Tally:
     if not (rows and first.numbers and second.numbers):
         return total
     values = total.moments["expect"].mean.copy()
-    for share in first, second:
-        move = _coordinates(total.moments["states"].mean - share.moments["states"].mean)
-        weight = len(share.numbers) / len(total.numbers)
-        values += weight / 2 * (share.moments["slopes"].mean * move).sum(2)
+    for shard in first, second:
+        move = _coordinates(total.moments["states"].mean - shard.moments["states"].mean)
+        weight = len(shard.numbers) / len(total.numbers)
+        values += weight / 2 * (shard.moments["slopes"].mean * move).sum(2)
     return _with_values(total, rows, values)
 
 
 def _with_values(tally: Tally, rows: list[int], values: np.ndarray) -> Tally:
-    """With their errors. A kept trajectory gets the function made linear about the mean."""
+    """Set the functions' values and errors. For a kept trajectory they are linearised."""
     count, squares = len(tally.numbers), tally.moments["expect"].squares.copy()
     slopes = np.zeros((len(rows), values.shape[1], tally.moments["states"].mean[0].size))
     if "slopes" in tally.moments:
         slopes, curvature = (tally.moments[name].mean[rows] for name in ("slopes", "curvature"))
         variance = np.einsum("kti,tij,ktj->kt", slopes.conj(), _covariance(tally), slopes).real
         squares[rows] = count * variance.clip(0) + curvature**2 * (1 - 1 / count)
-    if "expect" in (runs := dict(tally.runs)):
-        moves = _coordinates(runs["states"] - tally.moments["states"].mean)
-        runs["expect"] = runs["expect"].copy()
-        runs["expect"][:, rows] = values[rows] + np.einsum("kti,bti->bkt", slopes, moves)
+    if "expect" in (kept := dict(tally.trajectories)):
+        moves = _coordinates(kept["states"] - tally.moments["states"].mean)
+        kept["expect"] = kept["expect"].copy()
+        kept["expect"][:, rows] = values[rows] + np.einsum("kti,bti->bkt", slopes, moves)
     moments = tally.moments | {"expect": Moments(count, values, squares)}
-    return replace(tally, moments=moments, kept=(runs,) if runs else ())
+    return replace(tally, moments=moments, kept=(kept,) if kept else ())
 
 
 def _covariance(tally: Tally) -> np.ndarray:

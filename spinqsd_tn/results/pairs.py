@@ -15,7 +15,7 @@ class Difference(NamedTuple):
 
     mean: np.ndarray
     stderr: np.ndarray
-    runs: np.ndarray | None  # (pairs, K, T)
+    trajectories: np.ndarray | None  # (n, K, T): the difference within each that both have
 
 
 def values(result: Result) -> Values:
@@ -23,19 +23,19 @@ def values(result: Result) -> Values:
     return result._values()
 
 
-def void(result: Result) -> np.ndarray:
+def missing_times(result: Result) -> np.ndarray:
     """By time, whether the result has no state: a timeout came first, or the method diverged."""
     return np.asarray(np.isnan(result.states).any((1, 2)))
 
 
-def runs(result: Result) -> np.ndarray:
+def trajectories(result: Result) -> np.ndarray:
     """The kept trajectories, (n, K, T)."""
-    return result._rows(result._tally.runs[result._judged()])
+    return result._rows(result._tally.trajectories[result._judged()])
 
 
 def difference(first: Result, second: Result) -> Difference:
     """First less second, over the trajectories that both have if both have kept some."""
-    a_kept, b_kept = (x._tally.runs if x._record.sampled else {} for x in (first, second))
+    a_kept, b_kept = (x._tally.trajectories if x._record.sampled else {} for x in (first, second))
     a_numbers, b_numbers = (kept.get("number", np.zeros(0)) for kept in (a_kept, b_kept))
     _, i, j = np.intersect1d(a_numbers, b_numbers, return_indices=True)
     if not len(i):

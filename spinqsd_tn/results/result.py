@@ -114,23 +114,23 @@ class Result:
     @property
     def runs_expect(self) -> Any:
         """With `keep_runs`, each trajectory's term of `expect`, (ntraj, T), in their order."""
-        runs = self._tally.runs.get("expect")
-        return None if runs is None else self._record.observables.index(runs.swapaxes(0, 1))
+        kept = self._tally.trajectories.get("expect")
+        return None if kept is None else self._record.observables.index(kept.swapaxes(0, 1))
 
     @property
     def runs_states(self) -> np.ndarray | None:
         """With `keep_runs`, each trajectory's term of `states`, (ntraj, T, d, d)."""
-        return self._tally.runs.get("states")
+        return self._tally.trajectories.get("states")
 
     @property
     def runs_labels(self) -> np.ndarray | None:
         """With `keep_runs`, the unit vectors n(0) that label each trajectory, (ntraj, N, 3)."""
-        return self._tally.runs.get("labels")
+        return self._tally.trajectories.get("labels")
 
     @property
     def runs_initial_spins(self) -> np.ndarray | None:
         """With `keep_runs`, the unit vectors m along which the spins start, (ntraj, N, 3)."""
-        return self._tally.runs.get("initial_spins")
+        return self._tally.trajectories.get("initial_spins")
 
     @property
     def error(self) -> Any:
@@ -169,20 +169,20 @@ class Result:
             raise ValueError(f"These results cannot be merged: they differ in {argument}.")
         if not self._record.sampled:
             raise ValueError("These results cannot be merged: nothing in them was sampled.")
-        total = self._with_runs_of(other)
+        total = self._with_trajectories_of(other)
         if not (self._accuracy and other._accuracy):
             return total
         accuracy = self._accuracy.merged(other._accuracy, total._values(), total.ntraj)
         return replace(total, _accuracy=accuracy)
 
-    def _with_runs_of(self, other: "Result") -> "Result":
+    def _with_trajectories_of(self, other: "Result") -> "Result":
         if known := self._functions or other._functions:
             total = functions.evaluated(self._tally + other._tally, known, self.times)
             return Result(self._record, total, None, known)
         rows = np.flatnonzero(self._record.observables.kinds).tolist()
         if rows and 0 < (fewest := min(self.ntraj, other.ntraj)) < functions.FEWEST_FOR_SLOPES:
             warnings.warn(
-                f"A share of {fewest} trajectories is too small to merge the functions in e_ops "
+                f"A shard of {fewest} trajectories is too small to merge the functions in e_ops "
                 "from its file. To correct them, save the sum and solve with it as the checkpoint.",
                 AccuracyWarning,
                 stacklevel=3,
@@ -193,7 +193,7 @@ class Result:
         return self.__dict__ | {"_functions": None}
 
     def __radd__(self, other: int) -> "Result":
-        """So that `sum(shares)` works."""
+        """So that `sum(shards)` works."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def save(self, path: str | os.PathLike[str]) -> None:

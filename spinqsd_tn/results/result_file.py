@@ -112,7 +112,8 @@ def _arrays(contents: Contents) -> dict[str, tuple[tuple[str, ...], np.ndarray]]
         arrays[f"{name}_squares"] = tally.axes[name], moments.squares
     expect = tally.moments["expect"]
     arrays["stderr"] = AXES["expect"], expect.stderr if record.sampled else expect.squares
-    arrays |= {f"runs_{name}": (("run", *AXES[name]), x) for name, x in tally.runs.items()}
+    for name, values in tally.trajectories.items():
+        arrays[f"runs_{name}"] = ("run", *AXES[name]), values
     if tally.bond is not None:
         arrays["bond"] = AXES["bond"], tally.bond
     if accuracy is not None:

@@ -9,12 +9,12 @@ from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.problem import Problem
 
-FIRST_RUNS = 32  # trajectories, which tell their spread to 1/√(2·31) = 13 %
+FIRST_NTRAJ = 32  # trajectories, which tell their spread to 1/√(2·31) = 13 %
 # `experiments/error_bars.py` measures how often the error bars that these three give hold.
 SIGMAS = 2.7  # at least. One normal value exceeds it one time in 144
 _RISK = 0.02  # that the largest of all sampling errors exceeds the largest estimate
-_RISK_OF_A_RUN = 0.004  # where `ntraj` is given, so that a wider band costs nothing
-_RUNS_FOR_CORRELATIONS = 1000  # tell a correlation to 3 %
+_RISK_AT_FIXED_NTRAJ = 0.004  # the same where `ntraj` is given, since a wider band costs nothing
+_NTRAJ_FOR_CORRELATIONS = 1000  # tell a correlation to 3 %
 UNSEEN = 4.5  # n trajectories miss an event of probability 4.5/n one time in ninety
 _STOPPING_SHARE = 1 / 15  # of tol, for the bias that `experiments/stopping.py` measures
 
@@ -66,20 +66,20 @@ class Noise(NamedTuple):
         count: int,
         ranges: Ranges,
         draws: float | np.ndarray = 1,
-        runs: np.ndarray | None = None,
+        trajectories: np.ndarray | None = None,
         risk: float = _RISK,
     ) -> "Noise":
-        """The trajectories `runs` (n, K, T) show how alike the times are, which narrows it."""
+        """Kept `trajectories` (n, K, T) show how alike the times are, which narrows the error."""
         mean, stderr = values
         spread = np.where(np.isnan(stderr), ranges.widths, stderr * math.sqrt(count))
         unseen = np.fmin(ranges.farthest(mean), ranges.widths) / draws
-        return cls(sigmas(spread, runs, risk) * spread, unseen)
+        return cls(sigmas(spread, trajectories, risk) * spread, unseen)
 
     @classmethod
     def known(cls, plan: Plan, ranges: Ranges) -> "Noise | None":
-        """None if it takes trajectories to tell."""
-        needs_runs = plan.sampled and plan.spread is None
-        return None if needs_runs else cls.least(plan, ranges)
+        """The noise if it is known before sampling, and else None."""
+        needs_samples = plan.sampled and plan.spread is None
+        return None if needs_samples else cls.least(plan, ranges)
 
     @classmethod
     def least(cls, plan: Plan, ranges: Ranges) -> "Noise":
@@ -88,15 +88,15 @@ class Noise(NamedTuple):
         if not plan.sampled:
             return cls(0 * widths, 0 * widths)
         if (share := plan.spread) is None:
-            return cls(0 * widths, widths / plan.draws, FIRST_RUNS)
+            return cls(0 * widths, widths / plan.draws, FIRST_NTRAJ)
         spread = share * widths * (1 if plan.problem.observables else math.sqrt(2))  # Re and Im
         return cls(sigmas(spread, None) * spread, 0 * widths)
 
     def error(self, count: float) -> np.ndarray:
         return np.maximum(self.spread / math.sqrt(count), UNSEEN * self.unseen / count)
 
-    def runs(self, room: np.ndarray) -> float:
-        """The count at which `error` fits into `room`."""
+    def ntraj_for(self, room: np.ndarray) -> float:
+        """The number of trajectories at which `error` fits into `room`."""
         needed = np.maximum((self.spread / room) ** 2, UNSEEN * self.unseen / room)
         return max(float(needed.max()), self.fewest)
 
@@ -119,18 +119,19 @@ class Prior(NamedTuple):
         if not np.isnan(self.spread).any():
             return Noise(self.spread, 0 * self.spread)
         ranges = Ranges(self.centres, self.widths)
-        return Noise.of(values, count, ranges, self.draws, risk=_RISK_OF_A_RUN)
+        return Noise.of(values, count, ranges, self.draws, risk=_RISK_AT_FIXED_NTRAJ)
 
 
-def sigmas(spread: np.ndarray, runs: np.ndarray | None, risk: float = _RISK) -> float:
-    """The standard errors within which a whole curve stays: more, the more often it can stray.
+def sigmas(spread: np.ndarray, trajectories: np.ndarray | None, risk: float = _RISK) -> float:
+    """The number of standard errors within which a whole curve stays, but for this `risk`.
 
-    The chance of straying is at most that of each value doing so while the one before does not:
-    because its spread is larger, or by Rice's formula, from their correlation in `runs` (n, K, T).
+    A curve that leaves the band has a first value that does so. That happens where the spread has
+    grown, or at a rate that Rice's formula gives from the correlation in `trajectories` (n, K, T).
     """
     turns = np.ones_like(spread)
-    if runs is not None:
-        gaps = runs[:_RUNS_FOR_CORRELATIONS] - runs[:_RUNS_FOR_CORRELATIONS].mean(0)
+    if trajectories is not None:
+        sample = trajectories[:_NTRAJ_FOR_CORRELATIONS]
+        gaps = sample - sample.mean(0)
         gaps = gaps / np.maximum(np.linalg.norm(gaps, axis=0), 1e-300)
         correlation = abs((gaps[..., 1:] * gaps[..., :-1].conj()).sum(0))
         turns[:, 1:] = np.arccos(correlation.clip(max=1)) / np.pi
@@ -144,13 +145,13 @@ def sigmas(spread: np.ndarray, runs: np.ndarray | None, risk: float = _RISK) -> 
         width += 0.05
 
 
-def runs_against_skew(runs: np.ndarray, tol: float) -> float:
-    """The count from which it is safe to stop on seeing a small spread in `runs` (n, K, T).
+def ntraj_against_skew(trajectories: np.ndarray, tol: float) -> float:
+    """The ntraj from which it is safe to stop on seeing a small spread in these (n, K, T).
 
     Samples that lack their rare values look both more certain and further off. Stopping on them
     biases the mean by about the third moment over the variance and the count.
     """
-    gaps = runs - runs.mean(0)
+    gaps = trajectories - trajectories.mean(0)
     squares = abs(gaps) ** 2
     lean = abs((squares * gaps).mean(0)) / np.maximum(squares.mean(0), 1e-300)
     return float(lean.max()) / (_STOPPING_SHARE * tol)

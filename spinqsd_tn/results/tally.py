@@ -62,9 +62,7 @@ class Tally:
     numbers: Spans = field(default_factory=Spans)
     moments: dict[str, Moments] = field(default_factory=dict)
     bond: np.ndarray | None = None  # (T,), the largest over trajectories
-    kept: tuple[
-        dict[str, np.ndarray], ...
-    ] = ()  # single trajectories by batch, with their "number"
+    kept: tuple[dict[str, np.ndarray], ...] = ()  # trajectories by batch, with their "number"
     method_axes: Axes = field(default_factory=dict)  # of the quantities that depend on the method
 
     @property
@@ -77,7 +75,7 @@ class Tally:
         if twice := self.numbers & other.numbers:
             raise ValueError(
                 f"Trajectories {twice} are in both results and would count twice. "
-                "Give each share its own range as ntraj."
+                "Give each shard its own range as ntraj."
             )
         return Tally(
             self.numbers | other.numbers,
@@ -88,7 +86,7 @@ class Tally:
         )
 
     @cached_property
-    def runs(self) -> dict[str, np.ndarray]:
+    def trajectories(self) -> dict[str, np.ndarray]:
         """The kept trajectories, in the order of their numbers."""
         if not self.kept:
             return {}

@@ -57,7 +57,7 @@ class Batch(ABC):
         return tally_of(self.job, self.numbers, self.outputs.fetch(), self.labels)
 
     def snapshot(self) -> Snapshot:
-        """From which a batch of the same job and numbers can `restore` its progress."""
+        """The arrays from which a batch of the same job and numbers can `restore` its progress."""
         return {"numbers": self.numbers, "done": np.array(self.done)}
 
     @abstractmethod
@@ -71,7 +71,7 @@ class Batch(ABC):
 
 
 class DirectBatch(Batch):
-    """Its grid is one step, which gives all the outputs. Until then it knows the first state."""
+    """A batch whose one step gives all outputs. Until then, only the first is known."""
 
     def __init__(self, job: Job, numbers: np.ndarray, device: str) -> None:
         super().__init__(job, numbers, device)
@@ -91,7 +91,7 @@ class DirectBatch(Batch):
         assert isinstance(solver, DirectSolver)
         curves = solver.solve(self.labels, self.backend, job.quantities.keys())
         wanted = {k: curves[k] for k in ("states", "integrals", *job.quantities) if k in curves}
-        if self._known:  # which has less round-off
+        if self._known:  # the initial state has less round-off than the solver's copy of it
             wanted["states"][:, 0] = torch.from_numpy(_first_outputs(job)["states"])
         self.outputs.write_many(slice(0, len(job.grid.times)), wanted)
 
@@ -187,7 +187,7 @@ class SteppedBatch(Batch):
 
 
 def _first_outputs(job: Job) -> dict[str, np.ndarray]:
-    """Before any time has passed, but after the pulses that come at once."""
+    """The outputs at the first time, after any pulses at that time."""
     problem, bath = job.problem, job.problem.model.bath
     rho = problem.state @ problem.state.conj().T
     for pulse in [*job.grid.stop(0).pulses, *(x.unitary for x in problem.model.sequence)]:

@@ -15,22 +15,22 @@ from spinqsd_tn.run.job import Job
 _TOO_LONG = 3  # default steps. From here, `experiments/default_step.py` finds errors of 0.01
 LEAST_ROUND_OFF = {"complex128": 1e-11, "complex64": 2e-5}
 _DRIFT = 0.4  # of the machine's epsilon, in each step
-_SHIFT = 2  # of it times the norm of H, for an eigenvalue. Up to 0.9 was seen
-_FEW_JUMPS = 10
-_DOUBTFUL_ROUND_OFF = 1e-3
+_SHIFT = 2  # of epsilon times the norm of H, for an eigenvalue. Up to 0.9 was seen
+_FEW_JUMPS = 10  # a smaller count is uncertain by over 1/√10 = 30 %, and so is a variance from it
+_LARGE_ROUND_OFF = 1e-3  # of a value's range: a tenth of the default tol, for a probability
 
 
-class TimeoutDoubt(str):
-    """A doubt that more time would remove."""
+class TimeoutCaution(str):
+    """The text of a warning that more time would remove."""
 
 
 def suitable_step(plan: Plan) -> Plan | None:
-    """The plan with its default step, if its own steps are far longer than that."""
+    """The plan with its default step, if it takes far longer steps than that. Else None."""
     if not plan.step_order:
         return None
     problem = plan.problem
     usual = plan.method.changed(dt=None).resolve(problem)
-    if not usual.step_order:  # which is the default only where no dt is given
+    if not usual.step_order:  # with no dt it chose an exact plan, which suggests no step
         usual = plan.method.changed(dt=default_step(problem, 0.0, 0.5)).resolve(problem)
     assert isinstance(usual.solver, Stepping)
     too_long = Grid(plan).lengths.max(initial=0) > 1.001 * _TOO_LONG * usual.solver.dt
@@ -38,7 +38,7 @@ def suitable_step(plan: Plan) -> Plan | None:
 
 
 def round_off(job: Job) -> float:
-    """As a share of an observable's range."""
+    """The expected round-off, as a share of an observable's range."""
     problem, solver, eps = job.problem, job.plan.solver, float(np.finfo(job.precision).eps)
     if isinstance(solver, Stepping):
         spins = math.sqrt(max(len(problem.model.bath) / 16, 1))  # each site adds its own
@@ -55,18 +55,18 @@ def round_off(job: Job) -> float:
 
 
 def not_finite(result: Result) -> list[str]:
-    """The functions of the state that have no value, or no error, where the state has one."""
-    found, expect = [], result._tally.moments["expect"]
+    """A warning for each function in `e_ops` whose value or error is not finite where ρ is."""
+    warnings, expect = [], result._tally.moments["expect"]
     for row, f in (result._functions or {}).items():
         wrong = ~np.isfinite(expect.mean[row] + expect.squares[row])
         if (wrong := wrong & np.isfinite(result.states).all((1, 2))).any():
             t = result.times[wrong.argmax()]
-            found.append(f"{f.name} is not finite at t = {t:g}, for ρ or within its error.")
-    return found
+            warnings.append(f"{f.name} is not finite at t = {t:g}, for ρ or within its error.")
+    return warnings
 
 
 def of_the_method(plan: Plan, result: Result) -> list[str]:
-    """Diagnostics hint at a truncation's error only where that was not measured."""
+    """The method's warnings. They use its diagnostics only if the truncation was not measured."""
     plan, unchecked, diagnostics = levels.last_plan(plan), result.unchecked, result.diagnostics
     chosen = plan.method.settings().keys() - set(unchecked or ())
     hints = result.trusted_until is None and any(x.name not in chosen for x in plan.knobs)
@@ -78,22 +78,22 @@ def of_the_method(plan: Plan, result: Result) -> list[str]:
 
 
 def of_a_run(job: Job, result: Result) -> list[str]:
-    """Without `tol`."""
-    plan, runs, diagnostics = levels.last_plan(job.plan), result.ntraj, result.diagnostics
-    found = levels.too_few(job.method, runs)
-    if "jumps" in diagnostics and runs > _FEW_JUMPS > (count := runs * diagnostics["jumps"][-1]):
-        found.append(
-            f"Only {count:.0f} jumps of c_ops came in {runs} runs, so stderr may read low. "
-            "Raise ntraj, or pass tol."
+    """The warnings of a run without `tol`."""
+    plan, ntraj, diagnostics = levels.last_plan(job.plan), result.ntraj, result.diagnostics
+    warnings = levels.too_few(job.method, ntraj)
+    if "jumps" in diagnostics and ntraj > _FEW_JUMPS > (count := ntraj * diagnostics["jumps"][-1]):
+        warnings.append(
+            f"Only {count:.0f} jumps of c_ops came in {ntraj} trajectories, so stderr may read "
+            "low. Raise ntraj, or pass tol."
         )
     step_unchecked = result.unchecked is None or "dt" in result.unchecked
     if step_unchecked and (usual := suitable_step(plan)):
-        found.append(
+        warnings.append(
             f"dt={plan.method.dt:g} is too long for this model's fastest rates, which call for "
             f"dt={usual.method.dt:.3g}. Lower dt, or pass tol to have its error estimated."
         )
-    if (size := round_off(job)) > _DOUBTFUL_ROUND_OFF:
+    if (size := round_off(job)) > _LARGE_ROUND_OFF:
         way = "Use dtype='complex128'." if job.precision == "complex64" else ""
         way = way or "Go to a rotating frame, leave out far levels, or start the times at 0."
-        found.append(f"Round-off may reach {min(size, 1):.1g} of a value's range. {way}")
-    return found + of_the_method(plan, result) + continuum.doubts(job.problem)
+        warnings.append(f"Round-off may reach {min(size, 1):.1g} of a value's range. {way}")
+    return warnings + of_the_method(plan, result) + continuum.cautions(job.problem)

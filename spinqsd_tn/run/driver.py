@@ -22,17 +22,20 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Tally
 from spinqsd_tn.run import memory, workers
-from spinqsd_tn.run.cautions import TimeoutDoubt, not_finite, of_a_run
+from spinqsd_tn.run.cautions import TimeoutCaution, not_finite, of_a_run
 from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.ledger import Ledger
 from spinqsd_tn.run.options import Options
 
-_RUNS_WORTH_A_THREAD = 32
+# Python's part of a step holds the interpreter's lock, so splitting a small batch gains nothing.
+_NTRAJ_WORTH_A_THREAD = 32
 BAR_DELAY = 1  # seconds before a progress bar appears
+
+Outcome = tuple[Result, list[str]]  # a result, and the texts of its warnings
 
 
 class Run:
-    """Making one checks everything and starts nothing."""
+    """Creating a run checks its input. `finish` does the work."""
 
     def __init__(
         self,
@@ -43,7 +46,7 @@ class Run:
         stored: result_file.Contents | None = None,
         source: Path | None = None,
     ) -> None:
-        """It goes on from its checkpoint, or from what `source` had `stored` if that is more."""
+        """It resumes its checkpoint, or `stored`, read from `source`, if that has more."""
         memory.check_size(problem)
         seed = options.seed
         if (saved := result_file.read_checkpoint(options.checkpoint)) is not None:
@@ -58,10 +61,11 @@ class Run:
             numbers = Spans.of(range(1))
         elif numbers is None:
             raise ValueError(f"{plan.method} samples trajectories: give ntraj, or tol.")
-        settings = options.dtype, options.keep, options.bath_spins, options.halved
-        self.job = job = Job(plan, seed, *settings, len(numbers), not options.thrifty)
+        seeded = replace(options, seed=seed)
+        self.job = job = Job.of(plan, seeded, len(numbers), alone=not options.thrifty)
         self.numbers, self.options = numbers, options
-        self.cut_short, self.finished = False, 0  # by the timeout, and the runs that were finished
+        self.cut_short = False  # by the timeout
+        self.finished = 0  # trajectories
         self.would_take = 0.0  # seconds, if it gave up
         self.accuracy_of: Callable[[Result], Accuracy] | None = None  # if its settings were checked
         self.here = options.executor is None and len(options.devices) == 1
@@ -72,11 +76,11 @@ class Run:
 
     @property
     def has_begun(self) -> bool:
-        """Whether it goes on from runs that were stored."""
+        """Whether it goes on from stored trajectories."""
         return bool(self.start.tally.numbers or self.start.in_flight)
 
-    def finish(self, judged: bool = True) -> tuple[Result, list[str]]:
-        """The result, and if it is to be `judged` on its own, the reasons to doubt it."""
+    def finish(self, judged: bool = True) -> Outcome:
+        """Compute the missing trajectories. A trial run is not `judged`: it skips most warnings."""
         job, options = self.job, self.options
         for note in job.plan.notes if judged else ():
             warnings.warn(note, stacklevel=3)
@@ -87,25 +91,24 @@ class Run:
                 self._work(wanted, ledger)
         tally = ledger.tally if ledger.tally.numbers else ledger.unfinished or ledger.tally
         result = self.result_of(tally)
-        doubts = not_finite(result)
+        cautions = not_finite(result)
         self.cut_short = bool(self.numbers - ledger.tally.numbers)
         self.finished = len(ledger.tally.numbers)
         self.would_take = (ledger.slowness or 0) * len(wanted) / self.workers
         if self.cut_short:
-            after = f"after {result.ntraj} of {len(self.numbers)} runs"
-            when = (
-                after if self.finished else "before any run reached the last time: the rest is NaN"
-            )
-            doubts.append(TimeoutDoubt(f"The timeout came {when}."))
+            when = "before any trajectory reached the last time: the rest is NaN"
+            if self.finished:
+                when = f"after {result.ntraj} of {len(self.numbers)} trajectories"
+            cautions.append(TimeoutCaution(f"The timeout came {when}."))
         if tally.numbers:
-            doubts += of_a_run(job, result) if judged else []
-        return result, doubts
+            cautions += of_a_run(job, result) if judged else []
+        return result, cautions
 
     def result_of(self, tally: Tally) -> Result:
         problem = self.job.problem
-        own = problem.observables.functions
-        tally = functions.evaluated(tally, own, problem.asked_times)
-        result = Result(self.start.record, tally, None, own)
+        state_functions = problem.observables.functions
+        tally = functions.evaluated(tally, state_functions, problem.asked_times)
+        result = Result(self.start.record, tally, None, state_functions)
         return replace(result, _accuracy=self.accuracy_of(result)) if self.accuracy_of else result
 
     def _work(self, wanted: Spans, ledger: Ledger) -> None:
@@ -125,16 +128,14 @@ class Run:
         """The number of batches that run at once, and their size."""
         job, options = self.job, self.options
         # An executor's machines are unknown, so they are taken to be like this one's host.
-        device = torch.device(
-            "cpu" if options.executor or job.plan.execution.on_host else options.devices[0]
-        )
+        on_host = options.executor or job.plan.execution.on_host
+        device = torch.device("cpu" if on_host else options.devices[0])
         if options.executor is not None:
             parallel = workers.size_of(options.executor)
         elif self.here and device.type == "cpu":
-            worth = job.plan.execution.per_thread or (
-                job.lanes if job.compiled else _RUNS_WORTH_A_THREAD
-            )
-            batches = math.ceil(count / (options.batch_size or worth)) or 1
+            usual = job.lanes if job.compiled else _NTRAJ_WORTH_A_THREAD
+            per_thread = options.batch_size or job.plan.execution.per_thread or usual
+            batches = math.ceil(count / per_thread) or 1
             parallel = memory.fitting_workers(job, min(torch.get_num_threads(), batches))
         else:
             parallel = len(options.devices)
@@ -166,7 +167,7 @@ class Run:
 
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         name = type(self.job.method).__name__
-        text = f"{name}, {count} runs" if self.job.sampled else name
+        text = f"{name}, {count} trajectories" if self.job.sampled else name
         return tqdm(
             desc=text, total=count, bar_format=layout, delay=BAR_DELAY, leave=False, smoothing=0
         )

@@ -9,7 +9,7 @@ import numpy as np
 from spinqsd_tn.methods.plan import Plan, Stepping
 from spinqsd_tn.run import interpolation
 
-MAX_STEPS = 100_000_000
+MAX_STEPS = 100_000_000  # hours even at 0.1 ms a step, so more is likely a mistake in the units
 _MOST_NODES = 4  # for each output; beyond, steps that land on the outputs cost little more
 
 
@@ -77,8 +77,8 @@ class Grid:
     def stop(self, index: int) -> Stop:
         t, times = float(self.stops[index]), self.times
         output = int(np.searchsorted(times, t))
-        found = output if times[output] == t else None
-        return Stop(self._pulses.get(t, []), t in self._breakpoints, found, t)
+        reached = output if times[output] == t else None
+        return Stop(self._pulses.get(t, []), t in self._breakpoints, reached, t)
 
     def steps(self, done: int = 0) -> Iterator[tuple[float, float, Stop | None]]:
         """(t, dt, the stop reached if any) for each step after the first `done`."""
@@ -89,7 +89,7 @@ class Grid:
                 yield start + k * dt, dt, self.stop(index + 1) if k == count - 1 else None
 
     def passed(self, first: int, end: float, stop: Stop | None) -> slice:
-        """The outputs from the first on that a step passes over, if it ends there."""
+        """The outputs, from `first` on, that a step passes over before its `end` or `stop`."""
         last = int(np.searchsorted(self.times, end if stop is None else stop.time))
         return slice(first, max(last, first))
 

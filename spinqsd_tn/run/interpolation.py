@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-_DEGREE = 7
+_DEGREE = 7  # its error falls as dt⁸, faster than that of the steps. Odd, for knots at the nodes
 
 
 def count_steps(duration: float, dt: float) -> int:
@@ -25,17 +25,17 @@ def interpolated(
 
     reached = int(np.isfinite(outputs["states"][0, :, 0, 0]).sum())
     after = np.searchsorted(known, times)
-    found = {name: values[:, after] for name, values in outputs.items()}  # right for diagnostics
+    at_times = {name: values[:, after] for name, values in outputs.items()}  # diagnostics stay so
     inside = (after < reached) & (after > 0)
     for name in {"states", "integrals", "bath_spins"} & set(outputs):
         if reached <= _DEGREE:  # a run that was cut short
-            found[name][:, 1:] = np.nan
+            at_times[name][:, 1:] = np.nan
         elif outputs[name].size:
             points = known[:reached], outputs[name][:, :reached]
-            found[name][:, inside] = make_interp_spline(*points, _DEGREE, axis=1)(times[inside])
+            at_times[name][:, inside] = make_interp_spline(*points, _DEGREE, axis=1)(times[inside])
     if reached > _DEGREE:
-        found["states"][:, inside] = _positive(found["states"][:, inside])
-    return found
+        at_times["states"][:, inside] = _positive(at_times["states"][:, inside])
+    return at_times
 
 
 def _positive(states: np.ndarray) -> np.ndarray:

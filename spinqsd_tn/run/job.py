@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Moments, Tally
 from spinqsd_tn.run.grid import Grid
-from spinqsd_tn.run.options import find_device
+from spinqsd_tn.run.options import Options, find_device
 
 _ALIKE = 3  # jobs of a search or a scan that share the cost of compiling
 
@@ -31,6 +32,11 @@ class Job:
     halved: bool = False
     ntraj: int = 1  # in all
     alone: bool = True  # or else one of several that are alike
+
+    @classmethod
+    def of(cls, plan: Plan, options: Options, ntraj: int = 1, alone: bool = True) -> Self:
+        settings = options.seed, options.dtype, options.keep, options.bath_spins, options.halved
+        return cls(plan, *settings, ntraj, alone)
 
     @cached_property
     def grid(self) -> Grid:

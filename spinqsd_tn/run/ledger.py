@@ -7,14 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import numpy as np
-
 from spinqsd_tn.results import result_file
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.result_file import Contents
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Tally
-from spinqsd_tn.run.batch import Batch
+from spinqsd_tn.run.batch import Batch, Snapshot
 from spinqsd_tn.run.options import Options
 
 SAVE_EVERY = 2.0  # seconds of work that a kill may lose,
@@ -24,8 +22,6 @@ _WARM_STEPS = 3  # are not timed, since they may compile
 _WARM_STEPS_ON_A_GPU = 16  # until the bonds are full, and the graphs of both directions made
 _TIMED_SHARE = 0.05  # of the time left: what a batch may waste before its speed is judged
 _TOO_SLOW = 1.1  # times the time left. The margin spares a batch that may just finish
-
-Snapshot = dict[str, np.ndarray]
 
 
 class Ledger:

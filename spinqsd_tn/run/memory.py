@@ -13,20 +13,23 @@ from spinqsd_tn.run.free_memory import available
 from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options
 
-_SET_UP_A_SECOND = 2**28  # bytes of a batch; setting it up cannot be interrupted
+_SET_UP_A_SECOND = 2**28  # bytes of a batch that take a second to set up, which no timeout stops
 _LEAST_A_SPIN, _SURE_TO_FIT = 500, 2**24  # bytes; the first is what `Dephasing` takes
 _CACHE = 6 * 2**20  # bytes that the inner loop should keep to on a CPU
-# Kernels outweigh Python's part of a step from this many runs or bytes on, whichever comes first,
-# but in no less than the last figure.
-_COMPILED_RUNS, _COMPILED_BYTES, _COMPILED_LEAST = 256, 2**26, 2**23
-_MOST_FOR_LEVELS = 4  # times the batch, so that the few runs of a last level fill their vectors
+# Kernels outweigh Python's part of a step once a batch has this many trajectories or bytes,
+# whichever comes first. It always gets at least `_COMPILED_LEAST` bytes.
+_COMPILED_NTRAJ, _COMPILED_BYTES, _COMPILED_LEAST = 256, 2**26, 2**23
+_MOST_FOR_LEVELS = 4  # times the batch, so that a last level's few trajectories fill their vectors
+# On a CPU. A step has a fixed cost in Python, which a batch shares out, at first with great gain
+# and in the end with none.
 _SMALLEST_BATCH, _LARGEST_BATCH = 32, 1024
 # A GPU is busy once the inner loop holds this many bytes: each of its six or so tensors then takes
 # 30 µs to read and write at 3 TB/s, ten times the gap between kernels. More gains nothing.
 _SATURATING, _SMALLEST_ON_GPU, _LARGEST_ON_GPU = 2**28, 256, 2**14
 _MOST_SAVED = 2**31  # bytes of a batch with a checkpoint, about half of which go to the host
 _SHARE_IN_TIME = 0.1  # of a timeout, for one batch on a CPU, which may be slower than is counted
-_SLOW_GPU, _FEWEST_IN_TIME = 10, 32  # its speed in cores; runs that take no longer than one
+_SLOW_GPU = 10  # the speed of a slow GPU, in cores
+_FEWEST_IN_TIME = 32  # trajectories, which take a GPU no longer than one does
 
 
 def with_slack(size: float) -> float:
@@ -52,7 +55,7 @@ def check_size(problem: Problem) -> None:
 def _results(
     problem: Problem, length: int, count: int, keep: frozenset[str], bath_spins: bool
 ) -> tuple[float, float]:
-    """The bytes of one run's outputs at `length` times, and of what is kept of `count` runs."""
+    """The bytes of one trajectory's outputs at `length` times, and of what is kept of `count`."""
     spins = len(problem.model.bath)
     sizes = {
         "expect": 16 * length * len(problem.observables),
@@ -60,7 +63,7 @@ def _results(
         "labels": 24 * spins,
         "initial_spins": 24 * spins,
     }
-    # Moments take two more copies of a batch's outputs, and sorting the kept runs as many.
+    # Moments take two more copies of a batch's outputs, and so does sorting the kept trajectories.
     outputs = 3 * (sizes["expect"] + sizes["states"] + length * (256 + 24 * spins * bath_spins))
     products = 64.0 * length * problem.model.dimension**4 * (count > 1)
     kept = 3.0 * count * sum(sizes[name] for name in keep)
@@ -70,21 +73,18 @@ def _results(
 def _check_results(outputs: float, kept: float, free: float, count: int, length: int) -> None:
     if 2 * outputs + kept > free:
         way = "Ask for fewer times, use a smaller system, or drop bath_spins"
-        way = (
-            "Drop keep_runs or the functions in e_ops, or run shares with a range as ntraj"
-            if kept > outputs
-            else way
-        )
+        if kept > outputs:
+            way = "Drop keep_runs or the functions in e_ops, or run shards with a range as ntraj"
         raise MemoryError(
-            f"The results of {count:,} runs at {length:,} times need {_text(2 * outputs + kept)}, "
-            f"and {_text(free)} is free. {way}."
+            f"The results of {count:,} trajectories at {length:,} times need "
+            f"{_text(2 * outputs + kept)}, and {_text(free)} is free. {way}."
         )
 
 
 def batch_size(job: Job, count: int, options: Options, device: torch.device, workers: int) -> int:
-    """The batch for `count` runs, with `workers` sharing the device. MemoryError if none fits."""
+    """The batch size for `count` trajectories, on a device that `workers` share, or MemoryError."""
     problem, unit = job.problem, _unit(job)
-    given, seconds = options.batch_size, options.deadline - time.time()
+    seconds = options.deadline - time.time()
     spins, length = len(problem.model.bath), max(len(problem.times), len(job.grid.times))
     outputs, kept = _results(problem, length, count, job.keep, job.bath_spins)
     host = available(torch.device("cpu"))
@@ -95,7 +95,7 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
     host, on_cpu = host - kept - outputs, device.type == "cpu"
     free = host if on_cpu else available(device, len(options.devices) == 1)
     each += outputs + 1
-    least = min(given or 1, count)
+    least = min(options.batch_size or 1, count)
     if (needed := with_slack(shared + least * each)) > free:
         way = "Lower batch_size." if with_slack(shared + each) <= free else _way_out(job, free)
         way = " ".join([way, *job.plan.notes]) + problem.original_model._advice
@@ -103,13 +103,13 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
             f"{job.method} needs {_text(needed)} for {spins:,} spins, "
             f"and {_text(free)} is free. {way}"
         )
-    if given:
-        return given
+    if options.batch_size:
+        return options.batch_size
     levels = min(1 / job.plan.execution.least_share, _MOST_FOR_LEVELS)
     if on_cpu:
         wanted = _CACHE / (active + 1)
-        if job.compiled:  # kernels take a few runs at a time, so the cache is no limit
-            wanted = max(min(_COMPILED_BYTES / each, _COMPILED_RUNS), _COMPILED_LEAST / each)
+        if job.compiled:  # kernels take a few trajectories at a time, so the cache is no limit
+            wanted = max(min(_COMPILED_BYTES / each, _COMPILED_NTRAJ), _COMPILED_LEAST / each)
         wanted = min(max(wanted * levels, _SMALLEST_BATCH), _LARGEST_BATCH)
     else:
         wanted = min(max(_SATURATING / (active + 1), _SMALLEST_ON_GPU) * levels, _LARGEST_ON_GPU)
@@ -128,7 +128,7 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
 
 
 def on_a_gpu(job: Job, count: int) -> float:
-    """The bytes that a batch of `count` runs is expected to take there, at most."""
+    """The most bytes that a batch of `count` trajectories is expected to take on a GPU."""
     shared, each, *_ = (_unit(job) * size for size in job.plan.footprint())
     outputs, _ = _results(job.problem, len(job.grid.times), count, job.keep, job.bath_spins)
     return _with_graphs(shared + count * (each + outputs))

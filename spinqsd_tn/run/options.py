@@ -30,7 +30,7 @@ _ARCHITECTURE = re.compile(r"(sm|compute)_(\d+)(\d)([af]?)")
 class Options:
     seed: int
     seed_given: bool
-    keep: frozenset[str]  # the quantities of which single runs are kept
+    keep: frozenset[str]  # the quantities that are kept for each trajectory
     bath_spins: bool
     devices: tuple[str, ...]
     dtype: str
@@ -86,13 +86,13 @@ class Options:
         )
 
     def pairable(self, problem: Problem) -> Self:
-        """With the single runs kept that `pairs.difference` needs."""
+        """These options, keeping the trajectories that `pairs.difference` needs."""
         keep = self.keep | {"expect" if problem.observables else "states"}
         return replace(self, keep=keep | {"states"} if problem.observables.functions else keep)
 
     @classmethod
     def among(cls, keywords: dict[str, Any], caller: str, without: tuple[str, ...]) -> Self:
-        """`parse`, for a study that takes the keywords of `solve` but for some."""
+        """`parse`, for a study that takes the keywords of `solve`, `without` some."""
         for name in keywords:
             if name in without or name not in inspect.signature(cls.parse).parameters:
                 raise TypeError(f"{caller} takes no argument {name!r}.")
@@ -110,7 +110,7 @@ def trajectory_numbers(ntraj: int | range | None, options: Options) -> Spans | N
     if not isinstance(ntraj, range):
         ntraj = range(checks.whole_number(ntraj, "ntraj"))
     elif not options.seed_given:
-        raise ValueError("A range as ntraj is a share of a larger run, so it needs a seed.")
+        raise ValueError("A range as ntraj is a shard of a larger run, so it needs a seed.")
     if not ntraj or min(ntraj[0], ntraj[-1]) < 0 or max(ntraj[0], ntraj[-1]) >= 2**62:
         raise ValueError(f"ntraj must hold one number or more, from 0 to 2**62, not {ntraj}.")
     return Spans.of(ntraj)
@@ -136,17 +136,20 @@ def _is_usable() -> bool:
 
 
 def _lacking_code(device: torch.device) -> str | None:
-    """Machine code runs on later GPUs of its generation, and PTX, "compute", on all later ones."""
+    """Why PyTorch has no code for this GPU, or None if it has.
+
+    Machine code runs on later GPUs of its generation, and PTX, "compute", on all later ones.
+    """
     built = [x for name in torch.cuda.get_arch_list() if (x := _ARCHITECTURE.fullmatch(name))]
-    own = torch.cuda.get_device_capability(device)
+    gpu = torch.cuda.get_device_capability(device)
     for kind, major, minor, special in (x.groups() for x in built):
-        earlier, same = (int(major), int(minor)) <= own, (int(major), int(minor)) == own
-        if same or (earlier and special != "a" and (kind == "compute" or int(major) == own[0])):
+        earlier, same = (int(major), int(minor)) <= gpu, (int(major), int(minor)) == gpu
+        if same or (earlier and special != "a" and (kind == "compute" or int(major) == gpu[0])):
             return None
     if not built:  # as with ROCm
         return None
     return (
-        f"this PyTorch has no code for a GPU of sm_{own[0]}{own[1]}, only for "
+        f"this PyTorch has no code for a GPU of sm_{gpu[0]}{gpu[1]}, only for "
         f"{', '.join(x.string for x in built)}. Install a build that has"
     )
 

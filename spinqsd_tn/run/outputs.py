@@ -22,8 +22,8 @@ _OF_EVERY_TRAJECTORY = ("states", "integrals", "bath_spins")
 class Outputs:
     """Each quantity as (B, T, ...) in double precision, and NaN at the times not yet reached.
 
-    `refusal(row, output)` is the error for a run that stops being finite. A CPU raises it at once,
-    and a GPU only when its values are fetched, so that no output waits for it.
+    `refusal(row, output)` is the error for a trajectory that stops being finite. A CPU raises it at
+    once, and a GPU only when its values are fetched, so that no output waits for it.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class Outputs:
             self.fetch()
 
     def fetch(self) -> dict[str, np.ndarray]:
-        """On a CPU these are no copies."""
+        """The outputs as NumPy arrays, which on a CPU share the tensors' memory."""
         arrays = {name: x.numpy(force=True) for name, x in self._tensors.items()}
         new, self._unchecked = self._unchecked, range(0)
         for name in (name for name in _OF_EVERY_TRAJECTORY if name in arrays):
@@ -67,7 +67,7 @@ class Outputs:
 def tally_of(
     job: Job, numbers: np.ndarray, outputs: dict[str, np.ndarray], labels: Labels | None = None
 ) -> Tally:
-    """Of the trajectories with these numbers, from their outputs at the times of the grid."""
+    """The statistics of these trajectories, from their outputs at the times of the grid."""
     observables = job.problem.observables
     if job.grid.interpolated:
         outputs = interpolated(outputs, job.grid.times, job.problem.times)
@@ -78,8 +78,8 @@ def tally_of(
         expect[:, observables.integrated] = integrals.swapaxes(1, 2)
     bond = outputs.pop("bond", None)
     for diverged in filter(None, (knob.diverged for knob in job.plan.knobs)):
-        void = np.flatnonzero(diverged({name: x[0] for name, x in outputs.items()}))
-        outputs["states"][:, void] = expect[..., void] = np.nan
+        times = np.flatnonzero(diverged({name: x[0] for name, x in outputs.items()}))
+        outputs["states"][:, times] = expect[..., times] = np.nan
     outputs["expect"] = expect
     moments = {
         name: Moments.of(values if name in ("expect", *_OF_EVERY_TRAJECTORY) else _measured(values))

@@ -20,13 +20,13 @@ import torch
 
 from spinqsd_tn import interrupt
 from spinqsd_tn.results.tally import Tally
-from spinqsd_tn.run.batch import Batch, start_batch
+from spinqsd_tn.run.batch import Batch, Snapshot, start_batch
 from spinqsd_tn.run.job import Job
-from spinqsd_tn.run.ledger import Ledger, Snapshot
+from spinqsd_tn.run.ledger import Ledger
 
 Task = tuple[np.ndarray, Snapshot | None]  # trajectory numbers, and where they left off
-Outcome = tuple[Tally, bool]  # and whether the batch reached the end
-Lane = Callable[[Task], "Future[list[Outcome]]"]
+BatchOutcome = tuple[Tally, bool]  # and whether the batch reached the end
+Lane = Callable[[Task], "Future[list[BatchOutcome]]"]
 
 _PATIENCE = 0.1  # seconds between looks at the deadline and at signals
 _GRACE = 1.0  # seconds past the deadline in which workers may hand in unfinished batches
@@ -39,7 +39,7 @@ def run_batch(
     device: str,
     should_stop: Callable[[Batch], bool],
     left: Callable[[], float],
-) -> list[Outcome]:
+) -> list[BatchOutcome]:
     """One batch, or where the device runs out of memory its two halves, and so on.
 
     `left` gives the seconds until the timeout.
@@ -56,7 +56,7 @@ def run_batch(
     except torch.OutOfMemoryError:
         if len(numbers) == 1:
             raise MemoryError(
-                f"One run of {job.method} does not fit on {device}. "
+                f"One trajectory of {job.method} does not fit on {device}. "
                 "Lower max_bond or the order, or use dtype='complex64'."
             ) from None
     batch = None  # type: ignore[assignment]
@@ -65,7 +65,7 @@ def run_batch(
 
 
 def run_here(job: Job, tasks: Iterator[Task], device: str, threads: int, ledger: Ledger) -> None:
-    def work(task: Task) -> list[Outcome]:
+    def work(task: Task) -> list[BatchOutcome]:
         return run_batch(job, task, device, ledger.should_stop, ledger.left)
 
     if threads == 1:
@@ -120,7 +120,7 @@ def size_of(executor: Any) -> int:
     return getattr(executor, "_max_workers", 8)
 
 
-def _work(packed: bytes, task: Task, device: str, deadline: float) -> list[Outcome]:
+def _work(packed: bytes, task: Task, device: str, deadline: float) -> list[BatchOutcome]:
     import cloudpickle
 
     def left() -> float:

@@ -17,7 +17,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.comparison import storage
 from spinqsd_tn.results.comparison.comparison import Comparison
-from spinqsd_tn.results.comparison.entry import Entry, mismatch, shared_record
+from spinqsd_tn.results.comparison.entry import MethodEntry, mismatch, shared_record
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.run.driver import Run, other_run
 from spinqsd_tn.run.memory import check_size
@@ -40,10 +40,10 @@ def compare(
     """Run every method on the same labels, and set each against the last.
 
     If one method needs trajectories, those whose `readout` was not given follow them too. Only
-    the last method's doubts are raised as warnings; the table shows the others. The keywords are
-    those of `solve`, without `tol`. Open settings are chosen as they are there, and methods of
-    one kind share their step. `timeout` is shared out among the methods. With a
-    `checkpoint`, a call with more runs or other methods computes only what the file lacks.
+    the last method's warnings are raised; the table shows the others. The keywords are those of
+    `solve`, without `tol`. Open settings are chosen as they are there, and methods of one kind
+    share their step. `timeout` is shared out among the methods. With a `checkpoint`, a call with
+    more trajectories or other methods computes only what the file lacks.
 
     >>> import spinqsd_tn as sq
     >>> model = sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([0.3, 0.4], [1, 2]))
@@ -60,19 +60,22 @@ def compare(
     for k, method in enumerate(given):
         check_method(method, f"methods[{k}]")
     study = _Study(problem, given, trajectory_numbers(ntraj, settings), settings)
-    study.choose(share=isinstance(ntraj, range))
+    study.choose(is_shard=isinstance(ntraj, range))
     for k in range(len(given)):
         study.run(k)
-    cut = [x.doubts[0] for run, x in zip(study.runs, study.entries, strict=True) if run.cut_short]
+    outcomes = zip(study.runs, study.entries, strict=True)
+    cut = [entry.warnings[0] for run, entry in outcomes if run.cut_short]
     if not cut:
         study.tidy()
-    warn([*cut, *study.entries[-1].doubts])
+    warn([*cut, *study.entries[-1].warnings])
     return Comparison(study.entries, settings.keep)
 
 
 class _Study:
-    """Making one checks everything. The checkpoint also keeps the methods of earlier calls, and a
-    folder beside it holds the runs of a method until that has finished.
+    """The work of `compare`. Creating it checks the input.
+
+    The checkpoint also keeps the methods of earlier calls. A folder beside it holds each method's
+    run until that has finished.
     """
 
     def __init__(
@@ -88,14 +91,14 @@ class _Study:
         self._methods = _on_one_readout(given, problem)
         self._usual = [method.resolve(problem).method for method in self._methods]
         self._before = list(map(self._stored_as_given, given, self._usual))
-        self._reasons: dict[int, str] = {}  # why the checks of a method ended
-        self._postponed: set[int] = set()  # whose settings the next call is to choose
-        self.runs = [
-            self._run(before.result.method, before)
-            if before
-            else Run(problem, x, numbers, self._each)
-            for before, x in zip(self._before, self._usual, strict=True)
-        ]
+        self._reasons: dict[int, str] = {}  # why each method's search ended
+        self._postponed: set[int] = set()  # the methods whose settings the next call is to choose
+        self.runs: list[Run] = []
+        for before, usual in zip(self._before, self._usual, strict=True):
+            if before:
+                self.runs.append(self._run(before.result.method, before))
+            else:
+                self.runs.append(Run(problem, usual, numbers, self._each))
         same_keep = keep == self.options.keep
         if self.stored and (argument := mismatch(self.stored, self._entries(), same_keep)):
             raise other_run(path, argument)
@@ -110,26 +113,23 @@ class _Study:
         with contextlib.suppress(OSError):
             trials_folder(path).rmdir()
 
-    def choose(self, share: bool) -> None:
-        """From the last method back, since the others follow it where that keeps them alike."""
+    def choose(self, is_shard: bool) -> None:
+        """Choose the open settings, last method first, since the others take its step and gauge."""
         end = time.time() + checked.FOR_CHECKS * (self.options.deadline - time.time())
         leaders: dict[tuple[type, float | None], Run] = {}  # by kind and usual step
         for k, method in reversed(list(enumerate(self._methods))):
-            kind, open_step = (
-                (type(method), self._usual[k].dt),
-                method.last_level.dt is None,
-            )
+            kind, open_step = (type(method), self._usual[k].dt), method.last_level.dt is None
             if self._before[k] is None:
                 options = replace(self._each, checkpoint=self.options.checkpoint)
-                if not share and options.checkpoint is None:  # or else nothing may hurry them
+                if not is_shard and options.checkpoint is None:  # or else nothing may hurry them
                     options = replace(options, deadline=time.time() + (end - time.time()) / (k + 1))
-                self._choose(k, leaders.get(kind) if open_step else None, options, share)
+                self._choose(k, leaders.get(kind) if open_step else None, options, is_shard)
             if open_step:
                 leaders.setdefault(kind, self.runs[k])
         self.entries = self._entries()
 
-    def _choose(self, k: int, leader: Run | None, options: Options, share: bool) -> None:
-        """With the step of the `leader`, and its error."""
+    def _choose(self, k: int, leader: Run | None, options: Options, is_shard: bool) -> None:
+        """Choose the settings of method k. With a `leader`, it takes that step and its error."""
         method, usual = self._methods[k], self.runs[k]
         settings, reference = checked.unavoidable_error(method, usual), None
         if leader and checked.has_choices(method, usual.job.plan):
@@ -140,21 +140,21 @@ class _Study:
         if checked.has_choices(method, usual.job.plan):
             if options.checkpoint:
                 trials_folder(options.checkpoint).mkdir(exist_ok=True)
-            checks = checked.Checks(usual, method, share)
-            trial = checks.choose(options)
+            check = checked.SettingsCheck(usual, method, is_shard)
+            trial = check.choose(options)
             method, settings = levels.ending_in(method, trial.method), trial._accuracy
-            reference, self._reasons[k] = checks.reference, checks.search.reason
-            self._postponed |= {k} if checks.postponed else set()
+            reference, self._reasons[k] = check.reference, check.search.reason
+            self._postponed |= {k} if check.postponed else set()
         if leader and settings and "dt" in settings.unchecked:
             settings = _with_step_of(leader, settings)
-        if self._postponed:  # it may have followed one that is
+        if self._postponed:  # it may have taken settings from a postponed method
             self._postponed.add(k)
         method = method.resolve(self.problem).method
         self._before[k] = next((x for x in self.stored if x.result.method == method), None)
         self.runs[k] = self._run(method, self._before[k])
         checked.report(self.runs[k], settings, reference)
 
-    def _run(self, method: Method, before: Entry | None) -> Run:
+    def _run(self, method: Method, before: MethodEntry | None) -> Run:
         if (part := self._part(method)) and not self.stored:  # from a comparison that was deleted
             part.unlink(missing_ok=True)
         start = before.result._contents() if before and before.finished else None
@@ -163,11 +163,12 @@ class _Study:
         checked.report(run, before.result._accuracy if before else None)
         return run
 
-    def _entries(self) -> list[Entry]:
-        return [
-            Entry(given, run.result_of(run.start.tally), *(before[2:] if before else (0, ())))
-            for given, run, before in zip(self.given, self.runs, self._before, strict=True)
-        ]
+    def _entries(self) -> list[MethodEntry]:
+        entries = []
+        for given, run, before in zip(self.given, self.runs, self._before, strict=True):
+            seconds, warnings = (before.seconds, before.warnings) if before else (0, ())
+            entries.append(MethodEntry(given, run.result_of(run.start.tally), seconds, warnings))
+        return entries
 
     def run(self, k: int) -> None:
         run, entry, now = self.runs[k], self.entries[k], time.time()
@@ -180,18 +181,19 @@ class _Study:
             self._save([x._replace(seconds=math.nan) if x is entry else x for x in self.entries])
             part.parent.mkdir(exist_ok=True)
         began = _clock()
-        (result, doubts), plan = run.finish(), run.job.plan
+        (result, warnings), plan = run.finish(), run.job.plan
         if result._accuracy and run.finished and checked.has_choices(self._methods[k], plan):
-            doubts += checked.too_coarse(result, self.problem, self._reasons.get(k, checked.STORED))
+            reason = self._reasons.get(k, checked.STORED)
+            warnings += checked.too_coarse(result, self.problem, reason)
         seconds = entry.seconds + working * max(_clock() - began, 0)
-        self.entries[k] = Entry(entry.given, result, seconds, tuple(doubts))
+        self.entries[k] = MethodEntry(entry.given, result, seconds, tuple(warnings))
         if working or k == len(self.runs) - 1:
             self._save(self.entries)
         if part and not run.cut_short:
             part.unlink(missing_ok=True)
 
-    def _stored_as_given(self, given: Method, usual: Method) -> Entry | None:
-        """One that was given alike, whatever was chosen then."""
+    def _stored_as_given(self, given: Method, usual: Method) -> MethodEntry | None:
+        """A stored entry whose method was given in the same way, whatever was chosen for it."""
         same = (x for x in self.stored if x.given == given)
         return next((x for x in same if x.result.method.readout == usual.readout), None)
 
@@ -201,7 +203,7 @@ class _Study:
         name = hashlib.sha256(repr(method).encode()).hexdigest()[:16]
         return trials_folder(path) / f"{name}.nc"
 
-    def _save(self, entries: list[Entry]) -> None:
+    def _save(self, entries: list[MethodEntry]) -> None:
         if self.options.checkpoint is not None:
             entries = [x for k, x in enumerate(entries) if k not in self._postponed]
             asked = {entry.result.method for entry in entries}
@@ -219,14 +221,14 @@ def _with_step_of(leader: Run, settings: Accuracy) -> Accuracy:
 
 
 def _clock() -> float:
-    """It stands still while kernels are compiled, which the first method would pay for."""
+    """The time less that spent compiling kernels, which the first method alone would pay for."""
     return time.time() - Stopwatch.seconds
 
 
 def _on_one_readout(methods: list[Method], problem: Problem) -> list[Method]:
-    given = [method.readout for method in methods if method.readout not in (None, "trace")]
+    readouts = [method.readout for method in methods if method.readout not in (None, "trace")]
     needed = any("trace" not in method.READOUTS for method in methods)
-    readout = given[-1] if given else "nonlinear" if needed else None
+    readout = readouts[-1] if readouts else "nonlinear" if needed else None
 
     def follows(method: Method) -> bool:
         offered = follows_labels(method) and readout in method.READOUTS

@@ -32,9 +32,9 @@ class TrajectorySum(NamedTuple):
     def of(cls, result: Result, weight: float) -> Self:
         if not result._record.sampled:
             return cls()
-        numbers = result._tally.runs.get("number", np.zeros(0))
+        numbers = result._tally.trajectories.get("number", np.zeros(0))
         if len(numbers) == result.ntraj > 0:
-            return cls(numbers.tobytes(), weight * pairs.runs(result))
+            return cls(numbers.tobytes(), weight * pairs.trajectories(result))
         return cls(None)
 
     def plus(self, other: "TrajectorySum") -> "TrajectorySum":

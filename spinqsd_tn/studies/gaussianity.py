@@ -46,12 +46,11 @@ class Gaussianity:
         if len(reached) < min(len(self.times), 2):
             return "The timeout came before both baths had reached a time."
         k, cut = int(np.nanargmax(self.distance)), len(reached) < len(self.times)
-        return (
+        text = (
             f"The Gaussian bath is off by a trace distance of up to {self.distance[k]:.3g} "
             f"± {self.distance_error[k]:.2g}, at t = {self.times[k]:g}."
-            + f" The timeout left the times after {reached[-1]:g} unknown."
-            * cut
         )
+        return f"{text} The timeout left the times after {reached[-1]:g} unknown." if cut else text
 
     def plot(self) -> "Figure":
         """Draw both dynamics, and below them the distance."""
@@ -91,35 +90,35 @@ def gaussianity(
     """
     asked = Problem.parse(model, state, tlist, e_ops)
     settings = Options.among(options, "gaussianity", ("keep_runs", "bath_spins", "checkpoint"))
-    d, own = model.dimension, asked.observables
+    d, wanted = model.dimension, asked.observables
     entries = np.eye(d * d).reshape(-1, d, d).swapaxes(1, 2)
-    integrated, kinds = (np.pad(x, (0, d * d)) for x in (own.integrated, own.kinds))
-    operators = np.concatenate([own.operators, entries])
-    both = Observables(None, operators, integrated, kinds, own.functions)
+    integrated, kinds = (np.pad(x, (0, d * d)) for x in (wanted.integrated, wanted.kinds))
+    operators = np.concatenate([wanted.operators, entries])
+    both = Observables(None, operators, integrated, kinds, wanted.functions)
     spins = asked.model.bath.changed(_continuum=None)
     # The spins as they are: how far they are from a continuum is what this study measures.
     problem = replace(asked, model=asked.model.changed(bath=spins), observables=both)
     bosons = catalogue.in_the_gaussian_bath(problem)
     halfway = replace(settings, deadline=(settings.deadline + time.time()) / 2)
     tol = checks.positive_number(tol, "tol")
-    runs = (
-        prepare(problem, method, tol, ntraj, halfway),
-        prepare(problem, bosons, tol, None, settings),
-    )
-    (spin, doubts), (gaussian, more) = (run() for run in runs)
-    warn([f"In the spin bath: {x}" for x in doubts] + [f"In the Gaussian bath: {x}" for x in more])
+    in_spins = prepare(problem, method, tol, ntraj, halfway)
+    in_bosons = prepare(problem, bosons, tol, None, settings)
+    (spin, spin_warnings), (gaussian, gaussian_warnings) = in_spins(), in_bosons()
+    warnings = [f"In the spin bath: {x}" for x in spin_warnings]
+    warn(warnings + [f"In the Gaussian bath: {x}" for x in gaussian_warnings])
 
     gap = spin.states - gaussian.states
     distance = abs(np.linalg.eigvalsh(np.nan_to_num(gap))).sum(1) / 2 + 0 * gap[:, 0, 0].real
     # The trace norm is at most √d times the Frobenius norm.
-    sizes = (np.linalg.norm(result.error[len(own) :], axis=0) for result in (spin, gaussian))
+    sizes = (np.linalg.norm(result.error[len(wanted) :], axis=0) for result in (spin, gaussian))
     error = np.sqrt(d) / 2 * np.sum(list(sizes), 0)
-    return Gaussianity(_as_asked(spin, own), _as_asked(gaussian, own), asked.times, distance, error)
+    spin, gaussian = _as_asked(spin, wanted), _as_asked(gaussian, wanted)
+    return Gaussianity(spin, gaussian, asked.times, distance, error)
 
 
-def _as_asked(result: Result, own: Observables) -> Result:
+def _as_asked(result: Result, wanted: Observables) -> Result:
     """Without the entries of ρ that were appended to the observables."""
-    record, tally, accuracy, count = result._record, result._tally, result._accuracy, len(own)
+    record, tally, accuracy, count = result._record, result._tally, result._accuracy, len(wanted)
     assert accuracy is not None
     names = {"operators", "integrated", "function_kinds"} & record.inputs.keys()
     inputs = record.inputs | {name: record.inputs[name][:count] for name in names}
@@ -129,7 +128,7 @@ def _as_asked(result: Result, own: Observables) -> Result:
         if "observable" in tally.axes[name]
     }
     return Result(
-        replace(record, inputs=inputs, names=own.names),
+        replace(record, inputs=inputs, names=wanted.names),
         replace(tally, moments=tally.moments | cut),
         replace(accuracy, budget=accuracy.budget[:, : count or None]),
     )

@@ -28,7 +28,7 @@ class Patch:
 
     @classmethod
     def octants(cls, tol: float, hemisphere: bool) -> list[Self]:
-        """With so many nodes that they interpolate a tensor's cos 2φ to within about `tol`."""
+        """The first patches, with enough nodes to interpolate a tensor's cos 2φ to about `tol`."""
         side = 3 + min(max(round(-math.log10(tol)), 2), 12)
         return [cls((i, k), (1, 1), side) for i in range(2 - hemisphere) for k in range(4)]
 

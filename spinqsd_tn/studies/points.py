@@ -13,15 +13,14 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results import files, pairs
 from spinqsd_tn.results.result import Result
-from spinqsd_tn.run.cautions import TimeoutDoubt
+from spinqsd_tn.run.cautions import TimeoutCaution
+from spinqsd_tn.run.driver import Outcome
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.studies.small_points import SmallPoint, together
 from spinqsd_tn.studies.solve import prepare
 from spinqsd_tn.tolerance.estimate import DEFAULT_TOL
 
-_WARNINGS_SHOWN = 3  # the other points' are counted, since they tend to say the same
-
-Outcome = tuple[Result, list[str]]  # with its warnings
+_WARNINGS_SHOWN = 3  # the rest are only counted, since the points tend to give the same ones
 
 
 class PointValues(NamedTuple):
@@ -80,7 +79,7 @@ class PointSolver:
         outcomes = self._outcomes(problems, folder, paired)
         for label, (result, warnings) in zip(labels, outcomes, strict=True):
             self.warnings += [f"{label}: {warning}" for warning in warnings]
-            self.timed_out |= any(isinstance(warning, TimeoutDoubt) for warning in warnings)
+            self.timed_out |= any(isinstance(warning, TimeoutCaution) for warning in warnings)
             yield result
 
     def _open(self, folder: Path) -> Path:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _LEAST_DEGREE = 9  # which resolves the harmonics of order 4, the first that a cubic system has
 _MOST_DEGREE = 149  # beyond, Legendre's functions overflow
-_MOST_DIRECTIONS = 100_000  # minutes for the smallest models, and ends a tol that cannot be met
+_MOST_DIRECTIONS = 100_000  # minutes for the smallest models. It stops a tol that cannot be met
 _ASYMMETRY = 0.01  # of tol. One direction is checked, and others may be far less symmetric
 _RESERVED = "direction axis vector weight by_direction quadrature_error"
 

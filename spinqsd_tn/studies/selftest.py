@@ -22,15 +22,17 @@ from spinqsd_tn.studies.solve import solve
 
 _CLOSENESS = 2e-2  # to `Exact`, for the small bonds and orders of the examples
 _ROUNDINGS = 1e3  # about the operations behind a value, as if all their errors added up
-_MARGIN = 10  # on a method's sensitivity, which can cost no more than its truncation does
-_STATE, _TIMES, _COMPARED, _ON_A_GPU = [1, 1j], [0, 0.5, 1], 16, 1024
+_MARGIN = 10  # on a method's sensitivity to round-off, whose effect cannot exceed the truncation's
+_STATE, _TIMES = [1, 1j], [0, 0.5, 1]  # a complex state, and a short run with an inner output
+_COMPARED = 16  # trajectories, which fill the widest vector of a CPU in either precision
+_ON_A_GPU, _ON_THE_CPU = 1024, 256  # trajectories to time a GPU and the CPU beside it: full batches
 
 
 class Check(NamedTuple):
     from_the_cpu: float
     allowed: float
     from_exact: float
-    cpu_speed: float  # runs a second
+    cpu_speed: float  # trajectories a second
     speed: float
 
     @property
@@ -45,7 +47,7 @@ def selftest(device: Any = "auto") -> bool:
     checked in both precisions.
     """
     (name,), passed = Options.parse(device=str(device)).devices, True
-    columns = f"{'from the CPU':>13}{'allowed':>9}{'from Exact':>12}{'runs/s: cpu':>13}{name:>9}"
+    columns = f"{'from the CPU':>13}{'allowed':>9}{'from Exact':>12}{'traj/s: cpu':>13}{name:>9}"
     print(f"{'method':50}{'dtype':11}{columns}")
     for method, dtype in cases(name):
         gap, allowed, error, cpu_speed, speed = check = checked(method, dtype, name)
@@ -66,18 +68,18 @@ def checked(method: Method, dtype: str, device: str) -> Check:
     model, many = _model_for(method), _COMPARED if device == "cpu" else _ON_A_GPU
     method = method.resolve(Problem.parse(model, _STATE, _TIMES)).method  # so that it is one run
     _timed(model, method, device, 2, dtype)  # a GPU loads its kernels on first use
-    own, speed = _timed(model, method, device, many, dtype)
-    cpu, cpu_speed = _timed(model, method, "cpu", min(many, 256), dtype)
+    result, speed = _timed(model, method, device, many, dtype)
+    cpu, cpu_speed = _timed(model, method, "cpu", min(many, _ON_THE_CPU), dtype)
     job = Job(method.resolve(Problem.parse(model, _STATE, _TIMES)), 1, dtype)
     eps = float(np.finfo(job.precision).eps)
     allowed = max(_ROUNDINGS * eps, round_off(job))
     allowed += min(_MARGIN * job.plan.execution.sensitivity(eps), _CLOSENESS / 10)
-    gap = float(abs(_runs(own) - _runs(cpu)).max())
-    return Check(gap, allowed, _error(model, own), cpu_speed, speed)
+    gap = float(abs(_trajectories(result) - _trajectories(cpu)).max())
+    return Check(gap, allowed, _error(model, result), cpu_speed, speed)
 
 
 def _model_for(method: Method) -> Model:
-    """One in which nothing commutes, or if the method refuses that, one that only dephases."""
+    """A model in which nothing commutes, or if the method refuses that, one that only dephases."""
     spin = jmat(0.5)
     bath = SpinBath(np.linspace(0.05, 0.1, 7), np.linspace(0, 2, 7), [1] + 6 * [0.5], beta=1)
     general = Model(spin[0], spin, bath)
@@ -98,14 +100,14 @@ def _timed(
     return result, result.ntraj / (time.perf_counter() - began)
 
 
-def _runs(result: Result) -> np.ndarray:
+def _trajectories(result: Result) -> np.ndarray:
     return np.asarray(result.runs_states)[:_COMPARED]
 
 
 def _error(model: Model, result: Result) -> float:
-    """The median over trajectories, or if `Exact` has none such, the mean's beyond its noise."""
+    """The distance from `Exact`: the median over trajectories, or the mean's beyond its noise."""
     reference = catalogue.reference_method(result.method.readout)
     exact = _timed(model, reference, "cpu", _COMPARED, "complex128")[0]
     if reference.readout != "trace":
-        return float(np.median(abs(_runs(result) - _runs(exact)).max((1, 2, 3))))
+        return float(np.median(abs(_trajectories(result) - _trajectories(exact)).max((1, 2, 3))))
     return float((abs(result.states - exact.states) - 4 * result._stderr("states")).max().clip(0))

@@ -14,7 +14,7 @@ from spinqsd_tn.results.functions import evaluated
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.sampling import Ranges
 from spinqsd_tn.run import cautions
-from spinqsd_tn.run.driver import record_of
+from spinqsd_tn.run.driver import Outcome, record_of
 from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options
 from spinqsd_tn.run.outputs import tally_of
@@ -32,7 +32,7 @@ class SmallPoint(NamedTuple):
     def of(
         cls, problem: Problem, method: Method | None, tol: float | None, options: Options
     ) -> Self | None:
-        """None if it needs a `solve` of its own, which also gives any refusal."""
+        """None if the point needs a full `solve`, which also raises any error in its input."""
         if problem.model.drives or len(problem.times) * problem.model.dimension**2 > _MOST_OUTPUTS:
             return None
         try:
@@ -44,17 +44,15 @@ class SmallPoint(NamedTuple):
         seconds = plan.cost(1).of(1)
         if seconds > _SMALL:
             return None
-        job, accuracy = Job(plan, options.seed, options.dtype), None
+        job, accuracy = Job.of(plan, options), None
         if tol is not None or method is None or method.dt is None:
-            widths = Ranges.of(problem).widths
-            accuracy = Accuracy(
-                tol or np.inf, np.multiply.outer([0, 0, cautions.round_off(job)], widths)
-            )
+            budget = np.multiply.outer([0, 0, cautions.round_off(job)], Ranges.of(problem).widths)
+            accuracy = Accuracy(tol or np.inf, budget)
         return cls(job, seconds, accuracy) if accuracy is None or accuracy.met else None
 
 
-def together(points: Sequence[SmallPoint | None], first: int) -> Iterator[tuple[Result, list[str]]]:
-    """The results and doubts of a batch of points, from the first on."""
+def together(points: Sequence[SmallPoint | None], first: int) -> Iterator[Outcome]:
+    """The results and warnings of a batch of points, from the first on."""
     batch, seconds = list[SmallPoint](), 0.0
     for k in range(first, len(points)):
         if (point := points[k]) is None or seconds > _A_BATCH:
@@ -65,19 +63,18 @@ def together(points: Sequence[SmallPoint | None], first: int) -> Iterator[tuple[
         seconds += point.seconds
     solvers: list[Any] = [point.job.plan.solver for point in batch]
     for (job, _, accuracy), curves in zip(batch, solvers[0].solve_together(solvers), strict=True):
-        functions, outputs = (
-            job.problem.observables.functions,
-            {k: x.numpy() for k, x in curves.items()},
-        )
-        tally = evaluated(
-            tally_of(job, np.zeros(1, int), outputs), functions, job.problem.asked_times
-        )
+        functions = job.problem.observables.functions
+        tally = tally_of(job, np.zeros(1, int), {k: x.numpy() for k, x in curves.items()})
+        tally = evaluated(tally, functions, job.problem.asked_times)
         result = Result(record_of(job, np.zeros(0)), tally, accuracy, functions)
         yield result, cautions.not_finite(result) + cautions.of_a_run(job, result)
 
 
 def _shape(job: Job) -> tuple[type, bool, bytes]:
-    """Where a level has no loss, what is integrated decides whether infinity can be reached."""
+    """What the points of a batch must have in common.
+
+    Where a level has no loss, what is integrated decides whether infinity can be reached.
+    """
     problem, observables = job.problem, job.problem.observables
     integrated = observables.integrands if problem.remainder == 1 else observables.integrated
     return type(job.plan.solver), problem.endless, integrated.tobytes()

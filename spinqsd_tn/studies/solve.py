@@ -12,7 +12,7 @@ from spinqsd_tn.model import checks
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
-from spinqsd_tn.run.driver import Run
+from spinqsd_tn.run.driver import Outcome, Run
 from spinqsd_tn.run.memory import check_size
 from spinqsd_tn.run.options import Options, trajectory_numbers
 from spinqsd_tn.tolerance.checked import checked
@@ -44,8 +44,8 @@ def solve(
 
     Every setting left at None, the method among them, is chosen by trial runs. With `tol`, the
     estimated error ends within that. With a `method` and no `tol`, the errors of its open settings
-    end within 0.01, or within the sampling error of `ntraj` runs if that is larger. A method with
-    every setting given is run once.
+    end within 0.01, or within the sampling error of `ntraj` trajectories if that is larger. A
+    method with every setting given is run once.
 
     Args:
         model: What is simulated.
@@ -58,9 +58,9 @@ def solve(
         method: How to solve it.
         tol: A bound on the absolute error of every `e_ops` value at every time, or of the
             entries of ρ if there are none. With no `method` either, it is 0.01.
-        ntraj: The number of trajectories, or a `range` of their numbers for one share of a run.
+        ntraj: The number of trajectories, or a `range` of their numbers for one shard of a run.
         seed: Random numbers depend on it and on the trajectory's number alone. None draws one.
-        keep_runs: Whether to keep every run's values and labels.
+        keep_runs: Whether to keep every trajectory's values and labels.
         bath_spins: Whether to report each ⟨J_λ⟩.
         device: `"auto"`, `"cpu"`, `"cuda"`, `"cuda:1"`, or a list with one process for each.
         dtype: `"complex128"` or `"complex64"`.
@@ -94,8 +94,8 @@ def solve(
         timeout=timeout,
         progress=progress,
     )
-    result, doubts = prepare(problem, method, tol, ntraj, options)()
-    warn(doubts)
+    result, cautions = prepare(problem, method, tol, ntraj, options)()
+    warn(cautions)
     return result
 
 
@@ -106,10 +106,10 @@ def prepare(
     ntraj: int | range | None,
     options: Options,
     paired: bool = False,
-) -> Callable[[], tuple[Result, list[str]]]:
-    """Check the request. The function returned does the work, and gives its doubts.
+) -> Callable[[], Outcome]:
+    """Check the request. The function returned does the work, and gives its warnings.
 
-    A `paired` result keeps the single runs that `pairs.difference` needs.
+    A `paired` result keeps the trajectories that `pairs.difference` needs.
     """
     numbers = trajectory_numbers(ntraj, options)
     if method is not None:
@@ -118,16 +118,14 @@ def prepare(
         raise ValueError(f"{'keep_runs' if options.keep else 'A range as ntraj'} needs a method.")
     if method is not None and tol is None:
         run = Run(problem, method, numbers, options.pairable(problem) if paired else options)
-        return checked(run, method, share=isinstance(ntraj, range))
+        return checked(run, method, is_shard=isinstance(ntraj, range))
     if isinstance(ntraj, range):
-        raise ValueError("A range as ntraj is one share of a run, so tol cannot apply to it.")
+        raise ValueError("A range as ntraj is one shard of a run, so tol cannot apply to it.")
     check_size(problem)
     if tol is not None:
         check_tol(tol := checks.positive_number(tol, "tol"), problem, method, options.dtype)
-    tol = tol or DEFAULT_TOL
-    return partial(
-        refine, problem, method, tol, None if numbers is None else len(numbers), options, paired
-    )
+    count = None if numbers is None else len(numbers)
+    return partial(refine, problem, method, tol or DEFAULT_TOL, count, options, paired)
 
 
 def check_method(method: Any, name: str) -> None:
@@ -135,7 +133,7 @@ def check_method(method: Any, name: str) -> None:
         raise TypeError(f"{name} must be a value such as DirectMPS(max_bond=16), not {method!r}.")
 
 
-def warn(doubts: list[str], depth: int = 0) -> None:
-    """Raise each doubt as a warning at the line that called the study, `depth` calls further up."""
-    for doubt in dict.fromkeys(doubts):
-        warnings.warn(doubt, checks.AccuracyWarning, stacklevel=3 + depth)
+def warn(cautions: list[str], depth: int = 0) -> None:
+    """Warn once of each, at the line that called the study, or `depth` calls further up."""
+    for caution in dict.fromkeys(cautions):
+        warnings.warn(caution, checks.AccuracyWarning, stacklevel=3 + depth)

@@ -3,6 +3,8 @@
 import math
 import shutil
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,6 +26,16 @@ def trials_folder(checkpoint: Path) -> Path:
 def remove_trials(checkpoint: Path | None) -> None:
     if checkpoint is not None:
         shutil.rmtree(trials_folder(checkpoint), ignore_errors=True)
+
+
+@contextmanager
+def removing_trials_on_failure(checkpoint: Path | None) -> Iterator[None]:
+    """The same call would fail again, so its trial runs are of no use."""
+    try:
+        yield
+    except (ValueError, MemoryError, FloatingPointError):
+        remove_trials(checkpoint)
+        raise
 
 
 class Checkpoint:
@@ -49,7 +61,7 @@ class Checkpoint:
         seed = options.seed if stored is None or options.seed_given else stored.record.seed
         self.options = replace(options, seed=seed, seed_given=True)
         method = first if stored is None else _method_to_expect(asked, stored.record.method)
-        job = Job(method.resolve(problem), seed, options.dtype, options.keep, options.bath_spins)
+        job = Job.of(method.resolve(problem), self.options)
         if stored is not None:
             record, tally, accuracy, in_flight = stored
             check_same(record, record_of(job), path)

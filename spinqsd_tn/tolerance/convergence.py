@@ -16,13 +16,13 @@ _PEAK = 2.3  # the standard errors that a curve of pure noise reaches
 
 
 class Pair(NamedTuple):
-    """Two methods that differ in one knob, to be compared on so many runs."""
+    """Two methods that differ in one knob, to be compared on `ntraj` trajectories."""
 
     knob: str
     coarse: Method
     fine: Method
     factor: float  # the ratio of their resolutions
-    runs: int
+    ntraj: int
 
 
 class Bias(NamedTuple):
@@ -31,21 +31,20 @@ class Bias(NamedTuple):
     coarse: np.ndarray
     fine: np.ndarray
     order: float = 0.0  # the power of the resolution with which they are expected to fall
-    noise: float = 0.0  # the share of their square that more runs may remove
+    noise: float = 0.0  # the share of their square that more trajectories may remove
     measured: bool = True  # or else a guess, good only for planning
 
     @classmethod
     def of(cls, gap: Difference, error_ratio: float, order: float = 0.0) -> "Bias":
         """From their difference, if the fine error is `error_ratio` times the coarse one.
 
-        It takes the envelope, since a difference crosses zero where errors do not. Noise lifts
-        that by a standard error, and by more on a long curve, where it has more chances to.
+        The running maximum over time is used, since a difference crosses zero where errors do not.
+        Noise raises it by a standard error, or more on a long curve, which is taken off.
         """
         size, noise = abs(gap.mean), np.nan_to_num(gap.stderr)
-        lift = 1 + sigmas(noise, gap.runs) - SIGMAS
-        coarse = np.maximum.accumulate(np.maximum(size - lift * noise, noise), 1) / (
-            1 - error_ratio
-        )
+        lift = 1 + sigmas(noise, gap.trajectories) - SIGMAS
+        envelope = np.maximum.accumulate(np.maximum(size - lift * noise, noise), 1)
+        coarse = envelope / (1 - error_ratio)
         share = min(_PEAK * noise.max() / max(size.max(), 1e-300), 1) ** 2
         return cls(coarse, error_ratio * coarse, order, float(share))
 
@@ -62,14 +61,14 @@ def observed_order(
 
 
 class Convergence(ABC):
-    """A knob that the user gave is not `free`: finer runs only judge it."""
+    """How one knob's error falls. A knob that the user left open is `free` to change."""
 
     PART: ClassVar[str]  # of the error budget
     MAX_FACTOR: ClassVar[float]  # the largest factor over which one move trusts the order
     per_step = False  # as in `Knob`
     may_diverge = False  # whether it is to blame for values that are NaN
     usual: Any = None  # its value where the search begins
-    drifts = False  # whether runs at two values part with time, however close the values are
+    drifts = False  # whether trajectories at two values drift apart, however close the values are
 
     def __init__(self, name: str, free: bool, trials: Trials) -> None:
         self.name, self.free, self.trials = name, free, trials
@@ -84,13 +83,13 @@ class Convergence(ABC):
 
     @abstractmethod
     def bias(self, method: Method, pairs: list[Pair]) -> Bias:
-        """That of the last of this knob's pairs, or with none, a guess from one run."""
+        """The errors of the last of this knob's pairs. With no pair, a guess from one run."""
 
-    def first_pair(self, method: Method, runs: int) -> Pair:
-        """One that judges the method's own value."""
+    def first_pair(self, method: Method, ntraj: int) -> Pair:
+        """A pair that judges the method's value of this knob."""
         finer = self.scaled(method, 2)
         assert finer is not None
-        return Pair(self.name, method, *finer, runs)
+        return Pair(self.name, method, *finer, ntraj)
 
     def is_exact(self, method: Method) -> bool:
         return False
@@ -100,11 +99,11 @@ class Convergence(ABC):
         return False
 
     def extra_cost(self, pair: Pair) -> float:
-        """What `bias` takes beyond the pair's own runs."""
+        """The cost of the runs that `bias` makes besides the pair's two."""
         return 0.0
 
     def gap(self, pair: Pair) -> Difference:
-        coarse, fine = (self.trials.get(x, pair.runs) for x in (pair.coarse, pair.fine))
+        coarse, fine = (self.trials.get(x, pair.ntraj) for x in (pair.coarse, pair.fine))
         return self.trials.difference(coarse, fine, self.may_diverge)
 
     def value(self, method: Method) -> Any:

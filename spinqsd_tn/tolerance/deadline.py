@@ -15,7 +15,7 @@ class TooSlowError(Exception):
 
 
 class Deadline:
-    """A `patient` search plans as if there were time, as one that goes on in the next call does."""
+    """The timeout of a search. A `patient` one plans without it, since a later call resumes."""
 
     def __init__(self, end: float, patient: bool = False) -> None:
         self.end, self.patient = end, patient
@@ -26,19 +26,17 @@ class Deadline:
         return max(self.end - time.time(), 0)
 
     def budget(self) -> float:
-        """The cost that a search may schedule for, which is infinite without a timeout."""
+        """The cost that a search may still spend, which is infinite without a timeout."""
         return math.inf if self.patient else self.seconds_left() / self._seconds_per_cost
 
     def seconds(self, cost: float) -> float:
         return cost * self._seconds_per_cost
 
     def note(self, cost: float, seconds: float) -> None:
-        """Long runs are trusted more, since short ones mostly measure start-up."""
+        """Learn the speed from a run, unless it is a short one, which mostly measures start-up."""
         if cost > self._largest_cost / 2:
-            self._largest_cost, self._seconds_per_cost = (
-                max(cost, self._largest_cost),
-                max(seconds, 1e-6) / cost,
-            )
+            self._largest_cost = max(cost, self._largest_cost)
+            self._seconds_per_cost = max(seconds, 1e-6) / cost
 
     def note_overrun(self, cost: float, seconds: float) -> None:
         self._seconds_per_cost, self.overrun = seconds / cost, True

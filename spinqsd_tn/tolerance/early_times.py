@@ -14,7 +14,7 @@ from spinqsd_tn.run.job import Job
 
 
 def early(problem: Problem, share: float) -> Problem:
-    """With this share of its duration, and at least two times."""
+    """The problem with this share of its duration, and at least two times."""
     count = int(np.searchsorted(problem.times, problem.times[0] + share * problem.duration))
     return problem.until(max(count, 2))
 
@@ -47,10 +47,10 @@ def padded(result: Result, problem: Problem) -> Result:
         for name, x in tally.moments.items()
     }
     bond = None if tally.bond is None else pad(tally.bond, axes["bond"])
-    runs = {name: pad(x, ("run", *axes[name])) for name, x in tally.runs.items()}
+    kept = {name: pad(x, ("run", *axes[name])) for name, x in tally.trajectories.items()}
     later = unknown(problem, accuracy.tol).budget[..., -missing:]
     return Result(
         record_of(job),
-        replace(tally, moments=moments, bond=bond, kept=(runs,) if runs else ()),
+        replace(tally, moments=moments, bond=bond, kept=(kept,) if kept else ()),
         replace(accuracy, budget=np.concatenate([accuracy.budget, later], 2)),
     )

@@ -10,26 +10,31 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
-from spinqsd_tn.results.sampling import FIRST_RUNS, SIGMAS, Noise, runs_against_skew
+from spinqsd_tn.results.sampling import FIRST_NTRAJ, SIGMAS, Noise, ntraj_against_skew
 from spinqsd_tn.run.cautions import round_off
 from spinqsd_tn.tolerance.convergence import Convergence, Pair
 from spinqsd_tn.tolerance.reference import Distance, Reference
 from spinqsd_tn.tolerance.trials import Trials
 
-DEFAULT_TOL = 1e-2
-_FAR_MARGIN = 2.0  # a truncation that is beyond tol has not shown its rate, and promises too much
-_ALMOST = 0.999  # of tol, up to which a smaller one gets that margin too, so that tol stays met
+DEFAULT_TOL = 1e-2  # 1 % of the range of a probability, which is about what a plot shows
+_FAR_MARGIN = 2.0  # on a truncation error above tol, which an unfinished search underestimates
+_ALMOST = 0.999  # of tol. A smaller error gets that margin only up to here, so that tol stays met
 
 
 class Goal(NamedTuple):
+    """What a search is for.
+
+    With the user's `tol`, it judges every setting and computes the trajectories of the answer.
+    Without, it `only_chooses_settings`: `tol` is then the error that the open settings may cause,
+    and the caller computes the `ntraj` trajectories afterwards.
+    """
+
     tol: float
     ntraj: int | None = None
-    # Whether tol is for the settings that the engine chooses alone. The search then only chooses
-    # them, and `ntraj` runs are made afterwards.
-    settings_only: bool = False
+    only_chooses_settings: bool = False
 
 
-class Schedule(NamedTuple):
+class TrialSchedule(NamedTuple):
     """The runs behind an answer.
 
     The errors of two knobs hardly depend on each other. So each is judged by its last pair, which
@@ -37,36 +42,38 @@ class Schedule(NamedTuple):
     """
 
     method: Method
-    runs: int
+    ntraj: int
     pairs: tuple[Pair, ...] = ()
-    sampled_by: Method | None = None  # a `Multilevel` that takes the runs in the method's place
+    sampled_by: Method | None = None  # a `Multilevel` that samples in the method's place
 
     def pairs_of(self, knob: Convergence) -> list[Pair]:
         return [pair for pair in self.pairs if pair.knob == knob.name]
 
-    def with_pair(self, pair: Pair, method: Method) -> "Schedule":
+    def with_pair(self, pair: Pair, method: Method) -> "TrialSchedule":
         """The schedule for this method, with the pair as the last of its knob."""
-        others = (x for x in self.pairs if x._replace(runs=pair.runs) != pair)
-        runs = pair.runs if method in (pair.coarse, pair.fine) else min(pair.runs, FIRST_RUNS)
-        return Schedule(method, runs, (*others, pair))
+        others = (x for x in self.pairs if x._replace(ntraj=pair.ntraj) != pair)
+        ntraj = pair.ntraj if method in (pair.coarse, pair.fine) else min(pair.ntraj, FIRST_NTRAJ)
+        return TrialSchedule(method, ntraj, (*others, pair))
 
-    def own_counts(self) -> dict[Method, int]:
-        return {self.method: min(self.runs, FIRST_RUNS), self.sampled_by or self.method: self.runs}
+    def answer_counts(self) -> dict[Method, int]:
+        """The trajectories that the answer needs of each method, without the pairs."""
+        trial_ntraj = min(self.ntraj, FIRST_NTRAJ)
+        return {self.method: trial_ntraj, self.sampled_by or self.method: self.ntraj}
 
     def counts(self) -> dict[Method, int]:
-        """How many runs it takes of each method."""
-        counts = self.own_counts()
+        """The trajectories that it needs of each method."""
+        counts = self.answer_counts()
         for pair in self.pairs:
-            counts |= {x: max(counts.get(x, 0), pair.runs) for x in (pair.coarse, pair.fine)}
+            counts |= {x: max(counts.get(x, 0), pair.ntraj) for x in (pair.coarse, pair.fine)}
         return counts
 
 
 class ErrorEstimate:
-    """Making one does those runs of the schedule that are missing."""
+    """The error of each knob. Creating it makes the schedule's missing runs."""
 
     def __init__(
         self,
-        schedule: Schedule,
+        schedule: TrialSchedule,
         knobs: list[Convergence],
         trials: Trials,
         goal: Goal,
@@ -74,7 +81,7 @@ class ErrorEstimate:
     ) -> None:
         self.schedule, self.knobs, self.trials, self.reference = schedule, knobs, trials, reference
         self.goal, self.tol, self.ranges = goal, goal.tol, trials.ranges
-        for method, count in schedule.own_counts().items():
+        for method, count in schedule.answer_counts().items():
             trials.get(method, count)
         self.biases = {knob: knob.bias(schedule.method, schedule.pairs_of(knob)) for knob in knobs}
         self.round_off = round_off(trials.job(schedule.method)) * self.ranges.widths
@@ -88,12 +95,14 @@ class ErrorEstimate:
         return all(bias.measured for bias in self.biases.values())
 
     def judged_values(self, knob: Convergence) -> list[Method]:
-        """Methods with the values of a knob that may serve. A pair judges both of its own.
+        """Methods with the values of a knob that the answer may have: both of its last pair.
 
-        Without tol, none is coarser than the usual one, and a lone state keeps what it has.
+        Without tol, the coarse one is left out if it is below the usual value, or if nothing is
+        sampled, since the finer run is then complete already.
         """
         values, sampled = self._paired_values(knob), self.trials.plan(self.schedule.method).sampled
-        if self.goal.settings_only and (knob.value(values[-1]) == knob.usual or not sampled):
+        at_usual = knob.value(values[-1]) == knob.usual
+        if self.goal.only_chooses_settings and (at_usual or not sampled):
             return values[-1:]
         return values
 
@@ -107,17 +116,17 @@ class ErrorEstimate:
         return np.where(error > self.tol, _FAR_MARGIN, 1) * error if knob.free_truncation else error
 
     def noise(self, method: Method) -> Noise:
-        """From its own runs, unless the schedule's method has more."""
-        if self.goal.settings_only:
+        """The sampling error, from its trajectories, or the schedule's if those are more."""
+        if self.goal.only_chooses_settings:
             return Noise(0 * self.round_off, 0 * self.round_off)
         plan = self.trials.plan(method)
         if known := Noise.known(plan, self.ranges):
             return known
         alike = [method, self.schedule.method] if method.last_level is method else [method]
-        sample = self.trials.results[max(alike, key=self.trials.runs_of)]
-        runs = pairs.runs(sample)
-        noise = Noise.of(pairs.values(sample), sample.ntraj, self.ranges, plan.draws, runs)
-        noise = noise._replace(fewest=max(runs_against_skew(runs, self.tol), FIRST_RUNS))
+        sample = self.trials.results[max(alike, key=self.trials.ntraj_of)]
+        kept = pairs.trajectories(sample)
+        noise = Noise.of(pairs.values(sample), sample.ntraj, self.ranges, plan.draws, kept)
+        noise = noise._replace(fewest=max(ntraj_against_skew(kept, self.tol), FIRST_NTRAJ))
         if self.reference is None:
             return noise
         distance = self.reference.distance(sample, noise)
@@ -126,13 +135,14 @@ class ErrorEstimate:
         return noise._replace(spread=spread)
 
     def answer(self) -> Result:
-        """That of the schedule's method if it meets tol, or else the best that can be judged."""
+        """The first result that meets tol, or else the most accurate one whose error is known."""
         methods = self._combinations(self.judged_values)
-        if self.goal.settings_only and self.trials.plan(self.schedule.method).sampled:
-            methods.sort(key=lambda method: self.trials.price(method).each)  # its runs are to come
-        found = {x: self._accuracy(x) for x in methods}
-        best = min(found, key=lambda method: found[method].rank)
-        return replace(self.trials.results[best], _accuracy=found[best])
+        if self.goal.only_chooses_settings and self.trials.plan(self.schedule.method).sampled:
+            # The trajectories are still to be computed, so the cheapest settings come first.
+            methods.sort(key=lambda method: self.trials.price(method).each)
+        accuracies = {x: self._accuracy(x) for x in methods}
+        best = min(accuracies, key=lambda method: accuracies[method].rank)
+        return replace(self.trials.results[best], _accuracy=accuracies[best])
 
     def _paired_values(self, knob: Convergence) -> list[Method]:
         pairs = self.schedule.pairs_of(knob)
@@ -155,25 +165,28 @@ class ErrorEstimate:
         return reference.distance(result, Noise.of(pairs.values(result), result.ntraj, self.ranges))
 
     def _cross_check(self, reference: Reference) -> None:
-        """Against the reference, and where that has not converged, against a larger gauge."""
+        """Compare with the reference, and where that has not converged, with a larger gauge."""
         for method in self._combinations(self._paired_values):
             self._blame(method, self._distance(reference, method).beyond(self._bias(method)))
         method, unsure = self.schedule.method, reference.margin > self.tol
         gauge, bias = self.trials.plan(method).gauge, self._bias(method)
         truncated = any(x.PART == "truncation" and not x.is_exact(method) for x in self.knobs)
         if truncated and gauge and gauge.larger and unsure.any() and bias.max() <= self.tol:
-            runs = max(pair.runs for pair in self.schedule.pairs)
-            larger = self.trials.get(method.changed(**{gauge.name: gauge.larger}), runs)
-            gap = self.trials.difference(self.trials.get(method, runs), larger)
+            ntraj = max(pair.ntraj for pair in self.schedule.pairs)
+            larger = self.trials.get(method.changed(**{gauge.name: gauge.larger}), ntraj)
+            gap = self.trials.difference(self.trials.get(method, ntraj), larger)
             distance = Distance(abs(gap.mean) * unsure, 0 * bias, SIGMAS * gap.stderr)
             self._blame(method, distance.beyond(bias))
 
     def _blame(self, method: Method, error: np.ndarray) -> None:
-        """On a truncation if it can be, and on both values of its pair, since they agreed."""
+        """Add an error that the pairs missed to a free knob, by preference a truncation.
+
+        Both values of its pair get it, since they agreed. If no knob can lower it, it is `fixed`.
+        """
         self.refuted, method = max(self.refuted, error.max()), method.last_level
         suspects = [x for x in self.knobs if x.free and not x.is_exact(method)]
-        given = self.trials.plan(method).knobs and not any(x.free_truncation for x in self.knobs)
-        if given or not suspects:
+        truncates = bool(self.trials.plan(method).knobs)
+        if not suspects or (truncates and not any(x.free_truncation for x in self.knobs)):
             self.fixed = self.fixed + error
             return
         knob = max(suspects, key=lambda knob: knob.free_truncation)
@@ -192,8 +205,8 @@ class ErrorEstimate:
             chosen = sum(self.bias(x, method.last_level) for x in self.knobs if x.free_truncation)
             parts["truncation"] = parts["truncation"] + np.minimum((_FAR_MARGIN - 1) * chosen, room)
         biases = np.minimum(list(parts.values()), widths)
-        biases[1] = np.where(pairs.void(result), widths, biases[1])
-        if self.reference is not None:  # which measures their sum, also where runs are chaotic
+        biases[1] = np.where(pairs.missing_times(result), widths, biases[1])
+        if self.reference is not None:  # it bounds their sum, even where trajectories are chaotic
             most = self._distance(self.reference, method).largest_bias + self.round_off
             biases *= np.minimum(most / biases.sum(0).clip(1e-300), 1)
         # No error can exceed the range of its observable: neither a part, nor their sum.

@@ -1,9 +1,9 @@
 """The choice of the next move.
 
 Like the step controller of an ODE solver, it extrapolates each measured error at its order. Of all
-values of the knobs and numbers of runs, the *target* is the cheapest that is expected to meet tol,
-or if the budget allows none, the most accurate. There, no knob removes more error for its cost than
-another. A move goes a safe part of the way, and then the target is found anew.
+values of the knobs and of ntraj, the *target* is the cheapest that is expected to meet tol, or if
+the budget allows none, the most accurate. A move goes a safe part of the way there, and then the
+target is chosen again.
 """
 
 import itertools
@@ -14,19 +14,19 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.dynamics.costs import Cost
-from spinqsd_tn.tolerance.estimate import ErrorEstimate, Schedule
+from spinqsd_tn.tolerance.estimate import ErrorEstimate, TrialSchedule
 from spinqsd_tn.tolerance.levels import LevelChoice, Sampler
 from spinqsd_tn.tolerance.options import NEGLIGIBLE, Option, options_of
 
-FEWEST_RUNS = 8  # that are worth starting: they fill a vector
-_LEAST_FOR_SAMPLING = 0.2  # of tol; less would take over 25 times the runs
-_WORTH_LEVELS = 10  # a cost
-_SPARE_RUNS = 1.03  # since more runs will change the spread a little
-_LEAST_GROWTH, _MOST_GROWTH = 1.05, 6  # of the runs in one move, so that their spread is well known
+FEWEST_NTRAJ = 8  # that are worth starting: they fill a vector of the CPU
+_LEAST_FOR_SAMPLING = 0.2  # of tol; less would take over 25 times the trajectories
+_WORTH_LEVELS = 10  # the cost from which a `Multilevel` is considered
+_SPARE_NTRAJ = 1.03  # times the needed number, since more samples change the spread a little
+_LEAST_GROWTH, _MOST_GROWTH = 1.05, 6  # of ntraj in one move, so that the spread is well known
 
 
 class Move(NamedTuple):
-    schedule: Schedule
+    schedule: TrialSchedule
     cost: float  # in the unit of `dynamics.costs`, about a second of one core
     error: float  # that is expected at the target, and at least tol
     total_cost: float  # of the whole way there
@@ -36,7 +36,7 @@ class Target(NamedTuple):
     error: float
     cost: float
     options: tuple[Option, ...]  # one for each knob
-    runs: int
+    ntraj: int
     sampling: Sampler
 
 
@@ -47,12 +47,12 @@ class Forecast:
         self.estimate, self.ntraj, self.budget, self.levels = estimate, ntraj, budget, levels
         self.trials, self.tol = estimate.trials, estimate.tol
         self.noise = estimate.noise(estimate.schedule.method)
-        most_runs = None if estimate.goal.settings_only else ntraj
-        self.options = [options_of(knob, estimate, most_runs) for knob in estimate.knobs]
+        most_ntraj = None if estimate.goal.only_chooses_settings else ntraj
+        self.options = [options_of(knob, estimate, most_ntraj) for knob in estimate.knobs]
         self.aim = self._aim()
 
     def move(self) -> Move | None:
-        """Knobs are judged and refined on a few runs. The many runs come last."""
+        """Knobs are judged and refined on a few trajectories. The rest are computed last."""
         if (target := self._target()) is None:
             return None
         schedule = self._start(target.options)
@@ -61,26 +61,25 @@ class Forecast:
             add_pair = (option.nearer or option).add_pair
             assert add_pair is not None
             schedule = add_pair(schedule)
-        elif target.cost and not self.estimate.goal.settings_only:
+        elif target.cost and not self.estimate.goal.only_chooses_settings:
             method, _, _, fewest = target.sampling
-            most = _MOST_GROWTH * max(self.trials.runs_of(method), self.estimate.schedule.runs)
-            runs = target.runs if self.ntraj else min(target.runs, max(most, math.ceil(fewest)))
-            schedule = schedule._replace(
-                runs=runs, sampled_by=None if method == schedule.method else method
-            )
+            most = _MOST_GROWTH * max(self.trials.ntraj_of(method), self.estimate.schedule.ntraj)
+            ntraj = target.ntraj if self.ntraj else min(target.ntraj, max(most, math.ceil(fewest)))
+            sampled_by = None if method == schedule.method else method
+            schedule = schedule._replace(ntraj=ntraj, sampled_by=sampled_by)
         else:
             return None
         return Move(schedule, self.trials.cost(schedule.counts()), target.error, target.cost)
 
     def _target(self) -> Target | None:
         choices = list(itertools.product(*self.options))
-        if self.budget == math.inf:  # those that leave no room need not be priced
+        if self.budget == math.inf:  # those whose bias alone misses the aim need no price
             choices = [x for x in choices if (self._bias(x) < self.aim).all()] or choices[-1:]
         targets = (target for options in choices for target in self._priced(options))
         return min(targets, key=lambda target: (target.error, target.cost), default=None)
 
     def _priced(self, options: tuple[Option, ...]) -> Iterator[Target]:
-        """With plain runs, and with levels where those may pay."""
+        """The targets with these options: by plain sampling, and by levels where those may pay."""
         schedule, cost = self._start(options), 0.0
         for option in options:
             if option.add_pair:
@@ -92,37 +91,37 @@ class Forecast:
         plain = Sampler(schedule.method, self.trials.price(schedule.method), self.noise)
         if target := self._sampled(options, plain, counts[schedule.method], cost):
             yield target
-        worth = target and (target.cost > _WORTH_LEVELS or self.estimate.schedule.sampled_by)
-        levels = (
-            self.levels.sampling(schedule.method, self.noise) if self.levels and worth else None
-        )
+        if not (target and self.levels):
+            return
+        worth = target.cost > _WORTH_LEVELS or self.estimate.schedule.sampled_by
+        levels = self.levels.sampling(schedule.method, self.noise) if worth else None
         if levels and (target := self._sampled(options, levels, 0, cost)):
             yield target
 
     def _sampled(
         self, options: tuple[Option, ...], sampling: Sampler, planned: int, cost: float
     ) -> Target | None:
-        """With as many runs as the aim needs or the budget allows. None if it allows too few."""
+        """With the ntraj that the aim needs or the budget allows. None if too few fit."""
         (method, price, noise, fewest), bias = sampling, self._bias(options)
-        have, room = max(planned, self.trials.runs_of(method)), self.aim - bias
-        needed = self.ntraj or noise.runs(room if room.min() > 0 else self.aim / 2)
-        runs = self._runs(have, needed, price, self.budget - cost)
-        if runs < max(fewest, 1):
+        have, room = max(planned, self.trials.ntraj_of(method)), self.aim - bias
+        needed = self.ntraj or noise.ntraj_for(room if room.min() > 0 else self.aim / 2)
+        ntraj = self._affordable_ntraj(have, needed, price, self.budget - cost)
+        if ntraj < max(fewest, 1):
             return None
-        error = bias + noise.error(runs)
-        met = runs >= needed and (error <= self.aim).all()
-        cost += price.of(runs - have) if runs > have else 0
+        error = bias + noise.error(ntraj)
+        met = ntraj >= needed and (error <= self.aim).all()
+        cost += price.of(ntraj - have) if ntraj > have else 0
         missed = max(error.max(), math.nextafter(self.tol, math.inf))  # behind all that meet it
-        return Target(self.tol if met else missed, cost, options, runs, sampling)
+        return Target(self.tol if met else missed, cost, options, ntraj, sampling)
 
-    def _runs(self, have: int, needed: float, price: Cost, budget: float) -> int:
+    def _affordable_ntraj(self, have: int, needed: float, price: Cost, budget: float) -> int:
         if have >= needed:
             return have
-        wanted = self.ntraj or math.ceil(max(_SPARE_RUNS * needed, _LEAST_GROWTH * have))
+        wanted = self.ntraj or math.ceil(max(_SPARE_NTRAJ * needed, _LEAST_GROWTH * have))
         affordable = (budget - price.shared) / price.each
         if wanted - have <= affordable:
             return wanted
-        return have + int(affordable) if affordable >= FEWEST_RUNS else have
+        return have + int(affordable) if affordable >= FEWEST_NTRAJ else have
 
     def _aim(self) -> np.ndarray:
         """tol, unless the errors that no move can lower leave too little of it."""
@@ -138,12 +137,12 @@ class Forecast:
         errors = (self.estimate.reported(option.knob, option.error) for option in options)
         return sum(errors, self.estimate.fixed)
 
-    def _start(self, options: tuple[Option, ...]) -> Schedule:
-        """Where the way to these options sets out, with no runs of its own yet."""
+    def _start(self, options: tuple[Option, ...]) -> TrialSchedule:
+        """The schedule from which these options are reached, with no trajectories yet."""
         method = self.estimate.schedule.method
         for option in options:
             method = option.knob.with_value_of(method, option.start)
-        return Schedule(method, 0, self.estimate.schedule.pairs)
+        return TrialSchedule(method, 0, self.estimate.schedule.pairs)
 
     def _priority(self, option: Option) -> int:
         """The lowest is judged first."""

@@ -1,4 +1,4 @@
-"""Whether the many runs of a method cost less as the last level of a `Multilevel`."""
+"""Whether sampling a method costs less as the last level of a `Multilevel`."""
 
 import itertools
 import math
@@ -19,35 +19,35 @@ from spinqsd_tn.methods.levels import (
     variance,
 )
 from spinqsd_tn.results import pairs
-from spinqsd_tn.results.sampling import FIRST_RUNS, Noise
+from spinqsd_tn.results.sampling import FIRST_NTRAJ, Noise
 from spinqsd_tn.tolerance.estimate import ErrorEstimate
 
-_LEAST_GAIN = 1.3  # gaps from a few runs miss the rare large ones, and small batches cost more
-_NEXT_GAP = 0.5  # between the finest method so far and a finer one, over the least that was seen
+_LEAST_GAIN = 1.3  # a few trajectories miss the rare large gaps, and small batches cost more
+_NEXT_GAP = 0.5  # the gap from the finest method so far to a finer one, over the least gap seen
 _NO_VARIANCE = 1e-30  # round-off
 
 
 class Sampler(NamedTuple):
-    """A way to the mean of a method."""
+    """A way to sample the mean of a method."""
 
     method: Method  # itself, or a `Multilevel` that ends in it
     price: Cost
     noise: Noise
-    fewest: float = 0  # runs that it needs before it has an error bar
+    fewest: float = 0  # trajectories that it needs before it has an error bar
 
 
 class _Levels(NamedTuple):
     methods: list[Method]
     shares: Sequence[float]
-    growth: np.ndarray | float  # of a run's variance, in each value
+    growth: np.ndarray | float  # the factor on one trajectory's variance, in each value
 
 
 class LevelChoice:
-    """The lower levels are the ones `given`, or else chosen among the search's own trials."""
+    """The lower levels are those that the user `requested`, or else chosen among the trial runs."""
 
-    def __init__(self, estimate: ErrorEstimate, given: Method | None) -> None:
-        self.estimate, self.trials, self.given = estimate, estimate.trials, given
-        self._dtype = getattr(given, "lower_dtype", None) or "complex64"  # of the lower levels
+    def __init__(self, estimate: ErrorEstimate, requested: Method | None) -> None:
+        self.estimate, self.trials, self.requested = estimate, estimate.trials, requested
+        self._dtype = getattr(requested, "lower_dtype", None) or "complex64"  # of the lower levels
 
     def sampling(self, last: Method, plain: Noise) -> Sampler | None:
         trials = self.trials
@@ -55,24 +55,23 @@ class LevelChoice:
             return None
         if (begun := trials.most_run(last)) != last:
             return Sampler(begun, trials.price(begun), self.estimate.noise(begun))
-        if (found := self._as_given(last) if self.given else self._best(last)) is None:
+        if (chosen := self._as_requested(last) if self.requested else self._best(last)) is None:
             return None
-        levels, shares, growth = found
+        levels, shares, growth = chosen
         method = from_levels(levels, shares, self._dtype)
         shared, each = sum(trials.price(level).shared for level in levels), self._costs(levels)
         noise = plain._replace(spread=plain.spread * growth**0.5, fewest=fewest_runs(shares))
         return Sampler(method, Cost(shared, each @ shares), noise, noise.fewest)
 
-    def _as_given(self, last: Method) -> _Levels:
-        """Their own first runs will tell how much they raise the variance."""
-        assert self.given is not None
-        levels = [*(self.trials.plan(x).method for x in lower_levels(self.given, last)), last]
-        return _Levels(
-            levels, self.given.settings()["shares"] or usual_shares(self._costs(levels)), 1
-        )
+    def _as_requested(self, last: Method) -> _Levels:
+        """How much they raise the variance is unknown until they have been run."""
+        assert self.requested is not None
+        levels = [*(self.trials.plan(x).method for x in lower_levels(self.requested, last)), last]
+        shares = self.requested.settings()["shares"] or usual_shares(self._costs(levels))
+        return _Levels(levels, shares, 1)
 
     def _costs(self, levels: Sequence[Method]) -> np.ndarray:
-        """Of one run at each level."""
+        """Of one trajectory at each level."""
         costs = np.array([self.trials.price(level).each for level in levels])
         if (self._dtype, self.trials.options.dtype) == ("complex64", "complex128"):
             costs[:-1] *= SINGLE_PRECISION
@@ -98,13 +97,14 @@ class LevelChoice:
         return self._variance_with(levels).max() * (self._costs(levels.methods) @ levels.shares)
 
     def _best_for(self, last: Method, weights: np.ndarray) -> _Levels | None:
-        """For the least cost of this weighted sum of the values' variances."""
+        """The lower levels that make this weighted sum of the values' variances cheapest."""
         total = {x: np.vdot(weights, gap) for x, gap in self._gaps.items()}
         cost = {x: self.trials.price(x).each for x in (*total, last)}
         cheaper = sorted((x for x in total if cost[x] < cost[last]), key=cost.__getitem__)
-        best, least, own = None, math.inf, np.vdot(weights, self._variance)
+        best, least, of_last = None, math.inf, np.vdot(weights, self._variance)
         for lower in (x for count in (1, 2, 3) for x in itertools.combinations(cheaper, count)):
-            gaps, costs = np.array([own, *(total[x] for x in lower)]), self._costs([*lower, last])
+            gaps = np.array([of_last, *(total[x] for x in lower)])
+            costs = self._costs([*lower, last])
             shares = best_shares(gaps, costs)
             if (effort := variance(gaps, shares) * (costs @ shares)) < least:
                 best, least = (lower, shares), effort
@@ -116,7 +116,7 @@ class LevelChoice:
 
     @cached_property
     def _variance(self) -> np.ndarray:
-        """Of each value (K, T) in a run of the schedule's method."""
+        """Of each value (K, T) in one trajectory of the schedule's method."""
         result = self.trials.results[self.estimate.schedule.method]
         return (np.nan_to_num(pairs.values(result)[1]) ** 2 * result.ntraj).clip(_NO_VARIANCE)
 
@@ -126,11 +126,11 @@ class LevelChoice:
         if self._variance.max() <= _NO_VARIANCE:
             return {}
         current, results = self.estimate.schedule.method, self.trials.results
-        found = {}
+        gaps = {}
         for method, result in results.items():
             alike = method.unravelling() == current.unravelling() and method != current
-            if alike and result.ntraj >= FIRST_RUNS:
-                runs = pairs.difference(result, results[current]).runs
-                if runs is not None:
-                    found[method] = np.nan_to_num((abs(runs) ** 2).mean(0))
-        return found | {current: _NEXT_GAP * min(found.values(), key=np.sum)} if found else {}
+            if alike and result.ntraj >= FIRST_NTRAJ:
+                differences = pairs.difference(result, results[current]).trajectories
+                if differences is not None:
+                    gaps[method] = np.nan_to_num((abs(differences) ** 2).mean(0))
+        return gaps | {current: _NEXT_GAP * min(gaps.values(), key=np.sum)} if gaps else {}

@@ -1,7 +1,7 @@
-"""Another method's answer, for an error that no pair of a method's own runs shows.
+"""Another method's answer, which shows errors that no pair of runs of one method can.
 
-A gauge may forget what comes back, and an order may be too low to feel it. Runs at neighbouring
-settings then agree, and are all wrong.
+A gauge may drop what later returns from the bath, and an order may be too low to hold it. Runs at
+neighbouring settings then agree, and are all wrong.
 """
 
 import contextlib
@@ -15,12 +15,12 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.sampling import SIGMAS, Noise, Ranges
 
 _MARGIN = 2  # on the reference's own error, which is an estimate too
-_SHARE, _LEAST_COST = 0.2, 2.0  # of the method's cost, and a cost that nobody waits for
+_SHARE, _LEAST_COST = 0.2, 2.0  # it may take this share of the method's cost, or this small cost
 _BEYOND_NOISE = 1.4  # times the sampling error: about four standard errors, so seldom by chance
 
 
 class Distance(NamedTuple):
-    """Of a mean from the reference. All are rows (K, T)."""
+    """The distance of a mean from the reference. All fields are rows (K, T)."""
 
     size: np.ndarray
     margin: np.ndarray  # the most that the reference may be off
@@ -33,12 +33,12 @@ class Distance(NamedTuple):
 
     @property
     def largest_bias(self) -> np.ndarray:
-        """Estimated as that of a pair is, by `Bias.of`."""
+        """The most that the mean's bias can be, estimated as in `Bias.of`."""
         stderr = self.noise / SIGMAS
         return np.maximum.accumulate(np.maximum(self.size - stderr, stderr), 1) + self.margin
 
     def sampling(self, bias: np.ndarray) -> np.ndarray:
-        """The sampling error, which is more where the runs happen to lie far off."""
+        """The sampling error, raised where the reference shows that the sample lies further off."""
         return np.where(self.least > bias + self.noise, self.size + self.margin - bias, self.noise)
 
     def beyond(self, bias: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ class Distance(NamedTuple):
 
 
 class Reference:
-    """`search(cost)` gives further answers, and whether each is final, up to that whole cost."""
+    """`search(cost)` yields its next answers, and whether each is final, up to that total cost."""
 
     def __init__(
         self, ranges: Ranges, search: Callable[[float], Iterator[tuple[Result, bool]]] | None = None
@@ -58,7 +58,7 @@ class Reference:
         self._sources: dict[object, tuple[np.ndarray, np.ndarray]] = {}
 
     def refine(self, cost: float, budget: float) -> None:
-        """Beside a method that has taken this cost so far, and has this budget left."""
+        """Search on, in proportion to the `cost` that the judged method took and its `budget`."""
         most = min(max(_SHARE * cost, _LEAST_COST), _SHARE * (cost + budget))
         with contextlib.suppress(ValueError, MemoryError, FloatingPointError):  # nothing applies
             for answer, final in self._search(most) if self._search else ():
@@ -66,7 +66,7 @@ class Reference:
                 self._search = None if final else self._search
 
     def offer(self, answer: Result) -> None:
-        """It replaces the last of its kind, whose estimate it may have refuted."""
+        """Use an answer. It replaces the last of its kind, whose estimate it may have refuted."""
         mean, accuracy = pairs.values(answer)[0], answer._accuracy
         if accuracy is None or mean.shape != self.margin.shape:  # of the early times alone
             return

@@ -8,17 +8,13 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.catalogue import candidates
 from spinqsd_tn.model import continuum
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.results.pairs import without_pairing
+from spinqsd_tn.results.pairs import missing_times, without_pairing
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.sampling import Ranges
-from spinqsd_tn.run.cautions import (
-    LEAST_ROUND_OFF,
-    TimeoutDoubt,
-    not_finite,
-    of_the_method,
-)
+from spinqsd_tn.run.cautions import LEAST_ROUND_OFF, TimeoutCaution, not_finite, of_the_method
+from spinqsd_tn.run.driver import Outcome
 from spinqsd_tn.run.options import Options
-from spinqsd_tn.tolerance.checkpoint import Checkpoint, remove_trials
+from spinqsd_tn.tolerance.checkpoint import Checkpoint, remove_trials, removing_trials_on_failure
 from spinqsd_tn.tolerance.controller import Controller
 from spinqsd_tn.tolerance.deadline import Deadline
 from spinqsd_tn.tolerance.early_times import padded
@@ -26,7 +22,7 @@ from spinqsd_tn.tolerance.estimate import Goal, accuracy_of
 from spinqsd_tn.tolerance.search import OUT_OF_TIME, Search
 
 _FOR_DRIVES = 0.03  # the share of tol that the features of a drive may take without being resolved
-_FOR_THE_END = 0.03  # and that which is left out before infinity
+_FOR_THE_END = 0.03  # the share of tol that stopping short of t = ∞ may take
 
 
 def refine(
@@ -36,33 +32,30 @@ def refine(
     ntraj: int | None,
     options: Options,
     paired: bool,
-) -> tuple[Result, list[str]]:
-    """The best answer found, and the reasons to doubt it."""
+) -> Outcome:
+    """Search until `tol` is met or cannot be, and return the best answer with its warnings."""
     if problem.model.drives or problem.endless:
         share = tol / max(Ranges.of(problem).widths.max(), tol)
         problem = problem.leaving(_FOR_THE_END * share).resolved_to(_FOR_DRIVES * share)
     methods = candidates(problem, method, bool(ntraj or options.keep), options.bath_spins)
     checkpoint = Checkpoint(problem, method, methods.first[0], tol, options)
     best, search = BestResult(checkpoint.answer, ntraj), None
-    try:
+    with removing_trials_on_failure(options.checkpoint):
         if not best.final:
             deadline = Deadline(options.deadline, patient=options.checkpoint is not None)
             search = Search(problem, methods, Goal(tol, ntraj), checkpoint.options, deadline)
             for controller, answer, final in search.answers():
-                if doubts := not_finite(answer):
-                    raise ValueError(doubts[0])
+                if warnings := not_finite(answer):
+                    raise ValueError(warnings[0])
                 whole = padded(answer, problem)
                 bare = without_pairing(whole, options.keep)
                 kept = replace(bare, _tally=whole._tally) if paired else bare
                 best.offer(controller, kept, final)
                 checkpoint.save(best.result)
-    except (ValueError, MemoryError, FloatingPointError):  # the same call would fail again
-        remove_trials(options.checkpoint)
-        raise
     reason = search.reason if search else ""
-    if not (search and search.may_go_on) or accuracy_of(best.result).met:
+    if not (search and search.needs_more_time) or accuracy_of(best.result).met:
         remove_trials(options.checkpoint)
-    return best.result, _doubts(problem, best.result, reason)
+    return best.result, _warnings(problem, best.result, reason)
 
 
 def check_tol(tol: float, problem: Problem, method: Method | None, dtype: str) -> None:
@@ -79,7 +72,7 @@ def check_tol(tol: float, problem: Problem, method: Method | None, dtype: str) -
 
 
 class BestResult:
-    """A stored answer counts, unless it has more runs than were asked for."""
+    """The best answer so far. A stored one counts, unless it has more than `ntraj` trajectories."""
 
     def __init__(self, stored: Result | None, ntraj: int | None) -> None:
         self._latest: dict[Controller | None, Result] = {}
@@ -98,23 +91,25 @@ class BestResult:
 
 
 def _rank(answer: Result) -> tuple[bool, float]:
-    """Values at all times come first."""
-    return bool(np.isnan(answer.states).any()), accuracy_of(answer).rank
+    """Lower is better. An answer with values at all times beats any without."""
+    return bool(missing_times(answer).any()), accuracy_of(answer).rank
 
 
-def _doubts(problem: Problem, result: Result, reason: str) -> list[str]:
+def _warnings(problem: Problem, result: Result, reason: str) -> list[str]:
     accuracy = accuracy_of(result)
-    doubts = of_the_method(result.method.resolve(problem), result)
-    doubts += continuum.doubts(problem)
+    warnings = of_the_method(result.method.resolve(problem), result)
+    warnings += continuum.cautions(problem)
     if not accuracy.met:
-        known, missing = accuracy.of_values(result.states), np.isnan(result.states).any((1, 2))
+        known, missing = accuracy.of_values(result.states), missing_times(result)
         text = (
             f"tol={accuracy.tol:g} holds only until t = {result.trusted_until:g}, because "
             f"{reason}. The estimated error is {known.worst:.2g}, limited by {known.limiting}."
         )
         if missing.any():
             text += f" Values from t = {result.times[missing.argmax()]:g} on are NaN."
-        doubts.append(TimeoutDoubt(text) if reason == OUT_OF_TIME else text)
+        warnings.append(TimeoutCaution(text) if reason == OUT_OF_TIME else text)
     if result.method.readout == "linear":
-        doubts.append("With the linear readout, the sampling error reads low and tol is no bound.")
-    return doubts
+        warnings.append(
+            "With the linear readout, the sampling error reads low and tol is no bound."
+        )
+    return warnings

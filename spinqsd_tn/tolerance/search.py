@@ -23,23 +23,27 @@ from spinqsd_tn.tolerance.reference import Reference
 from spinqsd_tn.tolerance.trials import Trials
 
 OUT_OF_TIME = "the timeout allows no more"
-_NEEDS_A_TIMEOUT = " or so, which needs a timeout that allows it"
 # The shares of the time left that a move may be expected to take. The first leaves a margin. The
 # others serve where no move fits, since counted costs may be too high.
 _COST_RATIOS = 0.85, 1.1, 1.5, 2, 3
 _FOR_THE_FIRST_ANSWER = 0.25  # of the time: a slower method waits until another has answered
 _FOR_EARLY_TIMES = 0.1  # of the time, for a coarse run, so that enough is left to refine it
-_WORTH_MORE_METHODS = 10  # an expected cost
+_WORTH_MORE_METHODS = 10  # the expected cost from which further methods are tried
 _FOR_A_LATER_METHOD = 0.02  # of the expected cost, for its first run. Judging it takes several more
 _FOR_THE_REFERENCE = 0.2  # of tol, so that its error hides little
-_LONGEST = 24 * 3600  # seconds that a search with no timeout may foresee
+_LONGEST = 24 * 3600  # seconds. With no timeout, a search that is forecast to take longer stops
 _QUICK = 10  # seconds. Such a move is made all the same, since the first forecasts are rough
 
 Choice = tuple[Controller, Move]
 
 
 class Search:
-    """It has one controller for each method. Afterwards, `reason` says why tol was missed."""
+    """One controller for each method, and the choice among their moves.
+
+    Attributes:
+        reason: Why tol was missed, if it was.
+        needs_more_time: Whether that reason is a lack of time, so that a later call may go on.
+    """
 
     def __init__(
         self,
@@ -50,23 +54,19 @@ class Search:
         deadline: Deadline,
     ) -> None:
         self.goal, self.options, self._deadline = goal, options, deadline
-        self.reason = "the settings that were given, or round-off, allow no better"
+        self._note_reason("the settings that were given, or round-off, allow no better")
         self.deadlines = {method: copy.copy(deadline) for method in methods.first}
         self.controllers: list[Controller] = []
         self._later, self._waiting = methods.later, list[Controller]()
-        self._answered, self._free = False, methods.later is not None  # to choose any method
+        self._answered = False
+        self._free = methods.later is not None  # whether it may choose any method
         self._spent = 0.0
         self._start(problem)
 
-    @property
-    def may_go_on(self) -> bool:
-        """Whether it was time that stopped it."""
-        return self.reason == OUT_OF_TIME or self.reason.endswith(_NEEDS_A_TIMEOUT)
-
     def answers(self, most: float = math.inf) -> Iterator[tuple[Controller, Result, bool]]:
-        """After each move: whose it was, their answer, and whether that ends the search.
+        """After each move: its controller, that one's answer, and whether the search has ended.
 
-        It pauses before a move that would raise its whole cost beyond the `most`.
+        It pauses before a move that would raise its total cost above `most`.
         """
         with Progress(self.options.progress) as progress:
             while choice := (self._next() if self._answered else self._first()):
@@ -85,7 +85,7 @@ class Search:
                         return
 
     def rechecked(self, controller: Controller, ensemble: Result) -> tuple[Result, bool]:
-        """Its answer in the light of many runs that were made elsewhere, and whether that holds."""
+        """The answer in the light of a full run made elsewhere, and whether it is final."""
         with contextlib.suppress(OutOfTimeError, TooSlowError):
             controller.recheck(ensemble)
         self._add_rival(controller, controller.is_refuted)
@@ -93,24 +93,28 @@ class Search:
         assert answer is not None
         return answer, controller.is_final(answer)
 
+    def _note_reason(self, reason: str, needs_more_time: bool = False) -> None:
+        self.reason, self.needs_more_time = reason, needs_more_time
+
     def _make(self, controller: Controller, move: Move) -> None:
         try:
             controller.advance(move.schedule)
             self._answered = True
             self._add_rival(controller, controller.is_refuted)
         except TooSlowError:
-            self.reason = OUT_OF_TIME
+            self._note_reason(OUT_OF_TIME, needs_more_time=True)
         except OutOfTimeError:
-            self.controllers, self.reason = [], OUT_OF_TIME
+            self.controllers = []
+            self._note_reason(OUT_OF_TIME, needs_more_time=True)
         except (MemoryError, FloatingPointError) as error:
             self.controllers.remove(controller)
             self._add_rival(controller, isinstance(error, FloatingPointError))
-            self.reason = f"refining failed: {str(error).rstrip('.')}"
+            self._note_reason(f"refining failed: {str(error).rstrip('.')}")
             if not self.controllers and not self._answered:
                 raise
 
     def _add_rival(self, controller: Controller, needed: bool) -> None:
-        """The same method in a gauge that forgets less. The forecasts decide between the two."""
+        """Add the same method in a gauge that forgets less. Their forecasts decide between them."""
         if needed and (rival := controller.rival()):
             self.controllers.append(rival)
 
@@ -119,7 +123,9 @@ class Search:
         if self.options.deadline < math.inf or estimate is None or not estimate.complete:
             return False
         if hopeless := seconds > _LONGEST and estimate.trials.deadline.seconds(move.cost) > _QUICK:
-            self.reason = f"going on would take {duration(seconds)}{_NEEDS_A_TIMEOUT}"
+            needed = duration(seconds)
+            reason = f"going on would take {needed} or so, which needs a timeout that allows it"
+            self._note_reason(reason, needs_more_time=True)
         return hopeless
 
     def _start(self, problem: Problem) -> None:
@@ -140,7 +146,7 @@ class Search:
         return Controller(trials, method, self.goal, self.reference, self._free)
 
     def _first(self) -> Choice | None:
-        """An answer at all times. Only if the coarsest has proved too slow, at the early ones."""
+        """The first move. It covers only early times if the coarsest run has proved too slow."""
         choices = [(x, x.first_move(x.budget)) for x in self.controllers]
         if safe := [(x, m) for x, m in choices if m.cost <= _FOR_THE_FIRST_ANSWER * x.budget]:
             return min(safe, key=_rank)
@@ -159,7 +165,7 @@ class Search:
         return self._best() if choice and self._let_more_join(choice[1].total_cost) else choice
 
     def _let_more_join(self, expected_cost: float) -> bool:
-        """Those whose trial costs little beside what the search is expected to. True if any did."""
+        """Add the methods whose first run is cheap beside the expected cost. True if any is."""
         if self._later and expected_cost > _WORTH_MORE_METHODS:
             for method in self._later(self.problem):
                 with contextlib.suppress(ValueError):  # it needs too many steps
@@ -181,19 +187,19 @@ class Search:
                 begun = [(x, move) for x, move in choices if x.estimate and not judged]
                 return min(begun or choices, key=_rank)
         if any(x.next_move(math.inf) for x in self.controllers):
-            self.reason = OUT_OF_TIME
+            self._note_reason(OUT_OF_TIME, needs_more_time=True)
         return None
 
     def _affordable(self, ratio: float) -> list[Choice]:
         """Each controller's best move that costs at most `ratio` times its budget."""
-        found = []
+        choices = []
         for controller in self.controllers:
             if ratio > 1 and controller.trials.deadline.overrun:  # its costs are not too high
                 continue
             budget = ratio * controller.budget
             if (move := controller.next_move(budget)) and move.cost <= budget:
-                found.append((controller, move))
-        return found
+                choices.append((controller, move))
+        return choices
 
 
 def _rank(choice: Choice) -> tuple[float, float]:

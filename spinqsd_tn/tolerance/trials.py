@@ -25,21 +25,22 @@ from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.checkpoint import trials_folder
 from spinqsd_tn.tolerance.deadline import Deadline, OutOfTimeError, TooSlowError
 
-MAX_KEPT_RUNS = 20_000  # single runs are kept up to this number, so that memory stays flat
-_PART, _LANES = 0.3, 16  # of the budget, for the runs that start together; a multiple of these
-_STARTING_PROCESSES = 10  # a cost, of one for each device
+MAX_KEPT_NTRAJ = 20_000  # single trajectories are kept up to this number, so that memory stays flat
+_PART, _LANES = 0.3, 16  # a run is made in parts: this share of the budget, in multiples of these
+_STARTING_PROCESSES = 10  # the cost of starting one process for each device
 _STARTING = 2  # steps that take as long as starting a run
 
 
 class Trials:
-    """Its methods have no None. Beside a checkpoint, each run has one of its own, so a search
-    that is repeated resumes.
+    """The trial runs, by their methods, in which every setting is filled in.
+
+    If the search has a checkpoint, so has each run, and a repeated search resumes from those.
     """
 
     def __init__(self, problem: Problem, options: Options, deadline: Deadline) -> None:
         self.problem, self.options, self.deadline = problem, options, deadline
         self.ranges = Ranges.of(problem)
-        self.ensembles: dict[Method, Result] = {}  # that were run elsewhere, with no single runs
+        self.ensembles: dict[Method, Result] = {}  # full runs made elsewhere, with only their means
         self.results: dict[Method, Result] = {}
         self.unfinished: Result | None = None
         self._jobs: dict[Method, Job] = {}
@@ -52,22 +53,20 @@ class Trials:
 
     def job(self, method: Method) -> Job:
         if method not in self._jobs:
-            options = self.options
-            settings = options.seed, options.dtype, options.keep, options.bath_spins, options.halved
-            self._jobs[method] = Job(method.resolve(self.problem), *settings)
+            self._jobs[method] = Job.of(method.resolve(self.problem), self.options)
         return self._jobs[method]
 
     def plan(self, method: Method) -> Plan:
         return self.job(method).plan
 
-    def runs_of(self, method: Method) -> int:
+    def ntraj_of(self, method: Method) -> int:
         return self.results[method].ntraj if method in self.results else 0
 
     def most_run(self, method: Method) -> Method:
-        """The method, or a `Multilevel` that ends in it and has more runs, enough for an error."""
+        """The method, or a `Multilevel` that ends in it with more trajectories and an error bar."""
         ending = (x for x in self.results if x.last_level == method)
-        enough = (x for x in ending if not levels.too_few(x, self.runs_of(x)))
-        return max([method, *enough], key=self.runs_of)
+        enough = (x for x in ending if not levels.too_few(x, self.ntraj_of(x)))
+        return max([method, *enough], key=self.ntraj_of)
 
     def price(self, method: Method) -> costs.Cost:
         if method not in self._costs:
@@ -75,8 +74,8 @@ class Trials:
         return self._costs[method]
 
     def cost(self, counts: Mapping[Method, int]) -> float:
-        """Of the runs that are still missing from these counts."""
-        missing = {x: self._distinct(x, count) - self.runs_of(x) for x, count in counts.items()}
+        """The cost of the trajectories that are still missing from these counts."""
+        missing = {x: self._distinct(x, count) - self.ntraj_of(x) for x, count in counts.items()}
         return sum(self.price(method).of(count) for method, count in missing.items() if count > 0)
 
     @property
@@ -85,21 +84,21 @@ class Trials:
         return sum(self.price(result.method).of(result.ntraj) for result in results)
 
     def difference(self, first: Result, second: Result, blamed: bool = False) -> pairs.Difference:
-        """Where a method has diverged: the whole range if their knob is `blamed`, and else 0."""
+        """First less second. Where one has diverged: the whole range if `blamed`, and else 0."""
         gap = pairs.difference(first, second)
-        void = blamed & (pairs.void(first) | pairs.void(second))
-        return gap._replace(mean=np.where(void, self.ranges.widths, np.nan_to_num(gap.mean)))
+        diverged = blamed & (pairs.missing_times(first) | pairs.missing_times(second))
+        return gap._replace(mean=np.where(diverged, self.ranges.widths, np.nan_to_num(gap.mean)))
 
     def get(self, method: Method, count: int) -> Result:
-        """The result of at least `count` runs."""
+        """The result of at least `count` trajectories."""
         count = self._distinct(method, count)
-        while (have := self.runs_of(method)) < count:
-            # In parts, so that a timeout loses few runs and the speed is known early.
+        while (have := self.ntraj_of(method)) < count:
+            # In parts, so that a timeout loses few trajectories and the speed is known early.
             fitting = _PART * self.deadline.budget() / self.price(method).each
             end = min(count, have + _LANES * math.ceil(min(fitting, count) / _LANES or 1))
-            self._extend(
-                method, range(have, min(end, MAX_KEPT_RUNS) if have < MAX_KEPT_RUNS else end)
-            )
+            if have < MAX_KEPT_NTRAJ:  # a part is kept whole, or not at all
+                end = min(end, MAX_KEPT_NTRAJ)
+            self._extend(method, range(have, end))
         return self.results[method]
 
     def _distinct(self, method: Method, count: int) -> int:
@@ -108,9 +107,8 @@ class Trials:
     def _extend(self, method: Method, numbers: range) -> None:
         if self.results and not self.deadline.seconds_left():
             raise OutOfTimeError
-        options = (
-            self.options.pairable(self.problem) if numbers.start < MAX_KEPT_RUNS else self.options
-        )
+        kept = numbers.start < MAX_KEPT_NTRAJ
+        options = self.options.pairable(self.problem) if kept else self.options
         key: tuple = method, numbers, len(self.problem.times), options.halved
         key += (self.problem.remainder,) * self.problem.endless
         key += sorted(options.keep), options.bath_spins
@@ -130,8 +128,8 @@ class Trials:
         elif (before := self.results.get(method)) is None:
             self.results[method] = result
         else:
-            own, total = self.problem.observables.functions, before._tally + result._tally
-            self.results[method] = replace(before, _tally=evaluated(total, own, result.times))
+            functions, total = self.problem.observables.functions, before._tally + result._tally
+            self.results[method] = replace(before, _tally=evaluated(total, functions, result.times))
         if run.cut_short and run.would_take:
             self.deadline.note_overrun(cost, run.would_take)
             raise TooSlowError

@@ -12,11 +12,11 @@ from spinqsd_tn.tolerance.trials import Trials
 # A refinement is trusted to cut the error by no more than this power of the resolution, the median
 # on random models, and to leave no more than this share of it.
 _HIGHEST_ORDER, _SLOWEST = 4, 0.8
-# Two values closer than this differ by a small part of their error, so all depends on a rate that
-# one pair cannot show. Runs that are sampled have the margin of their noise.
+# Two values closer than this ratio differ by a small part of their error, so the estimate rests on
+# a rate that one pair cannot show, and gets this margin. A sampled run has that of its noise.
 _CLOSE, _CLOSE_MARGIN = 1.7, 1.6
-# Of the error, which is taken to be left where a lone state's usual bond, or a smaller one under a
-# timeout, is judged from below. That lies far from convergence, so its weights promise too much.
+# The least share of the coarse error that is taken to remain, where a single state at its usual
+# bond or below is judged by a smaller bond. That is far from converged, so its weights mislead.
 _FROM_BELOW = 1 / 3
 _STEEPENING = 1.3  # errors fall with a higher power of the bond than they did so far
 # On random models, errors were about 0.1 of the range times the weakest Schmidt value, and fell
@@ -37,11 +37,11 @@ class TruncationConvergence(Convergence):
         knob = self._knob(method)
         return None if knob is None else knob.scaled(factor)
 
-    def first_pair(self, method: Method, runs: int) -> Pair:
-        """A value that the engine chose is judged by a coarser one, which costs less."""
+    def first_pair(self, method: Method, ntraj: int) -> Pair:
+        """An open setting is judged by a coarser value, which costs less."""
         if self.free and (coarser := self.scaled(method, 0.5)):
-            return Pair(self.name, coarser.method, method, 1 / coarser.factor, runs)
-        return super().first_pair(method, runs)
+            return Pair(self.name, coarser.method, method, 1 / coarser.factor, ntraj)
+        return super().first_pair(method, ntraj)
 
     def bias(self, method: Method, pairs: list[Pair]) -> Bias:
         if not pairs:
@@ -50,7 +50,7 @@ class TruncationConvergence(Convergence):
             exact = self.is_exact(method)
             return Bias(guess * (not exact), guess * (not exact), _USUAL_ORDER, measured=exact)
         if self.per_step and not self.free:  # a pair with another step says little
-            pairs = [self.first_pair(method, pairs[-1].runs)]
+            pairs = [self.first_pair(method, pairs[-1].ntraj)]
         pair = pairs[-1]
         if self.is_exact(pair.fine):
             return Bias.of(self.gap(pair), 0)
@@ -63,24 +63,25 @@ class TruncationConvergence(Convergence):
             bias = bias._replace(coarse=_CLOSE_MARGIN * bias.coarse, fine=_CLOSE_MARGIN * bias.fine)
         # Two bonds may agree by chance, but a heavy last state cannot be chance.
         coarse, fine = (self._weight(x) * self.widths / 2 for x in (pair.coarse, pair.fine))
-        return bias._replace(
-            coarse=np.maximum(bias.coarse, coarse), fine=np.maximum(bias.fine, fine)
-        )
+        coarse, fine = np.maximum(bias.coarse, coarse), np.maximum(bias.fine, fine)
+        return bias._replace(coarse=coarse, fine=fine)
 
     def _error_ratio(self, pairs: list[Pair]) -> float:
-        """The error at the last pair's fine value over that at its coarse one: the worse of what
-        the weights and the last two differences suggest, or else what the knob's order does.
+        """The error at the last pair's fine value over that at its coarse one.
+
+        The weights and the last two differences each suggest a ratio, and the worse is taken.
+        If neither does, it follows from the knob's order.
         """
-        found, pair = [], pairs[-1]
+        ratios, pair = [], pairs[-1]
         before, now = (self._weight(x).max() for x in (pair.coarse, pair.fine))
         if before > 0:  # errors have fallen about as fast as the weakest Schmidt value
-            found.append(math.sqrt(now / before))
-        if len(pairs) > 1 and not (found and self.trials.plan(pair.fine).sampled):
+            ratios.append(math.sqrt(now / before))
+        if len(pairs) > 1 and not (ratios and self.trials.plan(pair.fine).sampled):
             gaps, factors = (self.gap(pairs[-2]), self.gap(pair)), (pairs[-2].factor, pair.factor)
-            found.append(pair.factor ** -observed_order(gaps, factors, 0, _HIGHEST_ORDER))
+            ratios.append(pair.factor ** -observed_order(gaps, factors, 0, _HIGHEST_ORDER))
         if knob := self._knob(pair.coarse):
-            found = [*(found or [pair.factor**-knob.order]), knob.least_ratio]
-        return min(max([*found, pair.factor**-_HIGHEST_ORDER]), _SLOWEST)
+            ratios = [*(ratios or [pair.factor**-knob.order]), knob.least_ratio]
+        return min(max([*ratios, pair.factor**-_HIGHEST_ORDER]), _SLOWEST)
 
     def _weight(self, method: Method) -> np.ndarray:
         """The largest weight of the last state kept, up to each time."""

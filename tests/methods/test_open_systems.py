@@ -155,7 +155,7 @@ def test_the_default_step_follows_strong_dephasing_and_a_long_one_is_told():
 
 
 def test_runs_that_agree_because_none_jumped_are_told():
-    with pytest.warns(sq.AccuracyWarning, match="Only 0 jumps of c_ops came in 20 runs"):
+    with pytest.warns(sq.AccuracyWarning, match="Only 0 jumps of c_ops came in 20 trajectories"):
         sq.solve(*small(np.inf, c_ops=[0.01 * LOWER]), method=sq.DirectMPS(), ntraj=20, seed=1)
 
 

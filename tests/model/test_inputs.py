@@ -195,11 +195,11 @@ def test_a_density_that_vanishes_couples_nothing():
 def test_a_resonance_among_too_few_spins_is_told():
     """The system's frequency lies in the tail of J, and ⟨σz⟩ is off by 0.02 with 100 spins."""
 
-    def doubts(n):
+    def cautions(n):
         bath = sq.SpinBath.from_spectral_density(sq.ohmic(0.1, 2), n, 20)
-        return continuum.doubts(Problem.parse(sq.Model(4 * X, [Z, 0, 0], bath), [1, 0], [0, 10]))
+        return continuum.cautions(Problem.parse(sq.Model(4 * X, [Z, 0, 0], bath), [1, 0], [0, 10]))
 
-    assert "only until about" in doubts(100)[0] and not doubts(200)
+    assert "only until about" in cautions(100)[0] and not cautions(200)
 
 
 def test_the_reorganization_grid_shares_out_that_energy():
@@ -218,7 +218,7 @@ def test_spins_too_strong_for_a_continuum_are_told(grid, z):
 
 
 @pytest.mark.parametrize(
-    ("n", "grid", "alpha", "end", "doubts"),
+    ("n", "grid", "alpha", "end", "parts"),
     [
         (200, "linear", 2, 8, ["strongly"]),
         (500, "reorganization", 2, 8, []),
@@ -227,16 +227,16 @@ def test_spins_too_strong_for_a_continuum_are_told(grid, z):
         (20, "linear", 0.4, 15, ["strongly", "only until about t = 3"]),
     ],
 )
-def test_a_run_past_the_time_that_a_grid_represents_is_told(n, grid, alpha, end, doubts):
+def test_a_run_past_the_time_that_a_grid_represents_is_told(n, grid, alpha, end, parts):
     model, *rest = spin_boson(n, grid, alpha, end)
-    found = continuum.doubts(Problem.parse(model, *rest))
-    assert [part in text for part, text in zip(doubts, found, strict=True)] == [True] * len(doubts)
+    warnings = continuum.cautions(Problem.parse(model, *rest))
+    assert all(part in text for part, text in zip(parts, warnings, strict=True))
     plain = sq.SpinBath(model.bath.coupling[:, 0, 0], -model.bath.field[:, 2])
-    assert not continuum.doubts(Problem.parse(sq.Model(model.H, model.L, plain), *rest))
+    assert not continuum.cautions(Problem.parse(sq.Model(model.H, model.L, plain), *rest))
 
 
 def test_a_density_may_be_known_at_its_spins_alone():
     table = {0.5: 1e-3, 1.5: 2e-3}
     bath = sq.SpinBath.from_spectral_density(lambda w: table[float(w)], 2, 2, grid="linear")
     model = sq.Model(sq.sigmax(), [sq.sigmaz(), 0, 0], bath)
-    assert not continuum.doubts(Problem.parse(model, [1, 0], [0, 1]))
+    assert not continuum.cautions(Problem.parse(model, [1, 0], [0, 1]))

@@ -87,7 +87,7 @@ def test_tiny_shares_from_files_warn_and_a_checkpoint_mends_them(tmp_path):
         tmp_path / "sum.nc",
         [pickle.loads(pickle.dumps(runs(range(k, k + 2)))) for k in (0, 2)],
     )
-    with pytest.warns(sq.AccuracyWarning, match="share of 2 trajectories is too small"):
+    with pytest.warns(sq.AccuracyWarning, match="shard of 2 trajectories is too small"):
         sum(shares).save(path)
     assert runs(4, checkpoint=path).expect["entropy"] == pytest.approx(runs(4).expect["entropy"])
     with pytest.raises(ValueError, match="differs in e_ops"):

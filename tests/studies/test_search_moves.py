@@ -1,4 +1,4 @@
-"""What the search for `tol` plans where runs at two bonds drift apart."""
+"""What the search for `tol` plans where trajectories at two bonds drift apart."""
 
 import math
 
@@ -11,7 +11,7 @@ from spinqsd_tn.run.options import Options
 from spinqsd_tn.tolerance.controller import Controller
 from spinqsd_tn.tolerance.convergence import Pair
 from spinqsd_tn.tolerance.deadline import Deadline
-from spinqsd_tn.tolerance.estimate import Goal, Schedule
+from spinqsd_tn.tolerance.estimate import Goal, TrialSchedule
 from spinqsd_tn.tolerance.levels import LevelChoice
 from spinqsd_tn.tolerance.options import options_of
 from spinqsd_tn.tolerance.reference import Reference
@@ -19,7 +19,7 @@ from spinqsd_tn.tolerance.trials import Trials
 from tests.cases import PAULI, golden
 
 
-def judged(bonds, runs):
+def judged(bonds, ntraj):
     """A search that has set the first bond against the others, and judged the step there."""
     problem = Problem.parse(golden(16), [1, 0], np.linspace(0, 24, 13), PAULI)
     options = Options.parse(seed=1, device="cpu", dtype="complex64")
@@ -27,9 +27,9 @@ def judged(bonds, runs):
     given = sq.HierarchyMPS(readout="conditional", level_weight=0.3)
     search = Controller(trials, given, Goal(1e-5), Reference(trials.ranges), True)
     first, *finer = (search.first.method.changed(max_bond=x, dt=0.5) for x in bonds)
-    pairs = [Pair("max_bond", first, x, x.max_bond / bonds[0], runs) for x in finer]
-    step = Pair(search.knobs[0].name, first.changed(dt=1.0), first, 2, runs)
-    search.advance(Schedule(finer[-1], runs, (step, *pairs)))
+    pairs = [Pair("max_bond", first, x, x.max_bond / bonds[0], ntraj) for x in finer]
+    step = Pair(search.knobs[0].name, first.changed(dt=1.0), first, 2, ntraj)
+    search.advance(TrialSchedule(finer[-1], ntraj, (step, *pairs)))
     return search
 
 
@@ -47,7 +47,7 @@ def test_a_larger_bond_is_judged_by_the_nearest_one_that_is_well_below_it():
     assert all(x.factor == pytest.approx(x.fine.max_bond / x.coarse.max_bond) for x in pairs)
 
 
-def test_a_step_is_judged_again_at_a_middle_bond_that_has_its_runs_already():
+def test_a_step_is_judged_again_at_a_middle_bond_that_has_its_trajectories_already():
     pairs = next_pairs(judged([2, 6, 8], 16), 0)
     assert (6, 1, 6, 0.5) in [(a.max_bond, a.dt, b.max_bond, b.dt) for _, a, b, *_ in pairs]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from spinqsd_tn.results import pairs
 from spinqsd_tn.results.comparison import figures, storage, table
-from spinqsd_tn.results.comparison.entry import Entry, mismatch
+from spinqsd_tn.results.comparison.entry import MethodEntry, mismatch
 from spinqsd_tn.results.result import Result
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class Comparison:
     both gets the trajectories of both.
     """
 
-    _entries: list[Entry]
+    _entries: list[MethodEntry]
     _keep: frozenset[str]  # the quantities that the user keeps for each trajectory
 
     @cached_property
@@ -73,7 +73,7 @@ class Comparison:
         return Comparison([x for key, x in mine.items() if key not in theirs] + both, self._keep)
 
     def __radd__(self, other: int) -> "Comparison":
-        """So that `sum(shares)` works."""
+        """So that `sum(shards)` works."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __repr__(self) -> str:

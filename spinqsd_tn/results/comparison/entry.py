@@ -4,19 +4,18 @@ import re
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from spinqsd_tn.methods import levels
 from spinqsd_tn.methods.base import Method
+from spinqsd_tn.results import pairs
 from spinqsd_tn.results.record import Record
 from spinqsd_tn.results.result import Result
 
 
-class Entry(NamedTuple):
-    given: Method
+class MethodEntry(NamedTuple):
+    given: Method  # as the user gave it, with its open settings still None
     result: Result  # with the trajectories that pair it with the others
     seconds: float  # NaN if a kill lost count of them
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -25,7 +24,7 @@ class Entry(NamedTuple):
         settings = method.settings()
         return {name: value for name, value in settings.items() if value is not None}
 
-    def merged(self, other: "Entry") -> "Entry":
+    def merged(self, other: "MethodEntry") -> "MethodEntry":
         """The sum of two entries of one method, or the one that has all trajectories of both."""
         mine, theirs = self.result._tally.numbers, other.result._tally.numbers
         if not self.finished:
@@ -38,22 +37,22 @@ class Entry(NamedTuple):
         too_few = partial(levels.too_few, result.method)
         outdated = too_few(self.result.ntraj) + too_few(other.result.ntraj)
         # Warnings that differ only in their numbers are given once.
-        kinds = {re.sub(r"\d[\d.e+-]*", "", x): x for x in self.doubts + other.doubts}
+        kinds = {re.sub(r"\d[\d.e+-]*", "", x): x for x in self.warnings + other.warnings}
         warnings = *too_few(result.ntraj), *(x for x in kinds.values() if x not in outdated)
-        return Entry(self.given, result, self.seconds + other.seconds, warnings)
+        return MethodEntry(self.given, result, self.seconds + other.seconds, warnings)
 
     @property
     def finished(self) -> bool:
         """Whether the result reaches the last time."""
-        return not np.isnan(self.result.states).any()
+        return not pairs.missing_times(self.result).any()
 
 
-def shared_record(entries: list[Entry]) -> Record:
+def shared_record(entries: list[MethodEntry]) -> Record:
     """A record with the shared seed, if any method samples."""
     return max((entry.result._record for entry in entries), key=lambda record: record.sampled)
 
 
-def mismatch(first: list[Entry], second: list[Entry], same_keep: bool) -> str | None:
+def mismatch(first: list[MethodEntry], second: list[MethodEntry], same_keep: bool) -> str | None:
     """The argument, if any, that keeps two comparisons from being one."""
     if not same_keep:
         return "keep_runs"

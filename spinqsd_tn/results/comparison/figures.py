@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spinqsd_tn.results import plots
-from spinqsd_tn.results.comparison.entry import Entry
+from spinqsd_tn.results.comparison.entry import MethodEntry
 from spinqsd_tn.results.comparison.table import Gap
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _MOST_PANELS = 4  # observables, which with the differences fill a page
 
 
-def by_time(entries: list[Entry], gaps: list[Gap]) -> "Figure":
+def by_time(entries: list[MethodEntry], gaps: list[Gap]) -> "Figure":
     import matplotlib.pyplot as plt
 
     reference = entries[-1].result
@@ -43,7 +43,7 @@ def by_time(entries: list[Entry], gaps: list[Gap]) -> "Figure":
     return figure
 
 
-def convergence(entries: list[Entry], gaps: list[Gap]) -> "Figure":
+def convergence(entries: list[MethodEntry], gaps: list[Gap]) -> "Figure":
     """Each method has its own mark in every panel. Lines join those that differ in one setting."""
     import matplotlib.pyplot as plt
 
@@ -84,7 +84,7 @@ def convergence(entries: list[Entry], gaps: list[Gap]) -> "Figure":
     return figure
 
 
-def _series(entries: list[Entry], name: str) -> list[list[int]]:
+def _series(entries: list[MethodEntry], name: str) -> list[list[int]]:
     """The methods that were given alike but for this setting, in its order, less the reference."""
     groups = dict[Any, list[int]]()
     for k, entry in enumerate(entries):

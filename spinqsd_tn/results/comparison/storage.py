@@ -5,19 +5,19 @@ import json
 
 from spinqsd_tn._version import __version__
 from spinqsd_tn.results import files, result_file
-from spinqsd_tn.results.comparison.entry import Entry
+from spinqsd_tn.results.comparison.entry import MethodEntry
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.settings import from_json, to_json
 
 FORMAT = 1
 
 
-def write(path: files.PathLike, entries: list[Entry], keep: frozenset[str]) -> None:
+def write(path: files.PathLike, entries: list[MethodEntry], keep: frozenset[str]) -> None:
     import xarray
 
     groups = {f"method{k}": result_file.encode(x.result._contents()) for k, x in enumerate(entries)}
     methods = [
-        {"given": to_json(x.given), "seconds": repr(float(x.seconds)), "doubts": x.doubts}
+        {"given": to_json(x.given), "seconds": repr(float(x.seconds)), "doubts": x.warnings}
         for x in entries
     ]
     settings = json.dumps({"keep": sorted(keep), "methods": methods})
@@ -30,7 +30,7 @@ def write(path: files.PathLike, entries: list[Entry], keep: frozenset[str]) -> N
     files.write_dataset(path, xarray.Dataset(attrs=attributes), groups)
 
 
-def read(path: files.PathLike) -> tuple[list[Entry], frozenset[str]]:
+def read(path: files.PathLike) -> tuple[list[MethodEntry], frozenset[str]]:
     """The entries, and the quantities that the user keeps for each trajectory."""
     attributes = files.read_dataset(path).attrs
     if result_file.COMPARISON not in attributes:
@@ -45,7 +45,8 @@ def read(path: files.PathLike) -> tuple[list[Entry], frozenset[str]]:
     for k, method in enumerate(settings["methods"]):
         contents = result_file.contents_of(files.read_dataset(path, f"method{k}"), path)
         result, seconds = Result(*contents[:3]), float(method["seconds"])
-        entries.append(Entry(from_json(method["given"]), result, seconds, tuple(method["doubts"])))
+        given, warnings = from_json(method["given"]), tuple(method["doubts"])  # the key of format 1
+        entries.append(MethodEntry(given, result, seconds, warnings))
     return entries, frozenset(settings["keep"])
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from spinqsd_tn.results import pairs
-from spinqsd_tn.results.comparison.entry import Entry, shared_record
+from spinqsd_tn.results.comparison.entry import MethodEntry, shared_record
 from spinqsd_tn.results.display import LINEAR_CAVEAT
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.tally import AXES
@@ -24,11 +24,11 @@ class Gap(NamedTuple):
 
     @classmethod
     def between(cls, result: Result, reference: Result) -> "Gap":
-        mean, stderr, runs = pairs.difference(result, reference)
-        if runs is None:
+        mean, stderr, gaps = pairs.difference(result, reference)
+        if gaps is None:
             return cls(mean, stderr)
         alike = result.method.unravelling() == reference.method.unravelling()
-        return cls(mean, stderr, np.median(abs(runs).max((1, 2))) if alike else np.nan, len(runs))
+        return cls(mean, stderr, np.median(abs(gaps).max((1, 2))) if alike else np.nan, len(gaps))
 
     @property
     def largest(self) -> tuple[float, float]:
@@ -37,7 +37,7 @@ class Gap(NamedTuple):
         return abs(self.mean.flat[at]), self.stderr.flat[at]
 
 
-def text(entries: list[Entry], gaps: list[Gap]) -> str:
+def text(entries: list[MethodEntry], gaps: list[Gap]) -> str:
     """A setting that was left open gets a column, or a note if all methods chose alike."""
     chosen = dict[str, set[Any]]()
     for entry in entries:
@@ -51,7 +51,7 @@ def text(entries: list[Entry], gaps: list[Gap]) -> str:
         errors = [_cell(x, ".1e") for x in (*gap.largest, gap.trajectory_error)]
         rows.append(
             [
-                repr(entry.given) + " *" * bool(entry.doubts),
+                repr(entry.given) + " *" * bool(entry.warnings),
                 *(_cell(entry.settings.get(name), ".4g") for name in columns),
                 f"{ntraj}" if gap.paired in (None, ntraj) else f"{gap.paired} paired of {ntraj}",
                 *(errors if k < len(entries) - 1 else ["reference", "", ""]),
@@ -65,7 +65,7 @@ def text(entries: list[Entry], gaps: list[Gap]) -> str:
     methods = [entry.result.method for entry in entries]
     lines += [f"as resolved: {method}" for method in methods if method.last_level is not method]
     lines.append("difference: the largest between the means, over all values and times")
-    lines += [f"* {warning}" for entry in entries for warning in entry.doubts]
+    lines += [f"* {warning}" for entry in entries for warning in entry.warnings]
     if any(method.readout == "linear" for method in methods):
         lines.append(f"Note: {LINEAR_CAVEAT}.")
     return "\n".join(lines)
@@ -77,7 +77,7 @@ def _cell(value: Any, layout: str) -> str:
     return "-" if value is None or isinstance(value, float) else str(value)
 
 
-def dataset(entries: list[Entry], gaps: list[Gap]) -> "xarray.Dataset":
+def dataset(entries: list[MethodEntry], gaps: list[Gap]) -> "xarray.Dataset":
     import xarray
 
     data = xarray.concat(
@@ -98,7 +98,7 @@ def dataset(entries: list[Entry], gaps: list[Gap]) -> "xarray.Dataset":
     return data.assign_coords(coordinates).drop_attrs(deep=False).assign_attrs(seed=str(seed))
 
 
-def _dataset_of(entry: Entry, gap: Gap) -> "xarray.Dataset":
+def _dataset_of(entry: MethodEntry, gap: Gap) -> "xarray.Dataset":
     result = entry.result
     data, axes = result.to_xarray(), AXES[result._judged()]
     if result._record.observables:
