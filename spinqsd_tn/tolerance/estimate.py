@@ -184,7 +184,10 @@ class ErrorEstimate:
         Both values of its pair get it, since they agreed. If no knob can lower it, it is `fixed`.
         """
         self.refuted, method = max(self.refuted, error.max()), method.last_level
-        suspects = [x for x in self.knobs if x.free and not x.is_exact(method)]
+        # An error that a shorter step has not removed is not the step's. It may be bad luck in the
+        # first trajectories, and more of those will tell.
+        cleared = [x for x in self.knobs if x.PART == "step" and self.schedule.pairs_of(x)[1:]]
+        suspects = [x for x in self.knobs if x.free and not x.is_exact(method) and x not in cleared]
         truncates = bool(self.trials.plan(method).knobs)
         if not suspects or (truncates and not any(x.free_truncation for x in self.knobs)):
             self.fixed = self.fixed + error

@@ -344,3 +344,18 @@ def test_a_bond_that_a_timeout_has_lowered_is_judged_with_its_margin(ticking, mo
         assert np.nanmax(abs(np.array(result.expect) - known)) <= np.max(result.error)
         bonds.append(result.method.max_bond)
     assert min(bonds) < 7  # the usual first bond
+
+
+def test_unlucky_first_trajectories_do_not_shorten_the_step_for_ever(monkeypatch):
+    """At the full order, the first 32 lie four standard errors from `Exact`."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
+    baths = importlib.import_module("models.hard_baths")
+    problem, run = baths.drawn(21307), Batch.run
+
+    def bounded(batch, should_stop):
+        assert len(batch.job.grid) < 1000
+        run(batch, should_stop)
+
+    monkeypatch.setattr(Batch, "run", bounded)
+    result = sq.solve(*problem, method=sq.Hierarchy(), tol=0.14, seed=21307)
+    assert abs(np.array(result.expect) - baths.answer(problem)).max() < np.max(result.error) <= 0.14
