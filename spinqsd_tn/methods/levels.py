@@ -5,11 +5,16 @@ from collections.abc import Sequence
 
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.multilevel.method import Multilevel
-from spinqsd_tn.methods.multilevel.shares import best_shares, fewest_runs, usual_shares, variance
+from spinqsd_tn.methods.multilevel.shares import (
+    best_shares,
+    fewest_trajectories,
+    usual_shares,
+    variance,
+)
 from spinqsd_tn.methods.multilevel.stepper import may_be_a_level
 from spinqsd_tn.methods.plan import Plan
 
-__all__ = ["best_shares", "fewest_runs", "may_be_a_level", "usual_shares", "variance"]
+__all__ = ["best_shares", "fewest_trajectories", "may_be_a_level", "usual_shares", "variance"]
 
 
 def has_levels(method: Method) -> bool:
@@ -55,7 +60,7 @@ def too_few(method: Method, ntraj: int) -> list[str]:
     """A warning if too few trajectories reach the last level for a standard error."""
     if not isinstance(method, Multilevel) or method.shares is None:
         return []
-    if ntraj >= (fewest := fewest_runs(method.shares)):
+    if ntraj >= (fewest := fewest_trajectories(method.shares)):
         return []
     return [
         f"Of {ntraj} trajectories, only about {ntraj * method.shares[-1]:.2g} reach the last "

@@ -12,7 +12,7 @@ from spinqsd_tn.dynamics.costs import SINGLE_PRECISION, Cost
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.levels import (
     best_shares,
-    fewest_runs,
+    fewest_trajectories,
     from_levels,
     lower_levels,
     usual_shares,
@@ -60,7 +60,9 @@ class LevelChoice:
         levels, shares, growth = chosen
         method = from_levels(levels, shares, self._dtype)
         shared, each = sum(trials.price(level).shared for level in levels), self._costs(levels)
-        noise = plain._replace(spread=plain.spread * growth**0.5, fewest=fewest_runs(shares))
+        noise = plain._replace(
+            spread=plain.spread * growth**0.5, fewest=fewest_trajectories(shares)
+        )
         return Sampler(method, Cost(shared, each @ shares), noise, noise.fewest)
 
     def _as_requested(self, last: Method) -> _Levels:

@@ -220,3 +220,9 @@ def test_convergence_is_drawn_against_what_varies():
     plt.close("all")
     with pytest.raises(ValueError, match="two methods"):
         compare([LOW]).plot_convergence()
+
+
+def test_the_table_tells_where_two_values_of_dt_take_the_same_steps():
+    methods = [sq.Hierarchy(3, dt=dt) for dt in (0.15, 0.1, 0.05)]
+    table = str(sq.compare(*small()[:2], [0, 0.2, 0.4], methods=methods, ntraj=2, seed=1))
+    assert "dt=0.15 and dt=0.1 gave the same steps" in table and table.count("same steps") == 1

@@ -32,7 +32,7 @@ class TooLongError(ValueError):
     """A series would never end."""
 
 
-class Accuracy(NamedTuple):
+class SeriesAccuracy(NamedTuple):
     damping: float  # a bound on the real part of A/R
     eps: float  # the size of the first term that is left out
 
@@ -47,7 +47,7 @@ class Series(NamedTuple):
 
     radius: float  # R
     nodes: tuple[float, ...]  # falling angles, the first of which is its end
-    accuracy: Accuracy
+    accuracy: SeriesAccuracy
     reads: bool  # whether the system's ρ is wanted at the nodes
 
 
@@ -94,7 +94,7 @@ def propagate(
         state = propagate([each], share, state).state
     radius = max(generator.radius, 1e-20 / share)  # or else 1 / R may overflow
     radius = _RADII ** math.ceil(math.log(radius, _RADII))
-    accuracy = Accuracy(generator.damping / radius, generator.eps)
+    accuracy = SeriesAccuracy(generator.damping / radius, generator.eps)
     angles = np.zeros(0) if outputs is None else radius * (outputs - (dt - share))
     values, integrals, so_far = [], [], 0
     for angle, inside in _pieces(radius * share, angles, integrates, accuracy, generator.room):
@@ -120,7 +120,9 @@ def check_terms(terms: float, problem: Problem, method: str = "Exact") -> None:
         )
 
 
-def coefficients(angles: Sequence[float], accuracy: Accuracy, decay: float = 0.0) -> np.ndarray:
+def coefficients(
+    angles: Sequence[float], accuracy: SeriesAccuracy, decay: float = 0.0
+) -> np.ndarray:
     """The weights (angles, terms) of the P_k, times exp(−decay angle), for falling angles."""
     from scipy.special import jv
 
@@ -129,7 +131,7 @@ def coefficients(angles: Sequence[float], accuracy: Accuracy, decay: float = 0.0
 
 
 @lru_cache(4096)
-def term_count(angle: float, accuracy: Accuracy) -> int:
+def term_count(angle: float, accuracy: SeriesAccuracy) -> int:
     from scipy.special import jv
 
     order = np.arange(int(angle), int(2 * angle) + 40)
@@ -145,13 +147,13 @@ def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     return roots_legendre(count)
 
 
-def _longest(accuracy: Accuracy) -> float:
+def _longest(accuracy: SeriesAccuracy) -> float:
     """The angle over which round-off grows by no more than a small factor."""
     return 1 / max(accuracy.growth / 2, 1 / LONGEST_SERIES)
 
 
 @lru_cache(1024)
-def _reach(terms: int, accuracy: Accuracy) -> float:
+def _reach(terms: int, accuracy: SeriesAccuracy) -> float:
     """The largest angle for which so many terms do."""
     from scipy.special import jv
 
@@ -164,7 +166,7 @@ def _reach(terms: int, accuracy: Accuracy) -> float:
 
 
 def _pieces(
-    angle: float, outputs: np.ndarray, integrates: bool, accuracy: Accuracy, room: Room
+    angle: float, outputs: np.ndarray, integrates: bool, accuracy: SeriesAccuracy, room: Room
 ) -> Iterator[tuple[float, np.ndarray]]:
     """The angle of each series, and those of its outputs from its start."""
     done, first, terms = 0.0, 0, room.first
@@ -197,7 +199,7 @@ class _Rule(NamedTuple):
 
 
 @lru_cache(512)
-def _rule(angle: float, output_bytes: bytes, integrates: bool, accuracy: Accuracy) -> _Rule:
+def _rule(angle: float, output_bytes: bytes, integrates: bool, accuracy: SeriesAccuracy) -> _Rule:
     """Over a series, ρ is a polynomial in time of the degree of the series, to round-off."""
     outputs, count = np.frombuffer(output_bytes), term_count(angle, accuracy)
     if not angle:

@@ -117,7 +117,10 @@ def too_shallow(
     """A warning if the last order holds more than this share of the hierarchy's norm."""
     if "order_weight" not in diagnostics:
         return []
-    weights, advice = diagnostics["order_weight"], "Raise order, use HierarchyMPS, or pass tol."
+    weights, advice = (
+        diagnostics["order_weight"],
+        "Raise order, leave it open, or use HierarchyMPS.",
+    )
     if weights.shape[1] == 1:
         coupled = problem.scales.fluctuation * problem.duration > math.sqrt(share) / 2
         return [f"order=0 leaves out the bath's response. {advice}"] if coupled else []

@@ -108,7 +108,7 @@ def _truncation_warnings(
 ) -> list[str]:
     if not diagnostics:
         return []
-    advice = "Raise max_bond, check the convergence with compare, or pass tol."
+    advice = "Raise max_bond, or leave it open."
     smallest, discarded = diagnostics["smallest_weight"], diagnostics["discarded_weight"]
     if (too_heavy := smallest > heavy).any():
         t = problem.times[too_heavy.argmax()]

@@ -24,7 +24,7 @@ def usual_shares(costs: np.ndarray) -> tuple[float, ...]:
     return best_shares(np.append(1, _USUAL_GAP * costs[0] / costs[:-1]), costs)
 
 
-def fewest_runs(shares: Sequence[float]) -> float:
+def fewest_trajectories(shares: Sequence[float]) -> float:
     return _FEWEST_AT_THE_LAST_LEVEL / shares[-1] if shares[-1] < 1 else 1
 
 

@@ -1,5 +1,6 @@
 """The numbers of a comparison, as text and as a dataset."""
 
+import itertools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -61,10 +62,20 @@ def text(entries: list[MethodEntry], gaps: list[Gap]) -> str:
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
     if alike := [f"{name}={min(x)!r}" for name, x in chosen.items() if name not in columns]:
-        lines.append(f"where not given: {', '.join(alike)}")
+        lines.append(f"chosen alike where left open: {', '.join(alike)}")
     methods = [entry.result.method for entry in entries]
     lines += [f"as resolved: {method}" for method in methods if method.last_level is not method]
     lines.append("difference: the largest between the means, over all values and times")
+    if not all(np.isnan(gap.trajectory_error) for gap in gaps[:-1]):
+        lines.append("one trajectory: the same within each trajectory, and then the median")
+    for one, other in itertools.combinations((entry.result for entry in entries), 2):
+        same_but_dt = one.method.changed(dt=None) == other.method.changed(dt=None)
+        same_but_dt &= one.method != other.method
+        if same_but_dt and np.array_equal(one.states, other.states):
+            lines.append(
+                f"dt={one.method.dt:g} and dt={other.method.dt:g} gave the same steps, since steps "
+                "end at every output time"
+            )
     lines += [f"* {warning}" for entry in entries for warning in entry.warnings]
     if any(method.readout == "linear" for method in methods):
         lines.append(f"Note: {LINEAR_CAVEAT}.")

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from spinqsd_tn.methods.exact.chebyshev import Accuracy, gauss, term_count
+from spinqsd_tn.methods.exact.chebyshev import SeriesAccuracy, gauss, term_count
 from spinqsd_tn.methods.exact.diagonalisation.cauchy import cauchy_sum
 from spinqsd_tn.methods.exact.diagonalisation.eigenstates import AT_ONCE
 from spinqsd_tn.methods.exact.diagonalisation.factors import (
@@ -110,7 +110,7 @@ def _panels(times: np.ndarray, width: float) -> Iterator[tuple[np.ndarray, np.nd
     for k, (start, end) in enumerate(itertools.pairwise(times), 1):
         panels = math.ceil(width * (end - start) / 2 / _PANEL) or 1
         half = (end - start) / panels / 2
-        degree = term_count(math.ceil(width * half * 8) / 8, Accuracy(0.0, 1e-14))
+        degree = term_count(math.ceil(width * half * 8) / 8, SeriesAccuracy(0.0, 1e-14))
         x, weights = gauss(degree // 2 + 1)
         for panel in range(panels):
             nodes = start + half * (2 * panel + 1 + x)

@@ -14,7 +14,14 @@ from spinqsd_tn import interrupt
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.series import NODES_TOGETHER, Call, Form
 from spinqsd_tn.methods.exact import chebyshev
-from spinqsd_tn.methods.exact.chebyshev import Accuracy, Advanced, Array, Generator, Room, Series
+from spinqsd_tn.methods.exact.chebyshev import (
+    Advanced,
+    Array,
+    Generator,
+    Room,
+    Series,
+    SeriesAccuracy,
+)
 from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian
 from spinqsd_tn.methods.exact.vectors.layout import Layout, Tables, aligned
 
@@ -215,7 +222,9 @@ class _Weights(NamedTuple):
 
 
 @lru_cache(512)
-def _weights(nodes: tuple[float, ...], accuracy: Accuracy, decay: float, itemsize: int) -> _Weights:
+def _weights(
+    nodes: tuple[float, ...], accuracy: SeriesAccuracy, decay: float, itemsize: int
+) -> _Weights:
     """The kernel's terms are T_k(H/R) = iᵏ P_k, which are real if H and the vector are."""
     values = chebyshev.coefficients(nodes, accuracy, decay)
     terms = values.shape[1]

@@ -13,7 +13,14 @@ from spinqsd_tn.dynamics.steps import PREPARED_LENGTHS, StepTable, step_key
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.exact import chebyshev
-from spinqsd_tn.methods.exact.chebyshev import Accuracy, Advanced, Array, Generator, Room, Series
+from spinqsd_tn.methods.exact.chebyshev import (
+    Advanced,
+    Array,
+    Generator,
+    Room,
+    Series,
+    SeriesAccuracy,
+)
 from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian
 from spinqsd_tn.methods.exact.sectors import Sectors
 from spinqsd_tn.methods.exact.vectors.product import BathTerms, Product
@@ -102,7 +109,7 @@ class TorchPropagator:
         return vectors, torch.stack(states[::-1], 1) if states else None
 
     def _exponential(
-        self, action: Product, vectors: Tensor, angle: float, accuracy: Accuracy, decay: float
+        self, action: Product, vectors: Tensor, angle: float, accuracy: SeriesAccuracy, decay: float
     ) -> Tensor:
         if self.runner.replays and vectors.numel() <= _LARGEST_REPLAYED:
             return self.runner.call(_sum, action, vectors, _weights(angle, accuracy, decay))
@@ -130,7 +137,7 @@ def _centred_systems(H: Hamiltonian, bounds: np.ndarray, t: float, dt: float) ->
 
 
 @lru_cache(256)
-def _weights(angle: float, accuracy: Accuracy, decay: float) -> list[complex]:
+def _weights(angle: float, accuracy: SeriesAccuracy, decay: float) -> list[complex]:
     return (chebyshev.coefficients([angle], accuracy, decay)[0] + 0j).tolist()
 
 
