@@ -34,8 +34,13 @@ class Int:
     def __mul__(self, other: "Int | int") -> "Int":
         return self._apply("mul", other)
 
+    __rmul__ = __mul__
+
     def __floordiv__(self, other: "Int | int") -> "Int":
         return self._apply("udiv", other)
+
+    def __mod__(self, other: "Int | int") -> "Int":
+        return self._apply("urem", other)
 
     def __lt__(self, other: "Int | int") -> Any:
         return self.code.builder.icmp_signed("<", self.value, self.code.integer(other).value)
@@ -55,6 +60,9 @@ class Int:
     def where(self, condition: Any, otherwise: "Int | int") -> "Int":
         other = self.code.integer(otherwise).value
         return Int(self.code, self.code.builder.select(condition, self.value, other))
+
+    def at_most(self, other: "Int | int") -> "Int":
+        return self.where(self < other, other)
 
     def _apply(self, name: str, other: "Int | int") -> "Int":
         operation = getattr(self.code.builder, name)
@@ -122,6 +130,11 @@ class Real:
         """For real and imaginary parts that alternate."""
         order = [k + 1 + self.width if k % 2 == 0 else k - 1 for k in range(self.width)]
         return self.shuffled(order, -self)
+
+    def pinned(self) -> "Real":
+        """The same, but computed before any later load. For a vector register of x86."""
+        kind = ir.FunctionType(self.value.type, [self.value.type])
+        return Real(self.code, self.code.builder.asm(kind, "", "=v,0", [self.value], True))
 
     def store(self, address: Int) -> None:
         self.code.builder.store(self.value, address.pointer, align=self.code.itemsize)
@@ -205,6 +218,16 @@ class Code:
     def constant(self, values: Sequence[float]) -> Real:
         kind = ir.VectorType(self.scalar, len(values))
         return Real(self, ir.Constant(kind, [float(value) for value in values]))
+
+    def real(self, integer: Int, width: int) -> Real:
+        """In every lane."""
+        value = self.builder.sitofp(integer.value, self.scalar)
+        return Real(self, self.builder.bitcast(value, ir.VectorType(self.scalar, 1))).spread(width)
+
+    def any(self, mask: Any) -> Any:
+        """The condition that a mask holds in some lane."""
+        bits = ir.IntType(mask.type.count)
+        return self.builder.icmp_unsigned("!=", self.builder.bitcast(mask, bits), bits(0))
 
     def zeros(self, width: int, count: int) -> list[Real]:
         return [self.constant([0] * width)] * count

@@ -9,6 +9,7 @@ import numpy as np
 
 from spinqsd_tn.kernels.cpu.compiler import Kernel
 from spinqsd_tn.kernels.cpu.program import emit_call
+from spinqsd_tn.kernels.cpu.sums import GAUSS, complex_parts
 from spinqsd_tn.kernels.cpu.target import target
 from spinqsd_tn.kernels.cpu.tiles import Tile, TileTable, product_across_lanes, product_along_rows
 from spinqsd_tn.kernels.lowering import Product, columns_of, copied, turned
@@ -16,6 +17,10 @@ from spinqsd_tn.kernels.views import CALLS, View, empty
 
 _COPY = 2  # the time to copy one entry, over that to multiply and add one complex vector
 _TURNING = 1.15  # a transposed result must gain this much, since it may cost its reader a copy
+_STRIP = 2**14  # bytes of B that stay in a first cache of 32 or 48 kB while the rows of A pass
+_WIDEST = 4  # columns of a tile
+_REREAD = 8  # rows of A. With fewer, B is read too seldom for a cut of the sum to pay
+_GAUSS_FROM = 6  # terms of a sum. With fewer, the additions at its end cost what Gauss's way saves
 
 
 def multiply(product: Product) -> View:
@@ -85,35 +90,65 @@ def _along_rows(plan: _RowPlan) -> View:
 
 
 def _across_lanes(product: Product) -> View:
-    result = _result(product, 1)
-    _emit(product, result, 0)
+    return multiply_into(product, _result(product, 1))
+
+
+def multiply_into(product: Product, result: View) -> View:
+    """With a trajectory in each lane. A long sum is added up in pieces that fit the first cache."""
+    (a, b), *others = product.pairs
+    pieces = round(a.shape[2] * _WIDEST * b.unit * (1 + b.is_complex) / _STRIP)
+    if others or product.terms or pieces < 2 or a.shape[1] < _REREAD:
+        _emit(product, result, 0)
+        return result
+    for terms in np.array_split(np.arange(a.shape[2]), pieces):
+        _emit(product._replace(pairs=[(columns_of(a, terms), b.at(b.index[:, terms]))]), result, 0)
+        product = product._replace(start=result)
+    return result
+
+
+def multiply_triangular(a: View, lower: View, result: View) -> View:
+    """The same, for one product whose second factor vanishes above its diagonal."""
+    for first in range(0, lower.shape[2], _WIDEST):
+        strip = np.s_[:, :, first : first + _WIDEST]
+        factors = a.at(a.index[:, :, first:]), lower.at(lower.index[:, first:][strip])
+        multiply_into(Product([factors]), result.at(result.index[strip]))
     return result
 
 
 def _result(product: Product, span: int) -> View:
-    """Rows a multiple of 1 kB apart would crowd into a few sets of the cache."""
+    """Rows a multiple of 1 kB apart would crowd into a few sets of the cache.
+
+    So would the stretches of a row that joins two axes, if a later product sums over the slower.
+    """
     is_complex = any(x.is_complex for x in product.operands)
     columns, entry = product.shape[2], (1 + is_complex) * product.width * CALLS.get().itemsize
+    breaks = np.flatnonzero(np.diff(product.pairs[0][1].offsets()[2], 2)) + 2
+    stretch = int(breaks[0]) if product.width > 1 and len(breaks) else 0
+    if stretch and columns % stretch == 0 and stretch * entry % 1024 == 0:
+        result = empty(product.shape, is_complex, product.width, (columns + columns // stretch) | 1)
+        return result.at(result.index + np.arange(columns) // stretch * (1 + is_complex))
     pitch = columns + span * (columns * entry % 1024 == 0)
     return empty(product.shape, is_complex, product.width, pitch)
 
 
 @cache
-def _tile(rows: int, columns: int, along_rows: bool) -> tuple[int, int]:
+def _tile(rows: int, columns: int, along_rows: bool, parts: int) -> tuple[int, int]:
     """The tile that fits the registers and takes the fewest cycles, with its remainders."""
 
     def cycles(r: int, c: int) -> float:
         """Of one term: two multiplications or two loads a cycle, and a latency of four."""
         if along_rows:
             return max(r * c, (2 * r + c + 2) / 2, 4) + 0.2 * (r + c) + 1
-        return max(2 * r * c, r + c + 1, 8) + 0.4 * (r + c) + 1
+        return max((1.5 if parts == GAUSS else 2) * r * c, r + c + 1, 8) + 0.4 * (r + c) + 1
 
     def total(tile: tuple[int, int]) -> float:
-        parts = itertools.product(_parts(rows, tile[0]), _parts(columns, tile[1]))
-        return sum(len(r) * len(c) * cycles(r.step, c.step) for r, c in parts)
+        tiles = itertools.product(_parts(rows, tile[0]), _parts(columns, tile[1]))
+        return sum(len(r) * len(c) * cycles(r.step, c.step) for r, c in tiles)
 
+    tiles = itertools.product(range(1, min(rows, 6) + 1), range(1, min(columns, _WIDEST) + 1))
+    if parts == GAUSS:  # 2 × 4 takes all registers. 4 × 2 would stream twice as much of A
+        return min(((r, c) for r, c in tiles if r <= 2), key=total)
     # An entry of the tile takes two registers, and so does a column's factor, or one along rows.
-    tiles = itertools.product(range(1, min(rows, 6) + 1), range(1, min(columns, 4) + 1))
     spare = target().registers - (2 if along_rows else 4)
     return min(((r, c) for r, c in tiles if 2 * r * c + c * (2 - along_rows) <= spare), key=total)
 
@@ -124,6 +159,16 @@ def _parts(length: int, size: int) -> list[range]:
     return [range(0, length - rest, size), *([range(length - rest, length, rest)] if rest else [])]
 
 
+def _sums_for_an_entry(product: Product, span: int) -> int:
+    if span:
+        return 1 + any(a.is_complex for a, _ in product.pairs)
+    factors = [x.is_complex for pair in product.pairs for x in pair]
+    depth = sum(b.shape[1] for _, b in product.pairs)
+    if all(factors) and not product.terms and depth >= _GAUSS_FROM and min(product.shape[1:]) > 1:
+        return complex_parts()
+    return 1 + any(factors)
+
+
 def _emit(product: Product, result: View, span: int) -> None:
     """Emit a call for each size of tile."""
     pairs, start, scale, _ = product
@@ -131,8 +176,9 @@ def _emit(product: Product, result: View, span: int) -> None:
     factors = tuple((a.kind, b.kind) for a, b in pairs)
     kinds = factors, start.kind if start else None, scale.kind if scale else None, result.kind
     write = product_along_rows if span else product_across_lanes
-    height, length = _tile(rows, columns, span > 0)
+    parts = _sums_for_an_entry(product, span)
+    height, length = _tile(rows, columns, span > 0, parts)
     table = TileTable(product, result)
     for r, c in itertools.product(_parts(rows, height), _parts(columns, length)):
-        kernel = Kernel(write, (Tile(r.step, c.step, *kinds, span),))
+        kernel = Kernel(write, (Tile(r.step, c.step, *kinds, span, parts),))
         emit_call(kernel, table.for_tiles(r, c), product.operands, [result])

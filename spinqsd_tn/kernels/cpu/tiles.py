@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.kernels.cpu.code import Code, Int, Number, Real
+from spinqsd_tn.kernels.cpu.sums import GAUSS, Sums
 from spinqsd_tn.kernels.lowering import Product
 from spinqsd_tn.kernels.views import Kind, View
 
@@ -31,6 +32,7 @@ class Tile(NamedTuple):
     scale: Kind | None
     result: Kind
     span: int  # entries of a row in one vector, or 0 where the lanes hold trajectories
+    parts: int  # real sums for each entry
 
     def read_scale(self, code: Code, width: int) -> Number | None:
         address = code.operands[2 * len(self.factors) + bool(self.start)]
@@ -89,13 +91,21 @@ def _tiles(
             for row in code.range(bounds[4], bounds[5], 8 * length * tile.rows):
                 rows = [row + 8 * length * i for i in range(tile.rows)]
                 columns = [column + 8 * length * j for j in range(tile.columns)]
+                # All tiles down these columns read the same entries of B. Meanwhile they take turns
+                # to prefetch those of the next columns, since B is often a site, in no cache.
+                turn = (row - bounds[4]) // (8 * length * tile.rows)
+                following = column + 8 * length * (turn // 2 % tile.columns + tile.columns)
+                following, part = following.at_most(bounds[3] - 8 * length), turn % 2
                 sums = zeros * (tile.rows * tile.columns)
                 for k, (left, right) in enumerate(tile.factors):
                     pair = matrix + 8 * (2 + 4 * k)
                     a, b = operands[2 * k] + pair[0], operands[2 * k + 1] + pair[1]
                     of_a, of_b = [a + x[2 + k] for x in rows], [b + x[2 + k] for x in columns]
+                    ahead = b + following[2 + k] + part * (right.width * code.itemsize)
                     for term in code.range(table + pair[2], table + pair[3], 16, carry=sums):
                         in_a, in_b = term[0], term[1]
+                        if tile.parts == GAUSS:
+                            code.prefetch(ahead + in_b, 1)
                         accumulate(
                             sums, left, [x + in_a for x in of_a], right, [x + in_b for x in of_b]
                         )
@@ -110,21 +120,18 @@ def _tiles(
 
 def product_across_lanes(code: Code, tile: Tile) -> None:
     """Each lane holds one trajectory, so the code is that for one number, and needs no shuffles."""
-    width, parts = tile.result.width, 1 + any(x.is_complex for pair in tile.factors for x in pair)
+    width = tile.result.width
 
     def accumulate(
-        sums: list[Real], a: Kind, rows: Sequence[Int], b: Kind, columns: Sequence[Int]
+        values: list[Real], a: Kind, rows: Sequence[Int], b: Kind, columns: Sequence[Int]
     ) -> None:
-        right = [code.number(address, b, width) for address in columns]
-        for i, address in enumerate(rows):
-            left = code.number(address, a, width)
-            for j, factor in enumerate(right):
-                at = slice((i * len(right) + j) * parts, (i * len(right) + j + 1) * parts)
-                sums[at] = Number(*sums[at]).plus_product(left, factor).parts
+        left = (code.number(address, a, width) for address in rows)
+        right = (code.number(address, b, width) for address in columns)
+        Sums(len(rows), len(columns), tile.parts, values).add(left, right)
 
     scale = tile.read_scale(code, width)
-    for sums, start, result in _tiles(code, tile, code.zeros(width, parts), accumulate):
-        total = Number(*sums)
+    for values, start, result in _tiles(code, tile, code.zeros(width, tile.parts), accumulate):
+        total = Sums(1, 1, tile.parts, values).total(0, 0)
         first = tile.start and code.number(start, tile.start, width)
         if scale and first and first.imag:
             total = first.plus_product(scale, total)
@@ -140,7 +147,7 @@ def product_along_rows(code: Code, tile: Tile) -> None:
     The real and the imaginary parts of A are summed apart, which leaves the shuffles to the end.
     So every A B must be conjugated alike.
     """
-    width, parts = 2 * tile.span, 1 + any(a.is_complex for a, _ in tile.factors)
+    width, parts = 2 * tile.span, tile.parts
 
     def accumulate(
         sums: list[Real], a: Kind, rows: Sequence[Int], _: Kind, columns: Sequence[Int]
