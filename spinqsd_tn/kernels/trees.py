@@ -21,7 +21,14 @@ def flatten(tree: Any, leaves: list[Any], kinds: tuple[type, ...]) -> Hashable:
         leaves.append(tree)
         return _LEAF
     if isinstance(tree, tuple | list):
-        return type(tree), tuple([flatten(item, leaves, kinds) for item in tree])
+        items = []
+        for item in tree:
+            if type(item) in kinds:  # as most are, so this spares most calls
+                leaves.append(item)
+                items.append(_LEAF)
+            else:
+                items.append(flatten(item, leaves, kinds))
+        return type(tree), tuple(items)
     if isinstance(tree, dict):
         return dict, flatten(list(tree.items()), leaves, kinds)
     return None, tree

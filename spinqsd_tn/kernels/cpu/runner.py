@@ -32,6 +32,7 @@ from spinqsd_tn.kernels.trees import flatten, mapped, unflatten
 from spinqsd_tn.kernels.views import FIRST_ARGUMENT, Layout
 
 T = TypeVar("T")
+_Spare = dict[Any, tuple[np.ndarray, int]]  # unused bytes, with their first aligned address
 _CPU = Machine(loop, multiply, qr, heaviest_columns, triangular_inverse, LinkedCalls)
 
 
@@ -40,17 +41,17 @@ class _Allocation:
 
     __slots__ = ("address", "array", "key", "spare")
 
-    def __init__(self, size: int, spare: dict[Any, np.ndarray], key: Any = None) -> None:
-        array = spare.pop(key, None)
+    def __init__(self, size: int, spare: _Spare, key: Any = None) -> None:
+        array, address = spare.pop(key, (None, 0))
         if array is None or len(array) < size + CACHE_LINE:
             del array  # freed before its successor is made
             array = np.empty(size + CACHE_LINE, np.uint8)
-        self.array, self.spare, self.key = array, spare, key
-        self.address = -(-array.ctypes.data // CACHE_LINE) * CACHE_LINE
+            address = -(-array.ctypes.data // CACHE_LINE) * CACHE_LINE
+        self.array, self.address, self.spare, self.key = array, address, spare, key
 
     def __del__(self) -> None:
         if getattr(self, "key", None) is not None:
-            self.spare[self.key] = self.array
+            self.spare[self.key] = self.array, self.address
 
 
 @dataclass(slots=True)
@@ -71,8 +72,9 @@ class Packed:
 
 class _CompiledFunction(NamedTuple):
     routine: Routine
-    offsets: list[int]  # where its buffers begin and end, one after the other
-    batched: list[bool]  # for each result
+    offsets: list[int]  # where its buffers begin, one after the other
+    size: int  # of them all
+    places: list[tuple[int, int, Layout, bool]]  # of results: operand, offset, layout, if batched
     nesting: Hashable
 
     @property
@@ -95,10 +97,14 @@ def _compile(
         for x, is_shared in zip(layouts, shared, strict=True)
     )
     program = recorded_for_batch(Signature(function, nesting, forms, dtype))
-    routine = lowered(program, layouts, _CPU, dtype.to_real().itemsize)
-    offsets = [*accumulate((padded(size) for _, size in routine.buffers), initial=0)]
-    batched = [form.batch_axis == 0 for form in program.forms]
-    return _CompiledFunction(routine, offsets, batched, program.nesting)
+    itemsize = dtype.to_real().itemsize
+    routine = lowered(program, layouts, _CPU, itemsize)
+    *offsets, size = accumulate((padded(size) for _, size in routine.buffers), initial=0)
+    places = [
+        (k, first * layout.kind.width * itemsize, layout, form.batch_axis == 0)
+        for (k, first, layout), form in zip(routine.results, program.forms, strict=True)
+    ]
+    return _CompiledFunction(routine, offsets, size, places, program.nesting)
 
 
 def lanes(dtype: torch.dtype) -> int:
@@ -115,8 +121,9 @@ class CompiledRunner(Runner):
         self.count, self.width, self.dtype = count, width, dtype
         self._itemsize = dtype.to_real().itemsize
         self._real, self._complex = np.dtype(f"f{self._itemsize}"), np.dtype(f"c{dtype.itemsize}")
+        self._two_reals = 2 * (ctypes.c_double if self._itemsize == 8 else ctypes.c_float)
         self._blocks = np.arange(-(-count // width))
-        self._spare: dict[Any, np.ndarray] = {}
+        self._spare: _Spare = {}
 
     def place(self, tree: T) -> T:
         return mapped(self._packed, tree, (Tensor,))
@@ -143,20 +150,21 @@ class CompiledRunner(Runner):
         inputs = [x if type(x) is Packed else self._shared(x) for x in leaves]
         layouts = tuple([x.layout if lane is None else x.layout.of_one_lane for x in inputs])
         key = function, nesting, layouts, tuple([x.batch is None for x in inputs]), self.dtype
-        routine, offsets, batched, result_nesting = _COMPILED.get(key, lambda: _compile(*key))
+        routine, offsets, size, places, result_nesting = _COMPILED.get(key, lambda: _compile(*key))
 
         # The owner, the address and the stride of each argument and of each buffer for results.
-        program, count, size, itemsize = routine.code, len(blocks), offsets[-1], self._itemsize
+        program, count, itemsize = routine.code, len(blocks), self._itemsize
         memory = _Allocation(size * count, self._spare, function)
         scratch = _Allocation(program.scratch, self._spare, "scratch")
         stride = size if count > 1 else 0
-        places = [(x.owner, x.address, x.stride) for x in inputs]
-        places += [(memory, memory.address + offset, stride) for offset in offsets[:-1]]
+        owners = [x.owner for x in inputs] + [memory] * len(offsets)
+        addresses = [x.address for x in inputs] + [memory.address + offset for offset in offsets]
+        strides = [x.stride for x in inputs] + [stride] * len(offsets)
 
         # A row of addresses for each block. It begins with SCRATCH, ABSOLUTE and FLAG.
-        fixed = [(None, x, 0) for x in (scratch.address, 0, interrupt.flag().ctypes.data)]
-        _, addresses, strides = zip(*fixed, *places, strict=True)
-        operands = np.array(addresses, np.int64) + blocks[:, None] * np.array(strides, np.int64)
+        fixed = [scratch.address, 0, interrupt.flag().ctypes.data]
+        operands = blocks[:, None] * np.array([0] * FIRST_ARGUMENT + strides, np.int64)
+        operands += np.array(fixed + addresses, np.int64)
         if lane is not None:  # the results lie one after the other
             first = FIRST_ARGUMENT + len(inputs)
             steps = [itemsize * (x.layout.kind.width > 1) for x in inputs]
@@ -167,22 +175,21 @@ class CompiledRunner(Runner):
         _entry(itemsize)(ctypes.addressof(table), operands.ctypes.data)
         interrupt.check()
 
-        results, batch = [], (self.count, self.width)
-        for (k, first, layout), is_batched in zip(routine.results, batched, strict=True):
-            owner, address, stride = places[k]
-            address += first * layout.kind.width * itemsize
-            if is_batched:
-                results.append(Packed(owner, address, stride, layout, batch))
-            else:
-                results.append(Packed(owner, address, 0, layout))
-        return unflatten(result_nesting, iter(results))
+        batch = self.count, self.width
+        results = (
+            Packed(owners[k], addresses[k] + first, strides[k], layout, batch)
+            if is_batched
+            else Packed(owners[k], addresses[k] + first, 0, layout)
+            for k, first, layout, is_batched in places
+        )
+        return unflatten(result_nesting, results)
 
     def _shared(self, item: Tensor | complex) -> Packed:
         """A tensor where it lies, or a number."""
         if not isinstance(item, Tensor):
-            is_complex = isinstance(item, complex)
-            array = np.array(item, self._complex if is_complex else self._real)
-            return Packed(array, array.ctypes.data, 0, Layout.strided((), (), is_complex))
+            parts = self._two_reals(item.real, item.imag)
+            layout = Layout.strided((), (), isinstance(item, complex))
+            return Packed(parts, ctypes.addressof(parts), 0, layout)
         if item.dtype not in (self.dtype, self.dtype.to_real()):
             raise TypeError(f"A tensor of {item.dtype} was given to kernels for {self.dtype}.")
         if item.is_conj() or item.is_neg():
