@@ -58,6 +58,9 @@ class Machine(NamedTuple):
     triangular_inverse: Callable[[View], View]
     link: Callable[[list[Call], int], Any]  # gives what runs the calls, which has `nbytes`
     threads: int = 1  # that share the work on one trajectory
+    # For `replaceable` routines of the same names. Each takes the shape of the result and then the
+    # tensors, and may decline with None.
+    twins: tuple[Callable[..., View | None], ...] = ()
 
 
 class Routine(NamedTuple):
@@ -176,6 +179,10 @@ class _Locations(dict[Array, View]):
         if isinstance(operation, recorded.Special):
             results = getattr(machine, operation.name)(*arguments, *operation.settings)
             return results if isinstance(results, tuple) else [results]
+        wanted = getattr(operation.program.signature.function, "twin", None)
+        for twin in machine.twins:
+            if twin.__name__ == wanted and (result := twin(operation.results[0].shape, *arguments)):
+                return [result]
         layouts = tuple(x.layout for x in arguments)
         routine = lowered(operation.program, layouts, machine, calls.itemsize)
         outputs = [(Buffer(*buffer), 0) for buffer in routine.buffers]

@@ -37,6 +37,12 @@ def routine(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def replaceable(function: Callable[P, T]) -> Callable[P, T]:
+    """A `routine` with one result, for which a `Machine` may have a faster twin of that name."""
+    function.__dict__["twin"] = function.__name__
+    return routine(function)
+
+
 def constant(function: Callable[P, T]) -> Callable[P, T]:
     """For a tensor that a step makes from hashable positional arguments alone. A runner on a GPU
     makes it once and keeps it, since a graph can upload nothing.

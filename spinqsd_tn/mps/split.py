@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from spinqsd_tn.kernels.marks import replaceable
 from spinqsd_tn.mps.linalg import heaviest_columns, left_singular, qr, squares
 
 
@@ -44,8 +45,14 @@ def dominant_columns(matrix: Tensor, weights: Tensor, count: int) -> Tensor:
     `weights` (their squared norms). That is several times faster than an SVD, never fails, and
     does not wait for the host.
     """
+    return qr(subspace_iteration(matrix, weights, count))[0]
+
+
+@replaceable
+def subspace_iteration(matrix: Tensor, weights: Tensor, count: int) -> Tensor:
+    """M M† Q, where Q is the isometry of the `count` heaviest columns of M."""
     guess = qr(heaviest_columns(matrix, weights, count))[0]
-    return qr(torch.bmm(matrix, torch.bmm(matrix.mH, guess)))[0]
+    return torch.bmm(matrix, torch.bmm(matrix.mH, guess))
 
 
 def _above_cutoff(theta: Tensor, threshold: Tensor, max_bond: int) -> Tensor:

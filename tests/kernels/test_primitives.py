@@ -8,7 +8,7 @@ from spinqsd_tn.kernels.cpu.runner import CompiledRunner, lanes
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.mps import linalg
-from spinqsd_tn.mps.split import split
+from spinqsd_tn.mps.split import split, subspace_iteration
 from spinqsd_tn.spin import rotations
 from tests.packages import given, st
 
@@ -84,6 +84,80 @@ def test_qr_gives_an_isometry_at_any_rank_and_scale(dtype, across, n, extra, ran
     assert (q.mH @ q - torch.eye(n)).abs().max() < eps
     assert (q @ r - matrix).abs().max() < eps
     assert not r.tril(-1).any()
+
+
+def rearranged_qr(tensor, order):
+    matrix = tensor.permute(0, *order).flatten(1, 2)
+    return *linalg.qr(matrix), *linalg.qr(matrix.conj())
+
+
+@every_layout
+@pytest.mark.parametrize("order", [(1, 2, 3), (2, 1, 3), (2, 3, 1), (3, 1, 2)], ids=str)
+def test_qr_of_rearranged_tensors(dtype, across, order):
+    assert_like_torch(rearranged_qr, dtype, across, drawn(0, dtype, (BATCH, 3, 4, 5)), order)
+
+
+@every_layout
+def test_qr_keeps_the_digits_of_small_columns(dtype, across):
+    (matrix,) = drawn(0, dtype, (BATCH, 24, 7))
+    sizes = 0.1 ** torch.tensor([4, 0, 12, 2, 8, 10, 6], dtype=dtype.to_real())
+    q, r = compiled(linalg.qr, dtype, across, [matrix * sizes])
+    assert (q @ r / sizes - matrix).abs().max() < 30 * torch.finfo(dtype).eps
+
+
+@every_layout
+@pytest.mark.parametrize("depth", [8, 75, 200])
+def test_long_sums_keep_the_digits_of_small_rows_and_columns(dtype, across, depth):
+    a, b = drawn(0, dtype, (BATCH, 9, depth), (BATCH, depth, 11))
+    rows, columns = (0.1 ** torch.arange(n, dtype=dtype.to_real()) for n in (9, 11))
+    found = compiled(torch.bmm, dtype, across, [a * rows[:, None], b * columns])
+    error = found / rows[:, None] / columns - a.cdouble() @ b.cdouble()
+    assert error.abs().max() < 3 * depth * torch.finfo(dtype).eps
+
+
+def sum_over_a_joined_axis(gate, x):
+    y = contract("rsk,rakc->rsac", gate, x).flatten(1, 2)
+    return y, y.mH @ y, y.reshape(y.shape[0], 4, 36) @ y.reshape(y.shape[0], 36, 4)
+
+
+@every_layout
+def test_a_product_with_gaps_in_its_rows_can_be_read_in_any_shape(dtype, across):
+    batched = drawn(0, dtype, (BATCH, 3, 2), (BATCH, 3, 2, 16))
+    assert_like_torch(sum_over_a_joined_axis, dtype, across, batched, slack=1000)
+
+
+def iterated(matrix, count):
+    return subspace_iteration(matrix, linalg.squares(matrix).sum(1), count)
+
+
+@every_layout
+@given(SIZES, st.integers(2, 30), SIZES, SEEDS)
+def test_the_subspace_iteration(dtype, across, count, rows, columns, seed):
+    (matrix,) = drawn(seed, dtype, (BATCH, count + rows, count + columns - 1))
+    matrix = matrix / linalg.norms(matrix)[:, None, None]
+    assert_like_torch(iterated, dtype, across, [matrix], count, slack=10)
+
+
+@every_layout
+@given(st.integers(1, 9), st.integers(0, 9), st.integers(0, 20), st.booleans(), SEEDS)
+def test_a_split_is_exact_if_the_rank_fits(dtype, across, bond, rank, decades, mix, seed):
+    """The singular values are graded, and with `mix` the norms of the columns do not show it."""
+    rank, columns = min(rank, bond), 2 * bond
+    left, right = drawn(seed, dtype, (BATCH, 4 * bond, rank), (BATCH, rank, columns))
+    values = 0.1 ** torch.linspace(0, decades, rank, dtype=dtype.to_real())
+    theta = left * values @ (right if mix else right.triu()) / columns
+    isometry, rest, _, _ = compiled(split, dtype, across, [theta], bond, None)
+    eps = 50 * torch.finfo(dtype).eps
+    assert (isometry.mH @ isometry - torch.eye(bond)).abs().max() < eps
+    assert (isometry @ rest - theta).abs().max() < eps
+
+
+@every_layout
+def test_a_split_does_not_depend_on_how_the_others_rank_their_columns(dtype, across):
+    (theta,) = drawn(0, dtype, (BATCH, 32, 16))
+    among_others = compiled(split, dtype, across, [theta], 8, None).rest
+    among_copies = compiled(split, dtype, across, [theta[[5] * BATCH]], 8, None).rest
+    assert torch.equal(among_others[5], among_copies[0])
 
 
 def heaviest(matrix, count):

@@ -1,16 +1,18 @@
-"""The QR decomposition, with the signs that LAPACK gives, so that both paths share one gauge."""
+"""The QR decomposition, with the signs that LAPACK gives, so that both paths share one gauge.
+
+The kernel here is for one trajectory. `reflectors` has that for one in each lane.
+"""
 
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from spinqsd_tn.kernels.cpu.code import Code, Int, Number, Real
 from spinqsd_tn.kernels.cpu.compiler import Kernel
 from spinqsd_tn.kernels.cpu.program import emit_call
+from spinqsd_tn.kernels.cpu.reflectors import negligible, qr_across_lanes
 from spinqsd_tn.kernels.cpu.target import target
-from spinqsd_tn.kernels.lowering import assign
+from spinqsd_tn.kernels.lowering import assign, turned
 from spinqsd_tn.kernels.views import CALLS, Kind, View, empty
 
 _PANEL = 2**15  # bytes of the columns that stay in the first cache while the reflectors pass
@@ -18,18 +20,18 @@ _PANEL = 2**15  # bytes of the columns that stay in the first cache while the re
 
 def qr(matrix: View) -> tuple[View, View]:
     """Of one tall matrix (1, m, n) of any rank."""
-    (_, rows, columns), width = matrix.shape, matrix.width
-    entry = 2 * width * CALLS.get().itemsize
-    span = max(target().vector_bytes // entry, 1) if width == 1 else 1
+    if matrix.width > 1:
+        return qr_across_lanes(matrix)
+    (_, rows, columns), entry = matrix.shape, 2 * CALLS.get().itemsize
+    span = target().vector_bytes // entry
     whole = -(-rows // span) * span
     pitch = whole + span * (whole * entry % 1024 == 0)  # as in `products._result`
-    work, q = (empty((1, columns, rows), True, width, pitch) for _ in range(2))
-    work, q = (x.at(x.index.swapaxes(1, 2)) for x in (work, q))
-    r, scales = empty((1, columns, columns), True, width), empty((2 * columns,), True, width)
+    work, q = (turned(empty((1, columns, rows), True, 1, pitch)) for _ in range(2))
+    r, scales = empty((1, columns, columns), True, 1), empty((2 * columns,), True, 1)
     assign(matrix, work)
     panel = max(_PANEL // (pitch * entry) // 4, 1) * 4  # `reflect` takes four columns at once
     table = rows, columns, whole, pitch * entry, panel
-    emit_call(Kernel(householder, (width, span)), table, [work], [q, r, scales])
+    emit_call(Kernel(householder, (span,)), table, [work], [q, r, scales])
     return q, r
 
 
@@ -43,17 +45,14 @@ class _Reflectors(NamedTuple):
 
 
 class _Columns:
-    """Sums and updates down columns.
+    """Sums and updates down columns, in pieces of `span` rows.
 
-    A vector holds `span` rows of one trajectory, or one row of several.
-    A piece of a column is a list of real vectors. With v and i v at hand, both layouts need
-    only real products: v†x = v·x + i (iv)·x, and v s = v Re s + (iv) Im s.
+    With v and i v at hand, these need only real products: v†x = v·x + i (iv)·x, and
+    v s = v Re s + (iv) Im s.
     """
 
-    def __init__(self, code: Code, width: int, span: int) -> None:
-        self.code, self.width, self.span = code, width, span
-        self.entry = 2 * width * code.itemsize
-        self.parts, self.length = (1, 2 * span) if width == 1 else (2, width)
+    def __init__(self, code: Code, span: int) -> None:
+        self.code, self.span, self.length, self.entry = code, span, 2 * span, 2 * code.itemsize
         self.end, self.pitch = code.table[2] * self.entry, code.table[3]
 
     def pieces(self, row: Int, carry: list[Real] | tuple[()] = ()) -> Iterator[Int]:
@@ -61,52 +60,42 @@ class _Columns:
         step = self.span * self.entry
         return self.code.range(row // self.span * step, self.end, step, carry)
 
-    def load(self, address: Int) -> list[Real]:
-        size = self.length * self.code.itemsize
-        return [self.code.load(address + k * size, self.length) for k in range(self.parts)]
-
-    def store(self, address: Int, piece: list[Real]) -> None:
-        Number(*piece).store(address)
+    def load(self, address: Int) -> Real:
+        return self.code.load(address, self.length)
 
     def number(self, address: Int) -> Number:
-        return self.code.number(address, Kind(self.width, True), self.width)
+        return self.code.number(address, Kind(1, True), 1)
 
-    def times_i(self, piece: list[Real]) -> list[Real]:
-        return [piece[0].times_i()] if self.parts == 1 else [-piece[1], piece[0]]
-
-    def total(self, sums: list[Real]) -> Real:
-        return sums[0].total() if self.parts == 1 else sum(sums[1:], sums[0])
+    def with_times_i(self, vectors: list[Int], at: Int) -> list[Real]:
+        pieces = [self.load(v + at) for v in vectors]
+        return [x for piece in pieces for x in (piece, piece.times_i())]
 
     def square(self, column: Int, row: Int) -> Real:
-        sums = self.code.zeros(self.length, self.parts)
+        sums = self.code.zeros(self.length, 1)
         for at in self.pieces(row, sums):
-            sums[:] = [total + x * x for total, x in zip(sums, self.load(column + at), strict=True)]
-        return self.total(sums)
+            x = self.load(column + at)
+            sums[0] += x * x
+        return sums[0].total()
 
     def overlaps(self, vectors: list[Int], columns: list[Int], row: Int) -> list[list[Number]]:
         """v†x for each column x and each vector v, from this row down."""
-        apart = self.parts if len(vectors) == 1 else 1  # enough sums to hide their latency
-        sums = self.code.zeros(self.length, 2 * apart * len(vectors) * len(columns))
+        sums = self.code.zeros(self.length, 2 * len(vectors) * len(columns))
         for at in self.pieces(row, sums):
-            pieces = [self.load(v + at) for v in vectors]
-            pieces = [x for piece in pieces for x in (piece, self.times_i(piece))]
+            pieces = self.with_times_i(vectors, at)
             pairs = itertools.product([self.load(column + at) for column in columns], pieces)
-            for k, pair in enumerate(pairs):
-                for part, (x, v) in enumerate(zip(*pair, strict=True)):
-                    sums[k * apart + part % apart] += v * x
-        totals = iter([self.total(sums[k : k + apart]) for k in range(0, len(sums), apart)])
+            sums[:] = [total + v * x for total, (x, v) in zip(sums, pairs, strict=True)]
+        totals = iter([x.total() for x in sums])
         return [[Number(next(totals), next(totals)) for _ in vectors] for _ in columns]
 
     def scale(self, column: Int, row: Int, factor: Number) -> None:
         real, imag = (part.spread(self.length) for part in factor.parts)
         for at in self.pieces(row):
             x = self.load(column + at)
-            pairs = zip(x, self.times_i(x), strict=True)
-            self.store(column + at, [a * real + b * imag for a, b in pairs])
+            (x * real + x.times_i() * imag).store(column + at)
 
     def reflect(self, reflectors: _Reflectors, matrix: Int, first: Int, end: Int) -> None:
         """On a range of columns, several at once so that the vectors are read seldom."""
-        narrow = target().registers < 32 and self.parts * len(reflectors.vectors) > 1
+        narrow = target().registers < 32 and len(reflectors.vectors) > 1
         for group in (4, 2, 1)[narrow:]:
             for j in self.code.range(first, end - (group - 1), group):
                 self._reflect(reflectors, [matrix + (j + k) * self.pitch for k in range(group)])
@@ -121,16 +110,15 @@ class _Columns:
                 shares.append(scales[1] * (sums[1] - overlap * shares[0]))
             factors.append([part.spread(self.length) for z in shares for part in z.parts])
         for at in self.pieces(row):
-            pieces = [self.load(v + at) for v in vectors]
-            pieces = [x for piece in pieces for x in (piece, self.times_i(piece))]
+            pieces = self.with_times_i(vectors, at)
             for column, parts in zip(columns, factors, strict=True):
                 x = self.load(column + at)
                 for piece, factor in zip(pieces, parts, strict=True):
-                    x = [a - b * factor for a, b in zip(x, piece, strict=True)]
-                self.store(column + at, x)
+                    x = x - piece * factor
+                x.store(column + at)
 
 
-def householder(code: Code, width: int, span: int) -> None:
+def householder(code: Code, span: int) -> None:
     """The operands are A and Q by columns, R by rows, and room for the scales and overlaps.
 
     The table is (rows, columns, rows with padding, bytes between columns, columns in a panel).
@@ -138,12 +126,9 @@ def householder(code: Code, width: int, span: int) -> None:
     """
     a, q, r, scales = (code.operands[k] for k in range(4))
     rows, count, whole, pitch, panel = (code.table[k] for k in range(5))
-    columns = _Columns(code, width, span)
-    entry, zero = columns.entry, Number(*code.zeros(width, 2))
+    columns = _Columns(code, span)
+    entry, zero = columns.entry, Number(*code.zeros(1, 2))
     one = Number(zero.real.like(1), zero.imag)
-    # Below this, a square has lost digits. The matrices here have norms near 1.
-    finfo = np.finfo(f"f{code.itemsize}")
-    negligible = float(finfo.tiny / finfo.eps) * 2**10
 
     def reflector(k: Int) -> None:
         """Move column k into R, and leave its reflector in its place, as LAPACK's zlarfg does."""
@@ -156,7 +141,7 @@ def householder(code: Code, width: int, span: int) -> None:
             zero.store(column + i * entry)
         assert alpha.imag is not None
         others = columns.square(column, k) + alpha.imag * alpha.imag
-        idle = others.compare("<", negligible)  # then the reflector is the identity
+        idle = others.compare("<", negligible(code.itemsize))  # then the reflector is the identity
         size = (others + alpha.real * alpha.real).intrinsic("sqrt")
         beta = alpha.real.where(idle, size.where(alpha.real.compare("<", 0), -size))
         gap = alpha - Number(beta)
@@ -175,7 +160,7 @@ def householder(code: Code, width: int, span: int) -> None:
     overlaps = scales + count * entry
     # R, a panel of columns at a time: the earlier reflectors in pairs, and then the panel's.
     for first in code.range(0, count, panel):
-        end = count.where(count < first + panel, first + panel)
+        end = count.at_most(first + panel)
         for k in code.range(0, first, 2):
             v = [a + k * pitch, a + (k + 1) * pitch]
             with code.when(first < k + panel + 1):  # its first use
@@ -189,12 +174,12 @@ def householder(code: Code, width: int, span: int) -> None:
             columns.reflect(_Reflectors([a + k * pitch], [scale], k), a, k + 1, end)
     # Q, by applying the reflectors to the identity from the last to the first.
     for first in code.range(0, count, panel):
-        end = count.where(count < first + panel, first + panel)
+        end = count.at_most(first + panel)
         for back in code.range(first, end):
             k = first + end - 1 - back
             vector, scale = a + k * pitch, columns.number(scales + k * entry)
             for at in columns.pieces(code.integer(0)):  # on a unit vector, a reflector needs no sum
-                columns.store(q + k * pitch + at, columns.load(vector + at))
+                columns.load(vector + at).store(q + k * pitch + at)
             columns.scale(q + k * pitch, k, -scale)
             (one - scale).store(q + k * pitch + k * entry)
             columns.reflect(_Reflectors([vector], [scale], k), q, k + 1, end)

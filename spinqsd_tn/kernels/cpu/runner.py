@@ -19,7 +19,7 @@ from spinqsd_tn.kernels.cache import Recent
 from spinqsd_tn.kernels.cpu.code import CACHE_LINE
 from spinqsd_tn.kernels.cpu.compiler import Kernel, address_of
 from spinqsd_tn.kernels.cpu.householder import qr
-from spinqsd_tn.kernels.cpu.matrices import heaviest_columns, triangular_inverse
+from spinqsd_tn.kernels.cpu.matrices import heaviest_columns, subspace_iteration, triangular_inverse
 from spinqsd_tn.kernels.cpu.pointwise import loop
 from spinqsd_tn.kernels.cpu.products import multiply
 from spinqsd_tn.kernels.cpu.program import LinkedCalls, padded, run_blocks
@@ -33,7 +33,15 @@ from spinqsd_tn.kernels.views import FIRST_ARGUMENT, Layout
 
 T = TypeVar("T")
 _Spare = dict[Any, tuple[np.ndarray, int]]  # unused bytes, with their first aligned address
-_CPU = Machine(loop, multiply, qr, heaviest_columns, triangular_inverse, LinkedCalls)
+_CPU = Machine(
+    loop,
+    multiply,
+    qr,
+    heaviest_columns,
+    triangular_inverse,
+    LinkedCalls,
+    twins=(subspace_iteration,),
+)
 
 
 class _Allocation:
