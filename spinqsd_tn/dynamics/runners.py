@@ -14,7 +14,7 @@ from spinqsd_tn.kernels.runner import Runner
 
 _LARGEST_SITE = 2**19  # entries of one tensor; beyond, PyTorch's products are as fast on one thread
 _LARGEST_SITE_WITH_MANY_THREADS = 2**16  # since PyTorch uses them all for one state
-_LONGEST_SIDE_ACROSS = 42  # beyond, four sites of a whole vector overflow a cache of 1 MB
+_LONGEST_SIDE_ACROSS = 66  # beyond, a vector of sites overflows the caches, and TDVP loses
 _LARGEST_HIERARCHY = 2**21  # beyond, the tables of a program take the memory of a few trajectories
 # On a GPU. Beyond, not one tensor of a site fits a block's shared memory, in either precision.
 _LARGEST_FUSED_SITE = 2**15
@@ -59,6 +59,6 @@ def runner_for(backend: Backend, count: int, side: float = 1) -> Runner:
 
     width = lanes(backend.dtype)
     # Along the bond, short rows leave lanes idle, so a trajectory takes this many times as long.
-    along = count * min(0.75 + 1.3 * width / side, width / 2 + 1)
+    along = count * min(0.9 + 1.3 * width / side, width / 2 + 1)
     across = math.ceil(count / width) * width if side <= _LONGEST_SIDE_ACROSS else math.inf
     return CompiledRunner(count, width if across <= along else 1, backend.dtype)
