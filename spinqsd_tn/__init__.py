@@ -12,6 +12,7 @@ from spinqsd_tn.methods.groups.method import SpinGroups
 from spinqsd_tn.methods.hierarchy.method import HierarchyMPS
 from spinqsd_tn.methods.multilevel.method import Multilevel
 from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.bosons import BosonBath
 from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Integral
@@ -31,6 +32,7 @@ from spinqsd_tn.studies.sweep import sweep
 
 __all__ = [
     "AccuracyWarning",
+    "BosonBath",
     "Clusters",
     "Comparison",
     "Dephasing",

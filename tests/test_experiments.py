@@ -192,6 +192,13 @@ def hierarchy(numbers):
 
 
 @check
+def merged_errors(numbers):
+    assert [row["kind"] for row in numbers["rows"]] == ["dephasing", "one_flip"]
+    for row in numbers["rows"]:
+        assert row["reduced"] and row["true"] <= row["stated"] <= row["tol"]
+
+
+@check
 def method_map(numbers):
     """The two methods agree. For 4 cold spins the plain MPS is exact but for its step."""
     assert len(numbers) == 2

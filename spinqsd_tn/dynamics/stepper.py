@@ -92,7 +92,8 @@ def save(stepper: Stepper, prefix: str = "") -> dict[str, np.ndarray]:
     arrays = {}
     for k, leaf in enumerate(_flatten(stepper.runner.fetch(stepper.state))[0]):
         is_list = isinstance(leaf, list)  # whose length may change, and is saved too
-        arrays[f"{prefix}{k}"] = _to_array(len(leaf) if is_list else leaf)
+        if leaf is not None:
+            arrays[f"{prefix}{k}"] = _to_array(len(leaf) if is_list else leaf)
         if is_list:
             arrays |= {f"{prefix}{k}.{i}": _to_array(x) for i, x in enumerate(leaf)}
     for k, inner in enumerate(stepper.inner):
@@ -111,7 +112,7 @@ def restore(stepper: Stepper, arrays: Mapping[str, np.ndarray], prefix: str = ""
         name = f"{prefix}{k}"
         if isinstance(leaf, list):
             leaves[k] = [tensor(f"{name}.{i}") for i in range(int(arrays[name]))]
-        else:
+        elif leaf is not None:
             leaves[k] = type(leaf)(arrays[name]) if isinstance(leaf, int | float) else tensor(name)
     stepper.state = stepper.runner.place(tree_unflatten(leaves, structure))
     for k, inner in enumerate(stepper.inner):

@@ -11,18 +11,19 @@ from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step, integral_step
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import ALL_TERMS
-from spinqsd_tn.methods.hierarchy.layout import Layout, arrange
+from spinqsd_tn.methods.hierarchy.layout import Layout
 from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase
+from spinqsd_tn.methods.hierarchy.reduction import lay_out
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod
-from spinqsd_tn.methods.hierarchy.sites import Sites
 from spinqsd_tn.methods.hierarchy.start import start_chains
 from spinqsd_tn.methods.hierarchy.trace import ChainTrace
 from spinqsd_tn.methods.hierarchy.trajectories import Trajectories
 from spinqsd_tn.methods.plan import Plan, Stepping, with_jumps
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath import LONG, MODES
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.spin.labels import Labels, spinor_of
+from spinqsd_tn.spin.labels import Labels
 
 _TIGHT = 2e-3  # a tol for which a purification needs a bond of 20 or more
 
@@ -39,6 +40,7 @@ class DirectMPS(MPSMethod):
         integrator: `"tdvp"` (the default) or `"tebd"`.
         cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
         spins_per_site: How many spins share a site. By default, as many as is fastest.
+        groups, max_level: As for `HierarchyMPS`.
         thermal: For a mixed bath, `"sample"` (the default) draws a coherent state for each
             trajectory. `"purify"` gives each spin an ancilla: no sampling, but larger bonds. It is
             the default, and the only way, for a `beta` with quadrupole terms.
@@ -74,7 +76,12 @@ class DirectMPS(MPSMethod):
     @classmethod
     def examples(cls) -> list[Self]:
         integrators = [cls(4, integrator=name) for name in ("tdvp", "tebd")]
-        return [*integrators, cls(16, thermal="purify"), cls(4, readout="nonlinear")]
+        return [
+            *integrators,
+            cls(16, thermal="purify"),
+            cls(4, readout="nonlinear"),
+            cls(4, max_level=1),
+        ]
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         bath = problem.model.bath
@@ -86,18 +93,21 @@ class DirectMPS(MPSMethod):
         purified = method.thermal == "purify" and not bath.is_pure
         jumps = problem.jumps or (problem.is_open and self.readout != "trace")
         shared = (bath.is_pure or purified) and not jumps
-        layout = arrange(problem, method.integrator, self.spins_per_site, purified, shared)
+        method, layout = lay_out(method, problem, purified, shared)
         method = method._with_step(problem, tol).fill(max_bond=_first_bond(layout, tol))
-        plan = chain_plan(method, problem, layout, partial(_start, method, problem, layout))
+        plan = chain_plan(method, problem, layout, partial(_start, method, layout))
         if method.interpolate:
             assert isinstance(plan.solver, Stepping)
             plan = replace(plan, solver=plan.solver._replace(outputs="spline"))
         yield with_jumps(plan)
 
     def terms(self) -> tuple[str, ...]:
-        on_site = self.readout in (None, "trace") and self.integrator != "tdvp"
+        on_site = (
+            self.readout in (None, "trace") and self.integrator != "tdvp" and not self.max_level
+        )
         of_bath = ("quadrupole",) if self.thermal == "sample" else ("quadrupole", GIBBS)
-        return (("drives", "loss") if self.interpolate else ALL_TERMS) + of_bath * on_site
+        of_system = ("drives", "loss") if self.interpolate else ALL_TERMS
+        return (*of_system, LONG, MODES, *of_bath * on_site)
 
     def unravelling(self) -> dict[str, Any]:
         return {} if self.thermal == "purify" else super().unravelling()
@@ -121,19 +131,8 @@ class DirectMPS(MPSMethod):
         return self.changed(dt=free if interpolate else landing, interpolate=interpolate)
 
 
-def _start(
-    method: DirectMPS, problem: Problem, layout: Layout, labels: Labels | None, backend: Backend
-) -> Stepper:
-    bath, sites = problem.model.bath, Sites(problem, layout, backend)
-    initial, numbers = spinor_of(bath.axis)[None], np.zeros(1, int)
-    if labels is not None and not layout.shared:
-        initial, numbers = labels.initial, labels.numbers
-    if layout.purified:
-        vectors = [x.repeat(len(numbers), 1) for x in sites.thermal_vectors()]
-    else:
-        vectors = sites.grouping.vectors(backend.complex(initial))
-    upright = backend.complex(np.tile([1, 0], (1, len(bath), 1)))
-    chains = start_chains(method, problem, sites, vectors, upright, numbers)
+def _start(method: DirectMPS, layout: Layout, labels: Labels | None, backend: Backend) -> Stepper:
+    chains = start_chains(method, layout, labels, backend)
     if method.readout == "trace":
         return ChainTrace(*chains)
     assert labels is not None and method.readout is not None

@@ -78,6 +78,7 @@ class Execution(NamedTuple):
     on_host: bool = False  # whether it runs on the CPU whatever the device
     always_double: bool = False  # where that costs little, and single precision would drift
     per_thread: float | None = None  # the fewest trajectories worth one, if they run one by one
+    spins: int | None = None  # that it holds, if those are not the bath's
     least_share: float = 1.0  # of the trajectories, which take its most expensive part
     # How far round-off of a given size may move a trajectory, where it does more than add up.
     sensitivity: Callable[[float], float] = lambda eps: 0.0

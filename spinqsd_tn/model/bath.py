@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +10,15 @@ import numpy as np
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bilinear import Pairs, checked_pairs, checked_quadrupole
 from spinqsd_tn.model.gibbs import GibbsState
-from spinqsd_tn.model.spectral import continuum, discretize
+from spinqsd_tn.model.spectral import Continuum, continuum, discretize
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.labels import Labels, draw_labels
-from spinqsd_tn.spin.operators import MAX_J, stacked_kron
+from spinqsd_tn.spin.operators import LONGEST_J, MAX_J, MODE_TWO_J, stacked_kron
+
+LONG = f"spins longer than {MAX_J}"  # a term of a model
+MODES = "bosonic modes"  # and another
+
+_DERIVED = "_moments", "_long_spins", "_modes", "_coupled", "_is_pure"  # which are cached
 
 
 class SpinBath(checks.Frozen):
@@ -26,7 +31,7 @@ class SpinBath(checks.Frozen):
     Args:
         g: The N couplings, as angular frequencies.
         omega: The Larmor frequency: one number for all spins, or one for each.
-        j: The spin length, for all or for each.
+        j: The spin length, for all or for each. Above 100, it needs an MPS method or `Exact`.
         beta: The inverse temperature, for all or for each. 0 is unpolarised, and `inf` is the
             ground state (up where the field is zero).
         polarization: ⟨J⟩/j, of shape (3,) or (N, 3), for the state ∝ exp(h e·J). With neither
@@ -52,7 +57,9 @@ class SpinBath(checks.Frozen):
     quadrupole: np.ndarray | None = None  # (N, C, 3, 3), as `bilinear` explains
     pairs: Pairs | None = None
     gibbs_state: GibbsState | None = None
-    _continuum: tuple[np.ndarray, np.ndarray] | None = None  # g and ω, if it is to stand for one
+    _continua: tuple[Continuum, ...] = ()  # that some of its spins are to stand for
+    _harmonic: np.ndarray | None = None  # for `Exact`, which spins have the ladders of a mode
+    _copies: np.ndarray | int = 1  # of equal spins, whose total each spin is. j is its longest
 
     def __init__(
         self, g: Any, omega: Any, j: Any = 0.5, *, beta: Any = None, polarization: Any = None
@@ -63,9 +70,9 @@ class SpinBath(checks.Frozen):
                 f"g must list one coupling a spin, but has shape {g.shape}. "
                 "For tensors, use SpinBath.from_tensors."
             )
-        _check_count(len(g), "g")
+        check_count(len(g), "g")
         field = np.zeros((len(g), 3))
-        field[:, 2] = -_per_spin(omega, "omega", len(g))
+        field[:, 2] = -per_spin(omega, "omega", len(g))
         if beta is None and polarization is None:
             beta = np.inf
         self._fill(g[:, None, None] * np.eye(3), field, j, beta, polarization)
@@ -98,15 +105,15 @@ class SpinBath(checks.Frozen):
         coupling = checks.reals(coupling, "coupling")
         if coupling.ndim != 3 or coupling.shape[2] != 3 or not coupling.shape[1]:
             raise ValueError(f"coupling must have shape (N, M, 3), not {coupling.shape}.")
-        _check_count(len(coupling), "coupling")
+        check_count(len(coupling), "coupling")
         if beta is None and polarization is None:
             raise ValueError("Give beta or polarization. For unpolarised nuclei, pass beta=0.")
         bath = cls.__new__(cls)
-        bath._fill(coupling, _per_spin(field, "field", len(coupling), (3,)), j, beta, polarization)
+        bath._fill(coupling, per_spin(field, "field", len(coupling), (3,)), j, beta, polarization)
         bath._freeze(quadrupole=checked_quadrupole(quadrupole, bath.two_j))
         bath._freeze(pairs=checked_pairs(pairs, len(bath)))
         if beta is not None:
-            bath._thermalise(_per_spin(beta, "beta", len(bath), allow_inf=True))
+            bath._thermalise(per_spin(beta, "beta", len(bath), allow_inf=True))
         return bath
 
     @classmethod
@@ -130,27 +137,27 @@ class SpinBath(checks.Frozen):
         Many spins are bosons only at zero temperature. Spins ½ fluctuate alike at any `beta`, and
         damp as J(ω) tanh(βω/2) does.
         """
-        _check_count(checks.whole_number(n, "n"), "n")
+        check_count(checks.whole_number(n, "n"), "n")
         spins = discretize(J, n, omega_max, grid)
         bath = cls(*spins, j, beta=beta)
         with contextlib.suppress(Exception):  # a table may be known at the spins alone
             spins = continuum(J, n, omega_max)
-        bath._freeze(_continuum=spins)
+        bath._freeze(_continua=(Continuum(range(n), [0, 1], *spins),))
         return bath
 
     def _fill(
         self, coupling: np.ndarray, field: np.ndarray, j: Any, beta: Any, polarization: Any
     ) -> None:
         count = len(coupling)
-        j = _per_spin(j, "j", count)
-        wrong = (2 * j != np.round(2 * j)) | (j < 0.5) | (j > MAX_J)
+        j = per_spin(j, "j", count)
+        wrong = (2 * j != np.round(2 * j)) | (j < 0.5) | (j > LONGEST_J)
         if wrong.any():
-            raise ValueError(f"j must be one of 0.5, 1, 1.5, … {MAX_J}, not {j[wrong][0]}.")
+            raise ValueError(f"j must be one of 0.5, 1, 1.5, … {LONGEST_J:,}, not {j[wrong][0]}.")
         two_j = np.round(2 * j).astype(int)
         if beta is not None and polarization is not None:
             raise ValueError("Give beta or polarization, not both: each fixes the bath's state.")
         if beta is not None:
-            beta = _per_spin(beta, "beta", count, allow_inf=True)
+            beta = per_spin(beta, "beta", count, allow_inf=True)
             if (beta < 0).any():
                 raise ValueError(
                     f"beta must not be negative, but holds {beta.min()}. "
@@ -159,7 +166,7 @@ class SpinBath(checks.Frozen):
             vector, size = -field, np.linalg.norm(field, axis=1)
             exponent = beta * np.where(np.isinf(beta), 1.0, size)
         else:
-            vector = _per_spin(polarization, "polarization", count, (3,))
+            vector = per_spin(polarization, "polarization", count, (3,))
             size = np.linalg.norm(vector, axis=1)
             round_off = checks.forgiven(polarization)
             if (size > 1 + round_off).any():
@@ -167,9 +174,9 @@ class SpinBath(checks.Frozen):
             single = round_off > checks.ROUND_OFF  # in which a unit vector falls short by 1e-7
             exponent = thermal.exponent_for(np.where(single & (size > 1 - 3e-7), 1, size), two_j)
         # Unpolarised spins all take the z axis, so that a turning field leaves their labels alone.
-        directed = (size > 0) & (exponent > 0)
-        axis = np.tile([0.0, 0.0, 1.0], (count, 1))
-        axis[directed] = vector[directed] / size[directed, None] + 0.0
+        directed, axis = (size > 0) & (exponent > 0), np.tile([0.0, 0.0, 1.0], (count, 1))
+        np.divide(vector, size[:, None], out=axis, where=directed[:, None])
+        axis += 0.0  # which turns −0.0 into 0.0
         self._freeze(coupling=coupling, field=field, j=j, two_j=two_j, exponent=exponent, axis=axis)
 
     def _thermalise(self, beta: np.ndarray) -> None:
@@ -186,20 +193,37 @@ class SpinBath(checks.Frozen):
         bath, names = type(self).__new__(type(self)), ("field", "j", "two_j", "exponent", "axis")
         bath._freeze(coupling=coupling, **{name: getattr(self, name)[spins] for name in names})
         bath._freeze(quadrupole=None if self.quadrupole is None else self.quadrupole[spins])
+        bath._freeze(_harmonic=None if self._harmonic is None else self._harmonic[spins])
         if self.gibbs_state:
             bath._thermalise(self.gibbs_state.beta[spins])
         return bath
+
+    def changed(self, **attributes: Any) -> Self:
+        other = super().changed(**attributes)
+        for name in _DERIVED:
+            vars(other).pop(name, None)
+        return other
 
     def __len__(self) -> int:
         return len(self.j)
 
     def __repr__(self) -> str:
-        lengths = ", ".join(f"{j:g}" for j in np.unique(self.j))
-        state = "pure" if self.is_pure else "unpolarised" if self.is_unpolarised() else "mixed"
+        spins = np.delete(self.j, self._modes)
+        lengths = ", ".join(f"{j:g}" for j in np.unique(spins))
+        content = f"{len(spins)} spins, j = {lengths or 'none'}"
+        if modes := len(self._modes):
+            content = f"{modes} modes" + f" and {content}" * bool(len(spins))
+        state = (
+            "pure"
+            if self.is_pure
+            else "unpolarised"
+            if self.is_unpolarised()
+            else "in a mixed state"
+        )
         state = "in a Gibbs state" if self.gibbs_state else state
         state += ", with quadrupole terms" * (self.quadrupole is not None)
         state += f", {len(self.pairs)} pairs" if self.pairs else ""
-        return f"<SpinBath of {len(self)} spins, j = {lengths or 'none'}, {state}>"
+        return f"<SpinBath of {content}, {state}>"
 
     @property
     def is_linear(self) -> bool:
@@ -208,14 +232,32 @@ class SpinBath(checks.Frozen):
     @property
     def coupled(self) -> np.ndarray:
         """Whether each of the M channels has a term."""
-        coupled = np.asarray(self.coupling.any((0, 2)))
+        return self._coupled
+
+    @cached_property
+    def _coupled(self) -> np.ndarray:
+        coupled = np.asarray(self.coupling.any(0)).any(1)
         for tensors in (self.quadrupole, self.pairs.tensors if self.pairs else None):
             if tensors is not None and tensors.shape[1] > 1:
                 coupled = coupled | tensors[:, 1:].any((0, 2, 3))
-        return coupled
+        return np.asarray(coupled)
+
+    @cached_property
+    def _long_spins(self) -> np.ndarray:
+        """The indices of those above `MAX_J` that are no modes."""
+        return np.flatnonzero((self.j > MAX_J) & (self.j <= LONGEST_J))
+
+    @cached_property
+    def _modes(self) -> np.ndarray:
+        """The indices of the spins that stand for bosonic modes."""
+        return np.flatnonzero(self.two_j == MODE_TWO_J)
 
     @property
     def is_pure(self) -> bool:
+        return self._is_pure
+
+    @cached_property
+    def _is_pure(self) -> bool:
         return bool(np.isinf(self.exponent).all())
 
     def is_unpolarised(self, spins: np.ndarray | slice = slice(None)) -> bool:
@@ -234,10 +276,26 @@ class SpinBath(checks.Frozen):
         return self._polarization(with_pairs=False)
 
     def _polarization(self, with_pairs: bool) -> np.ndarray:
-        product = self.axis * (thermal.moments(self.exponent, self.two_j)[0] / self.j)[:, None]
+        product = self.axis * (self._moments.mean / self.j)[:, None]
         if not self.gibbs_state:
             return product
         return np.asarray(product + self.gibbs_state.means(with_pairs) / self.j[:, None])
+
+    @cached_property
+    def _moments(self) -> thermal.Moments:
+        each = thermal.moments(self.exponent, self.two_j // self._copies)
+        return thermal.Moments(*(self._copies * x for x in each))
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The variance that a component of each J may reach: that of an unpolarised spin, but for
+        a long one, which stays near its first state.
+        """
+        j = self.j / self._copies
+        spread = self._copies * j * (j + 1) / 3
+        if (long := j > MAX_J).any():
+            spread[long] = np.maximum(self._moments.along, self._moments.across)[long]
+        return np.asarray(spread)
 
     def roots(self, spins: np.ndarray) -> np.ndarray:
         """R (n, D, D), with R R† the state of each cluster (n, k) without the other spins.
@@ -252,8 +310,7 @@ class SpinBath(checks.Frozen):
 
     def covariance(self) -> np.ndarray:
         """⟨δJᵇ δJᶜ⟩ of each spin at the start: Hermitian matrices, (N, 3, 3)."""
-        mean, along = thermal.moments(self.exponent, self.two_j)
-        across = (self.j * (self.j + 1) - along - mean**2) / 2
+        mean, along, across = self._moments
         projector = self.axis[:, :, None] * self.axis[:, None, :]
         commutator = 0.5j * mean[:, None, None] * np.cross(self.axis[:, None, :], np.eye(3))
         symmetric = along[:, None, None] * projector
@@ -285,12 +342,12 @@ class SpinBath(checks.Frozen):
         return draw_labels(seed, numbers, self.two_j, self.exponent, self.axis)
 
 
-def _check_count(count: int, name: str) -> None:
+def check_count(count: int, name: str) -> None:
     if count > checks.MAX_SPINS:
         raise ValueError(f"{name} asks for {count:,} spins; the limit is {checks.MAX_SPINS:,}.")
 
 
-def _per_spin(
+def per_spin(
     value: Any, name: str, count: int, shape: tuple[int, ...] = (), allow_inf: bool = False
 ) -> np.ndarray:
     array = checks.reals(value, name, allow_inf=allow_inf)

@@ -3,42 +3,46 @@
 import numpy as np
 
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.spectral import Continuum
 
 _TIMES = 24  # at which the spins are compared with a finer grid
 _MOST_TERMS = 2e6  # times × frequencies of that grid, so that an array of them takes 16 MB
 _RECURRENCE = 0.1  # the share by which an exponent of decay may differ
 _SLIGHT = 0.02  # a difference in that exponent which moves a probability by at most 0.01
 _SATURATION = 6  # of Σ j θ⁴ over the spins' tilts θ. From here, Ohmic baths were off by 0.01
-_WAY_OUT = "If these very spins are meant, build the bath from its g and omega."
+_WAY_OUT = "If these very ones are meant, build the bath from its g and omega."
 
 
 def cautions(problem: Problem) -> list[str]:
     """A warning if the spins saturate, and another if the grid is too coarse for these times."""
-    model, bath = problem.model, problem.model.bath
-    if bath._continuum is None or not problem.duration or not model.L[:2].any():
-        return []
+    parts = problem.model.bath._continua if problem.duration else ()
+    return [text for part in parts for text in _cautions(problem, part)]
+
+
+def _cautions(problem: Problem, part: Continuum) -> list[str]:
+    model, bath, (spins, channels, fine_g, fine_omega) = problem.model, problem.model.bath, part
     # Half the largest change in the coupling that turns a spin away from its field.
-    size = max(np.ptp(np.linalg.eigvalsh(L)) for L in model.L[:2]) / 2
-    g, omega, warnings = size * bath.coupling[:, 0, 0], -bath.field[:, 2], []
+    size = max(np.ptp(np.linalg.eigvalsh(L)) for L in model.L[channels]) / 2
+    g, omega, warnings = size * bath.coupling[spins, channels[0], 0], -bath.field[spins, 2], []
     tilts = 4 * g * np.sin((omega * problem.duration / 2).clip(max=np.pi / 2)) / omega
-    if bath.j @ tilts**4 > _SATURATION:
+    if bath.j[spins] @ tilts**4 > _SATURATION:
         k = int(tilts.argmax())
         warnings.append(
             f"The bath's spins are too strongly coupled to stand for a continuum: that at "
             f"ω = {omega[k]:.3g} may turn by {min(tilts[k], np.pi):.2g} radians. Raise n, and "
             f"leave grid at its default. {_WAY_OUT}"
         )
-    fine_g, fine_omega = bath._continuum
     count = int(np.clip(_MOST_TERMS / len(fine_g), 1, _TIMES))
-    times, j = np.linspace(0, problem.duration, count + 1)[1:], bath.j.mean()
+    times, j = np.linspace(0, problem.duration, count + 1)[1:], bath.j[spins].mean()
     wrong = np.zeros(count, bool)
     for shift in {0.0, float(np.ptp(np.linalg.eigvalsh(model.static)))}:
         sampled = j * _exponent(g, omega - shift, times)
         true = j * _exponent(size * fine_g, fine_omega - shift, times)
         wrong |= abs(sampled - true) > np.maximum(_RECURRENCE * true, _SLIGHT)
     if wrong.any():
+        what = "modes" if spins[0] in bath._modes else "spins"
         warnings.append(
-            f"The bath's {len(bath)} spins represent their spectral density only until about "
+            f"The bath's {len(spins)} {what} represent their spectral density only until about "
             f"t = {problem.times[0] + times[wrong.argmax()]:.3g}. Raise n, or lower omega_max. "
             + _WAY_OUT
         )

@@ -7,8 +7,10 @@ import numpy as np
 
 from spinqsd_tn.model import channels, checks
 from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.bosons import BosonBath
 from spinqsd_tn.model.channels import Pulse
 from spinqsd_tn.model.drives import Drive, DrivenHamiltonian, checked_hamiltonian
+from spinqsd_tn.model.joined import joined
 
 
 class Model(checks.Frozen):
@@ -23,8 +25,8 @@ class Model(checks.Frozen):
             that is linear between its knots and constant beyond them.
         L: The system's Hermitian operators L_a that couple to the bath, with 0 for an absent one.
             For `SpinBath(g, omega)` there are three, which multiply Jˣ, Jʸ and Jᶻ. For
-            `SpinBath.from_tensors` there is one for each row of G.
-        bath: A `SpinBath`.
+            `SpinBath.from_tensors` there is one for each row of G. A `BosonBath` takes one.
+        bath: A `SpinBath` or a `BosonBath`. `with_bath` adds further ones.
         pulses: Pairs `(t, U)`: the unitary U acts on the system at time t, before an output at
             that time. Pulses at one time act in the order listed, and pulses outside `tlist` do
             not act. In place of U, a list of Kraus operators K gives a channel, such as a reset.
@@ -64,7 +66,7 @@ class Model(checks.Frozen):
         self,
         H: Any,
         L: Any,
-        bath: SpinBath,
+        bath: SpinBath | BosonBath,
         *,
         pulses: Iterable[tuple[float, Any]] = (),
         breakpoints: Any = (),
@@ -72,8 +74,7 @@ class Model(checks.Frozen):
         c_ops: Any = (),
         sequence: Iterable[tuple[float, Any]] = (),
     ) -> None:
-        if not isinstance(bath, SpinBath):
-            raise TypeError(f"bath must be a SpinBath, not {type(bath).__name__}.")
+        L, bath = _as_spins(L, bath)
         static, drives = checked_hamiltonian(H)
         d = len(static)
         kappa = None if loss is None else checks.positive_matrix(loss, "loss", d)
@@ -109,6 +110,18 @@ class Model(checks.Frozen):
         drives = self.drives[: len(self.drives) - self._rates_as_drives]
         terms = [[drive.operator, drive.coefficient] for drive in drives]
         return DrivenHamiltonian([self.static, *terms]) if terms else self.static
+
+    def with_bath(self, L: Any, bath: SpinBath | BosonBath) -> Self:
+        """The model with one more bath, which couples by `L` and has its own temperature.
+
+        >>> import spinqsd_tn as sq
+        >>> model = sq.Model(sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([0.1, 0.2], 1, beta=0))
+        >>> model.with_bath(sq.sigmax(), sq.BosonBath([0.3], 2)).bath
+        <SpinBath of 1 modes and 2 spins, j = 0.5, in a mixed state>
+        """
+        L, bath = _as_spins(L, bath)
+        operators = _coupling_operators(L, self.dimension, bath.coupling.shape[1])
+        return self.changed(L=np.concatenate([self.L, operators]), bath=joined(self.bath, bath))
 
     def with_rates_as_drives(self) -> Self:
         """So that steps follow the rates of `c_ops`, and files tell them apart, as with a drive."""
@@ -155,6 +168,20 @@ class Model(checks.Frozen):
     def hamiltonian(self, t: float) -> np.ndarray:
         """The system's H at time t."""
         return sum((drive.value(t) * drive.operator for drive in self.drives), self.static)
+
+
+def _as_spins(L: Any, bath: SpinBath | BosonBath) -> tuple[Any, SpinBath]:
+    if isinstance(bath, SpinBath):
+        return L, bath
+    if not isinstance(bath, BosonBath):
+        raise TypeError(f"bath must be a SpinBath or a BosonBath, not {type(bath).__name__}.")
+    # A matrix that is written as a list has numbers in its rows.
+    listed = checks.is_operator_list(L) and not all(
+        np.ndim(x) == 1 and not hasattr(x, "full") for x in L
+    )
+    if listed and len(L) != 1:
+        raise ValueError(f"L must be one operator for a BosonBath, not a list of {len(L)}.")
+    return L if listed else [L], bath.as_spins()
 
 
 def _coupling_operators(L: Any, d: int, count: int) -> np.ndarray:

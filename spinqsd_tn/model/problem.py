@@ -1,16 +1,19 @@
 """A model with its initial state, output times and observables: all that defines an answer."""
 
+import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath import LONG, MODES
 from spinqsd_tn.model.bilinear import Bilinear
 from spinqsd_tn.model.channels import KRAUS, Pulse
 from spinqsd_tn.model.features import Features, find_features
 from spinqsd_tn.model.idle_levels import without_idle_levels
+from spinqsd_tn.model.joined import Unsettled
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.scales import Scales, measure_scales
@@ -20,13 +23,6 @@ _REMAINDER = 1e-10  # of the state, left at the time that stands for infinity: f
 _IN_EVERY_MODEL = "static", "L", "bath", "coupling", "field", "j", "two_j", "exponent", "axis"
 _FOR_INTEGRALS = 65  # times at which the terms of a bath are judged, as an integral needs them all
 _SHORTEST = 1 / checks.LARGEST  # between outputs, so that its powers and inverse stay floats
-
-
-@runtime_checkable
-class Unsettled(Protocol):
-    """A bath whose terms depend on the run, as one from `CentralSpin`."""
-
-    def settled(self, model: Model, times: np.ndarray) -> Model: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +40,9 @@ class Problem:
     # If `tlist` ends at infinity, the last of `times` stands for that. This share of the state may
     # be left by then, which is 1 unless every level decays.
     remainder: float | None = None
+    each_spin: bool = (
+        False  # whether single spins or trajectories are asked for, and not means alone
+    )
 
     @classmethod
     def parse(cls, model: Model, state: Any, tlist: Any, e_ops: Any = None) -> "Problem":
@@ -73,12 +72,18 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers get the features that were found here, and need no samples."""
-        return self.__dict__ | {"samples": {}, "whole": None}
+        return self.__dict__ | {"samples": {}, "whole": None, "memo": {}}
 
     def until(self, count: int) -> "Problem":
         """The problem with the first `count` times alone."""
         early = replace(self, times=self.times[:count], whole=self.whole or self, remainder=None)
         return early if count < len(self.times) else self
+
+    def spin_by_spin(self) -> "Problem":
+        """The problem for which no method merges spins, unless it is told to."""
+        problem = copy.copy(self)  # with all that was derived
+        object.__setattr__(problem, "each_spin", True)
+        return problem
 
     def resolved_to(self, error: float) -> "Problem":
         """The problem with its drives examined for all that may change a phase by over `error`."""
@@ -132,6 +137,7 @@ class Problem:
         terms = vars(self.model) | vars(self.model.bath)
         terms |= {"pulses": self.pulses, "breakpoints": self.breakpoints}
         terms[KRAUS] = [pulse for pulse in self.pulses if pulse.is_channel]
+        terms[LONG], terms[MODES] = self.model.bath._long_spins, self.model.bath._modes
         names = (x for x in terms if x not in _IN_EVERY_MODEL and not x.startswith("_"))
         return [name for name in names if terms[name] is not None and len(terms[name])]
 
@@ -144,6 +150,11 @@ class Problem:
     def jumps(self) -> bool:
         """Whether those turn a pure state into a mixture, from which a trajectory must draw."""
         return bool(self.model.c_ops) or any(len(pulse.operators) > 1 for pulse in self.pulses)
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """What methods derive from it at some cost, for as long as it lives."""
+        return {}
 
     @cached_property
     def used_channels(self) -> np.ndarray:

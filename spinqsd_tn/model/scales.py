@@ -54,7 +54,7 @@ def measure_scales(
     """`values` are the eigenvalues of the L_a, and `bilinear` each spin's rate from such terms."""
     bath = model.bath
     centred = L - ((values[:, -1] + values[:, 0]) / 2)[:, None, None] * np.eye(model.dimension)
-    weighted = coupling * np.sqrt(bath.j * (bath.j + 1) / 3)[:, None, None]
+    weighted = coupling * np.sqrt(bath.spread)[:, None, None]
     mixed = np.tensordot(np.tensordot(weighted, weighted, ((0, 2), (0, 2))), centred, 1)
     fluctuation = math.sqrt(_norm((centred @ mixed).sum(0)))
 

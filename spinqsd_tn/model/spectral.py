@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,20 @@ _DIVISORS: dict[str, Callable[..., np.ndarray]] = {
 _EVEN_SHARE = 0.2
 
 
+class Continuum(NamedTuple):
+    """A spectral density on a fine grid, which some spins of a bath are to stand for."""
+
+    spins: range
+    channels: list[int]  # that turn them away from their field. The first has their couplings g
+    g: np.ndarray
+    omega: np.ndarray
+
+
 def ohmic(alpha: float, cutoff: float, s: float = 1) -> Callable[[Any], np.ndarray]:
     """The spectral density J(ω) = (π/2) α ω_c (ω/ω_c)ˢ exp(−ω/ω_c), which is 0 for ω < 0.
 
     For cold spins ½ and L = σz, α is four times the Kondo parameter of the spin-boson model.
+    For a `BosonBath` and L = σz, it is that parameter.
 
     >>> round(float(ohmic(8, cutoff=10)(10.0)), 3)
     46.229
@@ -63,7 +73,12 @@ def discretize(
 
 def continuum(J: Callable[[Any], Any], n: int, omega_max: float) -> tuple[np.ndarray, np.ndarray]:
     """The couplings and frequencies of a far finer grid, to which n spins are compared."""
-    edges = omega_max * np.linspace(0, 1, min(8 * n, 2**20) + 1024) ** 2
+    return graded(J, min(8 * n, 2**20) + 1024, omega_max)
+
+
+def graded(J: Callable[[Any], Any], n: int, omega_max: float) -> tuple[np.ndarray, np.ndarray]:
+    """The couplings and frequencies of n cells that shrink towards 0."""
+    edges = omega_max * np.linspace(0, 1, n + 1) ** 2
     omega = (edges[1:] + edges[:-1]) / 2
     return np.sqrt(_evaluate(J, omega) * np.diff(edges) / np.pi), omega
 

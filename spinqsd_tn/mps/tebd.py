@@ -88,8 +88,12 @@ def _swap(centre: Tensor, site: Tensor, gate: Gate, max_bond: int, cutoff: float
     kept, bond = weights.sum(1), isometry.shape[2]
     centre = (rest * kept.rsqrt()[:, None, None]).reshape(batch, bond, D, -1)
     site = isometry.mT.reshape(batch, bond, -1, a)
-    is_full = max_bond == bond < min(theta.shape[1:])
-    return _Swap(site, centre, total, kept, weights.amin(1) / kept if is_full else None)
+    if not max_bond == bond < min(theta.shape[1:]):
+        return _Swap(site, centre, total, kept, None)
+    weakest = weights.amin(1) / kept
+    if cutoff:  # the shapes are those of the batch's largest bonds
+        weakest = weakest * (total - kept > cutoff * total)
+    return _Swap(site, centre, total, kept, weakest)
 
 
 def _apply_gate(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
@@ -97,9 +101,9 @@ def _apply_gate(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
     # r trajectory; a, b, c bonds; s the system; k the spins in the gauge, and m in the laboratory;
     # capitals after the gate;
     # e and x the ancillas that purify the system and the spins, on which no gate acts
-    spins, system = gate.matrix.shape[:2]
+    spins, system = gate.matrix.shape[-2:]
     if gate.before is None or gate.after is None:
-        dressed = gate.matrix[None]
+        dressed = gate.matrix if gate.matrix.ndim == 5 else gate.matrix[None]
     else:
         dressed = contract("rKM,MSms,rmk->rKSks", gate.after, gate.matrix, gate.before)
     centre, site = centre.unflatten(2, (system, -1)), site.unflatten(2, (spins, -1))

@@ -18,10 +18,13 @@ LINEAR_CAVEAT = "the linear readout's variance may be infinite, so its error bar
 
 
 def text(result: "Result") -> str:
-    times, spins = result.times, len(result._record.inputs["bath_j"])
+    times, inputs = result.times, result._record.inputs
+    modes = len(inputs.get("modes", ()))
+    spins = len(inputs["bath_j"]) - modes
+    bath = f"{spins} spins, " * bool(spins or not modes) + f"{modes} modes, " * bool(modes)
     lines = [
         f"Result of {result.method}",
-        f"dimension {result.states.shape[1]}, {spins} spins, "
+        f"dimension {result.states.shape[1]}, {bath}"
         f"{len(times)} times from {times[0]:g} to {times[-1]:g}",
     ]
     if not result._record.sampled:

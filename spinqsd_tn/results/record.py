@@ -11,6 +11,7 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.drives import Drive
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.spin.thermal import occupation
 
 
 class Input(NamedTuple):
@@ -20,7 +21,7 @@ class Input(NamedTuple):
 
 _MATRIX = "row", "column"
 _TENSOR = "axis", "second_axis"
-# The arrays of a problem, in the order in which they are compared. Only some have the first 14.
+# The arrays of a problem, in the order in which they are compared. Only some have the first 16.
 INPUTS = {
     "c_operators": Input("c_ops", ("c_op", *_MATRIX)),
     "c_varies": Input("c_ops", ("c_op",)),
@@ -36,6 +37,8 @@ INPUTS = {
     "pair_tensors": Input("bath", ("pair", "pair_part", *_TENSOR)),
     "gibbs_spins": Input("bath", ("gibbs_spin",)),
     "gibbs_temperature": Input("bath", ("gibbs_spin",)),
+    "modes": Input("bath", ("mode",)),
+    "mode_quanta": Input("bath", ("mode", "quanta")),
     "time": Input("tlist", ("time",)),
     "H": Input("H", _MATRIX),
     "drive_operators": Input("H", ("drive", *_MATRIX)),
@@ -109,6 +112,8 @@ class Record:
         if bath.gibbs_state:
             rare["gibbs_spins"] = np.flatnonzero(bath.gibbs_state.beta)
             rare["gibbs_temperature"] = 1 / bath.gibbs_state.beta[rare["gibbs_spins"]]
+        if len(modes := bath._modes):  # whose polarisation differs from 1 by round-off alone
+            rare["modes"], rare["mode_quanta"] = modes, occupation(bath.exponent[modes, None])
         return rare | {
             "time": problem.asked_times,
             "H": model.static,

@@ -41,7 +41,9 @@ def round_off(job: Job) -> float:
     """The expected round-off, as a share of an observable's range."""
     problem, solver, eps = job.problem, job.plan.solver, float(np.finfo(job.precision).eps)
     if isinstance(solver, Stepping):
-        spins = math.sqrt(max(len(problem.model.bath) / 16, 1))  # each site adds its own
+        spins = math.sqrt(
+            max((job.plan.execution.spins or len(problem.model.bath)) / 16, 1)
+        )  # each site adds its own
         error = _DRIFT * eps * (len(job.grid) * spins + problem.phase)
         if solver.outputs != "dense" and problem.phase < EXACT_STEPS_FROM:
             error += 2.5e-12 * problem.phase  # steps are rounded to 12 digits

@@ -55,6 +55,8 @@ class Run:
             seed = seed if options.seed_given else stored.record.seed
             method = levels.filled_from(method, stored.record.method)
         plan = method.resolve(problem, seconds=options.deadline - time.time())
+        if options.bath_spins and len(problem.model.bath._modes):
+            raise ValueError("bath_spins needs a bath of spins alone, with no bosonic modes.")
         if options.bath_spins and "bath_spins" not in plan.quantities:
             raise ValueError(f"{method} does not report bath_spins.")
         if not plan.sampled:

@@ -87,7 +87,8 @@ def tally_of(
     }
     if observables.functions and job.sampled:
         moments["state_products"] = functions.products(outputs["states"])
-    if labels is not None and "labels" in job.keep and follows_labels(job.method):
+    of_each_spin = labels is not None and labels.z.shape[1] == len(job.problem.model.bath)
+    if labels is not None and "labels" in job.keep and follows_labels(job.method) and of_each_spin:
         spinors = {"labels": labels.spinors, "initial_spins": labels.initial}
         outputs |= {name: direction(torch.tensor(x)).numpy() for name, x in spinors.items()}
     kept = {name: x for name, x in outputs.items() if name in job.keep}

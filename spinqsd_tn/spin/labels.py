@@ -5,7 +5,9 @@ the conventions for azimuths in this file are frozen. Tests pin them.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +25,7 @@ class Labels:
     initial: np.ndarray  # (B, N, 2), the spinor of m, which is also the rotation R(0)
     z: np.ndarray  # (B, N), the Bargmann label about m
     seed: int = 0
+    two_j: np.ndarray | None = None  # (B, N), where each trajectory draws the spins' lengths
 
     @property
     def tilt(self) -> np.ndarray:
@@ -35,14 +38,15 @@ class Labels:
         return _rotate(self.initial, self.tilt)
 
     def of_rows(self, rows: np.ndarray) -> "Labels":
-        return Labels(self.numbers[rows], self.initial[rows], self.z[rows], self.seed)
+        two_j = None if self.two_j is None else self.two_j[rows]
+        return Labels(self.numbers[rows], self.initial[rows], self.z[rows], self.seed, two_j)
 
     def weakly_measured(self, s: float, two_j: np.ndarray) -> "Labels":
         """The labels of a weak measurement at level weight s, from the same uniform numbers x.
 
         That is Eq. (25) of the theory, with u = (1 − n·m)/2.
         """
-        levels, squared = two_j + 1, abs(self.z) ** 2
+        levels, squared = (two_j if self.two_j is None else self.two_j) + 1, abs(self.z) ** 2
         u = -np.expm1(-levels * np.log1p(squared))  # 1 − x
         if s < 1:
             shrunk = np.log1p(u * np.expm1(2 * levels * math.log(s))) / levels
@@ -56,19 +60,28 @@ class Labels:
 
 
 def draw_labels(
-    seed: int, numbers: np.ndarray, two_j: np.ndarray, h: np.ndarray, axis: np.ndarray
+    seed: int,
+    numbers: np.ndarray,
+    two_j: np.ndarray,
+    h: np.ndarray,
+    axis: np.ndarray,
+    source: Callable[[int], tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> Labels:
-    """Draw m from the P function of the state ∝ exp(h axis·J), and z from the Q function of m."""
+    """Draw m from the P function of the state ∝ exp(h axis·J), and z from the Q function of m.
+
+    A `source` stands in for `uniforms`, and is given the purpose.
+    """
     numbers = np.asarray(numbers, dtype=np.int64)
     levels = two_j + 1
+    source = source or partial(uniforms, seed, numbers, range(len(two_j)))
 
-    x, turns = uniforms(seed, numbers, range(len(two_j)), INITIAL_SPIN)
+    x, turns = source(INITIAL_SPIN)
     finite = np.clip(h, 1e-100, 700)
     u = np.expm1(-np.log1p(x * np.expm1(-levels * finite)) / levels) / np.expm1(finite)
     u = np.where(np.isinf(h), 0.0, u.clip(0, 1))
     tilt = np.stack([np.sqrt(1 - u), np.sqrt(u) * np.exp(2j * np.pi * turns)], -1)
 
-    x, turns = uniforms(seed, numbers, range(len(two_j)), BARGMANN_LABEL)
+    x, turns = source(BARGMANN_LABEL)
     z = np.sqrt(np.expm1(-np.log(x) / levels)) * np.exp(2j * np.pi * turns)
     return Labels(numbers, _rotate(spinor_of(axis), tilt), z, seed)
 
@@ -81,11 +94,13 @@ def spinor_of(axis: np.ndarray) -> np.ndarray:
 
 
 def uniforms(
-    seed: int, numbers: np.ndarray, spins: range, purpose: int
+    seed: int, numbers: np.ndarray, spins: range | np.ndarray, purpose: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Two arrays (B, N), uniform in (0, 1), that depend on (seed, number, purpose, spin) alone."""
     number = numbers.astype(np.uint64)[:, None]
-    spin, why = np.arange(spins.start, spins.stop, dtype=np.uint64), np.array(purpose, np.uint64)
+    if isinstance(spins, range):
+        spins = np.arange(spins.start, spins.stop)
+    spin, why = spins.astype(np.uint64), np.array(purpose, np.uint64)
     counter = np.broadcast_arrays(spin, number & _LOW, number >> _32, why)
     words = philox(counter, (seed & 0xFFFFFFFF, seed >> 32))
     first, second = ((words[i] << _32 | words[i + 1]) >> np.uint64(12) for i in (0, 2))

@@ -5,6 +5,9 @@ from numbers import Real
 import numpy as np
 
 MAX_J = 100  # far above any nucleus, and its binomial coefficients, up to 10⁵⁹, still fit a float
+LONGEST_J = 10**9  # with a cap on its levels. Its mean field, j G, then leaves seven digits
+# A bosonic mode is a spin this long. They differ by k/2j, which is round-off at the low levels k.
+MODE_TWO_J = 2**44
 
 
 def sigmax() -> np.ndarray:

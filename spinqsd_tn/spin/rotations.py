@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.kernels.marks import routine
+from spinqsd_tn.spin.operators import MAX_J
 
 
 @routine
@@ -63,6 +64,12 @@ def coherent(spinor: Tensor, two_j: int) -> Tensor:
     if two_j == 1:
         return spinor
     a, b = spinor.unbind(-1)
+    if two_j > 2 * MAX_J:  # in logarithms, since the binomial coefficients overflow
+        down = torch.arange(two_j + 1, device=spinor.device, dtype=torch.float64)
+        up, a, b = two_j - down, a[..., None], b[..., None]
+        binomial = math.lgamma(two_j + 1) - (up + 1).lgamma() - (down + 1).lgamma()
+        sizes = (binomial / 2 + up.xlogy(a.abs()) + down.xlogy(b.abs())).exp()
+        return torch.polar(sizes, up * a.angle() + down * b.angle()).to(spinor.dtype)
     ups, downs = [torch.ones_like(a)], [torch.ones_like(b)]
     for _ in range(two_j):
         ups.append(ups[-1] * a)

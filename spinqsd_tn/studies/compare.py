@@ -52,7 +52,7 @@ def compare(
     >>> (study.trajectory_error < 1e-5).tolist()
     [False, True, True]
     """
-    problem = Problem.parse(model, state, tlist, e_ops)
+    problem = Problem.parse(model, state, tlist, e_ops).spin_by_spin()
     settings = Options.among(options, "compare", without=())
     given = list(methods) if isinstance(methods, Iterable) else []
     if not given:

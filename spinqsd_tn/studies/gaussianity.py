@@ -95,7 +95,7 @@ def gaussianity(
     integrated, kinds = (np.pad(x, (0, d * d)) for x in (wanted.integrated, wanted.kinds))
     operators = np.concatenate([wanted.operators, entries])
     both = Observables(None, operators, integrated, kinds, wanted.functions)
-    spins = asked.model.bath.changed(_continuum=None)
+    spins = asked.model.bath.changed(_continua=())
     # The spins as they are: how far they are from a continuum is what this study measures.
     problem = replace(asked, model=asked.model.changed(bath=spins), observables=both)
     bosons = catalogue.in_the_gaussian_bath(problem)

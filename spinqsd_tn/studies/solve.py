@@ -116,6 +116,8 @@ def prepare(
         check_method(method, "method")
     elif options.keep or isinstance(ntraj, range):
         raise ValueError(f"{'keep_runs' if options.keep else 'A range as ntraj'} needs a method.")
+    if options.keep or options.bath_spins:
+        problem = problem.spin_by_spin()
     if method is not None and tol is None:
         run = Run(problem, method, numbers, options.pairable(problem) if paired else options)
         return checked(run, method, is_shard=isinstance(ntraj, range))

@@ -75,8 +75,21 @@ class Forecast:
         choices = list(itertools.product(*self.options))
         if self.budget == math.inf:  # those whose bias alone misses the aim need no price
             choices = [x for x in choices if (self._bias(x) < self.aim).all()] or choices[-1:]
+            if not self.trials.plan(self.estimate.schedule.method).sampled:
+                choices = [x for x in choices if not self._goes_too_far(x)]
         targets = (target for options in choices for target in self._priced(options))
         return min(targets, key=lambda target: (target.error, target.cost), default=None)
+
+    def _goes_too_far(self, options: tuple[Option, ...]) -> bool:
+        """Whether one knob could stop at the finer value before, and the aim still be met."""
+        for k, (option, listed) in enumerate(zip(options, self.options, strict=True)):
+            coarser = [x for x in listed if 1 < x.factor < option.factor][-1:]
+            if (
+                coarser
+                and (self._bias((*options[:k], *coarser, *options[k + 1 :])) < self.aim).all()
+            ):
+                return True
+        return False
 
     def _priced(self, options: tuple[Option, ...]) -> Iterator[Target]:
         """The targets with these options: by plain sampling, and by levels where those may pay."""
@@ -148,5 +161,7 @@ class Forecast:
         """The lowest is judged first."""
         far = option.factor > option.knob.MAX_FACTOR  # and so spoils the other estimates
         if not self.estimate.biases[option.knob].measured:
-            return 0 if far else 1
+            # Against a timeout, an error bar comes before a finer answer.
+            waits = option.knob.judged_last and self.budget == math.inf
+            return 5 if waits else 0 if far else 1
         return 2 if far else 3 if option.refines else 4

@@ -30,6 +30,7 @@ class TruncationConvergence(Convergence):
     def __init__(self, knob: Knob, free: bool, trials: Trials) -> None:
         super().__init__(knob.name, free, trials)
         self.widths, self.per_step = trials.ranges.widths, knob.per_step
+        self.judged_last = knob.judged_last
         self.may_diverge = knob.weight is not None
         self.drifts = free and knob.per_step and knob.weight is not None
 

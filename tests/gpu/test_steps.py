@@ -22,12 +22,14 @@ MOST_LAUNCHES = 55  # by the host, in a step that is replayed
 MOST_KERNELS = {  # in the second step, at any readout; about a tenth above the counts
     "Clusters": 36,
     "Dephasing": 340,
+    "DirectMPS 1": 770,  # with a cap
     "DirectMPS tdvp": 770,
     "DirectMPS tebd": 430,
     "DirectMPS purify": 1000,
     "Exact": 550,
     "Hierarchy 2": 440,
     "Hierarchy 3": 620,
+    "HierarchyMPS 1": 820,
     "HierarchyMPS tdvp": 820,
     "HierarchyMPS tebd": 670,
     "MemoryKernel": 380,
@@ -45,12 +47,13 @@ def variants():
         if own and method.readout:  # it comes with each integrator
             continue
         for readout in method.READOUTS if follows_labels(method) else [None]:
-            found[method.changed(dt=0.05, readout=readout, **own)] = None
+            if readout != "linear" or not getattr(method, "max_level", None):
+                found[method.changed(dt=0.05, readout=readout, **own)] = None
     return list(found)
 
 
 def family(method):
-    chosen = (getattr(method, x, None) for x in ("integrator", "thermal", "order"))
+    chosen = (getattr(method, x, None) for x in ("integrator", "thermal", "order", "max_level"))
     return " ".join(map(str, [type(method).__name__, *filter(None, chosen)]))
 
 

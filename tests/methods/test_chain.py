@@ -136,7 +136,9 @@ def test_spins_per_site_groups_the_spins_and_changes_no_answer(kind, count):
 
 def test_a_site_that_is_too_large_is_refused():
     with pytest.raises(ValueError, match="spins_per_site=2000"):
-        sq.solve(golden(4000), [1, 0], [0, 1], method=sq.DirectMPS(spins_per_site=2000))
+        sq.solve(
+            golden(4000), [1, 0], [0, 1], method=sq.DirectMPS(spins_per_site=2000, groups=4000)
+        )
 
 
 @pytest.mark.parametrize("late", [False, True])
@@ -199,10 +201,11 @@ def test_a_label_far_out_in_the_tail(method):
 def test_trajectories_do_not_depend_on_their_batch(method):
     call = {"method": method, "ntraj": 5, "seed": 3, "keep_runs": True}
     problem = golden(20, beta=1), [1, 0], np.linspace(0, 2, 3)
-    alone, paired, together = (
-        sq.solve(*problem, batch_size=size, **call).runs_states for size in (1, 2, 5)
-    )
-    assert max(abs(alone - together).max(), abs(paired - together).max()) < 1e-8
+    *apart, together = (sq.solve(*problem, batch_size=size, **call) for size in (1, 2, 5))
+    for result in apart:
+        assert abs(result.runs_states - together.runs_states).max() < 1e-8
+        weights = (x.diagnostics.get("smallest_weight", 0) for x in (result, together))
+        np.testing.assert_allclose(*weights, atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", [sq.HierarchyMPS, sq.DirectMPS])
@@ -216,8 +219,9 @@ def test_a_bond_that_is_too_small_warns_and_a_converged_one_does_not(kind, integ
 
 def test_a_level_weight_that_amplifies_round_off_warns():
     model = sq.Model(X, [Z, 0, 0], sq.SpinBath([0.01], 1, j=25))
+    method = sq.HierarchyMPS(level_weight=0.5, max_level=50)
     with pytest.warns(sq.AccuracyWarning, match="round-off"):
-        sq.solve(model, [1, 0], [0, 0.1], method=sq.HierarchyMPS(level_weight=0.5), ntraj=1, seed=1)
+        sq.solve(model, [1, 0], [0, 0.1], method=method, ntraj=1, seed=1)
 
 
 @pytest.mark.parametrize("integrator", INTEGRATORS)

@@ -25,7 +25,7 @@ def solve(state=(1, 0), tlist=(0, 1), e_ops=None, **keywords):
         (lambda: sq.SpinBath([1, 2], [1, 2, 3]), "omega has shape"),
         (lambda: sq.SpinBath([np.nan], 1), "g must be finite"),
         (lambda: sq.SpinBath([1], 1, j=0.7), "j must be"),
-        (lambda: sq.SpinBath([1], 1, j=500), "j must be"),
+        (lambda: sq.SpinBath([1], 1, j=2e9), "j must be"),
         (lambda: sq.SpinBath([1], 1, beta=1, polarization=[0, 0, 1]), "not both"),
         (lambda: sq.SpinBath([1], 1, polarization=[0, 1, 1]), "polarization"),
         (lambda: sq.SpinBath.from_tensors(np.ones((1, 3, 3)), [0, 0, 1]), "beta or polarization"),

@@ -127,9 +127,11 @@ def test_what_returns_is_kept(name, readout):
 def test_a_lost_echo_on_which_all_bonds_agree_raises_the_level_weight_or_else_the_error():
     problem, call = echo(120, np.inf), {"tol": 0.3, **SINGLE}
     known = exact(*problem)
-    result = sq.solve(*problem, method=sq.HierarchyMPS(readout="conditional"), ntraj=64, **call)
-    assert error(result, known) <= stated(result) <= 0.3
-    forgetful = sq.HierarchyMPS(4, readout="conditional", level_weight=0.2)
+    for groups in 120, None:
+        method = sq.HierarchyMPS(readout="conditional", groups=groups)
+        result = sq.solve(*problem, method=method, ntraj=64, **call)
+        assert error(result, known) <= stated(result) <= 0.3
+    forgetful = sq.HierarchyMPS(4, readout="conditional", level_weight=0.2, groups=120)
     with pytest.warns(sq.AccuracyWarning, match="limited by truncation"):
         result = sq.solve(*problem, method=forgetful, **call)
     assert result.expect["x"][2] < 0.3

@@ -9,6 +9,7 @@ from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
 from spinqsd_tn.methods.dephasing.planning import by_matrices, by_rotations
 from spinqsd_tn.methods.dephasing.subsets import Subsets
 from spinqsd_tn.methods.plan import Plan
+from spinqsd_tn.model.bath import MODES
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
 
@@ -39,7 +40,7 @@ class Dephasing(Method):
 
     def terms(self) -> tuple[str, ...]:
         traced = self.readout in (None, "trace")
-        return (*ALL_TERMS, "quadrupole", GIBBS, "sequence") if traced else CLOSED_TERMS
+        return (*ALL_TERMS, "quadrupole", GIBBS, "sequence", MODES) if traced else CLOSED_TERMS
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         if reason := obstacle(problem):
@@ -49,5 +50,10 @@ class Dephasing(Method):
             )
         if problem.model.bath.is_linear and not problem.model.sequence:
             yield by_rotations(self, problem)
+        elif MODES in problem.terms:
+            raise ValueError(
+                "Dephasing takes bosonic modes with no sequence and no quadrupole terms. Give "
+                "the times of the pulses as pulses=, or use Exact."
+            )
         else:  # each spin is a cluster, and there are no others
             yield by_matrices(self, problem, Subsets(problem, 1, 0, False))

@@ -11,9 +11,8 @@ from spinqsd_tn.dynamics.generator import lindbladians, propagator
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import cached_by_step
 from spinqsd_tn.kernels.backend import Backend
-from spinqsd_tn.methods.dephasing.steppers import Branches, DephasingTrace
+from spinqsd_tn.methods.dephasing.steppers import DephasingTrace
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.spin.rotations import rotate, unit
 
 
 class OpenTrace(DephasingTrace):
@@ -23,8 +22,7 @@ class OpenTrace(DephasingTrace):
 
     def step(self, step: Step) -> None:
         t, dt = step.t, step.dt
-        amplitudes, kets, _ = self.state.branches
-        factor = amplitudes.sum(0).numpy()
+        factor = self.state.branches.amplitudes.sum(0).numpy()
         rho = factor @ factor.conj().T
         if self.model.c_ops:
             channel = self._map(dt, t) if self.model.drives else self._constant(dt)
@@ -34,19 +32,19 @@ class OpenTrace(DephasingTrace):
             rho = U @ rho @ U.conj().T
         weights, basis = np.linalg.eigh(rho)
         parts = self.backend.complex(self.branching.spaces.parts(basis * np.sqrt(weights.clip(0))))
-        kets = unit(rotate(self.branching.turns(dt), kets))
-        self.state = self.state._replace(branches=Branches(parts, kets, True))
+        turned = self.state.branches.with_bath_turned(self.branching.turns(dt))
+        self.state = self.state._replace(branches=turned._replace(amplitudes=parts))
 
     def apply(self, unitary: np.ndarray) -> None:
         if unitary.ndim == 2:
             return super().apply(unitary)
-        amplitudes, kets, moved = self.state.branches
-        amplitudes = torch.cat([K @ amplitudes for K in self.backend.complex(unitary)], 2)
-        if not moved:
+        branches = self.state.branches
+        amplitudes = torch.cat([K @ branches.amplitudes for K in self.backend.complex(unitary)], 2)
+        if not branches.moved:
             amplitudes = self.backend.complex(
                 self.branching.spaces.parts(amplitudes.sum(0).numpy())
             )
-        self.state = self.state._replace(branches=Branches(amplitudes, kets, moved))
+        self.state = self.state._replace(branches=branches._replace(amplitudes=amplitudes))
         return None
 
     def _map(self, dt: float, t: float = 0) -> np.ndarray:

@@ -15,11 +15,13 @@ from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
+from spinqsd_tn.methods.dephasing.modes import Displacements, ModeStep
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import squares
 from spinqsd_tn.spin.labels import Labels, spinor_of
+from spinqsd_tn.spin.operators import MODE_TWO_J
 from spinqsd_tn.spin.rotations import direction, rotate, turn, unit
-from spinqsd_tn.spin.thermal import moments
+from spinqsd_tn.spin.thermal import moments, occupation
 
 _LONGEST_LAG = 2**10  # steps, times the entries of H
 
@@ -30,9 +32,21 @@ class Branches(NamedTuple):
     amplitudes: Tensor  # (S, d, r)
     kets: Tensor  # (B or 1, S, N, 2)
     moved: bool  # whether the kets may differ between the spaces
+    modes: Displacements | None = None
 
-    def advanced(self, system: Tensor, turns: Tensor) -> "Branches":
-        return Branches(system @ self.amplitudes, unit(rotate(turns, self.kets)), True)
+    def advanced(self, system: Tensor, turns: "Turns") -> "Branches":
+        return self.with_bath_turned(turns)._replace(amplitudes=system @ self.amplitudes)
+
+    def with_bath_turned(self, turns: "Turns") -> "Branches":
+        modes = self.modes and turns.modes and self.modes.advanced(turns.modes)
+        return Branches(self.amplitudes, unit(rotate(turns.spins, self.kets)), True, modes)
+
+
+class Turns(NamedTuple):
+    """What a step does to the bath in each space."""
+
+    spins: Tensor  # (S, N, 2)
+    modes: ModeStep | None
 
 
 class Branching:
@@ -53,7 +67,7 @@ class Branching:
         for dt in {dt for _, dt in steps}:
             self.turns(dt)
 
-    def factors(self, t: float, dt: float, steps: int = 1) -> tuple[Tensor, Tensor]:
+    def factors(self, t: float, dt: float, steps: int = 1) -> tuple[Tensor, Turns]:
         """For `Branches.advanced`, over this many steps."""
         if steps == 1:
             return self._propagators(t, dt)[1], self.turns(dt)
@@ -67,11 +81,16 @@ class Branching:
         if (image := self.spaces.permutation(unitary)) is None:  # at the last time
             return branches._replace(amplitudes=amplitudes)
         source = self.backend.index(np.argsort(image))
-        return Branches(amplitudes[source], branches.kets[:, source], True)
+        modes = branches.modes and Displacements(*(x[source] for x in branches.modes))
+        return Branches(amplitudes[source], branches.kets[:, source], True, modes)
 
-    def _build_turns(self, dt: float) -> Tensor:
+    def _build_turns(self, dt: float) -> Turns:
         knight = (self.spaces.values @ self.problem.channels[1]).swapaxes(0, 1)  # (S, N, 3)
-        return turn(self.backend.real((self.problem.model.bath.field + knight) * dt))
+        problem, bath = self.problem, self.problem.model.bath
+        modes = (
+            ModeStep.of(problem, self.spaces.values, dt, self.backend) if len(bath._modes) else None
+        )
+        return Turns(turn(self.backend.real((bath.field + knight) * dt)), modes)
 
 
 class _Lagging(NamedTuple):
@@ -86,12 +105,18 @@ class _Lagging(NamedTuple):
 class DephasingTrace(Stepper[_Lagging]):
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self.bath, self.branching, self.kinds = problem.model.bath, Branching(problem, backend), []
-        for two_j in np.unique(self.bath.two_j).tolist():
+        for two_j in np.setdiff1d(self.bath.two_j, [MODE_TWO_J]).tolist():
             spins = np.flatnonzero(self.bath.two_j == two_j)
             ratio = backend.real(np.exp(-self.bath.exponent[spins]))
             self.kinds.append((two_j, backend.index(spins), ratio))
         self._lengths = backend.real(moments(self.bath.exponent, self.bath.two_j)[0])
         branches = self.branching.start(spinor_of(self.bath.axis)[None])
+        if len(modes := self.bath._modes):
+            self._noise = backend.real(occupation(self.bath.exponent[modes]) + 0.5)
+            rest = np.zeros((len(branches.amplitudes), len(modes)))
+            branches = branches._replace(
+                modes=Displacements(backend.complex(rest), backend.real(rest[:, 0]))
+            )
         super().__init__(_Lagging(branches), backend, torch_runner(backend))
 
     def prepare(self, steps: Sequence[Step]) -> None:
@@ -112,13 +137,14 @@ class DephasingTrace(Stepper[_Lagging]):
         self.state = _Lagging(self.branching.pulsed(self.caught_up(), unitary))
 
     def read(self, quantity: str) -> Tensor:
-        amplitudes, kets, _ = self.caught_up()
+        amplitudes, kets, _, modes = self.caught_up()
         if quantity == "bath_spins":
             weights = squares(amplitudes).sum((1, 2))
             return (direction(kets) * weights[:, None, None]).sum(1) * self._lengths[:, None]
         rho = (amplitudes @ amplitudes.mH).sum(0)
         for s in range(1, len(amplitudes)):
             factors = self._decoherence((kets[0, :s] * kets[0, s].conj()).sum(-1))
+            factors = factors * modes.decoherence(s, self._noise) if modes else factors
             coherence = (factors[:, None, None] * amplitudes[:s]).sum(0) @ amplitudes[s].mH
             rho = rho + coherence + coherence.mH
         return rho[None]
@@ -185,7 +211,7 @@ class _Reader(NamedTuple):
     start: Tensor  # ln |ψ(0)|
 
     def stepped(
-        self, state: _Trajectories, halves: list[tuple[Tensor, Tensor]], dt: float
+        self, state: _Trajectories, halves: list[tuple[Tensor, Turns]], dt: float
     ) -> _Trajectories:
         path = [state.branches]
         for factors in halves:
@@ -203,7 +229,7 @@ class _Reader(NamedTuple):
 
     def _overlap(self, branches: Branches, spinors: Tensor) -> tuple[Tensor, Tensor]:
         """ψ (B, d, r) divided by some scale, and the logarithm (B,) of that scale over |ψ(0)|."""
-        amplitudes, kets, _ = branches
+        amplitudes, kets, *_ = branches
         # In logarithms throughout: a product over many spins underflows, and an empty branch
         # must not set the scale.
         overlaps = (kets * spinors[:, None].conj()).sum(-1)  # (B, S, N)

@@ -43,6 +43,8 @@ class Hamiltonian:
         V = np.einsum("nab,aij->bnij", coupling[spins], L)
         V += model.bath.field[spins].T[..., None, None] * self.identity
         self.along, self.raising = V[2], (V[0] - 1j * V[1]) / 2
+        harmonic = model.bath._harmonic
+        self.harmonic = np.zeros(len(spins), bool) if harmonic is None else harmonic[spins]
         self.bilinear = problem.bilinear.among(spins)
         self.system = model.static - model.static.trace().real / self.dimension * self.identity + 0j
         self.rate = self.damping = 0.0
@@ -87,6 +89,8 @@ class Hamiltonian:
         if not two_j:
             return []
         along, up, down = _ladders(two_j, level)
+        if self.harmonic[spin]:
+            up, down = np.sqrt(two_j * (level + 1) * (up > 0)), np.sqrt(two_j * level * (down > 0))
         return [
             Band(self.along[spin], along, 0),
             Band(self.raising[spin], up, stride),
@@ -104,7 +108,11 @@ class Hamiltonian:
         """
         total, cluster, size = np.zeros(2), list[tuple[int, int]](), self.dimension
         for spin, length in enumerate(two_j):
-            if length >= _LONGEST_BOUNDED and spin not in self.bilinear.spins:
+            if (
+                length >= _LONGEST_BOUNDED
+                and spin not in self.bilinear.spins
+                and not self.harmonic[spin]
+            ):
                 copies, length = divmod(length, _LONGEST_BOUNDED)
                 total += copies * self._spectrum((spin, _LONGEST_BOUNDED))
             if not length:

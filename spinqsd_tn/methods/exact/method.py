@@ -11,10 +11,11 @@ Equal spins split the bath into `sectors`, each with its own `hamiltonian`. A se
 import math
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from spinqsd_tn.methods.base import ALL_TERMS, BILINEAR, Method
+from spinqsd_tn.methods.exact import modes
 from spinqsd_tn.methods.exact.chebyshev import TooLongError
 from spinqsd_tn.methods.exact.density.equation import MasterEquation
 from spinqsd_tn.methods.exact.density.exponential import LindbladianExponential
@@ -27,10 +28,14 @@ from spinqsd_tn.methods.exact.direct import direct_plan
 from spinqsd_tn.methods.exact.stepper import passes_outputs
 from spinqsd_tn.methods.exact.vectors.planning import by_long_series, by_steps
 from spinqsd_tn.methods.exact.vectors.sampled import by_sampled_sectors, too_many_to_sum
+from spinqsd_tn.methods.knobs import Knob, in_proportion
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath import LONG, MODES
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
+
+_CAP_ORDER = 2.0  # errors fall faster than any power, but only once the cap is high enough
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -51,6 +56,7 @@ class Exact(Method):
             times half the range of an observable, so two do for a hot bath of 18 spins. Where equal
             spins give too many sectors to sum, trajectories draw those too, and spread more. They
             also draw the jumps of `c_ops` and channels, in any bath.
+        max_level: The most quanta in a bosonic mode. A warm mode counts as two modes.
         dt: The largest step. It matters only for drives, nonlinear trajectories and an
             `Integral`. For the trace under a constant H the default is infinite: outputs and
             integrals are then exact, and need no steps.
@@ -62,6 +68,7 @@ class Exact(Method):
     """
 
     typical: bool = False
+    max_level: int | None = None
 
     READOUTS = ("trace", "nonlinear", "linear")
     UNLIMITED_STEP = True
@@ -69,6 +76,8 @@ class Exact(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set("typical", checks.flag(self.typical, "typical"))
+        if self.max_level is not None:
+            self._set("max_level", checks.whole_number(self.max_level, "max_level"))
         if self.typical and self.readout not in (None, "trace"):
             raise ValueError(f"typical=True has no trajectories for readout={self.readout!r}.")
 
@@ -78,10 +87,20 @@ class Exact(Method):
 
     def terms(self) -> tuple[str, ...]:
         if self.readout not in (None, "trace"):
-            return ALL_TERMS
-        return (*ALL_TERMS, *BILINEAR, GIBBS, *(() if self.typical else ["sequence"]))
+            return (*ALL_TERMS, LONG)
+        return (*ALL_TERMS, LONG, MODES, *BILINEAR, GIBBS, *(() if self.typical else ["sequence"]))
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
+        if MODES not in problem.terms:
+            yield from self._for_spins(problem)
+            return
+        method = self.fill(max_level=self.max_level or modes.usual_cap(problem))
+        assert method.max_level is not None
+        for plan in method._for_spins(modes.with_capped_modes(problem, method.max_level)):
+            scaled = in_proportion(plan.method, "max_level", 1, math.inf)
+            yield replace(plan, problem=problem, knobs=[Knob("max_level", _CAP_ORDER, scaled)])
+
+    def _for_spins(self, problem: Problem) -> Iterator[Plan]:
         if state := problem.model.bath.gibbs_state:
             state.check_size("Exact")
         typical = self.typical and (problem.jumps or not problem.model.bath.is_pure)

@@ -12,20 +12,13 @@ import numpy as np
 
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.spin.operators import MAX_J
-from spinqsd_tn.spin.thermal import populations
+from spinqsd_tn.spin.thermal import TotalSpin, total_spin
 
 MOST_SECTORS = 256  # that are held at once, and take their turns in every step
 _MOST_GROUPS = 40  # beyond, no memory holds the largest sector
 _MOST_SPINS = 2000  # likewise, if no total may exceed `MAX_J`
 _LARGEST = 1e12  # likewise, for its dimension
 _HUGE = math.exp(300)  # a dimension whose square is still a float
-
-
-class TotalSpin(NamedTuple):
-    """The lengths that a group's total spin may have, longest first, and their probabilities."""
-
-    two_j: np.ndarray
-    weights: np.ndarray
 
 
 class Groups(NamedTuple):
@@ -43,7 +36,7 @@ class Groups(NamedTuple):
         spins, of_spin, counts = np.unique(first, return_inverse=True, return_counts=True)
         longest, mixtures = bath.two_j[spins], {}
         for k in np.flatnonzero(counts > 1).tolist():
-            mixtures[k] = _total_spin(int(counts[k]), int(longest[k]), bath.exponent[spins[k]])
+            mixtures[k] = total_spin(int(counts[k]), int(longest[k]), bath.exponent[spins[k]])
             longest[k] = mixtures[k].two_j[0]
         return cls(spins, of_spin, longest, mixtures)
 
@@ -105,6 +98,8 @@ def equal_spins(bath: SpinBath) -> Groups | None:
     bilinear = np.zeros(len(bath), bool)  # such a term is no function of a total spin
     if bath.quadrupole is not None:
         bilinear |= bath.quadrupole.any((1, 2, 3))
+    if bath._harmonic is not None:  # nor is that of a mode under a cap
+        bilinear |= bath._harmonic
     if bath.pairs is not None:
         bilinear[bath.pairs.spins] = True
     coupling = bath.coupling.reshape(len(bath), 3 * bath.coupling.shape[1])
@@ -122,11 +117,11 @@ def limited_groups(bath: SpinBath) -> Groups:
     candidates = []
     for k in equal.mixtures:
         spins = np.flatnonzero(equal.of_spin == k)
-        most = int(MAX_J / bath.j[spins[0]])
+        most = max(int(MAX_J / bath.j[spins[0]]), 1)
         candidates += np.split(spins, range(most, len(spins), most))
     first, sectors, unmerged = np.arange(len(bath)), 1, 0
     for spins in sorted(candidates, key=len, reverse=True):
-        total = _total_spin(len(spins), int(bath.two_j[spins[0]]), bath.exponent[spins[0]])
+        total = total_spin(len(spins), int(bath.two_j[spins[0]]), bath.exponent[spins[0]])
         if sectors * len(total.two_j) <= MOST_SECTORS:
             first[spins] = spins[0]
             sectors *= len(total.two_j)
@@ -135,23 +130,3 @@ def limited_groups(bath: SpinBath) -> Groups:
     groups = Groups.of(bath, first)
     groups = groups if groups.largest <= _LARGEST else Groups.singles(bath)
     return groups._replace(unmerged=unmerged)
-
-
-@lru_cache(256)
-def _total_spin(count: int, two_j: int, h: float) -> TotalSpin:
-    """Of `count` spins in the state ∝ exp(h e·J), from the distribution of their total e·J."""
-    if count == 1:
-        return TotalSpin(np.array([two_j]), np.ones(1))
-    # The chance of each level below the top, without the tails that no number can hold.
-    single, chances, lowest = populations(np.asarray(h), two_j), np.ones(1), 0
-    for bit in f"{count:b}":
-        chances, lowest = np.convolve(chances, chances), 2 * lowest
-        chances = np.convolve(chances, single) if bit == "1" else chances
-        first, last = np.flatnonzero(chances > 1e-40)[[0, -1]]
-        chances, lowest = chances[first : last + 1], lowest + int(first)
-    tops = chances - math.exp(-h) * np.append(0, chances[:-1])  # of the multiplets
-    lengths = count * two_j - 2 * (lowest + np.arange(len(chances)))
-    tops, lengths = tops[lengths >= 0], lengths[lengths >= 0]
-    weights = tops * (np.expm1(-h * (lengths + 1)) / math.expm1(-h) if h else lengths + 1)
-    weights /= weights.sum()
-    return TotalSpin(lengths[weights > 1e-18], weights[weights > 1e-18])

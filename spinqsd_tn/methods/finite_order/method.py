@@ -19,6 +19,7 @@ from spinqsd_tn.methods.finite_order.auxiliary import AuxiliaryStates
 from spinqsd_tn.methods.knobs import Diagnostics, Knob, one_by_one
 from spinqsd_tn.methods.plan import BATH_SPINS, Execution, Plan, Sampling, Stepping, with_jumps
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath import LONG, MODES
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
@@ -56,16 +57,20 @@ class Hierarchy(Method):
         return [cls(2), cls(3)]
 
     def terms(self) -> tuple[str, ...]:
-        return ALL_TERMS
+        return (*ALL_TERMS, LONG, MODES)
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         order = (1 if tol else 2) if self.order is None else self.order
         dt = self.dt or default_step(problem, problem.scales.total, 0.4)
-        method, complete = self.fill(order=order, dt=dt), int(problem.model.bath.two_j.sum())
+        method, complete = (
+            self.fill(order=order, dt=dt),
+            int(problem.model.bath.two_j.sum(dtype=float)),
+        )
         footprint = partial(_footprint, problem, min(order, complete))
         # The noise of the linear readout has no reliable estimate to hold a cross-check against.
         scaled, checked = one_by_one(method, "order", 1, complete), self.readout != "linear"
         heavy = _DOUBTFUL_SHARE / max(order - 1, 1) if order < max(complete, 1) else math.inf
+        long = {LONG, MODES} & set(problem.terms) != set()  # whose ψᵏ grow as √(2j) with each order
         plan = Plan(
             method,
             problem,
@@ -75,7 +80,7 @@ class Hierarchy(Method):
             sampling=Sampling(),
             knobs=[Knob("order", math.log2(_GAIN), scaled, cross_checked=checked)],
             quantities={**BATH_SPINS, "order_weight": ("order",)},
-            execution=Execution(compiles=True),
+            execution=Execution(compiles=True, always_double=long),
             warnings=lambda diagnostics, _: too_shallow(method, problem, diagnostics, heavy),
         )
         yield with_jumps(plan)
@@ -138,7 +143,7 @@ def _count(two_j: np.ndarray, order: int) -> float:
         return _HUGE
     counts = np.ones(1)
     for size, repeats in zip(*np.unique(two_j, return_counts=True), strict=True):
-        power = np.ones(size + 1)
+        power = np.ones(min(size, order) + 1)
         for bit in bin(repeats)[:1:-1]:
             counts = np.convolve(counts, power)[: order + 1] if bit == "1" else counts
             power = np.convolve(power, power)[: order + 1].clip(max=_HUGE)

@@ -17,13 +17,14 @@ from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
 from spinqsd_tn.methods.dephasing.steppers import Branches, Branching
 from spinqsd_tn.methods.gaussian.modes import Modes
 from spinqsd_tn.methods.plan import Execution, Plan, Stepping
+from spinqsd_tn.model.bath import LONG, MODES
 from spinqsd_tn.model.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class GaussianDephasing(Method, listed=False):
     def terms(self) -> tuple[str, ...]:
-        return CLOSED_TERMS
+        return (*CLOSED_TERMS, LONG, MODES)
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         if reason := obstacle(problem):

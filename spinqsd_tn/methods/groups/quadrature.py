@@ -5,6 +5,8 @@ That is the scheme of Lindoy and Manolopoulos, Phys. Rev. Lett. 120, 220604.
 
 import numpy as np
 
+from spinqsd_tn.spin.quadrature import Polynomials
+
 _NEWTON_STEPS, _CLOSE = 40, 1e-11  # Newton's method needs far fewer, if it converges at all
 
 
@@ -16,9 +18,9 @@ def grouped(couplings: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     if count == 1:  # the second moment sets the time of the decay
         return np.copysign([np.sqrt(np.mean(couplings**2))], couplings.sum()), sizes.sum()[None]
     centre, width = couplings.mean(), couplings.std()
-    diagonal, beside = _recurrence((values - centre) / width, sizes / sizes.sum(), count)
-    nodes, basis = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[:-1], -1))
-    sizes = _whole(basis[0] ** 2 * len(couplings))
+    polynomials = Polynomials.of((values - centre) / width, sizes, count)
+    (diagonal, beside, _), rule = polynomials, polynomials.rule()
+    nodes, sizes = rule.nodes, _whole(rule.weights * len(couplings))
     # Rounding may leave no real couplings with all the moments. The highest then go first.
     for moments in range(count, 2, -1):
         matched = _matched(nodes, sizes / len(couplings), diagonal[:moments], beside[:moments])
@@ -26,19 +28,6 @@ def grouped(couplings: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
             return centre + width * matched, sizes
     nodes = nodes - np.average(nodes, weights=sizes)
     return centre + width * nodes / np.sqrt(np.average(nodes**2, weights=sizes)), sizes
-
-
-def _recurrence(x: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of the polynomials that are orthonormal on these points, by Lanczos's method."""
-    basis, diagonal, beside = [np.sqrt(weights)], [], []
-    for _ in range(count):
-        new = x * basis[-1]
-        diagonal.append(new @ basis[-1])
-        for old in 2 * basis:
-            new = new - (new @ old) * old
-        beside.append(max(float(np.linalg.norm(new)), 1e-150))
-        basis.append(new / beside[-1])
-    return np.array(diagonal), np.array(beside)
 
 
 def _whole(shares: np.ndarray) -> np.ndarray:

@@ -10,6 +10,9 @@ trajectories    the paper's readout: Eq. (54)
 orders          the weight of each order: Eq. (43)
 conditional     the conditional readout: Eqs. (24) to (27)
 control         its control variate: Eqs. (40), (41)
+cap, basis      a cap on the levels: Eqs. (55) to (57), (59). `capped_tebd` has Eq. (58)
+merging         many spins as a few groups: Eqs. (60), (61)
+reduction       where a cap and groups apply
 
 `DirectMPS` is the same chain with no gauge, which `trace` reads. The other files serve both.
 

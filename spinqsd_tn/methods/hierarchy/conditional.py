@@ -6,14 +6,12 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.flow import Flow
-from spinqsd_tn.kernels.einsum import contract
+from spinqsd_tn.methods.hierarchy.basis import Basis
 from spinqsd_tn.methods.hierarchy.control import lowering
 from spinqsd_tn.methods.hierarchy.signal import Prediction, Signal, SignalStepper
-from spinqsd_tn.methods.hierarchy.sites import Grouping
 from spinqsd_tn.methods.hierarchy.sweeps import Chain, Sweeps
 from spinqsd_tn.mps import measure
 from spinqsd_tn.mps.state import State
-from spinqsd_tn.spin.rotations import orthogonal
 
 
 class _Reading(NamedTuple):
@@ -25,10 +23,9 @@ class Conditional(SignalStepper):
     """ρ_n = tr_E |Φ⟩⟨Φ| / ‖Φ‖², Eq. (24) of the theory. The chain's frame is the label itself."""
 
     def __init__(self, sweeps: Sweeps, chain: Chain) -> None:
-        backend, runner, s = sweeps.backend, sweeps.runner, sweeps.level_weight
+        backend, runner = sweeps.backend, sweeps.runner
         self._dimension = sweeps.problem.model.dimension
         self._operators = runner.share(Flow.of(sweeps.problem, "conditional", backend).operators)
-        self._stretch = backend.real([(s + 1 / s) / 2, (s + 1 / s) / 2, 1])  # of Eq. (26)
         first = runner.call(_first_reading, _centre(chain), self._operators, self._dimension)
         super().__init__(sweeps, chain, first, runner)
 
@@ -48,8 +45,9 @@ class Conditional(SignalStepper):
         if quantity == "states":
             return self.runner.read(_states, _centre(chain), decay, self._dimension)
         if quantity == "bath_spins":
-            shared = self.sweeps.sites.grouping, self._stretch
-            return self.runner.read(_spin_means, chain.mps, chain.rotation, decay, *shared)
+            return self.runner.read(
+                _spin_means, chain.mps, chain.rotation, decay, self.sweeps.basis
+            )
         return self.sweeps.diagnostic(chain, quantity)
 
     def _value(self, chain: Chain) -> Tensor:
@@ -61,17 +59,13 @@ class WithSources(Conditional):
 
     def __init__(self, sweeps: Sweeps, chain: Chain) -> None:
         super().__init__(sweeps, chain)
-        s = sweeps.level_weight
-        even, odd = (1 / s + s) / 2, (1 / s - s) / 2
-        gauge = [[even, 1j * odd, 0], [-1j * odd, even, 0], [0, 0, 1]]  # diag(sᵏ) J diag(s⁻ᵏ)
-        arrays = lowering(sweeps.problem), gauge
-        self._lowering = self.runner.share(tuple(map(self.backend.complex, arrays)))
+        self._lowering = self.runner.share(self.backend.complex(lowering(sweeps.problem)))
 
     def read(self, quantity: str) -> Tensor:
         if quantity != "sources":
             return super().read(quantity)
         chain, decay = self.state.chain, self.state.reading.signal.decay
-        shared = *self._lowering, self.sweeps.sites.grouping, self._dimension
+        shared = self._lowering, self.sweeps.basis, self._dimension
         return self.runner.read(_sources, chain.mps, chain.rotation, decay, *shared)
 
 
@@ -105,27 +99,15 @@ def _states(state: State, decay: Tensor, dimension: int) -> Tensor:
     return measure.centre_density(state, dimension) * (-decay).exp()[:, None, None]
 
 
-def _spin_means(
-    state: State, rotation: Tensor, decay: Tensor, grouping: Grouping, stretch: Tensor
-) -> Tensor:
-    """Eq. (26)."""
-    means = grouping.spin_means(measure.site_densities(state), state.log_norm) * stretch
-    return (orthogonal(rotation) * means[..., None, :]).sum(-1) * (-decay).exp()[:, None, None]
+def _spin_means(state: State, rotation: Tensor, decay: Tensor, basis: Basis) -> Tensor:
+    return basis.spin_means(state, rotation) * (-decay).exp()[:, None, None]
 
 
 def _sources(
-    state: State,
-    rotation: Tensor,
-    decay: Tensor,
-    v: Tensor,
-    gauge: Tensor,
-    grouping: Grouping,
-    dimension: int,
+    state: State, rotation: Tensor, decay: Tensor, v: Tensor, basis: Basis, dimension: int
 ) -> Tensor:
-    if grouping.families:
-        # n a spin, r the trajectory, a a channel, b, c and e axes in space
-        in_gauge = contract("nab,rnbc,ce->rnae", v, orthogonal(rotation), gauge)
-        sums = measure.centre_sums(state, grouping.sums(in_gauge), dimension)
+    if basis.matrices:
+        sums = measure.centre_sums(state, basis.operators(v, rotation), dimension)
     else:
         sums = state.centre.new_zeros(rotation.shape[0], v.shape[1], dimension, dimension)
     both = torch.cat([measure.centre_density(state, dimension)[:, None], sums], 1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spinqsd_tn.methods.hierarchy.cap import kept_states
 from spinqsd_tn.model.problem import Problem
 
 _LARGEST_SITE = 1024  # states, whose gates and operators are dense matrices
@@ -14,11 +15,14 @@ _LARGEST_SITE = 1024  # states, whose gates and operators are dense matrices
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    problem: Problem  # with the bath that the chain holds
     sites: list[list[int]]  # in chain order, the user's indices of each site's spins
     left: int  # the number of sites to the left of the system
     sizes: list[int]  # each site's dimension
     purified: bool  # whether each spin has an ancilla on its site
     shared: bool  # whether one chain serves all trajectories
+    highest: list[int]  # for each spin, 2j. Under a cap, the states that it keeps less one
+    max_level: int | None  # the cap, if the chain is held in the spins' own frames
     complete_bond: int  # a `max_bond` at which nothing is truncated, or a huge number
 
     @property
@@ -42,14 +46,21 @@ def arrange(
     spins_per_site: int | None,
     purified: bool = False,
     shared: bool = False,
+    max_level: int | None = None,
 ) -> Layout:
     """Lay out the spins, by default as many to a site as is fastest."""
     # Larger sites mean fewer calls and fewer truncations, but more arithmetic. A single state is
     # bound by the calls, and a batch by the arithmetic.
     room = Room(site=16 if integrator == "tdvp" else 8, end=16) if shared else Room(site=4, end=8)
     room = Room(spins=spins_per_site) if spins_per_site else room
-    levels = ((problem.model.bath.two_j + 1) ** (1 + purified)).tolist()
-    left, right = (_grouped(arm, levels, room) for arm in _arms(problem))
+    bath = problem.model.bath
+    highest = bath.two_j if max_level is None else kept_states(bath, max_level, purified) - 1
+    levels = ((highest + 1) ** (1 + (purified and max_level is None))).tolist()
+    # A spin that a cap may shorten has its own site, so that two caps truncate the same bonds.
+    bulks = (
+        levels if max_level is None else np.where(bath.two_j > 2, _LARGEST_SITE, levels).tolist()
+    )
+    left, right = (_grouped(arm, bulks, room) for arm in _arms(problem))
     sites = left[::-1] + right
     sizes = [math.prod(levels[spin] for spin in spins) for spins in sites]
     if (spins_per_site or 1) > 1 and max(sizes, default=0) > _LARGEST_SITE:
@@ -57,7 +68,9 @@ def arrange(
             f"spins_per_site={spins_per_site} gives sites of over {_LARGEST_SITE} states. Lower it."
         )
     complete = _complete_bond(sizes, len(left), problem.state.size, travels=integrator == "tebd")
-    return Layout(sites, len(left), sizes, purified, shared, complete)
+    return Layout(
+        problem, sites, len(left), sizes, purified, shared, highest.tolist(), max_level, complete
+    )
 
 
 def _complete_bond(sizes: list[int], place: int, system: int, travels: bool) -> int:
@@ -78,7 +91,7 @@ def _arms(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         problem.channels[1],
         np.ptp(problem.spectra, axis=1),
     )
-    parts = (coupling**2).sum(2) * spread**2 * (bath.j * (bath.j + 1))[:, None]
+    parts = (coupling**2).sum(2) * spread**2 * 3 * bath.spread[:, None]
     strength = parts.sum(1)
     by_strength = np.argsort(-strength, kind="stable")
     if len(bath) < 2:

@@ -14,13 +14,13 @@ from spinqsd_tn.dynamics.steps import default_step
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.hierarchy.conditional import Conditional, WithSources
 from spinqsd_tn.methods.hierarchy.control import Controlled
-from spinqsd_tn.methods.hierarchy.frame import Frame
-from spinqsd_tn.methods.hierarchy.layout import Layout, arrange
+from spinqsd_tn.methods.hierarchy.layout import Layout
 from spinqsd_tn.methods.hierarchy.orders import HierarchyTrajectories
 from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase
+from spinqsd_tn.methods.hierarchy.reduction import lay_out
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod
-from spinqsd_tn.methods.hierarchy.sites import Sites
 from spinqsd_tn.methods.hierarchy.start import start_chains
+from spinqsd_tn.methods.hierarchy.trajectories import Trajectories
 from spinqsd_tn.methods.knobs import Diagnostics, Gauge
 from spinqsd_tn.methods.plan import Plan, Sampling, Stepping, with_jumps
 from spinqsd_tn.model import checks
@@ -47,7 +47,12 @@ class HierarchyMPS(MPSMethod):
             for the conditional readout of up to four levels.
         cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
         spins_per_site: How many spins share a site. By default, as many as is fastest.
-        level_weight: The weight s ≤ 1 of each level of k. A small s saves bond dimension by
+        groups: How many large spins stand for the many weak ones. By default a large bath is
+            merged for means, unless both `max_bond` and `dt` are given. It is never merged by
+            default for `keep_runs`, `bath_spins` or `compare`.
+        max_level: The highest level k that a spin keeps, counted from its mean direction. By
+            default, modes, groups and long spins have such a cap.
+        level_weight: The weight s ≤ 1 of each level k of a spin. A small s saves bond dimension by
             forgetting decohered branches. By default, trial runs choose it. Conditional
             trajectories spread less as s rises, so `tol` weighs several.
         dt: The largest step.
@@ -74,7 +79,7 @@ class HierarchyMPS(MPSMethod):
     @classmethod
     def examples(cls) -> list[Self]:
         integrators = [cls(4, integrator=name) for name in ("tdvp", "tebd")]
-        return [*integrators, *(cls(4, readout=name) for name in _MIXED)]
+        return [*integrators, *(cls(4, readout=name) for name in _MIXED), cls(4, max_level=1)]
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         method, layout = self._with_defaults(problem, tol)
@@ -92,7 +97,12 @@ class HierarchyMPS(MPSMethod):
     def variants(self, problem: Problem) -> list[Self]:
         if self.readout not in _MIXED or self.level_weight:
             return [self]
-        return [self.fill(level_weight=s) for s in _weights(problem) if s != _LEAST_IF_MIXED]
+        weights = (
+            _weights(self._with_defaults(problem, None)[1])
+            if problem.model.bath.is_linear
+            else _WEIGHTS
+        )
+        return [self.fill(level_weight=s) for s in weights if s != _LEAST_IF_MIXED]
 
     def _with_defaults(self, problem: Problem, tol: float | None) -> tuple[Self, Layout]:
         mixed = self.readout in _MIXED
@@ -100,41 +110,39 @@ class HierarchyMPS(MPSMethod):
         # The conditional readout gains from a small level weight, which TDVP does not allow.
         cheap = problem.state.size <= (4 if mixed else 2 * problem.channels_commute)
         method = self.fill(integrator="tebd" if cheap or self.cutoff else "tdvp", cutoff=0.0)
-        layout = arrange(problem, method.integrator, self.spins_per_site)
+        method, layout = lay_out(method, problem)
         phase = step_phase(method, problem, tol)
         if mixed and method.integrator == "tebd":  # a long step also suits the bond: see its knob
             phase = 0.6 if tol is None else min(max(10 * math.sqrt(tol), 0.25), 1.2)
         return method.fill(
             max_bond=8 if tol is None else min(4, layout.complete_bond),
-            level_weight=_weights(problem, mixed)[0],
+            level_weight=_weights(layout, mixed)[0],
             dt=self.dt or default_step(problem, problem.scales.total, phase),
         ), layout
 
 
 def _start(
-    method: HierarchyMPS, problem: Problem, layout: Layout, labels: Labels | None, backend: Backend
+    method: HierarchyMPS, layout: Layout, labels: Labels | None, backend: Backend
 ) -> Stepper:
-    """Each trajectory's frame starts at its labels n, and its spins in their coherent states m."""
     assert labels is not None and method.readout is not None
-    sites, s = Sites(problem, layout, backend), method.level_weight
-    frame = Frame(backend.complex(labels.spinors), backend.real([1, s]))
-    vectors = sites.grouping.vectors(frame.ket(backend.complex(labels.initial)))
-    chains = start_chains(method, problem, sites, vectors, frame.rotation, labels.numbers, s)
+    chains = start_chains(method, layout, labels, backend, method.level_weight)
     if method.readout in _MIXED:
         return WithSources(*chains) if method.readout == "controlled" else Conditional(*chains)
+    if layout.max_level is not None:
+        return Trajectories(*chains, False, method.readout, labels)
     return HierarchyTrajectories(*chains, method.readout, labels)
 
 
 def _gauged_plan(method: HierarchyMPS, problem: Problem, layout: Layout, scale: float) -> Plan:
-    s, weights = method.level_weight, _weights(problem, method.readout in _MIXED)
+    s, weights = method.level_weight, _weights(layout, method.readout in _MIXED)
     assert s is not None
     larger = next((x for x in weights if x >= min(s + _DISTINCT, 1) and x > s), None)
     gauge = Gauge("level_weight", weights, larger, method.changed(readout="nonlinear"))
-    start = partial(_start, method, problem, layout)
+    start = partial(_start, method, layout)
     plan = chain_plan(method, problem, layout, start, gauge, scale)
 
     def warnings(diagnostics: Diagnostics, dtype: str) -> list[str]:
-        texts, j = plan.warnings(diagnostics, dtype), problem.model.bath.j.max(initial=0)
+        texts, j = plan.warnings(diagnostics, dtype), _undone_levels(layout) / 2
         if np.finfo(dtype).eps > 1e-2 * s ** (2 * j):
             texts.append(
                 f"level_weight={s:g} amplifies round-off at j = {j:g}. "
@@ -148,11 +156,12 @@ def _gauged_plan(method: HierarchyMPS, problem: Problem, layout: Layout, scale: 
 def _pure_plan(method: HierarchyMPS, problem: Problem, layout: Layout) -> Plan:
     assert method.level_weight is not None
     plan = _gauged_plan(method, problem, layout, 2 / (1 + method.level_weight**-2))
-    return replace(plan, quantities={**plan.quantities, "order_weight": ("order",)})
+    orders = {"order_weight": ("order",)} if layout.max_level is None else {}
+    return replace(plan, quantities={**plan.quantities, **orders})
 
 
 def _conditional_plan(method: HierarchyMPS, problem: Problem, layout: Layout) -> Plan:
-    bath, plan = problem.model.bath, _gauged_plan(method, problem, layout, 0.5)
+    bath, plan = layout.problem.model.bath, _gauged_plan(method, problem, layout, 0.5)
 
     def labels(seed: int, numbers: np.ndarray) -> Labels:
         assert method.level_weight is not None
@@ -166,7 +175,7 @@ def _conditional_plan(method: HierarchyMPS, problem: Problem, layout: Layout) ->
 
 def _controlled(plan: Plan, method: HierarchyMPS, layout: Layout) -> Plan:
     """The plan of conditional trajectories, with a master equation as their control variate."""
-    problem, solver, channels = plan.problem, plan.solver, len(plan.problem.channels[0])
+    problem, solver, channels = layout.problem, plan.solver, len(layout.problem.channels[0])
     assert isinstance(solver, Stepping) and method.integrator is not None
 
     def start(labels: Labels | None, backend: Backend) -> Stepper:
@@ -186,8 +195,13 @@ def _controlled(plan: Plan, method: HierarchyMPS, layout: Layout) -> Plan:
     )
 
 
-def _weights(problem: Problem, mixed: bool = False) -> tuple[float, ...]:
+def _weights(layout: Layout, mixed: bool = False) -> tuple[float, ...]:
     """The level weights to choose from."""
-    precise = _LEAST_TOP_LEVEL ** (1 / problem.model.bath.two_j.max(initial=1))
+    precise = _LEAST_TOP_LEVEL ** (1 / _undone_levels(layout))
     least = max(math.ceil(1000 * precise) / 1000, _LEAST_IF_MIXED if mixed else 0)
     return tuple(sorted({max(s, least) for s in _WEIGHTS}))
+
+
+def _undone_levels(layout: Layout) -> int:
+    """The highest power of s that a step divides by."""
+    return max(layout.highest, default=1) if layout.max_level is None else 1

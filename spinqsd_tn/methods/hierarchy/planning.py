@@ -8,7 +8,7 @@ import numpy as np
 
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.kernels.backend import Backend
-from spinqsd_tn.methods.hierarchy import costs
+from spinqsd_tn.methods.hierarchy import costs, reduction
 from spinqsd_tn.methods.hierarchy.layout import Layout
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod
 from spinqsd_tn.methods.knobs import Diagnostics, Gauge, Knob, Scaled, in_proportion
@@ -66,27 +66,36 @@ def chain_plan(
         BOND_ORDER,
         in_proportion(method, "max_bond", 2, layout.complete_bond),
         weight=lambda diagnostics: diagnostics["smallest_weight"] / weight_scale,
-        hidden_cost=_hidden_cost(problem),
+        hidden_cost=_hidden_cost(layout.problem),
         cross_checked=cross_checked,
         gauge=gauge,
     )
     cutoff = Knob("cutoff", 1, partial(_smaller_cutoff, method), per_step=True)
-    execution = Execution(compiles=not method.cutoff)  # a cutoff needs an SVD, and changes shapes
+    # A cutoff needs an SVD, and changes shapes.
+    execution = Execution(compiles=not method.cutoff, spins=len(layout.highest))
     if method.integrator == "tdvp":
         execution = execution._replace(sensitivity=opening.uncertainty)
     # A purification spreads its weight over many like states, so the last one says less.
     heavy = _DOUBTFUL_WEIGHT * weight_scale / (10 if layout.purified else 1)
+    diagnostics = *_DIAGNOSTICS, *["last_level_weight"] * (layout.max_level is not None)
+    sampling = Sampling(layout.problem.model.bath.labels)
     return Plan(
         method,
         problem,
         Stepping(start, method.dt, step_order(method, problem)),
-        partial(costs.footprint, method, problem, layout),
-        partial(costs.work, method, problem, layout),
-        sampling=None if layout.shared and method.readout == "trace" else Sampling(),
-        knobs=[bond, cutoff] if method.cutoff else [bond],
-        quantities={**BATH_SPINS, **dict.fromkeys(_DIAGNOSTICS, ())},
+        partial(costs.footprint, method, layout),
+        partial(costs.work, method, layout),
+        sampling=None if layout.shared and method.readout == "trace" else sampling,
+        knobs=[bond, *[cutoff] * bool(method.cutoff), *reduction.knobs(method, problem, layout)],
+        quantities={
+            **(BATH_SPINS if layout.problem is problem else {}),
+            **dict.fromkeys(diagnostics, ()),
+        },
         execution=execution,
-        warnings=lambda diagnostics, _: _truncation_warnings(method, problem, diagnostics, heavy),
+        warnings=lambda diagnostics, _: [
+            *_truncation_warnings(method, problem, diagnostics, heavy),
+            *reduction.warnings(method, problem, layout, diagnostics),
+        ],
     )
 
 
@@ -98,7 +107,8 @@ def _smaller_cutoff(method: MPSMethod, factor: float) -> Scaled | None:
 
 def _hidden_cost(problem: Problem) -> float:
     bath = problem.model.bath
-    hot = np.linalg.norm(bath.polarization, axis=1).sum() < _HOT * len(bath)
+    copies = np.broadcast_to(bath._copies, len(bath))
+    hot = np.linalg.norm(bath.polarization, axis=1) @ copies < _HOT * copies.sum()
     turned = problem.scales.fluctuation * problem.duration > _TURNED
     return _HIDDEN_COST_IF_HOT if hot and turned else 1
 

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any
 
 from spinqsd_tn.methods.base import ALL_TERMS, Method
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath import LONG, MODES
 
 
 @dataclass(frozen=True, repr=False)
@@ -14,13 +16,18 @@ class MPSMethod(Method, listed=False):
     integrator: str | None = field(default=None, kw_only=True)
     cutoff: float | None = field(default=None, kw_only=True)
     spins_per_site: int | None = field(default=None, kw_only=True)
+    groups: int | None = field(default=None, kw_only=True)
+    max_level: int | None = field(default=None, kw_only=True)
 
     def terms(self) -> tuple[str, ...]:
-        return ALL_TERMS
+        return (*ALL_TERMS, LONG, MODES)
+
+    def unravelling(self) -> dict[str, Any]:
+        return super().unravelling() | ({"groups": self.groups} if self.groups else {})
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("max_bond", "spins_per_site"):
+        for name in ("max_bond", "spins_per_site", "groups", "max_level"):
             if getattr(self, name) is not None:
                 self._set(name, checks.whole_number(getattr(self, name), name))
         if self.integrator is not None:

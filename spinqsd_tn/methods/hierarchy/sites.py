@@ -6,15 +6,12 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from spinqsd_tn.kernels.backend import Backend
-from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import constant, routine
 from spinqsd_tn.methods.hierarchy.layout import Layout
-from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.spin.operators import jmat, stacked_kron
+from spinqsd_tn.spin.operators import spin_matrices, stacked_kron
 from spinqsd_tn.spin.rotations import coherent, representation
 
 
@@ -22,7 +19,7 @@ class Family(NamedTuple):
     """The n sites of one arm that hold k spins of the same lengths."""
 
     side: int
-    two_j: tuple[int, ...]
+    two_j: tuple[int, ...]  # or under a cap, each spin's states less one
     positions: list[int]
     spins: np.ndarray  # (n, k)
     on_device: Tensor  # the same
@@ -33,17 +30,18 @@ class Family(NamedTuple):
 class Sites:
     """The chain of a problem. Purified, a site's index is (its spins, their ancillas).
 
-    `L` and `field` are the model's, with each L_a's mean eigenvalue `offset` moved to the field,
-    as in Eq. (45) of the theory.
+    `L` and `field` are the model's, with the midpoint `offset` of each L_a's spectrum moved to the
+    field, as in Eq. (45) of the theory.
     """
 
-    def __init__(self, problem: Problem, layout: Layout, backend: Backend) -> None:
+    def __init__(self, layout: Layout, backend: Backend) -> None:
+        problem = layout.problem
         self.layout, self.purified, self.backend = layout, layout.purified, backend
         self.bath, (L, self.coupling) = problem.model.bath, problem.channels
         self.offset = problem.spectra[:, [0, -1]].mean(1)
         self.L = L - self.offset[:, None, None] * np.eye(L.shape[1])
         self.field = self.bath.field + self.offset @ self.coupling
-        two_j = tuple(self.bath.two_j.tolist())
+        two_j = tuple(layout.highest)
         self.grouping = _grouping(tuple(map(tuple, layout.sites)), layout.left, two_j, backend)
 
     def thermal_vectors(self) -> list[Tensor]:
@@ -77,7 +75,8 @@ class Grouping:
             kinds.setdefault(key, []).append(position)
         for (side, sizes), positions in kinds.items():
             table = np.array([sites[position] for position in positions])
-            index, matrices = backend.index(table), _embedded(sizes)
+            index = backend.index(table)
+            matrices = embedded([spin_matrices(size) for size in sizes])
             orders = reduce(np.add.outer, [np.arange(size + 1) for size in sizes]).ravel()
             self.families.append(Family(side, sizes, positions, table, index, matrices, orders))
 
@@ -99,38 +98,18 @@ class Grouping:
         """Each site's representation (B, q, q) of one matrix a spin, (B, N, 2, 2)."""
         return self.in_chain_order(self._products(matrices, representation))
 
-    def sums(self, vectors: Tensor) -> list[Tensor]:
-        """Each site's Σ v·J over its spins, (B, M, q, q), for vectors (B, N, M, 3)."""
-        parts = []
-        for k, family in enumerate(self.families):
-            members = vectors.transpose(0, 1)[family.on_device]
-            parts.append(contract("nkrac,kcpq->nrapq", members, self._matrices(k)))
-        return self.in_chain_order(parts)
-
     def orders(self) -> list[tuple[int, ...]]:
         """The order |k| of each basis state of each site."""
         by_position = {k: tuple(x.orders.tolist()) for x in self.families for k in x.positions}
         return [by_position[position] for position in range(len(by_position))]
 
-    def spin_means(self, densities: Sequence[Tensor], like: Tensor) -> Tensor:
-        """Each spin's ⟨J⟩, (B, N, 3), from the sites' density matrices. `like` is real, (B,)."""
-        if not self.families:
-            return like.new_zeros(like.shape[0], 0, 3)
-        means = []
-        for k, family in enumerate(self.families):
-            q = family.matrices.shape[-1]
-            rho = torch.stack([densities[position] for position in family.positions], 1)
-            rho = rho.unflatten(3, (q, -1)).unflatten(2, (q, -1)).diagonal(0, 3, 5).sum(4)
-            matrices = self._matrices(k)
-            means.append(contract("rnpq,kcqp->rnkc", rho, matrices).real.flatten(1, 2))
-        return torch.cat(means, 1)[:, self._in_the_users_order()]
+    @constant
+    def index(self, places: tuple[int, ...]) -> Tensor:
+        return self.backend.index(places)
 
     @constant
-    def _matrices(self, family: int) -> Tensor:
-        return self.backend.complex(self.families[family].matrices)
-
-    @constant
-    def _in_the_users_order(self) -> Tensor:
+    def users_order(self) -> Tensor:
+        """Where each spin is among those of all families."""
         spins = np.concatenate([family.spins.ravel() for family in self.families])
         return self.backend.index(np.argsort(spins))
 
@@ -150,9 +129,10 @@ def _kron(first: Tensor, second: Tensor) -> Tensor:
     )
 
 
-def _embedded(two_j: tuple[int, ...]) -> np.ndarray:
-    levels = [size + 1 for size in two_j]
-    before = [np.eye(math.prod(levels[:k])) for k in range(len(levels))]
-    after = [np.eye(math.prod(levels[k + 1 :])) for k in range(len(levels))]
-    factors = zip(before, two_j, after, strict=True)
-    return np.array([np.kron(np.kron(a, jmat(size / 2)), b) for a, size, b in factors])
+def embedded(operators: Sequence[np.ndarray]) -> np.ndarray:
+    """Each of a site's k spins' J (..., 3, p, p), on the whole site: (..., k, 3, q, q)."""
+    levels, parts = [x.shape[-1] for x in operators], []
+    for k, J in enumerate(operators):
+        before, after = np.eye(math.prod(levels[:k])), np.eye(math.prod(levels[k + 1 :]))
+        parts.append(np.kron(np.kron(before, J), after) if len(operators) > 1 else J)
+    return np.stack(np.broadcast_arrays(*parts), -4)

@@ -12,6 +12,7 @@ from torch import Tensor
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import cached_by_step
 from spinqsd_tn.kernels.runner import Runner
+from spinqsd_tn.methods.hierarchy.basis import Basis, last_level_weight
 from spinqsd_tn.methods.hierarchy.frame import Frame, Turning
 from spinqsd_tn.methods.hierarchy.sites import Sites
 from spinqsd_tn.model.problem import Problem
@@ -35,6 +36,7 @@ class Chain(NamedTuple):
 class Setup(NamedTuple):
     problem: Problem
     sites: Sites
+    basis: Basis
     level_weight: float | None  # None for no gauge
     max_bond: int
     runner: Runner
@@ -45,7 +47,8 @@ class Sweeps(ABC):
     """How a `Chain` is advanced. Its tensors are the `runner`'s."""
 
     def __init__(self, setup: Setup) -> None:
-        self.problem, self.sites, level_weight, self.max_bond, self.runner, numbers = setup
+        self.problem, self.sites, basis, level_weight, self.max_bond, self.runner, numbers = setup
+        self.basis = self.runner.place(basis)
         self.gauged, self.level_weight = level_weight is not None, level_weight or 1.0
         self.backend = self.sites.backend
         self.turning = cached_by_step(self._turning, self.problem)
@@ -90,6 +93,11 @@ class Sweeps(ABC):
             return self.runner.read(smallest_weight, chain.full_bonds)
         if name == "entropy":
             return self.of_a_few((), largest_entropy, chain.mps)
+        if name == "last_level_weight":
+            assert self.basis.capped is not None
+            return self.of_a_few(
+                (), last_level_weight, (chain.mps, self.basis.capped.levels), self.sites.grouping
+            )
         return self.runner.fetch(getattr(chain, name))
 
     def of_a_few(

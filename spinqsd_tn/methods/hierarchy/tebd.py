@@ -54,15 +54,13 @@ def _stepped(
     return state.applied(step.system[1]).normalized(), end.rotation, discarded, smallest
 
 
-class Tebd(Sweeps):
-    """Builds the gates. Where the L_a commute, so do the gates, and one sweep is a whole step."""
+class TebdSweeps(Sweeps):
+    """Where the L_a commute, so do the gates, and one sweep is a whole step."""
 
     def __init__(self, setup: Setup, cutoff: float | None) -> None:
         super().__init__(setup)
-        problem, families = self.problem, self.sites.grouping.families
-        self.cutoff, self._sweeps = cutoff or None, 1 if problem.channels_commute else 2
-        self._spectra = [np.linalg.eigh(self._site_hamiltonians(family)) for family in families]
-        self._gates = cached_by_step(self._build_gates, problem)
+        problem = self.problem
+        self.cutoff, self.sweeps = cutoff or None, 1 if problem.channels_commute else 2
         self._undriven = cached_by_step(self._system_propagator, problem)
         self._driven = StepTable(partial(half_propagators, problem.model), self.backend)
 
@@ -70,19 +68,39 @@ class Tebd(Sweeps):
         if self.problem.model.drives:
             self._driven.prepare(step[:2] for step in steps)
         for dt in {step.dt for step in steps}:
-            self._gates(dt / self._sweeps)
             self.turning(dt)
             if not self.problem.model.drives:
                 self._undriven(dt / 2)
 
-    def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:
+    def system(self, t: float, dt: float) -> list[Tensor]:
+        """U_S over the first and the second half of a step, Eq. (48)."""
         if self.problem.model.drives:
-            system = list(self._driven(t, dt)[1])
-        else:
-            system = [self._undriven(dt / 2)] * 2
-        gates, turning = self._gates(dt / self._sweeps), self.turning(dt) if self.gauged else None
+            return list(self._driven(t, dt)[1])
+        return [self._undriven(dt / 2)] * 2
+
+    def _system_propagator(self, dt: float) -> Tensor:
+        return self.backend.complex(propagator(self.problem.model, 0, dt))
+
+
+class Tebd(TebdSweeps):
+    """Builds the gates of the laboratory frame, which all trajectories share."""
+
+    def __init__(self, setup: Setup, cutoff: float | None) -> None:
+        super().__init__(setup, cutoff)
+        families = self.sites.grouping.families
+        self._spectra = [np.linalg.eigh(self._site_hamiltonians(family)) for family in families]
+        self._gates = cached_by_step(self._build_gates, self.problem)
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        super().prepare(steps)
+        for dt in {step.dt for step in steps}:
+            self._gates(dt / self.sweeps)
+
+    def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:
+        system, gates = self.system(t, dt), self._gates(dt / self.sweeps)
+        turning = self.turning(dt) if self.gauged else None
         data = _StepData(
-            self.sites.grouping, system, gates, self._sweeps, turning, self.max_bond, self.cutoff
+            self.sites.grouping, system, gates, self.sweeps, turning, self.max_bond, self.cutoff
         )
         before = chain.mps, self.frame(chain.rotation), chain.discarded_weight
         return Chain(*self.runner.call(_stepped, *before, mean, data), [], chain.steps + 1)

@@ -6,11 +6,10 @@ import numpy as np
 from torch import Tensor
 
 from spinqsd_tn.dynamics.stepper import JumpStepper, Step
-from spinqsd_tn.methods.hierarchy.sites import Grouping
+from spinqsd_tn.methods.hierarchy.basis import Basis
 from spinqsd_tn.methods.hierarchy.sweeps import Chain, Sweeps
 from spinqsd_tn.mps import measure
 from spinqsd_tn.mps.state import State
-from spinqsd_tn.spin.rotations import orthogonal
 
 
 class ChainTrace(JumpStepper[Chain]):
@@ -46,7 +45,7 @@ class ChainTrace(JumpStepper[Chain]):
             centre = sweeps.readable(chain)._replace(arms=([], []))
             return self.runner.read(density, centre, model.dimension, lossy)
         if quantity == "bath_spins":
-            whole = sweeps.readable(chain), chain.rotation, sweeps.sites.grouping
+            whole = sweeps.readable(chain), chain.rotation, sweeps.basis
             return self.runner.read(_spin_means, *whole, lossy)
         return sweeps.diagnostic(chain, quantity)
 
@@ -55,9 +54,8 @@ def density(state: State, dimension: int, lossy: bool) -> Tensor:
     return _surviving(measure.centre_density(state, dimension), state, lossy)
 
 
-def _spin_means(state: State, rotation: Tensor, grouping: Grouping, lossy: bool) -> Tensor:
-    means = grouping.spin_means(measure.site_densities(state), state.log_norm)  # in the frame
-    return _surviving((orthogonal(rotation) * means[..., None, :]).sum(-1), state, lossy)
+def _spin_means(state: State, rotation: Tensor, basis: Basis, lossy: bool) -> Tensor:
+    return _surviving(basis.spin_means(state, rotation), state, lossy)
 
 
 def _surviving(values: Tensor, state: State, lossy: bool) -> Tensor:

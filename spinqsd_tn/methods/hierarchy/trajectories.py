@@ -6,9 +6,9 @@ from torch import Tensor
 
 from spinqsd_tn.dynamics.flow import Flow, initial_log_norm
 from spinqsd_tn.dynamics.runners import runner_for
+from spinqsd_tn.methods.hierarchy.basis import Basis
 from spinqsd_tn.methods.hierarchy.frame import Frame
 from spinqsd_tn.methods.hierarchy.signal import Prediction, Signal, SignalStepper
-from spinqsd_tn.methods.hierarchy.sites import Grouping
 from spinqsd_tn.methods.hierarchy.sweeps import Chain, Sweeps
 from spinqsd_tn.mps import measure
 from spinqsd_tn.mps.state import State
@@ -26,12 +26,12 @@ class _Trajectory(NamedTuple):
 class _Overlap(NamedTuple):
     state: State
     frame: Frame
-    grouping: Grouping
+    basis: Basis
     shape: tuple[int, ...]  # of ψ
 
     def at(self, spinors: Tensor) -> tuple[Tensor, Tensor]:
         """ψ at these labels by Eq. (54), and the logarithm of its scale."""
-        bras = self.grouping.vectors(self.frame.bra(spinors))
+        bras = self.basis.bras(self.frame, spinors)
         psi, log_scale = measure.overlap(self.state, bras, spinors.shape[0])
         return psi.view(-1, *self.shape), log_scale
 
@@ -73,7 +73,7 @@ class Trajectories(SignalStepper):
 
 def _overlap(sweeps: Sweeps, chain: Chain) -> _Overlap:
     frame = sweeps.frame(chain.rotation)
-    return _Overlap(chain.mps, frame, sweeps.sites.grouping, sweeps.problem.state.shape)
+    return _Overlap(chain.mps, frame, sweeps.basis, sweeps.problem.state.shape)
 
 
 def _first_reading(overlap: _Overlap, flow: Flow, spinors: Tensor) -> _Trajectory:

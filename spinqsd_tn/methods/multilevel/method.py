@@ -12,6 +12,7 @@ from spinqsd_tn.dynamics import costs
 from spinqsd_tn.dynamics.costs import Counts, Footprint, Work
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.hierarchy.method import HierarchyMPS
+from spinqsd_tn.methods.hierarchy.settings import MPSMethod
 from spinqsd_tn.methods.multilevel.shares import usual_shares
 from spinqsd_tn.methods.multilevel.stepper import Levels, may_be_a_level, merged_steps, stepping
 from spinqsd_tn.methods.plan import BATH_SPINS, Axes, Execution, Plan, Sampling
@@ -71,6 +72,9 @@ class Multilevel(Method):
         """The other levels, with what they leave open of the labels and the step as in `last`."""
         dt = self.dt or (None if last.dt == math.inf else last.dt)
         levels = [level.fill(dt=dt, readout=last.readout) for level in self.levels[:-1]]
+        if isinstance(last, MPSMethod):
+            bath = {"groups": last.groups, "max_level": last.max_level}
+            levels = [x.fill(**bath) if isinstance(x, MPSMethod) else x for x in levels]
         if not isinstance(last, HierarchyMPS):
             return levels
         return [
@@ -105,6 +109,7 @@ class Multilevel(Method):
             quantities=_quantities(plans),
             execution=Execution(
                 compiles=any(x.execution.compiles for x in plans),
+                spins=last.execution.spins,
                 least_share=shares[-1],
                 sensitivity=sensitivity,
             ),

@@ -73,7 +73,8 @@ class BathTerms(NamedTuple):
         for span in _spans(sectors.H.dimension, two_j):
             matrix = dense(sectors.H.bands(span, two_j[span.start : span.stop], pairs=False))
             bound = None
-            if len(matrix) > 4 * OPERATOR_SIZE:  # one long spin, whose spectrum would take too long
+            # The spectrum of one long spin would take too long.
+            if len(matrix) > 4 * OPERATOR_SIZE and not sectors.H.harmonic[span].any():
                 bound = float(sectors.bath_norm(lengths * np.isin(range(len(two_j)), span)))
             norm += add(span, range(span.stop, span.stop), matrix, bound)
         for first, second, terms in _pairs(sectors, lengths):

@@ -1,0 +1,108 @@
+"""How many large spins each kind gets.
+
+The counts form a ladder. Its first rung follows the correlation function. Each further rung has
+more frequencies and one more strength at each, so that it changes every part of the error.
+"""
+
+import itertools
+import math
+from typing import NamedTuple, Self
+
+from spinqsd_tn.methods.hierarchy.merging.kinds import kinds_of
+from spinqsd_tn.methods.hierarchy.merging.merged import merged_problem
+from spinqsd_tn.methods.hierarchy.merging.nodes import Quadrature
+from spinqsd_tn.model.problem import Problem
+
+_FIRST_ERROR, _A_RUNG = 1e-4, 10  # a tenth of the tightest usual tol, and its fall
+_DOUBTFUL_ERROR = 0.03  # a bound, from which the paper's Fig. 2 is off by about 0.01
+_WIDENING = 1.25  # of the frequencies with each rung, which moves all their nodes
+_MOST_STRENGTHS = 16  # beyond, the cells of `Quadrature` limit the error
+# By default a bath is merged if it has more spins than this, and shrinks by this factor. The check
+# takes twice the groups, and a large spin more states than a small one.
+_MANY, _WORTH = 100, 4
+
+
+class _Size(NamedTuple):
+    frequencies: int
+    strengths: int
+
+
+class Merging:
+    def __init__(self, problem: Problem, quadratures: list[Quadrature]) -> None:
+        self.problem, self.quadratures = problem, quadratures
+        self._spins = sum(len(x.kind.spins) for x in quadratures)
+        self._rungs: dict[int, list[_Size]] = {}
+        self._problems: dict[int, Problem | None] = {}
+
+    @classmethod
+    def of(cls, problem: Problem, purified: bool) -> Self | None:
+        """None if no spins can be merged."""
+        if (key := (cls, purified)) not in problem.memo:
+            bath = problem.model.bath
+            kinds = kinds_of(problem, purified) if len(bath) and bath.is_linear else []
+            quadratures = [Quadrature(problem, kind) for kind in kinds]
+            problem.memo[key] = cls(problem, quadratures) if kinds else None
+        return problem.memo[key]
+
+    def usual_count(self) -> int | None:
+        """None if merging would gain too little."""
+        if (spins := len(self.problem.model.bath)) <= _MANY:
+            return None
+        count = self._count(self._rung(1))
+        return count if _WORTH * (count + spins - self._spins) <= spins else None
+
+    def is_too_few(self, count: int) -> bool:
+        """Whether so many large spins miss the correlation function within the run."""
+        sizes = zip(self.quadratures, self._sizes(count), strict=True)
+        return self.problem_with(count) is not None and any(
+            size.frequencies < (x.frequencies_for(_DOUBTFUL_ERROR) or len(x.kind.spins))
+            for x, size in sizes
+        )
+
+    def finer_count(self, count: int) -> int | None:
+        """That of a rung well above, or in the end of all spins. None if none are merged now."""
+        if self.problem_with(count) is None:
+            return None
+        for rung in range(1, _MOST_STRENGTHS + 1):
+            if (finer := self._count(self._rung(rung))) > count * (_WIDENING if rung == 1 else 1):
+                return finer if _WORTH * finer <= self._spins else self._spins
+        return None  # the spins have no more values than there are groups
+
+    def problem_with(self, count: int) -> Problem | None:
+        """With about so many large spins, and one or more for each kind. None if it merges none."""
+        if count not in self._problems:
+            merged = {
+                k: (quadrature.kind, quadrature.nodes(*map(min, size, quadrature.most)))
+                for k, (quadrature, size) in enumerate(
+                    zip(self.quadratures, self._sizes(count), strict=True)
+                )
+                if math.prod(size) < len(quadrature.kind.spins) and count < self._spins
+            }
+            self._problems[count] = merged_problem(self.problem, merged) if merged else None
+        return self._problems[count]
+
+    def _sizes(self, count: int) -> list[_Size]:
+        """Those of the highest rung that fits, with what is left spent on frequencies."""
+        rungs = map(self._rung, range(2, _MOST_STRENGTHS + 1))
+        fitting = itertools.takewhile(lambda sizes: self._count(sizes) <= count, rungs)
+        sizes = [self._rung(1), *fitting][-1]
+        whole = self._count(sizes)
+        return [_Size(max(x.frequencies * count // whole, 1), x.strengths) for x in sizes]
+
+    def _count(self, sizes: list[_Size]) -> int:
+        pairs = zip(sizes, self.quadratures, strict=True)
+        return sum(min(math.prod(size), len(x.kind.spins)) for size, x in pairs)
+
+    def _rung(self, rung: int) -> list[_Size]:
+        if rung not in self._rungs:
+            self._rungs[rung] = [_size(quadrature, rung) for quadrature in self.quadratures]
+        return self._rungs[rung]
+
+
+def _size(quadrature: Quadrature, rung: int) -> _Size:
+    first, needed = (quadrature.frequencies_for(_FIRST_ERROR / _A_RUNG**k) for k in (0, rung - 1))
+    if first is None or needed is None:  # the run is so long that it tells most spins apart
+        return _Size(len(quadrature.kind.spins), 1)
+    frequencies, strengths = quadrature.most
+    widened = math.floor(first * _WIDENING ** (rung - 1))
+    return _Size(min(max(needed, widened), frequencies), min(rung, strengths))

@@ -1,0 +1,152 @@
+"""The large spins that stand for one kind: Gauss's rule in the frequency, then in the strength."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from spinqsd_tn.methods.hierarchy.merging.kinds import Kind, coupling_range
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.spin import thermal
+from spinqsd_tn.spin.operators import MODE_TWO_J
+from spinqsd_tn.spin.quadrature import Polynomials
+
+# Spins are first pooled in cells. One of the width x/t changes the correlation function by x²/24.
+_CELL, _MOST_CELLS = 2e-3, 2**15
+_STRENGTH_CELLS = 256  # likewise, this changes a correction of second order by 1e-6 of itself
+_MOST_FREQUENCIES = 600  # whose polynomials take a second or two
+
+
+class Nodes(NamedTuple):
+    """Each is so many `copies` of one spin."""
+
+    omega: np.ndarray
+    strength: np.ndarray
+    copies: np.ndarray
+    # Orthonormal rows. They make each node's noise from that of the polynomials (p, q) in the
+    # frequency and the strength, which is the same noise whatever the number of nodes: Eq. (61).
+    mixing: np.ndarray  # (nodes, p, q)
+
+
+class Quadrature:
+    """For the weight that each spin has in the correlation function, Eq. (60)."""
+
+    def __init__(self, problem: Problem, kind: Kind) -> None:
+        from scipy.sparse import csr_array
+
+        bath, self.kind, self._duration = problem.model.bath, kind, problem.duration
+        self._two_j = int(bath.two_j[kind.spins[0]])
+        weights = kind.strength**2 * self._spread(kind.omega)
+        self._total, self._range = weights.sum(), coupling_range(problem)
+        self._width = float(np.ptp(kind.omega))
+        self._time = self._duration + (kind.exponent if kind.thermal else 0)  # which resolves ω
+        cells = min(math.ceil(self._width * self._time / _CELL) or 1, _MOST_CELLS)
+        self._omega, self._weights, rows = _pooled(kind.omega, weights, cells)
+        self._power = 2 if kind.even else 1  # the first that a Gaussian bath lacks is g² times this
+        cells = 1 if self._two_j == MODE_TWO_J else _STRENGTH_CELLS
+        self._powers, _, columns = _pooled(kind.strength**self._power, weights, cells)
+        shares = weights / self._weights[rows]
+        self._shares = csr_array((shares, (rows, columns)))  # of each strength, at each frequency
+        self._means = np.bincount(rows, shares * kind.strength**self._power)
+
+    @property
+    def most(self) -> tuple[int, int]:
+        """The frequencies and the strengths that it can tell apart."""
+        return min(len(self._omega), _MOST_FREQUENCIES), len(self._powers)
+
+    def frequencies_for(self, error: float) -> int | None:
+        """The fewest that keep the bath's influence, to second order, within this error."""
+        if self._width * self._duration / 4 > min(len(self.kind.spins) / 2, _MOST_FREQUENCIES / 2):
+            return None
+        low, high = 0, len(self._enough.diagonal)
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if self._mismatch(middle) <= error else (middle, high)
+        return high
+
+    def nodes(self, frequencies: int, strengths: int) -> Nodes:
+        """With at most so many strengths at each of so many frequencies."""
+        polynomials = self._enough
+        if frequencies > len(polynomials.diagonal):
+            polynomials = Polynomials.of(self._omega, self._weights, frequencies)
+        rule = polynomials.rule(frequencies)
+        near = rule.vectors.T @ polynomials.values[: len(rule.nodes)]  # Lagrange's polynomials
+        projected = near @ (polynomials.values[0] * self._means) / rule.vectors[0].clip(1e-300)
+        squares, parts = self._total * rule.weights / self._spread(rule.nodes), []  # Σ g² at each
+        for k, shares in enumerate(near**2 @ self._shares):
+            inner = Polynomials.of(self._powers, shares, strengths).rule()
+            # The square of a polynomial weighs far spins too much, so the projection sets the mean.
+            powers = inner.nodes * np.clip(projected[k] / (inner.nodes @ inner.weights), 0.5, 2)
+            strength, copies = self._whole_spins(squares[k] * inner.weights, powers)
+            of_strength = np.pad(inner.vectors.T, ((0, 0), (0, strengths - len(powers))))
+            mixing = rule.vectors[:, k, None] * of_strength[:, None]
+            parts.append((np.full(len(powers), rule.nodes[k]), strength, copies, mixing))
+        return Nodes(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _whole_spins(
+        self, squares: np.ndarray, powers: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The strengths and the numbers of spins at one frequency, given each node's Σ g².
+
+        Rounding changes the next moment. Several strengths move apart or together to restore it.
+        """
+        from scipy.optimize import brentq
+
+        if self._two_j == MODE_TWO_J:
+            return np.sqrt(squares), np.ones(1, int)
+        copies = np.maximum(np.round(squares / powers ** (2 / self._power)), 1)
+        each, mean = squares / copies, squares.sum() / copies.sum()
+
+        def excess(factor: float) -> float:
+            moved = mean + factor * (each - mean)
+            return float(copies @ moved ** (1 + self._power / 2) / (squares @ powers) - 1)
+
+        if mean > (1 + 1e-9) * each.min():
+            most = (mean - each.min() / 4) / (mean - each.min())  # which leaves all positive
+            factor = 0 if excess(0) > 0 else most if excess(most) < 0 else brentq(excess, 0, most)
+            each = mean + factor * (each - mean)
+        return np.sqrt(each), copies.astype(int)
+
+    def _spread(self, omega: np.ndarray) -> np.ndarray:
+        """As `SpinBath.spread`, of one spin."""
+        j = self._two_j / 2
+        if self._two_j == MODE_TWO_J:
+            return j * (thermal.occupation(self.kind.exponents(omega)) + 0.5)
+        return np.full_like(omega, j * (j + 1) / 3)
+
+    @cached_property
+    def _enough(self) -> Polynomials:
+        """Gauss's rule converges quickly once it has more nodes than Δω t/4."""
+        count = min(math.ceil(self._width * self._time / 3) + 24, _MOST_FREQUENCIES)
+        return Polynomials.of(self._omega, self._weights, count)
+
+    def _mismatch(self, count: int) -> float:
+        """4 ∫∫ |ΔC| bounds the error in a Gaussian bath (Mascherpa et al., PRL 118, 100401)."""
+        times, correlation = self._correlation(count)
+        gap = abs(correlation - self._converged).sum(1)
+        integral = float(np.trapezoid((self._duration - times) * gap, times))
+        return 4 * self._range**2 * self._total * integral
+
+    @cached_property
+    def _converged(self) -> np.ndarray:
+        return self._correlation(len(self._enough.diagonal))[1]
+
+    def _correlation(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Times, and the bath's fluctuation and its response at each."""
+        times = np.linspace(0, self._duration, math.ceil(2 * self._width * self._duration) + 16)
+        rule = self._enough.rule(count)
+        response = np.tanh(self.kind.exponents(rule.nodes) / 2)
+        weights = np.stack([rule.weights, rule.weights * response], 1)
+        return times, np.exp(1j * np.outer(times, rule.nodes - self._omega[0])) @ weights
+
+
+def _pooled(
+    values: np.ndarray, weights: np.ndarray, cells: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean value and the weight of each cell that holds any, and the cell of each value."""
+    width = max(np.ptp(values), 1e-9 * abs(values).max(), 1e-300)  # round-off makes no second cell
+    places = ((values - values.min()) / width * cells).astype(int).clip(max=cells - 1)
+    places = (np.cumsum(np.bincount(places) > 0) - 1)[places]
+    total = np.bincount(places, weights)
+    return np.bincount(places, weights * values) / total, total, places

@@ -1,0 +1,87 @@
+"""Two baths as one, each on its own channels."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
+
+import numpy as np
+
+from spinqsd_tn.model.bath import SpinBath, check_count
+from spinqsd_tn.model.bilinear import Pairs
+
+if TYPE_CHECKING:
+    from spinqsd_tn.model.model import Model
+
+
+@runtime_checkable
+class Unsettled(Protocol):
+    """A bath whose terms depend on the run, as one from `CentralSpin`."""
+
+    def settled(self, model: Model, times: np.ndarray) -> Model: ...
+
+
+class _UnsettledParts(SpinBath):
+    _parts: tuple[SpinBath, SpinBath]
+
+    def settled(self, model: Model, times: np.ndarray) -> Model:
+        """Each part is settled as if it were the model's only bath."""
+        cut, operators, baths = self._parts[0].coupling.shape[1], [], []
+        for L, bath in zip(np.split(model.L, [cut]), self._parts, strict=True):
+            model = model.changed(L=L, bath=bath)
+            model = bath.settled(model, times) if isinstance(bath, Unsettled) else model
+            operators.append(model.L)
+            baths.append(model.bath)
+        return model.changed(L=np.concatenate(operators), bath=joined(*baths))
+
+
+def joined(first: SpinBath, second: SpinBath) -> SpinBath:
+    """The spins and the channels of the first, and then those of the second."""
+    check_count(len(first) + len(second), "bath")
+    parts, before, after = (first, second), first.coupling.shape[1], second.coupling.shape[1]
+    kind = _UnsettledParts if any(isinstance(x, Unsettled) for x in parts) else SpinBath
+    bath, margins = kind.__new__(kind), [(0, after), (before, 0)]
+    for name in "field", "j", "two_j", "exponent", "axis":
+        bath._freeze(**{name: np.concatenate([getattr(x, name) for x in parts])})
+    couplings = [_padded(x.coupling, margin) for x, margin in zip(parts, margins, strict=True)]
+    moved = (
+        x._replace(
+            spins=range(x.spins.start + len(first), x.spins.stop + len(first)),
+            channels=[a + before for a in x.channels],
+        )
+        for x in second._continua
+    )
+    bath._freeze(coupling=np.concatenate(couplings), _continua=(*first._continua, *moved))
+    if kind is _UnsettledParts:
+        bath._freeze(_parts=parts)
+
+    if any(x.quadrupole is not None for x in parts):
+        tensors = [
+            np.zeros((len(x), 1, 3, 3)) if x.quadrupole is None else x.quadrupole for x in parts
+        ]
+        bath._freeze(quadrupole=_joined_tensors(tensors, margins))
+    if first.pairs or second.pairs:
+        pairs = [x.pairs or Pairs(np.zeros((0, 2), int), np.zeros((0, 1, 3, 3))) for x in parts]
+        spins = np.concatenate([pairs[0].spins, pairs[1].spins + len(first)])
+        bath._freeze(pairs=Pairs(spins, _joined_tensors([x.tensors for x in pairs], margins)))
+    if first.gibbs_state or second.gibbs_state:
+        betas = [x.gibbs_state.beta if x.gibbs_state else np.zeros(len(x)) for x in parts]
+        bath._thermalise(np.concatenate(betas))
+    return bath
+
+
+def _padded(tensors: np.ndarray, margin: tuple[int, int]) -> np.ndarray:
+    """With zeros for the other bath's channels."""
+    return np.pad(tensors, [(0, 0), margin, *[(0, 0)] * (tensors.ndim - 2)])
+
+
+def _joined_tensors(parts: list[np.ndarray], margins: list[tuple[int, int]]) -> np.ndarray:
+    """Bilinear terms (n, C, 3, 3), whose first tensor stands alone."""
+    alone = np.concatenate([x[:, :1] for x in parts])
+    if all(x.shape[1] == 1 for x in parts):
+        return alone
+    on_channels = np.zeros((len(alone), sum(map(sum, margins)), 3, 3))
+    for rows, x, (before, _) in zip(
+        np.split(on_channels, [len(parts[0])]), parts, margins, strict=True
+    ):
+        rows[:, before : before + x.shape[1] - 1] = x[:, 1:]
+    return np.concatenate([alone, on_channels], 1)
