@@ -49,10 +49,9 @@ def arrange(
     max_level: int | None = None,
 ) -> Layout:
     """Lay out the spins, by default as many to a site as is fastest."""
-    # Larger sites mean fewer calls and fewer truncations, but more arithmetic. A single state is
-    # bound by the calls, and a batch by the arithmetic.
-    room = Room(site=16 if integrator == "tdvp" else 8, end=16) if shared else Room(site=4, end=8)
-    room = Room(spins=spins_per_site) if spins_per_site else room
+    # Larger sites mean fewer calls and fewer truncations, but more arithmetic. In compiled steps,
+    # 4 states were the fastest from bond 8 to 32, and no less accurate.
+    room = Room(spins=spins_per_site) if spins_per_site else Room(site=4, end=8)
     bath = problem.model.bath
     highest = bath.two_j if max_level is None else kept_states(bath, max_level, purified) - 1
     levels = ((highest + 1) ** (1 + (purified and max_level is None))).tolist()
