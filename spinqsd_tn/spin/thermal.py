@@ -26,9 +26,10 @@ class Moments(NamedTuple):
 
 
 def moments(h: np.ndarray, two_j: np.ndarray) -> Moments:
-    mean, along, j, long = np.zeros(len(h)), np.zeros(len(h)), two_j / 2, two_j > 2 * MAX_J
-    for size in np.unique(two_j[~long]):
-        spins = two_j == size
+    j, long, warm = two_j / 2, two_j > 2 * MAX_J, h < np.inf
+    mean, along = j.copy(), np.zeros(len(h))
+    for size in np.unique(two_j[warm & ~long]):
+        spins = warm & (two_j == size)
         weights, m = populations(h[spins], size), size / 2 - np.arange(size + 1)
         mean[spins] = (weights - weights[:, ::-1]) @ m / 2  # exactly zero at h = 0
         along[spins] = (weights * (m - mean[spins, None]) ** 2).sum(-1)

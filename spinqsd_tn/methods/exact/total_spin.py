@@ -15,6 +15,7 @@ from spinqsd_tn.spin.operators import MAX_J
 from spinqsd_tn.spin.thermal import TotalSpin, total_spin
 
 MOST_SECTORS = 256  # that are held at once, and take their turns in every step
+_SAMPLE = 1000  # spins, which tell at once that most large baths have too many groups
 _MOST_GROUPS = 40  # beyond, no memory holds the largest sector
 _MOST_SPINS = 2000  # likewise, if no total may exceed `MAX_J`
 _LARGEST = 1e12  # likewise, for its dimension
@@ -90,11 +91,14 @@ def first_equal(rows: np.ndarray) -> np.ndarray:
     return first[inverse]
 
 
-@lru_cache(4)
 def equal_spins(bath: SpinBath) -> Groups | None:
     """Groups of any size. None if they are so many that no sector could be held."""
-    if len(np.unique(abs(bath.coupling).sum((1, 2)))) > _MOST_GROUPS:  # a quick test first
-        return None
+    sample = bath.coupling[:: len(bath) // _SAMPLE + 1]
+    return None if len(np.unique(abs(sample).sum((1, 2)))) > _MOST_GROUPS else _equal_spins(bath)
+
+
+@lru_cache(4)
+def _equal_spins(bath: SpinBath) -> Groups | None:
     bilinear = np.zeros(len(bath), bool)  # such a term is no function of a total spin
     if bath.quadrupole is not None:
         bilinear |= bath.quadrupole.any((1, 2, 3))

@@ -6,6 +6,7 @@ more frequencies and one more strength at each, so that it changes every part of
 
 import itertools
 import math
+import weakref
 from typing import NamedTuple, Self
 
 from spinqsd_tn.methods.hierarchy.merging.kinds import kinds_of
@@ -29,7 +30,9 @@ class _Size(NamedTuple):
 
 class Merging:
     def __init__(self, problem: Problem, quadratures: list[Quadrature]) -> None:
-        self.problem, self.quadratures = problem, quadratures
+        # The problem holds this, and a cycle would keep a large bath until it is collected.
+        self.problem: Problem = weakref.proxy(problem)
+        self.quadratures = quadratures
         self._spins = sum(len(x.kind.spins) for x in quadratures)
         self._rungs: dict[int, list[_Size]] = {}
         self._problems: dict[int, Problem | None] = {}
