@@ -167,6 +167,9 @@ def _finer_pair(
         coarse, factor = _well_below(before, finer.factor)
         ntraj = max(ntraj, before[-1].ntraj)
         pair = Pair(knob.name, knob.with_value_of(fine, coarse), fine, factor, ntraj)
+    if knob.judged_last and schedule.pairs_of(knob):
+        # What its first pair showed may be the step's error, which is thus judged anew.
+        schedule = schedule._replace(pairs=tuple(x for x in schedule.pairs if x.knob != "dt"))
     return schedule.with_pair(pair, fine)
 
 

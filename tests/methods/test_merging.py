@@ -1,5 +1,8 @@
 """Many unequal spins as a few large ones, against closed forms and the spins one by one."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -160,3 +163,31 @@ def test_tol_chooses_the_groups_and_the_cap_and_covers_their_error():
     assert result.method.groups < 50 and result.method.max_level < 10
     errors = [abs(result.expect[key] - known.expect[key]).max() for key in PAULI]
     assert max(errors) <= max(x.max() for x in result.error.values()) <= 1e-3
+
+
+def test_groups_of_a_few_spins_keep_the_moments_that_rounding_changes():
+    """A polarised bath exchanges one flip at most, so diagonalisation gives the answer."""
+    g, times = np.random.default_rng(1).lognormal(-3.2, 0.6, 200), np.linspace(0, 12, 7)
+    model = sq.Model(-(1 + g.sum() / 2) * Z / 2, sq.jmat(0.5), sq.SpinBath(g, 1))
+    H = np.diag(np.append(1, 1 - g / 2))
+    H[0, 1:] = H[1:, 0] = g / 2
+    energies, basis = np.linalg.eigh(H)
+    known = 1 - 2 * abs(np.exp(-1j * np.outer(times, energies)) @ basis[0] ** 2) ** 2
+    for groups in 4, 5, 6:
+        method = sq.DirectMPS(4, dt=0.1, groups=groups, max_level=2)
+        assert sq.solve(model, [0, 1], times, [Z], method=method).expect[0] == approx(
+            known, abs=5e-5
+        )
+
+
+def test_a_solve_keeps_no_large_bath_alive():
+    gc.disable()
+    try:
+        baths = []
+        for _ in range(3):
+            model = golden(3000)
+            sq.solve(model, STATE, [0, 0.1], tol=0.01)
+            baths.append(weakref.ref(model.bath))
+        assert baths[0]() is None
+    finally:
+        gc.enable()

@@ -20,7 +20,7 @@ _CAP_ORDER = 3.0  # which serves only until the weights of two caps show the rat
 # On random models, a cap erred by 0.03 to 10 times the weight of its last level: so seldom by less
 # than the first of these shares, and from the second weight on mostly by 0.01 or more.
 _OF_THE_LAST_LEVEL, _DOUBTFUL_WEIGHT = 0.1, 0.02
-_GROUPS_ORDER = 1.0  # what the rounding of the groups' sizes leaves need not fall any faster
+_OF_THE_GROUPS = 0.5  # of their error, which more leave: that of rounding their sizes is erratic
 
 
 def lay_out(
@@ -81,7 +81,7 @@ def knobs(method: MPSMethod, problem: Problem, layout: Layout) -> list[Knob]:
         knobs.append(Knob("max_level", _CAP_ORDER, scaled, weight))
     if merging := _merging(method, problem, layout):
         scaled = partial(_more_groups, method, merging)
-        knobs.append(Knob("groups", _GROUPS_ORDER, scaled, judged_last=True))
+        knobs.append(Knob("groups", 1, scaled, least_ratio=_OF_THE_GROUPS, judged_last=True))
     return knobs
 
 

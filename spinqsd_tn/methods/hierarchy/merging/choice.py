@@ -6,7 +6,7 @@ more frequencies and one more strength at each, so that it changes every part of
 
 import itertools
 import math
-import weakref
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 from spinqsd_tn.methods.hierarchy.merging.kinds import kinds_of
@@ -30,9 +30,8 @@ class _Size(NamedTuple):
 
 class Merging:
     def __init__(self, problem: Problem, quadratures: list[Quadrature]) -> None:
-        # The problem holds this, and a cycle would keep a large bath until it is collected.
-        self.problem: Problem = weakref.proxy(problem)
-        self.quadratures = quadratures
+        # A copy, since the problem holds this, and a cycle would keep a large bath in memory.
+        self.problem, self.quadratures = replace(problem), quadratures
         self._spins = sum(len(x.kind.spins) for x in quadratures)
         self._rungs: dict[int, list[_Size]] = {}
         self._problems: dict[int, Problem | None] = {}

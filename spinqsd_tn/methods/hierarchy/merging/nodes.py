@@ -15,6 +15,9 @@ from spinqsd_tn.spin.quadrature import Polynomials
 # Spins are first pooled in cells. One of the width x/t changes the correlation function by x²/24.
 _CELL, _MOST_CELLS = 2e-3, 2**15
 _STRENGTH_CELLS = 256  # likewise, this changes a correction of second order by 1e-6 of itself
+# Each further moment of the strengths weighs this much less when the groups are fitted. Singular
+# values below the second share are dropped, so that no strength moves far for a slight gain.
+_LESS_FELT, _UNRESOLVED, _NEWTON_STEPS = 0.1, 1e-4, 4
 _MOST_FREQUENCIES = 600  # whose polynomials take a second or two
 
 
@@ -89,24 +92,21 @@ class Quadrature:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The strengths and the numbers of spins at one frequency, given each node's Σ g².
 
-        Rounding changes the next moment. Several strengths move apart or together to restore it.
+        The strengths move to restore the moments that rounding has changed, the lowest first.
         """
-        from scipy.optimize import brentq
-
         if self._two_j == MODE_TWO_J:
             return np.sqrt(squares), np.ones(1, int)
         copies = np.maximum(np.round(squares / powers ** (2 / self._power)), 1)
-        each, mean = squares / copies, squares.sum() / copies.sum()
-
-        def excess(factor: float) -> float:
-            moved = mean + factor * (each - mean)
-            return float(copies @ moved ** (1 + self._power / 2) / (squares @ powers) - 1)
-
-        if mean > (1 + 1e-9) * each.min():
-            most = (mean - each.min() / 4) / (mean - each.min())  # which leaves all positive
-            factor = 0 if excess(0) > 0 else most if excess(most) < 0 else brentq(excess, 0, most)
-            each = mean + factor * (each - mean)
-        return np.sqrt(each), copies.astype(int)
+        k = np.arange(2 * len(powers))[:, None]
+        each, wanted = squares / copies, (powers / powers.max()) ** k @ squares
+        for _ in range(_NEWTON_STEPS):
+            terms = (
+                copies * each * (each ** (self._power / 2) / powers.max()) ** k / wanted[:, None]
+            )
+            slopes = _LESS_FELT**k * (1 + k * self._power / 2) * terms
+            misses = _LESS_FELT ** k[:, 0] * (1 - terms.sum(1))
+            each *= np.exp(np.linalg.lstsq(slopes, misses, _UNRESOLVED)[0].clip(-0.3, 0.3))
+        return np.sqrt(each * squares.sum() / (copies @ each)), copies.astype(int)
 
     def _spread(self, omega: np.ndarray) -> np.ndarray:
         """As `SpinBath.spread`, of one spin."""
