@@ -26,7 +26,7 @@ SCRIPTS = {path.stem: path for path in [*FOLDER.glob("*.py"), *FOLDER.glob("benc
 CHECKS = {}
 FLAGS = {
     "hierarchy": ["--bonds", "4"],
-    "against_peers": ["golden60", "flavin_tryptophan", "--peers"],
+    "against_peers": ["golden60", "flavin_tryptophan", "spin_boson", "--peers"],
     "kernels": ["peak", "crossover", "costs"],
 }
 FLAVIN_NOISE = 0.0891  # at 4 ns, in the mean of the samples 0 and 1 of seed 1, whatever the step
@@ -212,6 +212,8 @@ def against_peers(numbers):
     """Our side of the comparison, over one step."""
     assert numbers["golden60"][0]["error"] < 1.5e-4
     assert numbers["flavin_tryptophan"][0]["error"] == approx(FLAVIN_NOISE, abs=1e-3)
+    cold, warm = numbers["spin_boson"]  # up to t = 1, against HEOM
+    assert cold["error"] < 1e-3 and warm["error"] < 0.01
 
 
 @check

@@ -12,6 +12,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -31,13 +32,19 @@ NETWORKS = {  # our settings, tuned against the reference, and the peers
     "flavin_tryptophan": (sq.DirectMPS(24, dt=4), ["tenpy", "renormalizer", "pyttn"]),
     "box100": (sq.DirectMPS(32, thermal="purify", dt=1.25), ["ace"]),
 }
+SPIN_BOSON = {  # the temperature, our tol, and the peers' settings, tuned to it and to our error
+    "cold": (0, 1e-3, [("qutip", 6, 3), ("qutip", 7, 4), ("oqupy", 80, 1e-7)]),
+    "warm": (1, 0.01, [("qutip", 3, 2), ("qutip", 4, 2), ("oqupy", 20, 1e-3), ("oqupy", 80, 1e-6)]),
+}
 SAMPLES = 256  # of the radical pair, for every program: they all average over coherent states
 NOT_INSTALLED = 3  # the exit code of a peer's script
 
 flags = parser(__doc__)
-flags.add_argument("parts", nargs="*", default=list(NETWORKS), help="or echoes, or field_effects")
+flags.add_argument(
+    "parts", nargs="*", default=list(NETWORKS), help="or echoes, field_effects or spin_boson"
+)
 flags.add_argument("--peers-python", default=sys.executable, help="a Python that has the peers")
-flags.add_argument("--peers", nargs="*", help="of the tensor networks; default: all")
+flags.add_argument("--peers", nargs="*", help="of the tensor networks and spin_boson; default: all")
 flags.add_argument("--shared", type=int, default=32, help="the samples that a peer runs")
 flags.add_argument("--tolerances", nargs="*", default=[None], help="Krylov tolerances to try")
 flags.add_argument("--repeats", type=int, default=5, help="of a peer, where nothing is sampled")
@@ -47,7 +54,8 @@ args = flags.parse_args()
 def run_peer(program: str, *arguments: Any, text: str | None = None) -> Any:
     """The JSON on the last line that the peer's script prints. None if it is not installed."""
     script = Path(__file__).parent / "peers" / f"run_{program}.py"
-    command = [args.peers_python, script, *arguments]
+    here = program == "qutip" and find_spec("qutip")  # it is often installed beside this package
+    command = [sys.executable if here else args.peers_python, script, *arguments]
     done = subprocess.run(command, input=text, stdout=subprocess.PIPE, text=True)
     if done.returncode == NOT_INSTALLED:
         return None
@@ -131,8 +139,64 @@ def field_effects() -> Rows:
             yield {"case": name, "route": route, **answer, "over ours": answer["seconds"] / seconds}
 
 
+def spin_boson_rows(name: str) -> Rows:
+    temperature, tol, peers = SPIN_BOSON[name]
+    data = json.loads((Path(__file__).parent / "peers" / "spin_boson.json").read_text())
+    count = 6 if args.small else len(data["times"])
+    times, reference = np.array([data["times"], data[name]])[:, :count]
+    density = sq.ohmic(data["alpha"], data["cutoff"])
+
+    def ours(times: np.ndarray, **call: Any) -> sq.Result:
+        beta = 1 / temperature if temperature else np.inf
+        modes = sq.BosonBath.from_spectral_density(density, 2000, 6 * data["cutoff"], beta=beta)
+        model = sq.Model(0.5 * sq.sigmax(), sq.sigmaz(), modes)
+        return sq.solve(model, [1, 0], times, {"z": sq.sigmaz()}, seed=1, device="cpu", **call)
+
+    hierarchy = {"method": sq.HierarchyMPS(readout="controlled"), "tol": 0.03, "timeout": 60}
+    calls = [{"tol": tol}, hierarchy]
+    for call in calls[:1] if args.small else calls:
+        ours(times[:3], **call)  # compiles
+        result, seconds = best_time(partial(ours, times, **call), 1)
+        yield {
+            "case": name,
+            "program": f"spinqsd_tn, tol={call['tol']}",
+            "error": abs(result.expect["z"] - reference).max(),
+            "stated error": result.error["z"].max(),
+            "seconds": seconds,
+            "settings": f"{result.method}, ntraj={result.ntraj}",
+        }
+
+    for program, size, accuracy in peers:
+        if args.peers is not None and program not in args.peers:
+            continue
+        settings = {"steps": size, "epsrel": accuracy}
+        if program == "qutip":
+            settings = {"exponentials": size, "depth": accuracy, "rtol": 1e-5}
+        job = {"alpha": data["alpha"], "cutoff": data["cutoff"], "times": data["times"]}
+        job |= {"temperature": temperature, "repeats": args.repeats if program == "qutip" else 1}
+        if (answer := run_peer(program, text=json.dumps(job | settings))) is None:
+            yield {"case": name, "program": program, "settings": "not installed, skipped"}
+            continue
+        yield {
+            "case": name,
+            "program": answer["program"],
+            "error": abs(np.subtract(answer["curve"], data[name])).max(),
+            "seconds": answer["seconds"],
+            "settings": ", ".join(f"{key}={value}" for key, value in settings.items()),
+        }
+
+
+def spin_boson() -> Rows:
+    """QuTiP's HEOM and OQuPy's TEMPO. All are timed from the spectral density to the curve.
+
+    Our time includes the search for settings. The peers' settings were tuned against the reference.
+    """
+    for name in SPIN_BOSON:
+        yield from spin_boson_rows(name)
+
+
 PARTS = {name: partial(tensor_networks, name) for name in NETWORKS}
-PARTS |= {"echoes": echoes, "field_effects": field_effects}
+PARTS |= {"echoes": echoes, "field_effects": field_effects, "spin_boson": spin_boson}
 threads, numbers = torch.get_num_threads(), {}
 torch.set_num_threads(1)
 with warnings.catch_warnings(action="ignore", category=sq.AccuracyWarning):  # errors are measured
