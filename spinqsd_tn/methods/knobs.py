@@ -47,6 +47,7 @@ class Knob(NamedTuple):
     least_ratio: float = 0.0  # of its error, which one refinement is taken to leave
     hidden_cost: float = 1.0  # the factor by which converging costs more than early runs suggest
     cross_checked: bool = False  # by another method, since two values may agree on a wrong answer
+    doubt: str = ""  # a warning for a value that the user gave and that no run has checked
     judged_last: bool = False  # if it changes what other knobs truncate, and so shows their errors
     gauge: Gauge | None = None
 

@@ -344,7 +344,9 @@ class SpinBath(checks.Frozen):
 
 def check_count(count: int, name: str) -> None:
     if count > checks.MAX_SPINS:
-        raise ValueError(f"{name} asks for {count:,} spins; the limit is {checks.MAX_SPINS:,}.")
+        raise ValueError(
+            f"{name} asks for {count:,} spins or modes; the limit is {checks.MAX_SPINS:,}."
+        )
 
 
 def per_spin(
@@ -354,7 +356,7 @@ def per_spin(
     if array.shape not in (shape, (1, *shape), (count, *shape)):
         one = f"shape {shape}" if shape else "one entry"
         raise ValueError(
-            f"{name} has shape {array.shape}; for {count} spins it needs {one} "
+            f"{name} has shape {array.shape}; for a bath of {count} it needs {one} "
             f"or shape {(count, *shape)}."
         )
     return np.broadcast_to(array, (count, *shape)).copy()

@@ -8,7 +8,7 @@ import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import SpinBath, check_count, per_spin
-from spinqsd_tn.model.spectral import Continuum, continuum, graded
+from spinqsd_tn.model.spectral import Continuum, finer, thermal_grid
 from spinqsd_tn.spin.operators import MODE_TWO_J
 from spinqsd_tn.spin.quadrature import Polynomials
 from spinqsd_tn.spin.thermal import occupation
@@ -40,7 +40,7 @@ class BosonBath(checks.Frozen):
     g: np.ndarray
     omega: np.ndarray
     beta: np.ndarray
-    _continuum: tuple[np.ndarray, np.ndarray] | None = None  # g and ω, if it is to stand for one
+    _continuum: tuple[np.ndarray, np.ndarray] | None = None  # as from `thermal_grid`
 
     def __init__(self, g: Any, omega: Any, *, beta: Any = np.inf) -> None:
         g = checks.reals(g, "g")
@@ -66,27 +66,24 @@ class BosonBath(checks.Frozen):
     ) -> Self:
         """n modes that sample J(ω) = π Σ g² δ(ω − ω_λ) between 0 and `omega_max`.
 
-        Up to 128 modes are the nodes of Gauss's rule for J(ω) coth(βω/2), and serve until about
-        t = 4 (n − 5)/`omega_max`. More modes lie on a fine grid, which the MPS methods merge as far
-        as each run allows. `solve` warns where the modes do not stand for the continuum.
+        J counts as zero above `omega_max`. Up to 128 modes are the nodes of Gauss's rule for
+        J(ω) coth(βω/2), and serve until about t = 4 (n − 5)/`omega_max`. More modes lie on a fine
+        grid, which the MPS methods merge as far as each run allows. `solve` warns where the modes
+        are too few for a run.
         """
         check_count(checks.whole_number(n, "n"), "n")
         omega_max = checks.positive_number(omega_max, "omega_max")
         beta = math.inf if beta == math.inf else checks.positive_number(beta, "beta")
-        g, omega = graded(J, n if n > _MOST_BY_GAUSS else _FINE, omega_max)
-        if n <= _MOST_BY_GAUSS and g.any():
-            weights = g**2 / np.tanh(beta * omega / 2)
+        weights, omega = thermal_grid(J, n if n > _MOST_BY_GAUSS else _FINE, omega_max, beta)
+        if n <= _MOST_BY_GAUSS and weights.any():
             rule = Polynomials.of(omega, weights, n).rule()
-            g, omega = (
-                np.sqrt(weights.sum() * rule.weights * np.tanh(beta * rule.nodes / 2)),
-                rule.nodes,
-            )
+            weights, omega = weights.sum() * rule.weights, rule.nodes
         elif n <= _MOST_BY_GAUSS:
-            g, omega = graded(J, n, omega_max)
-        # The slowest cells are static fields over any run, and keep their variance at a larger ω.
-        raised = np.maximum(omega, 2 / _MOST_QUANTA / beta)
-        bath = cls(g * np.sqrt(raised / omega), raised, beta=beta)
-        bath._freeze(_continuum=continuum(J, n, omega_max))
+            weights, omega = np.zeros(n), np.full(n, omega_max)
+        # The slowest modes are static fields over any run, and keep their variance at a larger ω.
+        omega = np.maximum(omega, max(2 / _MOST_QUANTA / beta, 1e-300))
+        bath = cls(np.sqrt(weights * np.tanh(beta * omega / 2)), omega, beta=beta)
+        bath._freeze(_continuum=thermal_grid(J, finer(n), omega_max, beta))
         return bath
 
     def __len__(self) -> int:
@@ -115,8 +112,8 @@ class BosonBath(checks.Frozen):
         )
         bath._freeze(exponent=self._exponent, axis=np.tile(z, (count, 1)))
         if self._continuum is not None:
-            g, omega = self._continuum
-            bath._freeze(_continua=(Continuum(range(count), [0], _AS_A_SPIN * g, omega),))
+            g, omega = _AS_A_SPIN * np.sqrt(self._continuum[0]), self._continuum[1]
+            bath._freeze(_continua=(Continuum(range(count), [0], g, omega),))
         return bath
 
 

@@ -13,13 +13,13 @@ _SATURATION = 6  # of Σ j θ⁴ over the spins' tilts θ. From here, Ohmic bath
 _WAY_OUT = "If these very ones are meant, build the bath from its g and omega."
 
 
-def cautions(problem: Problem) -> list[str]:
+def cautions(problem: Problem, tol: float = _SLIGHT / 2) -> list[str]:
     """A warning if the spins saturate, and another if the grid is too coarse for these times."""
     parts = problem.model.bath._continua if problem.duration else ()
-    return [text for part in parts for text in _cautions(problem, part)]
+    return [text for part in parts for text in _cautions(problem, part, tol)]
 
 
-def _cautions(problem: Problem, part: Continuum) -> list[str]:
+def _cautions(problem: Problem, part: Continuum, tol: float) -> list[str]:
     model, bath, (spins, channels, fine_g, fine_omega) = problem.model, problem.model.bath, part
     # Half the largest change in the coupling that turns a spin away from its field.
     size = max(np.ptp(np.linalg.eigvalsh(L)) for L in model.L[channels]) / 2
@@ -34,13 +34,15 @@ def _cautions(problem: Problem, part: Continuum) -> list[str]:
         )
     count = int(np.clip(_MOST_TERMS / len(fine_g), 1, _TIMES))
     times, j = np.linspace(0, problem.duration, count + 1)[1:], bath.j[spins].mean()
-    wrong = np.zeros(count, bool)
+    wrong, share, least, what = np.zeros(count, bool), _RECURRENCE, _SLIGHT, "spins"
+    if spins[0] in bath._modes:  # which differ from the continuum by their grid alone
+        g = g / np.sqrt(np.tanh(bath.exponent[spins] / 2))
+        share, least, what = 2 * tol, 2 * tol, "modes"
     for shift in {0.0, float(np.ptp(np.linalg.eigvalsh(model.static)))}:
         sampled = j * _exponent(g, omega - shift, times)
         true = j * _exponent(size * fine_g, fine_omega - shift, times)
-        wrong |= abs(sampled - true) > np.maximum(_RECURRENCE * true, _SLIGHT)
+        wrong |= abs(sampled - true) > np.maximum(share * true, least)
     if wrong.any():
-        what = "modes" if spins[0] in bath._modes else "spins"
         warnings.append(
             f"The bath's {len(spins)} {what} represent their spectral density only until about "
             f"t = {problem.times[0] + times[wrong.argmax()]:.3g}. Raise n, or lower omega_max. "

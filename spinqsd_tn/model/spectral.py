@@ -1,5 +1,6 @@
 """Spectral densities, in the convention J(ω) = π Σ g² δ(ω − ω_λ), and their grids."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +19,9 @@ _DIVISORS: dict[str, Callable[..., np.ndarray]] = {
 }
 # Of the spins of equal tilt, spread evenly for a system that is resonant where J is small.
 _EVEN_SHARE = 0.2
+_LOWEST_CELLS = 10  # of a thermal grid, below which ln(1 + eᵘ) is eᵘ to 1e-4
+_LOWEST = 1e-10  # of omega_max. Below, J is continued as a power, since it may be written as 0/0
+_LEAST_POWER = 1e-3  # of ω in the summed weight up to ω. A smaller one is 0 but for round-off
 
 
 class Continuum(NamedTuple):
@@ -25,7 +29,7 @@ class Continuum(NamedTuple):
 
     spins: range
     channels: list[int]  # that turn them away from their field. The first has their couplings g
-    g: np.ndarray
+    g: np.ndarray  # for modes, times √coth(βω/2)
     omega: np.ndarray
 
 
@@ -73,14 +77,38 @@ def discretize(
 
 def continuum(J: Callable[[Any], Any], n: int, omega_max: float) -> tuple[np.ndarray, np.ndarray]:
     """The couplings and frequencies of a far finer grid, to which n spins are compared."""
-    return graded(J, min(8 * n, 2**20) + 1024, omega_max)
-
-
-def graded(J: Callable[[Any], Any], n: int, omega_max: float) -> tuple[np.ndarray, np.ndarray]:
-    """The couplings and frequencies of n cells that shrink towards 0."""
-    edges = omega_max * np.linspace(0, 1, n + 1) ** 2
+    edges = omega_max * np.linspace(0, 1, finer(n) + 1) ** 2
     omega = (edges[1:] + edges[:-1]) / 2
     return np.sqrt(_evaluate(J, omega) * np.diff(edges) / np.pi), omega
+
+
+def finer(n: int) -> int:
+    return min(8 * n, 2**20) + 1024
+
+
+def thermal_grid(
+    J: Callable[[Any], Any], n: int, omega_max: float, beta: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights g² coth(βω/2) and the frequencies of n modes.
+
+    This is the midpoint rule in u, with √ω ∝ ln(1 + eᵘ). The lowest cells thus shrink
+    geometrically. So do their weights, for any power law, and the first takes the rest of that sum.
+    """
+    u = np.arange(n) + 0.5 - _LOWEST_CELLS
+    root, scale = np.logaddexp(0, u), omega_max / (n - _LOWEST_CELLS) ** 2
+    omega, lowest = scale * root**2, _LOWEST * omega_max
+    density = _evaluate(J, np.maximum(omega, lowest))
+    first, second = _evaluate(J, lowest * np.array([1, math.e]))
+    power = math.log(second / first) if first and second else 1
+    density = density * np.minimum(omega / lowest, 1) ** power
+    weights = density * 2 * scale * root / (1 + np.exp(-u)) / np.pi / np.tanh(beta * omega / 2)
+    if (power := power + (beta == math.inf)) < _LEAST_POWER:
+        raise ValueError(
+            f"J goes as ω^{power - (beta == math.inf):.2g} towards ω = 0, so at beta={beta:g} the "
+            "slowest modes fluctuate without bound. Set J to 0 below a lowest frequency."
+        )
+    weights[0] /= -math.expm1(-2 * power)
+    return weights, omega
 
 
 def _evaluate(J: Callable[[Any], Any], omega: np.ndarray) -> np.ndarray:

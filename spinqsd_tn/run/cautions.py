@@ -41,9 +41,8 @@ def round_off(job: Job) -> float:
     """The expected round-off, as a share of an observable's range."""
     problem, solver, eps = job.problem, job.plan.solver, float(np.finfo(job.precision).eps)
     if isinstance(solver, Stepping):
-        spins = math.sqrt(
-            max((job.plan.execution.spins or len(problem.model.bath)) / 16, 1)
-        )  # each site adds its own
+        held = job.plan.execution.spins or len(problem.model.bath)
+        spins = math.sqrt(max(held / 16, 1))  # each site adds its own
         error = _DRIFT * eps * (len(job.grid) * spins + problem.phase)
         if solver.outputs != "dense" and problem.phase < EXACT_STEPS_FROM:
             error += 2.5e-12 * problem.phase  # steps are rounded to 12 digits
@@ -76,7 +75,8 @@ def of_the_method(plan: Plan, result: Result) -> list[str]:
     # Too long a step also fills the bonds, so their weights would blame the wrong setting.
     hints = hints and not suitable_step(plan)
     diverged = any(knob.diverged(diagnostics).any() for knob in plan.knobs if knob.diverged)
-    return plan.warnings(diagnostics if hints or diverged else {}, result._record.dtype)
+    doubts = [knob.doubt for knob in plan.knobs if knob.doubt and hints]
+    return plan.warnings(diagnostics if hints or diverged else {}, result._record.dtype) + doubts
 
 
 def of_a_run(job: Job, result: Result) -> list[str]:

@@ -98,7 +98,7 @@ def _rank(answer: Result) -> tuple[bool, float]:
 def _warnings(problem: Problem, result: Result, reason: str) -> list[str]:
     accuracy = accuracy_of(result)
     warnings = of_the_method(result.method.resolve(problem), result)
-    warnings += continuum.cautions(problem)
+    warnings += continuum.cautions(problem, accuracy.tol)
     if not accuracy.met:
         known, missing = accuracy.of_values(result.states), missing_times(result)
         text = (

@@ -101,6 +101,39 @@ def test_an_ohmic_bath_decays_as_its_closed_form(n):
         assert result.expect[0] == approx(expected, abs=accuracy)
 
 
+@pytest.mark.parametrize("n", [30, 2000])
+@pytest.mark.parametrize("s", [0.1, 0.5])
+def test_a_warm_sub_ohmic_bath_keeps_the_noise_of_its_slowest_modes(s, n):
+    from scipy.integrate import quad
+
+    def smooth(omega, t):
+        """The exponent's integrand over ω^(s − 1)."""
+        x = max(omega, 1e-12)
+        return J(x) * 8 / np.pi * np.sin(x * t / 2) ** 2 / np.tanh(x / 2) / x ** (s + 1)
+
+    J = sq.ohmic(0.02, 1, s)
+    known = [np.exp(-quad(smooth, 0, 8, (t,), weight="alg", wvar=(s - 1, 0))[0]) for t in TIMES]
+    problem = sq.Model(0 * Z, Z, sq.BosonBath.from_spectral_density(J, n, 8, beta=1)), [1, 1], TIMES
+    assert sq.solve(*problem, [X], tol=1e-5).expect[0] == approx(known, abs=2e-6)
+    merged = sq.solve(*problem, [X], method=sq.DirectMPS(thermal="purify"))
+    assert merged.expect[0] == approx(known, abs=0.01)
+
+
+def test_the_warning_of_too_few_modes_follows_tol():
+    bath = sq.BosonBath.from_spectral_density(sq.ohmic(0.1, 2), 200, 20)
+    problem = sq.Model(0 * Z, Z, bath), [1, 1], np.linspace(0, 100, 5), [X]
+    error = abs(sq.solve(*problem, tol=0.01).expect[0] - (1 + 4 * problem[2] ** 2) ** -0.1).max()
+    assert 1e-3 < error < 0.01
+    with pytest.warns(sq.AccuracyWarning, match="200 modes represent"):
+        sq.solve(*problem, tol=1e-3)
+
+
+def test_too_low_a_cap_for_exact_warns():
+    with pytest.warns(sq.AccuracyWarning, match="max_level=4 may be too low"):
+        model = sq.Model(0 * Z, Z, sq.BosonBath([1], 1))
+        sq.solve(model, [1, 1], [0, 3], method=sq.Exact(max_level=4))
+
+
 def test_too_few_modes_for_the_time_warn_also_as_a_second_bath():
     bath = sq.BosonBath.from_spectral_density(sq.ohmic(0.1, 1), 6, 10)
     model = sq.Model(0 * Z, [Z, 0, 0], sq.SpinBath([0.1], 1)).with_bath(Z, bath)
@@ -158,6 +191,8 @@ def test_a_file_tells_temperatures_apart(tmp_path):
         (lambda: sq.BosonBath([1], 0, beta=1), "beta × omega"),
         (lambda: sq.BosonBath([1, 2], [1, 2, 3]), "omega has shape"),
         (lambda: sq.BosonBath.from_spectral_density(np.abs, 4, 1, beta=0), "beta"),
+        (lambda: sq.BosonBath.from_spectral_density(np.ones_like, 4, 1, beta=1), "J goes as"),
+        (lambda: sq.BosonBath.from_spectral_density(np.reciprocal, 4, 1), "J goes as"),
         (lambda: sq.Model(Z, [Z, 0, 0], sq.BosonBath([1], 1)), "one operator for a BosonBath"),
         (lambda: mixed().with_bath(np.eye(3), sq.BosonBath([1], 1)), r"L\[0\] has shape"),
         (lambda: sq.solve(mixed(), STATE, TIMES, bath_spins=True), "bath_spins needs"),

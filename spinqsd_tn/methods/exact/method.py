@@ -96,9 +96,11 @@ class Exact(Method):
             return
         method = self.fill(max_level=self.max_level or modes.usual_cap(problem))
         assert method.max_level is not None
+        doubt = modes.doubt(problem, method.max_level)
         for plan in method._for_spins(modes.with_capped_modes(problem, method.max_level)):
             scaled = in_proportion(plan.method, "max_level", 1, math.inf)
-            yield replace(plan, problem=problem, knobs=[Knob("max_level", _CAP_ORDER, scaled)])
+            knob = Knob("max_level", _CAP_ORDER, scaled, doubt=doubt)
+            yield replace(plan, problem=problem, knobs=[knob])
 
     def _for_spins(self, problem: Problem) -> Iterator[Plan]:
         if state := problem.model.bath.gibbs_state:

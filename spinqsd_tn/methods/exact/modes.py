@@ -14,11 +14,25 @@ MOST_LEVELS = 2 * MAX_J
 
 def usual_cap(problem: Problem) -> int:
     """Three standard deviations above the quanta that a constant L would leave in a mode."""
+    alpha = _displacement(problem)
+    return min(math.ceil(alpha**2 + 3 * alpha) + 3, MOST_LEVELS)
+
+
+def doubt(problem: Problem, max_level: int) -> str:
+    """A warning if the cap is within two standard deviations of those quanta."""
+    alpha = _displacement(problem)
+    text = (
+        f"max_level={max_level} may be too low: the system can put about {alpha**2:.2g} quanta "
+        "into a mode. Raise max_level, or leave it open."
+    )
+    return text * (max_level < alpha**2 + 2 * alpha)
+
+
+def _displacement(problem: Problem) -> float:
     bath = thermofield(problem.model.bath)
     coupling = bath.coupling[bath._modes][:, problem.used_channels] * math.sqrt(MODE_TWO_J) / 2
     omega = np.maximum(abs(bath.field[bath._modes, 2]), 2 / (problem.duration or 1))
-    alpha = float((coupling_norms(problem.spectra, coupling) * 2 / omega).max())
-    return min(math.ceil(alpha**2 + 3 * alpha) + 3, MOST_LEVELS)
+    return float((coupling_norms(problem.spectra, coupling) * 2 / omega).max())
 
 
 def with_capped_modes(problem: Problem, max_level: int) -> Problem:
