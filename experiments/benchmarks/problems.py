@@ -200,6 +200,23 @@ def polarised(n: int) -> Means:
     return Means(lambda: model, [1, 1], times, X, expected[None])
 
 
+def million() -> Means:
+    """The reference has finer settings, and a tenth of the spins to keep the peak memory low."""
+    build, times = partial(common.golden, 10**6), case("golden60")["times"]
+    method = sq.DirectMPS(24, groups=80, max_level=6, dt=0.1)
+    expected = sq.solve(
+        common.golden(10**5), [1, 0], times, PAULI, method=method, device="cpu"
+    ).expect
+    return Means(build, [1, 0], times, PAULI, np.array(list(expected.values())))
+
+
+def long_spin() -> Trajectories:
+    model = sq.Model(0.5 * sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([0.02], 1, j=1000))
+    return Trajectories(
+        model, [1, 0], np.linspace(0, 5, 11), sq.Exact(readout="nonlinear", dt=0.02)
+    )
+
+
 def large_system() -> Means:
     """A spin 31/2 among 12 cold spins. The reference is `Exact`."""
     spin = sq.jmat(15.5) / 15.5
@@ -275,4 +292,9 @@ PROBLEMS: dict[str, Callable[[], Means | Trajectories | FieldSweep]] = {
     "10,000 polarised spins": partial(polarised, 10_000),
     "a revival of 100,000 spins": partial(revival, 100_000),
     "a system of 32 levels": large_system,
+    "cold2000": lambda: stored("cold2000", common.golden(2000)),
+    "warm2000": lambda: stored("warm2000", common.golden(2000, beta=1)),
+    "a million spins": million,
+    "driven_million": lambda: stored("driven_million", common.driven(10**6)),
+    "a spin of j = 1000": long_spin,
 }

@@ -72,7 +72,7 @@ def chosen(result: sq.Result) -> str:
     method = result.method
     if multilevel := isinstance(method, sq.Multilevel):
         method = method.last_level
-    names = "max_bond", "order", "groups", "typical"
+    names = "max_bond", "order", "groups", "max_level", "typical"
     settings = [f"{x}={getattr(method, x)!r}" for x in names if getattr(method, x, None)]
     settings += ["thermal='purify'"] if getattr(method, "thermal", None) == "purify" else []
     text = f"`{type(method).__name__}({', '.join(settings)})`"

@@ -23,10 +23,12 @@ def hierarchy(bond: int, dt: float, level_weight: float = 0.2, **settings: Any) 
     return sq.HierarchyMPS(bond, dt=dt, level_weight=level_weight, **settings)
 
 
+def levels(**settings: Any) -> sq.Multilevel:
+    pair = [hierarchy(4, 0.5, **settings), hierarchy(8, 0.25, **settings)]
+    return sq.Multilevel(pair, shares=[1, 0.1], readout="controlled")
+
+
 SINGLE = {"dtype": "complex64"}
-LEVELS = sq.Multilevel(
-    [hierarchy(4, 0.5), hierarchy(8, 0.25)], shares=[1, 0.1], readout="controlled"
-)
 
 # The bonds and steps of "by hand" were tuned against each problem's reference.
 TABLES = {
@@ -91,7 +93,7 @@ TABLES = {
         Row("golden60", hierarchy(8, 0.2, 0.85, readout="conditional"), ntraj=320),
         Row("golden60", hierarchy(5, 0.2, 0.5, readout="controlled"), ntraj=320),
         Row("driven100", sq.DirectMPS(32, dt=0.5, spins_per_site=2), **SINGLE),
-        Row("driven100", LEVELS, ntraj=4096, **SINGLE),
+        Row("driven100", levels(), ntraj=4096, **SINGLE),
     ],
     "trajectories": [
         *(Row("golden60 to t = 10", hierarchy(bond, 0.05), ntraj=32) for bond in (4, 8, 16)),
@@ -132,6 +134,16 @@ TABLES = {
         Row("60 spins, 20 steps", hierarchy(bond, 0.1, integrator=integrator), kernels, ntraj=128)
         for bond, integrator in [(4, "tebd"), (8, "tebd"), (4, "tdvp")]
         for kernels in ("auto", "torch")
+    ],
+    "merged": [
+        Row("cold2000", sq.DirectMPS(groups=2000), tol=1e-3),
+        Row("cold2000", tol=1e-3),
+        Row("cold2000", tol=2e-4),
+        Row("a million spins", tol=1e-3),
+        Row("warm2000", sq.DirectMPS(24, thermal="purify", dt=0.25)),
+        Row("warm2000", sq.DirectMPS(32, thermal="purify", dt=0.25, groups=13, max_level=3)),
+        Row("driven_million", levels(groups=38, max_level=2), ntraj=4096, **SINGLE),
+        Row("a spin of j = 1000", hierarchy(4, 0.02, max_level=8), ntraj=8),
     ],
     "large": [
         Row("2000 spins, 20 steps", hierarchy(4, 0.1), ntraj=4),
