@@ -1,9 +1,10 @@
 """A model with its initial state, output times and observables: all that defines an answer."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numpy as np
 
@@ -22,6 +23,8 @@ _DRIVE_ERROR = 1e-4  # below the error of a default step
 _REMAINDER = 1e-10  # of the state, left at the time that stands for infinity: far below any tol
 _IN_EVERY_MODEL = "static", "L", "bath", "coupling", "field", "j", "two_j", "exponent", "axis"
 _FOR_INTEGRALS = 65  # times at which the terms of a bath are judged, as an integral needs them all
+P = ParamSpec("P")
+T = TypeVar("T")
 _SHORTEST = 1 / checks.LARGEST  # between outputs, so that its powers and inverse stay floats
 
 
@@ -72,7 +75,7 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers get the features that were found here, and need no samples."""
-        return self.__dict__ | {"samples": {}, "whole": None, "memo": {}}
+        return self.__dict__ | {"samples": {}, "whole": None, "_memo": {}}
 
     def until(self, count: int) -> "Problem":
         """The problem with the first `count` times alone."""
@@ -152,8 +155,7 @@ class Problem:
         return bool(self.model.c_ops) or any(len(pulse.operators) > 1 for pulse in self.pulses)
 
     @cached_property
-    def memo(self) -> dict[Any, Any]:
-        """What methods derive from it at some cost, for as long as it lives."""
+    def _memo(self) -> dict[Any, Any]:
         return {}
 
     @cached_property
@@ -230,6 +232,20 @@ class Problem:
         # After a late start, a few roundings of t may be a real part of the run.
         allowed = min(1e-14 * size, 1e-11 * self.duration or np.inf)
         return nearest if abs(nearest - t) <= allowed else t
+
+
+def memoized(
+    function: Callable[Concatenate[Problem, P], T],
+) -> Callable[Concatenate[Problem, P], T]:
+    """Keep a function's result for as long as its problem lives. It must not hold that problem."""
+
+    @wraps(function)
+    def remembering(problem: Problem, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        if (key := (function, *args, *kwargs.items())) not in problem._memo:
+            problem._memo[key] = function(problem, *args, **kwargs)
+        return cast(T, problem._memo[key])
+
+    return remembering
 
 
 def _check_durations(times: np.ndarray, observables: Observables) -> None:

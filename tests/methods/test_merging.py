@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import stats
 
 import spinqsd_tn as sq
-from spinqsd_tn.methods.hierarchy.merging.choice import Merging
+from spinqsd_tn.methods.hierarchy.merging.choice import merging_of
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.rotations import direction
@@ -21,7 +21,7 @@ TIMES, STATE = np.linspace(0, 4, 5), [1, 1]
 
 
 def merged(model, count, times=TIMES):
-    return Merging.of(Problem.parse(model, STATE, times), False).problem_with(count).model
+    return merging_of(Problem.parse(model, STATE, times), False).problem_with(count).model
 
 
 def dephasing(n, along=0.0, **keywords):
@@ -183,11 +183,9 @@ def test_groups_of_a_few_spins_keep_the_moments_that_rounding_changes():
 def test_a_solve_keeps_no_large_bath_alive():
     gc.disable()
     try:
-        baths = []
-        for _ in range(3):
-            model = golden(3000)
-            sq.solve(model, STATE, [0, 0.1], tol=0.01)
-            baths.append(weakref.ref(model.bath))
-        assert baths[0]() is None
+        model = golden(3000)
+        sq.solve(model, STATE, [0, 0.1], tol=0.01)
+        bath, model = weakref.ref(model.bath), None
+        assert bath() is None
     finally:
         gc.enable()

@@ -1,12 +1,11 @@
 """The common eigenspaces of the L_a in a model that only dephases."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.problem import Problem, memoized
 
 _MOST_OPEN_LEVELS = 24  # each step exponentiates a map of d⁴ entries
 
@@ -29,7 +28,7 @@ class Eigenspaces(NamedTuple):
         return None if (matrix * (self.space[:, None] != image[self.space])).max() > 1e-9 else image
 
 
-@lru_cache(1)
+@memoized
 def eigenspaces(problem: Problem) -> Eigenspaces:
     L = problem.channels[0]
     scales = np.maximum(abs(L).max((1, 2)), 1e-300)
@@ -40,7 +39,7 @@ def eigenspaces(problem: Problem) -> Eigenspaces:
     return Eigenspaces(basis, np.cumsum(new) - 1, values)
 
 
-@lru_cache(1)
+@memoized
 def obstacle(problem: Problem) -> str | None:
     """Why a problem is not pure dephasing, if it is not."""
     model = problem.model

@@ -112,13 +112,16 @@ def _equal_spins(bath: SpinBath) -> Groups | None:
     return Groups.of(bath, first) if len(np.unique(first)) <= _MOST_GROUPS else None
 
 
-@lru_cache(1)
 def limited_groups(bath: SpinBath) -> Groups:
     """As many as give at most `MOST_SECTORS`, the largest first. No total exceeds `MAX_J`."""
     equal = equal_spins(bath) if len(bath) <= _MOST_SPINS else None
-    if equal is None or not equal.mixtures:
-        return Groups.singles(bath)
-    candidates = []
+    return _limited(bath) if equal is not None and equal.mixtures else Groups.singles(bath)
+
+
+@lru_cache(1)
+def _limited(bath: SpinBath) -> Groups:
+    equal, candidates = _equal_spins(bath), []
+    assert equal is not None
     for k in equal.mixtures:
         spins = np.flatnonzero(equal.of_spin == k)
         most = max(int(MAX_J / bath.j[spins[0]]), 1)

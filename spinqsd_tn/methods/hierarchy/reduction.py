@@ -6,11 +6,11 @@ from typing import TypeVar
 import numpy as np
 
 from spinqsd_tn.methods.hierarchy.layout import Layout, arrange
-from spinqsd_tn.methods.hierarchy.merging.choice import Merging
+from spinqsd_tn.methods.hierarchy.merging.choice import Merging, merging_of
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod
 from spinqsd_tn.methods.knobs import Diagnostics, Knob, Scaled, in_proportion
 from spinqsd_tn.model.bosons import thermofield
-from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.problem import Problem, memoized
 from spinqsd_tn.spin.operators import MAX_J
 
 M = TypeVar("M", bound=MPSMethod)
@@ -33,7 +33,7 @@ def lay_out(
     """
     may_choose = None in (method.max_bond, method.dt) and method.readout != "linear"
     each_spin, problem = problem.each_spin, _with_cold_modes(problem) if purified else problem
-    merging = Merging.of(problem, purified) if method.groups or may_choose else None
+    merging = merging_of(problem, purified) if method.groups or may_choose else None
     if merging and may_choose and not each_spin:
         method = method.fill(groups=merging.usual_count())
     merged = merging.problem_with(method.groups) if merging and method.groups else None
@@ -51,12 +51,13 @@ def lay_out(
 
 
 def _with_cold_modes(problem: Problem) -> Problem:
-    if thermofield not in problem.memo:
-        model, bath = problem.model, thermofield(problem.model.bath)
-        problem.memo[thermofield] = bath is not model.bath and problem.derived(
-            model.changed(bath=bath)
-        )
-    return problem.memo[thermofield] or problem
+    return _doubled(problem) or problem
+
+
+@memoized
+def _doubled(problem: Problem) -> Problem | None:
+    model, bath = problem.model, thermofield(problem.model.bath)
+    return None if bath is model.bath else problem.derived(model.changed(bath=bath))
 
 
 def _check_cap(method: MPSMethod, problem: Problem, purified: bool) -> None:
@@ -105,7 +106,7 @@ def warnings(
 
 def _merging(method: MPSMethod, problem: Problem, layout: Layout) -> Merging | None:
     problem = _with_cold_modes(problem) if layout.purified else problem
-    return Merging.of(problem, layout.purified) if method.groups else None
+    return merging_of(problem, layout.purified) if method.groups else None
 
 
 def _least_error(diagnostics: Diagnostics) -> np.ndarray:

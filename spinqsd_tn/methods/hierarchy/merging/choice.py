@@ -7,12 +7,12 @@ more frequencies and one more strength at each, so that it changes every part of
 import itertools
 import math
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from spinqsd_tn.methods.hierarchy.merging.kinds import kinds_of
 from spinqsd_tn.methods.hierarchy.merging.merged import merged_problem
 from spinqsd_tn.methods.hierarchy.merging.nodes import Quadrature
-from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.problem import Problem, memoized
 
 _FIRST_ERROR, _A_RUNG = 1e-4, 10  # a tenth of the tightest usual tol, and its fall
 _DOUBTFUL_ERROR = 0.03  # a bound, from which the paper's Fig. 2 is off by about 0.01
@@ -35,16 +35,6 @@ class Merging:
         self._spins = sum(len(x.kind.spins) for x in quadratures)
         self._rungs: dict[int, list[_Size]] = {}
         self._problems: dict[int, Problem | None] = {}
-
-    @classmethod
-    def of(cls, problem: Problem, purified: bool) -> Self | None:
-        """None if no spins can be merged."""
-        if (key := (cls, purified)) not in problem.memo:
-            bath = problem.model.bath
-            kinds = kinds_of(problem, purified) if len(bath) and bath.is_linear else []
-            quadratures = [Quadrature(problem, kind) for kind in kinds]
-            problem.memo[key] = cls(problem, quadratures) if kinds else None
-        return problem.memo[key]
 
     def usual_count(self) -> int | None:
         """None if merging would gain too little."""
@@ -99,6 +89,14 @@ class Merging:
         if rung not in self._rungs:
             self._rungs[rung] = [_size(quadrature, rung) for quadrature in self.quadratures]
         return self._rungs[rung]
+
+
+@memoized
+def merging_of(problem: Problem, purified: bool) -> Merging | None:
+    """None if no spins can be merged."""
+    bath = problem.model.bath
+    kinds = kinds_of(problem, purified) if len(bath) and bath.is_linear else []
+    return Merging(problem, [Quadrature(problem, kind) for kind in kinds]) if kinds else None
 
 
 def _size(quadrature: Quadrature, rung: int) -> _Size:

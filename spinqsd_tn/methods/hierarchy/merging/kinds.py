@@ -63,7 +63,7 @@ def kinds_of(problem: Problem, purified: bool) -> list[Kind]:
         for spins, exponent, thermal in _by_state(alike, bath.exponent[alike], larmor[alike]):
             spins = spins[~_strong(problem, strength[spins], omega[spins])]
             if len(spins) >= _FEWEST:
-                shared = direction[spins[0]], bool(even[spins[0]]), exponent, thermal
+                shared = direction[spins[0]].copy(), bool(even[spins[0]]), exponent, thermal
                 kinds.append(Kind(spins, strength[spins], omega[spins], *shared))
     return sorted(kinds, key=lambda kind: -len(kind.spins))[:_MOST_KINDS]
 
