@@ -14,7 +14,8 @@ from spinqsd_tn.kernels.runner import Runner
 
 _LARGEST_SITE = 2**19  # entries of one tensor; beyond, PyTorch's products are as fast on one thread
 _LARGEST_SITE_WITH_MANY_THREADS = 2**16  # since PyTorch uses them all for one state
-_LONGEST_SIDE_ACROSS = 66  # beyond, a vector of sites overflows the caches, and TDVP loses
+# Beyond these sides, a vector of sites overflows the caches, and trajectories go one at a time.
+_LONGEST_SIDE_ACROSS = {"tdvp": 42, "tebd": 66}
 _LARGEST_HIERARCHY = 2**21  # beyond, the tables of a program take the memory of a few trajectories
 # On a GPU. Beyond, not one tensor of a site fits a block's shared memory, in either precision.
 _LARGEST_FUSED_SITE = 2**15
@@ -35,14 +36,18 @@ def fused_runner(backend: Backend, count: int) -> Runner:
     return FusedRunner(backend, count, insists=chosen_kernels() == "compiled")
 
 
-def chain_runner(backend: Backend, count: int, side: float, largest: float) -> Runner:
+def chain_runner(
+    backend: Backend, count: int, side: float, largest: float, integrator: str
+) -> Runner:
     """For `count` chains whose sites are like matrices `side` × `side`, and whose largest tensor
     has `largest` entries.
     """
     limit: float = _LARGEST_FUSED_SITE
     if backend.on_cpu:
         limit = max(_LARGEST_SITE / torch.get_num_threads() ** 1.5, _LARGEST_SITE_WITH_MANY_THREADS)
-    return runner_for(backend, count, side) if largest <= limit else torch_runner(backend)
+    if largest > limit:
+        return torch_runner(backend)
+    return runner_for(backend, count, side, side <= _LONGEST_SIDE_ACROSS[integrator])
 
 
 def hierarchy_runner(backend: Backend, count: int, entries: float) -> Runner:
@@ -51,7 +56,7 @@ def hierarchy_runner(backend: Backend, count: int, entries: float) -> Runner:
     return runner_for(backend, count) if 0 < entries <= limit else torch_runner(backend)
 
 
-def runner_for(backend: Backend, count: int, side: float = 1) -> Runner:
+def runner_for(backend: Backend, count: int, side: float = 1, fits_lanes: bool = True) -> Runner:
     """The faster layout for `count` trajectories of matrices about `side` × `side`."""
     if not backend.compiled:
         return fused_runner(backend, count)
@@ -60,5 +65,5 @@ def runner_for(backend: Backend, count: int, side: float = 1) -> Runner:
     width = lanes(backend.dtype)
     # Along the bond, short rows leave lanes idle, so a trajectory takes this many times as long.
     along = count * min(0.9 + 1.3 * width / side, width / 2 + 1)
-    across = math.ceil(count / width) * width if side <= _LONGEST_SIDE_ACROSS else math.inf
+    across = math.ceil(count / width) * width if fits_lanes else math.inf
     return CompiledRunner(count, width if across <= along else 1, backend.dtype)

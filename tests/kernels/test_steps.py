@@ -72,7 +72,9 @@ def test_the_rule_takes_lanes_for_many_small_runs_and_pytorch_for_a_huge_bond():
     backend = Backend(torch.device("cpu"), torch.cdouble, True)
 
     def width(count, bond):
-        return getattr(runners.chain_runner(backend, count, 2 * bond, 8 * bond**2), "width", None)
+        return getattr(
+            runners.chain_runner(backend, count, 2 * bond, 8 * bond**2, "tebd"), "width", None
+        )
 
     assert [width(256, 4), width(1, 4), width(256, 64)] == [lanes(torch.cdouble), 1, 1]
     assert width(1, 512) is None

@@ -68,10 +68,11 @@ def _product_state(
 
 
 def _runner(method: MPSMethod, layout: Layout, count: int, backend: Backend) -> Runner:
-    assert method.max_bond is not None
+    assert method.max_bond is not None and method.integrator is not None
     if not layout.sizes or method.cutoff:
         return Runner()
     bond, sizes = min(method.max_bond, layout.complete_bond), layout.sizes
     leg = layout.problem.state.size
     largest = bond**2 * (max(leg, *sizes) if method.integrator == "tdvp" else leg * max(sizes))
-    return chain_runner(backend, count, bond * math.sqrt(np.median(sizes)), largest)
+    side = bond * math.sqrt(np.median(sizes))
+    return chain_runner(backend, count, side, largest, method.integrator)
