@@ -47,10 +47,8 @@ class BosonBath(checks.Frozen):
         if g.ndim != 1:
             raise ValueError(f"g must list one coupling a mode, but has shape {g.shape}.")
         check_count(len(g), "g")
-        omega, beta = (
-            per_spin(omega, "omega", len(g)),
-            per_spin(beta, "beta", len(g), allow_inf=True),
-        )
+        omega = per_spin(omega, "omega", len(g))
+        beta = per_spin(beta, "beta", len(g), allow_inf=True)
         if (omega < 0).any():
             raise ValueError(f"omega must not be negative, but holds {omega.min()}.")
         self._freeze(g=g.copy(), omega=omega, beta=beta)
@@ -124,11 +122,8 @@ def thermofield(bath: SpinBath) -> SpinBath:
         return bath
     quanta, spins = occupation(bath.exponent[warm]), np.append(np.arange(len(bath)), warm)
     factors, signs, exponent = np.ones(len(spins)), np.ones(len(spins)), bath.exponent[spins]
-    factors[warm], factors[len(bath) :], signs[len(bath) :] = (
-        np.sqrt(1 + quanta),
-        np.sqrt(quanta),
-        -1,
-    )
+    factors[warm], factors[len(bath) :] = np.sqrt(1 + quanta), np.sqrt(quanta)
+    signs[len(bath) :] = -1
     exponent[warm] = exponent[len(bath) :] = np.inf
     doubled = bath.changed(pairs=None, gibbs_state=None).derived(
         spins, bath.coupling[spins] * factors[:, None, None]

@@ -62,15 +62,13 @@ class Hierarchy(Method):
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         order = (1 if tol else 2) if self.order is None else self.order
         dt = self.dt or default_step(problem, problem.scales.total, 0.4)
-        method, complete = (
-            self.fill(order=order, dt=dt),
-            int(problem.model.bath.two_j.sum(dtype=float)),
-        )
+        method = self.fill(order=order, dt=dt)
+        complete = int(problem.model.bath.two_j.sum(dtype=float))
         footprint = partial(_footprint, problem, min(order, complete))
         # The noise of the linear readout has no reliable estimate to hold a cross-check against.
         scaled, checked = one_by_one(method, "order", 1, complete), self.readout != "linear"
         heavy = _DOUBTFUL_SHARE / max(order - 1, 1) if order < max(complete, 1) else math.inf
-        long = {LONG, MODES} & set(problem.terms) != set()  # whose ψᵏ grow as √(2j) with each order
+        long = bool({LONG, MODES} & set(problem.terms))  # whose ψᵏ grow as √(2j) with each order
         plan = Plan(
             method,
             problem,

@@ -147,10 +147,8 @@ class _Members(NamedTuple):
         bath, max_level, k = sites.bath, sites.layout.max_level, np.arange(count)
         assert max_level is not None
         two_j, shear = two_j[:, spins], Shear(*(x[:, spins] for x in shear))
-        matrices, last = (
-            capped_matrices(two_j, count, shear),
-            (k == max_level) & (k < two_j[..., None]),
-        )
+        matrices = capped_matrices(two_j, count, shear)
+        last = (k == max_level) & (k < two_j[..., None])
         copies = np.broadcast_to(bath._copies, len(bath))[spins].tolist()
         for n in np.flatnonzero(np.isfinite(bath.exponent[spins]) * sites.purified):
             single = int(bath.two_j[spins[n]]) // copies[n], bath.exponent[spins[n]]

@@ -75,13 +75,10 @@ class MergedBath(SpinBath):
         phases = np.concatenate([x.omega for x in self._nodes.values()]) * self._duration / 2
 
         def source(purpose: int) -> tuple[np.ndarray, np.ndarray]:
-            (x, turns), (more, normal) = (
-                uniforms(seed, numbers, self._singles, purpose),
-                of_nodes[purpose],
-            )
-            return np.hstack([x, more]), np.hstack(
-                [turns, (np.angle(normal) + phases) / (2 * np.pi)]
-            )
+            x, turns = uniforms(seed, numbers, self._singles, purpose)
+            more, normal = of_nodes[purpose]
+            more_turns = (np.angle(normal) + phases) / (2 * np.pi)
+            return np.hstack([x, more]), np.hstack([turns, more_turns])
 
         labels = draw_labels(seed, numbers, two_j, self.exponent, self.axis, source)
         return replace(labels, two_j=two_j) if len(warm) else labels
