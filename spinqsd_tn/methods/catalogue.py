@@ -53,6 +53,8 @@ def candidates(
             plan = exact.resolve(problem)
             if isinstance(exact, SpinGroups) and methods and not plan.knobs[0].scaled(2):
                 continue  # its spins are in groups already
+            if problem.is_tracked and not plan.adjoint:
+                continue
             if plan.footprint().of(1) < _LARGEST_EXACT:
                 methods.append(exact)
                 cost = plan.cost(_steps(plan)).of(1)
@@ -64,7 +66,8 @@ def candidates(
             if not bath_spins:
                 methods.append(Clusters())
         return Candidates(methods or [Exact()])
-    return Candidates([*methods, *DirectMPS().variants(problem)], _hierarchies)
+    later = None if problem.is_tracked else _hierarchies  # which have no adjoint
+    return Candidates([*methods, *DirectMPS().variants(problem)], later)
 
 
 def reference_method(readout: str | None = None) -> Method:

@@ -17,6 +17,7 @@ from spinqsd_tn.dynamics.costs import Cost, Footprint, Work
 from spinqsd_tn.dynamics.jumps import Jumping
 from spinqsd_tn.dynamics.stepper import JumpStepper, Stepper
 from spinqsd_tn.kernels.backend import Backend
+from spinqsd_tn.methods.adjoint import Adjoint
 from spinqsd_tn.methods.knobs import Diagnostics, Gauge, Knob
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
@@ -100,6 +101,7 @@ class Plan:
     notes: Sequence[str] = ()  # what makes it cost more than a user would expect
     # Reasons to distrust a finished run in this dtype, each the text of an `AccuracyWarning`.
     warnings: Callable[[Diagnostics, str], list[str]] = lambda diagnostics, dtype: []
+    adjoint: Adjoint | None = None  # without one, gradients are differences between runs
 
     @property
     def sampled(self) -> bool:
@@ -159,7 +161,7 @@ def with_jumps(plan: Plan) -> Plan:
         jumping = jumping._replace(order=min(solver.order or 2, 2))
         quantities = {**quantities, "jumps": ()}
     sampling = plan.sampling or (Sampling() if problem.jumps else None)
-    return replace(plan, solver=jumping, sampling=sampling, quantities=quantities)
+    return replace(plan, solver=jumping, sampling=sampling, quantities=quantities, adjoint=None)
 
 
 def cheapest(plans: Iterable[Plan], seconds: float) -> Plan:

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from functools import cached_property, reduce
+from operator import mul
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,8 @@ from spinqsd_tn.model import checks
 from spinqsd_tn.model.bilinear import Pairs, checked_pairs, checked_quadrupole
 from spinqsd_tn.model.gibbs import GibbsState
 from spinqsd_tn.model.spectral import Continuum, continuum, discretize
+from spinqsd_tn.model.tilt import tilt_by_field, tilt_by_polarization
+from spinqsd_tn.model.tracking import carried, detached, follow, is_tracked, tracked
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.labels import Labels, draw_labels
 from spinqsd_tn.spin.operators import LONGEST_J, MAX_J, MODE_TWO_J, stacked_kron
@@ -57,6 +60,7 @@ class SpinBath(checks.Frozen):
     quadrupole: np.ndarray | None = None  # (N, C, 3, 3), as `bilinear` explains
     pairs: Pairs | None = None
     gibbs_state: GibbsState | None = None
+    _tilt: np.ndarray | None = None  # (N, 3): zeros whose tensor follows that state, see `tilt`
     _continua: tuple[Continuum, ...] = ()  # that some of its spins are to stand for
     _harmonic: np.ndarray | None = None  # for `Exact`, which spins have the ladders of a mode
     _copies: np.ndarray | int = 1  # of equal spins, whose total each spin is. j is its longest
@@ -64,18 +68,18 @@ class SpinBath(checks.Frozen):
     def __init__(
         self, g: Any, omega: Any, j: Any = 0.5, *, beta: Any = None, polarization: Any = None
     ) -> None:
-        g = checks.reals(g, "g")
+        g = tracked(checks.reals, g, "g")
         if g.ndim != 1:
             raise ValueError(
                 f"g must list one coupling a spin, but has shape {g.shape}. "
                 "For tensors, use SpinBath.from_tensors."
             )
         check_count(len(g), "g")
-        field = np.zeros((len(g), 3))
-        field[:, 2] = -per_spin(omega, "omega", len(g))
+        field = along_z(tracked(per_spin, omega, "omega", len(g)))
         if beta is None and polarization is None:
             beta = np.inf
-        self._fill(g[:, None, None] * np.eye(3), field, j, beta, polarization)
+        coupling = follow(lambda g, one: g[:, None, None] * one, g, np.eye(3))
+        self._fill(coupling, field, j, beta, polarization)
 
     @classmethod
     def from_tensors(
@@ -102,18 +106,24 @@ class SpinBath(checks.Frozen):
             pairs: Entries `(i, k, T)`, each of which adds J_i·T·J_k. The hierarchy takes neither
                 pairs nor quadrupoles.
         """
-        coupling = checks.reals(coupling, "coupling")
+        coupling = tracked(checks.reals, coupling, "coupling")
         if coupling.ndim != 3 or coupling.shape[2] != 3 or not coupling.shape[1]:
             raise ValueError(f"coupling must have shape (N, M, 3), not {coupling.shape}.")
         check_count(len(coupling), "coupling")
         if beta is None and polarization is None:
             raise ValueError("Give beta or polarization. For unpolarised nuclei, pass beta=0.")
         bath = cls.__new__(cls)
-        bath._fill(coupling, per_spin(field, "field", len(coupling), (3,)), j, beta, polarization)
+        field = tracked(per_spin, field, "field", len(coupling), (3,))
+        bath._fill(coupling, field, j, beta, polarization)
         bath._freeze(quadrupole=checked_quadrupole(quadrupole, bath.two_j))
         bath._freeze(pairs=checked_pairs(pairs, len(bath)))
         if beta is not None:
-            bath._thermalise(per_spin(beta, "beta", len(bath), allow_inf=True))
+            bath._thermalise(per_spin(detached(beta), "beta", len(bath), allow_inf=True))
+        if bath.gibbs_state and is_tracked(beta):
+            raise ValueError(
+                "beta requires a gradient, but has none with quadrupole terms or pairs. "
+                "Pass beta.detach()."
+            )
         return bath
 
     @classmethod
@@ -157,7 +167,7 @@ class SpinBath(checks.Frozen):
         if beta is not None and polarization is not None:
             raise ValueError("Give beta or polarization, not both: each fixes the bath's state.")
         if beta is not None:
-            beta = per_spin(beta, "beta", count, allow_inf=True)
+            beta = tracked(per_spin, beta, "beta", count, allow_inf=True)
             if (beta < 0).any():
                 raise ValueError(
                     f"beta must not be negative, but holds {beta.min()}. "
@@ -166,7 +176,7 @@ class SpinBath(checks.Frozen):
             vector, size = -field, np.linalg.norm(field, axis=1)
             exponent = beta * np.where(np.isinf(beta), 1.0, size)
         else:
-            vector = per_spin(polarization, "polarization", count, (3,))
+            vector = tracked(per_spin, polarization, "polarization", count, (3,))
             size = np.linalg.norm(vector, axis=1)
             round_off = checks.forgiven(polarization)
             if (size > 1 + round_off).any():
@@ -178,6 +188,10 @@ class SpinBath(checks.Frozen):
         np.divide(vector, size[:, None], out=axis, where=directed[:, None])
         axis += 0.0  # which turns −0.0 into 0.0
         self._freeze(coupling=coupling, field=field, j=j, two_j=two_j, exponent=exponent, axis=axis)
+        if beta is None and is_tracked(vector):
+            self._freeze(_tilt=tilt_by_polarization(vector, two_j, exponent, axis))
+        elif beta is not None and (is_tracked(beta) or (is_tracked(field) and beta.any())):
+            self._freeze(_tilt=tilt_by_field(field, beta, exponent, axis))
 
     def _thermalise(self, beta: np.ndarray) -> None:
         """Put the spins that have bilinear terms in their Gibbs state."""
@@ -186,6 +200,8 @@ class SpinBath(checks.Frozen):
             self._freeze(
                 gibbs_state=state, exponent=np.where(state.beta, 0, self.exponent), axis=axis
             )
+            if self._tilt is not None:
+                self._freeze(_tilt=follow(mul, self._tilt, state.beta[:, None] == 0))
 
     def derived(self, spins: np.ndarray, coupling: np.ndarray) -> Self:
         """A bath of these spins, which may repeat, with other couplings."""
@@ -340,6 +356,13 @@ class SpinBath(checks.Frozen):
     def labels(self, seed: int, numbers: np.ndarray) -> Labels:
         """The random labels of the trajectories with these numbers."""
         return draw_labels(seed, numbers, self.two_j, self.exponent, self.axis)
+
+
+def along_z(omega: np.ndarray) -> np.ndarray:
+    """The fields (N, 3) of the terms −ω Jᶻ."""
+    field = np.zeros((len(omega), 3))
+    field[:, 2] = -omega
+    return carried(field, lambda omega, z: -omega[:, None] * z, omega, np.eye(3)[2])
 
 
 def check_count(count: int, name: str) -> None:

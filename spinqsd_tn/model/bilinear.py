@@ -9,11 +9,15 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.tracking import carried, detached, follow, nonzero, tracked
 from spinqsd_tn.spin.operators import spin_matrices
 
 MAX_PAIRS = 2_000_000  # all pairs of 2,000 spins, whose tensors take 144 MB
+_AXIAL = np.diag([-1.0, -1.0, 2.0])
 
 
 class Pairs(checks.Frozen):
@@ -24,7 +28,7 @@ class Pairs(checks.Frozen):
 
     def __init__(self, spins: np.ndarray, tensors: np.ndarray) -> None:
         """Entries of one pair add up, in either order of its spins. Those that vanish go."""
-        swapped = spins[:, 0] > spins[:, 1]
+        given, swapped = tensors, spins[:, 0] > spins[:, 1]
         if swapped.any():
             tensors = np.where(swapped[:, None, None, None], tensors.mT, tensors)
             spins = np.sort(spins, 1)
@@ -33,8 +37,15 @@ class Pairs(checks.Frozen):
             order = np.argsort(keys, kind="stable")
             first = np.flatnonzero(np.diff(keys[order], prepend=-1))
             spins, tensors = spins[order[first]], np.add.reduceat(tensors[order], first)
+
+        def summed(entries: Tensor) -> Tensor:
+            entries = torch.where(torch.tensor(swapped)[:, None, None, None], entries.mT, entries)
+            places = torch.tensor(np.unique(keys, return_inverse=True)[1])
+            return entries.new_zeros(tensors.shape).index_add(0, places, entries)
+
+        tensors = nonzero(carried(tensors, summed, given), _AXIAL)
         kept = tensors.any((1, 2, 3))
-        self._freeze(spins=spins[kept], tensors=tensors[kept])
+        self._freeze(spins=spins[kept], tensors=follow(lambda x: x[kept], tensors))
 
     def __len__(self) -> int:
         return len(self.spins)
@@ -44,18 +55,25 @@ def checked_quadrupole(value: Any, two_j: np.ndarray) -> np.ndarray | None:
     """Without the part that is a constant, which for a spin ½ is all."""
     if value is None:
         return None
-    Q = checks.reals(value, "quadrupole")
+    Q = tracked(checks.reals, value, "quadrupole")
     if Q.shape not in ((3, 3), (len(two_j), 3, 3)):
         raise ValueError(f"quadrupole must have shape ({len(two_j)}, 3, 3), not {Q.shape}.")
     if (abs(Q - Q.mT).max((-2, -1)) > checks.forgiven(value) * abs(Q).max((-2, -1))).any():
         raise ValueError("quadrupole must hold symmetric tensors, or J·Q·J is not Hermitian.")
-    Q = traceless(Q)[..., None, :, :] * (two_j > 1)[:, None, None, None]
+    acts = (two_j > 1)[:, None, None, None]
+    Q = nonzero(
+        follow(lambda Q, acts: Q[..., None, :, :] * acts, traceless(Q), acts), acts * _AXIAL
+    )
     return Q if Q.any() else None
 
 
 def traceless(Q: np.ndarray) -> np.ndarray:
     """The symmetric part with no trace."""
-    return np.asarray((Q + Q.mT) / 2 - np.einsum("...aa,bc->...bc", Q, np.eye(3)) / 3)
+    return follow(
+        lambda Q, one: (Q + Q.mT) / 2 - (Q * one).sum((-2, -1))[..., None, None] * one / 3,
+        Q,
+        np.eye(3),
+    )
 
 
 def checked_pairs(entries: Any, count: int) -> Pairs | None:
@@ -67,8 +85,10 @@ def checked_pairs(entries: Any, count: int) -> Pairs | None:
     for n, entry in enumerate(entries):
         if not (isinstance(entry, tuple | list) and len(entry) == 3):
             raise TypeError(f"pairs[{n}] must be (i, k, T), not {entry!r:.80}.")
-        if getattr(entry[2], "shape", None) != (3, 3) and np.shape(entry[2]) != (3, 3):
-            raise ValueError(f"The T of pairs[{n}] must be 3 × 3, not {np.shape(entry[2])}.")
+        if getattr(entry[2], "shape", None) != (3, 3) and np.shape(detached(entry[2])) != (3, 3):
+            raise ValueError(
+                f"The T of pairs[{n}] must be 3 × 3, not {np.shape(detached(entry[2]))}."
+            )
     if not entries:
         return None
     spins = np.transpose([checks.reals([x[k] for x in entries], "pairs") for k in (0, 1)])
@@ -79,8 +99,8 @@ def checked_pairs(entries: Any, count: int) -> Pairs | None:
             f"pairs[{n}] must join two different spins from 0 to {count - 1}, not "
             f"{spins[n, 0]:g} and {spins[n, 1]:g}. A spin's own term is its quadrupole."
         )
-    tensors = checks.reals([entry[2] for entry in entries], "pairs")
-    return Pairs(spins.astype(int), tensors[:, None]) or None
+    tensors = tracked(checks.reals, [[entry[2]] for entry in entries], "pairs")
+    return Pairs(spins.astype(int), tensors) or None
 
 
 class Bilinear(NamedTuple):

@@ -7,8 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.bath import SpinBath, check_count, per_spin
+from spinqsd_tn.model.bath import SpinBath, along_z, check_count, per_spin
 from spinqsd_tn.model.spectral import Continuum, finer, thermal_grid
+from spinqsd_tn.model.tilt import tilt_by_field
+from spinqsd_tn.model.tracking import follow, is_tracked, tracked
 from spinqsd_tn.spin.operators import MODE_TWO_J
 from spinqsd_tn.spin.quadrature import Polynomials
 from spinqsd_tn.spin.thermal import occupation
@@ -43,15 +45,15 @@ class BosonBath(checks.Frozen):
     _continuum: tuple[np.ndarray, np.ndarray] | None = None  # as from `thermal_grid`
 
     def __init__(self, g: Any, omega: Any, *, beta: Any = np.inf) -> None:
-        g = checks.reals(g, "g")
+        g = tracked(checks.reals, g, "g")
         if g.ndim != 1:
             raise ValueError(f"g must list one coupling a mode, but has shape {g.shape}.")
         check_count(len(g), "g")
-        omega = per_spin(omega, "omega", len(g))
-        beta = per_spin(beta, "beta", len(g), allow_inf=True)
+        omega = tracked(per_spin, omega, "omega", len(g))
+        beta = tracked(per_spin, beta, "beta", len(g), allow_inf=True)
         if (omega < 0).any():
             raise ValueError(f"omega must not be negative, but holds {omega.min()}.")
-        self._freeze(g=g.copy(), omega=omega, beta=beta)
+        self._freeze(g=g, omega=omega, beta=beta)
         if (hot := self._exponent < 1 / _MOST_QUANTA).any():
             raise ValueError(
                 f"beta × omega must be at least {1 / _MOST_QUANTA:g}, or a mode's energy has no "
@@ -104,11 +106,12 @@ class BosonBath(checks.Frozen):
         """The bath that a `Model` holds in its place."""
         count, z = len(self), np.array([0.0, 0.0, 1.0])
         bath, two_j = SpinBath.__new__(SpinBath), np.full(count, MODE_TWO_J)
-        coupling = np.multiply.outer(_AS_A_SPIN * self.g, [[1.0, 0.0, 0.0]])
-        bath._freeze(
-            coupling=coupling, field=np.outer(-self.omega, z) + 0.0, j=two_j / 2, two_j=two_j
-        )
+        coupling = follow(lambda g, x: _AS_A_SPIN * g[:, None, None] * x, self.g, np.eye(1, 3))
+        field = follow(lambda field: field + 0.0, along_z(self.omega))  # with no −0.0
+        bath._freeze(coupling=coupling, field=field, j=two_j / 2, two_j=two_j)
         bath._freeze(exponent=self._exponent, axis=np.tile(z, (count, 1)))
+        if is_tracked(self.omega, self.beta):
+            bath._freeze(_tilt=tilt_by_field(field, self.beta, bath.exponent, bath.axis))
         if self._continuum is not None:
             g, omega = _AS_A_SPIN * np.sqrt(self._continuum[0]), self._continuum[1]
             bath._freeze(_continua=(Continuum(range(count), [0], g, omega),))

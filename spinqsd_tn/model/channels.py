@@ -8,6 +8,7 @@ import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.drives import Drive, Waveform, coefficient, is_drive, terms_of
+from spinqsd_tn.model.tracking import carried, detached, nonzero, tracked
 
 KRAUS = "Kraus operators"  # their name among the terms of a problem
 
@@ -37,7 +38,7 @@ def checked_pulses(
         time = checks.reals(pulse[0], f"the time of {name}[{i}]")
         if time.ndim:
             raise ValueError(f"{name}[{i}] must be (t, U), with one number for t.")
-        checked.append(Pulse(float(time), _action(pulse[1], f"{name}[{i}]", d)))
+        checked.append(Pulse(float(time), _tracked_action(pulse[1], f"{name}[{i}]", d)))
     return tuple(sorted(checked, key=lambda pulse: pulse.time))
 
 
@@ -57,6 +58,11 @@ def in_frame(unitaries: np.ndarray, energies: np.ndarray, times: np.ndarray) -> 
     """e^(−iEt) U e^(iEt), (T, d, d): pulses that are fixed in a frame that rotates with E."""
     phases = np.exp(-1j * np.outer(times, energies))
     return np.asarray(phases[:, :, None] * unitaries * phases[:, None].conj())
+
+
+def _tracked_action(value: Any, name: str, d: int) -> np.ndarray:
+    action, array = _action(detached(value), name, d), tracked(checks.numbers, value, name)
+    return carried(action, lambda x: x.reshape(action.shape), array)
 
 
 def _action(value: Any, name: str, d: int) -> np.ndarray:
@@ -94,12 +100,12 @@ def checked_c_ops(c_ops: Any, d: int) -> tuple[np.ndarray | Drive, ...]:
             if others:
                 raise ValueError(f"{name} is a sum of terms, but must be c or [c, f].")
         if is_drive(entry):
-            operator = checks.matrix(entry[0], f"{name}[0]", d)
+            operator = nonzero(tracked(checks.matrix, entry[0], f"{name}[0]", d), np.eye(d))
             entry = Drive(operator, coefficient(entry[1], f"{name}[1]"), name)
         elif checks.is_function(entry):
             raise TypeError(f"{name} must be an operator c or a pair [c, f], not a function.")
         else:
-            entry = operator = checks.matrix(entry, name, d)
+            entry = operator = nonzero(tracked(checks.matrix, entry, name, d), np.eye(d))
         if operator.any():
             checked.append(entry)
     return tuple(checked)

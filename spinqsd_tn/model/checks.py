@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from spinqsd_tn.model.tracking import TrackedArray, is_tracked
 from spinqsd_tn.spin.operators import MAX_J
 
 # These three stop a mistyped size before it exhausts the memory.
@@ -58,11 +59,11 @@ def _plain(value: Any, name: str) -> Any:
             f"{name} has masked entries. Leave them out with .compressed(), or give them a value "
             "with .filled()."
         )
+    if isinstance(value, torch.Tensor | TrackedArray) and is_tracked(value):
+        raise ValueError(
+            f"{name} requires a gradient, but there is none by it here. Pass {name}.detach()."
+        )
     if isinstance(value, torch.Tensor):
-        if value.requires_grad:
-            raise ValueError(
-                f"{name} requires gradients, which are not supported. Pass {name}.detach()."
-            )
         return value.numpy(force=True)
     if is_qutip(value) and hasattr(value, "full"):
         if getattr(value, "issuper", False):

@@ -6,18 +6,23 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.tracking import detached, follow, is_tracked, tensor_of, tracked
 
 _SPOT_CHECKS = 12  # times at which a call with an array must agree with calls one by one
 
 
-class Waveform:
+class Waveform(checks.Frozen):
     """Linear between its knots, and constant beyond them. A time listed twice is a jump."""
 
+    times: np.ndarray
+    values: np.ndarray
+
     def __init__(self, times: Any, values: Any, name: str) -> None:
-        self.times = checks.reals(times, f"The times of {name}")
-        self.values = checks.numbers(values, f"The values of {name}") + 0.0
+        self._freeze(times=checks.reals(times, f"The times of {name}"))
+        self._freeze(values=tracked(_floats, values, f"The values of {name}"))
         if self.times.ndim != 1 or len(self.times) < 2 or self.values.shape != self.times.shape:
             raise ValueError(
                 f"{name} must be (times, values), two lists of one length of at least 2, "
@@ -29,6 +34,17 @@ class Waveform:
 
     def __call__(self, t: Any) -> Any:
         return np.interp(t, self.times, self.values)
+
+    def tensor_at(self, times: np.ndarray) -> Tensor:
+        """With the gradient by its values. No time may be that of a jump."""
+        knots = np.interp(times, self.times, np.arange(len(self.times)))
+        before = np.minimum(knots.astype(int), len(self.times) - 2)
+        share, values = tensor_of(knots - before), tensor_of(self.values)
+        return (1 - share) * values[before] + share * values[before + 1]
+
+
+def _floats(values: Any, name: str) -> np.ndarray:
+    return checks.numbers(values, name) + 0.0
 
 
 class Drive(NamedTuple):
@@ -46,6 +62,11 @@ class Drive(NamedTuple):
     def at(self, times: Any) -> np.ndarray:
         """f(t), by one call for each time."""
         values = list(map(self.coefficient, np.asarray(times, float).tolist()))
+        if is_tracked(values):
+            raise ValueError(
+                f"{self.name} is a function whose value requires a gradient. Put an amplitude into "
+                "the operator, or give the function's values as a waveform (times, values)."
+            )
         try:
             array = np.array(values)
         except ValueError:
@@ -53,6 +74,12 @@ class Drive(NamedTuple):
         if array.shape != (len(values),) or array.dtype.kind not in "biufc":
             array = np.array(list(map(self._number, values, times)), complex)
         return self._finite(array, times)
+
+    def tensor_at(self, times: np.ndarray) -> Tensor:
+        """f(t) at a list of times, with the gradient by a waveform's values."""
+        if isinstance(self.coefficient, Waveform):
+            return self.coefficient.tensor_at(times)
+        return tensor_of(self.sampled(times))
 
     def sampled(self, times: np.ndarray) -> np.ndarray:
         """f(t) at many times: by one call, if f takes an array and then gives the same."""
@@ -115,7 +142,7 @@ def is_waveform(value: Any) -> bool:
 
     def flat(part: Any) -> bool:
         if isinstance(part, list | tuple):
-            return all(map(np.isscalar, part[:1]))
+            return all(np.isscalar(x) or getattr(x, "shape", None) == () for x in part[:1])
         return len(getattr(part, "shape", ())) == 1 or isinstance(part, range)
 
     return isinstance(value, list | tuple) and len(value) == 2 and all(map(flat, value))
@@ -147,7 +174,7 @@ def _is_coefficient(value: Any) -> bool:
     if not is_waveform(value):
         return checks.is_function(value)
     square = len(value[0]) == len(value[1]) == 2
-    return not (square and checks.is_hermitian(checks.numbers(value, "H")))
+    return not (square and checks.is_hermitian(checks.numbers(detached(value), "H")))
 
 
 def checked_hamiltonian(H: Any) -> tuple[np.ndarray, tuple[Drive, ...]]:
@@ -158,21 +185,21 @@ def checked_hamiltonian(H: Any) -> tuple[np.ndarray, tuple[Drive, ...]]:
     if checks.is_function(H):
         raise TypeError("H must be a matrix or a list [H0, [H1, f], …], not a function.")
     if not isinstance(H, list | tuple):
-        return checks.hermitian(H, "H", hint=hint), ()
+        return tracked(checks.hermitian, H, "H", hint=hint), ()
     H = [x for term in H for x in (term if isinstance(term, DrivenHamiltonian) else [term])]
     if is_drive(H) and _is_coefficient(H[1]):
         H = [H]
     if not any(map(is_drive, H)):
-        if (array := checks.numbers(H, "H")).ndim == 3:
-            H = array.sum(0)
-        return checks.hermitian(H, "H", hint=hint), ()
-    constant, drives, d = [], [], None
+        if (array := tracked(checks.numbers, H, "H")).ndim == 3:
+            H = follow(lambda terms: terms.sum(0), array)
+        return tracked(checks.hermitian, H, "H", hint=hint), ()
+    constant, drives, d = list[np.ndarray](), list[Drive](), None
     for i, term in enumerate(H):
         if is_drive(term):
-            operator = checks.matrix(term[0], f"H[{i}][0]", d)
+            operator = tracked(checks.matrix, term[0], f"H[{i}][0]", d)
             drives.append(Drive(operator, coefficient(term[1], f"H[{i}][1]")))
         else:
-            operator = checks.hermitian(term, f"H[{i}]", d, hint)
+            operator = tracked(checks.hermitian, term, f"H[{i}]", d, hint)
             constant.append(operator)
         d = len(operator)
-    return sum(constant, np.zeros_like(operator)), tuple(drives)
+    return follow(lambda *terms: sum(terms), 0 * operator, *constant), tuple(drives)

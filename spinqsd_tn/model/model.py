@@ -11,6 +11,15 @@ from spinqsd_tn.model.bosons import BosonBath
 from spinqsd_tn.model.channels import Pulse
 from spinqsd_tn.model.drives import Drive, DrivenHamiltonian, checked_hamiltonian
 from spinqsd_tn.model.joined import joined
+from spinqsd_tn.model.tracking import (
+    concatenated,
+    detached,
+    is_tracked,
+    nonzero,
+    stacked,
+    tensor_of,
+    tracked,
+)
 
 
 class Model(checks.Frozen):
@@ -77,7 +86,8 @@ class Model(checks.Frozen):
         L, bath = _as_spins(L, bath)
         static, drives = checked_hamiltonian(H)
         d = len(static)
-        kappa = None if loss is None else checks.positive_matrix(loss, "loss", d)
+        if loss is not None:
+            loss = nonzero(tracked(checks.positive_matrix, loss, "loss", d), np.eye(d))
         self._freeze(
             static=static,
             drives=drives,
@@ -85,7 +95,7 @@ class Model(checks.Frozen):
             bath=bath,
             pulses=channels.checked_pulses(pulses, d),
             breakpoints=np.unique(checks.reals(breakpoints, "breakpoints")),
-            loss=kappa if kappa is not None and kappa.any() else None,
+            loss=loss if loss is not None and loss.any() else None,
             c_ops=channels.checked_c_ops(c_ops, d),
             sequence=channels.checked_sequence(sequence, d),
         )
@@ -109,7 +119,8 @@ class Model(checks.Frozen):
         """The Hamiltonian as `Model` accepts it, alone or in a list: `[model.H, [H1, f]]`."""
         drives = self.drives[: len(self.drives) - self._rates_as_drives]
         terms = [[drive.operator, drive.coefficient] for drive in drives]
-        return DrivenHamiltonian([self.static, *terms]) if terms else self.static
+        static = tensor_of(self.static) if is_tracked(self.static) else self.static
+        return DrivenHamiltonian([static, *terms]) if terms else static
 
     def with_bath(self, L: Any, bath: SpinBath | BosonBath) -> Self:
         """The model with one more bath, which couples by `L` and has its own temperature.
@@ -121,7 +132,7 @@ class Model(checks.Frozen):
         """
         L, bath = _as_spins(L, bath)
         operators = _coupling_operators(L, self.dimension, bath.coupling.shape[1])
-        return self.changed(L=np.concatenate([self.L, operators]), bath=joined(self.bath, bath))
+        return self.changed(L=concatenated([self.L, operators]), bath=joined(self.bath, bath))
 
     def with_rates_as_drives(self) -> Self:
         """So that steps follow the rates of `c_ops`, and files tell them apart, as with a drive."""
@@ -129,6 +140,16 @@ class Model(checks.Frozen):
             return self
         rates = tuple(map(channels.rate_as_drive, self.varying_rates))
         return self.changed(drives=self.drives + rates, _rates_as_drives=len(rates))
+
+    @property
+    def is_tracked(self) -> bool:
+        """Whether any of its numbers requires a gradient."""
+        drives, bath = [*self.drives, *self.varying_rates], self.bath
+        values = [getattr(drive.coefficient, "values", None) for drive in drives]
+        of_bath = bath.coupling, bath.field, bath.quadrupole, bath._tilt
+        of_pairs = bath.pairs and bath.pairs.tensors
+        terms = self.static, self.L, self.loss, self.drives, self.c_ops, self.pulses, self.sequence
+        return is_tracked(*terms, self._frame, values, *of_bath, of_pairs)
 
     @property
     def slowest_loss(self) -> float:
@@ -177,7 +198,7 @@ def _as_spins(L: Any, bath: SpinBath | BosonBath) -> tuple[Any, SpinBath]:
         raise TypeError(f"bath must be a SpinBath or a BosonBath, not {type(bath).__name__}.")
     # A matrix that is written as a list has numbers in its rows.
     listed = checks.is_operator_list(L) and not all(
-        np.ndim(x) == 1 and not hasattr(x, "full") for x in L
+        np.ndim(detached(x)) == 1 and not hasattr(x, "full") for x in L
     )
     if listed and len(L) != 1:
         raise ValueError(f"L must be one operator for a BosonBath, not a list of {len(L)}.")
@@ -191,9 +212,11 @@ def _coupling_operators(L: Any, d: int, count: int) -> np.ndarray:
             f"L must list {count} operators, one for each row of the bath's coupling, with 0 for "
             f"an absent one (as in [sigmaz(), 0, 0]); found {len(L) if listed else 'no list'}."
         )
-    operators = np.zeros((count, d, d), complex)
-    for a, operator in enumerate(L):
+    operators = [np.zeros((d, d), complex)] * count
+    for a, operator in enumerate(
+        tensor_of(L) if isinstance(L, np.ndarray) and is_tracked(L) else L
+    ):
         if not (np.isscalar(operator) and operator == 0):
             hint = " For σ₊J⁻ + h.c., pass σx and σy."
-            operators[a] = checks.hermitian(operator, f"L[{a}]", d, hint)
-    return operators
+            operators[a] = tracked(checks.hermitian, operator, f"L[{a}]", d, hint)
+    return stacked(operators)

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from operator import mul
 from typing import Any
 
 import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.functions import StateFunction
+from spinqsd_tn.model.tracking import follow, stacked, tracked
 
 REAL, COMPLEX = 1, 2  # the kinds of functions of the state, as files store them
 
@@ -26,12 +28,12 @@ class Integral(checks.Frozen):
     _reaction: tuple[str, np.ndarray] | None = None  # of a builder's yield: rate's name, projector
 
     def __init__(self, operator: Any) -> None:
-        self._freeze(operator=checks.matrix(operator, "The operator of Integral"))
+        self._freeze(operator=tracked(checks.matrix, operator, "The operator of Integral"))
 
     def _at(self, rates: Mapping[str, float]) -> np.ndarray:
         if self._reaction is None or self._reaction[0] not in rates:
             return self.operator
-        return rates[self._reaction[0]] * self._reaction[1]
+        return follow(mul, rates[self._reaction[0]], self._reaction[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ class Observables:
             entries = dict(enumerate(e_ops))
         else:
             raise TypeError("e_ops must be a dict or a list of operators. Put one in a list: [op].")
-        operators = np.zeros((len(entries), dimension, dimension), complex)
+        operators = [np.zeros((dimension, dimension), complex)] * len(entries)
         kinds, functions = np.zeros(len(entries), np.int8), {}
         for k, (key, entry) in enumerate(entries.items()):
             if checks.is_function(entry):
@@ -69,9 +71,10 @@ class Observables:
                 kinds[k], functions[k] = REAL if function.is_real else COMPLEX, function
                 continue
             operator = entry._at(rates) if isinstance(entry, Integral) else entry
-            operators[k] = checks.matrix(operator, f"e_ops[{key!r}]", dimension)
+            operators[k] = tracked(checks.matrix, operator, f"e_ops[{key!r}]", dimension)
         integrated = [isinstance(entry, Integral) for entry in entries.values()]
-        return cls(names, operators, np.array(integrated, bool), kinds, functions)
+        array = stacked(operators) if operators else np.zeros((0, dimension, dimension), complex)
+        return cls(names, array, np.array(integrated, bool), kinds, functions)
 
     def __len__(self) -> int:
         return len(self.operators)
@@ -86,12 +89,12 @@ class Observables:
         operators = self.operators[self.integrated]
         return operators.mT.reshape(len(operators), self.operators.shape[1] ** 2).T
 
-    def rows(self, values: np.ndarray) -> list[np.ndarray]:
+    def rows(self, values: Any) -> list[np.ndarray]:
         """The rows of (K, ...), real where the operator is Hermitian."""
         rows = zip(values, self.operators, self.kinds != COMPLEX, strict=True)
         return [row.real if real and checks.is_hermitian(x) else row for row, x, real in rows]
 
-    def index(self, values: np.ndarray) -> Any:
+    def index(self, values: Any) -> Any:
         """`rows` as a dict or a list, like `e_ops`."""
         rows = self.rows(values)
         return rows if self.names is None else dict(zip(self.names, rows, strict=True))

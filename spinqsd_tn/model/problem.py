@@ -7,6 +7,8 @@ from functools import cached_property, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import LONG, MODES
@@ -18,6 +20,7 @@ from spinqsd_tn.model.joined import Unsettled
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.scales import Scales, measure_scales
+from spinqsd_tn.model.tracking import carried, detached, is_tracked, tracked
 
 _DRIVE_ERROR = 1e-4  # below the error of a default step
 _REMAINDER = 1e-10  # of the state, left at the time that stands for infinity: far below any tol
@@ -43,12 +46,15 @@ class Problem:
     # If `tlist` ends at infinity, the last of `times` stands for that. This share of the state may
     # be left by then, which is 1 unless every level decays.
     remainder: float | None = None
-    each_spin: bool = (
-        False  # whether single spins or trajectories are asked for, and not means alone
-    )
+    each_spin: bool = False  # whether single spins or trajectories are asked for, and not means
+    # If its numbers require gradients: the model after a small step of them all. The backward pass
+    # can rely on no symmetry that this lacks.
+    nearby: Model | None = None
 
     @classmethod
-    def parse(cls, model: Model, state: Any, tlist: Any, e_ops: Any = None) -> "Problem":
+    def parse(
+        cls, model: Model, state: Any, tlist: Any, e_ops: Any = None, gradients: bool = False
+    ) -> "Problem":
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Model, not {type(model).__name__}.")
         d, model = model.dimension, model.with_rates_as_drives()
@@ -66,7 +72,14 @@ class Problem:
             if observables.integrated.any() and times[-1] < np.inf:
                 probed = np.union1d(times, np.linspace(times[0], times[-1], _FOR_INTEGRALS))
             model = model.bath.settled(model, probed)
-        problem = cls(without_idle_levels(model, state), state, times, observables, model)
+        problem = cls(model, state, times, observables, model)
+        if not problem.is_tracked:
+            problem = replace(problem, model=without_idle_levels(model, state))
+        elif not gradients:
+            raise ValueError(
+                "The model, the state or e_ops requires a gradient, which only solve gives. "
+                "Detach its tensors, or call solve for each case."
+            )
         if problem.times[-1] == np.inf:
             problem = problem._ending(_REMAINDER)
         if model.drives:
@@ -118,6 +131,11 @@ class Problem:
         end = max(known[0] - np.log(share) / (slowest if decays else fastest), last + 1 / fastest)
         end = max(end, np.nextafter(last, np.inf))
         return replace(self, times=np.append(known, end), remainder=share if decays else 1.0)
+
+    @property
+    def is_tracked(self) -> bool:
+        """Whether any of its numbers requires a gradient."""
+        return self.model.is_tracked or is_tracked(self.state, self.observables.operators)
 
     @property
     def endless(self) -> bool:
@@ -257,7 +275,8 @@ def _check_durations(times: np.ndarray, observables: Observables) -> None:
 
 def _purified(state: Any, d: int) -> np.ndarray:
     """The factor (d, r) of ρ = factor @ factor†, from a vector or a density matrix."""
-    array = checks.numbers(state, "state").astype(complex)
+    given = tracked(checks.numbers, state, "state")
+    array = detached(given).astype(complex)
     if array.shape not in ((d,), (d, 1), (d, d)):
         raise ValueError(
             f"state has shape {array.shape}, but H is {d} × {d}: "
@@ -268,10 +287,20 @@ def _purified(state: Any, d: int) -> np.ndarray:
     if array.shape != (d, d) or d == 1:
         factor = array.reshape(d, 1) / abs(array).max()
     else:
-        values, vectors = np.linalg.eigh(checks.positive_matrix(state, "state", d))
+        values, vectors = np.linalg.eigh(checks.positive_matrix(detached(state), "state", d))
         kept = values > 1e-14 * values[-1]
         factor = vectors[:, kept] * np.sqrt(values[kept] / values[-1])
-    return factor / np.linalg.norm(factor)
+    factor /= np.linalg.norm(factor)
+    return carried(factor, _changed_factor, given, factor)
+
+
+def _changed_factor(state: Tensor, F: Tensor) -> Tensor:
+    """F to first order in the state. No factor can follow a change within the kernel of ρ."""
+    state = state.to(F.dtype)
+    rho = state if state.numel() > len(F) else torch.outer(state.ravel(), state.ravel().conj())
+    rho = (rho + rho.mH) / (2 * rho.trace().real)
+    inverse = F / (F.abs() ** 2).sum(0)  # of F†, since its columns are orthogonal
+    return rho @ inverse - inverse @ F.mH @ rho @ inverse / 2
 
 
 def _times(tlist: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from torch import Tensor
 
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model.checks import AccuracyWarning
@@ -37,6 +38,10 @@ class Result:
     _tally: Tally
     _accuracy: Accuracy | None = None
     _functions: Mapping[int, StateFunction] | None = None  # those in e_ops, which no file holds
+    # If the problem requires gradients: the values of `expect` (K, T), and each parameter's
+    # standard error from the last backward pass. No file holds them either.
+    _tensors: Tensor | None = None
+    _grad_errors: Mapping[Tensor, Tensor] | None = None
 
     @property
     def times(self) -> np.ndarray:
@@ -50,8 +55,23 @@ class Result:
 
     @property
     def expect(self) -> Any:
-        """Each observable's mean, (T,): real for a Hermitian operator, otherwise complex."""
-        return self._record.observables.index(self._tally.moments["expect"].mean)
+        """Each observable's mean, (T,): real for a Hermitian operator, otherwise complex.
+
+        They are tensors if a number of the problem requires a gradient.
+        """
+        means = self._tally.moments["expect"].mean if self._tensors is None else self._tensors
+        return self._record.observables.index(means)
+
+    def grad_stderr(self, parameter: Tensor) -> Tensor:
+        """The standard error of what the last `backward()` through this result gave to
+        `parameter.grad`: 0 with no sampling, NaN for one trajectory.
+        """
+        if not isinstance(parameter, Tensor) or parameter not in (self._grad_errors or {}):
+            raise ValueError(
+                "parameter must be a leaf tensor of this result's problem, and backward() must "
+                "have gone through the result."
+            )
+        return (self._grad_errors or {})[parameter]
 
     @property
     def stderr(self) -> Any:
@@ -169,6 +189,10 @@ class Result:
             raise ValueError(f"These results cannot be merged: they differ in {argument}.")
         if not self._record.sampled:
             raise ValueError("These results cannot be merged: nothing in them was sampled.")
+        if self._tensors is not None or other._tensors is not None:
+            raise ValueError(
+                "Results with gradients cannot be merged. Add up their expect, weighted by ntraj."
+            )
         total = self._with_trajectories_of(other)
         if not (self._accuracy and other._accuracy):
             return total
@@ -190,7 +214,7 @@ class Result:
         return Result(self._record, functions.merged(self._tally, other._tally, rows))
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_functions": None}
+        return self.__dict__ | dict.fromkeys(["_functions", "_tensors", "_grad_errors"])
 
     def __radd__(self, other: int) -> "Result":
         """So that `sum(shards)` works."""

@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
+from spinqsd_tn.gradients.function import Differentiation
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.model import Model
@@ -47,6 +48,9 @@ def solve(
     end within 0.01, or within the sampling error of `ntraj` trajectories if that is larger. A
     method with every setting given is run once.
 
+    Numbers of the model, the state and `e_ops` may be tensors that require a gradient.
+    `result.expect` then holds tensors, and `backward()` runs at the same settings.
+
     Args:
         model: What is simulated.
         state: The system's vector or density matrix at `tlist[0]`. It is normalised for you.
@@ -81,7 +85,7 @@ def solve(
     >>> result.expect["z"].round(2)
     array([ 1.  ,  0.55, -0.33])
     """
-    problem = Problem.parse(model, state, tlist, e_ops)
+    problem = Problem.parse(model, state, tlist, e_ops, gradients=True)
     options = Options.parse(
         seed=seed,
         keep_runs=keep_runs,
@@ -94,9 +98,12 @@ def solve(
         timeout=timeout,
         progress=progress,
     )
-    result, cautions = prepare(problem, method, tol, ntraj, options)()
+    if method is not None:
+        check_method(method, "method")
+    call = Differentiation(problem, state, method, options) if problem.is_tracked else None
+    result, cautions = prepare(call.problem if call else problem, method, tol, ntraj, options)()
     warn(cautions)
-    return result
+    return call.attached(result) if call else result
 
 
 def prepare(

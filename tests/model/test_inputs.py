@@ -37,7 +37,7 @@ def solve(state=(1, 0), tlist=(0, 1), e_ops=None, **keywords):
         (lambda: sq.Model(X, Z, BATH), "L must list 3"),
         (lambda: sq.Model(X, [Z, 0, 0], BATH, pulses=[(1, 2 * X)]), "not unitary"),
         (lambda: sq.Model(X, [Z, 0, 0], BATH, loss=Z), "loss must be positive"),
-        (lambda: sq.Model(torch.eye(2, requires_grad=True), [Z, 0, 0], BATH), "gradients"),
+        (lambda: sq.SpinBath([1], 1, torch.ones(1, requires_grad=True)), "j requires a gradient"),
         (lambda: sq.HierarchyMPS(0), "max_bond"),
         (lambda: sq.HierarchyMPS(4, integrator="rk4"), "integrator"),
         (lambda: sq.HierarchyMPS(4, readout="trace"), "readout"),

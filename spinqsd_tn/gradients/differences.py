@@ -1,0 +1,122 @@
+"""The backward pass by central differences between runs on the same random numbers."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from spinqsd_tn.gradients.adjoints import GROUPS
+from spinqsd_tn.gradients.parameters import Gradient, Parameters, flat
+from spinqsd_tn.methods.plan import Plan
+from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.numbers import Numbers, tracked_numbers, with_numbers
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.tracking import detached
+from spinqsd_tn.results.result import Result
+from spinqsd_tn.run.driver import Run
+from spinqsd_tn.run.options import Options
+
+MOST_PARAMETERS = 32  # each takes two runs
+# The most that a step may turn the state, in radians. A difference errs by up to a sixth of its
+# square. Truncations and jumps change abruptly, and chaos parts close runs, so those take the
+# longer step.
+_SMOOTH, _ROUGH = 1e-4, 0.1
+
+
+def by_differences(
+    plan: Plan, parameters: Parameters, result: Result, weights: np.ndarray, options: Options
+) -> Iterator[tuple[int, Gradient]]:
+    """As `by_adjoint`."""
+    problem, numbers, used = plan.problem, result._tally.numbers, weights != 0
+    options = replace(options, keep=frozenset({"expect", "states"}))
+
+    def costs(direction: Numbers, step: float) -> np.ndarray:
+        run = Run(moved(problem, direction, step), result.method, numbers, options)
+        values = run.finish(judged=False)[0]._tally.trajectories["expect"]
+        return np.asarray((values[:, used] @ weights[used]).real)
+
+    angle = _ROUGH if plan.sampled or plan.knobs else _SMOOTH
+    duration = problem.times[used.any(0)].max(initial=problem.times[0]) - problem.times[0]
+    rows, slopes = [], []
+    for direction in parameters.directions():
+        if speed := turning(problem, direction, duration):
+            row = flat([torch.tensor(x) for x in direction.values()])
+            step, size = angle / speed, float(row.norm())
+            rows.append(row / size)
+            slopes.append((costs(direction, step) - costs(direction, -step)) / (2 * step * size))
+    # The gradient by the numbers is known along these directions alone, which are all that count.
+    zeros = {k: torch.zeros_like(x, requires_grad=True) for k, x in parameters.tensors.items()}
+    vector = flat([*zeros.values()])
+    inverse = torch.linalg.pinv(torch.stack([0 * vector.detach(), *rows]))
+    table = torch.tensor(np.array([np.zeros(len(numbers)), *slopes]))
+    for group in table.split(math.ceil(len(numbers) / GROUPS), 1):
+        parts = torch.autograd.grad(vector, [*zeros.values()], inverse @ group.mean(1), True)
+        yield group.shape[1], dict(zip(zeros, parts, strict=True))
+
+
+def moved(problem: Problem, direction: Numbers, step: float) -> Problem:
+    """The plain problem whose numbers have gone so far along a direction."""
+    numbers = tracked_numbers(problem)
+    problem = with_numbers(
+        problem, {k: detached(x) + step * direction[k] for k, x in numbers.items()}
+    )
+    model = problem.model.changed(bath=_tilted(problem.model.bath))
+    state = problem.state / np.linalg.norm(problem.state)
+    return replace(problem, model=model, state=state, nearby=None, whole=None, samples={})
+
+
+def _tilted(bath: SpinBath) -> SpinBath:
+    """With the state that its fields, its bilinear terms and its tilt now give."""
+    if (tilt := bath._tilt) is not None:
+        h, cold = bath.exponent[:, None], np.isinf(bath.exponent)
+        along = (tilt * bath.axis).sum(1, keepdims=True) * bath.axis
+        # This undoes `tilt_by_field`, for the vector h e or, in a cold spin, for e.
+        length = np.where(cold[:, None], 1, h)
+        gain = np.divide(length, np.tanh(h / 2), np.full(h.shape, 2.0), where=h > 0)
+        vector = length * bath.axis + 2 * along + gain * (tilt - along)
+        size = np.linalg.norm(vector, axis=1, keepdims=True)
+        axis = np.divide(vector, size, bath.axis.copy(), where=size > 0)
+        bath = bath.changed(axis=axis, exponent=np.where(cold, np.inf, size[:, 0]), _tilt=None)
+    if bath.gibbs_state:
+        bath._thermalise(bath.gibbs_state.beta)
+    return bath
+
+
+def turning(problem: Problem, direction: Numbers, duration: float) -> float:
+    """About the most by which a unit step along a direction may turn the state, in radians."""
+    model, bath = problem.model, problem.model.bath
+    times = problem.times[0] + np.linspace(0, duration, 257)
+    size_of_L = np.linalg.norm(model.L, 2, (1, 2))
+
+    def energy(coupling: np.ndarray) -> np.ndarray:
+        """The size of Σ G·J in each channel."""
+        mean = np.einsum("nab,nb->a", coupling, bath.isolated_polarization * bath.j[:, None])
+        return abs(mean) + np.sqrt(np.einsum("nab,n->a", coupling**2, bath.spread))
+
+    total = 0.0
+    for (name, k), move in direction.items():
+        size, kind = float(abs(move).max(initial=0)), name.removeprefix("values of ")
+        if kind in ("drives", "c_ops"):
+            term = getattr(model, kind)[k]
+            operator, f = np.linalg.norm(getattr(term, "operator", term), 2), 1.0
+            if hasattr(term, "operator"):
+                f = float(abs(term.sampled(times)).max())
+            size *= f if name == kind else operator
+            size *= 2 * f * operator if kind == "c_ops" else 1
+        elif name == "L":
+            size = np.linalg.norm(move, 2, (1, 2)) @ energy(bath.coupling)
+        elif name == "coupling":
+            size = size_of_L @ energy(move)
+        elif name in ("quadrupole", "pairs"):
+            size *= bath.j.max()
+        elif name == "_tilt":
+            size = float(
+                np.linalg.norm(np.einsum("nb,nbc,nc->n", move, bath.covariance().real, move) ** 0.5)
+            )
+        elif name == "operators":
+            size /= max(abs(problem.observables.operators).max(), size, 1e-300)
+        at_once = name in ("state", "pulses", "sequence", "_tilt", "operators")
+        total += size * (1 if at_once else duration)
+    return total
