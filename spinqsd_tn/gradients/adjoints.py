@@ -9,6 +9,7 @@ import torch
 
 from spinqsd_tn.gradients.parameters import Gradient
 from spinqsd_tn.methods.adjoint import Backward, Objective
+from spinqsd_tn.methods.plan import Stepping
 from spinqsd_tn.model.functions import StateFunction
 from spinqsd_tn.model.numbers import tracked_numbers
 from spinqsd_tn.model.observables import Integral, Observables
@@ -16,6 +17,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run import memory
 from spinqsd_tn.run.driver import Run
+from spinqsd_tn.run.grid import Grid
 from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options, find_device
 
@@ -34,7 +36,10 @@ def by_adjoint(
     if ("operators", 0) in leaves:
         direct["operators", 0] = _by_operators(problem, result, weights, options)
     objective, backend = _objective(problem, result, weights), job.backend(options.devices[0])
-    steps = [(t, dt) for t, dt, _ in job.grid.steps()]
+    steps = []
+    if isinstance(solver := plan.solver, Stepping) and solver.outputs != "dense":
+        landing = replace(plan, solver=solver._replace(outputs="land"))
+        steps = [(t, dt) for t, dt, _ in Grid(landing).steps()]
     # Beside its state, a trajectory keeps about 2 √steps earlier ones.
     copies = 2 * math.isqrt(len(steps)) + 4
     size = memory.batch_size(job, len(numbers), options, find_device(str(backend.device)), copies)

@@ -11,6 +11,7 @@ from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step, integral_step
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import ALL_TERMS
+from spinqsd_tn.methods.hierarchy.adjoint import adjoint_of
 from spinqsd_tn.methods.hierarchy.layout import Layout
 from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase
 from spinqsd_tn.methods.hierarchy.reduction import lay_out
@@ -96,6 +97,8 @@ class DirectMPS(MPSMethod):
         method, layout = lay_out(method, problem, purified, shared)
         method = method._with_step(problem, tol).fill(max_bond=_first_bond(layout, tol))
         plan = chain_plan(method, problem, layout, partial(_start, method, layout))
+        if problem.is_tracked:
+            plan = replace(plan, adjoint=adjoint_of(method, problem, layout))
         if method.interpolate:
             assert isinstance(plan.solver, Stepping)
             plan = replace(plan, solver=plan.solver._replace(outputs="spline"))

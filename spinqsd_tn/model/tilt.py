@@ -38,7 +38,7 @@ def tilt_by_polarization(
 
 
 def gibbs_change(H: Tensor, beta: np.ndarray) -> Tensor:
-    """W (n, D, D) for the states ∝ exp(−βH) of n Hamiltonians. It is 0, but has a gradient.
+    """W − ⟨W⟩ (n, D, D) for the states ∝ exp(−βH) of n Hamiltonians. It is 0, but has a gradient.
 
     Ground states that are degenerate stay evenly mixed.
     """
@@ -48,7 +48,10 @@ def gibbs_change(H: Tensor, beta: np.ndarray) -> Tensor:
     gaps[gaps <= _DEGENERATE * abs(levels).max(1)[:, None, None]] = 0
     tanh = np.tanh(np.where(gaps > 0, beta, 0) * gaps / 2)
     factors = tensor_of(_ratio(tanh, gaps, np.where(np.isinf(beta), 0, beta / 2)))
-    return -basis @ (factors * (basis.mH @ (H - H.detach()) @ basis)) @ basis.mH
+    W = -factors * (basis.mH @ (H - H.detach()) @ basis)
+    weights = tensor_of(np.exp(-np.where(gaps[:, 0] > 0, beta[:, 0], 0) * gaps[:, 0]))
+    mean = (W.diagonal(0, 1, 2) * weights).sum(1) / weights.sum(1)
+    return basis @ W @ basis.mH - mean[:, None, None] * torch.eye(H.shape[1])
 
 
 def _tilt(vector: Tensor, axis: np.ndarray, along: np.ndarray, across: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ class Case:
             terms["c_ops"] = [(shaped(p["c_op"]), p["rates"])]
         if "pulse" in p:
             unitary = torch.linalg.matrix_exp(1j * hermitian(p["pulse"]))
-            terms["pulses"].append((_PULSE, unitary.roll(self.dephasing, 0)[None]))
+            terms["pulses"].append((_PULSE, unitary.roll(int(self.dephasing), 0)[None]))
         if "channel" in p:
             stays = torch.eye(d) * p["channel"].cos() + 0j
             goes = torch.diag(torch.arange(d) * 2j).matrix_exp() * p["channel"].sin()
@@ -93,6 +93,8 @@ class Case:
 
     def slope(self, p, name):
         """The derivative along `direction`, from a gradient."""
+        if p[name].grad is None:  # as for the quadrupole of a spin ½, which no model holds
+            return 0.0
         return np.vdot(p[name].grad.resolve_conj().numpy(), self.direction(name)).real
 
     def true_slope(self, name, step=1e-4):

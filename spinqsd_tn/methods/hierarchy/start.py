@@ -27,6 +27,7 @@ def start_chains(
     labels: Labels | None,
     backend: Backend,
     level_weight: float | None = None,
+    runner: Runner | None = None,
 ) -> tuple[Sweeps, Chain]:
     """The chains of these trajectories, or the one that they share. No weight means no gauge."""
     assert method.max_bond is not None
@@ -37,7 +38,7 @@ def start_chains(
     basis = (
         capped_spins(sites, labels, level_weight) if capped else whole_spins(sites, level_weight)
     )
-    runner = _runner(method, layout, len(numbers), backend)
+    runner = runner or _runner(method, layout, len(numbers), backend)
     setup = Setup(problem, sites, basis, level_weight, method.max_bond, runner, numbers)
     sweeps: Sweeps
     if method.integrator == "tdvp":

@@ -46,6 +46,8 @@ class Setup(NamedTuple):
 class Sweeps(ABC):
     """How a `Chain` is advanced. Its tensors are the `runner`'s."""
 
+    fourth_order = False  # whether the trace is, under a constant H
+
     def __init__(self, setup: Setup) -> None:
         self.problem, self.sites, basis, level_weight, self.max_bond, self.runner, numbers = setup
         self.basis = self.runner.place(basis)
@@ -53,7 +55,7 @@ class Sweeps(ABC):
         self.backend = self.sites.backend
         self.turning = cached_by_step(self._turning, self.problem)
         self.weights = self.backend.real([1, self.level_weight])
-        self._count, self._few = len(numbers), self.backend.index(np.flatnonzero(numbers % 64 == 0))
+        self.count, self._few = len(numbers), self.backend.index(np.flatnonzero(numbers % 64 == 0))
 
     def start(self, mps: State, rotation: Tensor, discarded: float = 0) -> Chain:
         zero = torch.zeros_like(mps.log_norm)
@@ -76,8 +78,20 @@ class Sweeps(ABC):
         chain = chain._replace(mps=self.runner.call(State.jumped, chain.mps, matrices))
         return chain._replace(steps=0) if whole else chain
 
-    def without_lead(self, chain: Chain) -> Chain:
+    def with_lead(self, chain: Chain, dt: float) -> Chain:
+        """As a step of dt wants it."""
         return chain
+
+    def without_lead(self, chain: Chain) -> Chain:
+        return self.with_lead(chain, 0.0)
+
+    def lead(self, chain: Chain) -> Tensor:
+        """The G of the K for which the chain holds exp(iK) Ψ."""
+        return self.backend.real(0 * self.sites.coupling)
+
+    def times_operator(self, chain: Chain, operator: Tensor) -> State:
+        """O Ψ, for any O on the system, with the chain's lead."""
+        return self.runner.call(State.applied, chain.mps, operator)
 
     def readable(self, chain: Chain) -> State:
         """The state as it is to be traced over the bath."""
@@ -104,7 +118,7 @@ class Sweeps(ABC):
         self, shape: tuple[int, ...], function: Callable[..., Tensor], *arguments: Any
     ) -> Tensor:
         """A diagnostic that costs up to a few steps, for every 64th trajectory. Others get NaN."""
-        values = self.weights.new_full((self._count, *shape), math.nan)
+        values = self.weights.new_full((self.count, *shape), math.nan)
         if len(self._few):
             values[self._few] = self.runner.read_runs(self._few, function, *arguments)
         return values

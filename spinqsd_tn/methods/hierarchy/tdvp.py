@@ -52,6 +52,8 @@ class Tdvp(Sweeps):
     makes the trace fourth order.
     """
 
+    fourth_order = True
+
     def __init__(self, setup: Setup, leads: bool) -> None:
         super().__init__(setup)
         problem, sites, backend = self.problem, self.sites, self.backend
@@ -87,23 +89,30 @@ class Tdvp(Sweeps):
 
     def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:
         turning, lead_dt = self.turning(dt), rounded(dt) * self._leads
-        mps, tensors = chain.mps, turning.coupling
+        chain, tensors = self.with_lead(chain, dt), turning.coupling
         if chain.lead_dt != lead_dt:
-            change = self._lead(chain.lead_dt) - self._lead(dt)
-            if abs(chain.lead_dt - dt) < 0.02 * dt:  # small enough to ride along with the step
-                tensors = tensors + change / dt
-            else:
-                mps = self._kicked(chain, change)
+            tensors = tensors + (self._lead(chain.lead_dt) - self._lead(dt)) / dt
         middle, end = self.runner.call(_rotations, self.frame(chain.rotation), turning, mean)
         coupling = self._coupling(tensors, middle, mean)
-        mps, bonds = self._steps.step(mps, chain.steps, t, dt, coupling, self._series)
+        mps, bonds = self._steps.step(chain.mps, chain.steps, t, dt, coupling, self._series)
         full, weights = [bonds[arm][k] for arm, k in self._full], chain[2:4]
         return Chain(mps, end, *weights, full, chain.steps + 1, lead_dt)
 
-    def without_lead(self, chain: Chain) -> Chain:
-        if not chain.lead_dt:
+    def with_lead(self, chain: Chain, dt: float) -> Chain:
+        """A change of up to 2 % is left to ride along with the step."""
+        if not self._leads or abs(chain.lead_dt - dt) <= 0.02 * dt:
             return chain
-        return chain._replace(mps=self._kicked(chain, self._lead(chain.lead_dt)), lead_dt=0.0)
+        kicked = self._kicked(chain, self._lead(chain.lead_dt) - self._lead(dt))
+        return chain._replace(mps=kicked, lead_dt=rounded(dt))
+
+    def lead(self, chain: Chain) -> Tensor:
+        return self._lead(chain.lead_dt)
+
+    def times_operator(self, chain: Chain, operator: Tensor) -> State:
+        if not chain.lead_dt:
+            return super().times_operator(chain, operator)
+        lead = self._coupling(self.lead(chain), chain.rotation)
+        return self.runner.call(_times_operator, chain.mps, operator, lead)
 
     def readable(self, chain: Chain) -> State:
         if not chain.lead_dt:
@@ -127,6 +136,14 @@ class Tdvp(Sweeps):
 
 def _rotations(frame: Frame, turning: Turning, mean: Tensor | None) -> list[Tensor]:
     return [x.rotation for x in frame.advanced(turning, mean)]
+
+
+def _times_operator(mps: State, operator: Tensor, lead: _Coupling) -> State:
+    """O + i [K, O], which is exp(iK) O exp(−iK) to first order."""
+    coupled = mps._replace(centre=tdvp.coupled_centre(mps, lead.system(), lead.sites()))
+    product = mps.applied(operator)
+    change = tdvp.coupled_centre(product, lead.system(), lead.sites())
+    return product._replace(centre=product.centre + 1j * (change - coupled.applied(operator).centre))
 
 
 def _without_lead(mps: State, lead: _Coupling) -> Tensor:

@@ -1,0 +1,157 @@
+"""The backward pass of `DirectMPS`: λ is a second chain, which runs back under H†. Eq. (64).
+
+No sweep is differentiated: the QR of a bond with unused states has no derivative. Ψ is computed
+again from saved states, since a loss would make its own way back unstable.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn.kernels.marks import compared_by
+from spinqsd_tn.methods.adjoint import Adjoint, Backward
+from spinqsd_tn.methods.hierarchy.derivatives import Derivatives
+from spinqsd_tn.methods.hierarchy.layout import Layout
+from spinqsd_tn.methods.hierarchy.settings import MPSMethod
+from spinqsd_tn.methods.hierarchy.start import start_chains
+from spinqsd_tn.methods.hierarchy.sweeps import Chain
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.reversal import reversed_in_time
+from spinqsd_tn.model.tracking import is_tracked
+from spinqsd_tn.mps.addition import added
+from spinqsd_tn.mps.measure import invariants
+from spinqsd_tn.mps.state import State
+
+_KEPT_BYTES = 2**25  # of the states of a batch. A run that needs no more is not cut into stretches
+_TRACE_OF_PSI = 1e-12  # in each source, which so has a norm even where O Ψ = 0
+
+
+def adjoint_of(method: MPSMethod, problem: Problem, layout: Layout) -> Adjoint | None:
+    """None where the chain does not hold the spins whose numbers are tracked."""
+    bath = problem.model.bath
+    of_spins = is_tracked(bath.coupling, bath.field, bath.quadrupole, bath._tilt)
+    warm_modes = np.isfinite(bath.exponent[bath._modes]).any() and is_tracked(bath._tilt)
+    if method.readout != "trace" or warm_modes or (of_spins and layout.problem is not problem):
+        return None
+    return lambda backward: _BackwardPass(method, layout, backward).costs()
+
+
+class _Leg(NamedTuple):
+    """Ψ at both ends of a step, with that step's lead."""
+
+    start: Chain
+    end: Chain
+
+
+class _BackwardPass:
+    """A *node* is the time before a step, or the last time. Pulses act there before an output."""
+
+    def __init__(self, method: MPSMethod, layout: Layout, backward: Backward) -> None:
+        (objective, labels, backend, steps), problem = backward, layout.problem
+        if len(problem.model.bath._modes):  # whose levels would be lost beside their j
+            backend = replace(backend, dtype=torch.complex128)
+        nodes = np.array([*(t for t, _ in steps), problem.times[-1]])
+        outputs = np.searchsorted(nodes, problem.times)
+        self.count = int(outputs[objective.last])
+        self.nodes, self.lengths = nodes[: self.count + 1], [dt for _, dt in steps[: self.count]]
+        self.edges = np.isin(self.nodes, problem.edges)
+        self.pulses: dict[int, list[np.ndarray]] = {k: [] for k in range(self.count + 1)}
+        for time, unitary in problem.pulses:
+            self.pulses.get(int(np.searchsorted(nodes, time)), []).append(unitary)
+        # An `Integral` is taken by the trapezoid rule. Its halves lie on either side of a pulse.
+        self.after = np.zeros((len(nodes), *objective.at.shape[1:]), complex)
+        self.after[outputs] = objective.at
+        halves = np.repeat(objective.during, np.diff(outputs), 0) * np.diff(nodes)[:, None, None] / 2
+        self.after[:-1] += halves
+        self.before = np.concatenate([0 * self.after[:1], halves])
+
+        self.forward, self.first = start_chains(method, layout, labels, backend)
+        back = replace(layout, problem=reversed_in_time(problem))
+        self.back = start_chains(method, back, labels, backend, runner=self.forward.runner)[0]
+        self.derivatives = Derivatives(self.forward, self.nodes)
+
+    def costs(self) -> Tensor:
+        with torch.no_grad():
+            self._run()
+        return self.derivatives.costs()
+
+    def _run(self) -> None:
+        later: _Leg | None = None  # the step after the node
+        costate: Chain | None = None  # λ
+        for node, leg in self._legs_in_reverse():
+            costate = self._through(node + 1, costate, leg.end, later)
+            dt = self.lengths[node]
+            costate = self.back.step(costate, -self.nodes[node + 1], dt, None)
+            later = leg
+        costate = self._through(0, costate, self.first, later)
+        self.derivatives.at_start(self.first, costate)
+
+    def _through(self, node: int, costate: Chain | None, psi: Chain, later: _Leg | None) -> Chain:
+        """Take λ from just after a node to just before it, where Ψ is `psi`."""
+        derivatives, back, pulses = self.derivatives, self.back, self.pulses[node]
+        dt = self.lengths[node - 1] if node else 0.0
+        after, before = self.after[node], self.before[node]
+        if later and costate:
+            smooth = node and later.start is psi and not (after.any() or before.any())
+            derivatives.add(node, later.start, costate, (-1, 1) if smooth else (1,))
+            if smooth:
+                return costate
+        if pulses:
+            states = [self.forward.without_lead(psi)]
+            for unitary in pulses:
+                states.append(self.forward.pulsed(states[-1], back.backend.complex(unitary)))
+            costate = self._gained(costate and back.without_lead(costate), states.pop(), after)
+            for unitary in pulses[::-1]:
+                derivatives.at_pulse(unitary, states.pop(), costate)
+                costate = back.pulsed(costate, back.backend.complex(unitary.conj().T))
+            after = 0 * after
+        costate = self._gained(costate and back.with_lead(costate, dt), psi, after + before)
+        if node:
+            derivatives.add(node, psi, costate, (-1,))
+        return costate._replace(steps=0) if self.edges[node] else costate
+
+    def _gained(self, costate: Chain | None, psi: Chain, operator: np.ndarray) -> Chain:
+        """λ + O Ψ."""
+        if costate and not operator.any():
+            return costate
+        size = abs(operator).max() or 1e-100
+        unit = self.forward.backend.complex(operator / size + _TRACE_OF_PSI * np.eye(len(operator)))
+        source, runner = self.forward.times_operator(psi, unit), self.forward.runner
+        source = runner.call(_scaled, source, math.log(size))
+        if costate is None:
+            return psi._replace(mps=source, steps=0)
+        return costate._replace(mps=runner.call(added, costate.mps, source, self.forward.max_bond))
+
+    def _legs_in_reverse(self) -> Iterator[tuple[int, _Leg]]:
+        entries = sum(self.forward.sites.layout.sizes) * self.forward.max_bond**2
+        size = self.forward.backend.dtype.itemsize * entries * self.forward.count + 1
+        stretch = max(math.isqrt(self.count), _KEPT_BYTES // size, 1)
+        ends = [*range(self.count, 0, -stretch), 0][::-1]
+        saved = [self.first]
+        for first, last in zip(ends, ends[1:-1], strict=False):
+            saved.append(deque(self._legs(saved[-1], first, last), 1)[0].end)
+        for first, last in zip(ends[-2::-1], ends[::-1], strict=False):
+            legs = list(self._legs(saved.pop(), first, last))
+            while legs:
+                yield first + len(legs) - 1, legs.pop()
+
+    def _legs(self, chain: Chain, first: int, last: int) -> Iterator[_Leg]:
+        sweeps = self.forward
+        for node in range(first, last):
+            for unitary in self.pulses[node]:
+                chain = sweeps.pulsed(chain, sweeps.backend.complex(unitary))
+            chain = chain._replace(steps=0) if self.edges[node] else chain
+            start = sweeps.with_lead(chain, self.lengths[node])
+            chain = sweeps.step(start, self.nodes[node], self.lengths[node], None)
+            yield _Leg(start, chain)
+
+
+@compared_by(invariants)
+def _scaled(state: State, logarithm: float) -> State:
+    return state._replace(log_norm=state.log_norm + logarithm).normalized()
