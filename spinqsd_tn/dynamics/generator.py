@@ -5,8 +5,12 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from spinqsd_tn.model.drives import Drive
 from spinqsd_tn.model.model import Model
+from spinqsd_tn.model.tracking import tensor_of
 
 # The fourth-order commutator-free Magnus scheme (Blanes and Moan, 2006).
 _NODES = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
@@ -26,6 +30,27 @@ def half_step_generators(model: Model, t: float, dt: float) -> tuple[np.ndarray,
     """
     first, second = (generator(model, t + node * dt) for node in _NODES)
     return 2 * (_EARLY * first + _LATE * second), 2 * (_LATE * first + _EARLY * second)
+
+
+def tracked_half_steps(model: Model, nodes: np.ndarray) -> tuple[Tensor, Tensor]:
+    """`half_step_generators` (n, 2, d, d) of the n steps between nodes, with their gradients, and
+    likewise the rates (n, 2, k) of `c_ops`.
+    """
+    times = nodes[:-1, None] + np.outer(np.diff(nodes), _NODES)
+
+    def mixed(values: Tensor) -> Tensor:
+        return values.view(times.shape) @ torch.tensor(_MIXING, dtype=values.dtype)
+
+    H = tensor_of(model.static) - (0 if model.loss is None else 0.5j * tensor_of(model.loss))
+    H = H.expand(*times.shape, -1, -1)
+    for drive in model.drives[: len(model.drives) - model._rates_as_drives]:
+        H = H + mixed(drive.tensor_at(times.ravel()))[..., None, None] * tensor_of(drive.operator)
+    rates = [tensor_of(np.ones(times.shape))] * (len(model.c_ops) + 1)
+    for k, c in enumerate(model.c_ops):
+        if isinstance(c, Drive):
+            f = c.tensor_at(times.ravel())
+            rates[k] = mixed((f * f.conj()).real)
+    return H, torch.stack(rates, 2)[..., :-1]
 
 
 def propagator(model: Model, t: float, dt: float, steps: int = 1) -> np.ndarray:

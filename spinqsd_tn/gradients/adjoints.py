@@ -43,10 +43,11 @@ def by_adjoint(
     # Beside its state, a trajectory keeps about 2 √steps earlier ones.
     copies = 2 * math.isqrt(len(steps)) + 4
     size = memory.batch_size(job, len(numbers), options, find_device(str(backend.device)), copies)
-    for batch in numbers.chunks(size):
+    per_group = math.ceil(len(numbers) / GROUPS)
+    for batch in numbers.chunks(min(size, per_group) if plan.execution.per_thread else size):
         with backend.full_precision():
             costs = plan.adjoint(Backward(objective, plan.labels(job.seed, batch), backend, steps))
-        for group in costs.split(math.ceil(len(numbers) / GROUPS)):
+        for group in costs.split(per_group):
             # The sum makes it depend on each leaf, also where C does not.
             mean = group.mean() + sum(0 * x.sum().real for x in leaves.values())
             parts = torch.autograd.grad(mean, [*leaves.values()], retain_graph=True)

@@ -23,7 +23,6 @@ from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options
 
 _NEARBY = 1e-3  # radians: far above round-off, and too little to change a rate
-_OF_THE_BATH = "coupling", "field", "quadrupole", "_tilt"
 
 
 class Differentiation:
@@ -38,7 +37,7 @@ class Differentiation:
             k: with_tensor(x, tensor_of(x).detach().requires_grad_()) for k, x in numbers.items()
         }
         problem = with_numbers(problem, own)
-        if any(name in _OF_THE_BATH for name, _ in numbers):
+        if problem.model.bath.is_tracked:
             problem = problem.spin_by_spin()
         # A graph that an earlier backward pass has freed still gives values, so it may fail later.
         with contextlib.suppress(RuntimeError):

@@ -246,6 +246,12 @@ class SpinBath(checks.Frozen):
         return self.quadrupole is None and self.pairs is None
 
     @property
+    def is_tracked(self) -> bool:
+        """Whether any of its numbers requires a gradient."""
+        pairs = self.pairs and self.pairs.tensors
+        return is_tracked(self.coupling, self.field, self.quadrupole, pairs, self._tilt)
+
+    @property
     def coupled(self) -> np.ndarray:
         """Whether each of the M channels has a term."""
         return self._coupled

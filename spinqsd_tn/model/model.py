@@ -144,12 +144,10 @@ class Model(checks.Frozen):
     @property
     def is_tracked(self) -> bool:
         """Whether any of its numbers requires a gradient."""
-        drives, bath = [*self.drives, *self.varying_rates], self.bath
+        drives = [*self.drives, *self.varying_rates]
         values = [getattr(drive.coefficient, "values", None) for drive in drives]
-        of_bath = bath.coupling, bath.field, bath.quadrupole, bath._tilt
-        of_pairs = bath.pairs and bath.pairs.tensors
         terms = self.static, self.L, self.loss, self.drives, self.c_ops, self.pulses, self.sequence
-        return is_tracked(*terms, self._frame, values, *of_bath, of_pairs)
+        return is_tracked(*terms, self._frame, values) or self.bath.is_tracked
 
     @property
     def slowest_loss(self) -> float:

@@ -114,7 +114,7 @@ class Problem:
     def derived(self, model: Model, state: np.ndarray | None = None) -> "Problem":
         """The problem of another model at these times. With a `state`, it has no observables."""
         if state is None:
-            return replace(self, model=model, original_model=model)
+            return replace(self, model=model, original_model=model, nearby=None)
         nothing = Observables.parse(None, self.times, state, {})
         return Problem(model, state, self.times, nothing, model, remainder=self.remainder)
 

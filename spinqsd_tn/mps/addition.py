@@ -39,9 +39,7 @@ def added(first: State, second: State, max_bond: int) -> State:
     return State(centre, (arm, other), scale).normalized()
 
 
-def _truncated(
-    centre: Tensor, arm: list, max_bond: int, count: int
-) -> tuple[list[Tensor], Tensor]:
+def _truncated(centre: Tensor, arm: list, max_bond: int, count: int) -> tuple[list[Tensor], Tensor]:
     """For the arm on the centre's last leg, whose sites have `count` blocks."""
     weights, x = [], centre
     for block in arm:  # all that lies inside a bond is an isometry times its weight

@@ -37,7 +37,10 @@ def transitions(
     (B, M, p, p). If only traces against what `commute`s with each L_a will be taken, the terms of
     V on other sites drop out.
     """
-    arms = [[*zip(*x, strict=True)] for x in zip(ket.arms, bra.arms, ket.per_arm(operators), strict=True)]
+    arms = [
+        [*zip(*x, strict=True)]
+        for x in zip(ket.arms, bra.arms, ket.per_arm(operators), strict=True)
+    ]
     ends, halves = [], []
     for arm in arms:
         one = ket.centre.new_ones(ket.centre.shape[0], 1, 1)

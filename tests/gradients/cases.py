@@ -47,8 +47,8 @@ class Case:
             unitary = torch.linalg.matrix_exp(1j * hermitian(p["pulse"]))
             terms["pulses"].append((_PULSE, unitary.roll(int(self.dephasing), 0)[None]))
         if "channel" in p:
-            stays = torch.eye(d) * p["channel"].cos() + 0j
-            goes = torch.diag(torch.arange(d) * 2j).matrix_exp() * p["channel"].sin()
+            stays = torch.eye(d, dtype=torch.complex128) * p["channel"].cos()
+            goes = torch.tensor(np.diag(np.exp(2j * np.arange(d)))) * p["channel"].sin()
             terms["pulses"].append((_CHANNEL, torch.stack([stays, goes])))
         if "integrand" in p:
             terms["integrand"] = p["integrand"] + p["integrand"].mH

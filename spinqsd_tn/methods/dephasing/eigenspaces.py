@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem, memoized
 
 _MOST_OPEN_LEVELS = 24  # each step exponentiates a map of d⁴ entries
@@ -41,7 +43,28 @@ def eigenspaces(problem: Problem) -> Eigenspaces:
 
 @memoized
 def obstacle(problem: Problem) -> str | None:
-    """Why a problem is not pure dephasing, if it is not."""
+    """Why a problem is not pure dephasing, if it is not, or would not stay so along a gradient."""
+    if (reason := _obstacle(problem)) or problem.nearby is None:
+        return reason
+    for model in problem.model, problem.nearby:
+        if _obstacle(with_nearby_channels(problem, model)):
+            return "a change of the tensors that require a gradient would make it more than dephase"
+    return None
+
+
+def with_nearby_channels(problem: Problem, model: Model) -> Problem:
+    """The terms on the system of this model, beside the L_a of both the problem's and its `nearby`
+    one. Only the algebra of these operators has a meaning.
+    """
+    both = problem.model, problem.nearby or problem.model
+    coupled = np.tile(both[0].bath.coupled | both[1].bath.coupled, 2)
+    bath = SpinBath.from_tensors(np.outer(coupled, np.ones(3))[None], np.zeros(3), beta=0)
+    joint = problem.derived(model.changed(L=np.concatenate([x.L for x in both]), bath=bath))
+    vars(joint)["phase"] = problem.phase
+    return joint
+
+
+def _obstacle(problem: Problem) -> str | None:
     model = problem.model
     used = np.flatnonzero(model.bath.coupled)
     others = {f"L[{a}]": model.L[a] for a in used} | {"H": model.static}

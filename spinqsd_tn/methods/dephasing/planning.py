@@ -11,6 +11,7 @@ from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import CACHED_STEPS, default_step
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import Method
+from spinqsd_tn.methods.dephasing.adjoint import costs
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
 from spinqsd_tn.methods.dephasing.matrices import MatrixTrace, pair_count
 from spinqsd_tn.methods.dephasing.open import OpenTrace
@@ -27,12 +28,13 @@ _PRODUCT = 5e-9, 2e-10
 _A_SUBCLUSTER = 1e-8
 
 
-def by_rotations(method: Method, problem: Problem) -> Plan:
+def by_rotations(method: Method, problem: Problem, subsets: Subsets | None = None) -> Plan:
     scales, drives, readout = problem.scales, problem.model.drives, method.readout
     rate = scales.total if readout == "nonlinear" else scales.system + scales.drive
     exact = readout != "nonlinear" and not drives
     dt = method.dt or default_step(problem, 0.0 if exact else rate, 0.4)
     footprint = partial(_rotations_footprint, problem, sampled=readout != "trace")
+    closed_form = problem.nearby and readout == "trace" and not len(problem.model.bath._modes)
 
     def start(labels: Labels | None, backend: Backend) -> Stepper:
         if readout == "trace":
@@ -49,12 +51,15 @@ def by_rotations(method: Method, problem: Problem) -> Plan:
         sampling=None if readout == "trace" else Sampling(),
         quantities=BATH_SPINS,
         execution=Execution(always_double=True, on_host=problem.is_open),
+        adjoint=partial(costs, problem, subsets or Subsets(problem, 1, 0, False))
+        if closed_form
+        else None,
     )
 
 
 def by_matrices(method: Method, problem: Problem, subsets: Subsets) -> Plan:
     plan = replace(
-        by_rotations(method, problem),
+        by_rotations(method, problem, subsets),
         footprint=partial(_matrices_footprint, problem, subsets),
         work=partial(_matrices_work, problem, subsets),
     )

@@ -33,7 +33,7 @@ def spectra_of(problem: Problem, members: list[np.ndarray], backend: Backend) ->
     bath, values, spectra = problem.model.bath, eigenspaces(problem).values, []
     fields = bath.field + (values @ problem.channels[1]).swapaxes(0, 1)
     terms = ClusterTerms(fields, values, problem.bilinear)
-    for places, spins in _families(bath, members, len(values)):
+    for places, spins in families(bath, members, len(values)):
         interrupt.check()
         two_j = bath.two_j[spins[0]].tolist()
         energies, basis = torch.linalg.eigh(backend.complex(terms.hamiltonians(spins, two_j)))
@@ -42,7 +42,7 @@ def spectra_of(problem: Problem, members: list[np.ndarray], backend: Backend) ->
     return spectra
 
 
-def _families(
+def families(
     bath: SpinBath, members: list[np.ndarray], spaces: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     first = 0

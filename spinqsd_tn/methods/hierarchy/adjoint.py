@@ -35,9 +35,9 @@ _TRACE_OF_PSI = 1e-12  # in each source, which so has a norm even where O Ψ = 0
 def adjoint_of(method: MPSMethod, problem: Problem, layout: Layout) -> Adjoint | None:
     """None where the chain does not hold the spins whose numbers are tracked."""
     bath = problem.model.bath
-    of_spins = is_tracked(bath.coupling, bath.field, bath.quadrupole, bath._tilt)
+    reduced = bath.is_tracked and layout.problem is not problem
     warm_modes = np.isfinite(bath.exponent[bath._modes]).any() and is_tracked(bath._tilt)
-    if method.readout != "trace" or warm_modes or (of_spins and layout.problem is not problem):
+    if method.readout != "trace" or warm_modes or reduced:
         return None
     return lambda backward: _BackwardPass(method, layout, backward).costs()
 
@@ -67,7 +67,9 @@ class _BackwardPass:
         # An `Integral` is taken by the trapezoid rule. Its halves lie on either side of a pulse.
         self.after = np.zeros((len(nodes), *objective.at.shape[1:]), complex)
         self.after[outputs] = objective.at
-        halves = np.repeat(objective.during, np.diff(outputs), 0) * np.diff(nodes)[:, None, None] / 2
+        halves = (
+            np.repeat(objective.during, np.diff(outputs), 0) * np.diff(nodes)[:, None, None] / 2
+        )
         self.after[:-1] += halves
         self.before = np.concatenate([0 * self.after[:1], halves])
 

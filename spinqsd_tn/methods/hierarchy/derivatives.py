@@ -72,7 +72,9 @@ class Derivatives:
 
         M, change = M + commuted(lead), commuted(G)
         for side, dt in zip(sides, lengths, strict=True):
-            H = backend.complex(generator(self.problem.model, self.nodes[node] + side * dt * _INSIDE))
+            H = backend.complex(
+                generator(self.problem.model, self.nodes[node] + side * dt * _INSIDE)
+            )
             generators.append(side * dt**2 / 12 * H)
             rate = change - 1j * (H @ M - M @ H)
             self._system[node + min(side, 0), int(side < 0)] = torch.stack([M, rate])
@@ -143,7 +145,12 @@ class Derivatives:
         step = np.searchsorted(nodes, cuts[:-1], "right").repeat(len(_GAUSS[0])) - 1
         dt = np.diff(nodes)[step]
         x = (times - nodes[step]) / dt
-        cubics = np.array([[(1 + 2 * y) * (1 - y) ** 2, sign * dt * y * (1 - y) ** 2] for sign, y in ((1, x), (-1, 1 - x))])
+        cubics = np.array(
+            [
+                [(1 + 2 * y) * (1 - y) ** 2, sign * dt * y * (1 - y) ** 2]
+                for sign, y in ((1, x), (-1, 1 - x))
+            ]
+        )
         factors = tensor_of(cubics * weights.ravel() + 0j)
         return times, torch.einsum("evg,gevrst->grst", factors, _on_host(self._system)[step])
 
@@ -159,7 +166,9 @@ class Derivatives:
                 units = np.eye(levels**2).reshape(-1, levels, levels)
                 whole = embedded([units[:, : n + 1, : n + 1] for n in family.two_j])
                 whole = np.kron(whole, np.eye(J.shape[-1] // whole.shape[-1]))
-                J = torch.cat([J, sweeps.backend.complex(whole).expand(*J.shape[:2], -1, -1, -1, -1)], 3)
+                J = torch.cat(
+                    [J, sweeps.backend.complex(whole).expand(*J.shape[:2], -1, -1, -1, -1)], 3
+                )
             probes.append(J)
         return probes
 

@@ -143,7 +143,9 @@ def _times_operator(mps: State, operator: Tensor, lead: _Coupling) -> State:
     coupled = mps._replace(centre=tdvp.coupled_centre(mps, lead.system(), lead.sites()))
     product = mps.applied(operator)
     change = tdvp.coupled_centre(product, lead.system(), lead.sites())
-    return product._replace(centre=product.centre + 1j * (change - coupled.applied(operator).centre))
+    return product._replace(
+        centre=product.centre + 1j * (change - coupled.applied(operator).centre)
+    )
 
 
 def _without_lead(mps: State, lead: _Coupling) -> Tensor:

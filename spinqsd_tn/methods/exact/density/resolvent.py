@@ -93,7 +93,7 @@ class Resolvent(HostSolver):
             yield np.array([first, 0 * first]), np.array([0 * total, total])
 
     def _integral(self, H: np.ndarray, state: np.ndarray, wave: Wave | None) -> np.ndarray:
-        return self._reduced(_whole_integral(H, self.equation.dissipator, state, wave))
+        return self._reduced(whole_integral(H, self.equation.dissipator, state, wave))
 
     def _reduced(self, rho: np.ndarray) -> np.ndarray:
         d = self.problem.model.dimension
@@ -111,9 +111,10 @@ def _integrates_what_decays(problem: Problem) -> bool:
     )
 
 
-def _whole_integral(
+def whole_integral(
     H: np.ndarray, dissipator: np.ndarray, state: np.ndarray, wave: Wave | None
 ) -> np.ndarray:
+    """The X with 𝓛X = −`state`, for any Hermitian matrix."""
     from scipy.sparse.linalg import LinearOperator, gcrotmk
 
     energies, basis = np.linalg.eigh(real_if_it_is(H))
@@ -141,7 +142,7 @@ def _whole_integral(
             image += on_the_system(link, X[:-2] + X[2:])
         return y - vector(back @ image @ basis)
 
-    share = state.trace().real
+    share = max(state.trace().real, np.linalg.norm(state)) or 1.0
     start = vector(back @ state @ basis / share * np.exp(-1j * n * phase))
     operator, y, error = LinearOperator(2 * start.shape, product, dtype=float), start, math.inf
     carried: list[tuple[np.ndarray, np.ndarray]] = []

@@ -35,7 +35,7 @@ class TracedVectors(SectorStepper, JumpStepper[Mixture]):
                 kets = backend.complex(sectors.bath_root(two_j).T)
             else:
                 phases = backend.complex(labels.phases(range(first, first + size)))
-                kets, first = _typical_kets(sectors, two_j, phases, backend), first + size
+                kets, first = typical_kets(sectors, two_j, phases, backend), first + size
             weighted = backend.complex(math.sqrt(weight) * system)
             vectors.append((kets[:, None, None] * weighted).flatten(0, 1).contiguous())
         super().__init__(sectors, vectors, 1 if labels is None else len(labels.numbers), backend)
@@ -71,7 +71,7 @@ def jumped(vectors: Tensor, matrices: Tensor) -> Tensor:
     return (matrices[:, None] @ vectors.unflatten(0, (len(matrices), -1))).flatten(0, 1)
 
 
-def _typical_kets(sectors: Sectors, two_j: list[int], phases: Tensor, backend: Backend) -> Tensor:
+def typical_kets(sectors: Sectors, two_j: list[int], phases: Tensor, backend: Backend) -> Tensor:
     """A ket for each row of phases (B, D), whose projector is the bath's state on average."""
     bath, kets, left = sectors.bath, phases, len(phases)
     for spin, n in zip(sectors.groups.spins, two_j, strict=True):

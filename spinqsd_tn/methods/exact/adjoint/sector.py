@@ -1,0 +1,108 @@
+"""A sector's H and initial state as tensors with gradients. A state is (d, D, columns)."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spinqsd_tn.methods.exact.sectors import Sector, Sectors
+from spinqsd_tn.model.tracked_terms import TrackedTerms
+from spinqsd_tn.model.tracking import tensor_of
+
+_WHOLE = 128  # states of the system and the sector, up to which H is one matrix
+_BLOCK = 32  # and otherwise those of a block, whose product is then no slower than its copies
+
+
+class _Term(NamedTuple):
+    places: list[int]  # of its spins in the sector
+    matrix: Tensor  # on the system and those spins
+
+
+class TrackedSector:
+    def __init__(
+        self, sectors: Sectors, terms: TrackedTerms, sector: Sector, device: torch.device
+    ) -> None:
+        self.sectors, self.sector, self.device = sectors, sector, device
+        self._tracked, model = terms, sectors.problem.model
+        self.dimension, self.levels = model.dimension, [n + 1 for n in sector.two_j]
+        self.size = self.dimension * math.prod(self.levels)
+        self._operators = torch.cat([torch.eye(self.dimension)[None], tensor_of(model.L)])
+        self._blocks = self._cut(self.size if self.size <= _WHOLE else _BLOCK)
+        self._terms = [self._term(block, False) for block in self._blocks]
+        block_of = {k: b for b, block in enumerate(self._blocks) for k in block}
+        pairs = sectors.groups.of_spin[model.bath.pairs.spins] if model.bath.pairs else ()
+        self._terms += [self._term([i, k], True) for i, k in pairs if block_of[i] != block_of[k]]
+        spectra = [torch.linalg.eigvalsh(x.matrix.detach().cpu())[[0, -1]] for x in self._terms]
+        self.bounds = sum(spectra[1:], spectra[0]).numpy()  # on the energy of the spins
+
+    def with_system(self, system: Tensor) -> list[_Term]:
+        """All terms, with this matrix (d, d) on the system."""
+        (places, matrix), *others = self._terms
+        one = torch.eye(len(matrix) // self.dimension, device=self.device)
+        return [
+            _Term(places, matrix + torch.kron(system.contiguous().to(self.device), one)),
+            *others,
+        ]
+
+    def applied(self, terms: Sequence[_Term], x: Tensor) -> Tensor:
+        if len(terms) == 1 and len(terms[0].matrix) == self.size:
+            return (terms[0].matrix @ x.flatten(0, 1)).view(x.shape)
+        legs = x.reshape(self.dimension, *self.levels, -1)
+        parts = [_on_legs(matrix, [0, *(k + 1 for k in places)], legs) for places, matrix in terms]
+        return sum(parts[1:], parts[0]).reshape(x.shape)
+
+    def start(self, root: np.ndarray | Tensor) -> Tensor:
+        """Columns whose projectors sum to the sector's share of the initial state, from those
+        (D, columns) of the bath.
+        """
+        terms, spins = self._tracked, self.sectors.groups.spins
+        legs = torch.as_tensor(root).to("cpu", torch.complex128).reshape(*self.levels, -1)
+        changed, bath = legs, terms.bath
+        if bath._tilt is not None:
+            changed = changed - terms.mean_tilt.sum() * legs
+            for block in self._blocks:
+                W = terms.tilts(spins[None, block], [self.sector.two_j[k] for k in block])[0]
+                changed = changed + _on_legs(W, block, legs)
+        if terms.changes_gibbs_state and bath.gibbs_state:
+            for members in bath.gibbs_state.components:
+                places = self.sectors.groups.of_spin[members].tolist()
+                changed = changed + _on_legs(terms.gibbs_changes(members[None])[0], places, legs)
+        system = math.sqrt(self.sector.weight) * tensor_of(self.sectors.problem.state)
+        columns = changed.reshape(-1, legs.shape[-1])
+        return torch.einsum("sr,bc->sbrc", system, columns).flatten(2).to(self.device)
+
+    def _cut(self, most: int) -> list[list[int]]:
+        blocks, size = [list[int]()], self.dimension
+        for k, levels in enumerate(self.levels):
+            if blocks[-1] and size * levels > most:
+                blocks.append([])
+                size = self.dimension
+            blocks[-1].append(k)
+            size *= levels
+        return blocks
+
+    def _term(self, places: list[int], between_only: bool) -> _Term:
+        spins, two_j = self.sectors.groups.spins[None, places], [self.levels[k] - 1 for k in places]
+        channels = torch.eye(len(self._operators), dtype=torch.float64)
+        partners = self._tracked.matrices(spins, two_j, channels, between_only)[:, 0]
+        matrix = torch.einsum("ast,apq->sptq", self._operators, partners)
+        return _Term(places, matrix.flatten(2).flatten(0, 1).to(self.device))
+
+
+def _on_legs(matrix: Tensor, axes: list[int], legs: Tensor) -> Tensor:
+    front = list(range(len(axes)))
+    moved = legs.movedim(axes, front)
+    return (matrix @ moved.reshape(len(matrix), -1)).view(moved.shape).movedim(front, axes)
+
+
+def on_system(matrix: Tensor, x: Tensor) -> Tensor:
+    return (matrix.to(x.device) @ x.flatten(1)).view(x.shape)
+
+
+def conjugated(kraus: Tensor, rho: Tensor) -> Tensor:
+    """Σ K ρ K†, for operators (k, d, d) on the system and ρ as a state (d, D, d D)."""
+    kraus, legs = kraus.to(rho.device), rho.unflatten(2, rho.shape[:2])
+    return torch.einsum("kSs,sbtc,kTt->SbTc", kraus, legs, kraus.conj()).flatten(2)
