@@ -20,7 +20,7 @@ from spinqsd_tn.run.options import Options
 
 MOST_PARAMETERS = 32  # each takes two runs
 # The most that a step may turn the state, in radians. A difference errs by up to a sixth of its
-# square. Truncations and jumps change abruptly, and chaos parts close runs, so those take the
+# square. A bond's states and jumps change abruptly, and chaos parts close runs, so those take the
 # longer step.
 _SMOOTH, _ROUGH = 1e-4, 0.1
 
@@ -37,7 +37,7 @@ def by_differences(
         values = run.finish(judged=False)[0]._tally.trajectories["expect"]
         return np.asarray((values[:, used] @ weights[used]).real)
 
-    angle = _ROUGH if plan.sampled or plan.knobs else _SMOOTH
+    angle = _ROUGH if plan.sampled or any(knob.weight for knob in plan.knobs) else _SMOOTH
     duration = problem.times[used.any(0)].max(initial=problem.times[0]) - problem.times[0]
     rows, slopes = [], []
     for direction in parameters.directions():

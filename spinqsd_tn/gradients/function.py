@@ -15,9 +15,9 @@ from spinqsd_tn.gradients.parameters import Gradient, Parameters, leaves_of
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.numbers import tracked_numbers, with_numbers
+from spinqsd_tn.model.numbers import tracked_numbers, with_own_tensors
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.model.tracking import is_tracked, tensor_of, tracked, with_tensor
+from spinqsd_tn.model.tracking import is_tracked, tensor_of, tracked
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options
@@ -31,12 +31,8 @@ class Differentiation:
     def __init__(
         self, problem: Problem, state: Any, method: Method | None, options: Options
     ) -> None:
-        numbers = tracked_numbers(problem)
-        self.parameters, self._options = Parameters(numbers), options
-        own = {
-            k: with_tensor(x, tensor_of(x).detach().requires_grad_()) for k, x in numbers.items()
-        }
-        problem = with_numbers(problem, own)
+        self.parameters, self._options = Parameters(tracked_numbers(problem)), options
+        problem = with_own_tensors(problem)
         if problem.model.bath.is_tracked:
             problem = problem.spin_by_spin()
         # A graph that an earlier backward pass has freed still gives values, so it may fail later.

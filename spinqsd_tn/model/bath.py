@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Callable
 from functools import cached_property, reduce
-from operator import mul
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +12,7 @@ from spinqsd_tn.model.bilinear import Pairs, checked_pairs, checked_quadrupole
 from spinqsd_tn.model.gibbs import GibbsState
 from spinqsd_tn.model.spectral import Continuum, continuum, discretize
 from spinqsd_tn.model.tilt import tilt_by_field, tilt_by_polarization
-from spinqsd_tn.model.tracking import carried, detached, follow, is_tracked, tracked
+from spinqsd_tn.model.tracking import detached, is_tracked, tracked
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.labels import Labels, draw_labels
 from spinqsd_tn.spin.operators import LONGEST_J, MAX_J, MODE_TWO_J, stacked_kron
@@ -75,11 +74,11 @@ class SpinBath(checks.Frozen):
                 "For tensors, use SpinBath.from_tensors."
             )
         check_count(len(g), "g")
-        field = along_z(tracked(per_spin, omega, "omega", len(g)))
+        omega = tracked(per_spin, omega, "omega", len(g))
+        field = np.concatenate([np.zeros((len(g), 2)), -omega[:, None]], 1)
         if beta is None and polarization is None:
             beta = np.inf
-        coupling = follow(lambda g, one: g[:, None, None] * one, g, np.eye(3))
-        self._fill(coupling, field, j, beta, polarization)
+        self._fill(g[:, None, None] * np.eye(3), field, j, beta, polarization)
 
     @classmethod
     def from_tensors(
@@ -201,7 +200,7 @@ class SpinBath(checks.Frozen):
                 gibbs_state=state, exponent=np.where(state.beta, 0, self.exponent), axis=axis
             )
             if self._tilt is not None:
-                self._freeze(_tilt=follow(mul, self._tilt, state.beta[:, None] == 0))
+                self._freeze(_tilt=self._tilt * (state.beta[:, None] == 0))
 
     def derived(self, spins: np.ndarray, coupling: np.ndarray) -> Self:
         """A bath of these spins, which may repeat, with other couplings."""
@@ -362,13 +361,6 @@ class SpinBath(checks.Frozen):
     def labels(self, seed: int, numbers: np.ndarray) -> Labels:
         """The random labels of the trajectories with these numbers."""
         return draw_labels(seed, numbers, self.two_j, self.exponent, self.axis)
-
-
-def along_z(omega: np.ndarray) -> np.ndarray:
-    """The fields (N, 3) of the terms −ω Jᶻ."""
-    field = np.zeros((len(omega), 3))
-    field[:, 2] = -omega
-    return carried(field, lambda omega, z: -omega[:, None] * z, omega, np.eye(3)[2])
 
 
 def check_count(count: int, name: str) -> None:

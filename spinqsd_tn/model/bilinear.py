@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.tracking import carried, detached, follow, nonzero, tracked
+from spinqsd_tn.model.tracking import carried, detached, nonzero, tracked
 from spinqsd_tn.spin.operators import spin_matrices
 
 MAX_PAIRS = 2_000_000  # all pairs of 2,000 spins, whose tensors take 144 MB
@@ -28,7 +27,7 @@ class Pairs(checks.Frozen):
 
     def __init__(self, spins: np.ndarray, tensors: np.ndarray) -> None:
         """Entries of one pair add up, in either order of its spins. Those that vanish go."""
-        given, swapped = tensors, spins[:, 0] > spins[:, 1]
+        swapped = spins[:, 0] > spins[:, 1]
         if swapped.any():
             tensors = np.where(swapped[:, None, None, None], tensors.mT, tensors)
             spins = np.sort(spins, 1)
@@ -36,16 +35,14 @@ class Pairs(checks.Frozen):
         if (np.diff(keys) <= 0).any():
             order = np.argsort(keys, kind="stable")
             first = np.flatnonzero(np.diff(keys[order], prepend=-1))
-            spins, tensors = spins[order[first]], np.add.reduceat(tensors[order], first)
-
-        def summed(entries: Tensor) -> Tensor:
-            entries = torch.where(torch.tensor(swapped)[:, None, None, None], entries.mT, entries)
-            places = torch.tensor(np.unique(keys, return_inverse=True)[1])
-            return entries.new_zeros(tensors.shape).index_add(0, places, entries)
-
-        tensors = nonzero(carried(tensors, summed, given), _AXIAL)
+            spins, sums = spins[order[first]], np.add.reduceat(tensors[order], first)
+            places = torch.from_numpy(np.searchsorted(keys[order[first]], keys))
+            tensors = carried(
+                sums, lambda x: x.new_zeros(sums.shape).index_add(0, places, x), tensors
+            )
+        tensors = nonzero(tensors, _AXIAL)
         kept = tensors.any((1, 2, 3))
-        self._freeze(spins=spins[kept], tensors=follow(lambda x: x[kept], tensors))
+        self._freeze(spins=spins[kept], tensors=tensors[kept])
 
     def __len__(self) -> int:
         return len(self.spins)
@@ -60,20 +57,13 @@ def checked_quadrupole(value: Any, two_j: np.ndarray) -> np.ndarray | None:
         raise ValueError(f"quadrupole must have shape ({len(two_j)}, 3, 3), not {Q.shape}.")
     if (abs(Q - Q.mT).max((-2, -1)) > checks.forgiven(value) * abs(Q).max((-2, -1))).any():
         raise ValueError("quadrupole must hold symmetric tensors, or J·Q·J is not Hermitian.")
-    acts = (two_j > 1)[:, None, None, None]
-    Q = nonzero(
-        follow(lambda Q, acts: Q[..., None, :, :] * acts, traceless(Q), acts), acts * _AXIAL
-    )
+    Q = nonzero(traceless(Q), _AXIAL)[..., None, :, :] * (two_j > 1)[:, None, None, None]
     return Q if Q.any() else None
 
 
 def traceless(Q: np.ndarray) -> np.ndarray:
     """The symmetric part with no trace."""
-    return follow(
-        lambda Q, one: (Q + Q.mT) / 2 - (Q * one).sum((-2, -1))[..., None, None] * one / 3,
-        Q,
-        np.eye(3),
-    )
+    return np.asanyarray((Q + Q.mT) / 2 - np.einsum("...aa,bc->...bc", Q, np.eye(3)) / 3)
 
 
 def checked_pairs(entries: Any, count: int) -> Pairs | None:
@@ -85,10 +75,8 @@ def checked_pairs(entries: Any, count: int) -> Pairs | None:
     for n, entry in enumerate(entries):
         if not (isinstance(entry, tuple | list) and len(entry) == 3):
             raise TypeError(f"pairs[{n}] must be (i, k, T), not {entry!r:.80}.")
-        if getattr(entry[2], "shape", None) != (3, 3) and np.shape(detached(entry[2])) != (3, 3):
-            raise ValueError(
-                f"The T of pairs[{n}] must be 3 × 3, not {np.shape(detached(entry[2]))}."
-            )
+        if (shape := getattr(entry[2], "shape", None) or np.shape(detached(entry[2]))) != (3, 3):
+            raise ValueError(f"The T of pairs[{n}] must be 3 × 3, not {tuple(shape)}.")
     if not entries:
         return None
     spins = np.transpose([checks.reals([x[k] for x in entries], "pairs") for k in (0, 1)])
@@ -99,8 +87,8 @@ def checked_pairs(entries: Any, count: int) -> Pairs | None:
             f"pairs[{n}] must join two different spins from 0 to {count - 1}, not "
             f"{spins[n, 0]:g} and {spins[n, 1]:g}. A spin's own term is its quadrupole."
         )
-    tensors = tracked(checks.reals, [[entry[2]] for entry in entries], "pairs")
-    return Pairs(spins.astype(int), tensors) or None
+    tensors = tracked(checks.reals, [entry[2] for entry in entries], "pairs")
+    return Pairs(spins.astype(int), tensors[:, None]) or None
 
 
 class Bilinear(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.bath import SpinBath, along_z, check_count, per_spin
+from spinqsd_tn.model.bath import SpinBath, check_count, per_spin
 from spinqsd_tn.model.spectral import Continuum, finer, thermal_grid
 from spinqsd_tn.model.tilt import tilt_by_field
-from spinqsd_tn.model.tracking import follow, is_tracked, tracked
+from spinqsd_tn.model.tracking import is_tracked, tracked
 from spinqsd_tn.spin.operators import MODE_TWO_J
 from spinqsd_tn.spin.quadrature import Polynomials
 from spinqsd_tn.spin.thermal import occupation
@@ -106,8 +106,8 @@ class BosonBath(checks.Frozen):
         """The bath that a `Model` holds in its place."""
         count, z = len(self), np.array([0.0, 0.0, 1.0])
         bath, two_j = SpinBath.__new__(SpinBath), np.full(count, MODE_TWO_J)
-        coupling = follow(lambda g, x: _AS_A_SPIN * g[:, None, None] * x, self.g, np.eye(1, 3))
-        field = follow(lambda field: field + 0.0, along_z(self.omega))  # with no −0.0
+        coupling = _AS_A_SPIN * self.g[:, None, None] * np.eye(1, 3)
+        field = np.outer(-self.omega, z) + 0.0
         bath._freeze(coupling=coupling, field=field, j=two_j / 2, two_j=two_j)
         bath._freeze(exponent=self._exponent, axis=np.tile(z, (count, 1)))
         if is_tracked(self.omega, self.beta):

@@ -57,7 +57,7 @@ def checked_sequence(sequence: Iterable[tuple[float, Any]], d: int) -> tuple[Pul
 def in_frame(unitaries: np.ndarray, energies: np.ndarray, times: np.ndarray) -> np.ndarray:
     """e^(−iEt) U e^(iEt), (T, d, d): pulses that are fixed in a frame that rotates with E."""
     phases = np.exp(-1j * np.outer(times, energies))
-    return np.asarray(phases[:, :, None] * unitaries * phases[:, None].conj())
+    return np.asanyarray(phases[:, :, None] * unitaries * phases[:, None].conj())
 
 
 def _tracked_action(value: Any, name: str, d: int) -> np.ndarray:

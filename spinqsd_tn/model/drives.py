@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.tracking import detached, follow, is_tracked, tensor_of, tracked
+from spinqsd_tn.model.tracking import detached, is_tracked, tensor_of, tracked
 
 _SPOT_CHECKS = 12  # times at which a call with an array must agree with calls one by one
 
@@ -191,7 +191,7 @@ def checked_hamiltonian(H: Any) -> tuple[np.ndarray, tuple[Drive, ...]]:
         H = [H]
     if not any(map(is_drive, H)):
         if (array := tracked(checks.numbers, H, "H")).ndim == 3:
-            H = follow(lambda terms: terms.sum(0), array)
+            H = array.sum(0)
         return tracked(checks.hermitian, H, "H", hint=hint), ()
     constant, drives, d = list[np.ndarray](), list[Drive](), None
     for i, term in enumerate(H):
@@ -202,4 +202,4 @@ def checked_hamiltonian(H: Any) -> tuple[np.ndarray, tuple[Drive, ...]]:
             operator = tracked(checks.hermitian, term, f"H[{i}]", d, hint)
             constant.append(operator)
         d = len(operator)
-    return follow(lambda *terms: sum(terms), 0 * operator, *constant), tuple(drives)
+    return sum(constant, np.zeros(operator.shape, complex)), tuple(drives)

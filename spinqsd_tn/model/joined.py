@@ -8,7 +8,6 @@ import numpy as np
 
 from spinqsd_tn.model.bath import SpinBath, check_count
 from spinqsd_tn.model.bilinear import Pairs
-from spinqsd_tn.model.tracking import concatenated, follow
 
 if TYPE_CHECKING:
     from spinqsd_tn.model.model import Model
@@ -27,13 +26,12 @@ class _UnsettledParts(SpinBath):
     def settled(self, model: Model, times: np.ndarray) -> Model:
         """Each part is settled as if it were the model's only bath."""
         cut, operators, baths = self._parts[0].coupling.shape[1], [], []
-        halves = follow(lambda L: L[:cut], model.L), follow(lambda L: L[cut:], model.L)
-        for L, bath in zip(halves, self._parts, strict=True):
+        for L, bath in zip((model.L[:cut], model.L[cut:]), self._parts, strict=True):
             model = model.changed(L=L, bath=bath)
             model = bath.settled(model, times) if isinstance(bath, Unsettled) else model
             operators.append(model.L)
             baths.append(model.bath)
-        return model.changed(L=concatenated(operators), bath=joined(*baths))
+        return model.changed(L=np.concatenate(operators), bath=joined(*baths))
 
 
 def joined(first: SpinBath, second: SpinBath) -> SpinBath:
@@ -43,11 +41,10 @@ def joined(first: SpinBath, second: SpinBath) -> SpinBath:
     kind = _UnsettledParts if any(isinstance(x, Unsettled) for x in parts) else SpinBath
     bath, margins = kind.__new__(kind), [(0, after), (before, 0)]
     for name in "field", "j", "two_j", "exponent", "axis":
-        bath._freeze(**{name: concatenated([getattr(x, name) for x in parts])})
+        bath._freeze(**{name: np.concatenate([getattr(x, name) for x in parts])})
     if any(x._tilt is not None for x in parts):
-        bath._freeze(
-            _tilt=concatenated([0 * x.axis if x._tilt is None else x._tilt for x in parts])
-        )
+        tilts = [0 * x.axis if x._tilt is None else x._tilt for x in parts]
+        bath._freeze(_tilt=np.concatenate(tilts))
     couplings = [_padded(x.coupling, margin) for x, margin in zip(parts, margins, strict=True)]
     moved = (
         x._replace(
@@ -56,7 +53,7 @@ def joined(first: SpinBath, second: SpinBath) -> SpinBath:
         )
         for x in second._continua
     )
-    bath._freeze(coupling=concatenated(couplings), _continua=(*first._continua, *moved))
+    bath._freeze(coupling=np.concatenate(couplings), _continua=(*first._continua, *moved))
     if kind is _UnsettledParts:
         bath._freeze(_parts=parts)
 
@@ -78,16 +75,15 @@ def joined(first: SpinBath, second: SpinBath) -> SpinBath:
 def _padded(tensors: np.ndarray, margin: tuple[int, int]) -> np.ndarray:
     """With zeros for the other bath's channels."""
     before, after = (np.zeros((len(tensors), n, *tensors.shape[2:])) for n in margin)
-    return concatenated([before, tensors, after], 1)
+    return np.concatenate([before, tensors, after], 1)
 
 
 def _joined_tensors(parts: list[np.ndarray], margins: list[tuple[int, int]]) -> np.ndarray:
     """Bilinear terms (n, C, 3, 3), whose first tensor stands alone."""
-    alone = concatenated([follow(lambda x: x[:, :1], x) for x in parts])
+    alone = np.concatenate([x[:, :1] for x in parts])
     if all(x.shape[1] == 1 for x in parts):
         return alone
     count, on_channels = sum(map(sum, margins)), []
     for x, (before, _) in zip(parts, margins, strict=True):
-        margin = before, count - before - (x.shape[1] - 1)
-        on_channels.append(_padded(follow(lambda x: x[:, 1:], x), margin))
-    return concatenated([alone, concatenated(on_channels)], 1)
+        on_channels.append(_padded(x[:, 1:], (before, count - before - (x.shape[1] - 1))))
+    return np.concatenate([alone, np.concatenate(on_channels)], 1)

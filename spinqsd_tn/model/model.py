@@ -9,15 +9,12 @@ from spinqsd_tn.model import channels, checks
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.bosons import BosonBath
 from spinqsd_tn.model.channels import Pulse
-from spinqsd_tn.model.drives import Drive, DrivenHamiltonian, checked_hamiltonian
+from spinqsd_tn.model.drives import Drive, DrivenHamiltonian, Waveform, checked_hamiltonian
 from spinqsd_tn.model.joined import joined
 from spinqsd_tn.model.tracking import (
-    concatenated,
     detached,
     is_tracked,
     nonzero,
-    stacked,
-    tensor_of,
     tracked,
 )
 
@@ -119,8 +116,7 @@ class Model(checks.Frozen):
         """The Hamiltonian as `Model` accepts it, alone or in a list: `[model.H, [H1, f]]`."""
         drives = self.drives[: len(self.drives) - self._rates_as_drives]
         terms = [[drive.operator, drive.coefficient] for drive in drives]
-        static = tensor_of(self.static) if is_tracked(self.static) else self.static
-        return DrivenHamiltonian([static, *terms]) if terms else static
+        return DrivenHamiltonian([self.static, *terms]) if terms else self.static
 
     def with_bath(self, L: Any, bath: SpinBath | BosonBath) -> Self:
         """The model with one more bath, which couples by `L` and has its own temperature.
@@ -132,7 +128,7 @@ class Model(checks.Frozen):
         """
         L, bath = _as_spins(L, bath)
         operators = _coupling_operators(L, self.dimension, bath.coupling.shape[1])
-        return self.changed(L=concatenated([self.L, operators]), bath=joined(self.bath, bath))
+        return self.changed(L=np.concatenate([self.L, operators]), bath=joined(self.bath, bath))
 
     def with_rates_as_drives(self) -> Self:
         """So that steps follow the rates of `c_ops`, and files tell them apart, as with a drive."""
@@ -142,12 +138,19 @@ class Model(checks.Frozen):
         return self.changed(drives=self.drives + rates, _rates_as_drives=len(rates))
 
     @property
+    def tracked_knots(self) -> np.ndarray:
+        """The times of the waveforms whose values require a gradient."""
+        coefficients = (drive.coefficient for drive in (*self.drives, *self.varying_rates))
+        knots = [f.times for f in coefficients if isinstance(f, Waveform) and is_tracked(f.values)]
+        return np.concatenate([[], *knots])
+
+    @property
     def is_tracked(self) -> bool:
         """Whether any of its numbers requires a gradient."""
-        drives = [*self.drives, *self.varying_rates]
-        values = [getattr(drive.coefficient, "values", None) for drive in drives]
         terms = self.static, self.L, self.loss, self.drives, self.c_ops, self.pulses, self.sequence
-        return is_tracked(*terms, self._frame, values) or self.bath.is_tracked
+        return (
+            is_tracked(*terms, self._frame) or len(self.tracked_knots) > 0 or self.bath.is_tracked
+        )
 
     @property
     def slowest_loss(self) -> float:
@@ -211,10 +214,8 @@ def _coupling_operators(L: Any, d: int, count: int) -> np.ndarray:
             f"an absent one (as in [sigmaz(), 0, 0]); found {len(L) if listed else 'no list'}."
         )
     operators = [np.zeros((d, d), complex)] * count
-    for a, operator in enumerate(
-        tensor_of(L) if isinstance(L, np.ndarray) and is_tracked(L) else L
-    ):
+    for a, operator in enumerate(L):
         if not (np.isscalar(operator) and operator == 0):
             hint = " For σ₊J⁻ + h.c., pass σx and σy."
             operators[a] = tracked(checks.hermitian, operator, f"L[{a}]", d, hint)
-    return stacked(operators)
+    return np.stack(operators)

@@ -9,7 +9,7 @@ import numpy as np
 from spinqsd_tn.model.channels import Pulse
 from spinqsd_tn.model.drives import Drive, Waveform
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.model.tracking import is_tracked
+from spinqsd_tn.model.tracking import TrackedArray, detached, is_tracked, tensor_of, with_tensor
 
 Name = tuple[str, int]  # an attribute, and the place in it if it lists several arrays
 Numbers = Mapping[Name, np.ndarray]
@@ -26,6 +26,16 @@ def tracked_numbers(problem: Problem) -> dict[Name, np.ndarray]:
 def with_numbers(problem: Problem, numbers: Numbers) -> Problem:
     """With these arrays in the place of its tracked ones. They are not checked."""
     return _mapped(problem, lambda name, _: numbers[name])
+
+
+def with_own_tensors(problem: Problem) -> Problem:
+    """With a new leaf for each tracked array, and so no tie to the user's graph."""
+
+    def leaf(_: Name, array: np.ndarray) -> np.ndarray:
+        return with_tensor(array, tensor_of(detached(array)).requires_grad_(), TrackedArray)
+
+    original = _mapped(replace(problem, model=problem.original_model), lambda _, x: detached(x))
+    return replace(_mapped(problem, leaf), original_model=original.model)
 
 
 def _mapped(problem: Problem, change: Callable[[Name, np.ndarray], np.ndarray]) -> Problem:

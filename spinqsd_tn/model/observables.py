@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from operator import mul
 from typing import Any
 
 import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.functions import StateFunction
-from spinqsd_tn.model.tracking import follow, stacked, tracked
+from spinqsd_tn.model.tracking import tracked
 
 REAL, COMPLEX = 1, 2  # the kinds of functions of the state, as files store them
 
@@ -33,7 +32,7 @@ class Integral(checks.Frozen):
     def _at(self, rates: Mapping[str, float]) -> np.ndarray:
         if self._reaction is None or self._reaction[0] not in rates:
             return self.operator
-        return follow(mul, rates[self._reaction[0]], self._reaction[1])
+        return rates[self._reaction[0]] * self._reaction[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ class Observables:
             operator = entry._at(rates) if isinstance(entry, Integral) else entry
             operators[k] = tracked(checks.matrix, operator, f"e_ops[{key!r}]", dimension)
         integrated = [isinstance(entry, Integral) for entry in entries.values()]
-        array = stacked(operators) if operators else np.zeros((0, dimension, dimension), complex)
+        array = np.stack(operators) if operators else np.zeros((0, dimension, dimension), complex)
         return cls(names, array, np.array(integrated, bool), kinds, functions)
 
     def __len__(self) -> int:

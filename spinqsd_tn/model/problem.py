@@ -82,7 +82,7 @@ class Problem:
             )
         if problem.times[-1] == np.inf:
             problem = problem._ending(_REMAINDER)
-        if model.drives:
+        if model.drives and not problem.is_tracked:
             _ = problem.scales  # examines them, so that a bad one is refused now
         return problem
 

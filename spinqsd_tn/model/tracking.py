@@ -1,10 +1,11 @@
 """Arrays that remember the tensor from which they were made, so that gradients can reach it.
 
-The solvers compute with the array and never look at its tensor. What NumPy derives from such an
-array is a plain one, so the code that builds a model carries the tensor along by `follow`.
+A model is built and solved in NumPy. Its arithmetic is repeated on the tensors only where some
+require a gradient, so no formula is written twice and a plain model pays nothing.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,80 @@ _NEXT_TO_NOTHING = 1e-100
 
 
 class TrackedArray(np.ndarray):
+    """As a solver has it: whatever NumPy derives from it is plain."""
+
     tensor: Tensor | None = None  # of the same shape, on the host and in double precision
 
     def __array_wrap__(self, array: np.ndarray, context: Any = None, scalar: bool = False) -> Any:
         return array[()] if scalar else array.view(np.ndarray)
 
 
-def with_tensor(array: Any, tensor: Tensor) -> np.ndarray:
+def _rearranging(name: str) -> Callable[..., Any]:
+    def method(self: "_Contagious", *arguments: Any) -> Any:
+        array = getattr(detached(self), name)(*arguments)
+        if self.tensor is None or not torch.is_grad_enabled():
+            return array
+        places = np.array(getattr(self._places, name)(*arguments))
+        return with_tensor(array, self.tensor.take(torch.from_numpy(places)))
+
+    return method
+
+
+class _Contagious(TrackedArray):
+    """As a model is built: arithmetic, indexing and the functions in `_IN_TORCH` pass the tensor
+    on. All else gives a plain array, as `np.array`, `float` and assigning to an entry do.
+    """
+
+    __getitem__, reshape, transpose, swapaxes, diagonal, copy = map(
+        _rearranging, ["__getitem__", "reshape", "transpose", "swapaxes", "diagonal", "copy"]
+    )
+    T = property(lambda self: self.transpose())
+    mT = property(lambda self: self.swapaxes(-1, -2))
+    real = property(lambda self: carried(detached(self).real, torch.real, self))
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return np.arange(self.size).reshape(self.shape)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **more: Any) -> Any:
+        array = getattr(ufunc, method)(*_as_plain(inputs), **_as_plain(more))
+        if (ufunc, method) == (np.add, "reduce"):
+            return carried(array, lambda x: x.sum(more["axis"], more.get("keepdims", False)), self)
+        twin = _IN_TORCH.get(ufunc) if method == "__call__" else None
+        return array if twin is None else carried(array, twin, *inputs)
+
+    def __array_function__(self, function: Any, types: Any, inputs: Any, more: Any) -> Any:
+        array = function(*_as_plain(inputs), **_as_plain(more))
+        if (twin := _IN_TORCH.get(function)) is None:
+            return array
+        if function in (np.stack, np.concatenate):
+            return carried(array, lambda *x: twin(x, *inputs[1:], **more), *inputs[0])
+        if function is np.tensordot:
+            return carried(array, lambda *x: twin(*x, *inputs[2:]), *inputs[:2])
+        if function in (np.einsum, np.where):
+            first = inputs[0] if function is np.einsum else torch.tensor(inputs[0])
+            return carried(array, lambda *x: twin(first, *x), *inputs[1:])
+        return carried(array, twin, *inputs)
+
+
+_ELEMENTWISE = "add", "subtract", "multiply", "divide", "negative", "square", "sqrt", "conj", "exp"
+_OTHERS = "matmul", "stack", "concatenate", "tensordot", "einsum", "where", "diag", "outer"
+_IN_TORCH: dict[Any, Callable[..., Tensor]] = {np.power: torch.pow} | {
+    getattr(np, name): getattr(torch, name) for name in (*_ELEMENTWISE, *_OTHERS)
+}
+
+
+def _as_plain(tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {key: _as_plain(x) for key, x in tree.items()}
+    if type(tree) in (list, tuple):
+        return type(tree)(map(_as_plain, tree))
+    return tree.view(np.ndarray) if isinstance(tree, TrackedArray) else tree
+
+
+def with_tensor(array: Any, tensor: Tensor, kind: type[TrackedArray] = _Contagious) -> np.ndarray:
     """The array, which changes as this tensor does. Their values need not be equal."""
-    view = np.asarray(array).view(TrackedArray)
+    view = np.asarray(array).view(kind)
     is_complex = view.dtype.kind == "c"
     view.tensor = (tensor.to(torch.complex128) if is_complex else tensor.real).expand(view.shape)
     return view
@@ -47,46 +113,32 @@ _MAY_BE_TRACKED = list, tuple, Tensor, TrackedArray
 
 def tensor_of(array: Any) -> Tensor:
     """Its values in double precision, with the gradient of its tensor if it has one."""
-    values = torch.tensor(np.asarray(array) + 0.0)
+    plain = np.asarray(array)
+    values = torch.from_numpy(np.array(plain, np.result_type(plain, float), order="C"))
     tensor = getattr(array, "tensor", None)
     return values if tensor is None else values + (tensor - tensor.detach())
 
 
-def follow(formula: Callable[..., Any], *arrays: Any) -> np.ndarray:
-    """The formula of these arrays, tracked if one is. It must then take tensors as well.
-
-    Those all have one dtype. Pass each constant array as an argument too.
-    """
-    if not is_tracked(*arrays):
-        return np.asarray(formula(*arrays))
-    dtype = torch.complex128 if any(map(np.iscomplexobj, arrays)) else torch.float64
-    tensor = formula(*(tensor_of(x).to(dtype) for x in arrays))
-    return with_tensor(tensor.numpy(force=True), tensor)
-
-
-def carried(array: np.ndarray, formula: Callable[..., Tensor], *arrays: Any) -> np.ndarray:
+def carried(array: Any, formula: Callable[..., Tensor], *arrays: Any) -> Any:
     """The array, which changes as the formula does with the tensors of the others."""
-    return with_tensor(array, formula(*map(tensor_of, arrays))) if is_tracked(*arrays) else array
-
-
-def stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    return carried(np.array(arrays), lambda *parts: torch.stack(parts), *arrays)
-
-
-def concatenated(arrays: Sequence[np.ndarray], axis: int = 0) -> np.ndarray:
-    return carried(np.concatenate(arrays, axis), lambda *parts: torch.cat(parts, axis), *arrays)
+    if not (is_tracked(*arrays) and torch.is_grad_enabled()):
+        return array
+    tensors = [*map(tensor_of, arrays)]
+    if any(x.is_complex() for x in tensors):
+        tensors = [x.to(torch.complex128) for x in tensors]
+    return with_tensor(array, formula(*tensors))
 
 
 def tracked(
-    check: Callable[..., np.ndarray], value: Any, *arguments: Any, **more: Any
-) -> np.ndarray:
-    """`check(value, ...)`, for an argument that may require a gradient.
+    check: Callable[..., np.ndarray], value: Any, name: str, *more: Any, **keys: Any
+) -> Any:
+    """`check(value, name, ...)`, for an argument that may require a gradient.
 
     The check may broadcast the value, but not reshape it.
     """
     if not is_tracked(value):
-        return check(value, *arguments, **more)
-    return with_tensor(check(detached(value), *arguments, **more), _stacked(value, arguments[0]))
+        return check(value, name, *more, **keys)
+    return with_tensor(check(detached(value), name, *more, **keys), _stacked(value, name))
 
 
 def detached(value: Any) -> Any:
@@ -98,11 +150,10 @@ def detached(value: Any) -> Any:
 
 
 def nonzero(array: np.ndarray, pattern: np.ndarray) -> np.ndarray:
-    """A model drops the terms that vanish. This keeps those that are tracked, as a `pattern`."""
+    """A model drops the matrices that vanish. This keeps those that are tracked, as a `pattern`."""
     if not is_tracked(array):
         return array
-    vanishes = ~array.any(tuple(range(-min(pattern.ndim, 2), 0)), keepdims=True)
-    return with_tensor(array + _NEXT_TO_NOTHING * vanishes * pattern, tensor_of(array))
+    return array + _NEXT_TO_NOTHING * ~array.any((-2, -1), keepdims=True) * pattern
 
 
 def _stacked(value: Any, name: str) -> Tensor:
@@ -119,14 +170,14 @@ class _Unchanged(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, tensor: Tensor, name: str) -> Tensor:
-        ctx.source, ctx.version, ctx.name_ = tensor.detach(), tensor._version, name
+        ctx.source, ctx.version, ctx.argument = tensor.detach(), tensor._version, name
         return tensor.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         if ctx.source._version != ctx.version:
             raise ValueError(
-                f"{ctx.name_} has changed since the model was built from it. Build the model "
+                f"{ctx.argument} has changed since the model was built from it. Build the model "
                 "again after each step of the optimiser."
             )
         return gradient, None

@@ -14,7 +14,7 @@ from spinqsd_tn.mps.measure import invariants
 from spinqsd_tn.mps.split import split
 from spinqsd_tn.mps.state import State
 
-Blocks = tuple[Tensor, Tensor]  # a site of each state
+Blocks = tuple[Tensor, ...]  # one for each state, or one for both
 
 
 @compared_by(invariants)
@@ -27,7 +27,8 @@ def added(first: State, second: State, max_bond: int) -> State:
     long = int(len(blocks[1]) >= len(blocks[0]))
     a, b = (a, b) if long else (a.transpose(1, 3), b.transpose(1, 3))
     ones = a.new_ones(a.shape[0], 1, 1)
-    short, ends = [], (ones, ones)
+    short: list[Blocks] = []
+    ends: Blocks = ones, ones
     for block in blocks[1 - long][::-1]:
         site, ends = _orthonormal(block, ends)
         short.append((site,))

@@ -41,7 +41,7 @@ def transitions(
         [*zip(*x, strict=True)]
         for x in zip(ket.arms, bra.arms, ket.per_arm(operators), strict=True)
     ]
-    ends, halves = [], []
+    ends, halves = list[_Outer](), list[list[_Outer]]()
     for arm in arms:
         one = ket.centre.new_ones(ket.centre.shape[0], 1, 1)
         end = _Outer(one, None if commute else one.new_zeros(one.shape[0], L.shape[0], 1, 1))
@@ -52,8 +52,8 @@ def transitions(
         ends.append(end)
     found: tuple[list, list] = [], []
     for side, arm in enumerate(arms):
-        centres = (x.facing(side).unflatten(2, (size, -1)) for x in (ket, bra))
-        inner, commuted = _at_centre(*centres, ends[1 - side], L)
+        left, right = (x.facing(side).unflatten(2, (size, -1)) for x in (ket, bra))
+        inner, commuted = _at_centre(left, right, ends[1 - side], L)
         system = contract("rstij,rij->rst", inner, ends[side].plain)
         for sites, half in zip(arm, halves[side][::-1], strict=True):
             traces, inner, commuted = _outwards(*sites, half, inner, commuted, L)

@@ -12,6 +12,7 @@ from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.channels import in_frame
 from spinqsd_tn.model.functions import Magnitude
 from spinqsd_tn.model.model import Model
+from spinqsd_tn.model.tracking import detached, is_tracked
 from spinqsd_tn.spin.operators import jmat
 from spinqsd_tn.systems import units
 from spinqsd_tn.systems.centre import CentreTerms
@@ -23,6 +24,7 @@ from spinqsd_tn.systems.second_order import SecondOrder
 # Other levels of amplitude a take up to 4a² from a coherence, which is then half the default tol.
 _SECULAR_LIMIT = 0.035
 _ADVICE = " The bath can flip the electron. To ignore that, give CentralSpin secular=True."
+_DEGENERATE = 1e-12  # a gap over the largest energy, or an amplitude, that is round-off
 _XY8 = np.array([1, 1j, 1, 1j, 1j, 1, 1j, 1])  # each pulse's axis, as x + iy
 
 
@@ -94,16 +96,17 @@ class CentralSpin(checks.Frozen):
         tick = units.TIME.units[time_unit]
         spin = checks.spin_length(spin, "spin")
         S, B = jmat(spin), units.vector(field, units.FIELD, "field")
-        D = units.scalar(zero_field_splitting, units.COUPLING, "zero_field_splitting")
-        E = units.scalar(strain, units.COUPLING, "strain")
-        if spin == 0.5 and (D or E):
+        D = units.single(zero_field_splitting, units.COUPLING, "zero_field_splitting")
+        E = units.single(strain, units.COUPLING, "strain")
+        split = bool(D or E or is_tracked(D, E))
+        if spin == 0.5 and split:
             raise ValueError(
                 f"{'zero_field_splitting' if D else 'strain'} does nothing to a spin ½. Set spin, "
                 "which is 1 for an NV centre."
             )
         zeeman = np.tensordot(units.ELECTRON_GAMMA * B, S, 1)
         H = zeeman + D * S[2] @ S[2] + E * (S[0] @ S[0] - S[1] @ S[1])
-        energies, basis = _by_projection(H, S[2] if D or E or not B.any() else zeeman)
+        energies, basis = _by_projection(H, S[2] if split or not B.any() else zeeman)
         L, chosen = basis.conj().T @ S @ basis, _indices(levels, spin)
         nuclei = listed(nuclei, "nuclei")
         tensors, gamma, j = arrays(nuclei)
@@ -185,7 +188,26 @@ def _by_projection(H: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndar
 
     energies, basis = np.linalg.eigh(H)
     order = linear_sum_assignment(-(abs(np.linalg.eigh(axis)[1][:, ::-1].conj().T @ basis) ** 2))[1]
-    return energies[order], basis[:, order]
+    energies, basis = energies[order], basis[:, order]
+    return _following(H, energies, basis) if is_tracked(H) else (energies, basis)
+
+
+def _following(
+    H: np.ndarray, energies: np.ndarray, basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, with their changes to first order in that of H."""
+    gaps = energies - energies[:, None] + np.diag(np.full(len(H), np.inf))
+    if abs(gaps).min() <= _DEGENERATE * abs(energies).max():
+        raise ValueError(
+            "field, zero_field_splitting and strain have no gradient where two levels of the "
+            "electron are degenerate. Detach them, or split the levels."
+        )
+    change = basis.conj().T @ (H - detached(H)) @ basis
+    turn = basis @ (change / gaps)
+    # Like `eigh`, this keeps the phase of each first component, unless that vanishes.
+    first = np.divide(1, basis[0], 0 * basis[0], where=abs(basis[0]) > _DEGENERATE)
+    phases = (-1j * turn[0] * first).real
+    return energies + change.diagonal().real, basis + turn - 1j * phases * basis
 
 
 def _indices(levels: Any, spin: float) -> list[int]:

@@ -40,7 +40,8 @@ class CentreTerms(NamedTuple):
             return Model(np.zeros((2, 2)), list(map(np.diag, values)), bath)
         fields = _split(second.fields + values.T @ bath.coupling)
         Q = _split(second.quadrupoles)
-        Q[:, :1] += 0 if bath.quadrupole is None else bath.quadrupole
+        if bath.quadrupole is not None:
+            Q = Q + bath.quadrupole * np.eye(2)[0, :, None, None]
         bath = bath.changed(
             coupling=fields[:, 1:],
             field=bath.field + fields[:, 0],
@@ -53,7 +54,8 @@ class CentreTerms(NamedTuple):
         if self.second is not None:
             tensors = _split(self.second.between(spins))
         if self.dipoles is not None:
-            tensors[:, 0] += self.tick * self.dipoles.tensors(spins)
+            alone = tensors[:, :1] + self.tick * self.dipoles.tensors(spins)[:, None]
+            tensors = np.concatenate([alone, tensors[:, 1:]], 1)
         return Pairs(spins, tensors)
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bilinear import MAX_PAIRS
 from spinqsd_tn.systems import units
-from spinqsd_tn.systems.nucleus import Nucleus
+from spinqsd_tn.systems.nucleus import Nucleus, stacked
 
 _CLOSEST = 1e-11  # metres: far less than any bond, so nuclei this close are at one position
 
@@ -27,7 +27,7 @@ def quadrupoles(nuclei: list[Nucleus], wanted: bool | None, needed: bool) -> np.
             checks.AccuracyWarning,
             stacklevel=3,
         )
-    return np.reshape([x.quadrupole("rad/s") for x in nuclei], (-1, 3, 3))
+    return stacked([x.quadrupole("rad/s") for x in nuclei], (3, 3))
 
 
 def check_positions(nuclei: list[Nucleus]) -> None:
@@ -62,15 +62,16 @@ class Dipoles(NamedTuple):
     def of(cls, nuclei: list[Nucleus]) -> Self:
         places = [np.zeros(3) if x._position is None else x._position for x in nuclei]
         gamma = [0.0 if x._position is None else x.gamma for x in nuclei]
-        return cls(np.reshape(places, (-1, 3)), np.array(gamma))
+        return cls(stacked(places, (3,)), np.array(gamma))
 
     def tensors(self, spins: np.ndarray) -> np.ndarray:
         """(P, 3, 3) in rad/s, for pairs (P, 2)."""
         r = self.positions[spins[:, 1]] - self.positions[spins[:, 0]]
         squares = np.einsum("pa,pa->p", r, r)[:, None, None]
-        squares[squares < _CLOSEST**2] = np.inf
-        size = units.MU0_HBAR * self.gamma[spins].prod(1)[:, None, None] / squares**1.5
-        return np.asarray(size * (np.eye(3) - 3 * r[:, :, None] * r[:, None] / squares))
+        apart = squares >= _CLOSEST**2
+        squares = np.where(apart, squares, 1.0)
+        size = units.MU0_HBAR * self.gamma[spins].prod(1)[:, None, None] * apart / squares**1.5
+        return np.asanyarray(size * (np.eye(3) - 3 * r[:, :, None] * r[:, None] / squares))
 
     def within(self, distance: float) -> np.ndarray:
         """The pairs (P, 2) that lie no further apart."""

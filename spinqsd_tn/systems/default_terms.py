@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.model import Model
@@ -59,7 +60,9 @@ class NuclearBath(SpinBath):
         if model.bath.pairs or choices.reach is not None or len(centre.coupled) < 2:
             return model
         choose = _measured_pairs if _dephases(model, times) else _bounded_pairs
-        if not len(spins := choose(centre, model, times)) and choices.mediated:
+        with torch.no_grad():
+            spins = choose(centre, model, times)
+        if not len(spins) and choices.mediated:
             spins = centre.neighbours(_fewest_partners(centre))
         if not (pairs := centre.pairs(spins)):
             return model
@@ -166,6 +169,7 @@ def _telling_times(model: Model, times: np.ndarray) -> np.ndarray:
     return np.asarray(ends[np.unique([(x[scores[x].argmax()], x[-1]) for x in windows])])
 
 
+@torch.no_grad()
 def _check_two_levels(centre: CentreTerms, model: Model, times: np.ndarray) -> None:
     """Compare two levels with all levels, among the nuclei that mix them most."""
     assert centre.second is not None and centre.levels is not None

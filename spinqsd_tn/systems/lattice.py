@@ -167,7 +167,7 @@ def _triple(value: Any, name: str) -> np.ndarray:
 
 
 def _vectors(cell: Any) -> np.ndarray:
-    vectors = units.to_si(cell, units.LENGTH, "cell")
+    vectors = checks.reals(units.to_si(cell, units.LENGTH, "cell"), "cell")
     if vectors.shape not in ((9,), (3, 3)):
         raise ValueError(f"cell must be three vectors, 3 × 3, not shape {vectors.shape}.")
     if np.linalg.svd(vectors.reshape(3, 3), compute_uv=False)[-1] < _SAME_PLACE:

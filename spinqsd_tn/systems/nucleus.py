@@ -6,6 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bilinear import traceless
+from spinqsd_tn.model.tracking import is_tracked
 from spinqsd_tn.systems import foreign, units
 from spinqsd_tn.systems.isotopes import Isotope, find_isotope
 
@@ -113,8 +115,10 @@ def _dipolar_hyperfine(r: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         raise ValueError("position is that of the electron.")
     if distance.max(initial=1) >= _FARTHEST:
         raise ValueError("position is too far.")
+    if is_tracked(r):
+        distance = np.sqrt((r**2).sum(1))[:, None, None]
     size = units.MU0_HBAR * units.ELECTRON_GAMMA * gamma[:, None, None] / distance**3
-    return np.asarray(size * (3 * r[:, :, None] * r[:, None] / distance**2 - np.eye(3)))
+    return np.asanyarray(size * (3 * r[:, :, None] * r[:, None] / distance**2 - np.eye(3)))
 
 
 def _quadrupole_tensor(value: Any, isotope: Isotope) -> np.ndarray | None:
@@ -125,7 +129,7 @@ def _quadrupole_tensor(value: Any, isotope: Isotope) -> np.ndarray | None:
         return None
     if abs(Q - Q.T).max() > _ASYMMETRY * abs(Q).max():
         raise ValueError("quadrupole must be a symmetric tensor.")
-    return (Q + Q.T) / 2 - Q.trace() / 3 * np.eye(3)
+    return traceless(Q)
 
 
 def point_dipoles(isotopes: list[Isotope], r: np.ndarray) -> list[Nucleus]:
@@ -157,8 +161,13 @@ def _converted(value: Any, name: str) -> list[Nucleus] | None:
         return [Nucleus(**x) if "hyperfine" in x else Nucleus.at(**x) for x in arguments]
 
 
+def stacked(rows: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Of any number of arrays of this shape."""
+    return np.stack(rows) if is_tracked(rows) else np.reshape(rows, (-1, *shape))
+
+
 def arrays(nuclei: list[Nucleus]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The tensors (N, 3, 3) in rad/s, the gyromagnetic ratios (N, 1), and the spins (N,)."""
-    tensors = np.reshape([nucleus.hyperfine("rad/s") for nucleus in nuclei], (-1, 3, 3))
+    tensors = stacked([nucleus.hyperfine("rad/s") for nucleus in nuclei], (3, 3))
     gamma = np.array([nucleus.gamma for nucleus in nuclei], float)[:, None]
     return tensors, gamma, np.array([nucleus.j for nucleus in nuclei], float)

@@ -12,6 +12,7 @@ from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.cosine import Cosine
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Integral
+from spinqsd_tn.model.tracking import is_tracked, tracked
 from spinqsd_tn.spin.operators import jmat
 from spinqsd_tn.systems import foreign, relaxation, units
 from spinqsd_tn.systems.couplings import quadrupoles
@@ -106,26 +107,26 @@ class RadicalPair(checks.Frozen):
         first, second = _nuclei(first, "first", isotropic), _nuclei(second, "second", isotropic)
         tumbles = isotropic is not None and checks.flag(isotropic, "isotropic")
         B = units.vector(field, units.FIELD, "field")
-        J = units.scalar(exchange, units.COUPLING, "exchange")
+        J = units.single(exchange, units.COUPLING, "exchange")
         D = units.tensor(dipolar, "dipolar", (-2 / 3, -2 / 3, 4 / 3))
         k_S = tick * relaxation.rate(singlet_rate, "singlet_rate")
         k_T = tick * relaxation.rate(triplet_rate, "triplet_rate")
         k_E = tick * relaxation.rate(escape_rate, "escape_rate")
-        k_D = tick * relaxation.rate(singlet_triplet_dephasing, "singlet_triplet_dephasing")
+        k_D = tick * relaxation.of_jumps(singlet_triplet_dephasing, "singlet_triplet_dephasing")
         flips = tick * relaxation.flip_rates(random_field_rate, t1, t2)
 
         tensors, gamma, j = arrays(first + second)
         Q = quadrupoles(first + second, False if tumbles else quadrupole, needed=False)
-        g = np.array([_g_tensor(first_g, "first_g"), _g_tensor(second_g, "second_g")])
+        g = np.stack([_g_tensor(first_g, "first_g"), _g_tensor(second_g, "second_g")])
         if tumbles:
             tensors, g, D = map(units.averaged, (tensors, g, D))
 
         S1, S2 = _SPINS
         moment = np.tensordot(g[0], S1, 1) + np.tensordot(g[1], S2, 1)
         H = np.tensordot(units.ELECTRON_GAMMA * B, moment, 1) - J / 2 * np.eye(4)
-        H += np.einsum("ab,aij,bjk->ik", D - 2 * J * np.eye(3), S1, S2)
-        coupling = np.zeros((len(j), 6, 3))
-        coupling[: len(first), :3], coupling[len(first) :, 3:] = np.split(tensors, [len(first)])
+        H = H + np.einsum("ab,aij,bjk->ik", D - 2 * J * np.eye(3), S1, S2)
+        of_first = (np.arange(len(j)) < len(first))[:, None, None]
+        coupling = np.concatenate([np.where(x, tensors, 0.0) for x in (of_first, ~of_first)], 1)
         zeeman = -gamma * B * nuclear_zeeman
         bath = SpinBath.from_tensors(tick * coupling, tick * zeeman, j, beta=0, quadrupole=tick * Q)
         singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
@@ -133,13 +134,13 @@ class RadicalPair(checks.Frozen):
         others = np.eye(4) - projector
         loss = k_S * projector + k_T * others
         c_ops = relaxation.spin_flips(_SPINS, flips, B)
-        c_ops += [math.sqrt(k_D / 2) * (projector - others)] * bool(k_D)
+        c_ops += [np.sqrt(k_D / 2) * (projector - others)] * bool(k_D)
         radio = _radio(rf_field, rf_frequency, rf_phase, B, moment, tick)
         model = Model(
             [tick * H, *radio] if radio else tick * H,
             [*S1, *S2],
             bath,
-            loss=loss + k_E * np.eye(4) if k_E else loss,
+            loss=loss + k_E * np.eye(4),
             c_ops=c_ops,
         )
         reactions = ("singlet_rate", k_S), ("triplet_rate", k_T), ("escape_rate", k_E)
@@ -159,7 +160,8 @@ class RadicalPair(checks.Frozen):
         """`"singlet"`, its probability, and with a `singlet_rate` the `"singlet_yield"` so far."""
         reacted = self.yields["singlet_yield"]
         e_ops = {"singlet": np.outer(self.singlet, self.singlet)}
-        return e_ops | ({"singlet_yield": reacted} if reacted.operator.any() else {})
+        reacts = reacted.operator.any() or is_tracked(reacted.operator)
+        return e_ops | ({"singlet_yield": reacted} if reacts else {})
 
     @property
     def yields(self) -> dict[str, Any]:
@@ -191,14 +193,14 @@ def _g_tensor(g: Any, name: str) -> np.ndarray:
     """Over the free electron's g."""
     if g is None:
         return np.eye(3)
-    tensor = units.as_tensor(checks.reals(g, name), name)
+    tensor = units.as_tensor(tracked(checks.reals, g, name), name)
     principal = np.linalg.eigvalsh(tensor + tensor.T) / 2
     if not 0 < principal[0] <= principal[-1] <= _LARGEST_G:
         raise ValueError(
             f"{name} must be the whole g, such as 2.0034, with principal values between 0 and "
             f"{_LARGEST_G}. They are {', '.join(f'{x:g}' for x in principal)}."
         )
-    return np.asarray(tensor / _FREE_G)
+    return np.asanyarray(tensor / _FREE_G)
 
 
 def _radio(
@@ -213,7 +215,8 @@ def _radio(
         return []
     if (omega := units.scalar(frequency, units.FREQUENCY, "rf_frequency")) < 0:
         raise ValueError(f"rf_frequency must not be negative, but is {frequency!r}.")
-    if not (amplitude := units.vector(field, units.FIELD, "rf_field")).any():
+    amplitude = units.vector(field, units.FIELD, "rf_field")
+    if not (amplitude.any() or is_tracked(amplitude)):
         return []
     if not units.to_si(field, units.FIELD, "rf_field").ndim:
         if abs(static[0]) > 1e-12 * abs(static).max():

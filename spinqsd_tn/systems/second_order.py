@@ -7,6 +7,7 @@ import numpy as np
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.bilinear import traceless
 from spinqsd_tn.model.model import Model
+from spinqsd_tn.model.tracking import detached, is_tracked
 from spinqsd_tn.spin.operators import spin_matrices
 
 _SPREAD = 3  # standard deviations, by which the other nuclei may shift a gap
@@ -40,7 +41,7 @@ class SecondOrder(NamedTuple):
         squares = np.einsum("nlkb,n->nlk", detunings**2, variances)
         widths = _SPREAD * np.sqrt(squares.sum(0) - squares)
         shapes = flips.shape[1:], (2,), (2, 3), (2, 3, 3), (2,)
-        parts = [np.zeros((len(bath), *x), float if k else complex) for k, x in enumerate(shapes)]
+        parts = [[np.zeros((0, *x), float if k else complex)] for k, x in enumerate(shapes)]
         for two_j in np.unique(bath.two_j).tolist():
             alike = bath.two_j == two_j
             J = spin_matrices(two_j)
@@ -49,8 +50,11 @@ class SecondOrder(NamedTuple):
             X, terms, weights = _mixed(H, V, levels, gaps, widths[alike])
             values = _vectors(X, J), *_multipoles(terms, J), weights
             for part, value in zip(parts, values, strict=True):
-                part[alike] = value
-        amplitudes, shifts, fields, quadrupoles, admixtures = parts
+                part.append(value)
+        places = np.argsort(np.argsort(bath.two_j, kind="stable"))
+        amplitudes, shifts, fields, quadrupoles, admixtures = (
+            np.concatenate(x)[places] for x in parts
+        )
         return cls(flips, amplitudes, shifts, fields, quadrupoles, admixtures, variances)
 
     @property
@@ -71,7 +75,7 @@ class SecondOrder(NamedTuple):
         """The tensors (P, 2, 3, 3) of pairs (P, 2)."""
         first, second = spins.T
         X, V = self.amplitudes, self.flips.conj()
-        return np.asarray((X[first].mT @ V[second] + V[first].mT @ X[second]).real)
+        return np.asanyarray((X[first].mT @ V[second] + V[first].mT @ X[second]).real)
 
     def sizes(self) -> np.ndarray:
         """(N,): the coupling of two nuclei is about twice the product of these."""
@@ -84,7 +88,7 @@ def _alone(bath: SpinBath, spins: np.ndarray, steady: np.ndarray, J: np.ndarray)
     H = np.tensordot(bath.field[spins, None] + steady, J, 1)
     if bath.quadrupole is None:
         return H
-    return np.asarray(H + np.tensordot(bath.quadrupole[spins], J[:, None] @ J, 2))
+    return np.asanyarray(H + np.tensordot(bath.quadrupole[spins], J[:, None] @ J, 2))
 
 
 def _mixed(
@@ -93,20 +97,25 @@ def _mixed(
     """X (n, 2, K, m, m), each nucleus's own terms (n, 2, m, m), and its admixtures (n, 2)."""
     energies, bases = np.linalg.eigh(H)
     left, right = bases[:, levels, None], bases[:, None]
-    elements = left.conj().mT @ V @ right
+    elements, between = left.conj().mT @ detached(V) @ right, gaps[..., None, None]
     acts = abs(elements) > _ROUND_OFF * abs(elements).max((1, 2, 3, 4), keepdims=True)
-    gaps = gaps[..., None, None] + (energies[:, levels, None, :, None] - energies[:, None, :, None])
+    gaps = detached(between) + (energies[:, levels, None, :, None] - energies[:, None, :, None])
     # An amplitude is at most 1, which stands for a resonance.
-    nearest = np.maximum(abs(gaps) - widths[..., None, None], abs(elements))
+    nearest = np.maximum(abs(gaps) - detached(widths)[..., None, None], abs(elements))
     weights = np.divide(abs(elements), nearest, np.zeros(gaps.shape), where=acts) ** 2
     X = left @ np.divide(elements, gaps, 0 * elements, where=acts & (gaps != 0)) @ right.conj().mT
+    if is_tracked(H, V, between):  # X solves a linear equation, and changes as a step of Newton's
+        residual = V - between * X - H[:, levels, None] @ X + X @ H[:, None]
+        inverse = np.divide(1, gaps, 0 * gaps, where=gaps != 0)
+        step = left @ (left.conj().mT @ residual @ right * inverse) @ right.conj().mT
+        X = X + (step - detached(step))
     terms = (X @ V.conj().mT).sum(2)
     return X, (terms + terms.conj().mT) / 2, weights.sum((2, 4)).mean(2)
 
 
 def _vectors(operators: np.ndarray, J: np.ndarray) -> np.ndarray:
     """The v of each operator's part v·J."""
-    return np.asarray(np.einsum("...pq,bqp->...b", operators, J) / np.vdot(J[2], J[2]).real)
+    return np.asanyarray(np.einsum("...pq,bqp->...b", operators, J) / np.vdot(J[2], J[2]).real)
 
 
 def _multipoles(H: np.ndarray, J: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

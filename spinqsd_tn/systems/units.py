@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.tracking import is_tracked, tracked
 
 ELECTRON_GAMMA = 1.76085963e11  # rad/(s T), the size of the free electron's gyromagnetic ratio
 MU0_HBAR = 1e-7 * 1.054571817e-34  # μ₀ħ/4π in SI
@@ -59,7 +60,7 @@ _QUANTITY = re.compile(rf"\s*({_NUMBER}(?:(?:,?\s+){_NUMBER})*?)\s*((?:1/|[^\d\s
 
 
 def split(value: Any, kind: Kind, name: str) -> tuple[np.ndarray, str]:
-    """A quantity's numbers, and its unit. Only zero may go without one."""
+    """A quantity's numbers, which may be tracked, and its unit. Only zero may go without one."""
     if isinstance(value, str):
         plain = " ".join(value.replace("−", "-").split())
         match = _QUANTITY.fullmatch(plain) if len(plain) <= _LONGEST else None
@@ -70,9 +71,9 @@ def split(value: Any, kind: Kind, name: str) -> tuple[np.ndarray, str]:
         parsed = [float(number) for number in match[1].replace(",", " ").split()]
         value = parsed[0] if len(parsed) == 1 else parsed, match[2]
     if isinstance(value, tuple | list) and len(value) == 2 and isinstance(value[1], str):
-        return checks.reals(value[0], name), unit_of(value[1], kind, name)
-    numbers = checks.reals(value, name)
-    if numbers.any():
+        return tracked(checks.reals, value[0], name), unit_of(value[1], kind, name)
+    numbers = tracked(checks.reals, value, name)
+    if numbers.any() or is_tracked(numbers):
         raise ValueError(
             f"{name} needs a unit, one of {', '.join(kind.units)}: write it like "
             f"{kind.example!r}, or as (values, {kind.example.split()[-1]!r})."
@@ -88,10 +89,15 @@ def to_si(value: Any, kind: Kind, name: str) -> np.ndarray:
 
 
 def scalar(value: Any, kind: Kind, name: str) -> float:
+    return float(checks.reals(single(value, kind, name), name))
+
+
+def single(value: Any, kind: Kind, name: str) -> Any:
+    """`scalar`, for a quantity that may require a gradient."""
     number = to_si(value, kind, name)
     if number.ndim:
         raise ValueError(f"{name} must be one number, not {number.size}.")
-    return float(number)
+    return number if is_tracked(number) else float(number)
 
 
 def vector(value: Any, kind: Kind, name: str) -> np.ndarray:
@@ -137,7 +143,7 @@ def _plain(unit: str) -> str:
 
 def averaged(tensors: np.ndarray) -> np.ndarray:
     """The means of tensors (..., 3, 3) over all orientations."""
-    return np.asarray(np.einsum("...aa,bc->...bc", tensors, np.eye(3)) / 3)
+    return np.asanyarray(np.einsum("...aa,bc->...bc", tensors, np.eye(3)) / 3)
 
 
 def is_anisotropic(tensor: np.ndarray) -> bool:

@@ -82,7 +82,7 @@ def _readings(problem: Problem, backward: Backward) -> tuple[np.ndarray, np.ndar
         )
         times, at = np.append(times, nodes), np.concatenate([at, *terms])
     order = np.argsort(times)
-    used = order[at.any((1, 2))[order] | (order == 0)]
+    used = order[at[order].any((1, 2)) | (order == 0)]
     return times[used], at[used]
 
 
@@ -91,9 +91,9 @@ def _after_times(
 ) -> Tensor:
     """tr O Φ_t(P_r ρ P_s), (T, S, S)."""
     model, d = problem.model, problem.model.dimension
-    steps = [t for t, _ in backward.steps] if model.drives else []
+    steps = [*(t for t, _ in backward.steps), *model.tracked_knots] if model.drives else []
     nodes = np.unique([*times, *steps, *(x.time for x in problem.pulses)])
-    nodes = nodes[nodes <= times[-1]]
+    nodes = nodes[(nodes >= times[0]) & (nodes <= times[-1])]
     systems, rates = tracked_half_steps(model, nodes)
     generators = -1j * systems
     if model.c_ops:  # on a flattened ρ

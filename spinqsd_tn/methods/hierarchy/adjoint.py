@@ -8,6 +8,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -136,9 +137,9 @@ class _BackwardPass:
         stretch = max(math.isqrt(self.count), _KEPT_BYTES // size, 1)
         ends = [*range(self.count, 0, -stretch), 0][::-1]
         saved = [self.first]
-        for first, last in zip(ends, ends[1:-1], strict=False):
+        for first, last in pairwise(ends[:-1]):
             saved.append(deque(self._legs(saved[-1], first, last), 1)[0].end)
-        for first, last in zip(ends[-2::-1], ends[::-1], strict=False):
+        for last, first in pairwise(ends[::-1]):
             legs = list(self._legs(saved.pop(), first, last))
             while legs:
                 yield first + len(legs) - 1, legs.pop()

@@ -20,7 +20,6 @@ from spinqsd_tn.methods.hierarchy.basis import Basis
 from spinqsd_tn.methods.hierarchy.sites import embedded
 from spinqsd_tn.methods.hierarchy.sweeps import Chain, Sweeps
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.drives import Waveform
 from spinqsd_tn.model.tilt import gibbs_change
 from spinqsd_tn.model.tracking import is_tracked, tensor_of
 from spinqsd_tn.mps.state import State
@@ -80,7 +79,10 @@ class Derivatives:
             self._system[node + min(side, 0), int(side < 0)] = torch.stack([M, rate])
         total = half * whole
         if sweeps.fourth_order:  # and so no quadrupole terms
-            H, turned = sum(generators), torch.linalg.cross(field[None, :, :, None, None], T, dim=2)
+            H, turned = (
+                torch.stack(generators).sum(0),
+                torch.linalg.cross(field[None, :, :, None, None], T, dim=2),
+            )
             total += slope * turned - 1j * (H @ T - T @ H + commutators)
         self._spins = self._spins + total
 
@@ -137,9 +139,8 @@ class Derivatives:
 
     def _system_at_nodes(self) -> tuple[np.ndarray, Tensor]:
         """The times of a quadrature, and M there times their weights, by Hermite's cubics."""
-        nodes, drives = self.nodes, self.problem.model.drives
-        knots = [x.coefficient.times for x in drives if isinstance(x.coefficient, Waveform)]
-        cuts = np.unique(np.concatenate([nodes, *knots]).clip(nodes[0], nodes[-1]))
+        nodes = self.nodes
+        cuts = np.union1d(nodes, self.problem.model.tracked_knots.clip(nodes[0], nodes[-1]))
         half = np.diff(cuts)[:, None] / 2
         times, weights = (cuts[:-1, None] + half * (1 + _GAUSS[0])).ravel(), half * _GAUSS[1]
         step = np.searchsorted(nodes, cuts[:-1], "right").repeat(len(_GAUSS[0])) - 1

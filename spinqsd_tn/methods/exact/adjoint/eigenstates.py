@@ -62,7 +62,7 @@ class Eigenstates:
                 if stretch is not stretches[-1]:
                     right = self.basis * self._phases(np.ptp(stretch.times))
                     rho = (right @ states[-1] @ right.mH).view(shape)
-            costate = None  # the operator Λ whose mean is the rest of the cost
+            costate = torch.zeros_like(first)  # the operator Λ whose mean is the rest of the cost
             for stretch in stretches[::-1]:
                 costate, change = self._back_through(stretch, states.pop(), costate)
                 by_H += change
@@ -76,18 +76,16 @@ class Eigenstates:
         trace = self.sector.applied(self._terms, columns).flatten(0, 1).trace().cpu()
         return total + 2 * trace.real + (start.conj() * (by_state @ start)).sum().real
 
-    def _back_through(
-        self, stretch: Stretch, rho: Tensor, later: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
+    def _back_through(self, stretch: Stretch, rho: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
         """Λ at its start, and the K for which its cost changes by 2 Re tr(V⁻¹ δH V K)."""
         times, (at, during) = stretch.times - stretch.times[0], stretch.objective
         costate, slope, left, left_slope = (torch.zeros_like(rho) for _ in range(4))
         # An integral is the sum of those from the start to each time, with these operators.
         upto = -np.diff(during, axis=0, prepend=0, append=0) if len(during) else 0 * at
-        parts = [(self._whole(x), *weights) for x, weights in _combinations(np.array([at, upto]))]
-        if later is not None:
-            parts.append((self.basis.mH @ later @ self.basis, times == times[-1], 0 * times))
-        for operator, *weights in parts:
+        parts = [(self._whole(x), weights) for x, weights in _combinations(np.array([at, upto]))]
+        if later.any():
+            parts.append((self.basis.mH @ later @ self.basis, np.outer([1, 0], times == times[-1])))
+        for operator, weights in parts:
             f, df = self._functions(times, *weights)
             costate += operator * f.T
             slope += operator * df.T

@@ -34,7 +34,8 @@ class SeriesRun:
 
     def __init__(self, sector: TrackedSector, steps: Sequence[tuple[float, float]]) -> None:
         self.sector, self.problem = sector, sector.sectors.problem
-        self._steps, self._mixed = np.array([t for t, _ in steps]), self.problem.jumps
+        self._steps = np.append([t for t, _ in steps], self.problem.model.tracked_knots)
+        self._mixed = self.problem.jumps
 
     def cost(self, start: Tensor, runs: Iterator[list[Stretch]], endless: bool) -> Tensor:
         if self._mixed:
@@ -72,19 +73,19 @@ class SeriesRun:
                 if nodes[k + 1] == times[interval + 1]:
                     yield partial(self._read, at[interval + 1])
             return
-        constant = [x[0, 0] for x in tracked_half_steps(model, np.arange(2.0))]
+        system, rate = (x[0, 0] for x in tracked_half_steps(model, np.arange(2.0)))
         if endless := endless and self._mixed and len(times) > 1:
             times = times[:-1]
-        count = math.ceil(np.ptp(times) * self._generator(*constant).radius / self._terms)
+        count = math.ceil(np.ptp(times) * self._generator(system, rate).radius / self._terms)
         cuts = np.linspace(times[0], times[-1], count + 1) if count else np.unique(times[[0, -1]])
         for start, end in itertools.pairwise(cuts):
             first, last = np.searchsorted(times, [start, end], "right")
             nodes = np.unique([start, *times[first:last], end])
             outputs = np.concatenate([at[first:last], 0 * at[:1]])[: len(nodes) - 1]
             terms = outputs, during[first - 1 :][: len(nodes) - 1]
-            yield partial(self._advanced, *constant, nodes - start, *terms)
+            yield partial(self._advanced, system, rate, nodes - start, *terms)
         if endless and during[-1].any():
-            yield partial(self._to_infinity, *constant, during[-1])
+            yield partial(self._to_infinity, system, rate, during[-1])
 
     def _pulsed(self, kraus: Tensor, x: Tensor) -> tuple[Tensor, float]:
         return conjugated(kraus, x) if self._mixed else on_system(kraus[0], x), 0.0
@@ -104,7 +105,9 @@ class SeriesRun:
         """`at` and `during` belong to the `times` after the first, which is 0."""
         outputs = times[1:] if at.any() or during.any() else None
         generator = self._generator(system, rates)
-        x, states, integrals = chebyshev.propagate([generator], times[-1], x, outputs, during.any())
+        x, states, integrals = chebyshev.propagate(
+            [generator], times[-1], x, outputs, bool(during.any())
+        )
         cost = _means(at, states[0]) if at.any() else 0.0
         if during.any():
             cost = cost + _means(-np.diff(during, axis=0, append=0), integrals[0, :-1])
