@@ -68,7 +68,8 @@ for count in len(DURATIONS) // 4, len(DURATIONS) // 2, len(DURATIONS):
 fitted, at_best = fitted.detach(), gradient(fitted)
 steps = 1e-3 * torch.eye(fitted.numel()).view(-1, *fitted.shape)
 hessian = torch.stack([gradient(fitted + step) - at_best for step in steps]) / 1e-3
-errors = (4 * torch.linalg.inv(hessian + hessian.T)).diagonal().sqrt().view(fitted.shape)
+covariance = 4 * torch.linalg.inv(hessian + hessian.T)
+errors = covariance.diagonal().sqrt().view(fitted.shape)
 
 figure, (left, right) = panels(2)
 left.plot(DURATIONS, data[2], ".", color="gray", ms=3, label="data")
@@ -84,5 +85,6 @@ right.set(xlabel="entry of the tensor", ylabel="fitted less true value (kHz)")
 legend(right, columns=3)
 numbers = {"true": TRUE, "guess": guess, "fitted": fitted, "errors": errors}
 numbers |= {"chi_squared": float(chi_squared(fitted)), "points": data.numel()}
-print(f"χ² = {numbers['chi_squared']:.0f} for {data.numel()} points")
+numbers["chi_squared_of_truth"] = float(chi_squared(torch.tensor(TRUE)))
+print({name: x for name, x in numbers.items() if np.isscalar(x)})
 save(args.out, numbers, figure)

@@ -9,8 +9,8 @@ from common import golden, legend, panels, parser, save
 import spinqsd_tn as sq
 
 args = parser(__doc__).parse_args()
-BATH, LIMIT = golden(6 if args.small else 60).bath, 1.5  # on the Rabi frequency
-KNOTS = np.linspace(0, 6, 12 if args.small else 100)
+BATH, LIMIT = golden(6 if args.small else 60).bath, 8.0  # on the Rabi frequency
+KNOTS = np.linspace(0, 1.5, 12 if args.small else 100)
 FLIPPED = {"flipped": np.diag([0, 1])}
 
 
@@ -21,25 +21,25 @@ def solved(waveform: tuple[Any, Any], tlist: Any, **keywords: Any) -> sq.Result:
 
 def closure() -> torch.Tensor:
     optimiser.zero_grad()
-    result = solved((KNOTS, LIMIT * angles.sin()), KNOTS[[0, -1]], method=sq.DirectMPS(8, dt=0.5))
+    result = solved((KNOTS, LIMIT * angles.sin()), KNOTS[[0, -1]], method=sq.DirectMPS(6, dt=0.05))
     (loss := 1 - result.expect["flipped"][-1]).backward()
     return loss
 
 
 # With no bath, any pulse of area π is perfect. The shortest gives the bath the least time.
 square = [0, np.pi / LIMIT, np.pi / LIMIT], [LIMIT, LIMIT, 0]
-start = np.arcsin(0.9 * np.interp(KNOTS, *square) / LIMIT)
-angles = torch.tensor(start, requires_grad=True)
-optimiser = torch.optim.LBFGS([angles], max_iter=25, max_eval=30, line_search_fn="strong_wolfe")
+slow = np.full(len(KNOTS), np.pi / KNOTS[-1])
+angles = torch.tensor(np.arcsin(slow / LIMIT), requires_grad=True)
+optimiser = torch.optim.LBFGS([angles], max_iter=40, max_eval=45, line_search_fn="strong_wolfe")
 optimiser.step(closure)
 pulses = {"square": square, "optimised": (KNOTS, LIMIT * angles.detach().sin().numpy())}
 
 figure, (left, right) = panels(2)
 times, numbers = np.linspace(0, KNOTS[-1], 31), {}
 for name, waveform in pulses.items():
-    mps = solved(waveform, times, method=sq.DirectMPS(), tol=1e-3)
-    hierarchy = sq.HierarchyMPS(6, dt=0.1, level_weight=0.5, readout="conditional")
-    other = solved(waveform, times[::3], method=hierarchy, ntraj=256, seed=1)
+    mps = solved(waveform, times, method=sq.DirectMPS(), tol=3e-5)
+    hierarchy = sq.HierarchyMPS(6, dt=0.02, level_weight=0.5, readout="conditional")
+    other = solved(waveform, times[::3], method=hierarchy, ntraj=512, seed=1)
     (line,) = left.plot(
         fine := np.linspace(0, times[-1], 601), np.interp(fine, *waveform), label=name
     )

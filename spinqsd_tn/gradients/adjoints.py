@@ -19,7 +19,7 @@ from spinqsd_tn.run import memory
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.grid import Grid
 from spinqsd_tn.run.job import Job
-from spinqsd_tn.run.options import Options, find_device
+from spinqsd_tn.run.options import Options
 
 GROUPS = 32  # of trajectories, whose scatter gives a standard error to 13 %
 _STEP = 1e-6  # in ρ. Central differences of a function then err by about 1e-10
@@ -41,8 +41,8 @@ def by_adjoint(
         landing = replace(plan, solver=solver._replace(outputs="land"))
         steps = [(t, dt) for t, dt, _ in Grid(landing).steps()]
     # Beside its state, a trajectory keeps about 2 √steps earlier ones.
-    copies = 2 * math.isqrt(len(steps)) + 4
-    size = memory.batch_size(job, len(numbers), options, find_device(str(backend.device)), copies)
+    size = memory.fitting_copies(job, 2 * math.isqrt(len(steps)) + 4, backend.device)
+    size = min(size, memory.batch_size(job, len(numbers), options, backend.device, 1))
     per_group = math.ceil(len(numbers) / GROUPS)
     for batch in numbers.chunks(min(size, per_group) if plan.execution.per_thread else size):
         with backend.full_precision():

@@ -72,4 +72,4 @@ def leaves_of(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 def _as_used(name: Name, tensor: Tensor) -> Tensor:
     """A model takes the Hermitian part, so a step along the gradient keeps a matrix Hermitian."""
-    return (tensor + tensor.mH) / 2 if name[0] in HERMITIAN else tensor
+    return (tensor + tensor.mH) / 2 if name[0] in HERMITIAN else tensor.clone()

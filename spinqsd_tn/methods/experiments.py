@@ -23,7 +23,7 @@ class Stretch(NamedTuple):
 def experiments(problem: Problem, objective: Objective) -> Iterator[list[Stretch]]:
     model, times, d = problem.model, problem.times, problem.model.dimension
     if not model.sequence:
-        pulses = [(time, tensor_of(unitary).view(-1, d, d)) for time, unitary in problem.pulses]
+        pulses = [(time, tensor_of(unitary).reshape(-1, d, d)) for time, unitary in problem.pulses]
         yield _stretches(pulses, times[: objective.last + 1], objective)
         return
     used = np.flatnonzero(objective.at.any((1, 2)))

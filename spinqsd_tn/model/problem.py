@@ -20,7 +20,7 @@ from spinqsd_tn.model.joined import Unsettled
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.scales import Scales, measure_scales
-from spinqsd_tn.model.tracking import carried, detached, is_tracked, tracked
+from spinqsd_tn.model.tracking import changing_as, detached, is_tracked, tensor_of, tracked
 
 _DRIVE_ERROR = 1e-4  # below the error of a default step
 _REMAINDER = 1e-10  # of the state, left at the time that stands for infinity: far below any tol
@@ -291,12 +291,14 @@ def _purified(state: Any, d: int) -> np.ndarray:
         kept = values > 1e-14 * values[-1]
         factor = vectors[:, kept] * np.sqrt(values[kept] / values[-1])
     factor /= np.linalg.norm(factor)
-    return carried(factor, _changed_factor, given, factor)
+    if not is_tracked(given):
+        return factor
+    return changing_as(factor, _changed_factor(tensor_of(given), tensor_of(factor)))
 
 
 def _changed_factor(state: Tensor, F: Tensor) -> Tensor:
     """F to first order in the state. No factor can follow a change within the kernel of ρ."""
-    state = state.to(F.dtype)
+    state = state.to(torch.complex128)
     rho = state if state.numel() > len(F) else torch.outer(state.ravel(), state.ravel().conj())
     rho = (rho + rho.mH) / (2 * rho.trace().real)
     inverse = F / (F.abs() ** 2).sum(0)  # of F†, since its columns are orthogonal

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.model.tracking import tensor_of, with_tensor
+from spinqsd_tn.model.tracking import changing_as, tensor_of
 from spinqsd_tn.spin.thermal import moments
 
 _DEGENERATE = 1e-12  # a gap over the largest energy, as in `gibbs`
@@ -58,7 +58,7 @@ def _tilt(vector: Tensor, axis: np.ndarray, along: np.ndarray, across: np.ndarra
     """From the change of a vector, and the factors of its parts along the axis and across it."""
     e, along_, across_ = map(tensor_of, (axis, along[:, None], across[:, None]))
     parallel = (vector * e).sum(1, keepdim=True) * e
-    return with_tensor(np.zeros(axis.shape), along_ * parallel + across_ * (vector - parallel))
+    return changing_as(np.zeros(axis.shape), along_ * parallel + across_ * (vector - parallel))
 
 
 def _ratio(top: np.ndarray | float, bottom: np.ndarray, at_zero: np.ndarray | float) -> np.ndarray:

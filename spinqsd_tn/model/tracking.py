@@ -6,7 +6,7 @@ require a gradient, so no formula is written twice and a plain model pays nothin
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ _NEXT_TO_NOTHING = 1e-100
 class TrackedArray(np.ndarray):
     """As a solver has it: whatever NumPy derives from it is plain."""
 
-    tensor: Tensor | None = None  # of the same shape, on the host and in double precision
+    tensor: Tensor | None = None  # of the same values, on the host and in double precision
 
     def __array_wrap__(self, array: np.ndarray, context: Any = None, scalar: bool = False) -> Any:
         return array[()] if scalar else array.view(np.ndarray)
@@ -89,11 +89,16 @@ def _as_plain(tree: Any) -> Any:
 
 
 def with_tensor(array: Any, tensor: Tensor, kind: type[TrackedArray] = _Contagious) -> np.ndarray:
-    """The array, which changes as this tensor does. Their values need not be equal."""
+    """The array, tracked by a tensor of the same values."""
     view = np.asarray(array).view(kind)
-    is_complex = view.dtype.kind == "c"
-    view.tensor = (tensor.to(torch.complex128) if is_complex else tensor.real).expand(view.shape)
+    tensor = tensor.to(torch.complex128) if view.dtype.kind == "c" else tensor.real
+    view.tensor = tensor if tensor.shape == view.shape else tensor.expand(view.shape)
     return view
+
+
+def changing_as(array: np.ndarray, tensor: Tensor) -> np.ndarray:
+    """The array, whose change is that of a tensor of any values."""
+    return with_tensor(array, tensor_of(array) + (tensor - tensor.detach()))
 
 
 def is_tracked(*values: Any) -> bool:
@@ -112,15 +117,15 @@ _MAY_BE_TRACKED = list, tuple, Tensor, TrackedArray
 
 
 def tensor_of(array: Any) -> Tensor:
-    """Its values in double precision, with the gradient of its tensor if it has one."""
+    """Its tensor if it is tracked, and else a copy in double precision."""
+    if (tensor := getattr(array, "tensor", None)) is not None:
+        return cast(Tensor, tensor)
     plain = np.asarray(array)
-    values = torch.from_numpy(np.array(plain, np.result_type(plain, float), order="C"))
-    tensor = getattr(array, "tensor", None)
-    return values if tensor is None else values + (tensor - tensor.detach())
+    return torch.from_numpy(np.array(plain, np.result_type(plain, float), order="C"))
 
 
 def carried(array: Any, formula: Callable[..., Tensor], *arrays: Any) -> Any:
-    """The array, which changes as the formula does with the tensors of the others."""
+    """The array, which is the formula of the others, tracked if one of them is."""
     if not (is_tracked(*arrays) and torch.is_grad_enabled()):
         return array
     tensors = [*map(tensor_of, arrays)]

@@ -142,6 +142,13 @@ def _unit(job: Job) -> int:
     return 16 if job.precision == "complex128" else 8
 
 
+def fitting_copies(job: Job, copies: int, device: torch.device) -> int:
+    """How many trajectories take at most half of the free memory, with so many states each."""
+    return max(
+        int(available(device) / 2 / (copies * _unit(job) * job.plan.footprint().each + 1)), 1
+    )
+
+
 def fitting_workers(job: Job, wanted: int) -> int:
     """How many batches may run side by side on the CPU."""
     if wanted == 1:

@@ -126,7 +126,9 @@ def test_a_sampled_bath_is_within_its_standard_error(method, ntraj):
     "method", [sq.DirectMPS(8, dt=0.05, thermal="sample"), sq.Exact(typical=True)]
 )
 def test_a_sampled_gradient_is_that_of_the_seeds_own_values(method):
-    case = drawn(6, ("pulse",), spins=3, beta=0)
+    case = drawn(6, ("pulse",), spins=3, beta=0.7)
+    case.values["field"][:, :2] = 0  # so that the spins' frames stay as they are
+    case.direction = lambda name, drawn=case.direction: drawn(name) * (case.values[name] != 0)
     p, _ = case.solved(method=method, ntraj=2, seed=1)
 
     def cost(name, step):
@@ -134,7 +136,7 @@ def test_a_sampled_gradient_is_that_of_the_seeds_own_values(method):
         problem = case.problem({k: torch.tensor(x) for k, x in values.items()})
         return sq.solve(*problem, method=method, ntraj=2, seed=1).expect[0] @ case.weights[0]
 
-    for name in "H", "coupling":
+    for name in "H", "coupling", "field":
         assert case.slope(p, name) == pytest.approx(
             (cost(name, 1e-4) - cost(name, -1e-4)) / 2e-4, abs=1e-5
         )

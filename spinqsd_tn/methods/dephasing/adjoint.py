@@ -67,7 +67,7 @@ def costs(problem: Problem, subsets: Subsets, backward: Backward) -> Tensor:
 
 def _first_pulses(problem: Problem) -> list[Tensor]:
     pulses = [x for x in problem.model.sequence or problem.pulses if x.time == problem.times[0]]
-    return [tensor_of(x.unitary).view(x.operators.shape) for x in pulses]
+    return [tensor_of(x.unitary).reshape(x.operators.shape) for x in pulses]
 
 
 def _readings(problem: Problem, backward: Backward) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +122,7 @@ def _after_times(
         elif k:
             parts = maps[k - 1] @ parts @ maps[k - 1].mH
         while pulses and pulses[-1].time == t:
-            kraus = tensor_of(pulses.pop().unitary).view(-1, 1, 1, d, d)
+            kraus = tensor_of(pulses.pop().unitary).reshape(-1, 1, 1, d, d)
             parts = (kraus @ parts @ kraus.mH).sum(0)
         values.append(parts)
     states = torch.stack([values[k] for k in np.searchsorted(nodes, times)])
@@ -180,11 +180,26 @@ def _logarithm(
     change = terms.tilts(spins, two_j) @ root - terms.mean_tilt[spins].sum(1)[:, None, None] * root
     if terms.changes_gibbs_state:
         change = change + terms.gibbs_changes(spins) @ root
-    propagator, x, known = _Propagator(terms.matrices(spins, two_j, factors)), root + change, {}
-    for lengths, spaces in path:
-        if (key := lengths.round(14).tobytes()) not in known:
-            known[key] = propagator(lengths)
-        x = known[key][:, spaces] @ x
+    propagator = _Propagator(terms.matrices(spins, two_j, factors))
+    # Equal stretches share their propagator, and equal runs of them their product.
+    total = np.sum([lengths for lengths, _ in path], 0).max() or 1
+    keys = [((lengths / total).round(14).tobytes(), spaces.tobytes()) for lengths, spaces in path]
+    known: dict[object, Tensor] = {}
+
+    def product(first: int, count: int) -> Tensor:
+        if (key := tuple(keys[first : first + count])) in known:
+            return known[key]
+        if len(key) == 1:
+            if key[0][0] not in known:
+                known[key[0][0]] = propagator(path[first][0])
+            known[key] = known[key[0][0]][:, path[first][1]]
+        else:
+            half = 1 << (len(key) - 1).bit_length() - 1
+            known[key] = product(first + half, len(key) - half) @ product(first, half)
+        return known[key]
+
+    x = product(0, len(path)) @ (root + change)
+    known.clear()  # or else they would wait for the collector, since `product` refers to itself
     coherences = torch.einsum("trnij,tsnij->trsn", x, x.conj())
     return (coherences + _LEAST).log() @ tensor_of(powers + 0j)
 

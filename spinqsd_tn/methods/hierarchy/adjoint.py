@@ -17,14 +17,15 @@ from torch import Tensor
 
 from spinqsd_tn.kernels.marks import compared_by
 from spinqsd_tn.methods.adjoint import Adjoint, Backward
-from spinqsd_tn.methods.hierarchy.derivatives import Derivatives
+from spinqsd_tn.methods.hierarchy import derivatives
 from spinqsd_tn.methods.hierarchy.layout import Layout
+from spinqsd_tn.methods.hierarchy.readings import Readings
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod
 from spinqsd_tn.methods.hierarchy.start import start_chains
 from spinqsd_tn.methods.hierarchy.sweeps import Chain
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.model.reversal import reversed_in_time
-from spinqsd_tn.model.tracking import is_tracked
+from spinqsd_tn.model.tracking import is_tracked, tensor_of
 from spinqsd_tn.mps.addition import added
 from spinqsd_tn.mps.measure import invariants
 from spinqsd_tn.mps.state import State
@@ -77,32 +78,30 @@ class _BackwardPass:
         self.forward, self.first = start_chains(method, layout, labels, backend)
         back = replace(layout, problem=reversed_in_time(problem))
         self.back = start_chains(method, back, labels, backend, runner=self.forward.runner)[0]
-        self.derivatives = Derivatives(self.forward, self.nodes)
+        self.readings, self._pulsed = Readings(self.forward, self.nodes), list[Tensor]()
+        self._drawn = None if layout.shared else labels
 
     def costs(self) -> Tensor:
-        with torch.no_grad():
-            self._run()
-        return self.derivatives.costs()
-
-    def _run(self) -> None:
-        later: _Leg | None = None  # the step after the node
+        later: _Leg | None = None  # the step after a node
         costate: Chain | None = None  # λ
         for node, leg in self._legs_in_reverse():
             costate = self._through(node + 1, costate, leg.end, later)
-            dt = self.lengths[node]
-            costate = self.back.step(costate, -self.nodes[node + 1], dt, None)
+            costate = self.back.step(costate, -self.nodes[node + 1], self.lengths[node], None)
             later = leg
-        costate = self._through(0, costate, self.first, later)
-        self.derivatives.at_start(self.first, costate)
+        start = self.readings.read(self.first, self._through(0, costate, self.first, later))
+        total = derivatives.by_initial_state(self.forward.problem, self._drawn, start)
+        return sum(
+            self._pulsed, total + derivatives.by_hamiltonian(self.forward.problem, self.readings)
+        )
 
     def _through(self, node: int, costate: Chain | None, psi: Chain, later: _Leg | None) -> Chain:
         """Take λ from just after a node to just before it, where Ψ is `psi`."""
-        derivatives, back, pulses = self.derivatives, self.back, self.pulses[node]
+        readings, back, pulses = self.readings, self.back, self.pulses[node]
         dt = self.lengths[node - 1] if node else 0.0
         after, before = self.after[node], self.before[node]
         if later and costate:
             smooth = node and later.start is psi and not (after.any() or before.any())
-            derivatives.add(node, later.start, costate, (-1, 1) if smooth else (1,))
+            readings.add(node, later.start, costate, (-1, 1) if smooth else (1,))
             if smooth:
                 return costate
         if pulses:
@@ -111,12 +110,15 @@ class _BackwardPass:
                 states.append(self.forward.pulsed(states[-1], back.backend.complex(unitary)))
             costate = self._gained(costate and back.without_lead(costate), states.pop(), after)
             for unitary in pulses[::-1]:
-                derivatives.at_pulse(unitary, states.pop(), costate)
+                earlier = states.pop()
+                if is_tracked(unitary):
+                    reading = readings.read(earlier, costate)
+                    self._pulsed.append(derivatives.by_pulse(tensor_of(unitary), reading))
                 costate = back.pulsed(costate, back.backend.complex(unitary.conj().T))
             after = 0 * after
         costate = self._gained(costate and back.with_lead(costate, dt), psi, after + before)
         if node:
-            derivatives.add(node, psi, costate, (-1,))
+            readings.add(node, psi, costate, (-1,))
         return costate._replace(steps=0) if self.edges[node] else costate
 
     def _gained(self, costate: Chain | None, psi: Chain, operator: np.ndarray) -> Chain:

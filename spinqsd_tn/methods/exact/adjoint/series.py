@@ -46,13 +46,13 @@ class SeriesRun:
             ends = [False] * (len(stretches) - 1) + [endless and not self.problem.model.drives]
             pieces = [*itertools.chain(*map(self._pieces, stretches, ends))]
             x, size = start, max(math.isqrt(len(pieces)), 1)
-            large = len(pieces) * self._terms * start.numel() > _HELD
+            each = (_FEWEST_TERMS if self.problem.model.drives else self._terms) * start.numel()
             for first in range(0, len(pieces), size):
                 some = pieces[first : first + size]
-                if large:
-                    x, cost = _recomputed(_in_turn, [partial(_recomputed, f) for f in some], x)
-                else:
-                    x, cost = _in_turn(some, x)
+                if size * each > _HELD:
+                    some = [partial(_recomputed, piece) for piece in some]
+                run = partial(_in_turn, some)
+                x, cost = _recomputed(run, x) if len(pieces) * each > _HELD else run(x)
                 total = total + cost
         return total
 
