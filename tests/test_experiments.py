@@ -27,6 +27,7 @@ CHECKS = {}
 FLAGS = {
     "hierarchy": ["--bonds", "4"],
     "against_peers": ["golden60", "flavin_tryptophan", "spin_boson", "--peers"],
+    "gradients": ["costs", "hierarchy"],
     "kernels": ["peak", "crossover", "costs"],
 }
 FLAVIN_NOISE = 0.0891  # at 4 ns, in the mean of the samples 0 and 1 of seed 1, whatever the step
@@ -70,6 +71,31 @@ def default_step(numbers):
         assert errors[0] < (3e-4 if "tebd" in name else 6e-5), name
         least = 1.8 if "tebd" in name else 2.4 if "HierarchyMPS" in name else 3.4
         assert order(errors, [1, 2, 3, 5]) > least, name
+
+
+@check
+def fit_carbons(numbers):
+    true, guess, fitted, errors = (
+        np.array(numbers[k]) for k in ("true", "guess", "fitted", "errors")
+    )
+    assert (abs(fitted - true) < 3 * errors).all() and errors.max() < abs(guess - true).max() / 2
+    assert 0 < numbers["chi_squared_of_truth"] - numbers["chi_squared"] < 17  # χ² of 6, at 99 %
+
+
+@check
+def shape_pulse(numbers):
+    assert numbers["optimised"]["mps"] < numbers["square"]["mps"] / 4
+    for row in numbers.values():
+        assert abs(row["hierarchy"] - row["mps"]) < 4 * row["stderr"]
+
+
+@check
+def gradients(numbers):
+    for row in numbers["costs"]:
+        allowed = 3e-3 if "DirectMPS" in row["problem"] else 1e-5
+        assert row["slope"] == approx(row["difference"], allowed, 1e-6), row["problem"]
+    (row,) = numbers["hierarchy"]
+    assert abs(row["hierarchy"] - row["DirectMPS"]) < 3 * row["standard error"] < 0.5
 
 
 @check

@@ -141,11 +141,14 @@ def hierarchy(small: bool) -> list[dict[str, Any]]:
     levels = sq.HierarchyMPS(8, dt=0.25, level_weight=0.2, readout="conditional")
     for t in (2,) if small else (5, 10, 15, 40):
         row: dict[str, Any] = {"t": t}
-        methods = {"DirectMPS": sq.DirectMPS(48, dt=0.25), "hierarchy": levels}
+        methods = {"DirectMPS": sq.DirectMPS(40, dt=0.25), "hierarchy": levels}
         for name, method in [*methods.items()][t > 15 :]:
             amplitude = torch.tensor(0.6, dtype=torch.float64, requires_grad=True)
             H = [sq.sigmax() / 2, [amplitude * torch.tensor(sq.sigmaz()), np.cos]]
-            model, ntraj = sq.Model(H, [sq.sigmaz(), 0, 0], bath), 64 if small else 512
+            model, ntraj = (
+                sq.Model(H, [sq.sigmaz(), 0, 0], bath),
+                64 if small else 4096 if t <= 15 else 1024,
+            )
             result = sq.solve(
                 model, [1, 0], [0, t], [sq.sigmaz()], method=method, ntraj=ntraj, seed=1
             )

@@ -14,6 +14,7 @@ from spinqsd_tn.model.functions import StateFunction
 from spinqsd_tn.model.numbers import tracked_numbers
 from spinqsd_tn.model.observables import Integral, Observables
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.tracking import tensor_of
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run import memory
 from spinqsd_tn.run.driver import Run
@@ -22,6 +23,7 @@ from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options
 
 GROUPS = 32  # of trajectories, whose scatter gives a standard error to 13 %
+_OPERATORS = "operators", 0
 _STEP = 1e-6  # in ρ. Central differences of a function then err by about 1e-10
 
 
@@ -31,10 +33,13 @@ def by_adjoint(
     """The gradient of Re Σ weights × expect in each group of trajectories, with its size."""
     problem, plan, numbers = job.problem, job.plan, result._tally.numbers
     assert plan.adjoint is not None
-    leaves = {name: array.tensor for name, array in tracked_numbers(problem).items()}  # type: ignore[attr-defined]
+    leaves = {name: tensor_of(array) for name, array in tracked_numbers(problem).items()}
     direct = {}
-    if ("operators", 0) in leaves:
-        direct["operators", 0] = _by_operators(problem, result, weights, options)
+    if leaves.pop(_OPERATORS, None) is not None:
+        direct[_OPERATORS] = _by_operators(problem, result, weights, options)
+    if not leaves:
+        yield len(numbers), direct
+        return
     objective, backend = _objective(problem, result, weights), job.backend(options.devices[0])
     steps = []
     if isinstance(solver := plan.solver, Stepping) and solver.outputs != "dense":

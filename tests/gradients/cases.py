@@ -76,9 +76,12 @@ class Case:
         integrals = [sq.Integral(x["integrand"])] if "integrand" in x else []
         return model, x["state"], self.times, x["e_ops"] + integrals
 
-    def solved(self, **keywords):
+    def solved(self, only=None, **keywords):
         """The parameters with their gradients, and the result."""
-        p = {name: torch.tensor(x, requires_grad=True) for name, x in self.values.items()}
+        p = {
+            name: torch.tensor(x, requires_grad=not only or name in only)
+            for name, x in self.values.items()
+        }
         result = sq.solve(*self.problem(p), **keywords)
         (
             torch.stack(result.expect) * torch.tensor(self.weights[: len(result.expect)])

@@ -29,9 +29,12 @@ def errors(case, **keywords):
     return abs(values).max(), np.max(slopes)
 
 
-def fine_step(case):
-    """An `Integral` is of second order in it, and all else of fourth."""
-    return 0.002 if "integrand" in case.values else 0.02
+def error_by_steps(case, method):
+    """The derivative by an integrand is a value of an `Integral`, which needs shorter steps."""
+    p = case.solved(method=method.changed(dt=0.02))[0]
+    if "integrand" in p:
+        p["integrand"] = case.solved(["integrand"], method=method.changed(dt=0.001))[0]["integrand"]
+    return np.max([abs(case.slope(p, name) - case.true_slope(name)) for name in p])
 
 
 @pytest.mark.parametrize("seed", seeds(0, 1, 2))
@@ -41,8 +44,7 @@ def test_exact_under_a_constant_hamiltonian(seed):
 
 @pytest.mark.parametrize("seed", seeds(10, 17))
 def test_exact_under_drives_and_lindblad_operators(seed):
-    case = drawn(seed)
-    assert errors(case, method=sq.Exact(dt=fine_step(case)))[1] < 1e-6
+    assert error_by_steps(drawn(seed), sq.Exact()) < 1e-6
 
 
 def test_exact_by_series_of_blocks_from_saved_states(monkeypatch):
@@ -58,13 +60,13 @@ def test_exact_by_series_of_blocks_from_saved_states(monkeypatch):
 @pytest.mark.parametrize("seed", seeds(20, 25, 27))
 def test_dephasing(seed):
     case = drawn(seed, set(EVERYTHING) - {"pairs"}, dephasing=True)
-    assert errors(case, method=sq.Dephasing(dt=fine_step(case)))[1] < 1e-6
+    assert error_by_steps(case, sq.Dephasing()) < 1e-6
 
 
 @pytest.mark.parametrize("seed", seeds(23, 29))
 def test_clusters_of_all_spins(seed):
     case = drawn(seed, dephasing=True)
-    assert errors(case, method=sq.Clusters(3, dt=fine_step(case)))[1] < 1e-6
+    assert error_by_steps(case, sq.Clusters(3)) < 1e-6
 
 
 @pytest.mark.parametrize("seed", seeds(2, 9))
