@@ -19,8 +19,10 @@ ENTRIES = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
 AXES = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0], [1, 0, 1], [0, 1, 1]])
 FIELDS = 400 * AXES / np.linalg.norm(AXES, axis=1, keepdims=True)
 DURATIONS, NOISE = np.linspace(0, 60, 121), 0.03
+# Long durations fix the tensors best, but have many false minima, so they join the fit last.
+STAGES = 30, 60, 121
 if args.small:
-    TRUE, DURATIONS = TRUE[:1], DURATIONS[:31]
+    TRUE, DURATIONS, STAGES = TRUE[:1], DURATIONS[:41], (41,)
 
 
 def curves(entries: torch.Tensor, count: int = len(DURATIONS)) -> torch.Tensor:
@@ -60,8 +62,7 @@ data = curves(torch.tensor(TRUE))
 data += torch.tensor(rng.normal(0, NOISE, data.shape))
 guess = torch.tensor(TRUE + rng.normal(0, 20, TRUE.shape))
 fitted = guess.clone().requires_grad_()
-# Long durations fix the tensors best, but have many false minima, so they come last.
-for count in len(DURATIONS) // 4, len(DURATIONS) // 2, len(DURATIONS):
+for count in STAGES:
     fit(fitted, count)
 
 # The covariance is twice the inverse of the Hessian of χ², which differences of gradients give.

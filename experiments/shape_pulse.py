@@ -9,7 +9,7 @@ from common import golden, legend, panels, parser, save
 import spinqsd_tn as sq
 
 args = parser(__doc__).parse_args()
-BATH, LIMIT = golden(6 if args.small else 60).bath, 8.0  # on the Rabi frequency
+BATH, LIMIT = golden(4 if args.small else 60).bath, 8.0  # on the Rabi frequency
 KNOTS = np.linspace(0, 1.5, 12 if args.small else 100)
 FLIPPED = {"flipped": np.diag([0, 1])}
 
@@ -30,7 +30,9 @@ def closure() -> torch.Tensor:
 square = [0, np.pi / LIMIT, np.pi / LIMIT], [LIMIT, LIMIT, 0]
 slow = np.full(len(KNOTS), np.pi / KNOTS[-1])
 angles = torch.tensor(np.arcsin(slow / LIMIT), requires_grad=True)
-optimiser = torch.optim.LBFGS([angles], max_iter=40, max_eval=45, line_search_fn="strong_wolfe")
+optimiser = torch.optim.LBFGS(
+    [angles], max_iter=12 if args.small else 40, line_search_fn="strong_wolfe"
+)
 optimiser.step(closure)
 pulses = {"square": square, "optimised": (KNOTS, LIMIT * angles.detach().sin().numpy())}
 
@@ -39,7 +41,7 @@ times, numbers = np.linspace(0, KNOTS[-1], 31), {}
 for name, waveform in pulses.items():
     mps = solved(waveform, times, method=sq.DirectMPS(), tol=3e-5)
     hierarchy = sq.HierarchyMPS(6, dt=0.02, level_weight=0.5, readout="conditional")
-    other = solved(waveform, times[::3], method=hierarchy, ntraj=512, seed=1)
+    other = solved(waveform, times[::3], method=hierarchy, ntraj=128 if args.small else 512, seed=1)
     (line,) = left.plot(
         fine := np.linspace(0, times[-1], 601), np.interp(fine, *waveform), label=name
     )

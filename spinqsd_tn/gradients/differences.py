@@ -11,7 +11,8 @@ from spinqsd_tn.gradients.adjoints import GROUPS
 from spinqsd_tn.gradients.parameters import Gradient, Parameters, flat
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model.bath import SpinBath
-from spinqsd_tn.model.numbers import Numbers, tracked_numbers, with_numbers
+from spinqsd_tn.model.drives import Drive
+from spinqsd_tn.model.numbers import Name, Numbers, tracked_numbers, with_numbers
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.model.tracking import detached
 from spinqsd_tn.results.result import Result
@@ -23,6 +24,7 @@ MOST_PARAMETERS = 32  # each takes two runs
 # square. A bond's states and jumps change abruptly, and chaos parts close runs, so those take the
 # longer step.
 _SMOOTH, _ROUGH = 1e-4, 0.1
+_SAMPLES = 101  # of a drive between two edges, where it is smooth. Only its size is wanted
 
 
 def by_differences(
@@ -33,7 +35,7 @@ def by_differences(
     options = replace(options, keep=frozenset({"expect", "states"}))
 
     def costs(direction: Numbers, step: float) -> np.ndarray:
-        run = Run(moved(problem, direction, step), result.method, numbers, options)
+        run = Run(_moved(problem, direction, step), result.method, numbers, options)
         values = run.finish(judged=False)[0]._tally.trajectories["expect"]
         return np.asarray((values[:, used] @ weights[used]).real)
 
@@ -41,7 +43,7 @@ def by_differences(
     duration = problem.times[used.any(0)].max(initial=problem.times[0]) - problem.times[0]
     rows, slopes = [], []
     for direction in parameters.directions():
-        if speed := turning(problem, direction, duration):
+        if speed := sum(_turning(problem, *x, duration) for x in direction.items()):
             row = flat([torch.tensor(x) for x in direction.values()])
             step, size = angle / speed, float(row.norm())
             rows.append(row / size)
@@ -56,7 +58,7 @@ def by_differences(
         yield group.shape[1], dict(zip(zeros, parts, strict=True))
 
 
-def moved(problem: Problem, direction: Numbers, step: float) -> Problem:
+def _moved(problem: Problem, direction: Numbers, step: float) -> Problem:
     """The plain problem whose numbers have gone so far along a direction."""
     numbers = tracked_numbers(problem)
     problem = with_numbers(
@@ -84,39 +86,42 @@ def _tilted(bath: SpinBath) -> SpinBath:
     return bath
 
 
-def turning(problem: Problem, direction: Numbers, duration: float) -> float:
-    """About the most by which a unit step along a direction may turn the state, in radians."""
-    model, bath = problem.model, problem.model.bath
-    times = problem.times[0] + np.linspace(0, duration, 257)
-    size_of_L = np.linalg.norm(model.L, 2, (1, 2))
+def _turning(problem: Problem, name: Name, move: np.ndarray, duration: float) -> float:
+    """About the most by which such a move of one number may turn the state, in radians."""
+    model, bath, size = problem.model, problem.model.bath, float(abs(move).max(initial=0))
+    match name:
+        case ("state" | "pulses" | "sequence", _):
+            return size
+        case ("operators", _):
+            return size and size / max(abs(problem.observables.operators).max(), size)
+        case ("_tilt", _):
+            return math.sqrt(abs(np.einsum("nb,nbc,nc->", move, bath.covariance(), move)))
+        case ("L", _):
+            return duration * np.linalg.norm(move, 2, (1, 2)) @ _energies(bath, bath.coupling)
+        case ("coupling", _):
+            return duration * np.linalg.norm(model.L, 2, (1, 2)) @ _energies(bath, move)
+        case ("quadrupole" | "pairs", _):
+            return duration * size * bath.j.max()
+        case (kind, k) if kind.endswith("drives"):
+            operator, f = _sizes(problem, model.drives[k])
+            return duration * size * (f if kind == "drives" else operator)
+        case (kind, k) if kind.endswith("c_ops"):  # whose rate is of second order
+            operator, f = _sizes(problem, model.c_ops[k])
+            size *= f if kind == "c_ops" else operator
+            return size * (2 * operator * f * duration + math.sqrt(duration))
+    return duration * size
 
-    def energy(coupling: np.ndarray) -> np.ndarray:
-        """The size of Σ G·J in each channel."""
-        mean = np.einsum("nab,nb->a", coupling, bath.isolated_polarization * bath.j[:, None])
-        return abs(mean) + np.sqrt(np.einsum("nab,n->a", coupling**2, bath.spread))
 
-    total = 0.0
-    for (name, k), move in direction.items():
-        size, kind = float(abs(move).max(initial=0)), name.removeprefix("values of ")
-        if kind in ("drives", "c_ops"):
-            term = getattr(model, kind)[k]
-            operator, f = np.linalg.norm(getattr(term, "operator", term), 2), 1.0
-            if hasattr(term, "operator"):
-                f = float(abs(term.sampled(times)).max())
-            size *= f if name == kind else operator
-            size *= 2 * f * operator if kind == "c_ops" else 1
-        elif name == "L":
-            size = np.linalg.norm(move, 2, (1, 2)) @ energy(bath.coupling)
-        elif name == "coupling":
-            size = size_of_L @ energy(move)
-        elif name in ("quadrupole", "pairs"):
-            size *= bath.j.max()
-        elif name == "_tilt":
-            size = float(
-                np.linalg.norm(np.einsum("nb,nbc,nc->n", move, bath.covariance().real, move) ** 0.5)
-            )
-        elif name == "operators":
-            size /= max(abs(problem.observables.operators).max(), size, 1e-300)
-        at_once = name in ("state", "pulses", "sequence", "_tilt", "operators")
-        total += size * (1 if at_once else duration)
-    return total
+def _energies(bath: SpinBath, coupling: np.ndarray) -> np.ndarray:
+    """The size of Σ G·J in each channel."""
+    mean = np.einsum("nab,nb->a", coupling, bath.isolated_polarization * bath.j[:, None])
+    return np.asarray(abs(mean) + np.sqrt(np.einsum("nab,n->a", coupling**2, bath.spread)))
+
+
+def _sizes(problem: Problem, term: np.ndarray | Drive) -> tuple[float, float]:
+    """Of its operator and of its coefficient, which is sampled between any two edges."""
+    if not isinstance(term, Drive):
+        return float(np.linalg.norm(term, 2)), 1.0
+    edges = problem.scales.edges
+    times = np.linspace(edges[:-1], edges[1:], _SAMPLES).ravel()
+    return float(np.linalg.norm(term.operator, 2)), float(abs(term.sampled(times)).max())

@@ -10,19 +10,20 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.gradients.adjoints import by_adjoint
-from spinqsd_tn.gradients.differences import MOST_PARAMETERS, by_differences, moved, turning
+from spinqsd_tn.gradients.differences import MOST_PARAMETERS, by_differences
 from spinqsd_tn.gradients.parameters import Gradient, Parameters, leaves_of
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.numbers import tracked_numbers, with_own_tensors
+from spinqsd_tn.model.model import Model
+from spinqsd_tn.model.numbers import tracked_numbers, with_numbers, with_own_tensors
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.model.tracking import is_tracked, tensor_of, tracked
+from spinqsd_tn.model.tracking import detached, is_tracked, tensor_of, tracked
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options
 
-_NEARBY = 1e-3  # radians: far above round-off, and too little to change a rate
+_NEARBY = 0.01  # of a matrix: far above round-off, and too little to reorder its levels
 
 
 class Differentiation:
@@ -38,9 +39,7 @@ class Differentiation:
         # A graph that an earlier backward pass has freed still gives values, so it may fail later.
         with contextlib.suppress(RuntimeError):
             _check_rank(problem, state)
-            direction = self.parameters.generic_direction()
-            step = _NEARBY / (turning(problem, direction, problem.duration or 1) or 1)
-            problem = replace(problem, nearby=moved(problem, direction, step).model)
+            problem = replace(problem, nearby=_nearby(problem, self.parameters))
         self.problem, self.errors = problem, dict[Tensor, Tensor]()
         if method is not None:
             self._plan(method)
@@ -123,6 +122,15 @@ class _Solve(torch.autograd.Function):
         with torch.enable_grad():
             gradient = call.gradient(plan, result, by_values.numpy(force=True).conj())
         return None, None, None, *(gradient[name] for name in call.parameters.tensors)
+
+
+def _nearby(problem: Problem, parameters: Parameters) -> Model:
+    """The model in which each tracked number has moved by a like share of its size."""
+    numbers = {name: detached(x) for name, x in tracked_numbers(problem).items()}
+    for name, move in parameters.generic_direction().items():
+        if size := abs(move).max(initial=0):
+            numbers[name] = numbers[name] + _NEARBY * (abs(numbers[name]).max() or 1) * move / size
+    return with_numbers(problem, numbers).model
 
 
 def _check_rank(problem: Problem, state: Any) -> None:

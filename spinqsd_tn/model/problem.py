@@ -132,7 +132,7 @@ class Problem:
         end = max(end, np.nextafter(last, np.inf))
         return replace(self, times=np.append(known, end), remainder=share if decays else 1.0)
 
-    @property
+    @cached_property
     def is_tracked(self) -> bool:
         """Whether any of its numbers requires a gradient."""
         return self.model.is_tracked or is_tracked(self.state, self.observables.operators)

@@ -172,6 +172,20 @@ def test_other_methods_take_differences_on_the_same_trajectories(method, c_ops):
         assert abs(parameter.grad - value) < 4 * result.grad_stderr(parameter) < 0.5
 
 
+@pytest.mark.filterwarnings("ignore:Only 0 jumps")
+def test_differences_find_a_short_burst_and_survive_a_rate_of_zero():
+    def burst(t):
+        return 500 * np.exp(-(((t - 0.7031) / 1e-3) ** 2))
+
+    def cost(x, **keywords):
+        model = sq.Model([0 * Z, [x * X, burst]], [Z, 0, 0], qubit().bath, c_ops=[(x - 0.5) * X])
+        return last(model, **keywords)
+
+    sampled = slope(lambda x: cost(x, method=sq.DirectMPS(2, dt=0.5), ntraj=16, seed=0), 0.5)
+    area = np.sqrt(np.pi) / 2
+    assert sampled == pytest.approx(-2 * area * np.sin(area), 0.01)
+
+
 def test_the_standard_error_of_a_gradient_is_its_scatter_over_seeds():
     values, errors, method = [], [], sq.DirectMPS(4, dt=0.5, thermal="sample")
     for seed in range(40):
