@@ -10,7 +10,6 @@ import torch
 from spinqsd_tn.gradients.parameters import Gradient
 from spinqsd_tn.methods.adjoint import Backward, Objective
 from spinqsd_tn.methods.plan import Stepping
-from spinqsd_tn.model.functions import StateFunction
 from spinqsd_tn.model.numbers import tracked_numbers
 from spinqsd_tn.model.observables import Integral, Observables
 from spinqsd_tn.model.problem import Problem
@@ -24,7 +23,6 @@ from spinqsd_tn.run.options import Options
 
 GROUPS = 32  # of trajectories, whose scatter gives a standard error to 13 %
 _OPERATORS = "operators", 0
-_STEP = 1e-6  # in ρ. Central differences of a function then err by about 1e-10
 
 
 def by_adjoint(
@@ -65,20 +63,10 @@ def _objective(problem: Problem, result: Result, weights: np.ndarray) -> Objecti
     at = np.einsum("kt,kij->tij", weights[~integrated], operators[~integrated])
     for row, function in observables.functions.items():
         for k in np.flatnonzero(weights[row]):
-            at[k] += weights[row, k] * _slope(function, result.times[k], result.states[k])
+            at[k] += weights[row, k] * function.slope(result.times[k], result.states[k])
     later = weights[integrated, :0:-1].cumsum(1)[:, ::-1]
     during = np.einsum("kt,kij->tij", later, operators[integrated])
     return Objective(*((x + x.conj().mT) / 2 for x in (at, during)))
-
-
-def _slope(function: StateFunction, t: float, rho: np.ndarray) -> np.ndarray:
-    """The operator O with δf = tr(O δρ)."""
-    units = np.eye(rho.size).reshape(-1, *rho.shape)
-    moves = ((1 + 1j) * units + (1 - 1j) * units.mT) / 2  # Hermitian and orthonormal
-    slopes = [function(t, rho + _STEP * x) - function(t, rho - _STEP * x) for x in moves]
-    if not np.isfinite(slopes).all():
-        raise ValueError(f"{function.name} has no derivative by ρ at t = {t:g}.")
-    return np.tensordot(slopes, moves, 1) / (2 * _STEP)
 
 
 def _by_operators(

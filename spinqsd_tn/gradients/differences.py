@@ -20,10 +20,10 @@ from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
 
 MOST_PARAMETERS = 32  # each takes two runs
-# The most that a step may turn the state, in radians. A difference errs by up to a sixth of its
-# square. A bond's states and jumps change abruptly, and chaos parts close runs, so those take the
-# longer step.
-_SMOOTH, _ROUGH = 1e-4, 0.1
+# The most that a step may turn the state, in radians. An observable turns twice as far, and a
+# difference errs by a sixth of the square of that. A bond's states and jumps change abruptly, and
+# chaos parts close runs, so those take the longer step.
+_SMOOTH, _ROUGH = 1e-4, 0.05
 _SAMPLES = 101  # of a drive between two edges, where it is smooth. Only its size is wanted
 
 
@@ -88,7 +88,9 @@ def _tilted(bath: SpinBath) -> SpinBath:
 
 def _turning(problem: Problem, name: Name, move: np.ndarray, duration: float) -> float:
     """About the most by which such a move of one number may turn the state, in radians."""
-    model, bath, size = problem.model, problem.model.bath, float(abs(move).max(initial=0))
+    model, bath = problem.model, problem.model.bath
+    is_operator = name[0] in ("static", "loss", "state", "pulses", "sequence", "drives", "c_ops")
+    size = np.linalg.norm(move, 2, (-2, -1)).sum() if is_operator else abs(move).max(initial=0)
     match name:
         case ("state" | "pulses" | "sequence", _):
             return size

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from spinqsd_tn.gradients.adjoints import by_adjoint
 from spinqsd_tn.gradients.differences import MOST_PARAMETERS, by_differences
-from spinqsd_tn.gradients.parameters import Gradient, Parameters, leaves_of
+from spinqsd_tn.gradients.parameters import Gradient, Parameters
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.numbers import tracked_numbers, with_numbers, with_own_tensors
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.model.tracking import detached, is_tracked, tensor_of, tracked
+from spinqsd_tn.model.tracking import detached, is_tracked, leaves_of, tensor_of, tracked
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.model.numbers import HERMITIAN, Name, Numbers
-from spinqsd_tn.model.tracking import tensor_of
+from spinqsd_tn.model.tracking import check_unchanged, leaves_of, tensor_of
 
 Gradient = dict[Name, Tensor]  # by each tracked number, in PyTorch's convention if it is complex
 
@@ -17,8 +17,9 @@ class Parameters:
     """The `leaves` of the user's graph, whose `.grad` a backward pass fills."""
 
     def __init__(self, numbers: Numbers) -> None:
+        check_unchanged(map(tensor_of, numbers.values()))
         self.tensors = {name: _as_used(name, tensor_of(array)) for name, array in numbers.items()}
-        self.leaves = leaves_of(list(self.tensors.values()))
+        self.leaves = leaves_of(self.tensors.values())
 
     def __len__(self) -> int:
         """How many real numbers they hold."""
@@ -58,16 +59,6 @@ def flat(tensors: Sequence[Tensor]) -> Tensor:
     """All real numbers of these, as one vector on the host."""
     parts = (torch.stack([x.real, x.imag]) if x.is_complex() else x for x in tensors)
     return torch.cat([x.flatten().to("cpu", torch.float64) for x in parts])
-
-
-def leaves_of(tensors: Sequence[Tensor]) -> list[Tensor]:
-    seen, waiting, leaves = set(), [x.grad_fn for x in tensors], []
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
-            seen.add(node)
-            waiting += [before for before, _ in node.next_functions]
-            leaves += [node.variable] if hasattr(node, "variable") else []
-    return leaves
 
 
 def _as_used(name: Name, tensor: Tensor) -> Tensor:

@@ -172,10 +172,11 @@ class SpinBath(checks.Frozen):
                     f"beta must not be negative, but holds {beta.min()}. "
                     "For an inverted bath, pass polarization."
                 )
-            vector, size = -field, np.linalg.norm(field, axis=1)
-            exponent = beta * np.where(np.isinf(beta), 1.0, size)
+            vector, size = -detached(field), np.linalg.norm(detached(field), axis=1)
+            exponent = detached(beta) * np.where(np.isinf(beta), 1.0, size)
         else:
-            vector = tracked(per_spin, polarization, "polarization", count, (3,))
+            given = tracked(per_spin, polarization, "polarization", count, (3,))
+            vector = detached(given)
             size = np.linalg.norm(vector, axis=1)
             round_off = checks.forgiven(polarization)
             if (size > 1 + round_off).any():
@@ -187,14 +188,16 @@ class SpinBath(checks.Frozen):
         np.divide(vector, size[:, None], out=axis, where=directed[:, None])
         axis += 0.0  # which turns −0.0 into 0.0
         self._freeze(coupling=coupling, field=field, j=j, two_j=two_j, exponent=exponent, axis=axis)
-        if beta is None and is_tracked(vector):
-            self._freeze(_tilt=tilt_by_polarization(vector, two_j, exponent, axis))
+        if beta is None and is_tracked(given):
+            self._freeze(_tilt=tilt_by_polarization(given, two_j, exponent, axis))
         elif beta is not None and (is_tracked(beta) or (is_tracked(field) and beta.any())):
             self._freeze(_tilt=tilt_by_field(field, beta, exponent, axis))
 
     def _thermalise(self, beta: np.ndarray) -> None:
         """Put the spins that have bilinear terms in their Gibbs state."""
-        if state := GibbsState.of(beta, self.field, self.two_j, self.quadrupole, self.pairs):
+        field, quadrupole = detached(self.field), detached(self.quadrupole)
+        pairs = self.pairs and self.pairs.changed(tensors=detached(self.pairs.tensors))
+        if state := GibbsState.of(beta, field, self.two_j, quadrupole, pairs):
             axis = np.where(state.beta[:, None], [0.0, 0.0, 1.0], self.axis)
             self._freeze(
                 gibbs_state=state, exponent=np.where(state.beta, 0, self.exponent), axis=axis

@@ -35,7 +35,7 @@ class Pairs(checks.Frozen):
         if (np.diff(keys) <= 0).any():
             order = np.argsort(keys, kind="stable")
             first = np.flatnonzero(np.diff(keys[order], prepend=-1))
-            spins, sums = spins[order[first]], np.add.reduceat(tensors[order], first)
+            spins, sums = spins[order[first]], np.add.reduceat(detached(tensors)[order], first)
             places = torch.from_numpy(np.searchsorted(keys[order[first]], keys))
             tensors = carried(
                 sums, lambda x: x.new_zeros(sums.shape).index_add(0, places, x), tensors

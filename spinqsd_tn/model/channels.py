@@ -116,7 +116,7 @@ def rate_as_drive(collapse: Drive) -> Drive:
     c, f, name = collapse
     rate: Callable[[Any], Any] = partial(_squared, collapse)
     if isinstance(f, Waveform):  # whose knots are then known
-        rate = Waveform(f.times, abs(f.values) ** 2, name)
+        rate = Waveform(f.times, abs(detached(f.values)) ** 2, name)
     return Drive(np.linalg.norm(c, 2) ** 2 * np.eye(len(c), dtype=complex), rate, name)
 
 

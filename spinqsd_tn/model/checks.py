@@ -60,9 +60,7 @@ def _plain(value: Any, name: str) -> Any:
             "with .filled()."
         )
     if isinstance(value, torch.Tensor | TrackedArray) and is_tracked(value):
-        raise ValueError(
-            f"{name} requires a gradient, but there is none by it here. Pass {name}.detach()."
-        )
+        raise ValueError(f"{name} requires a gradient, but there is none by it. Detach its tensor.")
     if isinstance(value, torch.Tensor):
         return value.numpy(force=True)
     if is_qutip(value) and hasattr(value, "full"):

@@ -13,6 +13,8 @@ from spinqsd_tn.model import checks
 _TIMES = 8
 _STATES = 4
 _MARGIN = 2  # on the range of the values, since the trial states may miss the extremes
+# A difference takes this share of an entry of ρ, within limits at which it errs by 1e-7 and 1e-10.
+_OF_AN_ENTRY, _STEPS = 1e-3, (1e-9, 1e-6)
 
 
 class StateFunction(NamedTuple):
@@ -55,6 +57,18 @@ class StateFunction(NamedTuple):
             raise TypeError(f"{self.name} must give one number, but gave {value!r:.80}.")
         return complex(array.item())
 
+    def slope(self, t: float, rho: np.ndarray) -> np.ndarray:
+        """The operator O with δf = tr(O δρ)."""
+        if isinstance(self.function, Magnitude):
+            return self.function.slope(rho)
+        units = np.eye(rho.size).reshape(-1, *rho.shape)
+        moves = ((1 + 1j) * units + (1 - 1j) * units.mT) / 2  # Hermitian and orthonormal
+        steps = np.clip(_OF_AN_ENTRY * abs(rho).ravel(), *_STEPS)[:, None, None]
+        changes = [self(t, rho + x) - self(t, rho - x) for x in steps * moves]
+        if not np.isfinite(changes).all():
+            raise ValueError(f"{self.name} has no derivative by ρ at t = {t:g}.")
+        return np.tensordot(changes, moves / (2 * steps), 1)
+
 
 @dataclass(frozen=True)
 class Magnitude:
@@ -65,6 +79,12 @@ class Magnitude:
 
     def __call__(self, t: float, rho: np.ndarray) -> float:
         return 2 * float(abs(rho[self.a, self.b]))
+
+    def slope(self, rho: np.ndarray) -> np.ndarray:
+        """As `StateFunction.slope`, at any size of the coherence."""
+        operator = np.zeros(rho.shape, complex)
+        operator[self.a, self.b] = np.sign(rho[self.a, self.b])
+        return operator + operator.conj().T
 
 
 def _trial_states(d: int) -> tuple[list[np.ndarray], list[np.ndarray]]:

@@ -1,6 +1,6 @@
 """How the bath's initial state changes with its numbers, Eq. (66) of the theory.
 
-To first order, any change of a state ρ is Wρ + ρW − 2⟨W⟩ρ with a Hermitian W. So a vector or a
+To first order, a change of a state ρ is Wρ + ρW − 2⟨W⟩ρ with a Hermitian W. So a vector or a
 root of ρ changes by W − ⟨W⟩. For a spin in ρ ∝ exp(h e·J), W = w·J, and w is its *tilt*.
 """
 
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.model.tracking import changing_as, tensor_of
+from spinqsd_tn.model.tracking import changing_as, detached, tensor_of
 from spinqsd_tn.spin.thermal import moments
 
 _DEGENERATE = 1e-12  # a gap over the largest energy, as in `gibbs`
@@ -18,7 +18,7 @@ def tilt_by_field(
     field: np.ndarray, beta: np.ndarray, exponent: np.ndarray, axis: np.ndarray
 ) -> np.ndarray:
     """Of spins at inverse temperatures β in their fields, where h e = −β b."""
-    cold, size = np.isinf(beta), np.linalg.norm(field, axis=1)
+    cold, size = np.isinf(beta), np.linalg.norm(detached(field), axis=1)
     finite = torch.where(torch.tensor(cold), 1, tensor_of(beta))
     # A cold spin only turns with its field. In no field, it is up by convention.
     across = np.where(cold, _ratio(1.0, size, 0.0), _ratio(np.tanh(exponent / 2), exponent, 0.5))

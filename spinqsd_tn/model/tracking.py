@@ -4,7 +4,7 @@ A model is built and solved in NumPy. Its arithmetic is repeated on the tensors 
 require a gradient, so no formula is written twice and a plain model pays nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, cast
 
@@ -14,6 +14,7 @@ from torch import Tensor
 
 # Stands for a tracked term that is 0. It changes no digit, and its square does not underflow.
 _NEXT_TO_NOTHING = 1e-100
+_VERSIONS = __name__  # the key under which a node of the graph keeps those of its leaves
 
 
 class TrackedArray(np.ndarray):
@@ -27,22 +28,22 @@ class TrackedArray(np.ndarray):
 
 def _rearranging(name: str) -> Callable[..., Any]:
     def method(self: "_Contagious", *arguments: Any) -> Any:
-        array = getattr(detached(self), name)(*arguments)
-        if self.tensor is None or not torch.is_grad_enabled():
-            return array
-        places = np.array(getattr(self._places, name)(*arguments))
-        return with_tensor(array, self.tensor.take(torch.from_numpy(places)))
+        def taken(tensor: Tensor) -> Tensor:
+            return tensor.take(torch.from_numpy(np.array(getattr(self._places, name)(*arguments))))
+
+        return carried(getattr(detached(self), name)(*arguments), taken, self)
 
     return method
 
 
 class _Contagious(TrackedArray):
     """As a model is built: arithmetic, indexing and the functions in `_IN_TORCH` pass the tensor
-    on. All else gives a plain array, as `np.array`, `float` and assigning to an entry do.
+    on. Any other float that NumPy derives has *lost* it, and no model takes that. So say
+    `detached` where only the values are meant.
     """
 
-    __getitem__, reshape, transpose, swapaxes, diagonal, copy = map(
-        _rearranging, ["__getitem__", "reshape", "transpose", "swapaxes", "diagonal", "copy"]
+    __getitem__, reshape, transpose, swapaxes, diagonal = map(
+        _rearranging, ["__getitem__", "reshape", "transpose", "swapaxes", "diagonal"]
     )
     T = property(lambda self: self.transpose())
     mT = property(lambda self: self.swapaxes(-1, -2))
@@ -52,25 +53,40 @@ class _Contagious(TrackedArray):
     def _places(self) -> np.ndarray:
         return np.arange(self.size).reshape(self.shape)
 
+    def __setitem__(self, key: Any, value: Any) -> None:
+        super().__setitem__(key, value)
+        self.tensor = None
+
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **more: Any) -> Any:
         array = getattr(ufunc, method)(*_as_plain(inputs), **_as_plain(more))
-        if (ufunc, method) == (np.add, "reduce"):
+        if (ufunc, method) == (np.add, "reduce") and more.get("where", True) is True:
             return carried(array, lambda x: x.sum(more["axis"], more.get("keepdims", False)), self)
-        twin = _IN_TORCH.get(ufunc) if method == "__call__" else None
-        return array if twin is None else carried(array, twin, *inputs)
+        if method == "__call__" and ufunc in _IN_TORCH and more.keys() <= {"out"}:
+            return carried(array, _IN_TORCH[ufunc], *inputs)
+        return _lost(array)
 
     def __array_function__(self, function: Any, types: Any, inputs: Any, more: Any) -> Any:
-        array = function(*_as_plain(inputs), **_as_plain(more))
-        if (twin := _IN_TORCH.get(function)) is None:
-            return array
+        array, twin = function(*_as_plain(inputs), **_as_plain(more)), _IN_TORCH.get(function)
+        if twin is None or more:
+            return _lost(array)
         if function in (np.stack, np.concatenate):
-            return carried(array, lambda *x: twin(x, *inputs[1:], **more), *inputs[0])
-        if function is np.tensordot:
-            return carried(array, lambda *x: twin(*x, *inputs[2:]), *inputs[:2])
+            return carried(array, lambda *x: twin(x, *inputs[1:]), *inputs[0])
         if function in (np.einsum, np.where):
             first = inputs[0] if function is np.einsum else torch.tensor(inputs[0])
             return carried(array, lambda *x: twin(first, *x), *inputs[1:])
-        return carried(array, twin, *inputs)
+        count = 1 if function is np.diag else 2  # of the arrays among the inputs
+        return carried(array, lambda *x: twin(*x, *inputs[count:]), *inputs[:count])
+
+
+def _lost(value: Any) -> Any:
+    if isinstance(value, tuple) and not hasattr(value, "_fields"):
+        return tuple(map(_lost, value))
+    is_float = isinstance(value, np.ndarray | np.inexact) and value.dtype.kind in "fc"
+    return np.asarray(value).view(_Contagious) if is_float and torch.is_grad_enabled() else value
+
+
+def _is_lost(value: Any) -> bool:
+    return type(value) is _Contagious and value.tensor is None
 
 
 _ELEMENTWISE = "add", "subtract", "multiply", "divide", "negative", "square", "sqrt", "conj", "exp"
@@ -108,7 +124,7 @@ def is_tracked(*values: Any) -> bool:
             kinds = set(map(type, value))  # a list may hold millions of numbers
             if any(issubclass(x, _MAY_BE_TRACKED) for x in kinds) and is_tracked(*value):
                 return True
-        elif getattr(getattr(value, "tensor", value), "requires_grad", False):
+        elif _is_lost(value) or getattr(getattr(value, "tensor", value), "requires_grad", False):
             return True
     return False
 
@@ -116,10 +132,15 @@ def is_tracked(*values: Any) -> bool:
 _MAY_BE_TRACKED = list, tuple, Tensor, TrackedArray
 
 
-def tensor_of(array: Any) -> Tensor:
+def tensor_of(array: Any, name: str = "A number of the model") -> Tensor:
     """Its tensor if it is tracked, and else a copy in double precision."""
     if (tensor := getattr(array, "tensor", None)) is not None:
         return cast(Tensor, tensor)
+    if _is_lost(array):
+        raise ValueError(
+            f"{name} comes from a tensor by way of NumPy or of a copy, which has lost its "
+            "gradient. Compute it in PyTorch, or pass np.array of it for no gradient."
+        )
     plain = np.asarray(array)
     return torch.from_numpy(np.array(plain, np.result_type(plain, float), order="C"))
 
@@ -128,6 +149,8 @@ def carried(array: Any, formula: Callable[..., Tensor], *arrays: Any) -> Any:
     """The array, which is the formula of the others, tracked if one of them is."""
     if not (is_tracked(*arrays) and torch.is_grad_enabled()):
         return array
+    if any(map(_is_lost, arrays)):
+        return _lost(array)
     tensors = [*map(tensor_of, arrays)]
     if any(x.is_complex() for x in tensors):
         tensors = [x.to(torch.complex128) for x in tensors]
@@ -143,7 +166,8 @@ def tracked(
     """
     if not is_tracked(value):
         return check(value, name, *more, **keys)
-    return with_tensor(check(detached(value), name, *more, **keys), _stacked(value, name))
+    array = check(detached(value), name, *more, **keys)
+    return with_tensor(array, _stacked(value, name)) if torch.is_grad_enabled() else array
 
 
 def detached(value: Any) -> Any:
@@ -162,27 +186,36 @@ def nonzero(array: np.ndarray, pattern: np.ndarray) -> np.ndarray:
 
 
 def _stacked(value: Any, name: str) -> Tensor:
-    if isinstance(value, Tensor):
-        dtype = torch.promote_types(value.dtype, torch.float64)
-        return _Unchanged.apply(value, name).to("cpu", dtype)
     if isinstance(value, list | tuple):
         return torch.stack([_stacked(item, name) for item in value])
-    return tensor_of(value.full() if hasattr(value, "full") else value)
+    if not isinstance(value, Tensor):
+        return tensor_of(value.full() if hasattr(value, "full") else value, name)
+    copy = value.to("cpu", torch.promote_types(value.dtype, torch.float64), copy=True)
+    if copy.grad_fn is not None:
+        copy.grad_fn.metadata[_VERSIONS] = name, [(x, x._version) for x in leaves_of([copy])]
+    return copy
 
 
-class _Unchanged(torch.autograd.Function):
-    """A model holds a copy of the values, which an optimiser's step leaves behind."""
-
-    @staticmethod
-    def forward(ctx: Any, tensor: Tensor, name: str) -> Tensor:
-        ctx.source, ctx.version, ctx.argument = tensor.detach(), tensor._version, name
-        return tensor.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        if ctx.source._version != ctx.version:
+def check_unchanged(tensors: Iterable[Tensor]) -> None:
+    """A model holds a copy of its numbers, which an optimiser's step leaves behind."""
+    for node in _graph(tensors):
+        name, versions = node.metadata.get(_VERSIONS, ("", ()))
+        if any(leaf._version != version for leaf, version in versions):
             raise ValueError(
-                f"{ctx.argument} has changed since the model was built from it. Build the model "
-                "again after each step of the optimiser."
+                f"{name} has changed since the model was built from it. Build the model again "
+                "after each step of the optimiser."
             )
-        return gradient, None
+
+
+def leaves_of(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """The tensors whose `.grad` a backward pass from these would fill."""
+    return [node.variable for node in _graph(tensors) if hasattr(node, "variable")]
+
+
+def _graph(tensors: Iterable[Tensor]) -> Iterator[Any]:
+    seen, waiting = set(), [x.grad_fn for x in tensors]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [before for before, _ in node.next_functions]
+            yield node

@@ -47,7 +47,7 @@ def spin_flips(spins: np.ndarray, rates: np.ndarray, field: np.ndarray) -> list[
         return []
     axes = np.eye(3)
     if field[:2].any():
-        axes = np.linalg.svd(field[None] / abs(field).max())[2][::-1]
+        axes = np.linalg.svd(detached(field[None] / abs(field).max()))[2][::-1]
     if is_tracked(field) and field.any():  # the axes turn with it
         unit = field / np.sqrt((field**2).sum(0))
         along, turn = detached(unit), unit - detached(unit)

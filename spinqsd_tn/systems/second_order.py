@@ -95,7 +95,7 @@ def _mixed(
     H: np.ndarray, V: np.ndarray, levels: list[int], gaps: np.ndarray, widths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """X (n, 2, K, m, m), each nucleus's own terms (n, 2, m, m), and its admixtures (n, 2)."""
-    energies, bases = np.linalg.eigh(H)
+    energies, bases = np.linalg.eigh(detached(H))
     left, right = bases[:, levels, None], bases[:, None]
     elements, between = left.conj().mT @ detached(V) @ right, gaps[..., None, None]
     acts = abs(elements) > _ROUND_OFF * abs(elements).max((1, 2, 3, 4), keepdims=True)

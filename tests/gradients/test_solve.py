@@ -1,5 +1,6 @@
 """What a user meets: tensors in, tensors out, the other methods, and what is refused."""
 
+import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -57,10 +58,10 @@ def test_the_values_are_those_of_the_plain_call_and_files_hold_them(tmp_path):
         torch.complex128,
         torch.float64,
     ]
-    for copy in sq.load(tmp_path / "result.nc"), pickle.loads(pickle.dumps(result)):
+    for stored in sq.load(tmp_path / "result.nc"), pickle.loads(pickle.dumps(result)):
         for name, values in plain.expect.items():
             assert np.allclose(result.expect[name].detach(), values, atol=1e-14)
-            assert np.allclose(copy.expect[name], values, atol=1e-14)
+            assert np.allclose(stored.expect[name], values, atol=1e-14)
     assert "Exact" in repr(result) and result.to_xarray().expect.shape == (3, 5)
 
 
@@ -84,6 +85,7 @@ def test_an_optimiser_finds_a_coupling_in_single_precision():
     "cost",
     [
         lambda x: last(qubit(beta=x)),
+        lambda x: last(qubit(g=[0.3] * 3, omega=1.0, beta=x)),
         lambda x: last(qubit(omega=x, beta=0.8)),
         lambda x: last(sq.Model(X, [Z, 0, X], sq.SpinBath(G, OMEGA, polarization=[x / 2, 0.2, x]))),
         lambda x: last(qubit(), [[x, 0.1], [0.1, 0.5]]),
@@ -172,7 +174,7 @@ def test_other_methods_take_differences_on_the_same_trajectories(method, c_ops):
         assert abs(parameter.grad - value) < 4 * result.grad_stderr(parameter) < 0.5
 
 
-@pytest.mark.filterwarnings("ignore:Only 0 jumps")
+@pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")
 def test_differences_find_a_short_burst_and_survive_a_rate_of_zero():
     def burst(t):
         return 500 * np.exp(-(((t - 0.7031) / 1e-3) ** 2))
@@ -181,9 +183,8 @@ def test_differences_find_a_short_burst_and_survive_a_rate_of_zero():
         model = sq.Model([0 * Z, [x * X, burst]], [Z, 0, 0], qubit().bath, c_ops=[(x - 0.5) * X])
         return last(model, **keywords)
 
-    sampled = slope(lambda x: cost(x, method=sq.DirectMPS(2, dt=0.5), ntraj=16, seed=0), 0.5)
-    area = np.sqrt(np.pi) / 2
-    assert sampled == pytest.approx(-2 * area * np.sin(area), 0.01)
+    sampled = slope(lambda x: cost(x, method=sq.DirectMPS(2, dt=0.1), ntraj=16, seed=0), 0.5)
+    assert sampled == pytest.approx(difference(lambda x: cost(x, method=sq.Exact()), 0.5), 0.01)
 
 
 def test_the_standard_error_of_a_gradient_is_its_scatter_over_seeds():
@@ -209,11 +210,69 @@ def test_dephasing_gives_way_where_a_gradient_leads_out_of_it():
 
 
 def test_a_model_that_an_optimiser_has_left_behind_is_refused():
-    model = qubit(g=(g := leaf(G)))
-    with torch.no_grad():
-        g += 0.1
-    with pytest.raises(ValueError, match="g has changed since the model was built"):
+    model = qubit(delta := leaf(0.5))
+    last(model).backward()
+    torch.optim.SGD([delta], lr=0.1).step()
+    with pytest.raises(ValueError, match="H has changed since the model was built"):
         last(model)
+
+
+def _with_an_entry_set(H):
+    H = H + 0
+    H[0, 0] = 1
+    return H
+
+
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda H: H - np.trace(H @ H) * np.eye(2),
+        lambda H: H + np.transpose(H),
+        lambda H: H + H.astype(complex),
+        lambda H: H * np.linalg.norm(H),
+        lambda H: H + H.dot(H),
+        lambda H: H + abs(H),
+        lambda H: pickle.loads(pickle.dumps(H)),
+        _with_an_entry_set,
+    ],
+)
+def test_a_number_whose_gradient_numpy_has_lost_is_refused(derive):
+    model = qubit(leaf(0.5))
+    with pytest.raises(ValueError, match="H comes from a tensor by way of NumPy"):
+        sq.Model(derive(model.H), model.L, model.bath)
+
+
+def test_a_copy_of_a_model_is_refused():
+    with pytest.raises(ValueError, match="has lost its gradient"):
+        last(copy.deepcopy(qubit(leaf(0.5))))
+
+
+def test_a_faint_coherence_has_its_logarithmic_slope():
+    g = leaf(0.7)
+    model = sq.Model(0 * Z, [0, 0, Z], sq.SpinBath(g * torch.ones(14), 1.0, beta=0))
+    magnitude = CentralSpin([], field="1 T").e_ops["magnitude"]
+    (value := sq.solve(model, [1, 1], [0, 2], [magnitude]).expect[0][-1]).log().backward()
+    assert value < 1e-10 and float(g.grad) == pytest.approx(-28 * np.tan(1.4), 1e-6)
+
+
+def test_a_lifetime_at_an_exceptional_point():
+    """It is 2/κ + κ/(4Δ²) for a start in the level that does not decay."""
+    delta, rate = leaf(0.5), leaf(2.0)
+    loss = rate * torch.tensor([[1, 0], [0, 0]])
+    model = sq.Model(delta * X, [Z, 0, 0], sq.SpinBath([0.0], 1.0), loss=loss)
+    sq.solve(model, [0, 1], [0, np.inf], [sq.Integral(np.eye(2))]).expect[0][-1].backward()
+    assert (float(delta.grad), float(rate.grad)) == pytest.approx((-8, 0.5), 1e-8)
+
+
+def test_the_bias_of_differences_is_below_a_fifth_of_a_percent():
+    def cost(x, **keywords):
+        model = sq.Model(x * torch.ones(4, 4), [np.eye(4), 0, 0], sq.SpinBath([1e-3], 1.0))
+        return sq.solve(model, [1, 0, 0, 0], [0, 2], [np.diag([1, 0, 0, 0])], **keywords).expect[0][
+            -1
+        ]
+
+    sampled = slope(lambda x: cost(x, method=sq.Hierarchy(1, dt=0.02), ntraj=2, seed=0), 0.3)
+    assert sampled == pytest.approx(slope(cost, 0.3), 2e-3)
 
 
 def test_a_model_still_gives_values_after_its_graph_is_freed():

@@ -10,7 +10,7 @@ from torch import Tensor
 from spinqsd_tn.methods.adjoint import Adjoint, Backward
 from spinqsd_tn.methods.exact.adjoint.eigenstates import Eigenstates
 from spinqsd_tn.methods.exact.adjoint.sector import TrackedSector
-from spinqsd_tn.methods.exact.adjoint.series import SeriesRun
+from spinqsd_tn.methods.exact.adjoint.series import SeriesRun, needs_density
 from spinqsd_tn.methods.exact.sectors import MOST_LISTED, Sectors
 from spinqsd_tn.methods.exact.vectors.sampled import too_many_to_sum
 from spinqsd_tn.methods.exact.vectors.trace import typical_kets
@@ -38,7 +38,7 @@ def adjoint_of(plan: Plan) -> Adjoint | None:
     sizes, gibbs = model.dimension * sectors.dimensions, model.bath.gibbs_state
     columns = problem.state.shape[1] * (1 if plan.sampled else sectors.ranks())
     joined = [math.prod(model.bath.two_j[x] + 1.0) for x in gibbs.components] if gibbs else [0]
-    if (sizes * (sizes if problem.jumps else columns)).max() > _LARGEST or max(
+    if (sizes * (sizes if needs_density(problem) else columns)).max() > _LARGEST or max(
         joined
     ) > _LARGEST_GIBBS:
         return None

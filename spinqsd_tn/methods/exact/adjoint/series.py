@@ -20,6 +20,7 @@ from spinqsd_tn.methods.exact.adjoint.sector import TrackedSector, conjugated, o
 from spinqsd_tn.methods.exact.density.liouvillian import dissipator
 from spinqsd_tn.methods.exact.density.resolvent import whole_integral
 from spinqsd_tn.methods.experiments import Stretch
+from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.model.tracking import tensor_of
 
 _EPS = 1e-13
@@ -29,13 +30,18 @@ _FEWEST_TERMS, _MOST_TERMS = 16, 160
 Piece = Callable[[Tensor], tuple[Tensor, Tensor | float]]  # gives the next state, and its cost
 
 
+def needs_density(problem: Problem) -> bool:
+    """Where the system is open, or where no finite time is known to stand for infinity."""
+    return problem.jumps or problem.remainder == 1
+
+
 class SeriesRun:
-    """Of vectors, or of the density matrix where the system is open."""
+    """Of vectors, or of the density matrix."""
 
     def __init__(self, sector: TrackedSector, steps: Sequence[tuple[float, float]]) -> None:
         self.sector, self.problem = sector, sector.sectors.problem
         self._steps = np.append([t for t, _ in steps], self.problem.model.tracked_knots)
-        self._mixed = self.problem.jumps
+        self._mixed = needs_density(self.problem)
 
     def cost(self, start: Tensor, runs: Iterator[list[Stretch]], endless: bool) -> Tensor:
         if self._mixed:
