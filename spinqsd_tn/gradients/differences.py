@@ -121,9 +121,10 @@ def _energies(bath: SpinBath, coupling: np.ndarray) -> np.ndarray:
 
 
 def _sizes(problem: Problem, term: np.ndarray | Drive) -> tuple[float, float]:
-    """Of its operator and of its coefficient, which is sampled between any two edges."""
+    """The norm of its operator, and the mean size of its coefficient."""
     if not isinstance(term, Drive):
         return float(np.linalg.norm(term, 2)), 1.0
     edges = problem.scales.edges
-    times = np.linspace(edges[:-1], edges[1:], _SAMPLES).ravel()
-    return float(np.linalg.norm(term.operator, 2)), float(abs(term.sampled(times)).max())
+    times = np.linspace(edges[:-1], edges[1:], _SAMPLES)
+    means = abs(term.sampled(times.ravel())).reshape(times.shape).mean(0)
+    return float(np.linalg.norm(term.operator, 2)), means @ np.diff(edges) / (problem.duration or 1)

@@ -117,7 +117,7 @@ def rate_as_drive(collapse: Drive) -> Drive:
     rate: Callable[[Any], Any] = partial(_squared, collapse)
     if isinstance(f, Waveform):  # whose knots are then known
         rate = Waveform(f.times, abs(detached(f.values)) ** 2, name)
-    return Drive(np.linalg.norm(c, 2) ** 2 * np.eye(len(c), dtype=complex), rate, name)
+    return Drive(np.linalg.norm(detached(c), 2) ** 2 * np.eye(len(c), dtype=complex), rate, name)
 
 
 def _squared(drive: Drive, t: Any) -> Any:

@@ -53,6 +53,12 @@ class _Contagious(TrackedArray):
     def _places(self) -> np.ndarray:
         return np.arange(self.size).reshape(self.shape)
 
+    def trace(self, *axes: Any) -> Any:  # type: ignore[override]
+        return self.diagonal(*axes).sum(-1)
+
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        return np.dot(self, other)
+
     def __setitem__(self, key: Any, value: Any) -> None:
         super().__setitem__(key, value)
         self.tensor = None

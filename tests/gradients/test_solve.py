@@ -183,7 +183,7 @@ def test_differences_find_a_short_burst_and_survive_a_rate_of_zero():
         model = sq.Model([0 * Z, [x * X, burst]], [Z, 0, 0], qubit().bath, c_ops=[(x - 0.5) * X])
         return last(model, **keywords)
 
-    sampled = slope(lambda x: cost(x, method=sq.DirectMPS(2, dt=0.1), ntraj=16, seed=0), 0.5)
+    sampled = slope(lambda x: cost(x, method=sq.DirectMPS(2, dt=0.015), ntraj=8, seed=0), 0.5)
     assert sampled == pytest.approx(difference(lambda x: cost(x, method=sq.Exact()), 0.5), 0.01)
 
 
@@ -231,7 +231,7 @@ def _with_an_entry_set(H):
         lambda H: H + H.astype(complex),
         lambda H: H * np.linalg.norm(H),
         lambda H: H + H.dot(H),
-        lambda H: H + abs(H),
+        lambda H: H + abs(H).trace() * np.eye(2),
         lambda H: pickle.loads(pickle.dumps(H)),
         _with_an_entry_set,
     ],
