@@ -197,8 +197,9 @@ def _stacked(value: Any, name: str) -> Tensor:
     if not isinstance(value, Tensor):
         return tensor_of(value.full() if hasattr(value, "full") else value, name)
     copy = value.to("cpu", torch.promote_types(value.dtype, torch.float64), copy=True)
-    if copy.grad_fn is not None:
-        copy.grad_fn.metadata[_VERSIONS] = name, [(x, x._version) for x in leaves_of([copy])]
+    node: Any = copy.grad_fn
+    if node is not None:
+        node.metadata[_VERSIONS] = name, [(x, x._version) for x in leaves_of([copy])]
     return copy
 
 
