@@ -44,7 +44,7 @@ def by_adjoint(
         landing = replace(plan, solver=solver._replace(outputs="land"))
         steps = [(t, dt) for t, dt, _ in Grid(landing).steps()]
     # Beside its state, a trajectory keeps about 2 √steps earlier ones.
-    size = memory.fitting_copies(job, 2 * math.isqrt(len(steps)) + 4, backend.device)
+    size = memory.fitting_copies(job, 2 * math.isqrt(len(steps)) + 6, backend.device)
     size = min(size, memory.batch_size(job, len(numbers), options, backend.device, 1))
     per_group = math.ceil(len(numbers) / GROUPS)
     for batch in numbers.chunks(min(size, per_group) if plan.execution.per_thread else size):

@@ -100,9 +100,21 @@ class Case:
             return 0.0
         return np.vdot(p[name].grad.resolve_conj().numpy(), self.direction(name)).real
 
-    def true_slope(self, name, step=1e-4):
+    def true_slope(self, name):
+        return self._central(self.dense, name, 1e-4)
+
+    def difference(self, name, step, **keywords):
+        """The same from plain solves."""
+
+        def expect(values):
+            problem = self.problem({name: torch.tensor(x) for name, x in values.items()})
+            return np.array(sq.solve(*problem, **keywords).expect)
+
+        return self._central(expect, name, step)
+
+    def _central(self, expect, name, step):
         values, move = self.values, step * self.direction(name)
-        up, down = (self.dense(values | {name: values[name] + x}) for x in (move, -move))
+        up, down = (expect(values | {name: values[name] + x}) for x in (move, -move))
         return ((up - down) * self.weights[: len(up)]).sum() / (2 * step)
 
     def dense(self, values):

@@ -16,9 +16,12 @@ pytestmark = [
 CONSTANT = "pulse", "loss", "integral", "channel", "quadrupole", "pairs"
 
 
-def seeds(*quick):
+def seeds(*quick, first=1000):
     """The thorough ones were not used in writing the adjoints."""
-    return [*quick, *(pytest.param(x, marks=pytest.mark.thorough) for x in range(1000, 1100))]
+    return [
+        *quick,
+        *(pytest.param(x, marks=pytest.mark.thorough) for x in range(first, first + 100)),
+    ]
 
 
 def errors(case, **keywords):
@@ -69,28 +72,29 @@ def test_clusters_of_all_spins(seed):
     assert error_by_steps(case, sq.Clusters(3)) < 1e-6
 
 
-@pytest.mark.parametrize("seed", seeds(2, 9))
+def check_chain(case, method):
+    """The method's own error is that of its values, or of their central differences."""
+    value, slope = errors(case, method=method)
+    if not slope < 10 * value:
+        gaps = [case.difference(x, 1e-3, method=method) - case.true_slope(x) for x in case.values]
+        assert slope < 5 * np.abs(gaps).max() + 1e-6
+
+
+@pytest.mark.parametrize("seed", seeds(2, 1071, first=2000))
 def test_tdvp_at_padded_bonds(seed):
-    method = sq.DirectMPS(64, dt=0.1, thermal="purify", spins_per_site=1)
-    value, slope = errors(drawn(seed, CLOSED), method=method)
-    assert slope < 10 * value + 1e-5
+    check_chain(drawn(seed, CLOSED), sq.DirectMPS(64, dt=0.1, thermal="purify", spins_per_site=1))
 
 
-@pytest.mark.parametrize("seed", seeds(30))
+@pytest.mark.parametrize("seed", seeds(30, first=2000))
 def test_tebd_at_padded_bonds(seed):
     method = sq.DirectMPS(64, dt=0.04, integrator="tebd", thermal="purify")
-    value, slope = errors(drawn(seed, (*CLOSED, "quadrupole")), method=method)
-    assert slope < 10 * value + 1e-5
+    check_chain(drawn(seed, (*CLOSED, "quadrupole")), method)
 
 
-@pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.parametrize("seed", seeds(1027, first=2000))
 def test_truncating_bonds(seed):
-    case = drawn(seed, CLOSED, spins=5, beta=np.inf)
-    integrator = "tebd" if seed % 2 else "tdvp"
-    value, slope = errors(
-        case, method=sq.DirectMPS(4, dt=0.05, integrator=integrator, spins_per_site=1)
-    )
-    assert slope < 10 * value + 1e-5
+    method = sq.DirectMPS(4, dt=0.05, integrator="tebd" if seed % 2 else "tdvp", spins_per_site=1)
+    check_chain(drawn(seed, CLOSED, spins=5, beta=np.inf), method)
 
 
 def test_the_gradient_of_tdvp_is_of_fourth_order():
@@ -133,15 +137,9 @@ def test_a_sampled_gradient_is_that_of_the_seeds_own_values(method):
     case.direction = lambda name, drawn=case.direction: drawn(name) * (case.values[name] != 0)
     p, _ = case.solved(method=method, ntraj=2, seed=1)
 
-    def cost(name, step):
-        values = case.values | {name: case.values[name] + step * case.direction(name)}
-        problem = case.problem({k: torch.tensor(x) for k, x in values.items()})
-        return sq.solve(*problem, method=method, ntraj=2, seed=1).expect[0] @ case.weights[0]
-
     for name in "H", "coupling", "field":
-        assert case.slope(p, name) == pytest.approx(
-            (cost(name, 1e-4) - cost(name, -1e-4)) / 2e-4, abs=1e-5
-        )
+        true = case.difference(name, 1e-4, method=method, ntraj=2, seed=1)
+        assert case.slope(p, name) == pytest.approx(true, abs=1e-5)
 
 
 @pytest.mark.covering(1)

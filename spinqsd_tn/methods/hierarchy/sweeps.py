@@ -78,6 +78,10 @@ class Sweeps(ABC):
         chain = chain._replace(mps=self.runner.call(State.jumped, chain.mps, matrices))
         return chain._replace(steps=0) if whole else chain
 
+    def widened(self, mps: State) -> State:
+        """A placed state of any smaller bond, as a first step wants it."""
+        return mps
+
     def with_lead(self, chain: Chain, dt: float) -> Chain:
         """As a step of dt wants it."""
         return chain

@@ -73,6 +73,9 @@ class Tdvp(Sweeps):
         self._coupling = partial(_Coupling, self.basis, tuple(channels), couplings, identity)
         larger = full_bonds(problem.state.size, sites.layout.arms, self.max_bond + 1)
         self._full = [(a, k) for a in (0, 1) for k, x in enumerate(larger[a]) if x > self.max_bond]
+        # Whether an arm has fewer states than V reaches, since the rest of the chain has no more.
+        sizes = zip(sites.layout.arms, larger, strict=True)
+        self._narrow = any(x[0] < min(self.max_bond, math.prod(arm)) for arm, x in sizes if arm)
         self._leads = leads and bool(np.cross(sites.coupling, sites.field[:, None]).any())
         self._lead = cached_by_step(self._build_lead, self.problem)
         self._series = LocalSeries.of(self).for_tdvp
@@ -98,6 +101,9 @@ class Tdvp(Sweeps):
         full, weights = [bonds[arm][k] for arm, k in self._full], chain[2:4]
         return Chain(mps, end, *weights, full, chain.steps + 1, lead_dt)
 
+    def widened(self, mps: State) -> State:
+        return self.runner.place(opening.padded(self.runner.fetch(mps), self.max_bond))
+
     def with_lead(self, chain: Chain, dt: float) -> Chain:
         """A change of up to 2 % is left to ride along with the step."""
         if not self._leads or abs(chain.lead_dt - dt) <= 0.02 * dt:
@@ -111,6 +117,9 @@ class Tdvp(Sweeps):
     def times_operator(self, chain: Chain, operator: Tensor) -> State:
         if not chain.lead_dt:
             return super().times_operator(chain, operator)
+        if self._narrow:
+            product = self.pulsed(chain, operator)
+            return self.with_lead(product, chain.lead_dt).mps
         lead = self._coupling(self.lead(chain), chain.rotation)
         return self.runner.call(_times_operator, chain.mps, operator, lead)
 
