@@ -19,7 +19,6 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.driver import Run
 from spinqsd_tn.run.options import Options
 
-MOST_PARAMETERS = 32  # each takes two runs
 # The most that a step may turn the state, in radians. An observable turns twice as far, and a
 # difference errs by a sixth of the square of that. A bond's states and jumps change abruptly, and
 # chaos parts close runs, so those take the longer step.

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.gradients.adjoints import by_adjoint
-from spinqsd_tn.gradients.differences import MOST_PARAMETERS, by_differences
+from spinqsd_tn.gradients.differences import by_differences
 from spinqsd_tn.gradients.parameters import Gradient, Parameters
+from spinqsd_tn.methods.adjoint import MOST_PARAMETERS
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
@@ -33,7 +34,7 @@ class Differentiation:
         self, problem: Problem, state: Any, method: Method | None, options: Options
     ) -> None:
         self.parameters, self._options = Parameters(tracked_numbers(problem)), options
-        problem = with_own_tensors(problem)
+        problem = replace(with_own_tensors(problem), parameters=len(self.parameters))
         if problem.model.bath.is_tracked:
             problem = problem.spin_by_spin()
         # A graph that an earlier backward pass has freed still gives values, so it may fail later.

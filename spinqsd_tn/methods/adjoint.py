@@ -9,6 +9,8 @@ from torch import Tensor
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.spin.labels import Labels
 
+MOST_PARAMETERS = 32  # of a method with no adjoint, which takes two runs for each
+
 
 class Objective(NamedTuple):
     """C = Σ_k tr(at_k ρ(t_k)) + Σ_k ∫ tr(during_k ρ) dt from t_k to t_k+1, with Hermitian terms.

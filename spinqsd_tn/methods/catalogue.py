@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spinqsd_tn.methods.adjoint import MOST_PARAMETERS
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.dephasing.clusters import Clusters
 from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
@@ -53,7 +54,7 @@ def candidates(
             plan = exact.resolve(problem)
             if isinstance(exact, SpinGroups) and methods and not plan.knobs[0].scaled(2):
                 continue  # its spins are in groups already
-            if problem.is_tracked and not plan.adjoint:
+            if problem.parameters > MOST_PARAMETERS and not plan.adjoint:
                 continue
             if plan.footprint().of(1) < _LARGEST_EXACT:
                 methods.append(exact)

@@ -50,6 +50,7 @@ class Problem:
     # If its numbers require gradients: the model after a small step of them all. The backward pass
     # can rely on no symmetry that this lacks.
     nearby: Model | None = None
+    parameters: int = 0  # the real numbers in the user's tensors from which its own derive
 
     @classmethod
     def parse(

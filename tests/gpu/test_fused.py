@@ -22,6 +22,7 @@ from tests import blocks
 from tests.cases import golden, small
 from tests.counting import THOROUGH, counted, fuse_at_once, resources
 from tests.emulator import emulated
+from tests.gradients.cases import drawn
 from tests.reference import random_model, random_state
 
 pytestmark = [pytest.mark.filterwarnings("ignore::spinqsd_tn.AccuracyWarning")]
@@ -89,6 +90,20 @@ def test_fused_trajectories_equal_pytorchs(method, j, dtype, d, terms, launched)
     assert abs(found.bath_spins - expected.bath_spins).max() < 10 * allowed
     for name, values in expected.diagnostics.items():
         np.testing.assert_allclose(found.diagnostics[name], values, 0, 10 * allowed)
+
+
+@thorough
+@pytest.mark.device
+@pytest.mark.parametrize("settings", [TDVP, TEBD])
+def test_a_fused_backward_pass_equals_pytorchs(settings, launched):
+    case, method = drawn(0, ("integral",), spins=4, beta=0.7), sq.DirectMPS(4, **settings)
+    assert "integrand" in case.values  # so that the costate gains at every step
+    fused, plain = (
+        case.solved(method=method, ntraj=3, seed=1, device=x)[0] for x in ("cuda", "cpu")
+    )
+    assert launched
+    for name, x in plain.items():
+        assert torch.allclose(fused[name].grad, x.grad, atol=1e-4), name
 
 
 @thorough

@@ -83,6 +83,16 @@ def test_the_relaxation_of_a_radical_pair(times):
     check(cost, values, step=1e-4)
 
 
+def test_the_yield_of_two_large_radicals_that_are_solved_apart():
+    def cost(p):
+        nuclei = [Nucleus("1H", (p["a"] * (1 + 0.13 * k), "mT")) for k in range(10)]
+        rates = {"singlet_rate": "1 /us", "triplet_rate": "1 /us"}
+        pair = RadicalPair(nuclei[::2], nuclei[1::2], field=(p["field"], "mT"), **rates)
+        return total(sq.solve(pair.model, pair.singlet, [0, np.inf], pair.e_ops))
+
+    check(cost, {"a": 0.3, "field": 0.5}, step=1e-6)
+
+
 def test_the_amplitude_of_a_radio_frequency_field_from_zero_on():
     def cost(p):
         rf = {"rf_field": (p["rf"], "mT"), "rf_frequency": "10 MHz"}

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spinqsd_tn.methods.adjoint import Adjoint, Backward
+from spinqsd_tn.methods.adjoint import MOST_PARAMETERS, Adjoint, Backward
 from spinqsd_tn.methods.exact.adjoint.eigenstates import Eigenstates
 from spinqsd_tn.methods.exact.adjoint.sector import TrackedSector
 from spinqsd_tn.methods.exact.adjoint.series import SeriesRun, needs_density
@@ -15,18 +15,21 @@ from spinqsd_tn.methods.exact.sectors import MOST_LISTED, Sectors
 from spinqsd_tn.methods.exact.vectors.sampled import too_many_to_sum
 from spinqsd_tn.methods.exact.vectors.trace import typical_kets
 from spinqsd_tn.methods.experiments import experiments
-from spinqsd_tn.methods.plan import Plan, Stepping
+from spinqsd_tn.methods.plan import DirectSolver, Plan, Stepping
 from spinqsd_tn.model.tracked_terms import TrackedTerms
 
 _LARGEST = 2**22  # entries of a sector's state, or of its H as a matrix. Autograd then holds 6 GB
 _LARGEST_GIBBS = 2**9  # states that pairs join
-# Multiplications: n³ times this for each stretch in the eigenbasis, and this for each entry of a
-# state and each radian of a series, to which each of its calls adds as much as so many entries.
-_A_STRETCH, _A_RADIAN, _A_CALL = 20, 2000, 1000
+# Seconds of one core: n³ times this for each stretch in the eigenbasis, and this for each entry of
+# a state and each radian of a series, to which its calls add as much as so many entries.
+_A_STRETCH, _A_RADIAN, _A_CALL = 5e-9, 5e-7, 1000
+_QUICK = 1  # second, below which differences are not worth weighing
 
 
 def adjoint_of(plan: Plan) -> Adjoint | None:
-    """None for trajectories other than random vectors, and where a sector is too large."""
+    """None for trajectories other than random vectors, where a sector is too large, and where
+    differences are faster, as for two radicals that are solved apart.
+    """
     problem, model = plan.problem, plan.problem.model
     if plan.method.readout != "trace" or (model.drives and not isinstance(plan.solver, Stepping)):
         return None
@@ -35,22 +38,26 @@ def adjoint_of(plan: Plan) -> Adjoint | None:
     sectors = None if plan.sampled else Sectors.finest(problem)
     if sectors is None or sectors.groups.summed(0) > MOST_LISTED:
         sectors = Sectors.few(problem)
-    sizes, gibbs = model.dimension * sectors.dimensions, model.bath.gibbs_state
-    columns = problem.state.shape[1] * (1 if plan.sampled else sectors.ranks())
+    gibbs = model.bath.gibbs_state
     joined = [math.prod(model.bath.two_j[x] + 1.0) for x in gibbs.components] if gibbs else [0]
-    if (sizes * (sizes if needs_density(problem) else columns)).max() > _LARGEST or max(
-        joined
-    ) > _LARGEST_GIBBS:
+    if _entries(sectors, plan.sampled).max() > _LARGEST or max(joined) > _LARGEST_GIBBS:
         return None
-    return partial(_costs, sectors)
+    in_eigenbasis, by_series = _seconds(sectors, plan.sampled)
+    seconds = np.minimum(in_eigenbasis, by_series).sum()
+    few = isinstance(plan.solver, DirectSolver) and problem.parameters <= MOST_PARAMETERS
+    if few and seconds > _QUICK and seconds > 2 * problem.parameters * plan.cost(1).of(1):
+        return None
+    # A linear solve to infinity is not counted, and costs more than the eigenbasis.
+    closed_form = in_eigenbasis < (np.inf if problem.endless else by_series)
+    return partial(_costs, sectors, closed_form)
 
 
-def _costs(sectors: Sectors, backward: Backward) -> Tensor:
+def _costs(sectors: Sectors, closed_form: np.ndarray, backward: Backward) -> Tensor:
     """The random vectors of a batch are columns of one state, so each gets their mean cost."""
     problem, (objective, labels, backend, steps) = sectors.problem, backward
     terms, total, first = TrackedTerms(sectors.bath, sectors.groups.of_spin), torch.zeros(()), 0
     endless, count = problem.endless and objective.last == len(problem.times) - 1, 1
-    for each in sectors:
+    for each, in_eigenbasis in zip(sectors, closed_form, strict=True):
         sector = TrackedSector(sectors, terms, each, backend.device)
         if labels is None:
             start = sector.start(sectors.bath_root(each.two_j))
@@ -63,18 +70,29 @@ def _costs(sectors: Sectors, backward: Backward) -> Tensor:
                 sectors, each.two_j, backend.complex(labels.phases(states)), backend
             )
             start = sector.start(kets.T)
-        closed_form = _suits_eigenstates(sector, start) and Eigenstates.of(sector)
-        route = closed_form or SeriesRun(sector, steps)
+        route = (Eigenstates.of(sector) if in_eigenbasis else None) or SeriesRun(sector, steps)
         total = total + route.cost(start, experiments(problem, objective), endless)
     return (total / count).expand(count)
 
 
-def _suits_eigenstates(sector: TrackedSector, start: Tensor) -> bool:
-    problem, model, n = sector.sectors.problem, sector.sectors.problem.model, sector.size
-    if model.drives or model.c_ops or n**2 > _LARGEST:
-        return False
-    stretches = 1 + len(problem.pulses) + len(model.sequence)
-    angle = (problem.scales.system + np.ptp(sector.bounds)) / 2 * problem.duration
-    entries = n**2 if problem.jumps else start.numel()
-    by_series = _A_RADIAN * (angle + 10 * stretches) * (entries + _A_CALL)
-    return problem.endless or _A_STRETCH * stretches * n**3 < by_series
+def _seconds(sectors: Sectors, sampled: bool) -> tuple[np.ndarray, np.ndarray]:
+    """For each sector, in its eigenbasis and by series."""
+    problem, model = sectors.problem, sectors.problem.model
+    n, stretches = (
+        model.dimension * sectors.dimensions,
+        1 + len(problem.pulses) + len(model.sequence),
+    )
+    applies = (n**2 <= _LARGEST) & (not model.drives and not model.c_ops)
+    radii = (problem.scales.system + sectors.bath_norm(sectors.table[0])) / 2
+    last = problem.times[-2 if problem.endless and needs_density(problem) else -1]
+    angles = radii * (last - problem.times[0]) + 10 * stretches
+    by_series = _A_RADIAN * angles * (_entries(sectors, sampled) + _A_CALL)
+    return np.where(applies, _A_STRETCH * stretches * n**3, np.inf), by_series
+
+
+def _entries(sectors: Sectors, sampled: bool) -> np.ndarray:
+    """Of each sector's state."""
+    problem = sectors.problem
+    n = problem.model.dimension * sectors.dimensions
+    columns = problem.state.shape[1] * (1 if sampled else sectors.ranks())
+    return np.asarray(n * (n if needs_density(problem) else columns))
