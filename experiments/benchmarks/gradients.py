@@ -125,9 +125,9 @@ def _peak_memory(steps: int, n: int) -> float:
 
 
 def memory(small: bool) -> list[dict[str, Any]]:
-    """Each length runs in a fork, since the peak of a process never falls."""
+    """Each length runs in a fork, since the peak of a process never falls. So this part is first."""
     rows = []
-    for steps in (50,) if small else (50, 100, 400, 1600, 6400):
+    for steps in (50,) if small else (100, 400, 1600, 6400):
         with multiprocessing.get_context("fork").Pool(1) as pool:
             rows.append(
                 {"steps": steps, "MB": pool.apply(_peak_memory, (steps, 4 if small else 60))}
@@ -162,12 +162,12 @@ def hierarchy(small: bool) -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    PARTS = {"costs": costs, "memory": memory, "hierarchy": hierarchy}
+    PARTS = {"memory": memory, "costs": costs, "hierarchy": hierarchy}
     flags = parser(__doc__)
-    flags.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
+    flags.add_argument("parts", nargs="*", choices=[[], *PARTS], help="default: all")
     args, numbers = flags.parse_args(), {}
     torch.set_num_threads(1)
-    for part in args.parts or PARTS:
+    for part in (x for x in PARTS if x in (args.parts or PARTS)):
         with warnings.catch_warnings(action="ignore", category=sq.AccuracyWarning):
             numbers[part] = PARTS[part](args.small)
         print(table(numbers[part]), flush=True)
