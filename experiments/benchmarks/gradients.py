@@ -125,7 +125,7 @@ def _peak_memory(steps: int, n: int) -> float:
 
 
 def memory(small: bool) -> list[dict[str, Any]]:
-    """Each length runs in a fork, since the peak of a process never falls. So this part is first."""
+    """The peak of a process never falls, so this part comes first, with a fork for each length."""
     rows = []
     for steps in (50,) if small else (100, 400, 1600, 6400):
         with multiprocessing.get_context("fork").Pool(1) as pool:
