@@ -14,6 +14,7 @@ from torch import Tensor
 
 # Stands for a tracked term that is 0. It changes no digit, and its square does not underflow.
 _NEXT_TO_NOTHING = 1e-100
+_PLAIN = {np.ndarray, np.float64, float, complex, int, type(None)}
 _VERSIONS = __name__  # the key under which a node of the graph keeps those of its leaves
 
 
@@ -126,16 +127,14 @@ def changing_as(array: np.ndarray, tensor: Tensor) -> np.ndarray:
 def is_tracked(*values: Any) -> bool:
     """Whether any requires a gradient: an array, a tensor, or an item of nested lists."""
     for value in values:
-        if isinstance(value, list | tuple):
-            kinds = set(map(type, value))  # a list may hold millions of numbers
-            if any(issubclass(x, _MAY_BE_TRACKED) for x in kinds) and is_tracked(*value):
+        if type(value) in _PLAIN:
+            continue
+        if isinstance(value, list | tuple):  # which may hold millions of numbers
+            if not _PLAIN.issuperset(map(type, value)) and is_tracked(*value):
                 return True
         elif _is_lost(value) or getattr(getattr(value, "tensor", value), "requires_grad", False):
             return True
     return False
-
-
-_MAY_BE_TRACKED = list, tuple, Tensor, TrackedArray
 
 
 def tensor_of(array: Any, name: str = "A number of the model") -> Tensor:
