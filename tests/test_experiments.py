@@ -308,7 +308,10 @@ def run_script(name, monkeypatch, *flags):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(x, marks=[pytest.mark.thorough] * (x == "kernels")) for x in sorted(CHECKS)],
+    [
+        pytest.param(x, marks=[pytest.mark.thorough] * (x in ("kernels", "gradients")))
+        for x in sorted(CHECKS)
+    ],
 )
 def test_an_experiment_gives_the_known_answer(name, tmp_path, monkeypatch, device):
     flags = *FLAGS.get(name, []), "--small", "--device", device, "--out", tmp_path

@@ -15,11 +15,11 @@ from spinqsd_tn.gradients.parameters import Gradient, Parameters
 from spinqsd_tn.methods.adjoint import MOST_PARAMETERS
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.plan import Plan
-from spinqsd_tn.model import checks
+from spinqsd_tn.model.initial_state import check_rank
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.numbers import tracked_numbers, with_numbers, with_own_tensors
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.model.tracking import detached, is_tracked, leaves_of, tensor_of, tracked
+from spinqsd_tn.model.tracking import detached
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.run.job import Job
 from spinqsd_tn.run.options import Options
@@ -39,7 +39,7 @@ class Differentiation:
             problem = problem.spin_by_spin()
         # A graph that an earlier backward pass has freed still gives values, so it may fail later.
         with contextlib.suppress(RuntimeError):
-            _check_rank(problem, state)
+            check_rank(state, problem.state)
             problem = replace(problem, nearby=_nearby(problem, self.parameters))
         self.problem, self.errors = problem, dict[Tensor, Tensor]()
         if method is not None:
@@ -132,23 +132,3 @@ def _nearby(problem: Problem, parameters: Parameters) -> Model:
         if size := abs(move).max(initial=0):
             numbers[name] = numbers[name] + _NEARBY * (abs(numbers[name]).max() or 1) * move / size
     return with_numbers(problem, numbers).model
-
-
-def _check_rank(problem: Problem, state: Any) -> None:
-    """The adjoint knows only the states that ρ holds."""
-    (d, rank), given = problem.state.shape, tracked(checks.numbers, state, "state")
-    if rank == d or given.shape != (d, d) or not is_tracked(given) or not torch.is_grad_enabled():
-        return
-    kernel, rho = np.linalg.svd(problem.state)[0][:, rank:], tensor_of(given).to(torch.complex128)
-    generic = np.random.default_rng(0).normal(size=(d, d, 2)) @ [1, 1j]
-    within = kernel @ kernel.conj().T @ generic @ kernel @ kernel.conj().T
-    sizes = []
-    for operator in within, generic:
-        value = (rho @ tensor_of(operator)).trace().real
-        parts = torch.autograd.grad(value, leaves_of([rho]), retain_graph=True)
-        sizes.append(max(float(x.abs().max()) for x in parts))
-    if sizes[0] > checks.forgiven(state) * sizes[1]:
-        raise ValueError(
-            "state has an eigenvalue 0 that its tensor can make negative, so there is no gradient. "
-            "Give a vector, or a density matrix with no such eigenvalue."
-        )

@@ -7,8 +7,6 @@ from functools import cached_property, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import LONG, MODES
@@ -16,11 +14,12 @@ from spinqsd_tn.model.bilinear import Bilinear
 from spinqsd_tn.model.channels import KRAUS, Pulse
 from spinqsd_tn.model.features import Features, find_features
 from spinqsd_tn.model.idle_levels import without_idle_levels
+from spinqsd_tn.model.initial_state import purified
 from spinqsd_tn.model.joined import Unsettled
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.scales import Scales, measure_scales
-from spinqsd_tn.model.tracking import changing_as, detached, is_tracked, tensor_of, tracked
+from spinqsd_tn.model.tracking import is_tracked
 
 _DRIVE_ERROR = 1e-4  # below the error of a default step
 _REMAINDER = 1e-10  # of the state, left at the time that stands for infinity: far below any tol
@@ -59,7 +58,7 @@ class Problem:
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Model, not {type(model).__name__}.")
         d, model = model.dimension, model.with_rates_as_drives()
-        state, times = _purified(state, d), _times(tlist)
+        state, times = purified(state, d), _times(tlist)
         observables = Observables.parse(e_ops, times, state, dict(model._reactions))
         if model.sequence:
             _check_durations(times, observables)
@@ -272,38 +271,6 @@ def _check_durations(times: np.ndarray, observables: Observables) -> None:
         raise ValueError("With a sequence, tlist holds finite durations, and must start at 0.")
     if observables.integrated.any():
         raise ValueError("With a sequence, e_ops can have no Integral: each time is an experiment.")
-
-
-def _purified(state: Any, d: int) -> np.ndarray:
-    """The factor (d, r) of ρ = factor @ factor†, from a vector or a density matrix."""
-    given = tracked(checks.numbers, state, "state")
-    array = detached(given).astype(complex)
-    if array.shape not in ((d,), (d, 1), (d, d)):
-        raise ValueError(
-            f"state has shape {array.shape}, but H is {d} × {d}: "
-            f"pass a vector of length {d} or a density matrix."
-        )
-    if not array.any():
-        raise ValueError("state is zero.")
-    if array.shape != (d, d) or d == 1:
-        factor = array.reshape(d, 1) / abs(array).max()
-    else:
-        values, vectors = np.linalg.eigh(checks.positive_matrix(detached(state), "state", d))
-        kept = values > 1e-14 * values[-1]
-        factor = vectors[:, kept] * np.sqrt(values[kept] / values[-1])
-    factor /= np.linalg.norm(factor)
-    if not is_tracked(given):
-        return factor
-    return changing_as(factor, _changed_factor(tensor_of(given), tensor_of(factor)))
-
-
-def _changed_factor(state: Tensor, F: Tensor) -> Tensor:
-    """F to first order in the state. No factor can follow a change within the kernel of ρ."""
-    state = state.to(torch.complex128)
-    rho = state if state.numel() > len(F) else torch.outer(state.ravel(), state.ravel().conj())
-    rho = (rho + rho.mH) / (2 * rho.trace().real)
-    inverse = F / (F.abs() ** 2).sum(0)  # of F†, since its columns are orthogonal
-    return rho @ inverse - inverse @ F.mH @ rho @ inverse / 2
 
 
 def _times(tlist: Any) -> np.ndarray:

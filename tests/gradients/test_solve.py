@@ -287,6 +287,13 @@ def test_one_solve_may_feed_another():
     assert slope(cost, 0.5) == pytest.approx(difference(cost, 0.5), rel=1e-6)
 
 
+def test_a_backward_pass_that_cannot_fit_is_refused_before_the_run(monkeypatch):
+    monkeypatch.setattr("spinqsd_tn.run.memory.available", lambda *_: 2e9)
+    model = qubit(g=leaf(np.linspace(0.1, 0.2, 19)), omega=1.0)
+    with pytest.raises(MemoryError, match="needs"):
+        last(model, method=sq.Exact())
+
+
 def test_a_second_derivative_is_refused():
     delta = leaf(0.5)
     with pytest.raises(RuntimeError, match="no second derivative"):

@@ -153,7 +153,7 @@ def _longest(accuracy: SeriesAccuracy) -> float:
 
 
 @lru_cache(1024)
-def _reach(terms: int, accuracy: SeriesAccuracy) -> float:
+def reach_of(terms: int, accuracy: SeriesAccuracy) -> float:
     """The largest angle for which so many terms do."""
     from scipy.special import jv
 
@@ -171,7 +171,7 @@ def _pieces(
     """The angle of each series, and those of its outputs from its start."""
     done, first, terms = 0.0, 0, room.first
     while done < angle:
-        reach, left = _reach(terms, accuracy), angle - done
+        reach, left = reach_of(terms, accuracy), angle - done
         gap = outputs[first] - done if first < len(outputs) else left
         if room.optional and not integrates and gap > reach:
             count = math.ceil(gap / _longest(accuracy))

@@ -16,7 +16,7 @@ from typing import Any, Self
 
 from spinqsd_tn.methods.base import ALL_TERMS, BILINEAR, Method
 from spinqsd_tn.methods.exact import modes
-from spinqsd_tn.methods.exact.adjoint.route import adjoint_of
+from spinqsd_tn.methods.exact.adjoint.route import with_adjoint
 from spinqsd_tn.methods.exact.chebyshev import TooLongError
 from spinqsd_tn.methods.exact.density.equation import MasterEquation
 from spinqsd_tn.methods.exact.density.exponential import LindbladianExponential
@@ -93,8 +93,7 @@ class Exact(Method):
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         if MODES not in problem.terms:
-            for plan in self._for_spins(problem):
-                yield replace(plan, adjoint=adjoint_of(plan)) if problem.is_tracked else plan
+            yield from map(with_adjoint, self._for_spins(problem))
             return
         method = self.fill(max_level=self.max_level or modes.usual_cap(problem))
         assert method.max_level is not None
@@ -102,9 +101,9 @@ class Exact(Method):
         for plan in method._for_spins(modes.with_capped_modes(problem, method.max_level)):
             scaled = in_proportion(plan.method, "max_level", 1, math.inf)
             knob = Knob("max_level", _CAP_ORDER, scaled, doubt=doubt)
-            of_system = problem.is_tracked and not problem.model.bath.is_tracked
-            adjoint = adjoint_of(plan) if of_system else None
-            yield replace(plan, problem=problem, knobs=[knob], adjoint=adjoint)
+            # The bath's tensors do not reach the capped modes.
+            capped = plan if problem.model.bath.is_tracked else with_adjoint(plan)
+            yield replace(capped, problem=problem, knobs=[knob])
 
     def _for_spins(self, problem: Problem) -> Iterator[Plan]:
         if state := problem.model.bath.gibbs_state:

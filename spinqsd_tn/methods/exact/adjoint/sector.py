@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -51,8 +51,8 @@ class TrackedSector:
         if len(terms) == 1 and len(terms[0].matrix) == self.size:
             return (terms[0].matrix @ x.flatten(0, 1)).view(x.shape)
         legs = x.reshape(self.dimension, *self.levels, -1)
-        parts = [_on_legs(matrix, [0, *(k + 1 for k in places)], legs) for places, matrix in terms]
-        return sum(parts[1:], parts[0]).reshape(x.shape)
+        axes = [[0, *(k + 1 for k in places)] for places, _ in terms]
+        return _Sum.apply(legs, axes, *(matrix for _, matrix in terms)).view(x.shape)
 
     def start(self, root: np.ndarray | Tensor) -> Tensor:
         """Columns whose projectors sum to the sector's share of the initial state, from those
@@ -92,10 +92,39 @@ class TrackedSector:
         return _Term(places, matrix.flatten(2).flatten(0, 1).to(self.device))
 
 
+class _Sum(torch.autograd.Function):
+    """Of matrices on some legs each. Autograd itself would keep a copy of the state for each."""
+
+    @staticmethod
+    def forward(ctx: Any, legs: Tensor, axes: list[list[int]], *matrices: Tensor) -> Tensor:
+        ctx.axes, total = axes, torch.zeros_like(legs, memory_format=torch.contiguous_format)
+        ctx.save_for_backward(legs, *matrices)
+        for matrix, chosen in zip(matrices, axes, strict=True):
+            total += _on_legs(matrix, chosen, legs)
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (legs, *matrices), by_legs, by_matrices = ctx.saved_tensors, torch.zeros_like(gradient), []
+        for matrix, chosen, needed in zip(
+            matrices, ctx.axes, ctx.needs_input_grad[2:], strict=True
+        ):
+            rows, target = _rows(gradient, chosen), by_legs.movedim(chosen, [*range(len(chosen))])
+            target += (matrix.mH @ rows).view(target.shape)
+            by_matrices.append(rows @ _rows(legs, chosen).mH if needed else None)
+        return by_legs, None, *by_matrices
+
+
+def _rows(legs: Tensor, axes: list[int]) -> Tensor:
+    """The matrix whose rows are the states of these legs."""
+    return legs.movedim(axes, [*range(len(axes))]).reshape(
+        math.prod(legs.shape[k] for k in axes), -1
+    )
+
+
 def _on_legs(matrix: Tensor, axes: list[int], legs: Tensor) -> Tensor:
-    front = list(range(len(axes)))
-    moved = legs.movedim(axes, front)
-    return (matrix @ moved.reshape(len(matrix), -1)).view(moved.shape).movedim(front, axes)
+    front = [*range(len(axes))]
+    return (matrix @ _rows(legs, axes)).view(legs.movedim(axes, front).shape).movedim(front, axes)
 
 
 def on_system(matrix: Tensor, x: Tensor) -> Tensor:

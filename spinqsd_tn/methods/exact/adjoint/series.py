@@ -24,10 +24,19 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.model.tracking import tensor_of
 
 _EPS = 1e-13
-_HELD = 2**24  # entries in the terms of a series. Autograd keeps several times as many
-_FEWEST_TERMS, _MOST_TERMS = 16, 160
+_HELD = 2**23  # entries in the terms of a series
+_FEWEST_TERMS, _MOST_TERMS = 24, 160
 
 Piece = Callable[[Tensor], tuple[Tensor, Tensor | float]]  # gives the next state, and its cost
+
+
+def memory(entries: np.ndarray) -> np.ndarray:
+    """In complex numbers, for states of so many. Autograd was seen to hold 12 for each term."""
+    return np.asarray(12 * entries * _terms(entries))
+
+
+def _terms(entries: np.ndarray | int) -> np.ndarray:
+    return np.clip(_HELD // entries, _FEWEST_TERMS, _MOST_TERMS)
 
 
 def needs_density(problem: Problem) -> bool:
@@ -46,7 +55,7 @@ class SeriesRun:
     def cost(self, start: Tensor, runs: Iterator[list[Stretch]], endless: bool) -> Tensor:
         if self._mixed:
             start = (start.flatten(0, 1) @ start.flatten(0, 1).mH).view(*start.shape[:2], -1)
-        self._terms = int(np.clip(_HELD // start.numel(), _FEWEST_TERMS, _MOST_TERMS))
+        self._terms = int(_terms(start.numel()))
         total = torch.zeros(())
         for stretches in runs:
             ends = [False] * (len(stretches) - 1) + [endless and not self.problem.model.drives]
@@ -82,7 +91,10 @@ class SeriesRun:
         system, rate = (x[0, 0] for x in tracked_half_steps(model, np.arange(2.0)))
         if endless := endless and self._mixed and len(times) > 1:
             times = times[:-1]
-        count = math.ceil(np.ptp(times) * self._generator(system, rate).radius / self._terms)
+        # Each piece is one series, whose radius `propagate` may round up.
+        _, radius, damping, *_ = self._generator(system, rate)
+        accuracy = chebyshev.SeriesAccuracy(damping / (radius or 1), _EPS)
+        count = math.ceil(1.05 * np.ptp(times) * radius / chebyshev.reach_of(self._terms, accuracy))
         cuts = np.linspace(times[0], times[-1], count + 1) if count else np.unique(times[[0, -1]])
         for start, end in itertools.pairwise(cuts):
             first, last = np.searchsorted(times, [start, end], "right")
