@@ -11,12 +11,7 @@ from spinqsd_tn.model.bosons import BosonBath
 from spinqsd_tn.model.channels import Pulse
 from spinqsd_tn.model.drives import Drive, DrivenHamiltonian, Waveform, checked_hamiltonian
 from spinqsd_tn.model.joined import joined
-from spinqsd_tn.model.tracking import (
-    detached,
-    is_tracked,
-    nonzero,
-    tracked,
-)
+from spinqsd_tn.model.tracking import detached, is_tracked, nonzero, tracked
 
 
 class Model(checks.Frozen):

@@ -187,9 +187,8 @@ def _by_projection(H: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndar
     from scipy.optimize import linear_sum_assignment
 
     energies, basis = np.linalg.eigh(detached(H))
-    order = linear_sum_assignment(
-        -(abs(np.linalg.eigh(detached(axis))[1][:, ::-1].conj().T @ basis) ** 2)
-    )[1]
+    overlaps = np.linalg.eigh(detached(axis))[1][:, ::-1].conj().T @ basis
+    order = linear_sum_assignment(-(abs(overlaps) ** 2))[1]
     energies, basis = energies[order], basis[:, order]
     return _following(H, energies, basis) if is_tracked(H) else (energies, basis)
 
