@@ -57,11 +57,13 @@ def random_model(
     drive=False,
     pulses=False,
     loss=False,
+    driven_bath=False,
 ):
     """A model in which nothing commutes, with rates of order 1, meant for times from 0 to 1.
 
     Each spin has its own tensor (entries of size g), field, and polarisation, which is not along
-    the field. The drive jumps at the breakpoint t = 0.45. Pulses act at t = 0, 0.3 and 1. Each
+    the field. The drive jumps at the breakpoint t = 0.45. Pulses act at t = 0, 0.3 and 1. A driven
+    bath has a ramp in its first coupling, and an oscillating field. Each
     option leaves the rest of a seed's model as it is.
     """
     rng, n = np.random.default_rng([seed, 0]), len(j)
@@ -77,10 +79,12 @@ def random_model(
     )
     kicks = [(t, expm(2j * random_hermitian(rng, d))) for t in (0, 0.3, 1)]
     drives = [[push, lambda t: np.cos(3 * t + 0.2)], [kick, lambda t: 0.8 * (t > 0.45)]]
+    ramp, fields = [random_hermitian(rng, d), ([0, 0.6], [-0.5, 1.5])], rng.normal(size=(n, 3))
     return sq.Model(
         [H, *drives] if drive else H,
-        L,
+        [[L[0], ramp], *L[1:]] if driven_bath else L,
         bath,
+        bath_drives=[[fields, lambda t: 1.3 * np.sin(4 * t + 1)]] if driven_bath else (),
         pulses=kicks if pulses else (),
         breakpoints=[0.45] if drive else (),
         loss=0.8 * root @ root if loss else None,
@@ -148,7 +152,7 @@ def trajectory(model, state, times, n, m, readout="nonlinear"):
     def slope(t, y):
         Psi, n, rho = unpack(y)
         rho = rho / np.trace(rho) * (readout == "nonlinear")
-        field = bath.field + np.einsum("nab,aij,ji->nb", bath.coupling, model.L, rho).real
+        field = whole.field(t, rho)
         parts = whole.slope(t, Psi), np.cross(field, n), np.trace(loss @ rho)
         return np.concatenate([part.ravel() for part in parts])
 
@@ -191,7 +195,7 @@ def conditional(model, state, times, n, m, s, damping=None):
 
     def slope(t, y):
         Psi, n, F, rho, weight = unpack(y)
-        field = bath.field + np.einsum("nab,aij,ji->nb", bath.coupling, model.L, rho).real
+        field = whole.field(t, rho)
         parts = [whole.slope(t, Psi.reshape(start.shape)), np.cross(field, n), np.trace(loss @ rho)]
         if master:
             X = np.einsum("abe,iec,kbc->aik", F @ master.lowering, Psi, Psi.conj(), optimize=True)
@@ -293,10 +297,24 @@ class _Whole:
             for system, T in zip([np.eye(model.dimension), *model.L], tensors, strict=False):
                 partners = np.tensordot(T, self.embedded[k], 1)
                 self.rest += np.kron(system, (self.embedded[i] @ partners).sum(0))
+        self.driven = [
+            (np.kron(x.operator, np.tensordot(x.vectors, self.embedded, 2)), x.coefficient)
+            for x in model.bath_drives
+        ]
+
+    def field(self, t, rho):
+        """About which the labels turn. A field that drives the bath acts whatever ρ is."""
+        bath = self.model.bath
+        field = bath.field + np.einsum("nab,aij,ji->nb", bath.coupling, self.model.L, rho).real
+        for operator, vectors, f, _ in self.model.bath_drives:
+            alone = np.array_equal(operator, np.eye(len(rho)))
+            field = field + f(t) * vectors * (1 if alone else np.trace(operator @ rho).real)
+        return field
 
     def slope(self, t, Psi):
         H = self.model.hamiltonian(t) - 0.5j * (0 if self.model.loss is None else self.model.loss)
-        return -1j * ((H @ Psi.reshape(len(H), -1)).reshape(Psi.shape) + self.rest @ Psi)
+        rest = sum((f(t) * matrix for matrix, f in self.driven), self.rest)
+        return -1j * ((H @ Psi.reshape(len(H), -1)).reshape(Psi.shape) + rest @ Psi)
 
     def coherent(self, directions):
         """⊗ |n⟩, each the top eigenvector of n·J."""

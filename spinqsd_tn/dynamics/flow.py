@@ -26,7 +26,7 @@ class Flow(NamedTuple):
     """The equations of the flow for one batch. It holds no state; a stepper integrates it.
 
     The *signal* (B, M + 1) is what a trajectory feeds back: ⟨L_a⟩ for the M channels of
-    `problem.channels`, then ⟨κ⟩. It is zero for the linear readout.
+    `problem.channels`, then ⟨κ⟩. For the linear readout it holds driving fields alone.
     """
 
     linear: bool
@@ -39,7 +39,9 @@ class Flow(NamedTuple):
     def of(cls, problem: Problem, readout: str, backend: Backend) -> "Flow":
         model, (L, coupling), linear = problem.model, problem.channels, readout == "linear"
         loss = np.zeros_like(L[0]) if model.loss is None else model.loss
-        operators = np.concatenate([L, loss[None]]) * (not linear)
+        operators = np.concatenate([L, loss[None]])
+        if linear:
+            operators *= np.append(model.driving_fields[problem.used_channels], 0)[:, None, None]
         return cls(
             linear,
             backend.complex(operators.swapaxes(1, 2).reshape(len(operators), -1).T),
@@ -83,20 +85,29 @@ class Flow(NamedTuple):
         return direction(spinors) * (weight[:, None] * (self.j + 1))[..., None]
 
     def follow(
-        self, spinors: Tensor, signal_at: Callable[[int, Tensor], Tensor], dt: float
+        self,
+        spinors: Tensor,
+        signal_at: Callable[[int, Tensor], Tensor],
+        dt: float,
+        factors: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The spinors after a step, and its ∫⟨κ⟩ dt. `signal_at(stage, spinors)` is called for
-        stages 0 to 3 in turn.
+        stages 0 to 3 in turn, and multiplied by any `factors` of `stage_factors`.
 
         This is Eq. (18). It is exact for a constant signal, and its stages are those of classical
         Runge-Kutta, so `signal_at` may integrate further equations alongside.
         """
         advance, half = self.advance, dt / 2
-        first = signal_at(0, spinors)
+
+        def signal(stage: int, spinors: Tensor) -> Tensor:
+            value = signal_at(stage, spinors)
+            return value if factors is None else value * factors[HALF_STEPS[stage]]
+
+        first = signal(0, spinors)
         middle = advance(spinors, first, half)
-        second = signal_at(1, middle)
-        third = signal_at(2, advance(spinors, second, half))
-        fourth = signal_at(3, advance(middle, 2 * third - first, half))
+        second = signal(1, middle)
+        third = signal(2, advance(spinors, second, half))
+        fourth = signal(3, advance(middle, 2 * third - first, half))
         mean = (first + 2 * (second + third) + fourth) / 6
         return unit(self.moved(spinors, mean, fourth - first, dt)), dt * mean[:, -1]
 

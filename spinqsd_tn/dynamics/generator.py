@@ -10,6 +10,7 @@ from torch import Tensor
 
 from spinqsd_tn.model.drives import Drive
 from spinqsd_tn.model.model import Model
+from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.model.tracking import tensor_of
 
 # The fourth-order commutator-free Magnus scheme (Blanes and Moan, 2006).
@@ -32,9 +33,14 @@ def half_step_generators(model: Model, t: float, dt: float) -> tuple[np.ndarray,
     return 2 * (_EARLY * first + _LATE * second), 2 * (_LATE * first + _EARLY * second)
 
 
+def half_step_factors(problem: Problem, t: float, dt: float) -> np.ndarray:
+    """Those (2, M) of the channels, beside each of the `half_step_generators`."""
+    return np.asarray(_MIXING @ problem.modulation(t + dt * np.array(_NODES)))
+
+
 def tracked_half_steps(model: Model, nodes: np.ndarray) -> tuple[Tensor, Tensor]:
     """`half_step_generators` (n, 2, d, d) of the n steps between nodes, with their gradients, and
-    likewise the rates (n, 2, k) of `c_ops`.
+    likewise (n, 2, k) the rates of `c_ops` and then the model's `modulations`.
     """
     times = nodes[:-1, None] + np.outer(np.diff(nodes), _NODES)
 
@@ -43,9 +49,10 @@ def tracked_half_steps(model: Model, nodes: np.ndarray) -> tuple[Tensor, Tensor]
 
     H = tensor_of(model.static) - (0 if model.loss is None else 0.5j * tensor_of(model.loss))
     H = H.expand(*times.shape, -1, -1)
-    for drive in model.drives[: len(model.drives) - model._rates_as_drives]:
+    for drive in model.system_drives:
         H = H + mixed(drive.tensor_at(times.ravel()))[..., None, None] * tensor_of(drive.operator)
     rates = [tensor_of(np.ones(times.shape))] * (len(model.c_ops) + 1)
+    rates[-1:-1] = [mixed(x.tensor_at(times.ravel()).real) for x in model.modulations]
     for k, c in enumerate(model.c_ops):
         if isinstance(c, Drive):
             f = c.tensor_at(times.ravel())

@@ -129,12 +129,10 @@ def _half_steps(model: Model, t: float, dt: float) -> np.ndarray:
     """The Kraus operators before a step and after it, (2, m, d, d). H_S carries each c there from
     the middle of its half, so that a fast H_S adds little error.
     """
-    early, late, c = t + dt / 4, t + 3 * dt / 4, model.collapse_operators
+    early, late = t + dt / 4, t + 3 * dt / 4
     moves = propagator(model, t, dt / 4).conj().T, propagator(model, late, dt / 4)
-    sizes = (np.sqrt(model.rates(x) * dt / 2)[:, None, None] for x in (early, late))
-    return np.array(
-        [_kraus(size * U @ c @ U.conj().T) for size, U in zip(sizes, moves, strict=True)]
-    )
+    operators = (model.jump_operators(x) * math.sqrt(dt / 2) for x in (early, late))
+    return np.array([_kraus(U @ c @ U.conj().T) for c, U in zip(operators, moves, strict=True)])
 
 
 def _kraus(c: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from spinqsd_tn.kernels.backend import Backend
+from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
 MOST_PARAMETERS = 32  # of a method with no adjoint, which takes two runs for each
@@ -38,3 +39,8 @@ class Backward(NamedTuple):
 # Gives a real number for each trajectory, (B,), on the host. Its value means nothing. Its gradient
 # by the tensors of the problem's tracked arrays is that of the trajectory's C.
 Adjoint = Callable[[Backward], Tensor]
+
+
+def beyond_adjoints(problem: Problem) -> bool:
+    """Whether it has a term that no backward pass knows."""
+    return bool(problem.model._summed)

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
+from spinqsd_tn.methods.adjoint import beyond_adjoints
 from spinqsd_tn.methods.plan import Plan, cheapest
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.channels import KRAUS
@@ -75,7 +76,8 @@ class Method(ABC):
             way = f"With their default settings, these do: {others}." if others else "None does."
             advice = problem.original_model._advice
             raise ValueError(f"{self} does not support a model with {term}. {way}{advice}")
-        return cheapest(self.fill(readout=self.READOUTS[0]).plans(problem, tol), seconds)
+        plan = cheapest(self.fill(readout=self.READOUTS[0]).plans(problem, tol), seconds)
+        return replace(plan, adjoint=None) if plan.adjoint and beyond_adjoints(problem) else plan
 
     @property
     def last_level(self) -> "Method":

@@ -78,7 +78,7 @@ def reference_method(readout: str | None = None) -> Method:
 
 def in_the_gaussian_bath(problem: Problem) -> Method:
     """The one that solves a problem with its bath replaced by the bosonic counterpart."""
-    return GaussianMPS() if obstacle(problem) else GaussianDephasing()
+    return GaussianMPS() if obstacle(problem) or problem.modulated.any() else GaussianDephasing()
 
 
 def smaller_plans(plan: Plan) -> Iterator[tuple[Method, Plan]]:

@@ -22,6 +22,7 @@ from spinqsd_tn.methods.hierarchy.trajectories import Trajectories
 from spinqsd_tn.methods.plan import Plan, Stepping, with_jumps
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import LONG, MODES
+from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
@@ -97,7 +98,7 @@ class DirectMPS(MPSMethod):
         method, layout = lay_out(method, problem, purified, shared)
         method = method._with_step(problem, tol).fill(max_bond=_first_bond(layout, tol))
         plan = chain_plan(method, problem, layout, partial(_start, method, layout))
-        if problem.is_tracked:
+        if problem.is_tracked and MODULATED not in problem.terms:
             plan = replace(plan, adjoint=adjoint_of(method, problem, layout))
         if method.interpolate:
             assert isinstance(plan.solver, Stepping)
@@ -109,7 +110,7 @@ class DirectMPS(MPSMethod):
             self.readout in (None, "trace") and self.integrator != "tdvp" and not self.max_level
         )
         of_bath = ("quadrupole",) if self.thermal == "sample" else ("quadrupole", GIBBS)
-        of_system = ("drives", "loss") if self.interpolate else ALL_TERMS
+        of_system = ("drives", "loss") if self.interpolate else (*ALL_TERMS, MODULATED)
         return (*of_system, LONG, MODES, *of_bath * on_site)
 
     def unravelling(self) -> dict[str, Any]:

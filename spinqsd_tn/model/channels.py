@@ -1,6 +1,7 @@
 """What acts on the system besides H: pulses, sets of Kraus operators, and Lindblad operators."""
 
-from collections.abc import Callable, Iterable
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from spinqsd_tn.model.drives import Drive, Waveform, coefficient, is_drive, term
 from spinqsd_tn.model.tracking import carried, detached, nonzero, tracked
 
 KRAUS = "Kraus operators"  # their name among the terms of a problem
+Term = np.ndarray | Drive  # of a Lindblad operator
 
 
 class Pulse(NamedTuple):
@@ -86,39 +88,51 @@ def _action(value: Any, name: str, d: int) -> np.ndarray:
     return operators
 
 
-def checked_c_ops(c_ops: Any, d: int) -> tuple[np.ndarray | Drive, ...]:
-    """The operators and the drives of `c_ops`, without those that vanish."""
-    if c_ops is None:
-        return ()
-    if not checks.is_operator_list(c_ops):
+def checked_c_ops(c_ops: Any, d: int) -> tuple[tuple[Term, ...], tuple[tuple[int, int], ...]]:
+    """The terms of `c_ops` that do not vanish, and each two of them that lie in one operator."""
+    if c_ops is not None and not checks.is_operator_list(c_ops):
         raise TypeError("c_ops must be a list of operators. Put one in a list: [c].")
-    checked: list[np.ndarray | Drive] = []
-    for i, entry in enumerate(c_ops):
-        name = f"c_ops[{i}]"
-        if checks.is_qutip(entry) and hasattr(entry, "to_list"):
-            entry, *others = terms_of(entry, name)
-            if others:
-                raise ValueError(f"{name} is a sum of terms, but must be c or [c, f].")
-        if is_drive(entry):
-            operator = nonzero(tracked(checks.matrix, entry[0], f"{name}[0]", d), np.eye(d))
-            entry = Drive(operator, coefficient(entry[1], f"{name}[1]"), name)
-        elif checks.is_function(entry):
-            raise TypeError(f"{name} must be an operator c or a pair [c, f], not a function.")
-        else:
-            entry = operator = nonzero(tracked(checks.matrix, entry, name, d), np.eye(d))
-        if operator.any():
-            checked.append(entry)
-    return tuple(checked)
+    terms, summed = list[Term](), list[tuple[int, int]]()
+    for i, entry in enumerate(() if c_ops is None else c_ops):
+        first = len(terms)
+        for term, name in terms_of(entry, f"c_ops[{i}]"):
+            if is_drive(term):
+                operator = nonzero(tracked(checks.matrix, term[0], f"{name}[0]", d), np.eye(d))
+                term = Drive(operator, coefficient(term[1], f"{name}[1]"), name)
+            elif checks.is_function(term):
+                raise TypeError(f"{name} must be an operator c or a pair [c, f], not a function.")
+            else:
+                term = operator = nonzero(tracked(checks.matrix, term, name, d), np.eye(d))
+            if operator.any():
+                terms.append(term)
+        summed += itertools.combinations(range(first, len(terms)), 2)
+    return tuple(terms), tuple(summed)
 
 
-def rate_as_drive(collapse: Drive) -> Drive:
-    """A drive that only turns the global phase, but has the size and the features of the rate."""
-    c, f, name = collapse
-    rate: Callable[[Any], Any] = partial(_squared, collapse)
-    if isinstance(f, Waveform):  # whose knots are then known
-        rate = Waveform(f.times, abs(detached(f.values)) ** 2, name)
-    return Drive(np.linalg.norm(detached(c), 2) ** 2 * np.eye(len(c), dtype=complex), rate, name)
+def rate_stand_ins(terms: Sequence[Term], summed: Sequence[tuple[int, int]]) -> list[Drive]:
+    """Drives that only turn the global phase, but have the sizes and the features of the rates."""
+    stand_ins = []
+    for k, term in enumerate(terms):
+        if not isinstance(term, Drive):
+            continue
+        c, f, name = term
+        size, one = np.linalg.norm(detached(c), 2), np.eye(len(c), dtype=complex)
+        parts: list[tuple[Any, Callable[[Any], Any]]] = [(size**2, _square)]
+        for partner in (terms[sum(pair) - k] for pair in summed if k in pair):
+            # The cross term of a sum sees the phase of f too.
+            operator = partner.operator if isinstance(partner, Drive) else partner
+            parts += [(size * np.linalg.norm(detached(operator), 2), x) for x in (np.real, np.imag)]
+        for weight, part in parts:
+            rate: Callable[[Any], Any] = partial(_of_coefficient, part, term)
+            if isinstance(f, Waveform):  # whose knots are then known
+                rate = Waveform(f.times, part(detached(f.values)), name)
+            stand_ins.append(Drive(weight * one, rate, name))
+    return stand_ins
 
 
-def _squared(drive: Drive, t: Any) -> Any:
-    return np.abs(drive.sampled(t) if np.ndim(t) else drive.value(t)) ** 2
+def _of_coefficient(part: Callable[[Any], Any], drive: Drive, t: Any) -> Any:
+    return part(drive.sampled(t) if np.ndim(t) else drive.value(t))
+
+
+def _square(f: Any) -> Any:
+    return np.abs(f) ** 2

@@ -22,7 +22,7 @@ def cautions(problem: Problem, tol: float = _SLIGHT / 2) -> list[str]:
 def _cautions(problem: Problem, part: Continuum, tol: float) -> list[str]:
     model, bath, (spins, channels, fine_g, fine_omega) = problem.model, problem.model.bath, part
     # Half the largest change in the coupling that turns a spin away from its field.
-    size = max(np.ptp(np.linalg.eigvalsh(L)) for L in model.L[channels]) / 2
+    size = max(np.ptp(np.linalg.eigvalsh(model.L[a])) * problem.peaks[a] for a in channels) / 2
     g, omega, warnings = size * bath.coupling[spins, channels[0], 0], -bath.field[spins, 2], []
     tilts = 4 * g * np.sin((omega * problem.duration / 2).clip(max=np.pi / 2)) / omega
     if bath.j[spins] @ tilts**4 > _SATURATION:

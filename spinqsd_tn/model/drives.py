@@ -158,7 +158,17 @@ def coefficient(f: Any, name: str) -> Callable[[float], complex]:
     return f
 
 
-def terms_of(evolving: Any, name: str) -> list[Any]:
+def terms_of(entry: Any, name: str) -> list[tuple[Any, str]]:
+    """The terms, with their names, of A, of [B, f], of a sum [A, [B, f], …] or of a `QobjEvo`."""
+    if checks.is_qutip(entry) and hasattr(entry, "to_list"):
+        entry = _as_list(entry, name)
+        entry = entry[0] if len(entry) == 1 else entry
+    if isinstance(entry, list | tuple) and any(map(is_drive, entry)):
+        return [(term, f"{name}[{k}]") for k, term in enumerate(entry)]
+    return [(entry, name)]
+
+
+def _as_list(evolving: Any, name: str) -> list[Any]:
     """QuTiP's `QobjEvo` as the list [H0, [H1, f], …]."""
     terms = evolving.to_list()
     if any(isinstance(term, list) and not hasattr(term[0], "full") for term in terms):
@@ -181,7 +191,7 @@ def checked_hamiltonian(H: Any) -> tuple[np.ndarray, tuple[Drive, ...]]:
     """The constant part and the drives, from any form of `Model`'s argument H."""
     hint = checks.FOR_DECAY
     if checks.is_qutip(H) and hasattr(H, "to_list"):
-        H = terms_of(H, "H")
+        H = _as_list(H, "H")
     if checks.is_function(H):
         raise TypeError("H must be a matrix or a list [H0, [H1, f], …], not a function.")
     if not isinstance(H, list | tuple):

@@ -47,6 +47,7 @@ class Features(NamedTuple):
     moments: np.ndarray  # integrals of the drive, by which another is told from it
     variation: float  # ∫ |df|
     negligible: float  # an area under the drive
+    peak: float  # the largest |f| among the samples
 
 
 def find_features(
@@ -89,17 +90,17 @@ class _FeatureSearch:
                 edges = np.union1d(edges, points)
         pairs = list(itertools.pairwise(edges.tolist()))
         parts = [_parts(*pair, by_stretch[pair], self.duration) for pair in pairs]
-        moments, variation, last = np.zeros(5, complex), 0.0, np.zeros(0)
+        moments, variation, peak, last = np.zeros(5, complex), 0.0, 0.0, np.zeros(0)
         for start, end in pairs:
             times, values = self._base(start, end)
             x, weighted = (times - self.start) / self.duration, values * (end - start) / len(times)
             powers = itertools.accumulate([weighted, x, x, x], np.multiply)
             moments += [*(power.sum() for power in powers), abs(weighted).sum()]
             variation += float(abs(np.diff(values, prepend=last)).sum())
-            last = values[-1:]
+            peak, last = max(peak, float(abs(values).max())), values[-1:]
         rough = [x for pair in pairs for x in by_stretch[pair]]
         edges = np.union1d(edges, np.concatenate(parts))
-        return Features(edges, rough, moments, variation, self.area / _FEATURES)
+        return Features(edges, rough, moments, variation, self.area / _FEATURES, peak)
 
     def _singular(self, rough: list[RoughSpan], stops: np.ndarray) -> Iterator[float]:
         """The jumps and kinks that explain what is rough."""

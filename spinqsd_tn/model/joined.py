@@ -72,6 +72,19 @@ def joined(first: SpinBath, second: SpinBath) -> SpinBath:
     return bath
 
 
+def with_channels(bath: SpinBath, coupling: np.ndarray) -> SpinBath:
+    """The bath with these further rows (N, K, 3) of its coupling."""
+
+    def widened(tensors: np.ndarray) -> np.ndarray:
+        return tensors if tensors.shape[1] == 1 else _padded(tensors, (0, coupling.shape[1]))
+
+    return bath.changed(
+        coupling=np.concatenate([bath.coupling, coupling], 1),
+        quadrupole=None if bath.quadrupole is None else widened(bath.quadrupole),
+        pairs=bath.pairs and bath.pairs.changed(tensors=widened(bath.pairs.tensors)),
+    )
+
+
 def _padded(tensors: np.ndarray, margin: tuple[int, int]) -> np.ndarray:
     """With zeros for the other bath's channels."""
     before, after = (np.zeros((len(tensors), n, *tensors.shape[2:])) for n in margin)

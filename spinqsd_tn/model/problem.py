@@ -10,6 +10,7 @@ import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import LONG, MODES
+from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.bilinear import Bilinear
 from spinqsd_tn.model.channels import KRAUS, Pulse
 from spinqsd_tn.model.features import Features, find_features
@@ -57,7 +58,7 @@ class Problem:
     ) -> "Problem":
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Model, not {type(model).__name__}.")
-        d, model = model.dimension, model.with_rates_as_drives()
+        d = model.dimension
         state, times = purified(state, d), _times(tlist)
         observables = Observables.parse(e_ops, times, state, dict(model._reactions))
         if model.sequence:
@@ -72,6 +73,7 @@ class Problem:
             if observables.integrated.any() and times[-1] < np.inf:
                 probed = np.union1d(times, np.linspace(times[0], times[-1], _FOR_INTEGRALS))
             model = model.bath.settled(model, probed)
+        model = model.with_stand_ins()
         problem = cls(model, state, times, observables, model)
         if not problem.is_tracked:
             problem = replace(problem, model=without_idle_levels(model, state))
@@ -159,6 +161,7 @@ class Problem:
         terms |= {"pulses": self.pulses, "breakpoints": self.breakpoints}
         terms[KRAUS] = [pulse for pulse in self.pulses if pulse.is_channel]
         terms[LONG], terms[MODES] = self.model.bath._long_spins, self.model.bath._modes
+        terms[MODULATED] = self.model._modulated
         names = (x for x in terms if x not in _IN_EVERY_MODEL and not x.startswith("_"))
         return [name for name in names if terms[name] is not None and len(terms[name])]
 
@@ -184,10 +187,29 @@ class Problem:
 
     @cached_property
     def channels(self) -> tuple[np.ndarray, np.ndarray]:
-        """L (M, d, d) and G (N, M, 3) of the used channels."""
+        """L (M, d, d) and G (N, M, 3) of the used channels. One that varies is at its peak."""
         used, bath = self.used_channels, self.model.bath
-        L = self.model.L[used]
+        L = self.model.L[used] * self.peaks[used, None, None]
         return L * bath.coupled[used].any(), bath.coupling[:, used] * L.any()
+
+    @cached_property
+    def peaks(self) -> np.ndarray:
+        """About the largest |f(t)| of each of the model's channels, and never 0."""
+        model, peaks = self.model, np.ones(len(self.model.L))
+        if model._modulated:
+            of_channels = self.features[len(model.system_drives) :]
+            for a, features in zip(model._modulated, of_channels, strict=False):
+                peaks[a] = features.peak or 1.0
+        return peaks
+
+    @cached_property
+    def modulated(self) -> np.ndarray:
+        """Whether each of the `channels` depends on time."""
+        return np.array([a in self.model._modulated for a in self.used_channels.tolist()])
+
+    def modulation(self, times: Any) -> np.ndarray:
+        """The factors (T, M) of the `channels` at a list of times."""
+        return (self.model.modulation(times) / self.peaks)[:, self.used_channels]
 
     @cached_property
     def bilinear(self) -> Bilinear:
@@ -234,7 +256,8 @@ class Problem:
     def scales(self) -> Scales:
         edges = np.concatenate([self.times[:1], self.edges, self.times[-1:]])
         rates = self.bilinear.rates(self.model.bath.j)
-        return measure_scales(self.model, *self.channels, self.spectra, rates, edges, self.features)
+        channels = *self.channels, self.spectra, self.modulated
+        return measure_scales(self.model, *channels, rates, edges, self.features)
 
     @cached_property
     def phase(self) -> float:

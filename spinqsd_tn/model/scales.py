@@ -47,6 +47,7 @@ def measure_scales(
     L: np.ndarray,
     coupling: np.ndarray,
     values: np.ndarray,
+    modulated: np.ndarray,
     bilinear: np.ndarray,
     edges: np.ndarray,
     drives: list[Features],
@@ -62,14 +63,22 @@ def measure_scales(
     unit = bath.field / np.where(larmor > 0, larmor, 1)[:, None]
     spin = bath.isolated_polarization * bath.j[:, None]
     steady = np.where(larmor[:, None] > 0, (spin * unit).sum(1, keepdims=True) * unit, spin)
-    strength = np.linalg.norm(coupling, axis=2)
+    # A driving field counts with H, by its stand-in, and so only for as long as it lasts.
+    fields = modulated & (np.ptp(values, axis=1) == 0)
+    strength = np.linalg.norm(coupling, axis=2) * ~fields
+    if fields.any():
+        steady[coupling[:, fields].any((1, 2))] = 0
     turning = np.linalg.norm(spin - steady, axis=1) @ strength @ np.ptp(values, axis=1) / 2
-    mean_field = _norm(np.tensordot(np.einsum("nab,nb->a", coupling, steady), centred, 1)) + turning
+    means = np.einsum("nab,nb->a", coupling, steady)
+    turning += abs(means * modulated) @ np.ptp(values, axis=1) / 2
+    mean_field = _norm(np.tensordot(means * ~modulated, centred, 1)) + turning
     knight = np.linalg.norm(strength * abs(values).max(1), axis=1)
     fastest = float((larmor + knight + bilinear)[knight + bilinear > 0].max(initial=0))
 
     decay = _JUMPS * model.steady_rate + (0.0 if model.loss is None else _norm(model.loss))
-    sizes = np.array([drive.negligible for drive in drives])
+    sizes = np.array(
+        [drive.negligible for drive in drives] or [0.0]
+    )  # a single time has no features
     rates = np.array([_system_rates(model, *pair, sizes) for pair in itertools.pairwise(edges)])
     rates[:, 1] = np.maximum(rates[:, 1], _SHARE_OF_FREQUENCY * _frequencies(edges, drives))
     longest = int(np.diff(edges).argmax())
@@ -99,6 +108,11 @@ def _system_rates(model: Model, start: float, end: float, least: np.ndarray) -> 
     if not model.drives:
         return float(np.ptp(np.linalg.eigvalsh(model.static))), 0.0
     times, values, drive = _sample_drives(model, start, end, least)
+    first = len(model.system_drives)
+    for k, stand_in in enumerate(model.modulations, first):
+        if abs(f := values[:, k]).max() * checks.ROUND_OFF < abs(f.imag).max():
+            worst = abs(f.imag).argmax()
+            raise ValueError(f"{stand_in.name} must be real, but f({times[worst]:g}) = {f[worst]}.")
     strongest = np.concatenate([abs(values).argmax(0), abs(values.imag).argmax(0)])
     chosen = np.union1d(strongest, np.arange(0, len(times), len(times) // 8))
     spread = 0.0
@@ -106,8 +120,9 @@ def _system_rates(model: Model, start: float, end: float, least: np.ndarray) -> 
         H = sum((c * x.operator for c, x in zip(factors, model.drives, strict=True)), model.static)
         H = checks.hermitian(H, f"H at t = {t:g}", hint=checks.FOR_DECAY)
         spread = max(spread, float(np.ptp(np.linalg.eigvalsh(H))))
-    for k in range(-model._rates_as_drives, 0):
-        spread += _JUMPS * float(abs(values[:, k] * model.drives[k].operator[0, 0]).max())
+    for k in range(first, len(model.drives)):
+        weight = 1 if k < first + len(model._modulated) else _JUMPS
+        spread += weight * float(abs(values[:, k] * model.drives[k].operator[0, 0]).max())
     return spread, drive
 
 

@@ -21,10 +21,12 @@ class Input(NamedTuple):
 
 _MATRIX = "row", "column"
 _TENSOR = "axis", "second_axis"
-# The arrays of a problem, in the order in which they are compared. Only some have the first 16.
+# The arrays of a problem, in the order in which they are compared. Those before `time` are rare.
 INPUTS = {
     "c_operators": Input("c_ops", ("c_op", *_MATRIX)),
     "c_varies": Input("c_ops", ("c_op",)),
+    "c_summed": Input("c_ops", ("c_pair", "member")),
+    "modulated_channels": Input("L or bath_drives", ("modulation",)),
     "kraus_counts": Input("pulses", ("pulse",)),
     "kraus_operators": Input("pulses", ("kraus", *_MATRIX)),
     "function_kinds": Input("e_ops", ("observable",)),
@@ -92,8 +94,12 @@ class Record:
 
         rare, observables = {}, problem.observables
         if model.c_ops:
-            rare["c_operators"] = model.collapse_operators
+            rare["c_operators"] = model.collapse_operators[: len(model.c_ops)]
             rare["c_varies"] = np.array([isinstance(c, Drive) for c in model.c_ops], np.int8)
+        if model._summed:
+            rare["c_summed"] = np.array(model._summed)
+        if model._modulated:
+            rare["modulated_channels"] = np.array(model._modulated)
         if channels := [x.unitary for x in problem.pulses if x.is_channel]:
             rare["kraus_counts"] = np.array([len(x[1]) * x.is_channel for x in problem.pulses])
             rare["kraus_operators"] = np.concatenate(channels)
@@ -196,7 +202,10 @@ def _different_argument(first: dict[str, np.ndarray], second: dict[str, np.ndarr
         skipped = ["drive_times", "drive_values"]
     for name, (argument, _) in INPUTS.items():
         if name not in skipped and differs(name):
-            return "H or c_ops" if argument == "H" and np.any(first.get("c_varies")) else argument
+            others = ["c_ops"] * bool(argument == "H" and np.any(first.get("c_varies")))
+            if argument in ("H", "L", "bath") and "modulated_channels" in first:
+                others += ["L"] * (argument == "H") + ["bath_drives"]
+            return " or ".join([argument, *others])
     return None
 
 

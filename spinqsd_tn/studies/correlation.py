@@ -125,6 +125,7 @@ def _with_ancilla(
         L=doubled(model.L),
         loss=None if model.loss is None else doubled(model.loss),
         drives=tuple(map(doubled, model.drives)),
+        bath_drives=tuple(x._replace(operator=doubled(x.operator)) for x in model.bath_drives),
         c_ops=tuple(map(doubled, model.c_ops)),
         pulses=tuple(sorted(pulses, key=lambda pulse: pulse.time)),
     )

@@ -79,7 +79,7 @@ def _decided_pairs(centre: CentreTerms, choices: TermChoices) -> np.ndarray:
 
 def _dephases(model: Model, times: np.ndarray) -> bool:
     """Whether `probes.DephasingProbe` applies."""
-    if model.dimension != 2 or not 0 < times[-1] - times[0] < np.inf:
+    if model.dimension != 2 or model.bath_drives or not 0 < times[-1] - times[0] < np.inf:
         return False
     steady = [model.static, *model.L, *model.collapse_operators]
     steady += [drive.operator for drive in model.drives]
@@ -103,6 +103,8 @@ def _bounded_pairs(centre: CentreTerms, model: Model, times: np.ndarray) -> np.n
     whole = 2 * t * np.sqrt(model.dimension * norms**2 @ variances[pairs.spins].prod(1))
     spreads = np.ptp(np.linalg.eigvalsh(model.L), axis=1)
     angles = t * bath.j * (np.linalg.norm(bath.coupling, axis=2) @ spreads)
+    if any(np.ptp(np.linalg.eigvalsh(x.operator)) for x in model.bath_drives):
+        angles = np.ones(len(bath))
     first = 2 * t * np.sqrt(3) * norms @ (bath.j * angles.clip(max=1))[pairs.spins].prod(1)
     return pairs.spins if min(whole, first + whole**2 / 2) > _NEGLIGIBLE else NO_PAIRS
 

@@ -49,7 +49,7 @@ class RadicalPair(checks.Frozen):
         t1: The time in which an electron's spin along `field` decays to 0. In zero field, that is
             along z. `math.inf` stands for a radical with none.
         t2: The time in which its spin across the field decays: at most 2 `t1`, the default.
-        rf_field: The amplitude B₁ of a field B₁ cos(2πνt + φ) on the electrons: a vector, or one
+        rf_field: The amplitude B₁ of a field B₁ cos(2πνt + φ): a vector, or one
             number along x if `field` is perpendicular to that.
         rf_frequency: ν, such as `"1.4 MHz"`.
         rf_phase: φ in radians.
@@ -57,7 +57,7 @@ class RadicalPair(checks.Frozen):
             tumbles. That leaves the means of A and g, and nothing of D and Q. By default they are
             whole, but it must be given for an object of RadicalPy with anisotropic tensors.
         quadrupole: Whether the nuclei's tensors Q count. By default they do.
-        nuclear_zeeman: Whether to include −γ B·I.
+        nuclear_zeeman: Whether to include −γ B·I, for `field` and `rf_field`.
         time_unit: The unit of `tlist` and `dt`.
 
     Attributes:
@@ -121,13 +121,15 @@ class RadicalPair(checks.Frozen):
         if tumbles:
             tensors, g, D = map(units.averaged, (tensors, g, D))
 
-        S1, S2 = _SPINS
+        (S1, S2), radio = _SPINS, _radio(rf_field, rf_frequency, rf_phase, B, tick)
+        steady = sum((f(0) * B1 for B1, f in radio if not f.omega), B)
+        radio = [(tick * B1, f) for B1, f in radio if f.omega]
         moment = np.tensordot(g[0], S1, 1) + np.tensordot(g[1], S2, 1)
-        H = np.tensordot(units.ELECTRON_GAMMA * B, moment, 1) - J / 2 * np.eye(4)
+        H = np.tensordot(units.ELECTRON_GAMMA * steady, moment, 1) - J / 2 * np.eye(4)
         H = H + np.einsum("ab,aij,bjk->ik", D - 2 * J * np.eye(3), S1, S2)
         of_first = (np.arange(len(j)) < len(first))[:, None, None]
         coupling = np.concatenate([np.where(x, tensors, 0.0) for x in (of_first, ~of_first)], 1)
-        zeeman = -gamma * B * nuclear_zeeman
+        zeeman = -gamma * steady * nuclear_zeeman
         bath = SpinBath.from_tensors(tick * coupling, tick * zeeman, j, beta=0, quadrupole=tick * Q)
         singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
         projector = np.outer(singlet, singlet)
@@ -135,11 +137,12 @@ class RadicalPair(checks.Frozen):
         loss = k_S * projector + k_T * others
         c_ops = relaxation.spin_flips(_SPINS, flips, B)
         c_ops += [np.sqrt(k_D / 2) * (projector - others)] * bool(k_D)
-        radio = _radio(rf_field, rf_frequency, rf_phase, B, moment, tick)
+        drives = [[np.tensordot(units.ELECTRON_GAMMA * B1, moment, 1), f] for B1, f in radio]
         model = Model(
-            [tick * H, *radio] if radio else tick * H,
+            [tick * H, *drives] if drives else tick * H,
             [*S1, *S2],
             bath,
+            bath_drives=[[-gamma * B1, f] for B1, f in radio if nuclear_zeeman and len(j)],
             loss=loss + k_E * np.eye(4),
             c_ops=c_ops,
         )
@@ -204,9 +207,9 @@ def _g_tensor(g: Any, name: str) -> np.ndarray:
 
 
 def _radio(
-    field: Any, frequency: Any, phase: Any, static: np.ndarray, moment: np.ndarray, tick: float
-) -> list[Any]:
-    """The term of H for a radio-frequency field, unless that vanishes."""
+    field: Any, frequency: Any, phase: Any, static: np.ndarray, tick: float
+) -> list[tuple[np.ndarray, Cosine]]:
+    """The amplitude of a radio-frequency field with its wave, unless that vanishes."""
     if (field is None) != (frequency is None):
         raise ValueError("rf_field and rf_frequency must be given together.")
     if (angle := checks.reals(phase, "rf_phase")).ndim:
@@ -225,5 +228,4 @@ def _radio(
                 "Give its three components."
             )
         amplitude = amplitude[::-1]
-    operator = np.tensordot(tick * units.ELECTRON_GAMMA * amplitude, moment, 1)
-    return [[operator, Cosine(tick * omega, float(angle))] if omega else np.cos(angle) * operator]
+    return [(amplitude, Cosine(tick * omega, float(angle)))]

@@ -42,7 +42,11 @@ class Whole:
         for G, field, J in zip(bath.coupling, bath.field, self.spins, strict=True):
             for b in range(3):
                 H += (self.on_system(np.tensordot(G[:, b], model.L, 1)) + field[b]) * J[b]
-        H = qutip.QobjEvo([H, *map(self._term, model.drives)])
+        driven = [
+            [self.on_system(operator) * self.sum_of_spins(vectors), _of_time(f)]
+            for operator, vectors, f, _ in model.bath_drives
+        ]
+        self.H = H = qutip.QobjEvo([H, *map(self._term, model.drives), *driven])
         self.liouvillian = qutip.liouvillian(
             H, [qutip.QobjEvo([self._term(c)]) for c in model.c_ops]
         )
@@ -53,10 +57,13 @@ class Whole:
     def on_system(self, operator):
         return qutip.tensor(qutip.Qobj(np.array(operator)), *self.units).to("csr")
 
+    def sum_of_spins(self, weights):
+        return sum(w[b] * J[b] for w, J in zip(weights, self.spins, strict=True) for b in range(3))
+
     def _term(self, term):
         if isinstance(term, np.ndarray):
             return self.on_system(term)
-        return [self.on_system(term[0]), lambda t: complex(term[1](t))]
+        return [self.on_system(term[0]), _of_time(term[1])]
 
     def start(self, state):
         bath, state = self.model.bath, qutip.Qobj(np.array(state))
@@ -82,6 +89,10 @@ class Whole:
                 rho = sum(K * rho * K.dag() for K in map(self.on_system, pulse.operators))
             found += [rho] * (t in times)
         return found
+
+
+def _of_time(f):
+    return lambda t: complex(f(t))
 
 
 def mesolve(model, state, times):

@@ -13,6 +13,7 @@ import spinqsd_tn as sq
 from spinqsd_tn.dynamics.stepper import Step, restore, save
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import REGISTRY
+from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.record import Record
 from tests import reference
@@ -40,6 +41,8 @@ def model_with(term, dephasing):
             coupling = -coupling
         case "bath":
             field[:, 0] = 6
+        case "bath_drives":
+            keywords = {"bath_drives": [[[6.0, 0, 0], lambda t: 1 + t]]}
         case "pulses":
             keywords = {"pulses": [(0.3, X)]}
         case "breakpoints":  # a burst that is too short to be found without them
@@ -97,8 +100,10 @@ def test_each_term_changes_the_answer_correctly_or_is_refused_by_name(method, te
     dephasing, readout = only_dephases(method), method.readout or method.READOUTS[0]
     problem = model_with(term, dephasing), STATE, TIMES
     call = {"method": method.fill(dt=0.05), "ntraj": 2, "seed": 1}
-    if term in Problem.parse(*problem).terms and term not in method.terms():
-        named = "(pulses|Kraus operators)" if term == "Kraus operators" else term
+    name = MODULATED if term == "bath_drives" else term
+    if name in Problem.parse(*problem).terms and name not in method.terms():
+        named = "(pulses|Kraus operators)" if term == "Kraus operators" else name
+        named = f"(drives|{name})" if term == "bath_drives" else named
         with pytest.raises(ValueError, match=f"does not support a model with {named}"):
             sq.solve(*problem, **call)
         return

@@ -88,7 +88,7 @@ def test_every_method_takes_the_same_jumps(kind, readout, kernels):
 
 def test_the_mean_of_a_step_is_of_second_order():
     """With no bath, the mean over a step's jumps is a sum over its Kraus operators."""
-    model = open_model(2, d=3, j=[0.5], g=0, varying=True, drive=True).with_rates_as_drives()
+    model = open_model(2, d=3, j=[0.5], g=0, varying=True, drive=True).with_stand_ins()
     start, errors = random_state(1, 3), []
     for steps in 4, 8, 16:
         rho = start

@@ -10,6 +10,7 @@ from spinqsd_tn.methods.dephasing.planning import by_matrices, by_rotations
 from spinqsd_tn.methods.dephasing.subsets import Subsets
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model.bath import MODES
+from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
 
@@ -40,13 +41,19 @@ class Dephasing(Method):
 
     def terms(self) -> tuple[str, ...]:
         traced = self.readout in (None, "trace")
-        return (*ALL_TERMS, "quadrupole", GIBBS, "sequence", MODES) if traced else CLOSED_TERMS
+        of_the_trace = *ALL_TERMS, "quadrupole", GIBBS, "sequence", MODES
+        return (*(of_the_trace if traced else CLOSED_TERMS), MODULATED)
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         if reason := obstacle(problem):
             other = "Exact" if problem.model.sequence else "DirectMPS"
             raise ValueError(
                 f"Dephasing does not apply: {reason}. Use {other}.{problem.original_model._advice}"
+            )
+        if MODULATED in problem.terms and {"quadrupole", MODES} & set(problem.terms):
+            raise ValueError(
+                f"Dephasing takes {MODULATED} with no quadrupole terms and no bosonic modes. Use "
+                "DirectMPS."
             )
         if problem.model.bath.is_linear and not problem.model.sequence:
             yield by_rotations(self, problem)

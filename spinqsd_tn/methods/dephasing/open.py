@@ -32,7 +32,7 @@ class OpenTrace(DephasingTrace):
             rho = U @ rho @ U.conj().T
         weights, basis = np.linalg.eigh(rho)
         parts = self.backend.complex(self.branching.spaces.parts(basis * np.sqrt(weights.clip(0))))
-        turned = self.state.branches.with_bath_turned(self.branching.turns(dt))
+        turned = self.state.branches.with_bath_turned(self.branching.turns(t, dt))
         self.state = self.state._replace(branches=turned._replace(amplitudes=parts))
 
     def apply(self, unitary: np.ndarray) -> None:

@@ -30,11 +30,13 @@ _A_SUBCLUSTER = 1e-8
 
 def by_rotations(method: Method, problem: Problem, subsets: Subsets | None = None) -> Plan:
     scales, drives, readout = problem.scales, problem.model.drives, method.readout
-    rate = scales.total if readout == "nonlinear" else scales.system + scales.drive
+    whole = readout == "nonlinear" or problem.modulated.any()
+    rate = scales.total if whole else scales.system + scales.drive
     exact = readout != "nonlinear" and not drives
     dt = method.dt or default_step(problem, 0.0 if exact else rate, 0.4)
     footprint = partial(_rotations_footprint, problem, sampled=readout != "trace")
-    closed_form = problem.nearby and readout == "trace" and not len(problem.model.bath._modes)
+    plain = not (len(problem.model.bath._modes) or problem.model._modulated)
+    closed_form = problem.nearby and readout == "trace" and plain
 
     def start(labels: Labels | None, backend: Backend) -> Stepper:
         if readout == "trace":

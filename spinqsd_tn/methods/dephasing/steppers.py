@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
-from spinqsd_tn.dynamics.generator import propagator
+from spinqsd_tn.dynamics.generator import half_step_factors, propagator
+from spinqsd_tn.dynamics.modulation import Modulation, stage_factors
 from spinqsd_tn.dynamics.runners import torch_runner
 from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
@@ -55,7 +56,9 @@ class Branching:
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self.problem, self.backend, self.spaces = problem, backend, eigenspaces(problem)
         self._projectors = backend.complex(self.spaces.parts(np.eye(problem.model.dimension)))
-        self.turns = cached_by_step(self._build_turns, problem)
+        self.modulated = bool(problem.modulated.any())
+        self._steady_turns = cached_by_step(self._build_turns, problem)
+        self._angles = StepTable(partial(_half_step_angles, problem), backend)
         self._propagators = StepTable(partial(propagator, problem.model), backend)
 
     def start(self, initial: np.ndarray) -> Branches:
@@ -64,15 +67,23 @@ class Branching:
 
     def prepare(self, steps: Sequence[tuple[float, float]]) -> None:
         self._propagators.prepare(steps)
-        for dt in {dt for _, dt in steps}:
-            self.turns(dt)
+        if self.modulated:
+            self._angles.prepare(steps)
+        for dt in () if self.modulated else {dt for _, dt in steps}:
+            self._steady_turns(dt)
+
+    def turns(self, t: float, dt: float) -> Turns:
+        if not self.modulated:
+            return self._steady_turns(dt)
+        first, second = turn(self._angles(t, dt)[1].real.contiguous())
+        return Turns(rotate(second, first), None)
 
     def factors(self, t: float, dt: float, steps: int = 1) -> tuple[Tensor, Turns]:
         """For `Branches.advanced`, over this many steps."""
         if steps == 1:
-            return self._propagators(t, dt)[1], self.turns(dt)
+            return self._propagators(t, dt)[1], self.turns(t, dt)
         system = propagator(self.problem.model, t, dt, steps)
-        return self.backend.complex(system), self.turns(steps * dt)
+        return self.backend.complex(system), self.turns(t, steps * dt)
 
     def pulsed(self, branches: Branches, unitary: np.ndarray) -> Branches:
         amplitudes = self.backend.complex(unitary) @ branches.amplitudes
@@ -91,6 +102,13 @@ class Branching:
             ModeStep.of(problem, self.spaces.values, dt, self.backend) if len(bath._modes) else None
         )
         return Turns(turn(self.backend.real((bath.field + knight) * dt)), modes)
+
+
+def _half_step_angles(problem: Problem, t: float, dt: float) -> np.ndarray:
+    """By which each spin turns in each space, (2, S, N, 3)."""
+    values = half_step_factors(problem, t, dt)[:, None] * eigenspaces(problem).values
+    knight = np.einsum("hsa,nab->hsnb", values, problem.channels[1])
+    return np.asarray((problem.model.bath.field + knight) * dt / 2)
 
 
 class _Lagging(NamedTuple):
@@ -125,7 +143,7 @@ class DephasingTrace(Stepper[_Lagging]):
     def step(self, step: Step) -> None:
         t, dt = step.t, step.dt
         branches, steps, last_dt, start = self.state
-        if not self.backend.on_cpu:
+        if not self.backend.on_cpu or self.branching.modulated:
             factors = self.branching.factors(t, dt)
             self.state = _Lagging(self.runner.call(Branches.advanced, self.caught_up(), *factors))
         elif dt == last_dt and steps * self.branching.problem.model.static.size < _LONGEST_LAG:
@@ -184,16 +202,19 @@ class DephasingTrajectories(Stepper[_Trajectories]):
         start = backend.real(initial_log_norm(problem, labels))
         self._reader = _Reader(Flow.of(problem, readout, backend), backend.real(bath.two_j), start)
         branches = self.branching.start(labels.initial[: 1 if bath.is_pure else None])
+        self._modulation = Modulation(problem, backend, stage_factors)
         state = _Trajectories(branches, backend.complex(labels.spinors), torch.zeros_like(start))
         super().__init__(state, backend, torch_runner(backend))
 
     def prepare(self, steps: Sequence[Step]) -> None:
+        self._modulation.prepare(steps)
         self.branching.prepare([(x, dt / 2) for t, dt, *_ in steps for x in (t, t + dt / 2)])
 
     def step(self, step: Step) -> None:
         t, dt = step.t, step.dt
         halves = [self.branching.factors(start, dt / 2) for start in (t, t + dt / 2)]
-        self.state = self.runner.call(_Reader.stepped, self._reader, self.state, halves, dt)
+        arguments = self.state, halves, dt, self._modulation(step)
+        self.state = self.runner.call(_Reader.stepped, self._reader, *arguments)
 
     def apply(self, unitary: np.ndarray) -> None:
         branches = self.branching.pulsed(self.state.branches, unitary)
@@ -211,7 +232,11 @@ class _Reader(NamedTuple):
     start: Tensor  # ln |ψ(0)|
 
     def stepped(
-        self, state: _Trajectories, halves: list[tuple[Tensor, Turns]], dt: float
+        self,
+        state: _Trajectories,
+        halves: list[tuple[Tensor, Turns]],
+        dt: float,
+        modulation: Tensor | None,
     ) -> _Trajectories:
         path = [state.branches]
         for factors in halves:
@@ -220,7 +245,7 @@ class _Reader(NamedTuple):
         def signal(stage: int, spinors: Tensor) -> Tensor:
             return self.flow.signal(self._overlap(path[HALF_STEPS[stage]], spinors)[0])
 
-        spinors, decay = self.flow.follow(state.spinors, signal, dt)
+        spinors, decay = self.flow.follow(state.spinors, signal, dt, modulation)
         return _Trajectories(path[-1], spinors, state.decay + decay)
 
     def read(self, quantity: str, state: _Trajectories) -> Tensor:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.dynamics.generator import half_step_generators
+from spinqsd_tn.dynamics.generator import half_step_factors, half_step_generators
 from spinqsd_tn.model.bilinear import Bilinear
 from spinqsd_tn.model.problem import Problem
 
@@ -28,52 +28,23 @@ class Band(NamedTuple):
     shift: int
 
 
-class Hamiltonian:
-    """H − iκ/2 = system − i rate/2 + Σ (along Jᶻ + raising J⁺ + raising† J⁻) + the bilinear terms,
-    less a constant. It has these spins of the bath, which are then numbered from 0.
+class Stage(NamedTuple):
+    """What depends on time, while it is held constant."""
 
-    The `rate` is the loss that all levels share, which only scales the result. The rest of the loss
-    is part of `system`, and `damping` bounds it.
-    """
+    system: np.ndarray
+    factors: np.ndarray  # of the `Hamiltonian.parts`
 
-    def __init__(self, problem: Problem, spins: np.ndarray) -> None:
-        self.model = model = problem.model
-        self.dimension, self.identity = model.dimension, np.eye(model.dimension)
-        L, coupling = problem.channels
-        V = np.einsum("nab,aij->bnij", coupling[spins], L)
-        V += model.bath.field[spins].T[..., None, None] * self.identity
-        self.along, self.raising = V[2], (V[0] - 1j * V[1]) / 2
-        harmonic = model.bath._harmonic
-        self.harmonic = np.zeros(len(spins), bool) if harmonic is None else harmonic[spins]
-        self.bilinear = problem.bilinear.among(spins)
-        self.system = model.static - model.static.trace().real / self.dimension * self.identity + 0j
-        self.rate = self.damping = 0.0
-        if model.loss is not None:
-            slowest, fastest = np.linalg.eigvalsh(model.loss)[[0, -1]].tolist()
-            self.rate = (slowest + fastest) / 2
-            if (fastest - slowest) / 4 > _EQUAL_RATES * self.rate:
-                self.damping = (fastest - slowest) / 4
-                self.system -= 0.5j * (model.loss - self.rate * self.identity)
+
+class SpinTerms:
+    """Σ (along Jᶻ + raising J⁺ + raising† J⁻) + the bilinear terms, for spins numbered from 0."""
+
+    def __init__(
+        self, L: np.ndarray, coupling: np.ndarray, bilinear: Bilinear, harmonic: np.ndarray
+    ) -> None:
+        V = np.einsum("nab,aij->bnij", coupling, L)
+        self.dimension, self.along, self.raising = L.shape[1], V[2], (V[0] - 1j * V[1]) / 2
+        self.bilinear, self.harmonic = bilinear, harmonic
         self._spectra: dict[tuple[tuple[int, int], ...], np.ndarray] = {}
-
-    @cached_property
-    def is_real(self) -> bool:
-        parts = self.system, self.along, self.raising, _in_ladders(self.bilinear)
-        return not (self.model.drives or any(x.imag.any() for x in parts))
-
-    @cached_property
-    def pattern(self) -> np.ndarray:
-        """Where `system` may have entries, at any time."""
-        loss = [] if self.model.loss is None else [self.model.loss]
-        drives = [drive.operator for drive in self.model.drives]
-        return np.any([self.identity, self.system, *loss, *drives], 0)
-
-    def systems(self, t: float, dt: float) -> list[np.ndarray]:
-        """The values of `system` that follow the drives over a step, each for an equal share."""
-        if not self.model.drives:
-            return [self.system]
-        shared_loss = 0.5j * self.rate * self.identity
-        return [x + shared_loss for x in half_step_generators(self.model, t, dt)]
 
     def bands(self, spins: Sequence[int], two_j: Sequence[int], pairs: bool = True) -> list[Band]:
         """Of these spins with these lengths, without `system`."""
@@ -97,10 +68,11 @@ class Hamiltonian:
             Band(self.raising[spin].conj().T, down, -stride),
         ]
 
-    def matrix(self, two_j: Sequence[int]) -> np.ndarray:
-        """Of the system and all spins."""
-        system = Band(self.system, np.ones(math.prod(n + 1 for n in two_j)), 0)
-        return dense([system, *self.bands(range(len(two_j)), two_j)])
+    def matrix(self, two_j: Sequence[int], system: np.ndarray | None = None) -> np.ndarray:
+        """On the system and all spins, with any matrix of the system alone."""
+        system = np.zeros(2 * (self.dimension,)) if system is None else system
+        alone = Band(system, np.ones(math.prod(n + 1 for n in two_j)), 0)
+        return dense([alone, *self.bands(range(len(two_j)), two_j)])
 
     def bounds(self, two_j: Sequence[int], joint: int = 0) -> np.ndarray:
         """On the energy of the spins, from below and above, where there are no pairs. Spins are
@@ -131,6 +103,66 @@ class Hamiltonian:
             self._spectra[cluster] = np.linalg.eigvalsh(dense(self.bands(spins, two_j)))[[0, -1]]
         return self._spectra[cluster]
 
+
+class Hamiltonian(SpinTerms):
+    """H − iκ/2 = system − i rate/2 + the constant terms of these spins + Σ f(t) parts, less a
+    constant.
+
+    The `rate` is the loss that all levels share, which only scales the result. The rest of the loss
+    is part of `system`, and `damping` bounds it.
+    """
+
+    def __init__(self, problem: Problem, spins: np.ndarray) -> None:
+        self.problem, self.model = problem, problem.model
+        model, (L, coupling), steady = problem.model, problem.channels, ~problem.modulated
+        self.identity, coupling, harmonic = (
+            np.eye(L.shape[1]),
+            coupling[spins],
+            model.bath._harmonic,
+        )
+        super().__init__(
+            np.concatenate([L[steady], self.identity[None]]),
+            np.concatenate([coupling[:, steady], model.bath.field[spins, None]], 1),
+            problem.bilinear.among(spins),
+            np.zeros(len(spins), bool) if harmonic is None else harmonic[spins],
+        )
+        self.parts = [
+            SpinTerms(L[[a]], coupling[:, [a]], self.bilinear.among([]), self.harmonic)
+            for a in np.flatnonzero(problem.modulated)
+        ]
+        self.system = model.static - model.static.trace().real / self.dimension * self.identity + 0j
+        self.rate = self.damping = 0.0
+        if model.loss is not None:
+            slowest, fastest = np.linalg.eigvalsh(model.loss)[[0, -1]].tolist()
+            self.rate = (slowest + fastest) / 2
+            if (fastest - slowest) / 4 > _EQUAL_RATES * self.rate:
+                self.damping = (fastest - slowest) / 4
+                self.system -= 0.5j * (model.loss - self.rate * self.identity)
+        self.constant = Stage(self.system, np.zeros(len(self.parts)))
+
+    @cached_property
+    def is_real(self) -> bool:
+        parts = self.system, self.along, self.raising, _in_ladders(self.bilinear)
+        return not (self.model.drives or any(x.imag.any() for x in parts))
+
+    @cached_property
+    def pattern(self) -> np.ndarray:
+        """Where `system` may have entries, at any time."""
+        loss = [] if self.model.loss is None else [self.model.loss]
+        drives = [drive.operator for drive in self.model.drives]
+        return np.any([self.identity, self.system, *loss, *drives], 0)
+
+    def stages(self, t: float, dt: float) -> list[Stage]:
+        """Those that follow the drives over a step, each for an equal share."""
+        if not self.model.drives:
+            return [self.constant]
+        shared_loss = 0.5j * self.rate * self.identity
+        systems = [x + shared_loss for x in half_step_generators(self.model, t, dt)]
+        return list(map(Stage, systems, part_factors(self.problem, t, dt)))
+
+    def matrix(self, two_j: Sequence[int], system: np.ndarray | None = None) -> np.ndarray:
+        return super().matrix(two_j, self.system if system is None else system)
+
     def centred(self, system: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, float]:
         """`system` less the constant that centres the spectrum of H, if the energy of the spins is
         within `bounds`. Also a bound on the norm of H − iκ/2 after that.
@@ -146,8 +178,9 @@ class Hamiltonian:
         ladders = abs(_in_ladders(self.bilinear)).sum(0)
         if ladders[_RAISED[:, None] != -_RAISED].any():
             return None
-        keeps = np.any([self.identity, self.system, *self.along, ladders.any((0, 1)), *others], 0)
-        lowers = self.raising.any(0)
+        along = [x.along.any(0) for x in (self, *self.parts)]
+        keeps = np.any([self.identity, self.system, *along, ladders.any((0, 1)), *others], 0)
+        lowers = np.any([x.raising.any(0) for x in (self, *self.parts)], 0)
         links, change = keeps | keeps.T | lowers | lowers.T, lowers.T.astype(int) - lowers
         charges = np.full(self.dimension, np.nan)
         while (unknown := np.isnan(charges)).any():
@@ -157,6 +190,13 @@ class Hamiltonian:
                 charges[unknown.argmax()] = 0
         gaps = charges[:, None] - charges
         return None if gaps[keeps].any() or (gaps[lowers] != -1).any() else charges.astype(int)
+
+
+def part_factors(problem: Problem, t: float, dt: float) -> np.ndarray:
+    """(2, parts), in the halves of a step."""
+    if not problem.modulated.any():
+        return np.zeros((2, 0))
+    return half_step_factors(problem, t, dt)[:, problem.modulated]
 
 
 def bilinear_bands(terms: Bilinear, two_j: Sequence[int]) -> list[Band]:

@@ -33,6 +33,7 @@ from spinqsd_tn.methods.knobs import Knob, in_proportion
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import LONG, MODES
+from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
 
@@ -88,8 +89,9 @@ class Exact(Method):
 
     def terms(self) -> tuple[str, ...]:
         if self.readout not in (None, "trace"):
-            return (*ALL_TERMS, LONG)
-        return (*ALL_TERMS, LONG, MODES, *BILINEAR, GIBBS, *(() if self.typical else ["sequence"]))
+            return (*ALL_TERMS, MODULATED, LONG)
+        of_bath = MODULATED, LONG, MODES, *BILINEAR, GIBBS
+        return (*ALL_TERMS, *of_bath, *(() if self.typical else ["sequence"]))
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         if MODES not in problem.terms:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow
 from spinqsd_tn.dynamics.generator import generator
+from spinqsd_tn.dynamics.modulation import INSIDE, Modulation, stage_factors
 from spinqsd_tn.dynamics.stepper import JumpStepper, Step
 from spinqsd_tn.dynamics.steps import StepTable
 from spinqsd_tn.kernels.backend import Backend
@@ -90,6 +91,7 @@ class AuxiliaryStates(JumpStepper[_Hierarchies]):
         )
         self._constant = backend.complex(generator(self.model, problem.times[0]))
         self._driven = StepTable(partial(_generators, self.model), backend)
+        self._modulation = Modulation(problem, backend, stage_factors)
         first = np.zeros((*problem.state.shape, len(index_set.orders)), complex)
         first[..., 0] = problem.state
         states, zero = (
@@ -101,14 +103,15 @@ class AuxiliaryStates(JumpStepper[_Hierarchies]):
         )
 
     def prepare(self, steps: Sequence[Step]) -> None:
+        self._modulation.prepare(steps)
         if self.model.drives:
             self._driven.prepare(step[:2] for step in steps)
 
     def step(self, step: Step) -> None:
         t, dt = step.t, step.dt
         generators = list(self._driven(t, dt)[1]) if self.model.drives else [self._constant] * 3
-        call = self.runner.call
-        self.state = call(_stepped, self.state, self.flow, self._equation, generators, dt)
+        constants = self.flow, self._equation, generators, self._modulation(step)
+        self.state = self.runner.call(_stepped, self.state, *constants, dt)
 
     def apply(self, unitary: np.ndarray) -> None:
         self.state = self.runner.call(_pulsed, self.state, self.backend.complex(unitary))
@@ -126,12 +129,16 @@ class AuxiliaryStates(JumpStepper[_Hierarchies]):
 
 
 def _generators(model: Model, t: float, dt: float) -> np.ndarray:
-    """At the start, the middle and the end: just inside, on the right side of a drive's jump."""
-    return np.array([generator(model, t + dt * share) for share in (1e-7, 0.5, 1 - 1e-7)])
+    return np.array([generator(model, t + dt * share) for share in INSIDE])
 
 
 def _stepped(
-    state: _Hierarchies, flow: Flow, equation: _Equation, generators: list[Tensor], dt: float
+    state: _Hierarchies,
+    flow: Flow,
+    equation: _Equation,
+    generators: list[Tensor],
+    factors: Tensor | None,
+    dt: float,
 ) -> _Hierarchies:
     """Each stage gives the states y + h f of the next, so no sum of slopes is carried along."""
     stages = [state.states]
@@ -139,10 +146,13 @@ def _stepped(
     def stage(index: int, rotations: Tensor) -> Tensor:
         signal, H = flow.signal(stages[-1][..., 0]), generators[HALF_STEPS[index]]
         step = dt * (-0.5j, -0.5j, -1j, -0.5j)[index]
-        stages.append(_advanced(stages[0], step, stages[-1], equation, H, rotations, signal))
+        now = equation
+        if factors is not None:
+            now = now._replace(coupling=now.coupling * factors[HALF_STEPS[index], :-1, None])
+        stages.append(_advanced(stages[0], step, stages[-1], now, H, rotations, signal))
         return signal
 
-    spinors, decay = flow.follow(state.spinors, stage, dt)
+    spinors, decay = flow.follow(state.spinors, stage, dt, factors)
     size = norms(_combined(*(x[..., 0] for x in stages)))
     states = _combined(*stages) * (1 / size)[:, None, None, None]
     return _Hierarchies(spinors, state.decay + decay, states, state.log_scale + (size / 3).log())

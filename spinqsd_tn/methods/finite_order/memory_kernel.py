@@ -18,6 +18,7 @@ from spinqsd_tn.methods.finite_order.method import Hierarchy, too_shallow
 from spinqsd_tn.methods.knobs import Knob, Scaled
 from spinqsd_tn.methods.plan import Plan, Stepping, with_jumps
 from spinqsd_tn.model.bath import LONG, MODES
+from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
@@ -43,7 +44,7 @@ class MemoryKernel(Method):
     READOUTS = ("nonlinear", "linear")
 
     def terms(self) -> tuple[str, ...]:
-        return (*ALL_TERMS, LONG, MODES)
+        return (*ALL_TERMS, MODULATED, LONG, MODES)
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         """It has the step and the costs of the first order."""

@@ -20,6 +20,7 @@ from spinqsd_tn.methods.knobs import Diagnostics, Knob, one_by_one
 from spinqsd_tn.methods.plan import BATH_SPINS, Execution, Plan, Sampling, Stepping, with_jumps
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import LONG, MODES
+from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
@@ -57,7 +58,7 @@ class Hierarchy(Method):
         return [cls(2), cls(3)]
 
     def terms(self) -> tuple[str, ...]:
-        return (*ALL_TERMS, LONG, MODES)
+        return (*ALL_TERMS, MODULATED, LONG, MODES)
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         order = (1 if tol else 2) if self.order is None else self.order

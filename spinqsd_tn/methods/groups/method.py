@@ -17,6 +17,7 @@ from spinqsd_tn.methods.groups.quadrature import grouped
 from spinqsd_tn.methods.knobs import Knob, Scaled
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.problem import Problem
 
 _USUAL = 4  # groups, by default
@@ -62,7 +63,7 @@ class SpinGroups(Method):
         return [cls()]
 
     def terms(self) -> tuple[str, ...]:
-        return CLOSED_TERMS
+        return (*CLOSED_TERMS, MODULATED)
 
     def plans(self, problem: Problem, tol: float | None) -> list[Plan]:
         model, bath = problem.model, problem.model.bath
@@ -77,7 +78,13 @@ class SpinGroups(Method):
         for kind, (couplings, sizes) in zip(kinds, groups, strict=True):
             spins.append(np.full(sizes.sum(), kind.spin))
             tensors.append(np.repeat(couplings, sizes)[:, None, None] * kind.tensor)
-        grouped_bath = bath.derived(np.concatenate(spins), np.concatenate(tensors))
+        members, coupling, fields = (
+            np.concatenate(spins),
+            np.concatenate(tensors),
+            model.driving_fields,
+        )
+        coupling[:, fields] = bath.coupling[members][:, fields]
+        grouped_bath = bath.derived(members, coupling)
         sectors = Sectors.finest(problem.derived(model.changed(bath=grouped_bath)))
         if sectors is None:
             raise ValueError(f"groups={count} for each of {len(kinds)} kinds of spin is too many.")
@@ -109,7 +116,8 @@ def _mismatch(problem: Problem, count: int) -> np.ndarray:
     Two numbers of groups may agree by chance, but not where this is large.
     """
     model, bath = problem.model, problem.model.bath
-    times, norms = np.linspace(0, problem.duration, _TIMES), abs(np.linalg.eigvalsh(model.L)).max(1)
+    times = np.linspace(0, problem.duration, _TIMES)
+    norms = abs(np.linalg.eigvalsh(model.L)).max(1) * problem.peaks
     total, missed = 1e-300, np.zeros(_TIMES)
     for spin, tensor, couplings in _kinds(problem):
         field = np.linalg.norm(norms[:, None] * tensor, 2)
@@ -134,8 +142,8 @@ class _Kind(NamedTuple):
 @lru_cache(2)
 def _kinds(problem: Problem) -> list[_Kind]:
     """Spins that do not couple are left out."""
-    bath = problem.model.bath
-    coupling = bath.coupling * problem.model.L.any((1, 2)).reshape(-1, 1)
+    bath, fields = problem.model.bath, problem.model.driving_fields
+    coupling = bath.coupling * (problem.model.L.any((1, 2)) & ~fields).reshape(-1, 1)
     spins = np.flatnonzero(coupling.any((1, 2)))
     flat = coupling[spins].reshape(len(spins), 3 * coupling.shape[1])
     # The first of the large entries, so that round-off cannot choose between equal ones.
@@ -143,7 +151,9 @@ def _kinds(problem: Problem) -> list[_Kind]:
     sizes = flat[np.arange(len(spins)), leading]
     traits = {
         "their couplings are no multiples of one tensor": (flat / sizes[:, None]).round(_DIGITS),
-        "their fields differ": bath.field[spins],
+        "their fields differ": np.hstack([bath.field, *bath.coupling.swapaxes(0, 1)[fields]])[
+            spins
+        ],
         "their states differ": np.column_stack([bath.exponent, bath.axis])[spins],
         "their lengths differ": bath.j[spins, None],
     }

@@ -79,6 +79,6 @@ class CappedTebd(TebdSweeps):
     def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:
         series = self._series.for_gates(dt / self.sweeps)
         constants = self.basis, self._L, self.system(t, dt), self.sweeps, series
-        data = _StepData(*constants, self.turning(dt), self.max_bond, self.cutoff)
+        data = _StepData(*constants, self.turning(t, dt), self.max_bond, self.cutoff)
         before = chain.mps, self.frame(chain.rotation), chain.discarded_weight
         return Chain(*self.runner.call(_stepped, *before, mean, data), [], chain.steps + 1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.flow import Flow
+from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.methods.hierarchy.basis import Basis
 from spinqsd_tn.methods.hierarchy.control import lowering
 from spinqsd_tn.methods.hierarchy.signal import Prediction, Signal, SignalStepper
@@ -33,7 +34,7 @@ class Conditional(SignalStepper):
         reading, rate = self.state.reading, 1 / prediction.dt
         return self.runner.call(_frame_signal, reading, prediction, rate, self.offset)
 
-    def read_after_step(self, chain: Chain, prediction: Prediction) -> _Reading:
+    def read_after_step(self, chain: Chain, prediction: Prediction, step: Step) -> _Reading:
         return self.runner.call(_stepped, self.state.reading.signal, self._value(chain), prediction)
 
     def read_after_pulse(self, chain: Chain, matrices: Tensor) -> _Reading:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from spinqsd_tn.dynamics.generator import half_propagators
 from spinqsd_tn.dynamics.jumps import Jumping, in_double
+from spinqsd_tn.dynamics.modulation import Modulation, mean_factors
 from spinqsd_tn.dynamics.runners import fused_runner
 from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
@@ -37,16 +38,17 @@ class Redfield(NamedTuple):
     rates: Tensor  # (K,)
     out: Tensor  # (M, K)
     inflow: Tensor  # (K, d, d): −i Σ_b in[k, b] L_b
+    into: Tensor  # (K, M): −i in
 
     @staticmethod
     def arrays(problem: Problem) -> list[np.ndarray]:
         (L, coupling), model = problem.channels, problem.model
         bath, offset = model.bath, problem.spectra[:, [0, -1]].mean(1)
         L = L - offset[:, None, None] * np.eye(model.dimension)
-        field = bath.field + offset @ coupling
+        field = bath.field + (offset * ~problem.modulated) @ coupling
         frequencies, axes = np.linalg.eigh(1j * np.cross(np.eye(3), field[:, None]))
         steady = axes * (abs(frequencies) * problem.duration < 1)[:, None] @ axes.conj().mT
-        mean = np.einsum(
+        mean = ~problem.modulated * np.einsum(
             "nab,nbc,nc->a", coupling, steady.real, bath.polarization * bath.j[:, None]
         )
         out = (coupling @ axes).mT.reshape(-1, len(L))
@@ -56,7 +58,12 @@ class Redfield(NamedTuple):
         frequencies = frequencies.ravel()[kept]
         damping = _damping(frequencies, sizes[kept], problem.scales.fluctuation)
         rates = 1j * frequencies + damping + model.steady_rate
-        return [L, mean, rates, out[kept].T, -1j * np.tensordot(into[kept], L, 1)]
+        into = -1j * into[kept]
+        return [L, mean, rates, out[kept].T, np.tensordot(into, L, 1), into]
+
+    def modulated(self, factors: Tensor) -> "Redfield":
+        L = self.L * factors[:, None, None]
+        return self._replace(L=L, inflow=(self.into @ L.flatten(1)).view(self.inflow.shape))
 
     def operators(self, memory: Tensor) -> Tensor:
         """Ō (M, d, d)."""
@@ -99,6 +106,7 @@ class Controlled(Stepper[_Control]):
         self._model = model.changed(static=model.static + np.tensordot(arrays[1], arrays[0], 1))
         self._driven = StepTable(partial(half_propagators, self._model), double)
         self._constant = cached_by_step(self._constant_halves, problem)
+        self._modulation = Modulation(problem, double, mean_factors)
         sources = inner.read("sources").to(double.dtype)
         memory = torch.zeros_like(redfield.inflow)[None]
         start = _Control(sources[:, 0], _remainder(redfield, memory, sources), memory)
@@ -107,6 +115,7 @@ class Controlled(Stepper[_Control]):
 
     def prepare(self, steps: Sequence[Step]) -> None:
         self._conditional.prepare([step._replace(stops=True) for step in steps])
+        self._modulation.prepare(steps)
         if self._model.drives:
             self._driven.prepare(step[:2] for step in steps)
         else:
@@ -120,7 +129,7 @@ class Controlled(Stepper[_Control]):
         kraus = inner.kraus(t, dt) if isinstance(inner, Jumping) else None
         sources = self.runner.place(self._sources())
         arguments = self._redfield, self.state, halves, kraus, float(dt), sources
-        self.state = self.runner.call(_stepped, *arguments)
+        self.state = self.runner.call(_stepped, *arguments, self._modulation(step))
 
     def apply(self, unitary: np.ndarray) -> None:
         self._conditional.apply(unitary)
@@ -162,8 +171,11 @@ def _stepped(
     kraus: Tensor | None,
     dt: float,
     sources: Tensor,
+    factors: Tensor | None,
 ) -> _Control:
     """Heun's rule, in the picture of the system's own evolution."""
+    if factors is not None:
+        redfield = redfield.modulated(factors[:-1])
 
     def slope(y: Tensor, remainder: Tensor, memory: Tensor) -> Tensor:
         return redfield.slope(remainder + redfield.operators(memory) @ y[:, None])

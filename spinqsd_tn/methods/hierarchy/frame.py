@@ -13,7 +13,6 @@ from torch import Tensor
 
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import routine
-from spinqsd_tn.methods.hierarchy.sites import Sites
 from spinqsd_tn.spin.rotations import as_matrix, inverse, rotate, turn, unit
 
 
@@ -25,19 +24,23 @@ class Turning(NamedTuple):
     dt: float
 
     @classmethod
-    def of(cls, sites: Sites, dt: float) -> "Turning":
-        """The part of G across the field is enlarged by about (ω dt)²/24, Eq. (12).
+    def of(cls, vectors: Tensor, dt: float) -> "Turning":
+        """From `turning_vectors`."""
+        return cls(turn(vectors[:, -1].contiguous()), vectors[:, :-1].contiguous(), dt)
 
-        A coupling held at its midpoint value acts too weakly by that much, both on resonance
-        and in second-order shifts. With this, the error of order dt² no longer accumulates.
-        TDVP uses the gain in the frame and in V. TEBD uses it in the frame alone.
-        """
-        larmor = np.linalg.norm(sites.field, axis=1)[:, None, None]
-        axis = sites.field[:, None, :] / np.where(larmor > 0, larmor, 1)
-        across = sites.coupling - (sites.coupling * axis).sum(2, keepdims=True) * axis
-        gain = 1 / np.sinc(np.minimum(larmor * dt, np.pi) / (2 * np.pi)) - 1
-        free = turn(sites.backend.real(sites.field * dt / 2))
-        return cls(free, sites.backend.real(sites.coupling + gain * across), dt)
+
+def turning_vectors(coupling: np.ndarray, field: np.ndarray, dt: float) -> np.ndarray:
+    """G̃, and last b dt/2. The part of G across the field is enlarged by about (ω dt)²/24, Eq. (12).
+
+    A coupling held at its midpoint value acts too weakly by that much, both on resonance
+    and in second-order shifts. With this, the error of order dt² no longer accumulates.
+    TDVP uses the gain in the frame and in V. TEBD uses it in the frame alone.
+    """
+    larmor = np.linalg.norm(field, axis=1)[:, None, None]
+    axis = field[:, None, :] / np.where(larmor > 0, larmor, 1)
+    across = coupling - (coupling * axis).sum(2, keepdims=True) * axis
+    gain = 1 / np.sinc(np.minimum(larmor * dt, np.pi) / (2 * np.pi)) - 1
+    return np.concatenate([coupling + gain * across, field[:, None] * dt / 2], 1)
 
 
 class Frame(NamedTuple):

@@ -73,7 +73,7 @@ class SignalStepper(JumpStepper[_State]):
         """The ℓ that the frame follows in the coming step, less `offset` as in Eq. (45)."""
 
     @abstractmethod
-    def read_after_step(self, chain: Chain, prediction: Prediction) -> Any: ...
+    def read_after_step(self, chain: Chain, prediction: Prediction, step: Step) -> Any: ...
 
     @abstractmethod
     def read_after_pulse(self, chain: Chain, matrices: Tensor) -> Any: ...
@@ -84,7 +84,7 @@ class SignalStepper(JumpStepper[_State]):
     def step(self, step: Step) -> None:
         prediction = Prediction.of(step.dt, self.state.last_dt)
         chain = self.sweeps.step(self.state.chain, step.t, step.dt, self.frame_signal(prediction))
-        self.state = _State(chain, self.read_after_step(chain, prediction), step.dt)
+        self.state = _State(chain, self.read_after_step(chain, prediction, step), step.dt)
 
     def apply(self, unitary: np.ndarray) -> None:
         matrix = self.backend.complex(unitary)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from spinqsd_tn.dynamics.modulation import mean_factors
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.marks import constant, routine
 from spinqsd_tn.methods.hierarchy.layout import Layout
@@ -31,7 +32,7 @@ class Sites:
     """The chain of a problem. Purified, a site's index is (its spins, their ancillas).
 
     `L` and `field` are the model's, with the midpoint `offset` of each L_a's spectrum moved to the
-    field, as in Eq. (45) of the theory.
+    field, as in Eq. (45) of the theory. Channels that depend on time join it only in `during`.
     """
 
     def __init__(self, layout: Layout, backend: Backend) -> None:
@@ -40,9 +41,15 @@ class Sites:
         self.bath, (L, self.coupling) = problem.model.bath, problem.channels
         self.offset = problem.spectra[:, [0, -1]].mean(1)
         self.L = L - self.offset[:, None, None] * np.eye(L.shape[1])
-        self.field = self.bath.field + self.offset @ self.coupling
+        self.field = self.bath.field + (self.offset * ~problem.modulated) @ self.coupling
         two_j = tuple(layout.highest)
         self.grouping = _grouping(tuple(map(tuple, layout.sites)), layout.left, two_j, backend)
+
+    def during(self, t: float, dt: float) -> tuple[np.ndarray, np.ndarray]:
+        """The coupling and the field, as their means over a step."""
+        problem = self.layout.problem
+        coupling = self.coupling * mean_factors(problem, t, dt)[:, None]
+        return coupling, self.bath.field + self.offset @ coupling
 
     def thermal_vectors(self) -> list[Tensor]:
         """Each site's purification (1, q × q) of the bath's initial state."""

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,10 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.stepper import Step
-from spinqsd_tn.dynamics.steps import cached_by_step
+from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.hierarchy.basis import Basis, last_level_weight
-from spinqsd_tn.methods.hierarchy.frame import Frame, Turning
+from spinqsd_tn.methods.hierarchy.frame import Frame, Turning, turning_vectors
 from spinqsd_tn.methods.hierarchy.sites import Sites
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.entropy import largest_entropy
@@ -53,7 +54,9 @@ class Sweeps(ABC):
         self.basis = self.runner.place(basis)
         self.gauged, self.level_weight = level_weight is not None, level_weight or 1.0
         self.backend = self.sites.backend
-        self.turning = cached_by_step(self._turning, self.problem)
+        self.modulated = bool(self.problem.modulated.any())
+        self._steady_turning = cached_by_step(self._turning, self.problem)
+        self._turnings = StepTable(partial(_turning_during, self.sites), self.backend)
         self.weights = self.backend.real([1, self.level_weight])
         self.count, self._few = len(numbers), self.backend.index(np.flatnonzero(numbers % 64 == 0))
 
@@ -61,9 +64,17 @@ class Sweeps(ABC):
         zero = torch.zeros_like(mps.log_norm)
         return self.runner.place(Chain(mps, rotation, zero + discarded, zero, [], 0))
 
-    @abstractmethod
     def prepare(self, steps: Sequence[Step]) -> None:
         """As `Stepper.prepare`."""
+        if self.modulated:
+            self._turnings.prepare(step[:2] for step in steps)
+        for dt in () if self.modulated else {step.dt for step in steps}:
+            self._steady_turning(dt)
+
+    def turning(self, t: float, dt: float) -> Turning:
+        if self.modulated:
+            return Turning.of(self._turnings(t, dt)[1].real, dt)
+        return self._steady_turning(dt)
 
     @abstractmethod
     def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:
@@ -128,4 +139,9 @@ class Sweeps(ABC):
         return values
 
     def _turning(self, dt: float) -> Turning:
-        return Turning.of(self.sites, dt)
+        vectors = turning_vectors(self.sites.coupling, self.sites.field, dt)
+        return Turning.of(self.backend.real(vectors), dt)
+
+
+def _turning_during(sites: Sites, t: float, dt: float) -> np.ndarray:
+    return turning_vectors(*sites.during(t, dt), dt)

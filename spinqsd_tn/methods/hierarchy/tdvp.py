@@ -65,6 +65,7 @@ class Tdvp(Sweeps):
         channels, couplings = [], []
         for arm in arms:
             used = sites.coupling[[spin for spins in arm for spin in spins]].any((0, 2))
+            used &= sites.L.any((1, 2)) | ~problem.modulated  # a driving field is in the frame
             coupled = np.flatnonzero(used) if used.any() else np.zeros(1, int)
             channels.append(tuple(coupled.tolist()))
             couplings.append(self._steps.on_centre(sites.L[coupled])[None])
@@ -76,7 +77,8 @@ class Tdvp(Sweeps):
         # Whether an arm has fewer states than V reaches, since the rest of the chain has no more.
         sizes = zip(sites.layout.arms, larger, strict=True)
         self._narrow = any(x[0] < min(self.max_bond, math.prod(arm)) for arm, x in sizes if arm)
-        self._leads = leads and bool(np.cross(sites.coupling, sites.field[:, None]).any())
+        self._leads = leads and not self.modulated
+        self._leads &= bool(np.cross(sites.coupling, sites.field[:, None]).any())
         self._lead = cached_by_step(self._build_lead, self.problem)
         self._series = LocalSeries.of(self).for_tdvp
 
@@ -84,14 +86,13 @@ class Tdvp(Sweeps):
         return super().start(opening.padded(mps, self.max_bond), rotation, discarded)
 
     def prepare(self, steps: Sequence[Step]) -> None:
+        super().prepare(steps)
         self._steps.prepare(steps)
-        for dt in {step.dt for step in steps}:
-            self.turning(dt)
         for dt in {0.0, *(x for step in steps for x in (step.dt, rounded(step.dt)))}:
             self._lead(dt)
 
     def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:
-        turning, lead_dt = self.turning(dt), rounded(dt) * self._leads
+        turning, lead_dt = self.turning(t, dt), rounded(dt) * self._leads
         chain, tensors = self.with_lead(chain, dt), turning.coupling
         if chain.lead_dt != lead_dt:
             tensors = tensors + (self._lead(chain.lead_dt) - self._lead(dt)) / dt

@@ -13,7 +13,7 @@ from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.kernels.marks import compared_by
 from spinqsd_tn.methods.hierarchy.frame import Frame, Turning
-from spinqsd_tn.methods.hierarchy.sites import Family, Grouping
+from spinqsd_tn.methods.hierarchy.sites import Family, Grouping, Sites
 from spinqsd_tn.methods.hierarchy.sweeps import Chain, Setup, Sweeps
 from spinqsd_tn.mps import tebd
 from spinqsd_tn.mps.measure import invariants
@@ -65,11 +65,11 @@ class TebdSweeps(Sweeps):
         self._driven = StepTable(partial(half_propagators, problem.model), self.backend)
 
     def prepare(self, steps: Sequence[Step]) -> None:
+        super().prepare(steps)
         if self.problem.model.drives:
             self._driven.prepare(step[:2] for step in steps)
-        for dt in {step.dt for step in steps}:
-            self.turning(dt)
-            if not self.problem.model.drives:
+        else:
+            for dt in {step.dt for step in steps}:
                 self._undriven(dt / 2)
 
     def system(self, t: float, dt: float) -> list[Tensor]:
@@ -87,50 +87,67 @@ class Tebd(TebdSweeps):
 
     def __init__(self, setup: Setup, cutoff: float | None) -> None:
         super().__init__(setup, cutoff)
-        families = self.sites.grouping.families
-        self._spectra = [np.linalg.eigh(self._site_hamiltonians(family)) for family in families]
-        self._gates = cached_by_step(self._build_gates, self.problem)
+        sites, families = self.sites, self.sites.grouping.families
+        self._spectra = [_spectra(sites, x, sites.coupling, sites.field) for x in families]
+        self._gates = cached_by_step(self._steady_gates, self.problem)
+        builders = (partial(_gates_during, sites, x, self.sweeps) for x in families)
+        self._tables = [StepTable(build, self.backend) for build in builders]
 
     def prepare(self, steps: Sequence[Step]) -> None:
         super().prepare(steps)
-        for dt in {step.dt for step in steps}:
-            self._gates(dt / self.sweeps)
+        if self.modulated:
+            for table in self._tables:
+                table.prepare(step[:2] for step in steps)
+        else:
+            for dt in {step.dt for step in steps}:
+                self._gates(dt / self.sweeps)
 
     def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:
-        system, gates = self.system(t, dt), self._gates(dt / self.sweeps)
-        turning = self.turning(dt) if self.gauged else None
+        if self.modulated:
+            gates = self._by_site([table(t, dt)[1] for table in self._tables])
+        else:
+            gates = self._gates(dt / self.sweeps)
+        system, turning = self.system(t, dt), self.turning(t, dt) if self.gauged else None
         data = _StepData(
             self.sites.grouping, system, gates, self.sweeps, turning, self.max_bond, self.cutoff
         )
         before = chain.mps, self.frame(chain.rotation), chain.discarded_weight
         return Chain(*self.runner.call(_stepped, *before, mean, data), [], chain.steps + 1)
 
-    def _site_hamiltonians(self, family: Family) -> np.ndarray:
-        """The Hamiltonians in the gates of Eq. (47) for a family's sites, on (site ⊗ system)."""
-        sites, bilinear, J = self.sites, self.problem.bilinear, family.matrices
-        # n a site, k a spin of it, a a channel, b and c axes in space, p and q the site's states,
-        # i and j the system's. The field is one more channel, whose operator is 1.
-        L = np.concatenate([sites.L, np.eye(sites.L.shape[1])[None]])
-        G = np.concatenate([sites.coupling[family.spins], sites.field[family.spins, None]], 2)
-        H = contract("nkac,kcpq,aij->npiqj", G, J, L)
-        if len(bilinear.spins):
-            Q = np.zeros((len(sites.field), *bilinear.tensors.shape[1:]))
-            Q[bilinear.spins[:, 0]] = bilinear.tensors
-            products = J[:, :, None] @ J[:, None]
-            factors = Q[family.spins], products, bilinear.operators
-            H = H + contract("nkabc,kbcpq,aij->npiqj", *factors)
-        size = H.shape[1] * H.shape[2]
-        return H.reshape(-1, size, size)
+    def _steady_gates(self, tau: float) -> list[Tensor]:
+        parts = [self.backend.complex(_exponentials(*x, tau)) for x in self._spectra]
+        return self.runner.share(self._by_site(parts))
 
-    def _system_propagator(self, tau: float) -> Tensor:
-        """U_S over a time τ, with no drive."""
-        return self.backend.complex(propagator(self.problem.model, 0, tau))
+    def _by_site(self, parts: list[Tensor]) -> list[Tensor]:
+        """The gates g_p of Eq. (47) in chain order, from the matrices of each family."""
+        d = self.problem.model.dimension
+        legs = [x.view(len(x), -1, d, x.shape[1] // d, d) for x in parts]
+        return self.sites.grouping.in_chain_order(legs)
 
-    def _build_gates(self, tau: float) -> list[Tensor]:
-        """g_p(τ) of Eq. (47), in chain order."""
-        d, parts = self.problem.model.dimension, []
-        for energies, basis in self._spectra:
-            gates = (basis * np.exp(-1j * tau * energies)[:, None]) @ basis.conj().swapaxes(1, 2)
-            q = gates.shape[1] // d
-            parts.append(self.backend.complex(gates).view(-1, q, d, q, d))
-        return self.runner.share(self.sites.grouping.in_chain_order(parts))
+
+def _spectra(
+    sites: Sites, family: Family, coupling: np.ndarray, field: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the Hamiltonians in the gates of Eq. (47) for a family's sites, on (site ⊗ system)."""
+    bilinear, J = sites.layout.problem.bilinear, family.matrices
+    # n a site, k a spin of it, a a channel, b and c axes in space, p and q the site's states,
+    # i and j the system's. The field is one more channel, whose operator is 1.
+    L = np.concatenate([sites.L, np.eye(sites.L.shape[1])[None]])
+    G = np.concatenate([coupling[family.spins], field[family.spins, None]], 2)
+    H = contract("nkac,kcpq,aij->npiqj", G, J, L)
+    if len(bilinear.spins):
+        Q = np.zeros((len(field), *bilinear.tensors.shape[1:]))
+        Q[bilinear.spins[:, 0]] = bilinear.tensors
+        products = J[:, :, None] @ J[:, None]
+        factors = Q[family.spins], products, bilinear.operators
+        H = H + contract("nkabc,kbcpq,aij->npiqj", *factors)
+    size = H.shape[1] * H.shape[2]
+    return np.linalg.eigh(H.reshape(-1, size, size))
+
+
+def _exponentials(energies: np.ndarray, basis: np.ndarray, tau: float) -> np.ndarray:
+    return np.asarray((basis * np.exp(-1j * tau * energies)[:, None]) @ basis.conj().mT)
+
+
+def _gates_during(sites: Sites, family: Family, sweeps: int, t: float, dt: float) -> np.ndarray:
+    return _exponentials(*_spectra(sites, family, *sites.during(t, dt)), dt / sweeps)

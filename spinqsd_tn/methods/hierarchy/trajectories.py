@@ -1,11 +1,14 @@
 """The paper's readout: the trajectory ψ = ⟨n(t)|Ψ⟩, whose labels n follow the flow of Eq. (2)."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
 from spinqsd_tn.dynamics.flow import Flow, initial_log_norm
+from spinqsd_tn.dynamics.modulation import Modulation, mean_factors
 from spinqsd_tn.dynamics.runners import runner_for
+from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.methods.hierarchy.basis import Basis
 from spinqsd_tn.methods.hierarchy.frame import Frame
 from spinqsd_tn.methods.hierarchy.signal import Prediction, Signal, SignalStepper
@@ -50,16 +53,21 @@ class Trajectories(SignalStepper):
         spinors = runner.place(backend.complex(labels.spinors))
         self._initial_log_norm = runner.place(backend.real(initial_log_norm(problem, labels)))
         first = runner.call(_first_reading, _overlap(sweeps, chain), self.flow, spinors)
+        self._modulation = Modulation(problem, backend, mean_factors)
         super().__init__(sweeps, chain, first, runner)
+
+    def prepare(self, steps: Sequence[Step]) -> None:
+        super().prepare(steps)
+        self._modulation.prepare(steps)
 
     def frame_signal(self, prediction: Prediction) -> Tensor | None:
         if not self.sweeps.gauged:
             return None
         return self.runner.call(_frame_signal, self.state.reading.signal, prediction, self.offset)
 
-    def read_after_step(self, chain: Chain, prediction: Prediction) -> _Trajectory:
-        overlap = _overlap(self.sweeps, chain)
-        return self.runner.call(_stepped, self.state.reading, overlap, self.flow, prediction)
+    def read_after_step(self, chain: Chain, prediction: Prediction, step: Step) -> _Trajectory:
+        constants = _overlap(self.sweeps, chain), self.flow, prediction, self._modulation(step)
+        return self.runner.call(_stepped, self.state.reading, *constants)
 
     def read_after_pulse(self, chain: Chain, matrices: Tensor) -> _Trajectory:
         return self.runner.call(_pulsed, self.state.reading, self.flow, matrices)
@@ -87,9 +95,15 @@ def _frame_signal(signal: Signal, prediction: Prediction, offset: Tensor) -> Ten
 
 
 def _stepped(
-    before: _Trajectory, overlap: _Overlap, flow: Flow, prediction: Prediction
+    before: _Trajectory,
+    overlap: _Overlap,
+    flow: Flow,
+    prediction: Prediction,
+    factors: Tensor | None,
 ) -> _Trajectory:
     """ψ is read at the predicted labels, which are then corrected. Both move by Eq. (17)."""
+    if factors is not None:
+        flow = flow._replace(coupling=flow.coupling * factors[:-1, None])
     mean, change = before.signal.predicted(prediction)
     psi, log_scale = overlap.at(flow.moved(before.spinors, mean, change, prediction.dt))
     signal, mean, change = before.signal.corrected(flow.signal(psi), prediction)

@@ -19,6 +19,7 @@ _BLOCK = 32  # and otherwise those of a block, whose product is then no slower t
 class _Term(NamedTuple):
     places: list[int]  # of its spins in the sector
     matrix: Tensor  # on the system and those spins
+    parts: Tensor  # (K, ...): those that the model's `modulations` multiply
 
 
 class TrackedSector:
@@ -37,22 +38,26 @@ class TrackedSector:
         self._terms += [self._term([i, k], True) for i, k in pairs if block_of[i] != block_of[k]]
         spectra = [torch.linalg.eigvalsh(x.matrix.detach().cpu())[[0, -1]] for x in self._terms]
         self.bounds = sum(spectra[1:], spectra[0]).numpy()  # on the energy of the spins
+        norms = [np.linalg.norm(x.parts.numpy(force=True), 2, (1, 2)) for x in self._terms]
+        self.norms = np.sum(norms, 0)  # and on that of each part
 
-    def with_system(self, system: Tensor) -> list[_Term]:
-        """All terms, with this matrix (d, d) on the system."""
-        (places, matrix), *others = self._terms
-        one = torch.eye(len(matrix) // self.dimension, device=self.device)
-        return [
-            _Term(places, matrix + torch.kron(system.contiguous().to(self.device), one)),
-            *others,
-        ]
+    def with_system(self, system: Tensor, factors: Tensor | None = None) -> list[_Term]:
+        """All terms, with this matrix (d, d) on the system, and these factors of their parts."""
+        first, *others = self._terms
+        one = torch.eye(len(first.matrix) // self.dimension, device=self.device)
+        alone = torch.kron(system.contiguous().to(self.device), one)
+        terms = [first._replace(matrix=first.matrix + alone), *others]
+        if factors is None or not len(factors):
+            return terms
+        f = factors.to(self.device) + 0j
+        return [x._replace(matrix=x.matrix + torch.tensordot(f, x.parts, 1)) for x in terms]
 
     def applied(self, terms: Sequence[_Term], x: Tensor) -> Tensor:
         if len(terms) == 1 and len(terms[0].matrix) == self.size:
             return (terms[0].matrix @ x.flatten(0, 1)).view(x.shape)
         legs = x.reshape(self.dimension, *self.levels, -1)
-        axes = [[0, *(k + 1 for k in places)] for places, _ in terms]
-        return _Sum.apply(legs, axes, *(matrix for _, matrix in terms)).view(x.shape)
+        axes = [[0, *(k + 1 for k in places)] for places, *_ in terms]
+        return _Sum.apply(legs, axes, *(x.matrix for x in terms)).view(x.shape)
 
     def start(self, root: np.ndarray | Tensor) -> Tensor:
         """Columns whose projectors sum to the sector's share of the initial state, from those
@@ -88,8 +93,12 @@ class TrackedSector:
         spins, two_j = self.sectors.groups.spins[None, places], [self.levels[k] - 1 for k in places]
         channels = torch.eye(len(self._operators), dtype=torch.float64)
         partners = self._tracked.matrices(spins, two_j, channels, between_only)[:, 0]
-        matrix = torch.einsum("ast,apq->sptq", self._operators, partners)
-        return _Term(places, matrix.flatten(2).flatten(0, 1).to(self.device))
+        size, varying = self.dimension * partners.shape[1], self.sectors.problem.model._modulated
+        varies = torch.tensor([a - 1 in varying for a in range(len(partners))])
+        matrix = torch.einsum("ast,apq->sptq", self._operators[~varies], partners[~varies])
+        parts = torch.einsum("ast,apq->asptq", self._operators[varies], partners[varies])
+        matrices = matrix.reshape(size, size), parts.reshape(-1, size, size)
+        return _Term(places, *(x.to(self.device) for x in matrices))
 
 
 class _Sum(torch.autograd.Function):

@@ -149,9 +149,11 @@ class SeriesRun:
     ) -> Callable[[Tensor], Tensor]:
         """scale × A, which is −iH − κ/2 or the Lindbladian."""
         sector, c = self.sector, self._collapse_operators()
+        rates, factors = rates[: len(c)], rates[len(c) :]
         jumps = torch.einsum("k,kSs,kTt->STst", rates + 0j, c, c.conj())
         system = system - 0.5j * jumps.diagonal(0, 0, 1).sum(-1).mT
-        terms = [x._replace(matrix=-1j * scale * x.matrix) for x in sector.with_system(system)]
+        terms = sector.with_system(system, factors)
+        terms = [x._replace(matrix=-1j * scale * x.matrix) for x in terms]
         jumps = scale * jumps.to(sector.device)
 
         def on_density(rho: Tensor) -> Tensor:
@@ -167,7 +169,9 @@ class SeriesRun:
         A, c = system.numpy(force=True), self.problem.model.collapse_operators
         low, high = self.sector.bounds + np.linalg.eigvalsh(A + A.conj().T)[[0, -1]] / 2
         damping = np.linalg.norm(A - A.conj().T, 2) / 2
-        damping += abs(rates.numpy(force=True)) @ np.linalg.norm(c, 2, (1, 2)) ** 2
+        of_jumps, factors = np.split(abs(rates.numpy(force=True)), [len(c)])
+        low, high = low - factors @ self.sector.norms, high + factors @ self.sector.norms
+        damping += of_jumps @ np.linalg.norm(c, 2, (1, 2)) ** 2
         centred, copies = system - (low + high) / 2 * torch.eye(len(A)), 1 + self._mixed
         radius, room = (high - low) / 2 + damping, chebyshev.Room(self._terms, self._terms, False)
         summed = partial(self._summed, centred, rates)

@@ -1,5 +1,6 @@
 """A master equation that needs no steps: a constant Lindbladian, with at most one cosine drive."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Self
 
@@ -51,11 +52,22 @@ class MasterEquation(NamedTuple):
             A = self.sectors.H.matrix(sector.two_j)
             yield sector.two_j, (A + A.conj().T) / 2, self.sectors.initial_state(sector)
 
-    def settled(self, integral: Callable[[Wave | None], np.ndarray]) -> np.ndarray:
+    def drive(self, two_j: list[int]) -> np.ndarray:
+        """The W of its wave on a sector, or else 0."""
+        problem, H = self.sectors.problem, self.sectors.H
+        system = 0 * H.identity if self.wave is None else self.wave.operator
+        peaks = problem.peaks[problem.used_channels][problem.modulated]
+        parts = (part.matrix(two_j) / peak for part, peak in zip(H.parts, peaks, strict=True))
+        return sum(parts, np.kron(system, np.eye(math.prod(n + 1 for n in two_j))))
+
+    def settled(
+        self, integral: Callable[[Wave | None], np.ndarray], two_j: list[int]
+    ) -> np.ndarray:
         """The packed integral of the system's ρ up to infinity, with enough harmonics."""
         loss = self.sectors.problem.model.loss
         assert loss is not None
-        return packed(harmonics.settled(integral, self.wave, loss)).ravel()
+        wave = self.wave and self.wave._replace(operator=self.drive(two_j))
+        return packed(harmonics.settled(integral, wave, loss)).ravel()
 
     def curves(
         self, by_sector: Iterable[tuple[np.ndarray, np.ndarray]], with_spins: bool

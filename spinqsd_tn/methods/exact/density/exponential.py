@@ -22,7 +22,7 @@ class LindbladianExponential(HostSolver):
     def __init__(self, equation: MasterEquation) -> None:
         self.equation, self.problem, self._sectors = equation, equation.sectors.problem, []
         for two_j, H, state in equation.matrices():
-            lindbladian = Liouvillian.of(H, equation.dissipator, state, self._drive(len(H)))
+            lindbladian = Liouvillian.of(H, equation.dissipator, state, equation.drive(two_j))
             self._sectors.append((two_j, lindbladian, lindbladian.vector(state)))
         self.sizes = np.array([lindbladian.size for _, lindbladian, _ in self._sectors], float)
         times = self.problem.times
@@ -56,11 +56,6 @@ class LindbladianExponential(HostSolver):
         matrices = 6 if len(self._elapsed) > 1 or self.equation.wave else 2
         return matrices * n**2 + length * (3 * n + len(self.sizes) * n**0.5)
 
-    def _drive(self, states: int) -> np.ndarray:
-        if (wave := self.equation.wave) is None:
-            return np.zeros((states, states))
-        return np.kron(wave.operator, np.eye(states // len(wave.operator)))
-
     def _by_sector(self, with_spins: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         count = len(self.equation.dissipator)
         for two_j, lindbladian, start in self._sectors:
@@ -77,7 +72,7 @@ class LindbladianExponential(HostSolver):
                 states = liouvillian.evolved(both, states[0], self._elapsed)
             values, integrals = states[:, :n] @ read.T, states[:, n:] / scale
             if self.problem.endless:
-                total = self.equation.settled(partial(self._integral, lindbladian, M, start))
+                total = self.equation.settled(partial(self._integral, lindbladian, M, start), two_j)
                 values = np.vstack([values, 0 * values[0]])
                 integrals = np.vstack([integrals, total])
             yield values, integrals
@@ -88,9 +83,7 @@ class LindbladianExponential(HostSolver):
         trace, d = lindbladian.partial_trace(), self.problem.model.dimension
         states = len(lindbladian.H)
         if wave is not None:
-            drive = Liouvillian(
-                self._drive(states), 0 * lindbladian.dissipator, lindbladian.reached
-            )
+            drive = Liouvillian(wave.operator, 0 * lindbladian.dissipator, lindbladian.reached)
             M, start = harmonics.eliminated(M, drive.matrix(), start, wave)
         probe = lindbladian.vector(np.eye(states)) if self.problem.remainder == 1 else None
         total, slow = liouvillian.whole_integral(M, start, probe)

@@ -20,24 +20,24 @@ _MOST_GROWTH = 8  # of the harmonics, beyond the first guess
 
 
 class Wave(NamedTuple):
-    operator: np.ndarray  # W, on the system
+    operator: np.ndarray  # W: its part on the system, or all of it on one sector
+    rabi: float  # about the width of its spectrum
     omega: float
     phase: float  # θ at the start
     harmonics: int  # the highest that is kept
 
     @classmethod
     def of(cls, problem: Problem) -> "Wave | None":
-        """If that is its only drive. The harmonics go beyond the phase that W gives in a cycle."""
+        """If all drives have one θ. The harmonics go beyond the phase that W gives in a cycle."""
         model = problem.model
-        if len(model.drives) != 1 or not isinstance(f := model.drives[0].coefficient, Cosine):
+        cosines = [x.coefficient for x in model.drives if isinstance(x.coefficient, Cosine)]
+        if len(cosines) < len(model.drives) or len(set(cosines)) != 1:
             return None
-        wave = cls(model.drives[0].operator, f.omega, f.omega * problem.times[0] + f.phase, 0)
-        angle = wave.rabi / max(abs(f.omega), model.slowest_loss)
-        return wave._replace(harmonics=3 + math.ceil(angle + 3 * angle ** (1 / 3)))
-
-    @property
-    def rabi(self) -> float:
-        return float(np.ptp(np.linalg.eigvalsh(self.operator)))
+        W, f = sum((x.operator for x in model.system_drives), 0 * model.static), cosines[0]
+        rabi = np.ptp(np.linalg.eigvalsh(W)) + sum(x.operator[0, 0].real for x in model.modulations)
+        angle = rabi / max(abs(f.omega), model.slowest_loss)
+        harmonics = 3 + math.ceil(angle + 3 * angle ** (1 / 3))
+        return cls(W, float(rabi), f.omega, f.omega * problem.times[0] + f.phase, harmonics)
 
 
 def settled(

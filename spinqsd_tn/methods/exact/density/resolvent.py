@@ -89,7 +89,7 @@ class Resolvent(HostSolver):
             if with_spins:
                 spins = self.equation.sectors.total_spins(two_j)
                 first = np.append(first, np.einsum("kij,ji", spins, state).real)
-            total = self.equation.settled(partial(self._integral, H, state))
+            total = self.equation.settled(partial(self._integral, H, state), two_j)
             yield np.array([first, 0 * first]), np.array([0 * total, total])
 
     def _integral(self, H: np.ndarray, state: np.ndarray, wave: Wave | None) -> np.ndarray:
@@ -119,12 +119,15 @@ def whole_integral(
 
     energies, basis = np.linalg.eigh(real_if_it_is(H))
     N, d = len(H), math.isqrt(len(dissipator))
-    basis, one = basis.astype(complex), np.eye(d)
-    back, (W, omega, phase, K) = basis.conj().T.copy(), wave or Wave(0 * one, 0, 0, 0)
+    basis = basis.astype(complex)
+    back, (W, _, omega, phase, K) = (
+        basis.conj().T.copy(),
+        wave or Wave(np.zeros((1, 1)), 0, 0, 0, 0),
+    )
     # The mean rate at which the dissipator damps an entry stands for it in the preconditioner.
     rate, n = -dissipator.trace().real / d**2, np.arange(K + 1)[:, None, None]
     inverse = 1 / (rate + 1j * (n * omega + energies[:, None] - energies))
-    rest, link = dissipator + rate * np.eye(d**2), -0.5j * (np.kron(W, one) - np.kron(one, W.T))
+    rest, link = dissipator + rate * np.eye(d**2), -0.5j * W
 
     def vector(harmonics: np.ndarray) -> np.ndarray:
         """Real, from those with n ≥ 0, since X₋ₙ is the adjoint of Xₙ."""
@@ -139,7 +142,8 @@ def whole_integral(
         image = on_the_system(rest, X := integrals(y))
         if K:
             X = np.concatenate([X[1:2].conj().mT, X, 0 * X[:1]])
-            image += on_the_system(link, X[:-2] + X[2:])
+            X = X[:-2] + X[2:]
+            image += link @ X - X @ link
         return y - vector(back @ image @ basis)
 
     share = max(state.trace().real, np.linalg.norm(state)) or 1.0

@@ -19,6 +19,7 @@ from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact import chebyshev
 from spinqsd_tn.methods.exact.chebyshev import Array, Generator, Room, Series
+from spinqsd_tn.methods.exact.hamiltonian import part_factors
 from spinqsd_tn.methods.exact.sectors import Sectors
 from spinqsd_tn.methods.exact.stepper import (
     Advance,
@@ -96,7 +97,9 @@ class DensityMatrices(SectorStepper):
         systems = self._driven(t, dt)[1] if self.model.drives else self._constant
         stages = [(x, self._jumps(x.rates)) for x in lindbladians(self.model, t, dt)]
         eps = torch.finfo(self.backend.dtype).eps / 8
-        for bath in self._baths:
+        factors = part_factors(self.sectors.problem, t, dt)[: len(stages)]
+        for terms_of_spins in self._baths:
+            baths = map(terms_of_spins.at, factors)
             generators = [
                 Generator(
                     partial(self._summed, Product(system, bath.operators, 1), jumps),
@@ -105,7 +108,7 @@ class DensityMatrices(SectorStepper):
                     eps,
                     _ROOM,
                 )
-                for system, (lindbladian, jumps) in zip(systems, stages, strict=True)
+                for system, bath, (lindbladian, jumps) in zip(systems, baths, stages, strict=True)
             ]
             yield partial(chebyshev.propagate, generators, dt)
 

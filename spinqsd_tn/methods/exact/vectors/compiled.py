@@ -22,7 +22,7 @@ from spinqsd_tn.methods.exact.chebyshev import (
     Series,
     SeriesAccuracy,
 )
-from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian
+from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian, Stage
 from spinqsd_tn.methods.exact.vectors.layout import Layout, Tables, aligned
 
 T = TypeVar("T")
@@ -93,9 +93,9 @@ class CompiledPropagator:
     @cached_property
     def _kernel(self) -> "SeriesKernel":
         H, layout = self.H, self.layout
-        tables = Tables(H, layout, layout.bands(H), self.space.dtype)
+        tables = Tables(H, layout, layout.bands, self.space.dtype)
         joint = min(math.isqrt(layout.rows * layout.length), 256)  # costs less than a few terms
-        return SeriesKernel(H, tables, H.bounds(layout.two_j, joint), self.space)
+        return SeriesKernel(H, tables, layout.two_j, joint, self.space)
 
     def prepare(self, steps: Sequence[tuple[float, float]]) -> None:
         """It runs on the CPU alone."""
@@ -104,50 +104,53 @@ class CompiledPropagator:
         self, t: float, dt: float, vectors: Tensor, outputs: np.ndarray | None, integrates: bool
     ) -> Advanced:
         packed = self.layout.pack(vectors.numpy(), self.space.dtype)
-        packed, *read = self._kernel.advance(self.H.systems(t, dt), dt, packed, outputs, integrates)
+        packed, *read = self._kernel.advance(self.H.stages(t, dt), dt, packed, outputs, integrates)
         arrays = self.layout.unpack(packed), *read
         return Advanced(*(torch.from_numpy(x) for x in arrays if x is not None))
 
 
 class SeriesKernel:
-    """The series of one sector, for packed vectors. The energy of its spins is within `bounds`."""
+    """The series of one sector, for packed vectors. `joint` is as in `SpinTerms.bounds`."""
 
     def __init__(
-        self, H: Hamiltonian, tables: Tables, bounds: np.ndarray, space: Workspace
+        self, H: Hamiltonian, tables: Tables, two_j: Sequence[int], joint: int, space: Workspace
     ) -> None:
-        self.H, self.tables, self.bounds, self.space = H, tables, bounds, space
+        self.H, self.tables, self.bounds, self.space = H, tables, H.bounds(two_j, joint), space
+        self._norms = np.array([abs(part.bounds(two_j, joint)).max() for part in H.parts])
         self.size = tables.rows * tables.levels * tables.length
-        self._constant = H.centred(H.system, bounds)
-        self._system: np.ndarray | None = None  # that the tables hold
+        self._constant = self._centred(H.constant)
+        self._stage: Stage | None = None  # that the tables hold
 
     def advance(
         self,
-        systems: list[np.ndarray],
+        stages: list[Stage],
         dt: float,
         vectors: np.ndarray,
         outputs: np.ndarray | None,
         integrates: bool,
     ) -> Advanced:
-        """As `chebyshev.propagate`, under these `Hamiltonian.systems`."""
+        """As `chebyshev.propagate`, under these `Hamiltonian.stages`."""
         H, dtype, planes, generators = self.H, self.space.dtype, vectors.shape[3], []
         first, later = (kept_terms(self.size, dtype.itemsize, integrates, n) for n in (planes, 2))
         room, eps = Room(first, later, optional=self.size >= LARGE), float(np.finfo(dtype).eps) / 8
         if self.space.sampled and later < _FEW:
             eps = max(eps, _SAMPLED_EPS)
-        for system in systems:
-            system, radius = (
-                self._constant if system is H.system else H.centred(system, self.bounds)
-            )
-            summed = partial(self._summed, system, room)
+        for stage in stages:
+            stage, radius = self._constant if stage is H.constant else self._centred(stage)
+            summed = partial(self._summed, stage, room)
             generators.append(Generator(summed, radius, H.damping, eps, room))
         return chebyshev.propagate(generators, dt, vectors, outputs, integrates)
 
+    def _centred(self, stage: Stage) -> tuple[Stage, float]:
+        system, radius = self.H.centred(stage.system, self.bounds)
+        return stage._replace(system=system), radius + float(abs(stage.factors) @ self._norms)
+
     def _summed(
-        self, system: np.ndarray, room: Room, vectors: np.ndarray, series: Series
+        self, stage: Stage, room: Room, vectors: np.ndarray, series: Series
     ) -> tuple[np.ndarray, Array]:
-        if system is not self._system:
-            self.tables.set_system(system)
-            self._system = system
+        if stage is not self._stage:
+            self.tables.set_stage(stage)
+            self._stage = stage
         space, radius, (count, rows, d, planes, length) = self.space, series.radius, vectors.shape
         itemsize, form, size = space.dtype.itemsize, self.tables.form(planes), vectors[0].size
         weights = _weights(series.nodes, series.accuracy, self.H.rate / 2 / radius, itemsize)

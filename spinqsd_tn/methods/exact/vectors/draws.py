@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.methods.exact.hamiltonian import Band
+from spinqsd_tn.methods.exact.hamiltonian import Band, SpinTerms
 from spinqsd_tn.methods.exact.sectors import MOST_LISTED, Sectors
 from spinqsd_tn.methods.exact.vectors.layout import Layout
 from spinqsd_tn.spin.labels import SECTOR, signs, uniforms
@@ -81,8 +81,8 @@ class WholeSector:
     def __init__(self, sectors: Sectors, draw: Draw) -> None:
         self.sectors, self.draw, self.layout = sectors, draw, Layout.of(draw.two_j)
 
-    def bands(self) -> tuple[list[Band], list[Band]]:
-        return self.layout.bands(self.sectors.H)
+    def bands(self, H: SpinTerms) -> tuple[list[Band], list[Band]]:
+        return self.layout.bands(H)
 
     def start(self, state: np.ndarray, key: tuple[int, int, int]) -> np.ndarray:
         """Vectors whose projectors sum to the draw's share of the initial state, on average."""
@@ -129,10 +129,10 @@ class FixedJz(WholeSector):
         self._first = int(_quantile(reduce(np.convolve, self._populations), draw.level))
         self._totals = (self._first + charges - occupied).ravel()
 
-    def bands(self) -> tuple[list[Band], list[Band]]:
-        (within, across), k = super().bands(), self._longest
+    def bands(self, H: SpinTerms) -> tuple[list[Band], list[Band]]:
+        (within, across), k = super().bands(H), self._longest
         levels = self._totals[:, None] - self._stored_levels()
-        return within + self.sectors.H.bands_of(k, self.draw.two_j[k], levels, 0), across
+        return within + H.bands_of(k, self.draw.two_j[k], levels, 0), across
 
     def reduced(self, rho: np.ndarray) -> np.ndarray:
         """Two copies overlap where the bath has the same Jz."""

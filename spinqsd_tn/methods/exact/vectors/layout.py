@@ -2,19 +2,19 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from spinqsd_tn.kernels import series
-from spinqsd_tn.methods.exact.hamiltonian import Band, Hamiltonian
+from spinqsd_tn.methods.exact.hamiltonian import Band, Hamiltonian, SpinTerms, Stage
 
 _LONGEST_LINE = 640  # states, whose tables stay in the first cache from row to row
 _LONGEST_ALONE = 4096  # the same, if there is only one row
 _TILE = 4  # vector registers that a plane of the result takes
 
-Entries = dict[tuple[int, int, int], np.ndarray]  # profiles, by the level, its source and the shift
+Entries = dict[tuple[int, int, int], np.ndarray]  # by the level, its source and the shift
 
 
 class Layout(NamedTuple):
@@ -45,7 +45,7 @@ class Layout(NamedTuple):
     def length(self) -> int:
         return math.prod(self.two_j[k] + 1 for k in self.inner)
 
-    def bands(self, H: Hamiltonian) -> tuple[list[Band], list[Band]]:
+    def bands(self, H: SpinTerms) -> tuple[list[Band], list[Band]]:
         """Within a line, and across rows."""
         within, across = (H.bands(x, [self.two_j[k] for k in x]) for x in (self.inner, self.outer))
         return within, across
@@ -96,14 +96,14 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 class Tables:
     """H as the lists of entries that the kernel reads, for so many `copies` of the system's levels.
 
-    `bands` are those within a line and across rows. `set_system` adds the system's own matrix.
+    `bands` gives those within a line and across rows. `set_stage` adds what depends on time.
     """
 
     def __init__(
         self,
         H: Hamiltonian,
         layout: Layout,
-        bands: tuple[list[Band], list[Band]],
+        bands: Callable[[SpinTerms], tuple[list[Band], list[Band]]],
         dtype: np.dtype,
         copies: int = 1,
     ) -> None:
@@ -112,21 +112,29 @@ class Tables:
         self._padded = _padded(self.length, dtype)
         self._pattern = np.nonzero(H.pattern)
         of_system = [(s, r, 0) for s, r, _ in self._copied(H.pattern)]
-        entries = dict.fromkeys(of_system, np.zeros(self.length)) | self._entries(bands[0])
-        keys = sorted(entries)
-        self._tables = aligned((len(keys), 1 + self.is_complex, self._padded), dtype)
-        for table, key in zip(self._tables, keys, strict=True):
-            table[0, : self.length] = entries[key].real
-            if self.is_complex:
-                table[1, : self.length] = entries[key].imag
+        within, self._across = zip(*map(bands, (H, *H.parts)), strict=True)
+        parts = list(map(self._entries, within))
+        keys = sorted(set(of_system).union(*parts))
         places = {key: k for k, key in enumerate(keys)}
+        shape = len(keys), 1 + self.is_complex, self._padded
+        self._tables = aligned(shape, dtype)
+        self._parts = np.zeros((len(parts), *shape), dtype) if H.parts else self._tables[None]
+        for tables, entries in zip(self._parts, parts, strict=True):
+            for key, profile in entries.items():
+                tables[places[key], 0, : self.length] = profile.real
+                if self.is_complex:
+                    tables[places[key], 1, : self.length] = profile.imag
         self._of_system = np.array([places[key] for key in of_system]).reshape(copies, -1)
         self._without_system = self._tables[self._of_system]
         self._keys = np.array(keys, np.int64).reshape(-1, 3).T
-        self._across, self._lists = bands[1], dict[int, list[np.ndarray]]()
+        self._lists, self._weights = dict[int, list[np.ndarray]](), np.ones(1, dtype)
 
-    def set_system(self, matrix: np.ndarray) -> None:
-        values = matrix[self._pattern]
+    def set_stage(self, stage: Stage) -> None:
+        if len(stage.factors):
+            self._weights = np.append(1, stage.factors).astype(self.dtype)
+            np.einsum("p,pkcl->kcl", self._weights, self._parts, out=self._tables)
+            self._without_system = self._tables[self._of_system]
+        values = stage.system[self._pattern]
         parts = np.stack([values.real, values.imag][: 1 + self.is_complex], 1)
         self._tables[self._of_system] = self._without_system + parts[..., None]
 
@@ -139,7 +147,11 @@ class Tables:
         if planes not in self._lists:
             level = planes * self._padded * self.dtype.itemsize
             self._lists[planes] = [*self._table_list(level), *self._row_list(level)]
-        return self._lists[planes][0].ctypes.data, self._lists[planes][2].ctypes.data
+        table_starts, _, row_starts, entries, parts = self._lists[planes]
+        if len(parts):
+            values = np.einsum("p,pk->k", self._weights, parts)
+            entries["real"], entries["imag"] = values.real, values.imag
+        return table_starts.ctypes.data, row_starts.ctypes.data
 
     def _copied(self, operator: np.ndarray) -> list[tuple[int, int, complex]]:
         """The row, the column and the value of each of its entries, in each copy."""
@@ -163,20 +175,26 @@ class Tables:
         entries = np.stack([r * level + shift * self.dtype.itemsize, tables], 1)
         return entries.ctypes.data + 16 * np.searchsorted(s, np.arange(self.levels + 1)), entries
 
-    def _row_list(self, level: int) -> tuple[np.ndarray, np.ndarray]:
+    def _row_list(self, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The starts, the entries, and each part's values of those if they depend on time."""
         kind = np.dtype([("offset", np.int64), ("real", self.dtype), ("imag", self.dtype)])
-        if not self._across:
-            return np.zeros(self.levels * self.rows + 1, np.int64), np.zeros(0, kind)
-        by_level, parts, counts = defaultdict(list), [], [np.zeros(1, np.int64)]
-        for (s, r, shift), profile in self._entries(self._across).items():
-            by_level[s].append((shift * self.levels + r, profile))
+        if not any(self._across):
+            return np.zeros(self.levels * self.rows + 1, np.int64), np.zeros(0, kind), np.zeros(0)
+        parts, by_level = list(map(self._entries, self._across)), defaultdict(list)
+        for key in dict.fromkeys(key for part in parts for key in part):
+            by_level[key[0]].append(key)
+        offsets, values, counts, none = [], [], [np.zeros(1, np.int64)], np.zeros(self.rows)
         for s in range(self.levels):
-            lines = np.array([line for line, _ in by_level[s]], np.int64)
-            values = np.array([x for _, x in by_level[s]]).reshape(len(lines), self.rows).T
-            rows, which = np.nonzero(values)
-            parts.append(part := np.zeros(len(rows), kind))
-            part["offset"] = (rows * self.levels + lines[which]) * level
-            part["real"], part["imag"] = values[rows, which].real, values[rows, which].imag
+            lines = np.array([shift * self.levels + r for _, r, shift in by_level[s]], np.int64)
+            profiles = np.array([[part.get(key, none) for key in by_level[s]] for part in parts])
+            profiles = profiles.reshape(len(parts), len(lines), self.rows)
+            rows, which = np.nonzero(profiles.any(0).T)
+            offsets.append((rows * self.levels + lines[which]) * level)
+            values.append(profiles[:, which, rows])
             counts.append(np.bincount(rows, minlength=self.rows))
-        entries = np.concatenate(parts)
-        return entries.ctypes.data + kind.itemsize * np.concatenate(counts).cumsum(), entries
+        of_parts = np.concatenate(values, 1)
+        entries = np.zeros(of_parts.shape[1], kind)
+        entries["offset"] = np.concatenate(offsets)
+        entries["real"], entries["imag"] = of_parts[0].real, of_parts[0].imag
+        starts = entries.ctypes.data + kind.itemsize * np.concatenate(counts).cumsum()
+        return starts, entries, of_parts if len(parts) > 1 else np.zeros(0)

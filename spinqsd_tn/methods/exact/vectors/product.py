@@ -5,7 +5,7 @@ An operator acts on one or two *spans* of neighbouring spins. Pairs need two.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from spinqsd_tn import interrupt
 from spinqsd_tn.kernels.backend import Backend
-from spinqsd_tn.methods.exact.hamiltonian import bilinear_bands, dense
+from spinqsd_tn.methods.exact.hamiltonian import SpinTerms, bilinear_bands, dense
 from spinqsd_tn.methods.exact.sectors import Sectors
 from spinqsd_tn.methods.exact.total_spin import dimension
 from spinqsd_tn.model.bilinear import Bilinear
@@ -56,28 +56,47 @@ class BathTerms(NamedTuple):
 
     operators: list[LocalOperator]
     norm: float  # a bound on that of their sum
+    parts: Sequence["BathTerms"] = ()  # as those of `Hamiltonian`
 
     @classmethod
     def of(cls, sectors: Sectors, two_j: list[int], backend: Backend) -> Self:
+        steady, *parts = (
+            cls.of_terms(sectors, x, two_j, backend) for x in (sectors.H, *sectors.H.parts)
+        )
+        return steady._replace(parts=parts)
+
+    def at(self, factors: np.ndarray) -> "BathTerms":
+        """With its parts added. They have the operators of single spins, which come first."""
+        operators, norm = list(self.operators), self.norm
+        for factor, part in zip(factors.tolist(), self.parts, strict=True):
+            norm += abs(factor) * part.norm
+            for k, (levels, matrix) in enumerate(part.operators):
+                operators[k] = LocalOperator(levels, operators[k].matrix.add(matrix, alpha=factor))
+        return BathTerms(operators, norm)
+
+    @classmethod
+    def of_terms(
+        cls, sectors: Sectors, H: SpinTerms, two_j: list[int], backend: Backend, shifts: bool = True
+    ) -> Self:
         lengths, operators, norm = np.array(two_j, int), [], 0.0
 
         def add(first: range, second: range, matrix: np.ndarray, bound: float | None) -> float:
-            if bound is None:
+            if bound is None and shifts:
                 low, high = np.linalg.eigvalsh(matrix)[[0, -1]]
                 matrix, bound = matrix - (low + high) / 2 * np.eye(len(matrix)), (high - low) / 2
             parts = np.split(lengths + 1, [first.start, first.stop, second.start, second.stop])
             levels = tuple(int(part.prod()) for part in parts[:4])
             operators.append(LocalOperator(levels, backend.complex(matrix)))
-            return float(bound)
+            return float(bound or 0)
 
         for span in _spans(sectors.H.dimension, two_j):
-            matrix = dense(sectors.H.bands(span, two_j[span.start : span.stop], pairs=False))
+            matrix = dense(H.bands(span, two_j[span.start : span.stop], pairs=False))
             bound = None
             # The spectrum of one long spin would take too long.
             if len(matrix) > 4 * OPERATOR_SIZE and not sectors.H.harmonic[span].any():
                 bound = float(sectors.bath_norm(lengths * np.isin(range(len(two_j)), span)))
             norm += add(span, range(span.stop, span.stop), matrix, bound)
-        for first, second, terms in _pairs(sectors, lengths):
+        for first, second, terms in _pairs(H, lengths):
             spins = [*first, *second]
             if bands := bilinear_bands(terms.among(spins), lengths[spins].tolist()):
                 norm += add(first, second, dense(bands), None)
@@ -88,7 +107,9 @@ def pair_operator_sizes(sectors: Sectors, two_j: np.ndarray) -> np.ndarray:
     """Their dimensions. Where no memory holds the sector, there are none."""
     if not sectors.bath.pairs or dimension(two_j + 1) > 2.0**40:
         return np.zeros(0)
-    sizes = [dimension(two_j[[*first, *second]] + 1) for first, second, _ in _pairs(sectors, two_j)]
+    sizes = [
+        dimension(two_j[[*first, *second]] + 1) for first, second, _ in _pairs(sectors.H, two_j)
+    ]
     return sectors.problem.model.dimension * np.array(sizes)
 
 
@@ -103,12 +124,11 @@ def _spans(d: int, two_j: list[int]) -> list[range]:
     return [range(*ends) for ends in itertools.pairwise([*starts, len(two_j)])]
 
 
-def _pairs(sectors: Sectors, two_j: np.ndarray) -> Iterator[tuple[range, range, Bilinear]]:
+def _pairs(H: SpinTerms, two_j: np.ndarray) -> Iterator[tuple[range, range, Bilinear]]:
     """Two spans, and the pairs that their operator holds."""
-    if not sectors.bath.pairs:
+    terms, d, edges = H.bilinear.only(H.bilinear.is_pair), H.dimension, [0]
+    if not len(terms.spins):
         return
-    terms, edges = sectors.problem.bilinear.among(sectors.groups.spins), [0]
-    terms, d = terms.only(terms.is_pair), sectors.problem.model.dimension
     for k in range(1, len(two_j)):
         full = d * (two_j[edges[-1] : k + 1] + 1).prod() ** 2 > _PAIR_OPERATOR_SIZE
         if full or (k == len(two_j) - 1 and len(edges) == 1):  # there must be two

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
+from spinqsd_tn.dynamics.modulation import Modulation, stage_factors
 from spinqsd_tn.dynamics.stepper import JumpStepper, Step
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.runner import Runner
@@ -46,14 +47,16 @@ class _Reader(NamedTuple):
     states: int  # S
     shape: tuple[int, ...]  # of ψ
 
-    def followed(self, state: _State, middle: Tensor, end: Tensor, dt: float) -> _State:
+    def followed(
+        self, state: _State, middle: Tensor, end: Tensor, dt: float, factors: Tensor | None
+    ) -> _State:
         """After a step, from Ψ at its middle and its end."""
         path = state.vectors, middle, end
 
         def signal(stage: int, spinors: Tensor) -> Tensor:
             return self.flow.signal(self._overlap(path[HALF_STEPS[stage]], spinors))
 
-        spinors, decay = self.flow.follow(state.spinors, signal, dt)
+        spinors, decay = self.flow.follow(state.spinors, signal, dt, factors)
         norm = norms(end.view(self.states, -1))  # loss would make Ψ underflow
         vectors = (end.view(self.states, -1) / norm[:, None]).view(end.shape)
         return _State(spinors, state.decay + decay, vectors, state.log_scale + norm.log())
@@ -88,6 +91,7 @@ class ProjectedVectors(JumpStepper[_State]):
         flow, two_j = Flow.of(problem, readout, backend), bath.two_j.tolist()
         shapes = middle(bath.two_j + 1), len(initial), problem.state.shape
         self._reader = _Reader(flow, two_j, *shapes)
+        self._modulation = Modulation(problem, backend, stage_factors)
         system = backend.complex(problem.state.T)[:, :, None]
         product = system * _product_state(initial, two_j)[:, None, None]
         vectors = product.flatten(0, 1).contiguous()
@@ -97,13 +101,15 @@ class ProjectedVectors(JumpStepper[_State]):
         super().__init__(state, backend, runner)
 
     def prepare(self, steps: Sequence[Step]) -> None:
+        self._modulation.prepare(steps)
         self.propagator.prepare([(x, dt / 2) for t, dt, *_ in steps for x in (t, t + dt / 2)])
 
     def step(self, step: Step) -> None:
         t, dt = step.t, step.dt
         halfway = self.propagator.advance(t, dt / 2, self.state.vectors, None, False).state
         end = self.propagator.advance(t + dt / 2, dt / 2, halfway, None, False).state
-        self.state = self.runner.call(_Reader.followed, self._reader, self.state, halfway, end, dt)
+        path = self.state, halfway, end, dt, self._modulation(step)
+        self.state = self.runner.call(_Reader.followed, self._reader, *path)
 
     def apply(self, unitary: np.ndarray) -> None:
         vectors = pulsed(self.state.vectors, self.backend.complex(unitary))

@@ -21,7 +21,7 @@ from spinqsd_tn.methods.exact.chebyshev import (
     Series,
     SeriesAccuracy,
 )
-from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian
+from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian, part_factors
 from spinqsd_tn.methods.exact.sectors import Sectors
 from spinqsd_tn.methods.exact.vectors.product import BathTerms, Product
 
@@ -73,7 +73,7 @@ class TorchPropagator:
         self._bounds = np.array([-self._bath.norm, self._bath.norm])
         self._driven = StepTable(partial(_centred_systems, self.H, self._bounds), backend)
         system, radius = self.H.centred(self.H.system, self._bounds)
-        self._constant = [(backend.complex(system), radius)]
+        self._constant = [(Product(backend.complex(system), self._bath.operators, 1), radius)]
         self._kept: Tensor | None = None  # the terms, of which so many are `_known`
         self._end: Tensor | None = None  # their last sum, which was for the angle `_elapsed`
         self._known, self._elapsed = 0, 0.0
@@ -87,18 +87,19 @@ class TorchPropagator:
     ) -> Advanced:
         H, stages = self.H, self._constant
         if H.model.drives:
-            on_host, on_device = self._driven(t, dt)
-            radii = [H.centred(system, self._bounds)[1] for system in on_host]
-            stages = list(zip(on_device, radii, strict=True))
+            stages, baths = [], map(self._bath.at, part_factors(H.problem, t, dt))
+            for on_host, system, bath in zip(*self._driven(t, dt), baths, strict=True):
+                radius = H.centred(on_host, np.array([-bath.norm, bath.norm]))[1]
+                stages.append((Product(system, bath.operators, 1), radius))
         eps, room = torch.finfo(vectors.dtype).eps / 8, Room(KEPT_TERMS, KEPT_TERMS, optional=True)
         generators = [
-            Generator(partial(self._summed, system), radius, H.damping, eps, room)
-            for system, radius in stages
+            Generator(partial(self._summed, product), radius, H.damping, eps, room)
+            for product, radius in stages
         ]
         return chebyshev.propagate(generators, dt, vectors, outputs, integrates)
 
-    def _summed(self, system: Tensor, vectors: Tensor, series: Series) -> tuple[Tensor, Array]:
-        action, states, now = Product(system, self._bath.operators, -2j / series.radius), [], 0.0
+    def _summed(self, H: Product, vectors: Tensor, series: Series) -> tuple[Tensor, Array]:
+        action, states, now = H._replace(factor=-2j / series.radius), [], 0.0
         decay = self.H.rate / 2 / series.radius
         for angle in reversed(series.nodes):
             if angle > now:
@@ -133,7 +134,7 @@ class TorchPropagator:
 
 
 def _centred_systems(H: Hamiltonian, bounds: np.ndarray, t: float, dt: float) -> np.ndarray:
-    return np.array([H.centred(system, bounds)[0] for system in H.systems(t, dt)])
+    return np.array([H.centred(system, bounds)[0] for system, _ in H.stages(t, dt)])
 
 
 @lru_cache(256)

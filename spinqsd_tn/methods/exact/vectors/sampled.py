@@ -127,11 +127,11 @@ class SampledSectors(Stepper[_State]):
         (count, d, _), packed = self.state.rho.shape, list(self.state.packed)
         dense, integrands = step.outputs is not None, self.sectors.problem.observables.integrands
         outputs = np.append([] if step.outputs is None else step.outputs - step.t, step.dt)
-        systems, integrates = self.sectors.H.systems(step.t, step.dt), dense and integrands.size > 0
+        stages, integrates = self.sectors.H.stages(step.t, step.dt), dense and integrands.size > 0
         states, integrals = np.zeros((2, count, len(outputs), d * d), complex)
         for k, (row, space) in enumerate(self._spaces):
             kernel = self._kernel(k)
-            advanced = kernel.advance(systems, step.dt, packed[k].numpy(), outputs, integrates)
+            advanced = kernel.advance(stages, step.dt, packed[k].numpy(), outputs, integrates)
             packed[k] = torch.from_numpy(advanced.state)
             states[row] += space.reduced(advanced.outputs.sum(0))
             if integrates:
@@ -144,8 +144,8 @@ class SampledSectors(Stepper[_State]):
         if k in self._kernels:
             return self._kernels[k]
         H, (_, space) = self.sectors.H, self._spaces[k]
-        tables = Tables(H, space.layout, space.bands(), self._workspace.dtype, space.copies)
-        kernel = SeriesKernel(H, tables, H.bounds(space.draw.two_j), self._workspace)
+        tables = Tables(H, space.layout, space.bands, self._workspace.dtype, space.copies)
+        kernel = SeriesKernel(H, tables, space.draw.two_j, 0, self._workspace)
         if not self._single_step:
             self._kernels[k] = kernel
         return kernel

@@ -48,6 +48,8 @@ def kinds_of(problem: Problem, purified: bool) -> list[Kind]:
     steady = np.linalg.norm(bath.field + omega[:, None] * direction, axis=1) <= _ALIGNED * larmor
     even = abs(np.einsum("nab,nb->na", tensors, direction)).max(1) <= _ALIGNED * strength
     usable = steady & (strength > 0) & ((bath.j <= MAX_J) | (bath.two_j == MODE_TWO_J))
+    if problem.modulated.any():  # the mean field that groups miss would depend on time
+        usable &= even
     if purified:  # longer spins would need too many states
         usable &= np.isinf(bath.exponent) | (bath.two_j == 1)
 
