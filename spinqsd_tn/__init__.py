@@ -12,11 +12,13 @@ from spinqsd_tn.methods.groups.method import SpinGroups
 from spinqsd_tn.methods.hierarchy.method import HierarchyMPS
 from spinqsd_tn.methods.multilevel.method import Multilevel
 from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.bath_observables import BathOperator
 from spinqsd_tn.model.bosons import BosonBath
 from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Integral
 from spinqsd_tn.model.spectral import ohmic
+from spinqsd_tn.model.thermal_state import ThermalState
 from spinqsd_tn.results.comparison.comparison import Comparison
 from spinqsd_tn.results.loading import load
 from spinqsd_tn.results.result import Result
@@ -24,6 +26,7 @@ from spinqsd_tn.spin.operators import jmat, sigmax, sigmay, sigmaz
 from spinqsd_tn.studies.baths import bath_average
 from spinqsd_tn.studies.compare import compare
 from spinqsd_tn.studies.correlation import correlation
+from spinqsd_tn.studies.dynamical_map import dynamical_map
 from spinqsd_tn.studies.gaussianity import Gaussianity, gaussianity
 from spinqsd_tn.studies.powder import powder_average, powder_grid
 from spinqsd_tn.studies.selftest import selftest
@@ -32,6 +35,7 @@ from spinqsd_tn.studies.sweep import sweep
 
 __all__ = [
     "AccuracyWarning",
+    "BathOperator",
     "BosonBath",
     "Clusters",
     "Comparison",
@@ -48,10 +52,12 @@ __all__ = [
     "Result",
     "SpinBath",
     "SpinGroups",
+    "ThermalState",
     "__version__",
     "bath_average",
     "compare",
     "correlation",
+    "dynamical_map",
     "gaussianity",
     "jmat",
     "load",

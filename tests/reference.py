@@ -104,12 +104,17 @@ def unit_vectors(spinors):
 
 def trace(model, state, times):
     """The reduced state and the bath's spins, from the whole density matrix."""
+    return evolve(model, product_state(model, state), times)
+
+
+def product_state(model, state):
+    """Columns whose projectors sum to the state of the system and the bath."""
     bath, factors = model.bath, [_root(state)]
     for j, h, axis in zip(bath.j, bath.exponent, bath.axis, strict=True):
         m, basis = np.linalg.eigh(np.tensordot(axis, spin_matrices(j), 1))
         weights = np.exp(min(h, 1e3) * (m - m[-1]))
         factors.append((basis * np.sqrt(weights / weights.sum()))[:, weights > 0])
-    return evolve(model, reduce(np.kron, factors), times)
+    return reduce(np.kron, factors)
 
 
 def echoes(model, state, durations):
@@ -122,15 +127,20 @@ def echoes(model, state, durations):
     return np.array(found)
 
 
-def evolve(model, vectors, times):
-    """As `trace`, from the sum of the projectors on these columns."""
-    whole, start = _Whole(model), vectors.astype(complex)
+def whole_path(model, vectors, times):
+    """Ψ (T, d D, columns)."""
+    whole, start = Whole(model), vectors.astype(complex)
 
     def slope(t, y):
         return whole.slope(t, y.reshape(start.shape)).ravel()
 
-    path = _integrate(model, slope, start.ravel(), start.size, times)
-    Psi = path.reshape(len(times), model.dimension, -1, start.shape[1])
+    return _integrate(model, slope, start.ravel(), start.size, times).reshape(-1, *start.shape)
+
+
+def evolve(model, vectors, times):
+    """As `trace`, from the sum of the projectors on these columns."""
+    whole, path = Whole(model), whole_path(model, vectors, times)
+    Psi = path.reshape(len(times), model.dimension, -1, vectors.shape[1])
     rho_bath = np.einsum("tibc,tidc->tbd", Psi, Psi.conj())
     return Dynamics(
         np.einsum("tibc,tjbc->tij", Psi, Psi.conj()),
@@ -140,7 +150,7 @@ def evolve(model, vectors, times):
 
 def trajectory(model, state, times, n, m, readout="nonlinear"):
     """One trajectory, from the unit vectors n(0) and m, each (N, 3)."""
-    whole, bath, d = _Whole(model), model.bath, model.dimension
+    whole, bath, d = Whole(model), model.bath, model.dimension
     start = np.kron(_root(state), whole.coherent(m)[:, None]).astype(complex)
     loss = np.zeros((d, d)) if model.loss is None else model.loss
 
@@ -178,7 +188,7 @@ def conditional(model, state, times, n, m, s, damping=None):
     """One trajectory of the conditional readout at level weight s, from n(0) and m. With the
     `damping` of its master equation, that of the controlled readout.
     """
-    whole, bath, d = _Whole(model), model.bath, model.dimension
+    whole, bath, d = Whole(model), model.bath, model.dimension
     start = np.kron(_root(state), whole.coherent(m)[:, None]).astype(complex)
     loss = np.zeros((d, d)) if model.loss is None else model.loss
     master = None if damping is None else _Master(whole, damping, times[-1] - times[0])
@@ -274,7 +284,7 @@ def run(method, model, state, times, labels=None, device="cpu", dtype=torch.comp
     return Dynamics(*(torch.stack(x, 1).numpy() for x in zip(*outputs, strict=True)))
 
 
-class _Whole:
+class Whole:
     """The operators of a model on the whole space."""
 
     def __init__(self, model):
@@ -301,6 +311,10 @@ class _Whole:
             (np.kron(x.operator, np.tensordot(x.vectors, self.embedded, 2)), x.coefficient)
             for x in model.bath_drives
         ]
+
+    def hamiltonian(self, t):
+        system = np.kron(self.model.hamiltonian(t), np.eye(self.embedded.shape[-1]))
+        return sum((f(t) * matrix for matrix, f in self.driven), system + self.rest)
 
     def field(self, t, rho):
         """About which the labels turn. A field that drives the bath acts whatever ρ is."""

@@ -20,6 +20,7 @@ from spinqsd_tn.dynamics.runners import fused_runner
 from spinqsd_tn.dynamics.stepper import DenseOutput, JumpStepper, Step, Stepper
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.kernels.backend import Backend
+from spinqsd_tn.model.bath_readings import BATH_TERMS
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import picked
@@ -27,7 +28,7 @@ from spinqsd_tn.spin.labels import CHANNEL, JUMP, Labels, uniforms
 
 _NEVER = 1e-30  # a probability
 
-_WEIGHTED = "states", "bath_spins", "sources"
+_WEIGHTED = "states", "bath_spins", "sources", BATH_TERMS
 
 
 class _Draws(NamedTuple):

@@ -43,4 +43,11 @@ Adjoint = Callable[[Backward], Tensor]
 
 def beyond_adjoints(problem: Problem) -> bool:
     """Whether it has a term that no backward pass knows."""
-    return bool(problem.model._summed)
+    model, start = problem.model, problem.beta is not None
+    return bool(
+        model._summed
+        or model.bath.states
+        or problem.observables.bath_terms
+        or start
+        or problem.settles
+    )

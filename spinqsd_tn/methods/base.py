@@ -10,11 +10,15 @@ from typing import Any, ClassVar, Self
 from spinqsd_tn.methods.adjoint import beyond_adjoints
 from spinqsd_tn.methods.plan import Plan, cheapest
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath_drives import MODULATED
+from spinqsd_tn.model.bath_observables import OF_THE_BATH
 from spinqsd_tn.model.channels import KRAUS
+from spinqsd_tn.model.given_states import STATES
 from spinqsd_tn.model.problem import Problem
 
 CLOSED_TERMS = ("drives", "pulses", "breakpoints", "loss")
 ALL_TERMS = (*CLOSED_TERMS, "c_ops", KRAUS)  # that act on the system during a run
+OF_ANY_LABELS = (MODULATED, STATES, OF_THE_BATH)  # which every trajectory of the paper takes
 BILINEAR = ("quadrupole", "pairs")
 
 REGISTRY: dict[str, type["Method"]] = {}  # by the name that files hold
@@ -77,6 +81,14 @@ class Method(ABC):
             advice = problem.original_model._advice
             raise ValueError(f"{self} does not support a model with {term}. {way}{advice}")
         plan = cheapest(self.fill(readout=self.READOUTS[0]).plans(problem, tol), seconds)
+        bath, traced = problem.model.bath, plan.method.readout == "trace"
+        if (
+            bath.states
+            and plan.sampled
+            and follows_labels(plan.method)
+            and not (traced and bath.is_pure)
+        ):
+            bath.states.check_coherent(self)
         return replace(plan, adjoint=None) if plan.adjoint and beyond_adjoints(problem) else plan
 
     @property

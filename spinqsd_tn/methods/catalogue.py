@@ -20,6 +20,8 @@ from spinqsd_tn.methods.gaussian.mps import GaussianMPS
 from spinqsd_tn.methods.groups.method import SpinGroups
 from spinqsd_tn.methods.hierarchy.method import HierarchyMPS
 from spinqsd_tn.methods.plan import Plan, Stepping
+from spinqsd_tn.model.bath_drives import MODULATED
+from spinqsd_tn.model.given_states import STATES
 from spinqsd_tn.model.problem import Problem
 
 _NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
@@ -78,7 +80,8 @@ def reference_method(readout: str | None = None) -> Method:
 
 def in_the_gaussian_bath(problem: Problem) -> Method:
     """The one that solves a problem with its bath replaced by the bosonic counterpart."""
-    return GaussianMPS() if obstacle(problem) or problem.modulated.any() else GaussianDephasing()
+    closed_form = set(problem.terms).isdisjoint([MODULATED, STATES]) and not obstacle(problem)
+    return GaussianDephasing() if closed_form else GaussianMPS()
 
 
 def smaller_plans(plan: Plan) -> Iterator[tuple[Method, Plan]]:

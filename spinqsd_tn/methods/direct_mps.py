@@ -7,11 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from spinqsd_tn.dynamics.costs import Work
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step, integral_step
 from spinqsd_tn.kernels.backend import Backend
-from spinqsd_tn.methods.base import ALL_TERMS
+from spinqsd_tn.methods.base import ALL_TERMS, OF_ANY_LABELS
 from spinqsd_tn.methods.hierarchy.adjoint import adjoint_of
+from spinqsd_tn.methods.hierarchy.cooling import cooling_steps
 from spinqsd_tn.methods.hierarchy.layout import Layout
 from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase
 from spinqsd_tn.methods.hierarchy.reduction import lay_out
@@ -25,8 +27,10 @@ from spinqsd_tn.model.bath import LONG, MODES
 from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.thermal_state import THERMAL
 from spinqsd_tn.spin.labels import Labels
 
+_A_COOLING_STEP = 2  # steps in real time, since its series are longer
 _TIGHT = 2e-3  # a tol for which a purification needs a bond of 20 or more
 
 
@@ -45,7 +49,8 @@ class DirectMPS(MPSMethod):
         groups, max_level: As for `HierarchyMPS`.
         thermal: For a mixed bath, `"sample"` (the default) draws a coherent state for each
             trajectory. `"purify"` gives each spin an ancilla: no sampling, but larger bonds. It is
-            the default, and the only way, for a `beta` with quadrupole terms.
+            the default, and the only way, for a `beta` with quadrupole terms and for a
+            `ThermalState`. It is also the default for `states`.
         interpolate: Let steps pass over output times, which a spline then gives. That saves
             time where `tlist` is finer than `dt`, and adds to the error of the step. It is off
             unless `tol` chooses the step. Not for models with pulses or breakpoints.
@@ -88,16 +93,22 @@ class DirectMPS(MPSMethod):
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         bath = problem.model.bath
         method = self.fill(
-            thermal="purify" if bath.gibbs_state else "sample",
+            thermal="purify" if self.readout == "trace" and _has_no_labels(problem) else "sample",
             integrator="tdvp" if bath.is_linear and not self.cutoff else "tebd",
             cutoff=0.0,
         )
+        if problem.beta is not None and method.integrator == "tebd":
+            raise ValueError(
+                "DirectMPS prepares a ThermalState by TDVP, with no quadrupole terms and no cutoff."
+            )
         purified = method.thermal == "purify" and not bath.is_pure
         jumps = problem.jumps or (problem.is_open and self.readout != "trace")
         shared = (bath.is_pure or purified) and not jumps
         method, layout = lay_out(method, problem, purified, shared)
         method = method._with_step(problem, tol).fill(max_bond=_first_bond(layout, tol))
         plan = chain_plan(method, problem, layout, partial(_start, method, layout))
+        if cooling := _A_COOLING_STEP * cooling_steps(problem):
+            plan = replace(plan, work=partial(_with_more_steps, plan, cooling))
         if problem.is_tracked and MODULATED not in problem.terms:
             plan = replace(plan, adjoint=adjoint_of(method, problem, layout))
         if method.interpolate:
@@ -110,15 +121,16 @@ class DirectMPS(MPSMethod):
             self.readout in (None, "trace") and self.integrator != "tdvp" and not self.max_level
         )
         of_bath = ("quadrupole",) if self.thermal == "sample" else ("quadrupole", GIBBS)
-        of_system = ("drives", "loss") if self.interpolate else (*ALL_TERMS, MODULATED)
-        return (*of_system, LONG, MODES, *of_bath * on_site)
+        of_system = ("drives", "loss") if self.interpolate else ALL_TERMS
+        cools = self.readout in (None, "trace") and self.thermal != "sample"
+        return (*of_system, *OF_ANY_LABELS, LONG, MODES, *of_bath * on_site, *[THERMAL] * cools)
 
     def unravelling(self) -> dict[str, Any]:
         return {} if self.thermal == "purify" else super().unravelling()
 
     def variants(self, problem: Problem) -> list[Self]:
-        bath = problem.model.bath
-        if self.thermal or self.readout not in (None, "trace") or bath.is_pure or bath.gibbs_state:
+        decided = problem.model.bath.is_pure or _has_no_labels(problem)
+        if self.thermal or self.readout not in (None, "trace") or decided:
             return [self]
         return [self.fill(thermal="sample"), self.fill(thermal="purify")]
 
@@ -133,6 +145,18 @@ class DirectMPS(MPSMethod):
             may = tol is not None and self.readout == "trace"
             interpolate = may and _gains_from_a_spline(problem, landing, free)
         return self.changed(dt=free if interpolate else landing, interpolate=interpolate)
+
+
+def _has_no_labels(problem: Problem) -> bool:
+    """Whether the start may be no mixture of coherent states."""
+    return (
+        bool(problem.model.bath.gibbs_state or problem.model.bath.states)
+        or problem.beta is not None
+    )
+
+
+def _with_more_steps(plan: Plan, more: int, steps: int) -> Work:
+    return plan.work(steps + more)
 
 
 def _start(method: DirectMPS, layout: Layout, labels: Labels | None, backend: Backend) -> Stepper:

@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 Axes = Mapping[str, tuple[str, ...]]  # for each quantity, the names of its axes after the time
 BATH_SPINS: Axes = {"bath_spins": ("spin", "axis")}
 # For B trajectories at T times: "states" (B, T, d, d), "integrals" (B, T, K') if any observable is
-# an `Integral`, and each further quantity (B, T, ...).
+# an `Integral`, "bath_terms" (B, T, K) if any acts on the bath, and each further
+# quantity (B, T, ...).
 Curves = Mapping[str, Tensor]
 
 _CHEAP = 0.01  # seconds, which weighing another plan would add
@@ -166,13 +167,19 @@ def with_jumps(plan: Plan) -> Plan:
 
 def cheapest(plans: Iterable[Plan], seconds: float) -> Plan:
     """Plans are listed lazily, and the first direct one that costs next to nothing is taken."""
-    usable = []
+    usable, settles = [], False
     for plan in plans:
+        settles = plan.problem.settles
         if plan.problem.remainder == 1 and not plan.reaches_infinity:
             continue
         if isinstance(plan.solver, DirectSolver) and _price(plan) < _CHEAP:
             return plan
         usable.append(plan)
+    if not usable and settles:
+        raise ValueError(
+            "tlist ends in a steady state, which only Exact() solves for, in a small bath with a "
+            "constant H and no pulses. solve runs any other until it settles, with no gradients."
+        )
     if not usable:
         raise ValueError(
             "tlist ends at infinity, but some level has no loss. Only Exact() can then tell "

@@ -10,11 +10,12 @@ import numpy as np
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bilinear import Pairs, checked_pairs, checked_quadrupole
 from spinqsd_tn.model.gibbs import GibbsState
+from spinqsd_tn.model.given_states import GivenStates
 from spinqsd_tn.model.spectral import Continuum, continuum, discretize
 from spinqsd_tn.model.tilt import tilt_by_field, tilt_by_polarization
 from spinqsd_tn.model.tracking import detached, is_tracked, tracked
 from spinqsd_tn.spin import thermal
-from spinqsd_tn.spin.labels import Labels, draw_labels
+from spinqsd_tn.spin.labels import INITIAL_SPIN, Labels, draw_labels, uniforms
 from spinqsd_tn.spin.operators import LONGEST_J, MAX_J, MODE_TWO_J, stacked_kron
 
 LONG = f"spins longer than {MAX_J}"  # a term of a model
@@ -36,8 +37,10 @@ class SpinBath(checks.Frozen):
         j: The spin length, for all or for each. Above 100, it needs an MPS method or `Exact`.
         beta: The inverse temperature, for all or for each. 0 is unpolarised, and `inf` is the
             ground state (up where the field is zero).
-        polarization: ⟨J⟩/j, of shape (3,) or (N, 3), for the state ∝ exp(h e·J). With neither
-            `beta` nor `polarization`, the temperature is zero.
+        polarization: ⟨J⟩/j, of shape (3,) or (N, 3), for the state ∝ exp(h e·J).
+        states: A vector or a density matrix for each spin, in the basis of `jmat`, or one vector
+            for all. Trajectories take only mixtures of coherent states. With none of `beta`,
+            `polarization` and `states`, the temperature is zero.
 
     Attributes:
         coupling: The tensors G_λ, of shape (N, M, 3).
@@ -54,18 +57,29 @@ class SpinBath(checks.Frozen):
     j: np.ndarray
     two_j: np.ndarray
     # Spin λ starts in the state ∝ exp(exponent_λ axis_λ·J). For those of `gibbs_state` that is 1.
+    # For those of `states`, the exponent says only whether they are pure: it is 0 or infinite.
     exponent: np.ndarray
     axis: np.ndarray
     quadrupole: np.ndarray | None = None  # (N, C, 3, 3), as `bilinear` explains
     pairs: Pairs | None = None
     gibbs_state: GibbsState | None = None
+    states: GivenStates | None = None
+    _origins: np.ndarray | None = None  # (N,): the bath that each spin is from, if they are joined
+    _count = 1  # of those baths
     _tilt: np.ndarray | None = None  # (N, 3): zeros whose tensor follows that state, see `tilt`
     _continua: tuple[Continuum, ...] = ()  # that some of its spins are to stand for
     _harmonic: np.ndarray | None = None  # for `Exact`, which spins have the ladders of a mode
     _copies: np.ndarray | int = 1  # of equal spins, whose total each spin is. j is its longest
 
     def __init__(
-        self, g: Any, omega: Any, j: Any = 0.5, *, beta: Any = None, polarization: Any = None
+        self,
+        g: Any,
+        omega: Any,
+        j: Any = 0.5,
+        *,
+        beta: Any = None,
+        polarization: Any = None,
+        states: Any = None,
     ) -> None:
         g = tracked(checks.reals, g, "g")
         if g.ndim != 1:
@@ -76,9 +90,9 @@ class SpinBath(checks.Frozen):
         check_count(len(g), "g")
         omega = tracked(per_spin, omega, "omega", len(g))
         field = np.concatenate([np.zeros((len(g), 2)), -omega[:, None]], 1)
-        if beta is None and polarization is None:
+        if beta is None and polarization is None and states is None:
             beta = np.inf
-        self._fill(g[:, None, None] * np.eye(3), field, j, beta, polarization)
+        self._fill(g[:, None, None] * np.eye(3), field, j, beta, polarization, states)
 
     @classmethod
     def from_tensors(
@@ -89,6 +103,7 @@ class SpinBath(checks.Frozen):
         *,
         beta: Any = None,
         polarization: Any = None,
+        states: Any = None,
         quadrupole: Any = None,
         pairs: Any = None,
     ) -> Self:
@@ -100,7 +115,8 @@ class SpinBath(checks.Frozen):
             j: The spin length, for all spins or for each.
             beta: Gives the Gibbs state of the fields, quadrupoles and pairs together, and `inf` the
                 even mixture of their ground states. Spins of a pair must have the same `beta`.
-            polarization: Gives a product state. Either this or `beta` is required.
+            polarization: Gives a product state. This, `states` or `beta` is required.
+            states: Gives any product state, as for `SpinBath`.
             quadrupole: Symmetric tensors of shape (N, 3, 3), which add Σ J_λ·Q_λ·J_λ.
             pairs: Entries `(i, k, T)`, each of which adds J_i·T·J_k. The hierarchy takes neither
                 pairs nor quadrupoles.
@@ -109,11 +125,13 @@ class SpinBath(checks.Frozen):
         if coupling.ndim != 3 or coupling.shape[2] != 3 or not coupling.shape[1]:
             raise ValueError(f"coupling must have shape (N, M, 3), not {coupling.shape}.")
         check_count(len(coupling), "coupling")
-        if beta is None and polarization is None:
-            raise ValueError("Give beta or polarization. For unpolarised nuclei, pass beta=0.")
+        if beta is None and polarization is None and states is None:
+            raise ValueError(
+                "Give beta or polarization, or states. For unpolarised nuclei, pass beta=0."
+            )
         bath = cls.__new__(cls)
         field = tracked(per_spin, field, "field", len(coupling), (3,))
-        bath._fill(coupling, field, j, beta, polarization)
+        bath._fill(coupling, field, j, beta, polarization, states)
         bath._freeze(quadrupole=checked_quadrupole(quadrupole, bath.two_j))
         bath._freeze(pairs=checked_pairs(pairs, len(bath)))
         if beta is not None:
@@ -155,7 +173,13 @@ class SpinBath(checks.Frozen):
         return bath
 
     def _fill(
-        self, coupling: np.ndarray, field: np.ndarray, j: Any, beta: Any, polarization: Any
+        self,
+        coupling: np.ndarray,
+        field: np.ndarray,
+        j: Any,
+        beta: Any,
+        polarization: Any,
+        states: Any,
     ) -> None:
         count = len(coupling)
         j = per_spin(j, "j", count)
@@ -165,6 +189,10 @@ class SpinBath(checks.Frozen):
         two_j = np.round(2 * j).astype(int)
         if beta is not None and polarization is not None:
             raise ValueError("Give beta or polarization, not both: each fixes the bath's state.")
+        if states is not None:
+            if beta is not None or polarization is not None:
+                raise ValueError("Give states without beta and polarization: each fixes the state.")
+            polarization, states = GivenStates.parse(states, two_j)
         if beta is not None:
             beta = tracked(per_spin, beta, "beta", count, allow_inf=True)
             if (beta < 0).any():
@@ -183,11 +211,14 @@ class SpinBath(checks.Frozen):
                 raise ValueError(f"polarization is ⟨J⟩/j, of length at most 1, not {size.max()}.")
             single = round_off > checks.ROUND_OFF  # in which a unit vector falls short by 1e-7
             exponent = thermal.exponent_for(np.where(single & (size > 1 - 3e-7), 1, size), two_j)
+        for spins, root in states.by_kind() if states else ():
+            size[spins], exponent[spins] = 0, 0 if root[:, 1:].any() else np.inf
         # Unpolarised spins all take the z axis, so that a turning field leaves their labels alone.
         directed, axis = (size > 0) & (exponent > 0), np.tile([0.0, 0.0, 1.0], (count, 1))
         np.divide(vector, size[:, None], out=axis, where=directed[:, None])
         axis += 0.0  # which turns −0.0 into 0.0
         self._freeze(coupling=coupling, field=field, j=j, two_j=two_j, exponent=exponent, axis=axis)
+        self._freeze(states=states)
         if beta is None and is_tracked(given):
             self._freeze(_tilt=tilt_by_polarization(given, two_j, exponent, axis))
         elif beta is not None and (is_tracked(beta) or (is_tracked(field) and beta.any())):
@@ -212,6 +243,8 @@ class SpinBath(checks.Frozen):
         bath._freeze(coupling=coupling, **{name: getattr(self, name)[spins] for name in names})
         bath._freeze(quadrupole=None if self.quadrupole is None else self.quadrupole[spins])
         bath._freeze(_harmonic=None if self._harmonic is None else self._harmonic[spins])
+        bath._freeze(_origins=None if self._origins is None else self._origins[spins])
+        bath._freeze(states=self.states and self.states.of_spins(spins))
         if self.gibbs_state:
             bath._thermalise(self.gibbs_state.beta[spins])
         return bath
@@ -266,6 +299,10 @@ class SpinBath(checks.Frozen):
                 coupled = coupled | tensors[:, 1:].any((0, 2, 3))
         return np.asarray(coupled)
 
+    def members(self, k: int) -> np.ndarray:
+        """Whether each spin is from the k-th of the baths that were joined. −1 stands for all."""
+        return np.ones(len(self), bool) if k < 0 or self._origins is None else self._origins == k
+
     @cached_property
     def _long_spins(self) -> np.ndarray:
         """The indices of those above `MAX_J` that are no modes."""
@@ -287,7 +324,8 @@ class SpinBath(checks.Frozen):
     def is_unpolarised(self, spins: np.ndarray | slice = slice(None)) -> bool:
         """Whether the state of these spins is a multiple of 1."""
         in_gibbs = self.gibbs_state and self.gibbs_state.beta[spins].any()
-        return not (in_gibbs or self.exponent[spins].any())
+        given = self.states and (self.states.kinds[spins] >= 0).any()
+        return not (in_gibbs or given or self.exponent[spins].any())
 
     @property
     def polarization(self) -> np.ndarray:
@@ -301,6 +339,8 @@ class SpinBath(checks.Frozen):
 
     def _polarization(self, with_pairs: bool) -> np.ndarray:
         product = self.axis * (self._moments.mean / self.j)[:, None]
+        if self.states:
+            product = self.states.write_moments(1, product * self.j[:, None]) / self.j[:, None]
         if not self.gibbs_state:
             return product
         return np.asarray(product + self.gibbs_state.means(with_pairs) / self.j[:, None])
@@ -326,11 +366,20 @@ class SpinBath(checks.Frozen):
 
         All have the same lengths, and in a Gibbs state pairs must connect each.
         """
-        columns = (thermal.roots(self.exponent[x], self.axis[x], self.two_j[x[0]]) for x in spins.T)
-        roots = reduce(stacked_kron, columns)
+        roots = reduce(stacked_kron, map(self._single_roots, spins.T))
         if self.gibbs_state and (rows := self.gibbs_state.beta[spins[:, 0]] > 0).any():
             roots[rows] = self.gibbs_state.roots(spins[rows])
         return roots
+
+    def _single_roots(self, spins: np.ndarray) -> np.ndarray:
+        roots = thermal.roots(self.exponent[spins], self.axis[spins], self.two_j[spins[0]])
+        for k in np.flatnonzero(self.states.kinds[spins] >= 0) if self.states else ():
+            roots[k] = self.given_root(spins[k])
+        return roots
+
+    def given_root(self, spin: int) -> np.ndarray | None:
+        """That of `states`, if it has this spin."""
+        return self.states.root(spin) if self.states else None
 
     def covariance(self) -> np.ndarray:
         """⟨δJᵇ δJᶜ⟩ of each spin at the start: Hermitian matrices, (N, 3, 3)."""
@@ -338,7 +387,8 @@ class SpinBath(checks.Frozen):
         projector = self.axis[:, :, None] * self.axis[:, None, :]
         commutator = 0.5j * mean[:, None, None] * np.cross(self.axis[:, None, :], np.eye(3))
         symmetric = along[:, None, None] * projector
-        return symmetric + across[:, None, None] * (np.eye(3) - projector) + commutator
+        covariance = symmetric + across[:, None, None] * (np.eye(3) - projector) + commutator
+        return self.states.write_moments(2, covariance) if self.states else covariance
 
     def free_coupling(self, t: float) -> np.ndarray:
         """G_λ O_λ(t), (N, M, 3), where J_λ(t) = O_λ(t) J_λ is the free precession."""
@@ -363,7 +413,16 @@ class SpinBath(checks.Frozen):
 
     def labels(self, seed: int, numbers: np.ndarray) -> Labels:
         """The random labels of the trajectories with these numbers."""
-        return draw_labels(seed, numbers, self.two_j, self.exponent, self.axis)
+        exponent, axis = self.exponent, self.axis
+        if self.states:  # whose spins draw one of the coherent states of their mixture
+            exponent, axis = exponent.copy(), np.tile(axis, (len(numbers), 1, 1))
+            for spins, mixture in self.states.mixtures:
+                if mixture is None:
+                    continue
+                x = uniforms(seed, np.asarray(numbers), spins, INITIAL_SPIN)[0]
+                drawn = np.searchsorted(mixture.weights.cumsum()[:-1], x)
+                exponent[spins], axis[:, spins] = np.inf, mixture.directions[drawn]
+        return draw_labels(seed, numbers, self.two_j, exponent, axis)
 
 
 def check_count(count: int, name: str) -> None:

@@ -147,6 +147,25 @@ def positive_matrix(value: Any, name: str, dimension: int) -> np.ndarray:
     return operator
 
 
+def state_factor(state: Any, name: str, d: int, reason: str) -> np.ndarray:
+    """F (d, r) with F F† of unit trace, from a vector or a density matrix. `reason` explains d."""
+    array = numbers(state, name).astype(complex)
+    if array.shape not in ((d,), (d, 1), (d, d)):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but {reason}: "
+            f"pass a vector of length {d} or a density matrix."
+        )
+    if not array.any():
+        raise ValueError(f"{name} is zero.")
+    if array.shape != (d, d) or d == 1:
+        factor = array.reshape(d, 1) / abs(array).max()
+    else:
+        values, vectors = np.linalg.eigh(positive_matrix(state, name, d))
+        kept = values > 1e-14 * values[-1]
+        factor = vectors[:, kept] * np.sqrt(values[kept] / values[-1])
+    return np.asarray(factor / np.linalg.norm(factor))
+
+
 def positive_number(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")

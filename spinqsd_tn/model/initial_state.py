@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.thermal_state import ThermalState
 from spinqsd_tn.model.tracking import (
     changing_as,
     detached,
@@ -19,22 +20,9 @@ from spinqsd_tn.model.tracking import (
 
 def purified(state: Any, d: int) -> np.ndarray:
     """The factor (d, r) of ρ = factor @ factor†, from a vector or a density matrix."""
+    state = state.before_cooling(d) if isinstance(state, ThermalState) else state
     given = tracked(checks.numbers, state, "state")
-    array = detached(given).astype(complex)
-    if array.shape not in ((d,), (d, 1), (d, d)):
-        raise ValueError(
-            f"state has shape {array.shape}, but H is {d} × {d}: "
-            f"pass a vector of length {d} or a density matrix."
-        )
-    if not array.any():
-        raise ValueError("state is zero.")
-    if array.shape != (d, d) or d == 1:
-        factor = array.reshape(d, 1) / abs(array).max()
-    else:
-        values, vectors = np.linalg.eigh(checks.positive_matrix(detached(state), "state", d))
-        kept = values > 1e-14 * values[-1]
-        factor = vectors[:, kept] * np.sqrt(values[kept] / values[-1])
-    factor /= np.linalg.norm(factor)
+    factor = checks.state_factor(detached(state), "state", d, f"H is {d} × {d}")
     if not is_tracked(given):
         return factor
     return changing_as(factor, _changed_factor(tensor_of(given), tensor_of(factor)))
@@ -51,6 +39,8 @@ def _changed_factor(state: Tensor, F: Tensor) -> Tensor:
 
 def check_rank(state: Any, factor: np.ndarray) -> None:
     """Refuse a tensor that can change ρ where the factor cannot follow."""
+    if isinstance(state, ThermalState):
+        return
     (d, rank), given = factor.shape, tracked(checks.numbers, state, "state")
     if rank == d or given.shape != (d, d) or not is_tracked(given) or not torch.is_grad_enabled():
         return

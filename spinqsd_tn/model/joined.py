@@ -8,6 +8,7 @@ import numpy as np
 
 from spinqsd_tn.model.bath import SpinBath, check_count
 from spinqsd_tn.model.bilinear import Pairs
+from spinqsd_tn.model.given_states import GivenStates
 
 if TYPE_CHECKING:
     from spinqsd_tn.model.model import Model
@@ -54,6 +55,13 @@ def joined(first: SpinBath, second: SpinBath) -> SpinBath:
         for x in second._continua
     )
     bath._freeze(coupling=np.concatenate(couplings), _continua=(*first._continua, *moved))
+    origins = [np.zeros(len(x), int) if x._origins is None else x._origins for x in parts]
+    bath._freeze(_origins=np.concatenate([origins[0], first._count + origins[1]]))
+    bath._freeze(_count=first._count + second._count)
+    if first.states or second.states:
+        a, b = (x.states or GivenStates(np.full(len(x), -1), []) for x in parts)
+        kinds = np.concatenate([a.kinds, np.where(b.kinds < 0, -1, b.kinds + len(a.roots))])
+        bath._freeze(states=GivenStates(kinds, a.roots + b.roots))
     if kind is _UnsettledParts:
         bath._freeze(_parts=parts)
 

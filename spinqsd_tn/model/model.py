@@ -13,6 +13,7 @@ from spinqsd_tn.model.bath_drives import (
     checked_bath_drives,
     checked_couplings,
 )
+from spinqsd_tn.model.bath_observables import Energy
 from spinqsd_tn.model.bosons import BosonBath
 from spinqsd_tn.model.channels import Pulse
 from spinqsd_tn.model.drives import (
@@ -159,6 +160,41 @@ class Model(checks.Frozen):
                 *(x.padded(0, len(bath)) for x in self.bath_drives),
                 *(x.padded(len(self.bath), 0) for x in drives),
             ),
+        )
+
+    def bath_energy(self, k: int | None = None) -> Energy:
+        """An entry of `e_ops`: the energy of the bath's own terms, with its `bath_drives`.
+
+        Args:
+            k: The bath, counted from 0 in the order of `with_bath`. The default is all of them.
+
+        >>> import spinqsd_tn as sq
+        >>> model = sq.Model(sq.sigmax(), sq.sigmaz(), sq.BosonBath([0.3], 2.0))
+        >>> e_ops = [model.H, model.coupling_energy(), model.bath_energy()]
+        >>> np.round(sq.solve(model, [1, 1], [0, 2], e_ops, tol=1e-4).expect, 2)[:, -1]
+        array([0.36, 0.  , 0.64])
+        """
+        return Energy(False, k, self.bath._count)
+
+    def coupling_energy(self, k: int | None = None) -> Energy:
+        """An entry of `e_ops`: the energy of the terms with an L. `k` is as in `bath_energy`."""
+        return Energy(True, k, self.bath._count)
+
+    def with_ancilla(self, size: int) -> Self:
+        """With a further factor of the system, the last, on which nothing acts."""
+
+        def larger(x: Any) -> Any:
+            if isinstance(x, Drive | BathDrive):
+                return x._replace(operator=larger(x.operator))
+            if isinstance(x, Pulse):
+                return x._replace(unitary=larger(x.unitary))
+            return None if x is None else np.kron(x, np.eye(size))
+
+        terms = "drives", "bath_drives", "pulses", "c_ops", "sequence"
+        return self.changed(
+            **{name: larger(getattr(self, name)) for name in ("static", "L", "loss")},
+            **{name: tuple(map(larger, getattr(self, name))) for name in terms},
+            _frame=None if self._frame is None else self._frame.repeat(size),
         )
 
     def with_stand_ins(self) -> "Model":

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from inspect import ismethod
 from typing import Any
 
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath_observables import BathOperator, BathTerm, Energy
 from spinqsd_tn.model.functions import StateFunction
 from spinqsd_tn.model.tracking import tracked
 
@@ -27,6 +29,8 @@ class Integral(checks.Frozen):
     _reaction: tuple[str, np.ndarray] | None = None  # of a builder's yield: rate's name, projector
 
     def __init__(self, operator: Any) -> None:
+        if isinstance(operator, BathOperator | Energy):
+            raise TypeError("Integral takes an operator on the system, and none on the bath.")
         self._freeze(operator=tracked(checks.matrix, operator, "The operator of Integral"))
 
     def _at(self, rates: Mapping[str, float]) -> np.ndarray:
@@ -45,6 +49,10 @@ class Observables:
     # (K,): `REAL` or `COMPLEX` for a function of the state, whose operator is 0, and else 0.
     kinds: np.ndarray
     functions: dict[int, StateFunction] = field(default_factory=dict)  # which no file holds
+    # Entries that act on the bath, by row and with their names, and then the terms of those. Such a
+    # row's operator is its part on the system.
+    of_bath: dict[int, tuple[str, BathOperator | Energy]] = field(default_factory=dict)
+    bath_terms: tuple[BathTerm, ...] = ()
 
     @classmethod
     def parse(
@@ -63,17 +71,24 @@ class Observables:
         else:
             raise TypeError("e_ops must be a dict or a list of operators. Put one in a list: [op].")
         operators = [np.zeros((dimension, dimension), complex)] * len(entries)
-        kinds, functions = np.zeros(len(entries), np.int8), {}
+        kinds, functions, of_bath = np.zeros(len(entries), np.int8), {}, {}
         for k, (key, entry) in enumerate(entries.items()):
+            if getattr(entry, "__name__", "") in ("bath_energy", "coupling_energy") and ismethod(
+                entry
+            ):
+                raise TypeError(f"e_ops[{key!r}] must be called: model.{entry.__name__}().")
             if checks.is_function(entry):
                 function = StateFunction.of(entry, f"e_ops[{key!r}]", times, state @ state.conj().T)
                 kinds[k], functions[k] = REAL if function.is_real else COMPLEX, function
                 continue
             operator = entry._at(rates) if isinstance(entry, Integral) else entry
+            if isinstance(entry, BathOperator | Energy):
+                of_bath[k], operator = (f"e_ops[{key!r}]", entry), getattr(entry, "system", None)
+                operator = np.eye(dimension) if operator is None else operator
             operators[k] = tracked(checks.matrix, operator, f"e_ops[{key!r}]", dimension)
         integrated = [isinstance(entry, Integral) for entry in entries.values()]
         array = np.stack(operators) if operators else np.zeros((0, dimension, dimension), complex)
-        return cls(names, array, np.array(integrated, bool), kinds, functions)
+        return cls(names, array, np.array(integrated, bool), kinds, functions, of_bath)
 
     def __len__(self) -> int:
         return len(self.operators)

@@ -11,8 +11,10 @@ import numpy as np
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import LONG, MODES
 from spinqsd_tn.model.bath_drives import MODULATED
+from spinqsd_tn.model.bath_observables import OF_THE_BATH, with_bath_terms
 from spinqsd_tn.model.bilinear import Bilinear
 from spinqsd_tn.model.channels import KRAUS, Pulse
+from spinqsd_tn.model.drives import Waveform
 from spinqsd_tn.model.features import Features, find_features
 from spinqsd_tn.model.idle_levels import without_idle_levels
 from spinqsd_tn.model.initial_state import purified
@@ -20,6 +22,7 @@ from spinqsd_tn.model.joined import Unsettled
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.scales import Scales, measure_scales
+from spinqsd_tn.model.thermal_state import THERMAL, ThermalState, in_its_fields
 from spinqsd_tn.model.tracking import is_tracked
 
 _DRIVE_ERROR = 1e-4  # below the error of a default step
@@ -44,13 +47,15 @@ class Problem:
     whole: "Problem | None" = None  # the user's problem, if this is derived from it
     samples: dict = field(default_factory=dict)  # of the drives, shared with derived problems
     # If `tlist` ends at infinity, the last of `times` stands for that. This share of the state may
-    # be left by then, which is 1 unless every level decays.
+    # be left by then, which is 1 unless every level decays by a loss.
     remainder: float | None = None
     each_spin: bool = False  # whether single spins or trajectories are asked for, and not means
     # If its numbers require gradients: the model after a small step of them all. The backward pass
     # can rely on no symmetry that this lacks.
     nearby: Model | None = None
     parameters: int = 0  # the real numbers in the user's tensors from which its own derive
+    # Of a `ThermalState`: exp(−βH/2) is then still to act on `state` and an unpolarised bath.
+    beta: float | None = None
 
     @classmethod
     def parse(
@@ -58,7 +63,7 @@ class Problem:
     ) -> "Problem":
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Model, not {type(model).__name__}.")
-        d = model.dimension
+        d, beta = model.dimension, state.beta if isinstance(state, ThermalState) else None
         state, times = purified(state, d), _times(tlist)
         observables = Observables.parse(e_ops, times, state, dict(model._reactions))
         if model.sequence:
@@ -74,7 +79,12 @@ class Problem:
                 probed = np.union1d(times, np.linspace(times[0], times[-1], _FOR_INTEGRALS))
             model = model.bath.settled(model, probed)
         model = model.with_stand_ins()
-        problem = cls(model, state, times, observables, model)
+        if beta is not None:
+            model = model.changed(bath=in_its_fields(model.bath, beta))
+        if observables.of_bath:
+            model, terms = with_bath_terms(model, observables.of_bath)
+            observables = replace(observables, of_bath={}, bath_terms=terms)
+        problem = cls(model, state, times, observables, model, beta=beta)
         if not problem.is_tracked:
             problem = replace(problem, model=without_idle_levels(model, state))
         elif not gradients:
@@ -96,6 +106,10 @@ class Problem:
         """The problem with the first `count` times alone."""
         early = replace(self, times=self.times[:count], whole=self.whole or self, remainder=None)
         return early if count < len(self.times) else self
+
+    def read_at(self, times: np.ndarray) -> "Problem":
+        """The problem with these times in the place of infinity."""
+        return replace(self, times=np.append(self.times[:-1], times), remainder=None)
 
     def spin_by_spin(self) -> "Problem":
         """The problem for which no method merges spins, unless it is told to."""
@@ -123,16 +137,44 @@ class Problem:
     def _ending(self, share: float) -> "Problem":
         model, known = self.model, self.times[:-1]
         if model.loss is None:
-            raise ValueError(
-                "tlist ends at infinity, but nothing decays. Give the model a loss, such as the "
-                "rates of a radical pair, or end at a finite time."
-            )
+            return self._settling()
         slowest, fastest = np.linalg.eigvalsh(model.loss)[[0, -1]]
         decays = slowest > 1e-12 * fastest
         last = max([known[-1], *(x.time for x in model.pulses), *model.breakpoints])
         end = max(known[0] - np.log(share) / (slowest if decays else fastest), last + 1 / fastest)
         end = max(end, np.nextafter(last, np.inf))
         return replace(self, times=np.append(known, end), remainder=share if decays else 1.0)
+
+    def _settling(self) -> "Problem":
+        if not self.model.c_ops:
+            raise ValueError(
+                "tlist ends at infinity, but nothing decays. Give the model c_ops or a loss, such "
+                "as the rates of a radical pair, or end at a finite time."
+            )
+        if (integrated := self.observables.integrated).any():
+            key = self.observables.keys[integrated.argmax()]
+            raise ValueError(
+                f"tlist ends at infinity, but the Integral e_ops[{key!r}] has no end with no loss."
+            )
+        last, c = self.last_event, self.model.collapse_operators
+        end = max(last + 1 / max(abs(c).max() ** 2, _SHORTEST), np.nextafter(last, np.inf))
+        return replace(self, times=np.append(self.times[:-1], end), remainder=1.0)
+
+    @property
+    def last_event(self) -> float:
+        """Before infinity: the last time of an output, a pulse, a breakpoint or a knot."""
+        model, coefficients = self.model, (drive.coefficient for drive in self.model.drives)
+        knots = (f.times[-1] for f in coefficients if isinstance(f, Waveform))
+        return float(
+            max(
+                self.times[-2], *(x.time for x in model.pulses), *model.breakpoints, *knots, -np.inf
+            )
+        )
+
+    @property
+    def settles(self) -> bool:
+        """Whether `tlist` ends in the steady state of `c_ops`."""
+        return self.endless and self.model.loss is None
 
     @cached_property
     def is_tracked(self) -> bool:
@@ -161,7 +203,8 @@ class Problem:
         terms |= {"pulses": self.pulses, "breakpoints": self.breakpoints}
         terms[KRAUS] = [pulse for pulse in self.pulses if pulse.is_channel]
         terms[LONG], terms[MODES] = self.model.bath._long_spins, self.model.bath._modes
-        terms[MODULATED] = self.model._modulated
+        terms[MODULATED], terms[OF_THE_BATH] = self.model._modulated, self.observables.bath_terms
+        terms[THERMAL] = None if self.beta is None else [self.beta]
         names = (x for x in terms if x not in _IN_EVERY_MODEL and not x.startswith("_"))
         return [name for name in names if terms[name] is not None and len(terms[name])]
 

@@ -27,6 +27,11 @@ INPUTS = {
     "c_varies": Input("c_ops", ("c_op",)),
     "c_summed": Input("c_ops", ("c_pair", "member")),
     "modulated_channels": Input("L or bath_drives", ("modulation",)),
+    "bath_terms": Input("e_ops", ("bath_term", "bath_term_field")),
+    "bath_origins": Input("bath", ("spin",)),
+    "bath_states": Input("bath", ("state_entry",)),
+    "bath_state_kinds": Input("bath", ("spin",)),
+    "temperature": Input("state", ("one",)),
     "kraus_counts": Input("pulses", ("pulse",)),
     "kraus_operators": Input("pulses", ("kraus", *_MATRIX)),
     "function_kinds": Input("e_ops", ("observable",)),
@@ -96,6 +101,16 @@ class Record:
         if model.c_ops:
             rare["c_operators"] = model.collapse_operators[: len(model.c_ops)]
             rare["c_varies"] = np.array([isinstance(c, Drive) for c in model.c_ops], np.int8)
+        if observables.bath_terms:
+            rare["bath_terms"] = np.array(observables.bath_terms)
+            rare["bath_origins"] = (
+                np.zeros(len(bath), int) if bath._origins is None else bath._origins
+            )
+        if bath.states:
+            rare["bath_state_kinds"] = bath.states.kinds
+            rare["bath_states"] = np.concatenate([(x @ x.conj().T).flat for x in bath.states.roots])
+        if problem.beta is not None:
+            rare["temperature"] = np.array([1 / max(problem.beta, 1e-300)])
         if model._summed:
             rare["c_summed"] = np.array(model._summed)
         if model._modulated:
@@ -205,6 +220,7 @@ def _different_argument(first: dict[str, np.ndarray], second: dict[str, np.ndarr
             others = ["c_ops"] * bool(argument == "H" and np.any(first.get("c_varies")))
             if argument in ("H", "L", "bath") and "modulated_channels" in first:
                 others += ["L"] * (argument == "H") + ["bath_drives"]
+            others += ["e_ops"] * (argument in ("L", "bath") and "bath_terms" in first)
             return " or ".join([argument, *others])
     return None
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath_readings import bath_ranges
 from spinqsd_tn.model.problem import Problem
 
 FIRST_NTRAJ = 32  # trajectories, which tell their spread to 1/√(2·31) = 13 %
@@ -31,8 +32,9 @@ class Ranges(NamedTuple):
     def of(cls, problem: Problem) -> "Ranges":
         observables, loss, d = problem.observables, problem.model.loss, problem.model.dimension
         elapsed = problem.times - problem.times[0]
+        moved = (elapsed > 0) | (problem.beta is not None)
         if not observables:
-            return cls(np.eye(d).reshape(-1, 1) / 2, np.tile(1.0 * (elapsed > 0), (d**2, 1)))
+            return cls(np.eye(d).reshape(-1, 1) / 2, np.tile(1.0 * moved, (d**2, 1)))
         slowest = problem.model.slowest_loss
         lived = -np.expm1(-slowest * elapsed) / slowest if slowest else elapsed
         rows, loses = [], loss is not None or any(x.is_channel for x in problem.pulses)
@@ -42,9 +44,11 @@ class Ranges(NamedTuple):
             else:
                 values = np.array([-1, 1]) * np.linalg.norm(operator, 2)
             ends = (values.min() + values.max()) / 2, np.ptp(values)
-            rows.append(np.outer(ends, lived if integrated else elapsed > 0))
+            rows.append(np.outer(ends, lived if integrated else moved))
         for row, f in observables.functions.items():
-            rows[row] = np.outer([f.centre, f.width], elapsed > 0)
+            rows[row] = np.outer([f.centre, f.width], moved)
+        for row, of_bath in bath_ranges(problem).items() if observables.bath_terms else ():
+            rows[row] = of_bath
         return cls(*np.swapaxes(rows, 0, 1))
 
     def farthest(self, mean: np.ndarray) -> np.ndarray:

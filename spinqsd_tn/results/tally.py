@@ -1,6 +1,7 @@
 """Running statistics over trajectories, which merge exactly."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -84,6 +85,21 @@ class Tally:
             self.kept + other.kept,
             self.method_axes,
         )
+
+    def along_time(self, change: Callable[[np.ndarray, int], np.ndarray]) -> "Tally":
+        """With `change(array, axis)` of every array that has an axis of time."""
+
+        def changed(array: np.ndarray, name: str, leading: int = 0) -> np.ndarray:
+            axes = self.axes[name]
+            return change(array, leading + axes.index("time")) if "time" in axes else array
+
+        moments = {
+            name: Moments(x.count, changed(x.mean, name), changed(x.squares, name))
+            for name, x in self.moments.items()
+        }
+        bond = None if self.bond is None else changed(self.bond, "bond")
+        kept = {name: changed(x, name, 1) for name, x in self.trajectories.items()}
+        return replace(self, moments=moments, bond=bond, kept=(kept,) if kept else ())
 
     @cached_property
     def trajectories(self) -> dict[str, np.ndarray]:

@@ -77,7 +77,10 @@ class DirectBatch(Batch):
         super().__init__(job, numbers, device)
         problem = job.problem
         # The first time of a sequence is a duration, which need not be 0.
-        self._known = 0 if problem.model.sequence and problem.times[0] else 1  # outputs
+        unknown = problem.beta is not None or problem.observables.bath_terms
+        self._known = (
+            0 if unknown or (problem.model.sequence and problem.times[0]) else 1
+        )  # outputs
         first = {k: torch.from_numpy(x) for k, x in _first_outputs(job).items()}
         shape = len(numbers), self._known
         batch = {k: x.expand(*shape, *x.shape) for k, x in first.items()}

@@ -16,6 +16,7 @@ _TOO_LONG = 3  # default steps. From here, `experiments/default_step.py` finds e
 LEAST_ROUND_OFF = {"complex128": 1e-11, "complex64": 2e-5}
 _DRIFT = 0.4  # of the machine's epsilon, in each step
 _SHIFT = 2  # of epsilon times the norm of H, for an eigenvalue. Up to 0.9 was seen
+_STEADY = 1e-7  # for the worst-conditioned steady state that `Exact` accepts
 _FEW_JUMPS = 10  # a smaller count is uncertain by over 1/√10 = 30 %, and so is a variance from it
 _LARGE_ROUND_OFF = 1e-3  # of a value's range: a tenth of the default tol, for a probability
 
@@ -51,6 +52,7 @@ def round_off(job: Job) -> float:
     tick = float(np.spacing(abs(problem.times).max()))  # drives are read at rounded times
     for drive, features in zip(problem.model.drives, problem.features, strict=False):
         error += tick * features.variation * abs(drive.operator).sum(1).max()
+    error += _STEADY * problem.settles
     left = 0.0 if job.plan.reaches_infinity else problem.remainder or 0.0
     return max(LEAST_ROUND_OFF[job.precision], error) + left
 

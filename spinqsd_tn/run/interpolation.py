@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from spinqsd_tn.model.bath_readings import BATH_TERMS
+
 _DEGREE = 7  # its error falls as dt⁸, faster than that of the steps. Odd, for knots at the nodes
 
 
@@ -27,7 +29,7 @@ def interpolated(
     after = np.searchsorted(known, times)
     at_times = {name: values[:, after] for name, values in outputs.items()}  # diagnostics stay so
     inside = (after < reached) & (after > 0)
-    for name in {"states", "integrals", "bath_spins"} & set(outputs):
+    for name in {"states", "integrals", "bath_spins", BATH_TERMS} & set(outputs):
         if reached <= _DEGREE:  # a run that was cut short
             at_times[name][:, 1:] = np.nan
         elif outputs[name].size:

@@ -11,6 +11,7 @@ from spinqsd_tn.dynamics.costs import Work, chosen_kernels, worth_compiling, wor
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.plan import Plan
+from spinqsd_tn.model.bath_readings import BATH_TERMS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Moments, Tally
@@ -40,7 +41,8 @@ class Job:
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid(self.plan, self.halved, self.bath_spins)
+        reads_the_bath = self.bath_spins or bool(self.problem.observables.bath_terms)
+        return Grid(self.plan, self.halved, reads_the_bath)
 
     @property
     def problem(self) -> Problem:
@@ -57,7 +59,8 @@ class Job:
     @cached_property
     def quantities(self) -> dict[str, tuple[str, ...]]:
         """What is read at each output besides the states, with its axes."""
-        offered = self.plan.quantities.items()
+        of_bath = {BATH_TERMS: ("term",)} if self.problem.observables.bath_terms else {}
+        offered = {**self.plan.quantities, **of_bath}.items()
         return {k: ("time", *axes) for k, axes in offered if k != "bath_spins" or self.bath_spins}
 
     @cached_property

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.methods.base import follows_labels
+from spinqsd_tn.model.bath_readings import BATH_TERMS, bath_values
 from spinqsd_tn.results import functions
 from spinqsd_tn.results.spans import Spans
 from spinqsd_tn.results.tally import Moments, Tally
@@ -16,7 +17,7 @@ from spinqsd_tn.run.job import Job
 from spinqsd_tn.spin.labels import Labels
 from spinqsd_tn.spin.rotations import direction
 
-_OF_EVERY_TRAJECTORY = ("states", "integrals", "bath_spins")
+_OF_EVERY_TRAJECTORY = ("states", "integrals", "bath_spins", BATH_TERMS)
 
 
 class Outputs:
@@ -76,6 +77,9 @@ def tally_of(
     expect = torch.einsum("kij,btji->bkt", *factors).contiguous().numpy()
     if (integrals := outputs.pop("integrals", None)) is not None:
         expect[:, observables.integrated] = integrals.swapaxes(1, 2)
+    if (readings := outputs.pop(BATH_TERMS, None)) is not None:
+        for row, values in bath_values(job.problem, readings, outputs["states"]).items():
+            expect[:, row] = values
     bond = outputs.pop("bond", None)
     for diverged in filter(None, (knob.diverged for knob in job.plan.knobs)):
         times = np.flatnonzero(diverged({name: x[0] for name, x in outputs.items()}))

@@ -8,10 +8,10 @@ import torch
 
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.channels import Pulse, checked_pulses
-from spinqsd_tn.model.drives import Drive
+from spinqsd_tn.model.channels import checked_pulses
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.thermal_state import ThermalState
 from spinqsd_tn.run.free_memory import available
 from spinqsd_tn.studies.points import PointSolver, PointValues
 from spinqsd_tn.studies.solve import warn
@@ -42,7 +42,7 @@ def correlation(
     Each t takes one solve, which gives all delays τ. The keywords are those of `sweep`.
 
     Args:
-        state: The system's state at `tlist[0]`.
+        state: The system's state at `tlist[0]`, or a `ThermalState`.
         tlist: The times t at which B acts. A pulse at t acts before B.
         taulist: The delays τ, increasing from 0 or later.
         A: An operator on the system.
@@ -108,27 +108,15 @@ def _with_ancilla(
     model: Model, whole: Problem, t: float, delays: np.ndarray, A: np.ndarray, B: np.ndarray
 ) -> Problem:
     """At t, Ψ|0⟩ becomes (Ψ|0⟩ + BΨ|1⟩/‖B‖)/√2. Then A ⊗ |0⟩⟨1| gives the correlation."""
-
-    def doubled(x: Any) -> Any:
-        if isinstance(x, Drive):
-            return x._replace(operator=doubled(x.operator))
-        return np.kron(x, np.eye(2))
-
     size, d = float(np.linalg.norm(B, 2)) or 1.0, model.dimension
     split = (np.kron(np.eye(d), _STAY) + np.kron(B / size, _RAISE)) / np.sqrt(2)
     # Pulses within round-off of t are at t by now, and so act first.
     timed = replace(whole, model=model, times=np.unique([whole.times[0], t, t + delays[-1]])).pulses
-    pulses = [Pulse(time, doubled(x)) for time, x in timed]
-    pulses += checked_pulses([(t, [split])], 2 * d)
-    larger = model.changed(
-        static=doubled(model.static),
-        L=doubled(model.L),
-        loss=None if model.loss is None else doubled(model.loss),
-        drives=tuple(map(doubled, model.drives)),
-        bath_drives=tuple(x._replace(operator=doubled(x.operator)) for x in model.bath_drives),
-        c_ops=tuple(map(doubled, model.c_ops)),
-        pulses=tuple(sorted(pulses, key=lambda pulse: pulse.time)),
-    )
-    state = np.kron(whole.state @ whole.state.conj().T, _STAY)
+    larger = model.changed(pulses=timed).with_ancilla(2)
+    pulses = [*larger.pulses, *checked_pulses([(t, [split])], 2 * d)]
+    larger = larger.changed(pulses=tuple(sorted(pulses, key=lambda pulse: pulse.time)))
+    state: Any = np.kron(whole.state @ whole.state.conj().T, _STAY)
+    if whole.beta is not None:
+        state = ThermalState(whole.beta).changed(_before=state)
     times = np.unique([whole.times[0], t, *(t + delays)])
     return Problem.parse(larger, state, times, [2 * size * np.kron(A, _RAISE.T)])

@@ -91,6 +91,10 @@ def gaussianity(
     asked = Problem.parse(model, state, tlist, e_ops)
     settings = Options.among(options, "gaussianity", ("keep_runs", "bath_spins", "checkpoint"))
     d, wanted = model.dimension, asked.observables
+    if wanted.bath_terms:
+        raise ValueError(
+            "gaussianity compares states of the system, so e_ops cannot act on the bath."
+        )
     entries = np.eye(d * d).reshape(-1, d, d).swapaxes(1, 2)
     integrated, kinds = (np.pad(x, (0, d * d)) for x in (wanted.integrated, wanted.kinds))
     operators = np.concatenate([wanted.operators, entries])

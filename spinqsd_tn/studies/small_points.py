@@ -35,6 +35,8 @@ class SmallPoint(NamedTuple):
         """None if the point needs a full `solve`, which also raises any error in its input."""
         if problem.model.drives or len(problem.times) * problem.model.dimension**2 > _MOST_OUTPUTS:
             return None
+        if problem.observables.bath_terms:  # whose number may differ from point to point
+            return None
         try:
             plan = (method or catalogue.reference_method()).resolve(problem)
         except ValueError:

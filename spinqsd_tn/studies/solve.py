@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from spinqsd_tn.gradients.function import Differentiation
+from spinqsd_tn.methods import catalogue
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.model import Model
@@ -19,6 +20,7 @@ from spinqsd_tn.run.options import Options, trajectory_numbers
 from spinqsd_tn.tolerance.checked import checked
 from spinqsd_tn.tolerance.estimate import DEFAULT_TOL
 from spinqsd_tn.tolerance.refine import check_tol, refine
+from spinqsd_tn.tolerance.settling import Settling
 
 
 def solve(
@@ -53,12 +55,13 @@ def solve(
 
     Args:
         model: What is simulated.
-        state: The system's vector or density matrix at `tlist[0]`. It is normalised for you.
-        tlist: The output times, increasing. A pulse at such a time acts before the output. Where
-            all decays, the last may be `np.inf`.
-        e_ops: A dict or a list. An entry is an operator, an `Integral`, or a function `f(t, rho)`
-            of the mean state, such as the purity. That gets a NumPy array, and is also called on
-            other states, to find its error.
+        state: The system's vector or density matrix at `tlist[0]`, which is normalised for you,
+            or a `ThermalState`.
+        tlist: The output times, increasing. A pulse at such a time acts before the output. The
+            last may be `np.inf`, where all decays by a `loss`, or for the steady state of `c_ops`.
+        e_ops: A dict or a list. An entry is an operator, an `Integral`, a `BathOperator`, one of
+            the model's energies, or a function `f(t, rho)` of the mean state, such as the purity.
+            That gets a NumPy array, and is also called on other states, to find its error.
         method: How to solve it.
         tol: A bound on the absolute error of every `e_ops` value at every time, or of the
             entries of ρ if there are none. With no `method` either, it is 0.01.
@@ -125,6 +128,17 @@ def prepare(
         raise ValueError(f"{'keep_runs' if options.keep else 'A range as ntraj'} needs a method.")
     if options.keep or options.bath_spins:
         problem = problem.spin_by_spin()
+    if problem.settles and not _solves_directly(problem, method):
+        if isinstance(ntraj, range):
+            raise ValueError(
+                "A range as ntraj is one shard, which cannot tell when a state settles."
+            )
+
+        def stage(finite: Problem, tol: float | None, options: Options) -> Callable[[], Outcome]:
+            return prepare(finite, method, tol, ntraj, options, paired)
+
+        tol = None if tol is None else checks.positive_number(tol, "tol")
+        return Settling(problem, stage, tol or (None if method else DEFAULT_TOL), options).finish
     if method is not None and tol is None:
         run = Run(problem, method, numbers, options.pairable(problem) if paired else options)
         return checked(run, method, is_shard=isinstance(ntraj, range))
@@ -135,6 +149,16 @@ def prepare(
         check_tol(tol := checks.positive_number(tol, "tol"), problem, method, options.dtype)
     count = None if numbers is None else len(numbers)
     return partial(refine, problem, method, tol or DEFAULT_TOL, count, options, paired)
+
+
+def _solves_directly(problem: Problem, method: Method | None) -> bool:
+    try:
+        (method or catalogue.reference_method()).resolve(problem)
+    except ValueError:
+        if problem.is_tracked:
+            raise
+        return False
+    return True
 
 
 def check_method(method: Any, name: str) -> None:

@@ -8,7 +8,6 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.results.accuracy import Accuracy
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.sampling import Ranges
-from spinqsd_tn.results.tally import Moments
 from spinqsd_tn.run.driver import record_of
 from spinqsd_tn.run.job import Job
 
@@ -32,25 +31,17 @@ def padded(result: Result, problem: Problem) -> Result:
     if not missing:
         return result
 
-    def pad(array: np.ndarray, axes: tuple[str, ...]) -> np.ndarray:
-        if "time" not in axes:
-            return array
-        widths = [(0, missing * (axis == "time")) for axis in axes]
+    def pad(array: np.ndarray, axis: int) -> np.ndarray:
+        widths = [(0, missing * (k == axis)) for k in range(array.ndim)]
         return np.pad(array, widths, constant_values=np.nan)
 
-    record, tally, accuracy = result._record, result._tally, result._accuracy
+    record, accuracy = result._record, result._accuracy
     assert accuracy is not None
-    plan, axes = record.method.resolve(problem), tally.axes
+    plan = record.method.resolve(problem)
     job = Job(plan, record.seed, record.dtype, record.keep, record.bath_spins)
-    moments = {
-        name: Moments(x.count, pad(x.mean, axes[name]), pad(x.squares, axes[name]))
-        for name, x in tally.moments.items()
-    }
-    bond = None if tally.bond is None else pad(tally.bond, axes["bond"])
-    kept = {name: pad(x, ("run", *axes[name])) for name, x in tally.trajectories.items()}
     later = unknown(problem, accuracy.tol).budget[..., -missing:]
     return Result(
         record_of(job),
-        replace(tally, moments=moments, bond=bond, kept=(kept,) if kept else ()),
+        result._tally.along_time(pad),
         replace(accuracy, budget=np.concatenate([accuracy.budget, later], 2)),
     )

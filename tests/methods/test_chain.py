@@ -113,7 +113,7 @@ def test_the_entropy_is_that_of_the_most_entangled_cut(integrator, device, kerne
     method = sq.DirectMPS(16, integrator=integrator, spins_per_site=1, dt=0.005)
     result = sq.solve(model, [1, 0], times, method=method, device=device)
     chain = [1, 2, 0, 3, 4, 5, 6] if integrator == "tdvp" else [0, 1, 2, 3, 4, 5, 6]
-    whole = reference._Whole(model)
+    whole = reference.Whole(model)
     start = np.kron([1, 0], whole.coherent(model.bath.axis))
     H = whole.rest + np.kron(model.hamiltonian(0), np.eye(2**6))
     psi = (expm(-1.5j * H) @ start).reshape(7 * [2]).transpose(chain)

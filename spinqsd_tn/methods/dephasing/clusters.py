@@ -15,6 +15,7 @@ from spinqsd_tn.methods.knobs import Diagnostics, Knob, in_proportion, one_by_on
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.gibbs import GIBBS
+from spinqsd_tn.model.given_states import STATES
 from spinqsd_tn.model.problem import Problem
 
 # The lowest order that has pairs, and the lowest that is judged. Order 3 adds too little to tell
@@ -67,7 +68,7 @@ class Clusters(Method):
             self._set("all_pairs", False)
 
     def terms(self) -> tuple[str, ...]:
-        return (*ALL_TERMS, *BILINEAR, GIBBS, "sequence")
+        return (*ALL_TERMS, *BILINEAR, GIBBS, STATES, "sequence")
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         if reason := obstacle(problem):

@@ -6,6 +6,7 @@ import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.bath_readings import term_operators
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem, memoized
 
@@ -49,6 +50,17 @@ def obstacle(problem: Problem) -> str | None:
     for model in problem.model, problem.nearby:
         if _obstacle(with_nearby_channels(problem, model)):
             return "a change of the tensors that require a gradient would make it more than dephase"
+    return None
+
+
+def joins_spaces(problem: Problem) -> str | None:
+    """What makes a term of the bath's observables see the coherence of two spaces."""
+    systems, spaces = term_operators(problem).systems, eigenspaces(problem)
+    if not all(checks.commute(x, L, problem.phase) for x in systems for L in problem.channels[0]):
+        return "their operator on the system does not commute with L"
+    last = [x for x in problem.pulses if x.time == problem.times[-1]]
+    if any(x.is_channel or spaces.permutation(x.unitary) is None for x in last):
+        return "a pulse at the last time mixes the eigenstates of L"
     return None
 
 

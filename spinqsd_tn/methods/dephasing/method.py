@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
-from spinqsd_tn.methods.base import ALL_TERMS, CLOSED_TERMS, Method
-from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
+from spinqsd_tn.methods.base import ALL_TERMS, CLOSED_TERMS, OF_ANY_LABELS, Method
+from spinqsd_tn.methods.dephasing.eigenspaces import joins_spaces, obstacle
 from spinqsd_tn.methods.dephasing.planning import by_matrices, by_rotations
 from spinqsd_tn.methods.dephasing.subsets import Subsets
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model.bath import MODES
 from spinqsd_tn.model.bath_drives import MODULATED
+from spinqsd_tn.model.bath_observables import OF_THE_BATH
 from spinqsd_tn.model.gibbs import GIBBS
+from spinqsd_tn.model.given_states import STATES
 from spinqsd_tn.model.problem import Problem
 
 
@@ -42,7 +44,7 @@ class Dephasing(Method):
     def terms(self) -> tuple[str, ...]:
         traced = self.readout in (None, "trace")
         of_the_trace = *ALL_TERMS, "quadrupole", GIBBS, "sequence", MODES
-        return (*(of_the_trace if traced else CLOSED_TERMS), MODULATED)
+        return (*(of_the_trace if traced else CLOSED_TERMS), *OF_ANY_LABELS)
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         if reason := obstacle(problem):
@@ -50,17 +52,20 @@ class Dephasing(Method):
             raise ValueError(
                 f"Dephasing does not apply: {reason}. Use {other}.{problem.original_model._advice}"
             )
-        if MODULATED in problem.terms and {"quadrupole", MODES} & set(problem.terms):
-            raise ValueError(
-                f"Dephasing takes {MODULATED} with no quadrupole terms and no bosonic modes. Use "
-                "DirectMPS."
-            )
-        if problem.model.bath.is_linear and not problem.model.sequence:
+        terms, traced = problem.terms, self.readout == "trace"
+        matrices = [x for x in ("quadrupole", "sequence", STATES) if x in terms and traced]
+        if not matrices:
+            if traced and OF_THE_BATH in terms and (reason := joins_spaces(problem)):
+                raise ValueError(f"Dephasing cannot read {OF_THE_BATH}: {reason}. Use DirectMPS.")
+            if MODULATED in terms and MODES in terms:
+                raise ValueError(f"Dephasing takes no {MODULATED} beside {MODES}. Use DirectMPS.")
             yield by_rotations(self, problem)
-        elif MODES in problem.terms:
+        elif MODES in terms:
             raise ValueError(
-                "Dephasing takes bosonic modes with no sequence and no quadrupole terms. Give "
-                "the times of the pulses as pulses=, or use Exact."
+                "Dephasing takes bosonic modes with no sequence, states or quadrupole terms. "
+                "Give the times of the pulses as pulses=, or use Exact."
             )
+        elif others := [x for x in (MODULATED, OF_THE_BATH) if x in terms]:
+            raise ValueError(f"Dephasing takes no {others[0]} beside {matrices[0]}. Use DirectMPS.")
         else:  # each spin is a cluster, and there are no others
             yield by_matrices(self, problem, Subsets(problem, 1, 0, False))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spinqsd_tn.dynamics.bath_terms import VectorTerms
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
 from spinqsd_tn.dynamics.generator import half_step_factors, propagator
 from spinqsd_tn.dynamics.modulation import Modulation, stage_factors
@@ -17,6 +18,7 @@ from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
 from spinqsd_tn.methods.dephasing.modes import Displacements, ModeStep
+from spinqsd_tn.model.bath_readings import BATH_TERMS, term_operators
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import squares
 from spinqsd_tn.spin.labels import Labels, spinor_of
@@ -111,6 +113,34 @@ def _half_step_angles(problem: Problem, t: float, dt: float) -> np.ndarray:
     return np.asarray((problem.model.bath.field + knight) * dt / 2)
 
 
+class _SpaceTerms:
+    """The bath's terms, for operators on the system that join no two spaces."""
+
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        bath = problem.model.bath
+        lengths = moments(bath.exponent, bath.two_j).mean
+        # A mode keeps the spinor "up", and its displacement is added to that.
+        lengths[bath._modes] = bath.j[bath._modes]
+        self._spins, self._upright = VectorTerms(problem, lengths, backend), backend.complex([1, 0])
+        self._modes = backend.index(bath._modes)
+        weights = term_operators(problem).weights[:, bath._modes]
+        self._thermal = backend.real(-weights[..., 2] @ occupation(bath.exponent[bath._modes]))
+        self._weights = (
+            backend.real(weights[..., 0].T * MODE_TWO_J**0.5),
+            backend.real(weights[..., 2].T),
+        )
+
+    def read(self, branches: Branches) -> Tensor:
+        amplitudes, kets, _, modes = branches
+        states, spinors = amplitudes @ amplitudes.mH, kets[0].clone()
+        spinors[:, self._modes] = self._upright
+        values = self._spins.read(spinors, states)
+        if modes:
+            sums = modes.alpha.real @ self._weights[0] - squares(modes.alpha) @ self._weights[1]
+            values = values + (sums + self._thermal) * self._spins.of_system(states[:, None])
+        return values.sum(0)[None]
+
+
 class _Lagging(NamedTuple):
     """On a CPU, even steps are noted, and taken together when needed: that is far fewer calls."""
 
@@ -128,6 +158,7 @@ class DephasingTrace(Stepper[_Lagging]):
             ratio = backend.real(np.exp(-self.bath.exponent[spins]))
             self.kinds.append((two_j, backend.index(spins), ratio))
         self._lengths = backend.real(moments(self.bath.exponent, self.bath.two_j)[0])
+        self._terms = _SpaceTerms(problem, backend) if problem.observables.bath_terms else None
         branches = self.branching.start(spinor_of(self.bath.axis)[None])
         if len(modes := self.bath._modes):
             self._noise = backend.real(occupation(self.bath.exponent[modes]) + 0.5)
@@ -159,6 +190,8 @@ class DephasingTrace(Stepper[_Lagging]):
         if quantity == "bath_spins":
             weights = squares(amplitudes).sum((1, 2))
             return (direction(kets) * weights[:, None, None]).sum(1) * self._lengths[:, None]
+        if quantity == BATH_TERMS and self._terms:
+            return self._terms.read(self.state.branches)
         rho = (amplitudes @ amplitudes.mH).sum(0)
         for s in range(1, len(amplitudes)):
             factors = self._decoherence((kets[0, :s] * kets[0, s].conj()).sum(-1))
@@ -203,6 +236,7 @@ class DephasingTrajectories(Stepper[_Trajectories]):
         self._reader = _Reader(Flow.of(problem, readout, backend), backend.real(bath.two_j), start)
         branches = self.branching.start(labels.initial[: 1 if bath.is_pure else None])
         self._modulation = Modulation(problem, backend, stage_factors)
+        self._terms = VectorTerms.of_labels(problem, None, backend)
         state = _Trajectories(branches, backend.complex(labels.spinors), torch.zeros_like(start))
         super().__init__(state, backend, torch_runner(backend))
 
@@ -221,6 +255,8 @@ class DephasingTrajectories(Stepper[_Trajectories]):
         self.state = self.state._replace(branches=branches)
 
     def read(self, quantity: str) -> Tensor:
+        if quantity == BATH_TERMS and self._terms:
+            return self._terms.read(self.state.spinors, self.read("states"))
         return self.runner.read(_Reader.read, self._reader, quantity, self.state)
 
 

@@ -11,6 +11,7 @@ from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact.sectors import Sectors
 from spinqsd_tn.methods.plan import BATH_SPINS, Axes, Curves, DirectSolver, Execution, Plan
+from spinqsd_tn.model.bath_readings import BATH_TERMS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
@@ -61,7 +62,7 @@ def summed_curves(
     sectors: Sectors, values: np.ndarray, integrals: np.ndarray, with_spins: bool
 ) -> Curves:
     """From the sums over all sectors, by time. `values` holds the entries of the system's ρ and
-    then each group's J, and `integrals` the entries of ∫ρ dt.
+    then those of `Sectors.read_bands`, and `integrals` the entries of ∫ρ dt.
     """
     problem, groups, d = sectors.problem, sectors.groups, sectors.problem.model.dimension
     if problem.endless and problem.model.loss is not None:
@@ -75,6 +76,8 @@ def summed_curves(
         "states": values[:, : d * d].reshape(-1, d, d),
         "integrals": integrals @ problem.observables.integrands,
     }
+    if count := len(sectors.bath_terms):
+        values, arrays[BATH_TERMS] = values[:, :-count], values[:, -count:].real
     if with_spins:
         totals = values[:, d * d :].real.reshape(len(values), len(groups.spins), 3)
         arrays["bath_spins"] = totals[:, groups.of_spin] / groups.sizes

@@ -14,10 +14,11 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from spinqsd_tn.methods.base import ALL_TERMS, BILINEAR, Method
+from spinqsd_tn.methods.base import ALL_TERMS, BILINEAR, OF_ANY_LABELS, Method
 from spinqsd_tn.methods.exact import modes
 from spinqsd_tn.methods.exact.adjoint.route import with_adjoint
 from spinqsd_tn.methods.exact.chebyshev import TooLongError
+from spinqsd_tn.methods.exact.cooling import unpolarised
 from spinqsd_tn.methods.exact.density.equation import MasterEquation
 from spinqsd_tn.methods.exact.density.exponential import LindbladianExponential
 from spinqsd_tn.methods.exact.density.resolvent import Resolvent
@@ -33,9 +34,9 @@ from spinqsd_tn.methods.knobs import Knob, in_proportion
 from spinqsd_tn.methods.plan import Plan
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import LONG, MODES
-from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.gibbs import GIBBS
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.thermal_state import THERMAL
 
 _CAP_ORDER = 2.0  # errors fall faster than any power, but only once the cap is high enough
 
@@ -89,11 +90,14 @@ class Exact(Method):
 
     def terms(self) -> tuple[str, ...]:
         if self.readout not in (None, "trace"):
-            return (*ALL_TERMS, MODULATED, LONG)
-        of_bath = MODULATED, LONG, MODES, *BILINEAR, GIBBS
-        return (*ALL_TERMS, *of_bath, *(() if self.typical else ["sequence"]))
+            return (*ALL_TERMS, *OF_ANY_LABELS, LONG)
+        of_bath = *OF_ANY_LABELS, LONG, MODES, *BILINEAR, GIBBS
+        return (*ALL_TERMS, *of_bath, *(() if self.typical else ["sequence", THERMAL]))
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
+        if problem.beta is not None:
+            yield from (replace(x, problem=problem) for x in self._for_spins(unpolarised(problem)))
+            return
         if MODES not in problem.terms:
             yield from map(with_adjoint, self._for_spins(problem))
             return
@@ -126,8 +130,9 @@ class Exact(Method):
 
     def _for_a_constant_hamiltonian(self, problem: Problem, typical: bool) -> Iterator[Plan]:
         solved = False
+        apart = problem.beta is None and not problem.observables.bath_terms
         for kind in () if typical or problem.is_open else (Diagonalisation, SeparableRadicals):
-            if solver := kind.of(problem):
+            if (apart or kind is Diagonalisation) and (solver := kind.of(problem)):
                 solved = True
                 yield direct_plan(self.changed(dt=math.inf), solver)
         with suppress(TooLongError):

@@ -11,11 +11,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from spinqsd_tn.methods.exact.hamiltonian import Hamiltonian
+from spinqsd_tn.methods.exact.cooling import Cooling
+from spinqsd_tn.methods.exact.hamiltonian import Band, Hamiltonian, SpinTerms, dense
 from spinqsd_tn.methods.exact.total_spin import Groups, dimension, equal_spins, limited_groups
+from spinqsd_tn.model.bath_readings import term_operators
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.model.scales import coupling_norms
-from spinqsd_tn.spin.operators import spin_matrices
 from spinqsd_tn.spin.thermal import populations, roots
 
 MOST_LISTED = 2**16  # sectors, each of which costs some set-up in Python
@@ -39,7 +40,7 @@ class Sectors:
     def finest(cls, problem: Problem) -> Self | None:
         """With all equal spins merged. None if the bath has too many unequal ones."""
         groups = equal_spins(problem.model.bath)
-        return groups and cls(problem, groups, _NEGLIGIBLE)
+        return groups and cls(problem, groups, _NEGLIGIBLE * (problem.beta is None))
 
     @classmethod
     def few(cls, problem: Problem) -> Self:
@@ -64,7 +65,7 @@ class Sectors:
         """As `Hamiltonian.charges`, if the bath's state has that symmetry and it is worth using."""
         problem, bath = self.problem, self.bath
         small = problem.model.dimension * self.groups.largest <= WORTH_CUTTING
-        if small or bath.gibbs_state or bath.axis[:, :2].any():
+        if small or bath.gibbs_state or bath.states or problem.beta or bath.axis[:, :2].any():
             return None
         drives = [drive.operator for drive in problem.model.drives]
         return self.H.charges(drives + [pulse.unitary for pulse in problem.pulses])
@@ -86,6 +87,9 @@ class Sectors:
         """tr ρ² of the bath's initial state, at most."""
         h, gibbs = self.bath.exponent[self.groups.spins].clip(1e-100), self.bath.gibbs_state
         purities = (np.tanh(h / 2) / np.tanh(h / 2 * (self.table[0] + 1))).prod(1)
+        for spins, root in self.bath.states.by_kind() if self.bath.states else ():
+            if root[:, 1:].any():  # which was counted as unpolarised
+                purities *= (len(root) * np.linalg.norm(root.conj().T @ root) ** 2) ** len(spins)
         return purities * gibbs.concentration[1] if gibbs else purities
 
     def bath_norm(self, two_j: np.ndarray) -> np.ndarray:
@@ -109,10 +113,12 @@ class Sectors:
         return reduce(np.multiply.outer, self.spin_populations(two_j), np.ones(1)).ravel()
 
     def spin_roots(self, two_j: Sequence[int]) -> list[np.ndarray]:
-        """R for each group, with R R† its state ∝ exp(h e·J)."""
+        """R for each group, with R R† its state."""
         bath, diagonals = self.bath, self.spin_populations(two_j)
         return [
-            roots(np.asarray(bath.exponent[spin]), bath.axis[spin], len(diagonal) - 1)
+            given
+            if (given := bath.given_root(spin)) is not None
+            else roots(np.asarray(bath.exponent[spin]), bath.axis[spin], len(diagonal) - 1)
             if bath.axis[spin, :2].any()
             else np.diag(np.sqrt(diagonal))
             for spin, diagonal in zip(self.groups.spins, diagonals, strict=True)
@@ -145,14 +151,42 @@ class Sectors:
         """The sector's share (d D, d D) of the state of system and bath."""
         system = sector.weight * self.problem.state @ self.problem.state.conj().T
         bath = self.bath_state(sector.two_j)
-        return (system[:, None, :, None] * bath[:, None]).reshape(len(system) * len(bath), -1)
+        rho = (system[:, None, :, None] * bath[:, None]).reshape(len(system) * len(bath), -1)
+        cooling = self.cooling(sector.two_j)
+        return rho if cooling is None else cooling @ rho @ cooling
 
-    def total_spins(self, two_j: Sequence[int]) -> np.ndarray:
-        """The components of each group's J, (3 G, d D, d D)."""
+    def cooling(self, two_j: list[int]) -> np.ndarray | None:
+        """What turns the sector's product state into its share of a `ThermalState`."""
+        return self._cooling.matrix(two_j) if self.problem.beta else None
+
+    @cached_property
+    def _cooling(self) -> Cooling:
+        return Cooling(self)
+
+    @cached_property
+    def bath_terms(self) -> list[tuple[np.ndarray, SpinTerms]]:
+        """Those of the observables, each as a matrix on the system and the terms of its spins."""
+        if not self.problem.observables.bath_terms:
+            return []
+        spins, terms = self.groups.spins, []
+        for system, weights, bilinear, mean in zip(*term_operators(self.problem), strict=True):
+            parts = system[None], weights[spins, None], bilinear.among(spins), self.H.harmonic
+            terms.append((-mean * system, SpinTerms(*parts)))
+        return terms
+
+    def read_bands(self, two_j: Sequence[int], with_spins: bool) -> list[list[Band]]:
+        """What is read besides ρ: on request each group's J, and then the `bath_terms`."""
+        H, spins, operators = self.H, range(len(two_j)), list[tuple[np.ndarray, SpinTerms]]()
+        for unit in np.eye(3 * len(spins)) if with_spins else ():
+            one = H.identity[None], unit.reshape(-1, 1, 3), H.bilinear.among([]), H.harmonic
+            operators.append((0 * H.identity, SpinTerms(*one)))
+        flat = np.ones(math.prod(n + 1 for n in two_j))
+        return [
+            [Band(system, flat, 0), *(x for x in terms.bands(spins, two_j) if x.operator.any())]
+            for system, terms in operators + self.bath_terms
+        ]
+
+    def read_matrices(self, two_j: Sequence[int], with_spins: bool) -> np.ndarray:
+        """The same, (n, d D, d D)."""
         size = self.problem.model.dimension * math.prod(n + 1 for n in two_j)
-        spins, left = np.zeros((len(two_j), 3, size, size), complex), self.problem.model.dimension
-        for k, n in enumerate(two_j):
-            right = size // left // (n + 1)
-            spins[k] = np.kron(np.kron(np.eye(left), spin_matrices(n)), np.eye(right))
-            left *= n + 1
-        return spins.reshape(-1, size, size)
+        return np.reshape([*map(dense, self.read_bands(two_j, with_spins))], (-1, size, size))

@@ -16,6 +16,8 @@ from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.exact.chebyshev import Advanced
 from spinqsd_tn.methods.exact.sectors import Sectors
+from spinqsd_tn.methods.exact.vectors.product import Product, term_products
+from spinqsd_tn.model.bath_readings import BATH_TERMS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.operators import spin_matrices
 
@@ -45,6 +47,7 @@ class SectorStepper(Stepper[Mixture]):
     ) -> None:
         self.sectors, self.count, self._lengths = sectors, count, [x.two_j for x in sectors]
         self._integrands = backend.complex(sectors.problem.observables.integrands)
+        self._terms = [term_products(sectors, two_j, backend) for two_j in self._lengths]
         super().__init__(Mixture(tensors), backend)
 
     @abstractmethod
@@ -54,6 +57,10 @@ class SectorStepper(Stepper[Mixture]):
     @abstractmethod
     def system_state(self, tensor: Tensor) -> Tensor:
         """A sector's share of ρ (B, d, d)."""
+
+    @abstractmethod
+    def mean(self, tensor: Tensor, operator: Product) -> Tensor:
+        """Likewise of a Hermitian operator's mean, (B,)."""
 
     @abstractmethod
     def spin_states(self, tensor: Tensor, shapes: list[tuple[int, int, int]]) -> Iterable[Tensor]:
@@ -84,6 +91,10 @@ class SectorStepper(Stepper[Mixture]):
     def read(self, quantity: str) -> Tensor:
         if quantity == "states":
             return torch.stack([self.system_state(x) for x in self.state.sectors]).sum(0)
+        if quantity == BATH_TERMS:
+            pairs = zip(self.state.sectors, self._terms, strict=True)
+            means = [torch.stack([self.mean(x, term) for term in terms], 1) for x, terms in pairs]
+            return torch.stack(means).sum(0)
         of_spin, sizes, matrices = self._spin_tables
         totals = sizes.new_zeros(self.count, len(self.sectors.groups.spins), 3)
         for two_j, tensor in zip(self._lengths, self.state.sectors, strict=True):

@@ -104,11 +104,14 @@ def _equal_spins(bath: SpinBath) -> Groups | None:
         bilinear |= bath.quadrupole.any((1, 2, 3))
     if bath._harmonic is not None:  # nor is that of a mode under a cap
         bilinear |= bath._harmonic
+    if bath.states:  # whose state is none either
+        bilinear |= bath.states.kinds >= 0
     if bath.pairs is not None:
         bilinear[bath.pairs.spins] = True
     coupling = bath.coupling.reshape(len(bath), 3 * bath.coupling.shape[1])
     traits = coupling, bath.field, bath.exponent, bath.axis, bath.j, bilinear * bilinear.cumsum()
-    first = first_equal(np.column_stack(traits))
+    origins = [] if bath._origins is None else [bath._origins]
+    first = first_equal(np.column_stack([*traits, *origins]))
     return Groups.of(bath, first) if len(np.unique(first)) <= _MOST_GROUPS else None
 
 

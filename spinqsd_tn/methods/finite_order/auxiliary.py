@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spinqsd_tn.dynamics.bath_terms import VectorTerms
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow
 from spinqsd_tn.dynamics.generator import generator
 from spinqsd_tn.dynamics.modulation import INSIDE, Modulation, stage_factors
@@ -22,6 +23,7 @@ from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.kernels.runner import Runner
+from spinqsd_tn.model.bath_readings import BATH_TERMS
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import add_products, norms, squares
@@ -92,6 +94,7 @@ class AuxiliaryStates(JumpStepper[_Hierarchies]):
         self._constant = backend.complex(generator(self.model, problem.times[0]))
         self._driven = StepTable(partial(_generators, self.model), backend)
         self._modulation = Modulation(problem, backend, stage_factors)
+        self._terms = VectorTerms.of_labels(problem, None, backend)
         first = np.zeros((*problem.state.shape, len(index_set.orders)), complex)
         first[..., 0] = problem.state
         states, zero = (
@@ -124,6 +127,9 @@ class AuxiliaryStates(JumpStepper[_Hierarchies]):
             return self.runner.read(
                 _order_weights, self.state.states, self._equation.index_set.orders
             )
+        if quantity == BATH_TERMS and self._terms:
+            spinors = self.runner.read(rotate, self.state.spinors, self._tilt)
+            return self._terms.read(spinors, self.read("states"))
         tilt = self._tilt if quantity == "bath_spins" else None
         return self.runner.read(_reading, quantity, self.state, self.flow, tilt)
 

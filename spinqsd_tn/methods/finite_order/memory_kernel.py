@@ -11,14 +11,13 @@ from torch import Tensor
 from spinqsd_tn.dynamics.runners import hierarchy_runner
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.kernels.backend import Backend
-from spinqsd_tn.methods.base import ALL_TERMS, Method
+from spinqsd_tn.methods.base import ALL_TERMS, OF_ANY_LABELS, Method
 from spinqsd_tn.methods.finite_order.auxiliary import AuxiliaryStates, Coefficients
 from spinqsd_tn.methods.finite_order.index_sets import order_weights
 from spinqsd_tn.methods.finite_order.method import Hierarchy, too_shallow
 from spinqsd_tn.methods.knobs import Knob, Scaled
 from spinqsd_tn.methods.plan import Plan, Stepping, with_jumps
 from spinqsd_tn.model.bath import LONG, MODES
-from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
@@ -44,7 +43,7 @@ class MemoryKernel(Method):
     READOUTS = ("nonlinear", "linear")
 
     def terms(self) -> tuple[str, ...]:
-        return (*ALL_TERMS, MODULATED, LONG, MODES)
+        return (*ALL_TERMS, *OF_ANY_LABELS, LONG, MODES)
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         """It has the step and the costs of the first order."""

@@ -13,14 +13,13 @@ from spinqsd_tn.dynamics.runners import hierarchy_runner
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
 from spinqsd_tn.kernels.backend import Backend
-from spinqsd_tn.methods.base import ALL_TERMS, Method
+from spinqsd_tn.methods.base import ALL_TERMS, OF_ANY_LABELS, Method
 from spinqsd_tn.methods.finite_order import index_sets
 from spinqsd_tn.methods.finite_order.auxiliary import AuxiliaryStates
 from spinqsd_tn.methods.knobs import Diagnostics, Knob, one_by_one
 from spinqsd_tn.methods.plan import BATH_SPINS, Execution, Plan, Sampling, Stepping, with_jumps
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import LONG, MODES
-from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
@@ -58,7 +57,7 @@ class Hierarchy(Method):
         return [cls(2), cls(3)]
 
     def terms(self) -> tuple[str, ...]:
-        return (*ALL_TERMS, MODULATED, LONG, MODES)
+        return (*ALL_TERMS, *OF_ANY_LABELS, LONG, MODES)
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         order = (1 if tol else 2) if self.order is None else self.order

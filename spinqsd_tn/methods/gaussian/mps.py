@@ -22,6 +22,7 @@ from spinqsd_tn.methods.knobs import Knob, in_proportion
 from spinqsd_tn.methods.plan import Plan, Stepping
 from spinqsd_tn.model.bath import LONG, MODES
 from spinqsd_tn.model.bath_drives import MODULATED
+from spinqsd_tn.model.given_states import STATES
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps import opening
 from spinqsd_tn.mps.state import State
@@ -35,7 +36,7 @@ class GaussianMPS(Method, listed=False):
     max_bond: int | None = None
 
     def terms(self) -> tuple[str, ...]:
-        return (*CLOSED_TERMS, MODULATED, LONG, MODES)
+        return (*CLOSED_TERMS, MODULATED, STATES, LONG, MODES)
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         bond = self.max_bond or (4 if tol else 8)

@@ -114,8 +114,13 @@ def whole_spins(sites: Sites, level_weight: float | None) -> Basis:
     return Basis(sites.grouping, matrices)
 
 
-def capped_spins(sites: Sites, labels: Labels | None, level_weight: float | None) -> Basis:
-    """With the first levels about each spin's initial direction. No weight means no gauge."""
+def capped_spins(
+    sites: Sites, labels: Labels | None, level_weight: float | None, below_the_top: bool = False
+) -> Basis:
+    """With the first levels about each spin's initial direction. No weight means no gauge.
+
+    For readings, Jz can be counted from `tops_of`.
+    """
     backend, two_j = sites.backend, sites.bath.two_j[None]
     shear = Shear(np.zeros(two_j.shape), np.ones(two_j.shape))
     if labels is not None and not sites.purified:
@@ -124,13 +129,23 @@ def capped_spins(sites: Sites, labels: Labels | None, level_weight: float | None
     matrices, ratios, levels = [], [], []
     for family in sites.grouping.families:
         columns = zip(family.spins.T, family.two_j, strict=True)
-        members = [_Members.of(sites, spins, top + 1, two_j, shear) for spins, top in columns]
+        members = [
+            _Members.of(sites, spins, top + 1, two_j, shear, below_the_top)
+            for spins, top in columns
+        ]
         matrices.append(backend.complex(embedded([x.matrices for x in members])))
         ratios.append([backend.real(x.ratios) for x in members])
         diagonals = embedded([x.levels[..., None] * np.eye(x.levels.shape[-1]) for x in members])
         levels.append(backend.real(diagonals.diagonal(0, -2, -1)))
     cap = Cap(backend.complex(shear.beta), backend.real(1 / shear.sigma), ratios, levels)
     return Basis(sites.grouping, matrices, cap)
+
+
+def tops_of(sites: Sites, labels: Labels | None) -> np.ndarray:
+    """Each capped spin's Jz in its first state, (B, N) or (N,)."""
+    if sites.purified:
+        return np.where(np.isfinite(sites.bath.exponent), sites.bath._moments.mean, sites.bath.j)
+    return sites.bath.j if labels is None or labels.two_j is None else labels.two_j / 2
 
 
 class _Members(NamedTuple):
@@ -142,17 +157,24 @@ class _Members(NamedTuple):
 
     @classmethod
     def of(
-        cls, sites: Sites, spins: np.ndarray, count: int, two_j: np.ndarray, shear: Shear
+        cls,
+        sites: Sites,
+        spins: np.ndarray,
+        count: int,
+        two_j: np.ndarray,
+        shear: Shear,
+        below_the_top: bool,
     ) -> Self:
         bath, max_level, k = sites.bath, sites.layout.max_level, np.arange(count)
         assert max_level is not None
         two_j, shear = two_j[:, spins], Shear(*(x[:, spins] for x in shear))
-        matrices = capped_matrices(two_j, count, shear)
+        matrices = capped_matrices(two_j, count, shear, below_the_top)
         last = (k == max_level) & (k < two_j[..., None])
         copies = np.broadcast_to(bath._copies, len(bath))[spins].tolist()
         for n in np.flatnonzero(np.isfinite(bath.exponent[spins]) * sites.purified):
             single = int(bath.two_j[spins[n]]) // copies[n], bath.exponent[spins[n]]
             matrices[0, n], excited = purified_matrices(*single, copies[n], max_level)
+            matrices[0, n, 2] -= below_the_top * bath._moments.mean[spins[n]] * np.eye(count)
             last[0, n] = (excited == max_level) & (excited < copies[n])
         weights = (shear.sigma[..., None] ** (-2.0 * k)).clip(1e-30, _MOST_UNDONE)
         levels = np.stack(np.broadcast_arrays(weights, weights * last), 2)

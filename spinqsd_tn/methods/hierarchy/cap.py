@@ -40,14 +40,17 @@ def ladder(two_j: np.ndarray, count: int) -> np.ndarray:
     return np.sqrt(k * np.maximum(two_j[..., None] + 1.0 - k, 0))
 
 
-def capped_matrices(two_j: np.ndarray, count: int, shear: Shear) -> np.ndarray:
-    """J in the gauge on so many levels, (..., 3, count, count): Eq. (56)."""
+def capped_matrices(
+    two_j: np.ndarray, count: int, shear: Shear, below_the_top: bool = False
+) -> np.ndarray:
+    """J, or else J − j ẑ, in the gauge on so many levels, (..., 3, count, count): Eq. (56)."""
     beta, sigma = (x[..., None, None] for x in shear)
     up = np.zeros((*two_j.shape, count, count))
     up[..., range(count - 1), range(1, count)] = ladder(two_j, count)
     z = (two_j[..., None] / 2 - np.arange(count))[..., None] * np.eye(count)
     raising = up / sigma
     lowering = sigma * up.mT + 2 * beta * z - beta**2 * raising
+    z = -np.diag(np.arange(count)) if below_the_top else z
     return np.stack([(raising + lowering) / 2, (raising - lowering) / 2j, z - beta * raising], -3)
 
 

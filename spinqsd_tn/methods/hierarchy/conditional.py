@@ -11,6 +11,7 @@ from spinqsd_tn.methods.hierarchy.basis import Basis
 from spinqsd_tn.methods.hierarchy.control import lowering
 from spinqsd_tn.methods.hierarchy.signal import Prediction, Signal, SignalStepper
 from spinqsd_tn.methods.hierarchy.sweeps import Chain, Sweeps
+from spinqsd_tn.model.bath_readings import BATH_TERMS
 from spinqsd_tn.mps import measure
 from spinqsd_tn.mps.state import State
 
@@ -49,6 +50,8 @@ class Conditional(SignalStepper):
             return self.runner.read(
                 _spin_means, chain.mps, chain.rotation, decay, self.sweeps.basis
             )
+        if quantity == BATH_TERMS and self.sweeps.terms:
+            return self.sweeps.terms.read(chain.mps, chain.rotation, self.read("states"))
         return self.sweeps.diagnostic(chain, quantity)
 
     def _value(self, chain: Chain) -> Tensor:

@@ -42,7 +42,8 @@ def lay_out(
     longest = int(bath.two_j.max(initial=0))
     # The matrices of the laboratory frame need one length for all trajectories, and a short one.
     needs_frame = longest > 2 * MAX_J or merged is not None
-    if needs_frame or (may_choose and longest > _WORTH_A_CAP and bath.is_linear):
+    coherent = bath.is_linear and not bath.states and problem.beta is None
+    if needs_frame or (may_choose and longest > _WORTH_A_CAP and coherent):
         method = method.fill(max_level=_FIRST_CAP)
     cap = method.max_level if needs_frame or (method.max_level or longest) < longest else None
     if cap is not None:
@@ -66,6 +67,9 @@ def _check_cap(method: MPSMethod, problem: Problem, purified: bool) -> None:
         raise ValueError(f"{name} cannot cap or merge spins for readout='linear'. Use 'nonlinear'.")
     if not bath.is_linear:
         raise ValueError(f"{name} cannot cap the levels of a bath with quadrupole terms.")
+    if problem.beta is not None or (bath.states and (purified or bath.is_pure)):
+        start = "their states" if bath.states else "a ThermalState"
+        raise ValueError(f"{name} cannot cap spins or modes that start with {start}.")
     warm = np.isfinite(bath.exponent) & (bath.two_j // bath._copies > _WORTH_A_CAP)
     if purified and warm.any():
         raise ValueError(

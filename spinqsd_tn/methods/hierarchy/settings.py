@@ -4,10 +4,9 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
-from spinqsd_tn.methods.base import ALL_TERMS, Method
+from spinqsd_tn.methods.base import ALL_TERMS, OF_ANY_LABELS, Method
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bath import LONG, MODES
-from spinqsd_tn.model.bath_drives import MODULATED
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,7 +20,7 @@ class MPSMethod(Method, listed=False):
     max_level: int | None = field(default=None, kw_only=True)
 
     def terms(self) -> tuple[str, ...]:
-        return (*ALL_TERMS, MODULATED, LONG, MODES)
+        return (*ALL_TERMS, *OF_ANY_LABELS, LONG, MODES)
 
     def unravelling(self) -> dict[str, Any]:
         return super().unravelling() | ({"groups": self.groups} if self.groups else {})

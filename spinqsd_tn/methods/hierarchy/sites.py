@@ -52,14 +52,19 @@ class Sites:
         return coupling, self.bath.field + self.offset @ coupling
 
     def thermal_vectors(self) -> list[Tensor]:
-        """Each site's purification (1, q × q) of the bath's initial state."""
-        roots = map(self._roots, self.grouping.families)
+        """Each site's purification (1, q × q) of the bath's initial state, or its pure state."""
+        roots = (
+            self._roots(x)[..., : None if self.purified else 1] for x in self.grouping.families
+        )
         parts = [self.backend.complex(x.reshape(len(x), 1, -1)) for x in roots]
         return self.grouping.in_chain_order(parts)
 
     def _roots(self, family: Family) -> np.ndarray:
         """R (n, q, q), with R R† each site's state."""
-        if self.bath.gibbs_state:
+        if self.layout.problem.beta is not None:  # which is yet to be cooled
+            size = len(family.orders)
+            return np.tile(np.eye(size) / math.sqrt(size), (len(family.spins), 1, 1))
+        if self.bath.gibbs_state or self.bath.states:
             return reduce(stacked_kron, (self.bath.roots(x[:, None]) for x in family.spins.T))
         # A site at a time, from its Hamiltonian. TDVP slightly depends on the ancillas' basis.
         weights = self.bath.exponent[family.spins].clip(max=200)[..., None]

@@ -9,7 +9,9 @@ from spinqsd_tn.dynamics.runners import chain_runner
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.hierarchy.basis import capped_spins, whole_spins
+from spinqsd_tn.methods.hierarchy.bath_terms import ChainTerms
 from spinqsd_tn.methods.hierarchy.capped_tebd import CappedTebd
+from spinqsd_tn.methods.hierarchy.cooling import cooled
 from spinqsd_tn.methods.hierarchy.frame import Frame
 from spinqsd_tn.methods.hierarchy.layout import Layout
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod
@@ -39,7 +41,10 @@ def start_chains(
         capped_spins(sites, labels, level_weight) if capped else whole_spins(sites, level_weight)
     )
     runner = runner or _runner(method, layout, len(numbers), backend)
-    setup = Setup(problem, sites, basis, level_weight, method.max_bond, runner, numbers)
+    terms = None
+    if problem.observables.bath_terms:
+        terms = ChainTerms(sites, basis, labels, level_weight, runner)
+    setup = Setup(problem, sites, basis, level_weight, method.max_bond, runner, numbers, terms)
     sweeps: Sweeps
     if method.integrator == "tdvp":
         sweeps, left = Tdvp(setup, method.readout == "trace"), layout.left
@@ -47,7 +52,8 @@ def start_chains(
         sweeps, left = (CappedTebd if capped else Tebd)(setup, method.cutoff), 0
     centre = backend.complex(problem.state.reshape(1, -1)).repeat(len(numbers), 1)
     vectors = [x.expand(len(numbers), -1) for x in vectors]
-    return sweeps, sweeps.start(State.product(centre, vectors, left), rotation)
+    chain = sweeps.start(State.product(centre, vectors, left), rotation)
+    return sweeps, cooled(sweeps, chain) if isinstance(sweeps, Tdvp) else chain
 
 
 def _product_state(
@@ -63,7 +69,7 @@ def _product_state(
         frame = Frame(backend.complex(labels.spinors), backend.real([1, level_weight]))
         return sites.grouping.vectors(frame.ket(backend.complex(initial))), frame.rotation
     upright = backend.complex(np.tile([1, 0], (1, len(bath), 1)))
-    if sites.purified:
+    if sites.purified or (bath.states and bath.is_pure):
         return sites.thermal_vectors(), upright
     return sites.grouping.vectors(backend.complex(initial)), upright
 

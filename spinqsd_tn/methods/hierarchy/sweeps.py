@@ -14,6 +14,7 @@ from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.hierarchy.basis import Basis, last_level_weight
+from spinqsd_tn.methods.hierarchy.bath_terms import ChainTerms
 from spinqsd_tn.methods.hierarchy.frame import Frame, Turning, turning_vectors
 from spinqsd_tn.methods.hierarchy.sites import Sites
 from spinqsd_tn.model.problem import Problem
@@ -42,6 +43,7 @@ class Setup(NamedTuple):
     max_bond: int
     runner: Runner
     numbers: np.ndarray  # of the trajectories
+    terms: ChainTerms | None  # of the bath's observables
 
 
 class Sweeps(ABC):
@@ -50,8 +52,10 @@ class Sweeps(ABC):
     fourth_order = False  # whether the trace is, under a constant H
 
     def __init__(self, setup: Setup) -> None:
-        self.problem, self.sites, basis, level_weight, self.max_bond, self.runner, numbers = setup
-        self.basis = self.runner.place(basis)
+        self.problem, self.sites, basis, level_weight, self.max_bond, self.runner, numbers, _ = (
+            setup
+        )
+        self.basis, self.terms = self.runner.place(basis), setup.terms
         self.gauged, self.level_weight = level_weight is not None, level_weight or 1.0
         self.backend = self.sites.backend
         self.modulated = bool(self.problem.modulated.any())

@@ -99,8 +99,11 @@ class Tdvp(Sweeps):
         middle, end = self.runner.call(_rotations, self.frame(chain.rotation), turning, mean)
         coupling = self._coupling(tensors, middle, mean)
         mps, bonds = self._steps.step(chain.mps, chain.steps, t, dt, coupling, self._series)
-        full, weights = [bonds[arm][k] for arm, k in self._full], chain[2:4]
-        return Chain(mps, end, *weights, full, chain.steps + 1, lead_dt)
+        return Chain(mps, end, *chain[2:4], self.full_ones(bonds), chain.steps + 1, lead_dt)
+
+    def full_ones(self, bonds: list[list[Tensor]]) -> list[Tensor]:
+        """Of each arm's bond matrices, those that `max_bond` limits."""
+        return [bonds[arm][k] for arm, k in self._full]
 
     def widened(self, mps: State) -> State:
         return self.runner.place(opening.padded(self.runner.fetch(mps), self.max_bond))

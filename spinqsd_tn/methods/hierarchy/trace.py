@@ -8,6 +8,7 @@ from torch import Tensor
 from spinqsd_tn.dynamics.stepper import JumpStepper, Step
 from spinqsd_tn.methods.hierarchy.basis import Basis
 from spinqsd_tn.methods.hierarchy.sweeps import Chain, Sweeps
+from spinqsd_tn.model.bath_readings import BATH_TERMS
 from spinqsd_tn.mps import measure
 from spinqsd_tn.mps.state import State
 
@@ -47,6 +48,10 @@ class ChainTrace(JumpStepper[Chain]):
         if quantity == "bath_spins":
             whole = sweeps.readable(chain), chain.rotation, sweeps.basis
             return self.runner.read(_spin_means, *whole, lossy)
+        if quantity == BATH_TERMS and sweeps.terms:
+            mps, rotation, *_ = sweeps.without_lead(chain)
+            rho = self.runner.read(density, mps._replace(arms=([], [])), model.dimension, lossy)
+            return sweeps.terms.read(mps, rotation, rho)
         return sweeps.diagnostic(chain, quantity)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from spinqsd_tn.dynamics.bath_terms import VectorTerms
 from spinqsd_tn.dynamics.flow import Flow, initial_log_norm
 from spinqsd_tn.dynamics.modulation import Modulation, mean_factors
 from spinqsd_tn.dynamics.runners import runner_for
@@ -13,6 +14,7 @@ from spinqsd_tn.methods.hierarchy.basis import Basis
 from spinqsd_tn.methods.hierarchy.frame import Frame
 from spinqsd_tn.methods.hierarchy.signal import Prediction, Signal, SignalStepper
 from spinqsd_tn.methods.hierarchy.sweeps import Chain, Sweeps
+from spinqsd_tn.model.bath_readings import BATH_TERMS
 from spinqsd_tn.mps import measure
 from spinqsd_tn.mps.state import State
 from spinqsd_tn.spin.labels import Labels
@@ -54,6 +56,7 @@ class Trajectories(SignalStepper):
         self._initial_log_norm = runner.place(backend.real(initial_log_norm(problem, labels)))
         first = runner.call(_first_reading, _overlap(sweeps, chain), self.flow, spinors)
         self._modulation = Modulation(problem, backend, mean_factors)
+        self._terms = VectorTerms.of_labels(problem, labels.two_j, backend)
         super().__init__(sweeps, chain, first, runner)
 
     def prepare(self, steps: Sequence[Step]) -> None:
@@ -76,6 +79,9 @@ class Trajectories(SignalStepper):
         if quantity in ("states", "bath_spins"):
             trajectory, start = self.state.reading, self._initial_log_norm
             return self.runner.read(_term_of_the_mean, quantity, trajectory, self.flow, start)
+        if quantity == BATH_TERMS and self._terms:
+            spinors = self.runner.fetch(self.state.reading.spinors)
+            return self._terms.read(spinors, self.read("states"))
         return self.sweeps.diagnostic(self.state.chain, quantity).expand(self.count)
 
 

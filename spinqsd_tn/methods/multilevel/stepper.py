@@ -12,6 +12,7 @@ from torch import Tensor
 from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.plan import Plan, Stepping
+from spinqsd_tn.model.bath_readings import BATH_TERMS
 from spinqsd_tn.spin.labels import LEVEL, Labels, uniforms
 
 
@@ -112,10 +113,11 @@ class Levels(Stepper[tuple[_Lag, ...]]):
 
     def read(self, quantity: str) -> Tensor:
         self._catch_up(wholly=True)
-        if quantity not in ("states", "bath_spins"):
+        if quantity not in ("states", "bath_spins", BATH_TERMS):
             return self._diagnostic(quantity)
+        shape = (-1, 1) if quantity == BATH_TERMS else (-1, 1, 1)
         total, *corrections = (  # in double precision
-            level.stepper.read(quantity) * level.weights[:, None, None] for level in self._levels
+            level.stepper.read(quantity) * level.weights.view(shape) for level in self._levels
         )
         for level, terms in zip(self._levels[1:], corrections, strict=True):
             total = total.index_add(0, level.rows, terms)

@@ -29,7 +29,7 @@ class MasterEquation(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
         model = problem.model
-        wave = Wave.of(problem) if only_infinity(problem) else None
+        wave = Wave.of(problem) if only_infinity(problem) and not problem.settles else None
         if (model.drives and wave is None) or problem.pulses or model.dimension > _MOST_LEVELS:
             return None
         sectors = Sectors.finest(problem)
@@ -72,7 +72,7 @@ class MasterEquation(NamedTuple):
     def curves(
         self, by_sector: Iterable[tuple[np.ndarray, np.ndarray]], with_spins: bool
     ) -> Curves:
-        """From each sector's packed ρ and then its spins, and the integral of that ρ, by time."""
+        """From each sector's packed ρ and its other readings, and the integral of that ρ."""
         d = self.sectors.problem.model.dimension
         values, integrals = (np.sum(x, 0).astype(complex) for x in zip(*by_sector, strict=True))
         for x in values, integrals:

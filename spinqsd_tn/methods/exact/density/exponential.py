@@ -11,6 +11,7 @@ from spinqsd_tn.methods.exact.density import harmonics, liouvillian
 from spinqsd_tn.methods.exact.density.equation import A_CALL, A_MULTIPLICATION, MasterEquation
 from spinqsd_tn.methods.exact.density.harmonics import Wave
 from spinqsd_tn.methods.exact.density.liouvillian import Liouvillian, unpacked
+from spinqsd_tn.methods.exact.density.steady import steady_state
 from spinqsd_tn.methods.exact.direct import HostSolver, check_slow_modes
 from spinqsd_tn.methods.plan import Curves
 
@@ -53,17 +54,15 @@ class LindbladianExponential(HostSolver):
 
     def memory(self) -> float:
         n, length = self.sizes.max() + len(self.equation.dissipator), len(self.problem.times)
-        matrices = 6 if len(self._elapsed) > 1 or self.equation.wave else 2
+        matrices = 6 if len(self._elapsed) > 1 or self.equation.wave or self.problem.settles else 2
         return matrices * n**2 + length * (3 * n + len(self.sizes) * n**0.5)
 
     def _by_sector(self, with_spins: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        count = len(self.equation.dissipator)
+        count, sectors = len(self.equation.dissipator), self.equation.sectors
         for two_j, lindbladian, start in self._sectors:
             M, n = lindbladian.matrix(), lindbladian.size
-            read = trace = lindbladian.partial_trace()
-            if with_spins:
-                spins = self.equation.sectors.total_spins(two_j)
-                read = np.vstack([trace, lindbladian.vector(spins)])
+            trace, others = lindbladian.partial_trace(), sectors.read_matrices(two_j, with_spins)
+            read = np.vstack([trace, lindbladian.vector(others)])
             # Further rows integrate ρ. They are scaled so that they do not shorten the step.
             scale, states = abs(M).max() or 1.0, np.append(start, np.zeros(count))[None]
             if len(self._elapsed) > 1:
@@ -71,7 +70,11 @@ class LindbladianExponential(HostSolver):
                 both[:n, :n], both[n:, :n] = M, scale * trace
                 states = liouvillian.evolved(both, states[0], self._elapsed)
             values, integrals = states[:, :n] @ read.T, states[:, n:] / scale
-            if self.problem.endless:
+            if self.problem.settles:
+                whole = lindbladian.vector(np.eye(len(lindbladian.H)))
+                values = np.vstack([values, read @ steady_state(M, start, whole, read)])
+                integrals = np.vstack([integrals, integrals[-1]])
+            elif self.problem.endless:
                 total = self.equation.settled(partial(self._integral, lindbladian, M, start), two_j)
                 values = np.vstack([values, 0 * values[0]])
                 integrals = np.vstack([integrals, total])

@@ -17,7 +17,7 @@ from spinqsd_tn.model.model import Model
 _CANCELLED = 4e-16  # of the terms of a sum, as between the jumps Sx and Sy at one rate
 _ROUND_OFF = 2e-17  # of a term that is left out
 _TAYLOR = 1 / np.cumprod([1, *range(1, 16)]).reshape(4, 4)
-_FIRST_ANGLE = 0.6  # for which those 16 terms are exact to `_ROUND_OFF`
+FIRST_ANGLE = 0.6  # for which those 16 terms are exact to `_ROUND_OFF`
 # A rate over the norm. Round-off changes the integral of a mode that slow by 1e-7 of itself.
 _SLOWEST = 1e-9
 _MOST_SHIFTS = 50  # each at least halves a mode that is faster
@@ -127,9 +127,9 @@ def evolved(M: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.ndarray:
     if len(times) == 1 or not (norm := abs(M).sum(0).max()):
         return np.tile(start, (len(times), 1))
     gap = times[-1] / (len(times) - 1)
-    step = gap / 2.0 ** max(math.ceil(math.log2(gap * norm / _FIRST_ANGLE)), 0)
+    step = gap / 2.0 ** max(math.ceil(math.log2(gap * norm / FIRST_ANGLE)), 0)
     counts = np.rint(times / step)
-    square, states, known = _exponential(M * step), start[None], np.zeros(1)
+    square, states, known = exponential(M * step), start[None], np.zeros(1)
     for digit in range(int(counts[-1]).bit_length()):
         interrupt.check()
         square = square @ square if digit else square
@@ -147,7 +147,7 @@ def evolved(M: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.ndarray:
     return states
 
 
-def _exponential(A: np.ndarray) -> np.ndarray:
+def exponential(A: np.ndarray) -> np.ndarray:
     """In six products, by the scheme of Paterson and Stockmeyer."""
     square = A @ A
     powers, fourth = np.array([np.eye(len(A)), A, square, square @ A]), square @ square

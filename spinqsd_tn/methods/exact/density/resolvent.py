@@ -55,7 +55,7 @@ class Resolvent(HostSolver):
     @classmethod
     def of(cls, equation: MasterEquation, if_stalled: HostSolver | None) -> Self | None:
         problem = equation.sectors.problem
-        if not (only_infinity(problem) and _integrates_what_decays(problem)):
+        if problem.settles or not (only_infinity(problem) and _integrates_what_decays(problem)):
             return None
         solver = cls(equation, if_stalled)
         return (
@@ -86,9 +86,8 @@ class Resolvent(HostSolver):
     def _by_sector(self, with_spins: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for two_j, H, state in self.equation.matrices():
             first = packed(self._reduced(state)).ravel()
-            if with_spins:
-                spins = self.equation.sectors.total_spins(two_j)
-                first = np.append(first, np.einsum("kij,ji", spins, state).real)
+            others = self.equation.sectors.read_matrices(two_j, with_spins)
+            first = np.append(first, np.einsum("kij,ji", others, state).real)
             total = self.equation.settled(partial(self._integral, H, state), two_j)
             yield np.array([first, 0 * first]), np.array([0 * total, total])
 

@@ -159,6 +159,9 @@ class DensityMatrices(SectorStepper):
     def system_state(self, tensor: Tensor) -> Tensor:
         return tensor.view(1, *2 * tensor.shape[1:]).diagonal(0, 2, 4).sum(3).mT
 
+    def mean(self, tensor: Tensor, operator: Product) -> Tensor:
+        return operator(tensor).view(len(tensor), -1).diagonal().real.sum()[None]
+
     def spin_states(self, tensor: Tensor, shapes: list[tuple[int, int, int]]) -> Iterable[Tensor]:
         bath = torch.einsum("iaib->ab", tensor.view(2 * tensor.shape[1:])).contiguous()
         return (torch.einsum("aqbapb->pq", bath.view(*shape, *shape))[None] for shape in shapes)

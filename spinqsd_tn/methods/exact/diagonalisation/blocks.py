@@ -21,7 +21,7 @@ class Blocks(NamedTuple):
     generator: np.ndarray  # (b, d w, d w): H − iκ/2, without the rate that all levels share
     state: np.ndarray  # (b, d w, d w): the share of the initial state
     paired: np.ndarray  # (b, d, d): whether two levels have the same states of the bath
-    spins: np.ndarray  # (b, 3 G, d w, d w): each group's total J, if that is asked for
+    readings: np.ndarray  # (b, n, d w, d w): as `Sectors.read_matrices`
 
 
 def blocks_of(sectors: Sectors, charges: np.ndarray | None, with_spins: bool) -> Iterator[Blocks]:
@@ -31,9 +31,9 @@ def blocks_of(sectors: Sectors, charges: np.ndarray | None, with_spins: bool) ->
         if charges is not None and size > WORTH_CUTTING:
             yield from _of_equal_jz(sectors, sector, charges, with_spins)
             continue
-        spins = sectors.total_spins(sector.two_j) if with_spins else np.zeros((0, size, size))
+        readings = sectors.read_matrices(sector.two_j, with_spins)
         H, state = sectors.H.matrix(sector.two_j), sectors.initial_state(sector)
-        yield Blocks(H[None], state[None], np.ones((1, d, d), bool), spins[None])
+        yield Blocks(H[None], state[None], np.ones((1, d, d), bool), readings[None])
 
 
 def _of_equal_jz(
@@ -64,6 +64,8 @@ def _of_equal_jz(
             s, r = np.nonzero(operator)
             entry, b = np.nonzero((profile != 0) & (widths[block[s]] > 0))
             s, r = s[entry], r[entry]
+            inside = block[s, b] == block[r, b + shift]  # the rest has no mean in such a state
+            s, r, b = s[inside], r[inside], b[inside]
             matrix[block[s, b], s, place[b], r, place[b + shift]] += operator[s, r] * profile[b]
         return matrix
 
@@ -71,18 +73,15 @@ def _of_equal_jz(
         filled(Band(H.system, np.ones(len(total)), 0), *H.bands(range(len(two_j)), two_j)),
         filled(Band(rho, populations, 0)),
     ]
-    if with_spins:  # a state with this symmetry has no Jˣ or Jʸ
-        matrices += [filled(Band(np.eye(d), m, 0)) for m in np.array(two_j)[:, None] / 2 - levels]
+    matrices += [filled(*bands) for bands in sectors.read_bands(two_j, with_spins)]
     for width in np.unique(widths[widths > 0]):
         chosen, n = np.flatnonzero(widths == width), d * width
-        generator, state, *along = (
+        generator, state, *read = (
             x[chosen, :, :width, :, :width].reshape(-1, n, n) for x in matrices
         )
-        spins = np.zeros((len(chosen), 3 * len(along), n, n))
-        for k, matrix in enumerate(along):
-            spins[:, 3 * k + 2] = matrix
+        readings = np.reshape(read, (-1, len(chosen), n, n)).swapaxes(0, 1)
         paired = np.broadcast_to(charges[:, None] == charges, (len(chosen), d, d))
-        yield Blocks(generator, state, paired, spins)
+        yield Blocks(generator, state, paired, readings)
 
 
 def _rounded(widths: np.ndarray) -> np.ndarray:

@@ -27,8 +27,10 @@ class EchoSequence(HostSolver):
         for pulse in problem.model.sequence:
             state = pulse.unitary @ state
         states[0] = state @ state.conj().T  # the first duration is 0
-        for two_j, weight in self.sectors if problem.duration else ():
-            states[1:] += weight * self._in_sector(two_j, problem.times[1:])
+        first = 0 if problem.beta else 1
+        states[first:] = 0
+        for two_j, weight in self.sectors if len(states) > first else ():
+            states[first:] += weight * self._in_sector(two_j, problem.times[first:])
         return as_curves(states=states)
 
     def seconds(self) -> float:
@@ -47,7 +49,9 @@ class EchoSequence(HostSolver):
         model, shares = self.problem.model, stretches(self.problem)
         energies, V = np.linalg.eigh(self.sectors.H.matrix(two_j))
         d, size, inverse = model.dimension, len(V), V.conj().T
-        start = inverse @ np.kron(self.problem.state, self.sectors.bath_root(two_j))
+        start = np.kron(self.problem.state, self.sectors.bath_root(two_j))
+        cooling = self.sectors.cooling(two_j)
+        start = inverse @ (start if cooling is None else cooling @ start)
         # The matrix that ends each stretch. In a rotating frame each duration has its own pulses,
         # so the vectors leave the eigenbasis for every one.
         rotating, matrices = model._frame is not None, [V] * len(shares)

@@ -32,7 +32,7 @@ class _Eigenbasis(NamedTuple):
 def evolve_blocks(
     problem: Problem, blocks: Blocks, rates: np.ndarray, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values (b, T, d² + 3 G) of ρ and the spins at times (b, T), and the integrals of ρ.
+    """The values (b, T, d² + n) of ρ and the readings at times (b, T), and the integrals of ρ.
 
     Each block has its own times, and its own rate of the loss that all levels share.
     """
@@ -85,7 +85,7 @@ def _from_pulse_to_pulse(
 ) -> tuple[np.ndarray, np.ndarray]:
     d, (_, V, inverse) = problem.model.dimension, basis
     integrates = bool(problem.endless or problem.observables.integrated.any())
-    values = np.zeros((*times.shape, d * d + blocks.spins.shape[1]), complex)
+    values = np.zeros((*times.shape, d * d + blocks.readings.shape[1]), complex)
     integrals, so_far = np.zeros_like(values[..., : d * d]), np.zeros((len(V), 1, d * d))
     state = inverse @ real_if_it_is(blocks.state) @ inverse.conj().mT
     start, first = times[:, :1], 0
@@ -112,7 +112,7 @@ def _stretch(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The values after these times with no pulse, their integrals, and the state at the last."""
     entries, energies = blocks.paired[0].size, basis.energies
-    values = np.zeros((*ends.shape, entries + blocks.spins.shape[1]), complex)
+    values = np.zeros((*ends.shape, entries + blocks.readings.shape[1]), complex)
     integrals = np.zeros_like(values)
     if energies is None:
         total = 0 * state
@@ -141,8 +141,8 @@ def _operators(blocks: Blocks, V: np.ndarray) -> Iterator[tuple[np.ndarray, np.n
         interrupt.check()
         s, r = rows[k : k + most], columns[k : k + most]
         yield s * d + r, by_level[:, s].mT @ by_level[:, r].conj()
-    for k in np.flatnonzero(blocks.spins.any((0, 2, 3))).tolist():
-        yield np.array([d * d + k]), (V.conj().mT @ blocks.spins[:, k] @ V).mT[:, None]
+    for k in np.flatnonzero(blocks.readings.any((0, 2, 3))).tolist():
+        yield np.array([d * d + k]), (V.conj().mT @ blocks.readings[:, k] @ V).mT[:, None]
 
 
 def oscillations(weights: np.ndarray, energies: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -102,6 +102,7 @@ def _solved(solvers: Sequence[Diagonalisation], with_spins: bool) -> list[Curves
     The problems have the same pulses and observables, and as many finite and infinite times.
     """
     first, spins = solvers[0].problem, 3 * len(solvers[0].sectors.groups.spins) * with_spins
+    spins += len(first.observables.bath_terms)
     integrals = np.zeros((len(solvers), len(first.times), first.model.dimension**2), complex)
     values = np.zeros((*integrals.shape[:2], integrals.shape[2] + spins), complex)
     times = np.array([solver.problem.asked_times for solver in solvers])

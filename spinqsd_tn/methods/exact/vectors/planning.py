@@ -170,7 +170,8 @@ class _Vectors:
                 f"they would give more than {total_spin.MOST_SECTORS} sectors. That costs time and "
                 "memory, not accuracy."
             )
-        if self.typical and not (problem.is_open or problem.observables.functions):
+        unbounded = problem.observables.functions or problem.observables.bath_terms
+        if self.typical and not (problem.is_open or unbounded):
             # With random phases, Var⟨A⟩ is at most ‖A‖² Σ p², Eq. (22) of the theory.
             spread = math.sqrt(self.sectors.table[1] ** 2 @ self.sectors.purities()) / 2
         # One large vector keeps all cores busy, with the memory of a single trajectory.

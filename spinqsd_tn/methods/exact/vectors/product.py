@@ -103,6 +103,18 @@ class BathTerms(NamedTuple):
         return cls(operators, norm)
 
 
+def term_products(sectors: Sectors, two_j: list[int], backend: Backend) -> list[Product]:
+    """For each of `Sectors.bath_terms`."""
+    return [
+        Product(
+            backend.complex(system),
+            BathTerms.of_terms(sectors, x, two_j, backend, shifts=False).operators,
+            1,
+        )
+        for system, x in sectors.bath_terms
+    ]
+
+
 def pair_operator_sizes(sectors: Sectors, two_j: np.ndarray) -> np.ndarray:
     """Their dimensions. Where no memory holds the sector, there are none."""
     if not sectors.bath.pairs or dimension(two_j + 1) > 2.0**40:

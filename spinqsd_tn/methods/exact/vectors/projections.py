@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spinqsd_tn.dynamics.bath_terms import VectorTerms
 from spinqsd_tn.dynamics.flow import HALF_STEPS, Flow, initial_log_norm
 from spinqsd_tn.dynamics.modulation import Modulation, stage_factors
 from spinqsd_tn.dynamics.stepper import JumpStepper, Step
@@ -14,6 +15,7 @@ from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.exact.vectors.pytorch import Propagator
 from spinqsd_tn.methods.exact.vectors.trace import jumped, pulsed
+from spinqsd_tn.model.bath_readings import BATH_TERMS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import norms
 from spinqsd_tn.spin.labels import Labels
@@ -92,6 +94,7 @@ class ProjectedVectors(JumpStepper[_State]):
         shapes = middle(bath.two_j + 1), len(initial), problem.state.shape
         self._reader = _Reader(flow, two_j, *shapes)
         self._modulation = Modulation(problem, backend, stage_factors)
+        self._terms = VectorTerms.of_labels(problem, None, backend)
         system = backend.complex(problem.state.T)[:, :, None]
         product = system * _product_state(initial, two_j)[:, None, None]
         vectors = product.flatten(0, 1).contiguous()
@@ -119,6 +122,8 @@ class ProjectedVectors(JumpStepper[_State]):
         self.state = self.state._replace(vectors=jumped(self.state.vectors, matrices))
 
     def read(self, quantity: str) -> Tensor:
+        if quantity == BATH_TERMS and self._terms:
+            return self._terms.read(self.state.spinors, self.read("states"))
         return self.runner.read(_Reader.read, self._reader, quantity, self.state)
 
 

@@ -33,7 +33,9 @@ from spinqsd_tn.methods.exact.vectors.draws import (
 )
 from spinqsd_tn.methods.exact.vectors.layout import Tables
 from spinqsd_tn.methods.exact.vectors.planning import kernel_seconds
+from spinqsd_tn.methods.exact.vectors.product import Product, term_products
 from spinqsd_tn.methods.plan import BATH_SPINS, Execution, Plan, Sampling, Stepping
+from spinqsd_tn.model.bath_readings import BATH_TERMS
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.labels import Labels
 
@@ -47,7 +49,8 @@ _A_STEP = 1.5e-4
 def too_many_to_sum(problem: Problem) -> Sectors | None:
     """The sectors, if they are many and large, and can be drawn."""
     model = problem.model
-    if problem.is_open or not model.bath.is_linear or model.dimension > MOST_LEVELS:
+    plain = model.bath.is_linear and not model.bath.states
+    if problem.is_open or not plain or model.dimension > MOST_LEVELS:
         return None
     sectors = Sectors.finest(problem)
     if sectors is None or sectors.groups.summed(0) <= MOST_SECTORS / 4:
@@ -80,7 +83,9 @@ def by_sampled_sectors(method: Method, sectors: Sectors) -> Plan:
         a_draw = a_vector * state.shape[1] + _A_SECTOR + _A_STEP * steps
         return Work(Counts(calls=100 + 10 * steps), in_seconds(count * a_draw))
 
-    start = partial(SampledSectors, sectors, dense and not problem.pulses)
+    start = partial(
+        SampledSectors, sectors, dense and not (problem.pulses or problem.observables.bath_terms)
+    )
     return Plan(
         method.changed(dt=dt),
         problem,
@@ -113,6 +118,7 @@ class SampledSectors(Stepper[_State]):
         seed, numbers = (0, np.zeros(1, int)) if labels is None else (labels.seed, labels.numbers)
         self._spaces: list[tuple[int, WholeSector]] = []  # each with its row of the batch
         self._kernels: dict[int, SeriesKernel] = {}
+        self._terms: dict[tuple[int, ...], list[Product]] = {}
         state, packed = real_if_it_is(sectors.problem.state), []
         for row, drawn in enumerate(draws(sectors, seed, numbers)):
             for k, draw in enumerate(drawn):
@@ -161,6 +167,8 @@ class SampledSectors(Stepper[_State]):
     def read(self, quantity: str) -> Tensor:
         if quantity == "states":
             return self.state.rho
+        if quantity == BATH_TERMS:
+            return self._bath_terms()
         groups = self.sectors.groups
         totals = np.zeros((len(self.state.rho), len(groups.spins), 3))
         for row, space, vectors in self._vectors():
@@ -171,6 +179,17 @@ class SampledSectors(Stepper[_State]):
                 up = np.sqrt(level[1:] * level[:0:-1]) @ (psi[:-1].conj() * psi[1:]).sum(1)
                 totals[row, k] += up.real, up.imag, (two_j / 2 - level) @ (abs(psi) ** 2).sum(1)
         return torch.from_numpy(totals[:, groups.of_spin] / groups.sizes)
+
+    def _bath_terms(self) -> Tensor:
+        totals = torch.zeros(len(self.state.rho), len(self.sectors.bath_terms), dtype=torch.float64)
+        for row, space, vectors in self._vectors():
+            if (two_j := tuple(space.draw.two_j)) not in self._terms:
+                self._terms[two_j] = term_products(self.sectors, list(two_j), self.backend)
+            x = self.backend.complex(space.unfolded(vectors)).flatten(2).contiguous()
+            totals[row] += torch.stack(
+                [(x.conj() * term(x)).real.sum() for term in self._terms[two_j]]
+            )
+        return totals
 
     def _pack(self, space: WholeSector, vectors: np.ndarray) -> Tensor:
         return torch.from_numpy(space.layout.pack(vectors, self._workspace.dtype))

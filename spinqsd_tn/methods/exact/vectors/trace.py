@@ -12,6 +12,7 @@ from spinqsd_tn.dynamics.stepper import JumpStepper, Step
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.exact.sectors import Sectors
 from spinqsd_tn.methods.exact.stepper import Advance, Mixture, SectorStepper
+from spinqsd_tn.methods.exact.vectors.product import Product
 from spinqsd_tn.methods.exact.vectors.pytorch import Propagator
 from spinqsd_tn.spin.labels import Labels, spinor_of
 from spinqsd_tn.spin.rotations import wigner
@@ -38,6 +39,10 @@ class TracedVectors(SectorStepper, JumpStepper[Mixture]):
                 kets, first = typical_kets(sectors, two_j, phases, backend), first + size
             weighted = backend.complex(math.sqrt(weight) * system)
             vectors.append((kets[:, None, None] * weighted).flatten(0, 1).contiguous())
+            if (cooling := sectors.cooling(two_j)) is not None:
+                vectors[-1] = (vectors[-1].flatten(1) @ backend.complex(cooling.T)).view_as(
+                    vectors[-1]
+                )
         super().__init__(sectors, vectors, 1 if labels is None else len(labels.numbers), backend)
 
     def prepare(self, steps: Sequence[Step]) -> None:
@@ -58,6 +63,9 @@ class TracedVectors(SectorStepper, JumpStepper[Mixture]):
         rows = tensor.unflatten(0, (self.count, -1)).transpose(1, 2).flatten(2)
         return torch.bmm(rows, rows.mH)
 
+    def mean(self, tensor: Tensor, operator: Product) -> Tensor:
+        return (tensor.conj() * operator(tensor)).real.reshape(self.count, -1).sum(1)
+
     def spin_states(self, tensor: Tensor, shapes: list[tuple[int, int, int]]) -> Iterable[Tensor]:
         return (self.system_state(tensor.view(-1, levels, right)) for _, levels, right in shapes)
 
@@ -75,10 +83,11 @@ def typical_kets(sectors: Sectors, two_j: list[int], phases: Tensor, backend: Ba
     """A ket for each row of phases (B, D), whose projector is the bath's state on average."""
     bath, kets, left = sectors.bath, phases, len(phases)
     for spin, n in zip(sectors.groups.spins, two_j, strict=True):
-        if bath.exponent[spin] == 0:
+        if (given := bath.given_root(spin)) is None and bath.exponent[spin] == 0:
             kets = kets.mul_((n + 1) ** -0.5)
         elif n:
-            root = backend.complex(np.diag(np.sqrt(populations(bath.exponent[spin], n))))
+            own = np.diag(np.sqrt(populations(bath.exponent[spin], n)))
+            root = backend.complex(own if given is None else given)
             if (bath.axis[spin] != (0, 0, 1)).any():  # the rotation is slow to build at large j
                 root = wigner(backend.complex(spinor_of(bath.axis[spin])), n) @ root
             kets = torch.einsum("pq,bqr->bpr", root, kets.view(left, n + 1, -1)).contiguous()

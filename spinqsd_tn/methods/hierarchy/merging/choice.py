@@ -95,7 +95,12 @@ class Merging:
 def merging_of(problem: Problem, purified: bool) -> Merging | None:
     """None if no spins can be merged."""
     bath = problem.model.bath
-    kinds = kinds_of(problem, purified) if len(bath) and bath.is_linear else []
+    singly = (
+        bath.states
+        or problem.beta is not None
+        or any(x.part for x in problem.observables.bath_terms)
+    )
+    kinds = kinds_of(problem, purified) if len(bath) and bath.is_linear and not singly else []
     return Merging(problem, [Quadrature(problem, kind) for kind in kinds]) if kinds else None
 
 

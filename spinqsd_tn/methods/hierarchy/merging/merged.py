@@ -53,6 +53,9 @@ class MergedBath(SpinBath):
         )
         new = cls.__new__(cls)
         new._freeze(**arrays, j=arrays["two_j"] / 2, _singles=singles, _duration=duration)
+        if bath._origins is not None:
+            nodes = [np.full(len(x.omega), kind.spins[0]) for kind, x in merged.values()]
+            new._freeze(_origins=bath._origins[np.concatenate([singles, *nodes])])
         new._freeze(_nodes={k: nodes for k, (_, nodes) in merged.items()})
         return new
 
