@@ -64,8 +64,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@needs("cloudpickle", "distributed", "netCDF4", "matplotlib")
-@pytest.mark.parametrize(("page", "code"), scripts())
+@needs("cloudpickle", "distributed", "netCDF4", "matplotlib", "qutip")
+@pytest.mark.parametrize(("page", "code"), list(scripts()))
 def test_the_python_examples_run(page, code):
     run(page, code)
 

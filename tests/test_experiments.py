@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import xarray
 from pytest import approx
+from scipy.integrate import simpson
 from scipy.linalg import expm
 
 import spinqsd_tn as sq
@@ -96,6 +97,21 @@ def gradients(numbers):
         assert row["slope"] == approx(row["difference"], allowed, 1e-6), row["problem"]
     (row,) = numbers["hierarchy"]
     assert abs(row["hierarchy"] - row["DirectMPS"]) < 3 * row["standard error"] < 0.5
+
+
+@check
+def heat_current(numbers):
+    assert max(numbers["drift"]) < 1e-6
+    for bath in "hot", "cold":
+        taken_up = simpson(numbers[f"into {bath}"], x=numbers["times"])
+        assert taken_up == approx(numbers[bath][-1] - numbers[bath][0], abs=2e-4)
+    assert numbers["hot"][-1] < numbers["hot"][0] - 0.02
+
+
+@check
+def maps(numbers):
+    for row in numbers["rows"]:
+        assert row["error"] <= row["stated"] < 0.2 and row["trace"] < 1e-13
 
 
 @check
@@ -309,7 +325,7 @@ def run_script(name, monkeypatch, *flags):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(x, marks=[pytest.mark.thorough] * (x in ("kernels", "gradients")))
+        pytest.param(x, marks=[pytest.mark.thorough] * (x in ("kernels", "gradients", "maps")))
         for x in sorted(CHECKS)
     ],
 )

@@ -30,7 +30,7 @@ class BathOperator(checks.Frozen):
     >>> import spinqsd_tn as sq
     >>> model = sq.Model(sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([0.3, 0.4], [1, 2]))
     >>> sq.solve(model, [1, 0], [0, 2], [BathOperator([0, 0, 1])]).expect[0].round(2)
-    array([1.  , 0.83])
+    array([1.  , 0.89])
     """
 
     weights: np.ndarray

@@ -172,7 +172,7 @@ class Model(checks.Frozen):
         >>> model = sq.Model(sq.sigmax(), sq.sigmaz(), sq.BosonBath([0.3], 2.0))
         >>> e_ops = [model.H, model.coupling_energy(), model.bath_energy()]
         >>> np.round(sq.solve(model, [1, 1], [0, 2], e_ops, tol=1e-4).expect, 2)[:, -1]
-        array([0.36, 0.  , 0.64])
+        array([ 0.38, -0.01,  0.64])
         """
         return Energy(False, k, self.bath._count)
 

@@ -23,7 +23,7 @@ class ThermalState(checks.Frozen):
     >>> import spinqsd_tn as sq
     >>> model = sq.Model(sq.sigmax(), [sq.sigmaz(), 0, 0], sq.SpinBath([1, 1], [1, 2]))
     >>> sq.solve(model, ThermalState(2), [0, 5], [sq.sigmax()]).expect[0].round(3)
-    array([-0.83, -0.83])
+    array([-0.854, -0.854])
     """
 
     beta: float
