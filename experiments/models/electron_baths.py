@@ -1,0 +1,43 @@
+"""Seeded baths of an NV centre in which the plain cluster expansion diverges."""
+
+import numpy as np
+
+import spinqsd_tn as sq
+from spinqsd_tn.systems import CentralSpin, Isotope, Lattice, Nucleus
+
+ELECTRON = Isotope("e", 0.5, "-28024.95 MHz/T")
+NV = {"spin": 1, "zero_field_splitting": "2.87 GHz"}
+Problem = tuple[sq.Model, np.ndarray, np.ndarray, dict]
+
+
+def electron_bath(count: int = 60, seed: int = 0, reach: str | bool = True) -> CentralSpin:
+    """Electrons at 300 G, at random in a cube, with 60 in (80 nm)³. An echo lasts about 100 µs."""
+    half = 40 * (count / 60) ** (1 / 3)
+    places = np.random.default_rng(seed).uniform(-half, half, (count, 3))
+    spins = [Nucleus.at(ELECTRON, (r, "nm")) for r in places]
+    return CentralSpin(spins, field="300 G", nuclear_dipolar=reach, secular=True, **NV)
+
+
+def low_field_bath(count: int = 12, seed: int = 0, gauss: float = 5) -> CentralSpin:
+    """The nearest ¹³C nuclei of natural diamond, from 0.5 nm on."""
+    carbons = Lattice("diamond").draw("3 nm", seed=seed, nearest="0.5 nm")
+    carbons = sorted(carbons, key=lambda x: float(np.linalg.norm(x.position("nm"))))[:count]
+    return CentralSpin(carbons, field=(gauss, "G"), nuclear_dipolar=True, secular=True, **NV)
+
+
+def echo(centre: CentralSpin, end: float, points: int = 11) -> Problem:
+    """The arguments of `solve` for a Hahn echo of up to `end` µs."""
+    return centre.hahn_echo(), centre.state, np.linspace(0, end, points), centre.e_ops
+
+
+def small_electron_echo(seed: int) -> Problem:
+    """8 to 11 electrons, for 50 to 200 µs."""
+    rng = np.random.default_rng([seed, 1])
+    return echo(electron_bath(int(rng.integers(8, 12)), seed), rng.uniform(50, 200))
+
+
+def small_low_field_echo(seed: int) -> Problem:
+    """8 to 11 nuclei at 1 to 50 G, for 0.1 to 2 ms."""
+    rng = np.random.default_rng([seed, 2])
+    centre = low_field_bath(int(rng.integers(8, 12)), seed, 50 ** rng.random())
+    return echo(centre, 100 * 20 ** rng.random())
