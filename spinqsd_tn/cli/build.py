@@ -81,7 +81,8 @@ class Builder:
         if isinstance(self.system, schema.RadicalPair):
             return self._radical_pair(keys, bath, tlist)
         pulses, sequence, curve = map(keys.pop, ("pulses", "sequence", "echo_curve"))
-        spin = CentralSpin(self._sources.nuclei(keys.pop("nuclei"), bath), **keys)
+        keys |= {x: self._sources.nuclei(keys[x], bath) for x in ("nuclei", "centre_nuclei")}
+        spin = CentralSpin(g=self._sources.g_tensor(keys.pop("g")), **keys)
         pulsed = getattr(spin, sequence)
         model = pulsed(pulses, None if curve else stop) if pulses else spin.free_decay()
         return Setup(model, spin.state, tlist, spin.e_ops)

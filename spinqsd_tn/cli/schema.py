@@ -156,6 +156,9 @@ class CentralSpin(System):
     spin: float = 0.5
     zero_field_splitting: Quantity = 0
     strain: Quantity = 0
+    g: Quantity = None
+    centre_nuclei: Bath = []
+    transition: list[int] | None = None
     levels: list[float] | None = None
     secular: bool | None = None
     nuclear_dipolar: Quantity = None

@@ -13,27 +13,28 @@ from spinqsd_tn.model.channels import in_frame
 from spinqsd_tn.model.functions import Magnitude
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.tracking import detached, is_tracked
-from spinqsd_tn.spin.operators import jmat
 from spinqsd_tn.systems import units
 from spinqsd_tn.systems.centre import CentreTerms
+from spinqsd_tn.systems.centre_nuclei import CentreSpins
 from spinqsd_tn.systems.couplings import Dipoles, check_positions, quadrupoles
 from spinqsd_tn.systems.default_terms import NuclearBath, TermChoices
+from spinqsd_tn.systems.levels import by_energy, by_projection
 from spinqsd_tn.systems.nucleus import Nucleus, arrays, listed
 from spinqsd_tn.systems.second_order import SecondOrder
 
 # Other levels of amplitude a take up to 4a² from a coherence, which is then half the default tol.
 _SECULAR_LIMIT = 0.035
 _ADVICE = " The bath can flip the electron. To ignore that, give CentralSpin secular=True."
-_DEGENERATE = 1e-12  # a gap over the largest energy, or an amplitude, that is round-off
 _XY8 = np.array([1, 1j, 1, 1j, 1j, 1, 1j, 1])  # each pulse's axis, as x + iy
 
 
 class CentralSpin(checks.Frozen):
     """One electron spin among nuclei, such as an NV centre, used as a qubit.
 
-    H = D S_z² + E (S_x² − S_y²) + γₑ B·S + Σ (S·A·I + I·Q·I − γ B·I), with γₑ > 0.
+    H = D S_z² + E (S_x² − S_y²) + μ_B B·g·S + Σ (S·A·I + I·Q·I − γ B·I), with g > 0.
 
-    Two eigenstates of the electron's own terms make the qubit. The nuclei are unpolarised.
+    Two eigenstates of the centre make the qubit. The centre is the electron, with its
+    `centre_nuclei` if it has any. The other nuclei are unpolarised.
     `free_decay`, `hahn_echo`, `cpmg` and `xy` each give a `Model`. Pulses are instantaneous and,
     except in `xy`, about the x axis of the qubit's rotating frame.
 
@@ -47,6 +48,11 @@ class CentralSpin(checks.Frozen):
         spin: The electron's spin S.
         zero_field_splitting: D.
         strain: E.
+        g: One number, the diagonal, or 3 × 3 with rows that belong to the field. The default is
+            the free electron's. A hyperfine tensor that was computed from a position follows it.
+        centre_nuclei: Nuclei that are part of the centre, such as a donor's own. They need
+            `transition`. One with a position also couples to the bath's nuclei as a dipole.
+        transition: The qubit's two levels, numbered by rising energy from 0, in place of `levels`.
         levels: The qubit's two values of m, along z or, with no splitting, along B. The default
             is (0, −1) for a whole spin and (½, −½) otherwise.
         secular: Whether to keep the two levels alone, in their rotating frame, with no flips
@@ -75,6 +81,7 @@ class CentralSpin(checks.Frozen):
     _free: Model
     _levels: list[int]
     _tick: float
+    _energies: np.ndarray  # in rad/s
     _frame: np.ndarray  # the energies with which the pulses' frame rotates
 
     def __init__(
@@ -85,6 +92,9 @@ class CentralSpin(checks.Frozen):
         spin: float = 0.5,
         zero_field_splitting: Any = 0,
         strain: Any = 0,
+        g: Any = None,
+        centre_nuclei: Iterable[Nucleus] = (),
+        transition: tuple[int, int] | None = None,
         levels: tuple[float, float] | None = None,
         secular: bool | None = None,
         quadrupole: bool | None = None,
@@ -95,7 +105,8 @@ class CentralSpin(checks.Frozen):
         time_unit = units.unit_of(time_unit, units.TIME, "time_unit")
         tick = units.TIME.units[time_unit]
         spin = checks.spin_length(spin, "spin")
-        S, B = jmat(spin), units.vector(field, units.FIELD, "field")
+        B = units.vector(field, units.FIELD, "field")
+        g = None if g is None else units.g_tensor(g, "g")
         D = units.single(zero_field_splitting, units.COUPLING, "zero_field_splitting")
         E = units.single(strain, units.COUPLING, "strain")
         split = bool(D or E or is_tracked(D, E))
@@ -104,22 +115,32 @@ class CentralSpin(checks.Frozen):
                 f"{'zero_field_splitting' if D else 'strain'} does nothing to a spin ½. Set spin, "
                 "which is 1 for an NV centre."
             )
-        zeeman = np.tensordot(units.ELECTRON_GAMMA * B, S, 1)
-        H = zeeman + D * S[2] @ S[2] + E * (S[0] @ S[0] - S[1] @ S[1])
-        energies, basis = _by_projection(H, S[2] if split or not B.any() else zeeman)
-        L, chosen = basis.conj().T @ S @ basis, _indices(levels, spin)
-        nuclei = listed(nuclei, "nuclei")
-        tensors, gamma, j = arrays(nuclei)
-        Q = quadrupoles(nuclei, quadrupole, needed=True)
-        bath = SpinBath.from_tensors(
-            tick * tensors, -tick * gamma * B, j, beta=0, quadrupole=tick * Q
-        )
-        whole = Model(np.diag(tick * energies), L, bath)
+        nuclei, centre_nuclei = listed(nuclei, "nuclei"), listed(centre_nuclei, "centre_nuclei")
+        spins = CentreSpins.of(spin, centre_nuclei)
+        _check_qubit(levels, transition, centre_nuclei)
+        Q = quadrupoles(centre_nuclei + nuclei, quadrupole, needed=True)
         secular, mediated = _optional(secular, "secular"), _optional(mediated, "mediated")
         choices = TermChoices(secular, mediated, _reach(nuclear_dipolar))
         if choices.reach is not None:
-            check_positions(nuclei)
+            check_positions(nuclei, centre_nuclei)
         independent = isinstance(nuclear_dipolar, bool | np.bool_) and not nuclear_dipolar
+
+        S, count = spins.vectors[0], len(centre_nuclei)
+        zeeman = np.tensordot(units.ELECTRON_GAMMA * (B if g is None else B @ g), S, 1)
+        H = zeeman + D * S[2] @ S[2] + E * (S[0] @ S[0] - S[1] @ S[1])
+        if centre_nuclei:
+            H = H + spins.nuclear_terms(B, g, Q[:count], not independent)
+        energies, basis, chosen = (
+            by_projection(H, S[2] if split or not B.any() else zeeman, levels)
+            if transition is None
+            else by_energy(H, transition)
+        )
+        tensors, gamma, j = arrays(nuclei, g)
+        L, tensors = spins.coupled_to(nuclei, tensors, not independent)
+        bath = SpinBath.from_tensors(
+            tick * tensors, -tick * gamma * B, j, beta=0, quadrupole=tick * Q[count:]
+        )
+        whole = Model(np.diag(tick * energies), basis.conj().T @ L @ basis, bath)
         dipoles = None if independent else Dipoles.of(nuclei)
         centre = CentreTerms(whole, *_reduction(whole, chosen, choices), dipoles, tick)
         free = NuclearBath.model_of(centre, choices).changed(_time_unit=time_unit)
@@ -130,6 +151,17 @@ class CentralSpin(checks.Frozen):
             free = free.changed(_advice=_ADVICE)
         state = np.eye(len(frame))[chosen].sum(0) / np.sqrt(2)
         self._freeze(state=state, _free=free, _levels=chosen, _tick=tick, _frame=frame)
+        self._freeze(_energies=np.sort(detached(energies)))
+
+    def energies(self, unit: str) -> np.ndarray:
+        """The centre's levels in a unit such as `"GHz"`, rising, as `transition` numbers them.
+
+        >>> bismuth = [Nucleus("209Bi", "1475.4 MHz", quadrupole=0)]
+        >>> donor = CentralSpin([], field="80 mT", centre_nuclei=bismuth, transition=(13, 6))
+        >>> donor.energies("GHz")[[13, 6]].round(2)
+        array([ 3.27, -3.77])
+        """
+        return self._energies / units.size(unit, units.COUPLING, "energies")
 
     @property
     def e_ops(self) -> dict[str, Any]:
@@ -182,42 +214,14 @@ class CentralSpin(checks.Frozen):
         return model
 
 
-def _by_projection(H: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenstates of H, each in the place of the nearest eigenstate of `axis`, m = S first."""
-    from scipy.optimize import linear_sum_assignment
-
-    energies, basis = np.linalg.eigh(detached(H))
-    overlaps = np.linalg.eigh(detached(axis))[1][:, ::-1].conj().T @ basis
-    order = linear_sum_assignment(-(abs(overlaps) ** 2))[1]
-    energies, basis = energies[order], basis[:, order]
-    return _following(H, energies, basis) if is_tracked(H) else (energies, basis)
-
-
-def _following(
-    H: np.ndarray, energies: np.ndarray, basis: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The same, with their changes to first order in that of H."""
-    gaps = energies - energies[:, None] + np.diag(np.full(len(H), np.inf))
-    if abs(gaps).min() <= _DEGENERATE * abs(energies).max():
+def _check_qubit(levels: Any, transition: Any, centre_nuclei: list[Nucleus]) -> None:
+    if centre_nuclei and transition is None:
         raise ValueError(
-            "field, zero_field_splitting and strain have no gradient where two levels of the "
-            "electron are degenerate. Detach them, or split the levels."
+            "With centre_nuclei, a value of m names no level. Give the qubit as transition: two "
+            "levels of the centre, numbered by rising energy from 0."
         )
-    change = basis.conj().T @ (H - detached(H)) @ basis
-    turn = basis @ (change / gaps)
-    # Like `eigh`, this keeps the phase of each first component, unless that vanishes.
-    first = np.divide(1, basis[0], 0 * basis[0], where=abs(basis[0]) > _DEGENERATE)
-    phases = (-1j * turn[0] * first).real
-    return energies + change.diagonal().real, basis + turn - 1j * phases * basis
-
-
-def _indices(levels: Any, spin: float) -> list[int]:
-    m = checks.reals(((0.5, -0.5) if spin % 1 else (0, -1)) if levels is None else levels, "levels")
-    if m.shape != (2,) or m[0] == m[1] or ((spin - m) % 1).any() or abs(m).max() > spin:
-        raise ValueError(
-            f"levels must be two different values of m for spin {spin:g}, not {levels}."
-        )
-    return (spin - m).astype(int).tolist()
+    if levels is not None and transition is not None:
+        raise ValueError("levels and transition both name the qubit. Leave levels out.")
 
 
 def _optional(value: Any, name: str) -> bool | None:

@@ -30,22 +30,25 @@ def quadrupoles(nuclei: list[Nucleus], wanted: bool | None, needed: bool) -> np.
     return stacked([x.quadrupole("rad/s") for x in nuclei], (3, 3))
 
 
-def check_positions(nuclei: list[Nucleus]) -> None:
+def check_positions(nuclei: list[Nucleus], centre_nuclei: list[Nucleus]) -> None:
     """If the user asks for `nuclear_dipolar`, each nucleus needs a position of its own."""
     from scipy.spatial import KDTree
 
-    for k, nucleus in enumerate(nuclei):
+    def name(k: int) -> str:
+        return f"nuclei[{k}]" if k < len(nuclei) else f"centre_nuclei[{k - len(nuclei)}]"
+
+    for k, nucleus in enumerate(both := nuclei + centre_nuclei):
         if nucleus._position is None:
             raise ValueError(
-                f"nuclear_dipolar needs the position of every nucleus, and nuclei[{k}] "
+                f"nuclear_dipolar needs the position of every nucleus, and {name(k)} "
                 f"({nucleus.isotope}) has none. Give it one as position=, or leave "
                 "nuclear_dipolar out."
             )
-    positions = Dipoles.of(nuclei).positions
+    positions = Dipoles.of(both).positions
     distances, nearest = KDTree(positions).query(positions, 2)
     if distances[:, 1].min(initial=1) < _CLOSEST:
         i, k = np.sort(nearest[distances[:, 1].argmin()])
-        raise ValueError(f"nuclei[{i}] and nuclei[{k}] have the same position.")
+        raise ValueError(f"{name(i)} and {name(k)} have the same position.")
 
 
 class Dipoles(NamedTuple):

@@ -1,13 +1,17 @@
 """The terms that `CentralSpin`'s arguments leave open, chosen by a problem's times and pulses."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.bilinear import MAX_PAIRS
+from spinqsd_tn.model.checks import AccuracyWarning
 from spinqsd_tn.model.model import Model
+from spinqsd_tn.model.tracking import detached
 from spinqsd_tn.systems import probes
 from spinqsd_tn.systems.centre import NO_PAIRS, CentreTerms
 from spinqsd_tn.systems.couplings import all_pairs
@@ -16,12 +20,17 @@ _NEGLIGIBLE = 1e-3  # a change of the coherence: a tenth of the default tol
 _BEYOND_THE_RANGE = 2.5e-3  # a quarter of it, since the pairs kept grow as its inverse
 _FAILED = 7.5e-3  # the rest of it
 _FEWEST_PAIRS = 256  # so few cost nothing, and a small bath then has all
+_FELT = 0.03  # a phase, whose square is negligible
+# A mean field over a coupling. Round bismuth in silicon, the range of `_measured_pairs` changed
+# an echo by up to 0.003 at a quarter of this, 0.007 at twice it, and 0.17 at 12 times it.
+_RIVALS = 1e-3
 _WINDOWS = 8  # of the run, each of which is probed at two times
-# These four bound the time that a probe takes.
+# These five bound the time that a probe takes.
 _MOST_TIMES = 512  # outputs among which the revivals of an echo are sought
 _MOST_SINGLES = 256  # nuclei that show where an echo revives
 _MOST_ENTRIES = 2**15  # of the Hamiltonians of one shell's pairs
-_MOST_STATES = 32  # of the nuclei that are solved with all of the electron's levels
+_MOST_STATES = 32  # of the nuclei that are solved with all of the centre's levels,
+_MOST_JOINT = 640  # and of both together
 
 
 class TermChoices(NamedTuple):
@@ -59,9 +68,8 @@ class NuclearBath(SpinBath):
                 _check_two_levels(centre, model, times)
         if model.bath.pairs or choices.reach is not None or len(centre.coupled) < 2:
             return model
-        choose = _measured_pairs if _dephases(model, times) else _bounded_pairs
         with torch.no_grad():
-            spins = choose(centre, model, times)
+            spins = _chosen_pairs(centre, model, times)
         if not len(spins) and choices.mediated:
             spins = centre.neighbours(_fewest_partners(centre))
         if not (pairs := centre.pairs(spins)):
@@ -75,6 +83,38 @@ def _decided_pairs(centre: CentreTerms, choices: TermChoices) -> np.ndarray:
     if choices.reach is None:
         return all_pairs(centre.coupled) if choices.mediated and not centre.dipoles else NO_PAIRS
     return all_pairs(centre.coupled) if choices.reach == np.inf else centre.within(choices.reach)
+
+
+def _chosen_pairs(centre: CentreTerms, model: Model, times: np.ndarray) -> np.ndarray:
+    if _needs_all_pairs(centre, float(times[-1] - times[0])):
+        if math.comb(len(centre.coupled), 2) <= MAX_PAIRS:
+            return all_pairs(centre.coupled)
+        warnings.warn(
+            "The couplings that the electron mediates rival those of first order, as near a clock "
+            "transition. But there are too many nuclei to keep all pairs, and leaving some out "
+            "can feign a decay. Compare with a bath of at most 2,000 nuclei.",
+            AccuracyWarning,
+            stacklevel=5,
+        )
+    choose = _measured_pairs if _dephases(model, times) else _bounded_pairs
+    return choose(centre, model, times)
+
+
+def _needs_all_pairs(centre: CentreTerms, duration: float) -> bool:
+    """Whether the mean field that the electron mediates rivals the couplings of first order, as it
+    does near a clock transition.
+
+    No probe of single pairs sees that field. And two nuclei that feel unequal parts of it, because
+    some pairs are left out, tell the levels apart far better than they should.
+    """
+    if centre.second is None or centre.levels is None:
+        return False
+    whole, (up, down) = centre.whole, centre.levels
+    values, coupling = detached(whole.L).diagonal(0, 1, 2).real, detached(whole.bath.coupling)
+    own = detached(whole.bath.field) + (values[:, up] + values[:, down]) @ coupling / 2
+    fields = centre.second.mean_fields(own / np.linalg.norm(own, axis=1)[:, None].clip(1e-150))
+    first = np.linalg.norm((values[:, up] - values[:, down]) @ coupling / 2, axis=1)
+    return bool(np.mean(fields > _RIVALS * first) > 0.5 and fields.max() * duration > _FELT)
 
 
 def _dephases(model: Model, times: np.ndarray) -> bool:
@@ -177,7 +217,8 @@ def _check_two_levels(centre: CentreTerms, model: Model, times: np.ndarray) -> N
     assert centre.second is not None and centre.levels is not None
     order = np.argsort(-centre.second.admixtures.sum(1), kind="stable")
     states = np.log(model.bath.two_j[order] + 1).cumsum()
-    chosen, others = np.split(order, [np.count_nonzero(states <= np.log(_MOST_STATES + 0.5))])
+    most = min(_MOST_STATES, _MOST_JOINT / centre.whole.dimension)
+    chosen, others = np.split(order, [np.count_nonzero(states <= np.log(most + 0.5))])
     few, ends = centre.among(chosen), _telling_times(model, times)
     timing, energies = (model, times[0], ends), centre.whole.static.diagonal().real
     two = few.model(all_pairs(few.coupled))

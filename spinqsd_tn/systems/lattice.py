@@ -211,4 +211,5 @@ def _add_contact_terms(nuclei: list[Nucleus], r: np.ndarray, scale: float) -> No
     density = 2 / 3 * (envelopes * waves).sum(1) ** 2 / (np.pi * across**2 * along)
     contact = 8 * np.pi / 3 * units.MU0_HBAR * units.ELECTRON_GAMMA * _BUNCHING * density
     for nucleus, strength, outside in zip(nuclei, contact, squares[:, 0] > across**2, strict=True):
-        nucleus._freeze(_tensor=nucleus.gamma * strength * np.eye(3) + outside * nucleus._tensor)
+        tensor = nucleus.gamma * strength * np.eye(3) + outside * nucleus._tensor
+        nucleus._freeze(_tensor=tensor, _computed=tensor)

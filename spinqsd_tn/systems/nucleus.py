@@ -7,11 +7,12 @@ import numpy as np
 
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.bilinear import traceless
-from spinqsd_tn.model.tracking import is_tracked
+from spinqsd_tn.model.tracking import detached, is_tracked, tracked
 from spinqsd_tn.systems import foreign, units
 from spinqsd_tn.systems.isotopes import Isotope, find_isotope
 
 _ASYMMETRY = 1e-3  # of a quadrupole tensor, relative: more than the rounding of a printed one
+_NOT_ORTHOGONAL = 2e-3  # of a rotation: more than its rounding to three digits
 _FARTHEST = 1e30  # in m; the cube of a distance and its inverse must not overflow
 
 
@@ -43,6 +44,7 @@ class Nucleus(checks.Frozen):
     _tensor: np.ndarray
     _quadrupole: np.ndarray | None = None
     _position: np.ndarray | None = None
+    _computed: np.ndarray | None = None  # the part of A that is from a position, for the free g
 
     def __init__(
         self,
@@ -77,20 +79,36 @@ class Nucleus(checks.Frozen):
         r = units.vector(position, units.LENGTH, "position")
         kind = find_isotope(foreign.isotope(isotope))
         tensor = _dipolar_hyperfine(r[None], np.array([kind.gamma]))[0]
-        return cls(kind, (tensor, "rad/s"), name, quadrupole=quadrupole, position=position)
+        nucleus = cls(kind, (tensor, "rad/s"), name, quadrupole=quadrupole, position=position)
+        return nucleus.changed(_computed=tensor)
+
+    def rotated(self, rotation: Any) -> Self:
+        """The nucleus of a molecule turned about its electron: R A Rᵀ, R Q Rᵀ and R r.
+
+        Args:
+            rotation: R, as a 3 × 3 matrix or a SciPy `Rotation`.
+
+        >>> z_to_x = [[0, 0, 1], [0, 1, 0], [-1, 0, 0]]
+        >>> Nucleus("1H", "1 2 3 MHz").rotated(z_to_x).hyperfine("MHz").diagonal()
+        array([3., 2., 1.])
+        """
+        R, names = _rotation_matrix(rotation), ("_tensor", "_quadrupole", "_computed")
+        turned = {name: R @ x @ R.T for name in names if (x := getattr(self, name)) is not None}
+        position = None if self._position is None else R @ self._position
+        return self.changed(**turned, _position=position)
 
     def hyperfine(self, unit: str) -> np.ndarray:
         """The tensor A in a unit such as `"MHz"` or `"mT"`."""
-        return self._tensor / _size(unit, units.COUPLING, "hyperfine")
+        return self._tensor / units.size(unit, units.COUPLING, "hyperfine")
 
     def quadrupole(self, unit: str) -> np.ndarray:
         """The traceless, symmetric tensor Q in a unit such as `"MHz"`, or zeros."""
-        size = _size(unit, units.COUPLING, "quadrupole")
+        size = units.size(unit, units.COUPLING, "quadrupole")
         return np.zeros((3, 3)) if self._quadrupole is None else self._quadrupole / size
 
     def position(self, unit: str) -> np.ndarray | None:
         """The position from the electron in a unit such as `"nm"`, or None if it has none."""
-        size = _size(unit, units.LENGTH, "position")
+        size = units.size(unit, units.LENGTH, "position")
         return None if self._position is None else self._position / size
 
     @property
@@ -104,8 +122,16 @@ class Nucleus(checks.Frozen):
         return f"<Nucleus{label}: {self.isotope}, {mean:.4g} MHz isotropic>"
 
 
-def _size(unit: str, kind: units.Kind, name: str) -> float:
-    return kind.units[units.unit_of(unit, kind, name)]
+def _rotation_matrix(rotation: Any) -> np.ndarray:
+    matrix = rotation.as_matrix() if hasattr(rotation, "as_matrix") else rotation
+    if (R := tracked(checks.reals, matrix, "rotation")).shape != (3, 3):
+        raise ValueError(f"rotation must be a 3 × 3 matrix or one Rotation, not shape {R.shape}.")
+    values = detached(R).clip(-2, 2)
+    if abs(values @ values.T - np.eye(3)).max() > _NOT_ORTHOGONAL or np.linalg.det(values) < 0:
+        raise ValueError("rotation must be orthogonal, with determinant +1.")
+    for _ in range(3):  # steps of Newton's towards the nearest rotation, which undo the rounding
+        R = R @ (3 * np.eye(3) - R.T @ R) / 2
+    return np.asanyarray(R)
 
 
 def _dipolar_hyperfine(r: np.ndarray, gamma: np.ndarray) -> np.ndarray:
@@ -138,7 +164,7 @@ def point_dipoles(isotopes: list[Isotope], r: np.ndarray) -> list[Nucleus]:
     nuclei = [Nucleus.__new__(Nucleus) for _ in isotopes]
     for nucleus, isotope, tensor, position in zip(nuclei, isotopes, tensors, r, strict=True):
         nucleus._fill(isotope, tensor, "")
-        nucleus._freeze(_position=position)
+        nucleus._freeze(_position=position, _computed=tensor)
     return nuclei
 
 
@@ -166,8 +192,16 @@ def stacked(rows: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
     return np.stack(rows) if is_tracked(rows) else np.reshape(rows, (-1, *shape))
 
 
-def arrays(nuclei: list[Nucleus]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The tensors (N, 3, 3) in rad/s, the gyromagnetic ratios (N, 1), and the spins (N,)."""
+def arrays(
+    nuclei: list[Nucleus], g: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The tensors (N, 3, 3) in rad/s, the gyromagnetic ratios (N, 1), and the spins (N,).
+
+    With a `g`, over the free electron's, what was computed from positions follows that moment.
+    """
     tensors = stacked([nucleus.hyperfine("rad/s") for nucleus in nuclei], (3, 3))
+    if g is not None:
+        computed = [np.zeros((3, 3)) if x._computed is None else x._computed for x in nuclei]
+        tensors = tensors + (g.T - np.eye(3)) @ stacked(computed, (3, 3))
     gamma = np.array([nucleus.gamma for nucleus in nuclei], float)[:, None]
     return tensors, gamma, np.array([nucleus.j for nucleus in nuclei], float)

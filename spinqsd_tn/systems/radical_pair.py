@@ -12,14 +12,12 @@ from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.cosine import Cosine
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.model.observables import Integral
-from spinqsd_tn.model.tracking import is_tracked, tracked
+from spinqsd_tn.model.tracking import is_tracked
 from spinqsd_tn.spin.operators import jmat
 from spinqsd_tn.systems import foreign, relaxation, units
 from spinqsd_tn.systems.couplings import quadrupoles
 from spinqsd_tn.systems.nucleus import Nucleus, arrays, listed
 
-_FREE_G = 2.00231930436  # that of `units.ELECTRON_GAMMA`
-_LARGEST_G = 20  # of any ion. More is a shift in ppm
 _SPINS = np.array([np.kron(jmat(0.5), np.eye(2)), np.kron(np.eye(2), jmat(0.5))])
 
 
@@ -117,7 +115,7 @@ class RadicalPair(checks.Frozen):
 
         tensors, gamma, j = arrays(first + second)
         Q = quadrupoles(first + second, False if tumbles else quadrupole, needed=False)
-        g = np.stack([_g_tensor(first_g, "first_g"), _g_tensor(second_g, "second_g")])
+        g = np.stack([units.g_tensor(first_g, "first_g"), units.g_tensor(second_g, "second_g")])
         if tumbles:
             tensors, g, D = map(units.averaged, (tensors, g, D))
 
@@ -190,20 +188,6 @@ def _nuclei(value: Any, name: str, isotropic: bool | None) -> list[Nucleus]:
             "isotropic=False for the whole tensors of an oriented molecule."
         )
     return nuclei
-
-
-def _g_tensor(g: Any, name: str) -> np.ndarray:
-    """Over the free electron's g."""
-    if g is None:
-        return np.eye(3)
-    tensor = units.as_tensor(tracked(checks.reals, g, name), name)
-    principal = np.linalg.eigvalsh(tensor + tensor.T) / 2
-    if not 0 < principal[0] <= principal[-1] <= _LARGEST_G:
-        raise ValueError(
-            f"{name} must be the whole g, such as 2.0034, with principal values between 0 and "
-            f"{_LARGEST_G}. They are {', '.join(f'{x:g}' for x in principal)}."
-        )
-    return np.asanyarray(tensor / _FREE_G)
 
 
 def _radio(

@@ -12,6 +12,8 @@ from spinqsd_tn.spin.operators import spin_matrices
 
 _SPREAD = 3  # standard deviations, by which the other nuclei may shift a gap
 _ROUND_OFF = 1e-12  # of a nucleus's largest matrix element
+_DRAWS = 32  # of the nuclei's states, which give a root mean square to an eighth
+_AT_ONCE = 2**16  # pairs times levels
 
 
 class SecondOrder(NamedTuple):
@@ -73,9 +75,19 @@ class SecondOrder(NamedTuple):
 
     def between(self, spins: np.ndarray) -> np.ndarray:
         """The tensors (P, 2, 3, 3) of pairs (P, 2)."""
-        first, second = spins.T
         X, V = self.amplitudes, self.flips.conj()
-        return np.asanyarray((X[first].mT @ V[second] + V[first].mT @ X[second]).real)
+        parts = np.array_split(spins.T, 1 + len(spins) * X.shape[2] // _AT_ONCE, 1)
+        return np.concatenate([(X[i].mT @ V[k] + V[i].mT @ X[k]).real for i, k in parts])
+
+    def mean_fields(self, axes: np.ndarray) -> np.ndarray:
+        """(N,): the root mean square of the factor of σz in the field that each nucleus feels from
+        the others, where all lie along these axes (N, 3).
+        """
+        X, V = (np.einsum("nlkb,nb->nlk", detached(y), axes) for y in self[1::-1])
+        X, V = (X * [[0.5], [-0.5]]).reshape(len(X), -1), V.conj().reshape(len(V), -1)
+        spins = np.random.default_rng(0).normal(size=(_DRAWS, len(X))) * np.sqrt(self.variances)
+        fields = spins @ V @ X.T + spins @ X @ V.T - 2 * spins * (X * V).sum(1)
+        return np.asarray(np.sqrt((fields.real**2).mean(0)))
 
     def sizes(self) -> np.ndarray:
         """(N,): the coupling of two nuclei is about twice the product of these."""

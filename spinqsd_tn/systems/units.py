@@ -13,6 +13,8 @@ from spinqsd_tn.model.tracking import is_tracked, tracked
 ELECTRON_GAMMA = 1.76085963e11  # rad/(s T), the size of the free electron's gyromagnetic ratio
 MU0_HBAR = 1e-7 * 1.054571817e-34  # μ₀ħ/4π in SI
 NUCLEAR_MAGNETON = 5.0507837461e-27 / 1.054571817e-34  # μ_N/ħ in rad/(s T)
+_FREE_G = 2.00231930436  # that of `ELECTRON_GAMMA`
+_LARGEST_G = 20  # of any ion. More is a shift in ppm
 
 
 class Kind(NamedTuple):
@@ -121,6 +123,20 @@ def as_tensor(numbers: np.ndarray, name: str, pattern: tuple[float, ...] = (1, 1
     return np.diag(numbers if numbers.ndim else numbers * np.array(pattern))
 
 
+def g_tensor(g: Any, name: str) -> np.ndarray:
+    """A g, as 3 × 3 and over the free electron's."""
+    if g is None:
+        return np.eye(3)
+    tensor = as_tensor(tracked(checks.reals, g, name), name)
+    principal = np.linalg.eigvalsh(tensor + tensor.T) / 2
+    if not 0 < principal[0] <= principal[-1] <= _LARGEST_G:
+        raise ValueError(
+            f"{name} must be the whole g, such as 2.0034, with principal values between 0 and "
+            f"{_LARGEST_G}. They are {', '.join(f'{x:g}' for x in principal)}."
+        )
+    return np.asanyarray(tensor / _FREE_G)
+
+
 def unit_of(unit: Any, kind: Kind, name: str) -> str:
     """The usual spelling of a unit, which must be of this kind."""
     if not isinstance(unit, str) or (known := kind.find(unit)) is None:
@@ -129,6 +145,11 @@ def unit_of(unit: Any, kind: Kind, name: str) -> str:
             f"The unit of {name} must be one of {', '.join(kind.units)}, not {unit!r:.80}.{hint}"
         )
     return known
+
+
+def size(unit: Any, kind: Kind, name: str) -> float:
+    """Of a unit, in SI."""
+    return kind.units[unit_of(unit, kind, name)]
 
 
 @lru_cache(1024)  # a table asks for each cell

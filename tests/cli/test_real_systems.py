@@ -34,6 +34,17 @@ points = 5
 [solve]
 method = "Clusters"
 """
+DONOR = """
+[central_spin]
+field = "80 mT"
+g = [2, 2, 2.001]
+centre_nuclei = { isotope = "209Bi", hyperfine = "1475.4 MHz", quadrupole = 0, position = 0 }
+transition = [13, 6]
+nuclei = { isotope = "29Si", hyperfine = "2 MHz", count = 2 }
+[times]
+stop = "0.3 ms"
+points = 2
+"""
 PAIR = """
 [radical_pair]
 field = "1 mT"
@@ -119,6 +130,15 @@ def test_a_study_has_the_default_terms_and_the_magnitude():
     assert abs(curves[0] - curves[1]).max() > 0.01
 
 
+def test_a_study_of_a_donor_at_its_clock_transition():
+    run(DONOR)
+    bismuth = Nucleus("209Bi", "1475.4 MHz", quadrupole=0, position=0)
+    centre = {"g": [2, 2, 2.001], "centre_nuclei": [bismuth], "transition": (13, 6)}
+    donor = CentralSpin([Nucleus("29Si", "2 MHz")] * 2, field="80 mT", **centre, time_unit="ms")
+    expected = sq.solve(donor.free_decay(), donor.state, [0, 0.3], donor.e_ops).expect["coherence"]
+    assert expected[-1] < 0.95 and sq.load("out.nc").expect["coherence"] == approx(expected)
+
+
 def test_a_study_of_a_tumbling_pair():
     run(PAIR.replace("yields = true", "isotropic = true"))
     result = sq.load("out.nc")
@@ -169,6 +189,8 @@ def test_the_plot_of_whole_yields_shows_the_yields():
         (PAIR.replace('"14N"', "14"), r"first\[0\].isotope: it should be a string or a table"),
         (PAIR.replace("g.xml", "none.xml"), "none.xml"),
         (PAIR + '[sweep]\nrf_frequency = ["1 mT"]', "sweep.rf_frequency"),
+        (DONOR.replace("transition = [13, 6]", ""), "Give the qubit as transition"),
+        (DONOR.replace("[13, 6]", "[13, 0.5]"), r"central_spin.transition\[1\]"),
         (DEFECT.replace("radius", "radios"), r"nuclei\[0\]: unknown key 'radios'"),
         (DEFECT.replace('"diamond"', '"diamant"'), "diamond"),
         (DEFECT.replace("pulses = 4", "pulses = 3"), "multiple of 4"),

@@ -136,3 +136,22 @@ def test_an_echo_of_a_central_spin(choices, method, duration):
 
     fast = choices.get("secular") is False  # the electron's phase is then thousands of radians
     check(cost, CENTRE, step=1e-8 if fast else 1e-5, allowed=1e-2 if fast else 1e-7)
+
+
+@pytest.mark.parametrize("field", [[0, 0, 100.0], [10, -5, 100.0]], ids=["axial", "tilted"])
+def test_a_free_decay_of_a_donor_with_its_own_nucleus(field):
+    def cost(p):
+        turn = torch.linalg.matrix_exp(torch.as_tensor(p["angle"]) * torch.tensor(generator))
+        own = Nucleus("75As", (p["A"], "MHz"), quadrupole=(p["Q"], "MHz"), position=0)
+        nuclei = [
+            Nucleus("29Si", (p["a"], "MHz")),
+            Nucleus.at("29Si", (p["r"], "nm")).rotated(turn),
+        ]
+        centre = {"g": p["g"], "centre_nuclei": [own], "transition": (5, 2), "secular": True}
+        donor = CentralSpin(nuclei, field=(p["field"], "mT"), **centre)
+        model = donor.free_decay()
+        return total(sq.solve(model, donor.state, [0, 1.2, 2], donor.e_ops, method=sq.Exact()))
+
+    generator = np.cross(np.eye(3), [0.3, 1, -2])
+    values = {"A": 198.35, "Q": 0.3, "a": 1.5, "r": CENTRE["r"], "angle": np.array(0.4)}
+    check(cost, values | {"g": np.diag([1.9, 1.9, 2.1]), "field": np.array(field)}, allowed=1e-7)

@@ -240,7 +240,7 @@ def _nucleus(spin: Spin, electron: Spin, A: np.ndarray | None, Q: np.ndarray | N
         position = spin.position - electron.position, "Å"
     with errors_in(f"the nucleus {spin.name!r:.80}"):
         isotope = find_isotope(spin.isotope).name
-        if A is None:
-            A = Nucleus.at(isotope, position).hyperfine("rad/s")
         quadrupole = None if Q is None else (Q, "rad/s")
+        if A is None:
+            return Nucleus.at(isotope, position, spin.name, quadrupole=quadrupole)
         return Nucleus(isotope, (A, "rad/s"), spin.name, quadrupole=quadrupole, position=position)

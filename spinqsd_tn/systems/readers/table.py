@@ -84,14 +84,16 @@ class _RowReader:
         row_unit, unit = _cell(row, self.columns.get("unit")), self.source.unit
         values, isotope = self._values(row, self.form, row_unit, unit), self._isotope(row)
         tensor, position, Q = _tensor(values), _position(values), None
-        if position is not None:
-            tensor = tensor + Nucleus.at(isotope, position).hyperfine("rad/s")
+        computed = None if position is None else Nucleus.at(isotope, position).hyperfine("rad/s")
+        if computed is not None:
+            tensor = tensor + computed
         elif self._is_filled(row, self.position_form):
             position = _position(self._values(row, self.position_form, row_unit, unit))
         if self._is_filled(row, self.quadrupole_form):
             Q = self._quadrupole(row, row_unit or unit), "rad/s"
         name = _cell(row, self.columns.get("name"))
-        return Nucleus(isotope, (tensor, "rad/s"), name, quadrupole=Q, position=position)
+        nucleus = Nucleus(isotope, (tensor, "rad/s"), name, quadrupole=Q, position=position)
+        return nucleus.changed(_computed=computed)
 
     def _isotope(self, row: Row) -> str | Isotope:
         stated, argument = _cell(row, self.columns.get("isotope")), self.source.isotope
