@@ -41,3 +41,14 @@ def small_low_field_echo(seed: int) -> Problem:
     rng = np.random.default_rng([seed, 2])
     centre = low_field_bath(int(rng.integers(8, 12)), seed, 50 ** rng.random())
     return echo(centre, 100 * 20 ** rng.random())
+
+
+def rotating(problem: Problem) -> Problem:
+    """An echo among electrons in their rotating frame, where `Exact` need not follow 840 MHz."""
+    model, *others = problem
+    bath, along = model.bath, np.array([0, 0, 1])
+    tensors = bath.pairs.tensors[:, 0, 2, 2, None, None] * np.diag([-0.5, -0.5, 1])
+    fields = (bath.field - bath.field.mean(0)) * along
+    pairs = zip(*bath.pairs.spins.T, tensors, strict=True)
+    bath = sq.SpinBath.from_tensors(bath.coupling * along, fields, beta=0, pairs=pairs)
+    return sq.Model(0 * model.L[0], model.L, bath, sequence=[(0.5, sq.sigmax())]), *others

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from operator import itemgetter
+from typing import Self
 
 import numpy as np
 
 from spinqsd_tn.methods.base import ALL_TERMS, BILINEAR, Method
 from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
-from spinqsd_tn.methods.dephasing.planning import by_matrices
+from spinqsd_tn.methods.dephasing.planning import by_matrices, in_mean_fields
 from spinqsd_tn.methods.dephasing.subsets import Subsets, ranked_pairs
 from spinqsd_tn.methods.knobs import Diagnostics, Knob, in_proportion, one_by_one
 from spinqsd_tn.methods.plan import Plan
@@ -27,7 +28,7 @@ _FIRST_LINKS = 2  # for each spin
 _LEFT_BY_AN_ORDER = 0.7
 _LEFT_BY_MORE_LINKS = 0.5
 _DIVERGING = 0.05  # the overlap
-_UNSETTLED = 0.1  # the change by the last order, from 3 on. That by order 2 is the decay itself
+_UNSETTLED = 0.1  # the change by the last order, or at order 2 the overlap
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,8 +36,8 @@ class Clusters(Method):
     """The cluster-correlation expansion, for pure dephasing by spins that couple to each other.
 
     It applies where `Dephasing` would without the bath's pairs, and at order 1 it is that. At an
-    order of N it is exact. Its values are NaN from where it diverges. It works in double
-    precision.
+    order of N it is exact. Without a `mean_field`, its values are NaN from where it diverges. It
+    works in double precision.
 
     Args:
         order: The most spins in a cluster. By default it rises from 4 until it suffices.
@@ -45,6 +46,9 @@ class Clusters(Method):
             every pair acts.
         all_pairs: Whether a pair beyond the `links` is still a cluster of two. That is so unless
             `links` is given.
+        mean_field: Whether each cluster is averaged over the fields of the other spins, frozen in
+            random states. That is sampled, and holds for longer among electrons and at low
+            fields. `tol` chooses, and without it there is none.
         dt: The largest step. It matters only for drives and an `Integral`.
         readout: `"trace"`.
 
@@ -56,6 +60,7 @@ class Clusters(Method):
 
     links: int | None = field(default=None, kw_only=True)
     all_pairs: bool | None = field(default=None, kw_only=True)
+    mean_field: bool | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,9 +71,16 @@ class Clusters(Method):
             self._set("all_pairs", checks.flag(self.all_pairs, "all_pairs"))
         elif self.links is not None:
             self._set("all_pairs", False)
+        if self.mean_field is not None:
+            self._set("mean_field", checks.flag(self.mean_field, "mean_field"))
 
     def terms(self) -> tuple[str, ...]:
         return (*ALL_TERMS, *BILINEAR, GIBBS, STATES, "sequence")
+
+    def variants(self, problem: Problem) -> list[Self]:
+        if self.mean_field is None and problem.model.bath.pairs and not problem.is_tracked:
+            return [self, self.changed(mean_field=True)]
+        return [self]
 
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         if reason := obstacle(problem):
@@ -84,6 +96,7 @@ class Clusters(Method):
         method = self.fill(order=order, links=links, all_pairs=all_pairs)
         subsets = _subsets(problem, min(order, largest), links, all_pairs)
         plan = by_matrices(method, problem, subsets)
+        plan = in_mean_fields(plan, subsets) if self.mean_field else plan
 
         def diverged(diagnostics: Diagnostics) -> np.ndarray:
             truncated = order < largest or links < pairs
@@ -91,16 +104,27 @@ class Clusters(Method):
             return np.logical_or.accumulate(truncated & (overlap > _DIVERGING))
 
         def warnings(diagnostics: Diagnostics, dtype: str) -> list[str]:
-            if (wrong := diverged(diagnostics)).any():
+            if not self.mean_field and (wrong := diverged(diagnostics)).any():
                 return [_divergence(order, problem, diagnostics["overlap"], wrong.argmax())]
             change = diagnostics.get("last_order", np.zeros(1))
-            return _unsettled(order, problem, change) if _USUAL < order < largest else []
+            if order == _USUAL:  # its change is the decay itself
+                change = diagnostics.get("overlap", np.zeros(1))
+            return _unsettled(order, problem, change) if _USUAL <= order < largest else []
 
         overlap = itemgetter("overlap")
         orders = one_by_one(plan.method, "order", _USUAL, largest)
-        ranges = in_proportion(plan.method, "links", 1, pairs if order > 1 + all_pairs else 0)
+        # With fewer links than spins, a higher order finds few clusters, and seems to converge.
+        fewest = max(min(len(problem.model.bath), links), 1)
+        ranges = in_proportion(plan.method, "links", fewest, pairs if order > 1 + all_pairs else 0)
         knobs = [
-            Knob("order", 1, orders, overlap, diverged, least_ratio=_LEFT_BY_AN_ORDER),
+            Knob(
+                "order",
+                1,
+                orders,
+                overlap,
+                None if self.mean_field else diverged,
+                least_ratio=_LEFT_BY_AN_ORDER,
+            ),
             # Dipolar pairs beyond the strongest n add about 1/n to an exponent of decay.
             Knob("links", 1, ranges, least_ratio=_LEFT_BY_MORE_LINKS),
         ]
@@ -113,8 +137,8 @@ def _divergence(order: int, problem: Problem, overlap: np.ndarray, first: np.int
         f"The cluster expansion diverges at order {order}, so values from "
         f"t = {problem.times[first]:.4g} on are NaN: clusters that share spins "
         f"change a coherence there by {overlap[first]:.2g}, as they do "
-        "where that of a subcluster passes near zero. Try a higher order, or Exact for the "
-        "spins that couple most strongly."
+        "where that of a subcluster passes near zero. Try mean_field=True, a higher order, or "
+        "Exact for the spins that couple most strongly."
     )
 
 
@@ -123,7 +147,7 @@ def _unsettled(order: int, problem: Problem, change: np.ndarray) -> list[str]:
         return []
     return [
         f"The cluster expansion has not converged at order {order}, first at "
-        f"t = {problem.times[wrong.argmax()]:.4g}: that order changes a coherence by up "
+        f"t = {problem.times[wrong.argmax()]:.4g}: a coherence is in doubt by up "
         f"to {np.nanmax(change):.2g}. Raise the order, or give tol."
     ]
 

@@ -11,11 +11,13 @@ from spinqsd_tn import interrupt
 from spinqsd_tn.dynamics.stepper import Step, Stepper
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.dephasing.open import OpenTrace
+from spinqsd_tn.methods.dephasing.sampled_product import SampledProduct
 from spinqsd_tn.methods.dephasing.spectra import Spectra, phases, spectra_of
 from spinqsd_tn.methods.dephasing.steppers import Branches, DephasingTrace
 from spinqsd_tn.methods.dephasing.subsets import ClusterProduct, Subsets
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps.linalg import squares
+from spinqsd_tn.spin.labels import Labels
 from spinqsd_tn.spin.operators import spin_matrices
 
 
@@ -25,16 +27,21 @@ class _Clusters(NamedTuple):
 
 
 class MatrixTrace(Stepper[_Clusters]):
-    def __init__(self, problem: Problem, subsets: Subsets, backend: Backend) -> None:
+    def __init__(
+        self, problem: Problem, subsets: Subsets, labels: Labels | None, backend: Backend
+    ) -> None:
         kind = OpenTrace if problem.is_open else DephasingTrace
         self.problem, self._system = problem, kind(problem, backend)
-        self._families = spectra_of(problem, subsets.members, backend)
-        self._product, self._count = (
-            ClusterProduct.of(subsets, backend),
-            sum(map(len, subsets.members)),
-        )
+        self._families = list(spectra_of(problem, subsets.members, backend, labels))
+        self._means = (1,) if labels is None else (len(labels.numbers), 2)  # of each cluster
+        self._count = sum(map(len, subsets.members))
         self._last: tuple[_Clusters | None, dict[str, Tensor]] = None, {}
         spaces = len(self._system.branching.spaces.values)
+        self._product = (
+            ClusterProduct.of(subsets, backend)
+            if labels is None
+            else SampledProduct(subsets, spaces, backend)
+        )
         roots = [_root(x).expand(spaces, -1, -1, -1) for x in self._families]
         bath = problem.model.bath
         lengths = np.unique(bath.two_j).tolist()
@@ -72,11 +79,15 @@ class MatrixTrace(Stepper[_Clusters]):
                 ).real
             return spins[None]
         if self._last[0] is not self.state:
-            coherences = amplitudes.new_empty(self._count, 1, pair_count(len(amplitudes)))
+            coherences = amplitudes.new_empty(
+                self._count, *self._means, pair_count(len(amplitudes))
+            )
             for family, root in zip(self._families, roots, strict=True):
-                coherences[family.places] = overlaps(root.unbind(0))[:, None]
+                shape = len(family.places), *self._means, -1
+                coherences[family.places] = overlaps(root.unbind(0)).unflatten(0, shape).mean(-2)
             product = self._product(torch.stack([coherences.real, coherences.imag]))
-            self._last = self.state, readings(amplitudes[None], *product)
+            amplitudes = amplitudes.expand(self._means[0], -1, -1, -1)
+            self._last = self.state, readings(amplitudes, *product)
         return self._last[1][quantity]
 
     def _branches(self) -> Branches:

@@ -14,8 +14,10 @@ from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.dephasing.adjoint import costs
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
 from spinqsd_tn.methods.dephasing.matrices import MatrixTrace, pair_count
+from spinqsd_tn.methods.dephasing.mean_field import DRAWS
 from spinqsd_tn.methods.dephasing.open import OpenTrace
 from spinqsd_tn.methods.dephasing.sequence import HELD, ClusterEchoes
+from spinqsd_tn.methods.dephasing.spectra import AT_ONCE
 from spinqsd_tn.methods.dephasing.steppers import DephasingTrace, DephasingTrajectories
 from spinqsd_tn.methods.dephasing.subsets import Subsets
 from spinqsd_tn.methods.plan import BATH_SPINS, Execution, Plan, Sampling, Stepping
@@ -68,8 +70,32 @@ def by_matrices(method: Method, problem: Problem, subsets: Subsets) -> Plan:
     if problem.model.sequence:
         return replace(plan, solver=ClusterEchoes(problem, subsets), quantities={})
     assert isinstance(plan.solver, Stepping)
-    solver = plan.solver._replace(start=lambda _, backend: MatrixTrace(problem, subsets, backend))
-    return replace(plan, solver=solver)
+    return replace(plan, solver=plan.solver._replace(start=partial(MatrixTrace, problem, subsets)))
+
+
+def in_mean_fields(plan: Plan, subsets: Subsets) -> Plan:
+    """A plan `by_matrices`, with each trajectory the mean of `DRAWS` such runs."""
+    problem = plan.problem
+
+    def footprint() -> Footprint:
+        shared, spaces = (
+            _matrices_footprint(problem, subsets).shared,
+            len(eigenspaces(problem).values),
+        )
+        if not problem.model.sequence:
+            return Footprint(shared, DRAWS * shared, DRAWS * shared)
+        coherences = _summed(problem, subsets, 0) * pair_count(spaces) * len(problem.times)
+        each = 2 * coherences + DRAWS * spaces * (
+            8 * _largest(problem, subsets) + 8 * subsets.count
+        )
+        return Footprint(shared + 8 * (coherences + AT_ONCE), each, each)
+
+    def work(steps: int) -> Work:
+        seconds = _matrices_seconds(problem, subsets, steps, DRAWS)
+        return Work(in_seconds(2e-4 * steps + 0.01), in_seconds(seconds + 1e-3))
+
+    sampling = Sampling(draws=DRAWS)
+    return replace(plan, footprint=footprint, work=work, sampling=sampling, adjoint=None)
 
 
 def _rotations_footprint(problem: Problem, sampled: bool) -> Footprint:
@@ -83,23 +109,32 @@ def _rotations_footprint(problem: Problem, sampled: bool) -> Footprint:
 def _matrices_footprint(problem: Problem, subsets: Subsets) -> Footprint:
     spaces, copies = len(eigenspaces(problem).values), 1 if problem.model.sequence else 3
     matrices = (copies * spaces + 1) * _summed(problem, subsets, 2)
-    levels = np.sort(problem.model.bath.two_j + 1.0)[::-1][: subsets.order]
-    sizes = [k for k, count in enumerate(subsets.numbers, 1) if count]
-    largest = math.exp(min(2 * np.log(levels[: max(sizes, default=0)]).sum(), 300))
     coherences = max(_summed(problem, subsets, 0) * pair_count(spaces), 0)
     coherences = max(coherences, min(coherences * len(problem.times), HELD))
-    held = matrices + 24 * largest + 8 * coherences + _subclusters(subsets)
+    held = matrices + 24 * _largest(problem, subsets) + 8 * coherences + _subclusters(subsets)
     return Footprint(_rotations_footprint(problem, False).shared + held, 0, 0)
 
 
+def _largest(problem: Problem, subsets: Subsets) -> float:
+    """At most so many entries has a cluster's matrix."""
+    levels = np.sort(problem.model.bath.two_j + 1.0)[::-1][: subsets.order]
+    sizes = [k for k, count in enumerate(subsets.numbers, 1) if count]
+    return math.exp(min(2 * np.log(levels[: max(sizes, default=0)]).sum(), 300))
+
+
 def _matrices_work(problem: Problem, subsets: Subsets, steps: int) -> Work:
+    seconds = _matrices_seconds(problem, subsets, steps, 1)
+    return Work(in_seconds(seconds + 2e-4 * steps), Counts(calls=1))
+
+
+def _matrices_seconds(problem: Problem, subsets: Subsets, steps: int, draws: int) -> float:
     count, *sizes = (_summed(problem, subsets, power) for power in (0, 2, 3))
     spaces, pulses = len(eigenspaces(problem).values), len(problem.model.sequence)
     readings = len(problem.times) if pulses else steps
     products = readings * (1 + 2 * math.log2(pulses) if pulses else 4)
-    seconds = spaces * (np.dot(_EIGH, sizes) + products * np.dot(_PRODUCT, sizes))
+    seconds = draws * spaces * (np.dot(_EIGH, sizes) + products * np.dot(_PRODUCT, sizes))
     seconds += readings * pair_count(spaces) * _A_SUBCLUSTER * (_subclusters(subsets) + 10 * count)
-    return Work(in_seconds(float(seconds) + 2e-4 * steps), Counts(calls=1))
+    return float(seconds)
 
 
 def _summed(problem: Problem, subsets: Subsets, power: int) -> float:

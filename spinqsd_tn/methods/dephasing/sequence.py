@@ -17,7 +17,9 @@ from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.sequences import Program
 from spinqsd_tn.methods.dephasing.eigenspaces import eigenspaces
 from spinqsd_tn.methods.dephasing.matrices import pair_count, readings
+from spinqsd_tn.methods.dephasing.mean_field import DRAWS
 from spinqsd_tn.methods.dephasing.paths import in_torch, program_of
+from spinqsd_tn.methods.dephasing.sampled_product import SampledProduct
 from spinqsd_tn.methods.dephasing.spectra import Spectra, spectra_of
 from spinqsd_tn.methods.dephasing.subsets import ClusterProduct, Subsets
 from spinqsd_tn.methods.plan import Curves, DirectSolver
@@ -51,6 +53,8 @@ class ClusterEchoes(DirectSolver):
 
     def solve(self, labels: Labels | None, backend: Backend, quantities: Collection[str]) -> Curves:
         echoes, times = _Echoes(self.problem, self.subsets, backend), self.problem.times
+        if labels is not None:
+            return echoes.in_mean_fields(times, labels)
         first, others = echoes.table(times[:1]), echoes.table(times[1:])  # the first is mostly 0
         return {k: torch.cat([first[k], others[k]])[None] for k in ("states", *quantities)}
 
@@ -84,19 +88,39 @@ class _Echoes:
             zeros = amplitudes.real.new_zeros(shape)
             return readings(amplitudes, amplitudes.new_ones(shape), zeros, zeros)
         (families, product), count = self._clusters, sum(map(len, self.subsets.members))
-        choice, on_cpu, parts = chosen_kernels(), self.backend.on_cpu, []
-        worth = count * len(durations) >= _WORTH_LOADING
-        compiled = on_cpu and (worth if choice == "auto" else choice == "compiled")
+        on_cpu, parts = self.backend.on_cpu, []
         together = (_COHERENCES_IN_CACHE if on_cpu else HELD) // (count * shape[1]) // 8 * 8
         least = min(max(HELD // (count * shape[1]), 1), 8)  # the widest vector
         for times in self.backend.real(durations).split(max(together, least)):
             coherences = times.new_empty(2, count, shape[1], len(times))
             for family in families:
-                small = family.energies.shape[-1] <= _MOST_COMPILED
-                fill = _by_the_kernel if compiled and small else _in_torch
-                fill(family, times, coherences)
+                _fill(family, times, coherences, count * len(durations))
             parts.append([x.T for x in product(coherences)])
         return readings(amplitudes, *map(torch.cat, zip(*parts, strict=True)))
+
+    def in_mean_fields(self, durations: np.ndarray, labels: Labels) -> dict[str, Tensor]:
+        """For each trajectory. A family is dropped once it is averaged over the draws."""
+        problem, members, backend = self.problem, self.subsets.members, self.backend
+        amplitudes, ntraj = backend.complex(self._amplitudes(durations)), len(labels.numbers)
+        # A duration of 0 would take a lane of the kernel.
+        skipped, pairs = int(durations[0] == 0), pair_count(len(self._paths))
+        times, count = backend.real(durations[skipped:]), sum(map(len, members))
+        coherences = times.new_zeros(2, count, ntraj, len(durations), 2, pairs)
+        coherences[0] = 1
+        for spectra in spectra_of(problem, members, backend, labels) if pairs * len(times) else ():
+            rows = spectra.energies.shape[1]
+            family = self._family(spectra._replace(places=backend.index(np.arange(rows))))
+            values = times.new_empty(2, rows, pairs, len(times))
+            _fill(family, times, values, count * ntraj * DRAWS * len(times))
+            values = values.unflatten(1, (-1, ntraj, 2, DRAWS // 2)).mean(4)
+            coherences[:, spectra.places, :, skipped:] = values.movedim(-1, 3)
+        product = SampledProduct(self.subsets, len(self._paths), backend)
+        together = max(_COHERENCES_IN_CACHE // max(3 * count * pairs, 1), 2)
+        parts = map(product, coherences.flatten(2, 3).split(together, 2))
+        table = readings(
+            amplitudes.repeat(ntraj, 1, 1, 1), *map(torch.cat, zip(*parts, strict=True))
+        )
+        return {name: x.unflatten(0, (ntraj, -1)) for name, x in table.items()}
 
     def _amplitudes(self, durations: np.ndarray) -> np.ndarray:
         """(T, S, d, r): what the system alone does with its part in each space."""
@@ -125,6 +149,16 @@ class _Echoes:
             (inverse @ matrices).swapaxes(0, 1).contiguous(),
             1 / inverse.shape[-1] if family.root is None else 1,
         )
+
+
+def _fill(family: _Family, times: Tensor, coherences: Tensor, total: int) -> None:
+    """Write the family's coherences, which are among a `total` of so many."""
+    choice = chosen_kernels()
+    compiled = total >= _WORTH_LOADING if choice == "auto" else choice == "compiled"
+    small = family.energies.shape[-1] <= _MOST_COMPILED
+    (_by_the_kernel if compiled and small and times.is_cpu else _in_torch)(
+        family, times, coherences
+    )
 
 
 def _in_torch(family: _Family, times: Tensor, coherences: Tensor) -> None:
