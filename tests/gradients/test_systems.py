@@ -102,6 +102,16 @@ def test_the_amplitude_of_a_radio_frequency_field_from_zero_on():
     check(cost, {"rf": np.zeros(3)})
 
 
+def test_a_whole_yield_in_a_radio_frequency_field():
+    def cost(p):
+        rf = {"rf_field": (p["rf"], "mT"), "rf_frequency": "10 MHz", "escape_rate": "20 /us"}
+        nuclei = [Nucleus("1H", (p["a"], "mT"))]
+        pair = RadicalPair(nuclei, [], field="0.3 mT", singlet_rate="30 /us", **rf)
+        return total(sq.solve(pair.model, pair.singlet, [0, np.inf], pair.e_ops))
+
+    check(cost, {"rf": 0.2, "a": 0.5})
+
+
 CENTRE = {
     "A": RNG.normal(size=(3, 3)) / 3,
     "Q": np.array([0.2, 0.1, -0.3]),

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.integrate import simpson
 
 import spinqsd_tn as sq
+from spinqsd_tn.methods.exact.density.doubling import Doubling
 from spinqsd_tn.methods.exact.density.equation import MasterEquation
 from spinqsd_tn.methods.exact.density.exponential import LindbladianExponential
 from spinqsd_tn.methods.exact.density.harmonics import Wave
@@ -76,16 +78,53 @@ def test_the_iteration_agrees_with_the_matrix(keys):
         assert abs(ours[name] - theirs[name]).max() < 1e-8
 
 
-def test_a_strong_slow_drive_takes_the_harmonics_that_it_needs(monkeypatch):
+def radio_pair(**keys):
+    nuclei = [Nucleus("1H", "-0.1 0.2 1 mT")], 2 * [Nucleus("1H", "0.4 mT")]
+    rates = {"singlet_rate": "60 /us", "escape_rate": "40 /us"}
+    radio = {"rf_field": "0 1 0.2 mT", "rf_frequency": "20 MHz", "rf_phase": 1}
+    return RadicalPair(
+        *nuclei, **{"field": "0.3 0 0.4 mT", "exchange": "2 MHz"} | rates | radio | keys
+    )
+
+
+def test_a_yield_in_a_radio_field_needs_no_steps_without_relaxation():
+    pair = radio_pair()
+    times = np.linspace(3, 403, 801)
+    singlet = sq.solve(pair.model, pair.singlet, times, pair.e_ops, method=sq.Exact(dt=0.5))
+    stepped = 0.06 * simpson(singlet.expect["singlet"], x=times)
+    for method in None, sq.Exact(dt=np.inf):
+        at_once = sq.solve(pair.model, pair.singlet, [3, np.inf], pair.yields, method=method)
+        assert at_once.method.dt == np.inf
+        assert at_once.expect["singlet_yield"][-1] == approx(stepped, abs=1e-6)
+        assert sum(x[-1] for x in at_once.expect.values()) == approx(1, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"field": "0.1 0 3 T"}, {"rf_frequency": "10 kHz", "rf_field": "0 0.1 0 mT"}]
+)
+def test_doubling_the_time_agrees_with_the_iteration(keys):
+    pair = radio_pair(**keys)
+    equation = MasterEquation.of(Problem.parse(pair.model, [1, 2j, 0, 1], [3, np.inf], pair.yields))
+    ours, theirs = Doubling.of(equation).curves(True), Resolvent.of(equation, None).curves(True)
+    for name in "states", "integrals", "bath_spins":
+        assert abs(ours[name] - theirs[name]).max() < 1e-8
+
+
+@pytest.mark.parametrize("dephasing", [0.5, 0])
+def test_a_strong_slow_drive_takes_the_harmonics_that_it_needs(dephasing, monkeypatch):
     """It commutes with the rest, so the coherence is exp(−t − 40 i sin t)."""
     from scipy.special import jv
 
     from spinqsd_tn.model.cosine import Cosine
 
     H, n = [[20 * Z, Cosine(1, 0)]], np.arange(-99, 100)
-    model = sq.Model(H, *NO_BATH, c_ops=[0.5 * Z], loss=0.5 * np.eye(2))
+    model = sq.Model(
+        H, *NO_BATH, c_ops=[0.5 * Z] * bool(dephasing), loss=(1 - dephasing) * np.eye(2)
+    )
     of = Wave.of
-    monkeypatch.setattr(Wave, "of", lambda problem: of(problem)._replace(harmonics=12))
+    monkeypatch.setattr(
+        Wave, "of", lambda problem: of(problem)._replace(harmonics=12 if dephasing else 30)
+    )
     found = sq.solve(model, [1, 1], WHOLE, [sq.Integral(X)], method=sq.Exact())
     assert found.expect[0][-1] == approx((jv(n, 40) / (1 + n**2)).sum(), abs=1e-10)
 

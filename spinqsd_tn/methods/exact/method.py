@@ -4,8 +4,9 @@ Equal spins split the bath into `sectors`, each with its own `hamiltonian`. A se
 
 1. `diagonalisation`, if it is small and H is constant;
 2. the propagation of its `vectors` by `chebyshev` series;
-3. the evolution of its `density` matrix, if Lindblad operators or channels act; or
-4. the `density.resolvent`, if only the yields of that evolution are wanted.
+3. the evolution of its `density` matrix, if Lindblad operators or channels act;
+4. the `density.resolvent`, if only yields are wanted, under those operators or one cosine; or
+5. `density.doubling`, for the yields under a cosine alone.
 """
 
 import math
@@ -14,13 +15,16 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from spinqsd_tn.methods.adjoint import MOST_PARAMETERS
 from spinqsd_tn.methods.base import ALL_TERMS, BILINEAR, OF_ANY_LABELS, Method
 from spinqsd_tn.methods.exact import modes
 from spinqsd_tn.methods.exact.adjoint.route import with_adjoint
 from spinqsd_tn.methods.exact.chebyshev import TooLongError
 from spinqsd_tn.methods.exact.cooling import unpolarised
+from spinqsd_tn.methods.exact.density.doubling import Doubling
 from spinqsd_tn.methods.exact.density.equation import MasterEquation
 from spinqsd_tn.methods.exact.density.exponential import LindbladianExponential
+from spinqsd_tn.methods.exact.density.harmonics import Wave
 from spinqsd_tn.methods.exact.density.resolvent import Resolvent
 from spinqsd_tn.methods.exact.density.series import by_density_series
 from spinqsd_tn.methods.exact.diagonalisation.echoes import EchoSequence
@@ -39,6 +43,7 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.model.thermal_state import THERMAL
 
 _CAP_ORDER = 2.0  # errors fall faster than any power, but only once the cap is high enough
+_MOST_HARMONICS = 200  # at first. So strong and slow a drive may need ten times as many
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -124,7 +129,10 @@ class Exact(Method):
         elif problem.jumps:
             yield from self._for_the_density_matrix(problem)
         elif not passes_outputs(self, problem):
-            yield by_steps(self, problem, typical)
+            direct = [] if typical or _suits_steps(problem) else [*self._without_steps(problem)]
+            yield from direct
+            if not (direct and self.dt):  # which is infinite, and no step for a drive
+                yield by_steps(self, problem, typical)
         else:
             yield from self._for_a_constant_hamiltonian(problem, typical)
 
@@ -143,14 +151,26 @@ class Exact(Method):
             yield by_steps(self, problem, typical)
 
     def _for_the_density_matrix(self, problem: Problem) -> Iterator[Plan]:
-        matrix = resolvent = None
+        direct = [*self._without_steps(problem)]
+        yield from direct
+        if not (direct and self.dt and problem.model.drives):
+            with suppress(TooLongError) if direct else nullcontext():
+                yield by_density_series(self, problem)
+
+    def _without_steps(self, problem: Problem) -> Iterator[Plan]:
         if self.dt in (None, math.inf) and (equation := MasterEquation.of(problem)):
+            if doubling := Doubling.of(equation):
+                yield direct_plan(self.changed(dt=math.inf), doubling)
             if matrix := LindbladianExponential.of(equation):
                 yield direct_plan(self.changed(dt=math.inf), matrix)
-            if resolvent := Resolvent.of(equation, if_stalled=matrix):
+            if resolvent := Resolvent.of(equation, if_stalled=doubling or matrix):
                 yield direct_plan(self.changed(dt=math.inf), resolvent)
-        with suppress(TooLongError) if matrix or resolvent else nullcontext():
-            yield by_density_series(self, problem)
 
     def unravelling(self) -> dict[str, Any]:
         return {} if self.typical else super().unravelling()
+
+
+def _suits_steps(problem: Problem) -> bool:
+    """Whether a yield under a drive needs them, or their adjoint for its many parameters."""
+    wave = Wave.of(problem) if problem.endless else None
+    return wave is None or wave.harmonics > _MOST_HARMONICS or problem.parameters > MOST_PARAMETERS

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -68,6 +69,27 @@ class MasterEquation(NamedTuple):
         assert loss is not None
         wave = self.wave and self.wave._replace(operator=self.drive(two_j))
         return packed(harmonics.settled(integral, wave, loss)).ravel()
+
+    def yields(
+        self,
+        integral: Callable[[np.ndarray, np.ndarray, Wave | None], np.ndarray],
+        with_spins: bool,
+    ) -> Curves:
+        """At the start and infinity alone, from the `integral` of ρ for an H and a state."""
+        d, by_sector = self.sectors.problem.model.dimension, []
+
+        def reduced(rho: np.ndarray) -> np.ndarray:
+            return rho.reshape(2 * (d, len(rho) // d)).trace(0, 1, 3)
+
+        def of_the_system(H: np.ndarray, state: np.ndarray, wave: Wave | None) -> np.ndarray:
+            return reduced(integral(H, state, wave))
+
+        for two_j, H, state in self.matrices():
+            others = np.einsum("kij,ji", self.sectors.read_matrices(two_j, with_spins), state)
+            first = np.append(packed(reduced(state)), others.real)
+            total = self.settled(partial(of_the_system, H, state), two_j)
+            by_sector.append((np.array([first, 0 * first]), np.array([0 * total, total])))
+        return self.curves(by_sector, with_spins)
 
     def curves(
         self, by_sector: Iterable[tuple[np.ndarray, np.ndarray]], with_spins: bool

@@ -5,8 +5,6 @@ commutator is diagonal and is inverted exactly, so a strong field adds no iterat
 """
 
 import math
-from collections.abc import Iterator
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -64,7 +62,7 @@ class Resolvent(HostSolver):
 
     def curves(self, with_spins: bool) -> Curves:
         try:
-            return self.equation.curves(self._by_sector(with_spins), with_spins)
+            return self.equation.yields(self._integral, with_spins)
         except StalledError:
             if self.if_stalled is None:
                 raise
@@ -83,20 +81,8 @@ class Resolvent(HostSolver):
     def memory(self) -> float:
         return (2.5 * _VECTORS + 12) * self._entries
 
-    def _by_sector(self, with_spins: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for two_j, H, state in self.equation.matrices():
-            first = packed(self._reduced(state)).ravel()
-            others = self.equation.sectors.read_matrices(two_j, with_spins)
-            first = np.append(first, np.einsum("kij,ji", others, state).real)
-            total = self.equation.settled(partial(self._integral, H, state), two_j)
-            yield np.array([first, 0 * first]), np.array([0 * total, total])
-
     def _integral(self, H: np.ndarray, state: np.ndarray, wave: Wave | None) -> np.ndarray:
-        return self._reduced(whole_integral(H, self.equation.dissipator, state, wave))
-
-    def _reduced(self, rho: np.ndarray) -> np.ndarray:
-        d = self.problem.model.dimension
-        return rho.reshape(2 * (d, len(rho) // d)).trace(0, 1, 3)
+        return whole_integral(H, self.equation.dissipator, state, wave)
 
 
 def _integrates_what_decays(problem: Problem) -> bool:
