@@ -24,6 +24,7 @@ _FELT = 0.03  # a phase, whose square is negligible
 # A mean field over a coupling. Round bismuth in silicon, the range of `_measured_pairs` changed
 # an echo by up to 0.003 at a quarter of this, 0.007 at twice it, and 0.17 at 12 times it.
 _RIVALS = 1e-3
+_DECIDES = 0.1  # the same. Its square is the share of the pairs' effect that no probe sees
 _WINDOWS = 8  # of the run, each of which is probed at two times
 # These five bound the time that a probe takes.
 _MOST_TIMES = 512  # outputs among which the revivals of an echo are sought
@@ -86,35 +87,41 @@ def _decided_pairs(centre: CentreTerms, choices: TermChoices) -> np.ndarray:
 
 
 def _chosen_pairs(centre: CentreTerms, model: Model, times: np.ndarray) -> np.ndarray:
-    if _needs_all_pairs(centre, float(times[-1] - times[0])):
-        if math.comb(len(centre.coupled), 2) <= MAX_PAIRS:
-            return all_pairs(centre.coupled)
-        warnings.warn(
-            "The couplings that the electron mediates rival those of first order, as near a clock "
-            "transition. But there are too many nuclei to keep all pairs, and leaving some out "
-            "can feign a decay. Compare with a bath of at most 2,000 nuclei.",
-            AccuracyWarning,
-            stacklevel=5,
-        )
-    choose = _measured_pairs if _dephases(model, times) else _bounded_pairs
-    return choose(centre, model, times)
-
-
-def _needs_all_pairs(centre: CentreTerms, duration: float) -> bool:
-    """Whether the mean field that the electron mediates rivals the couplings of first order, as it
-    does near a clock transition.
+    """Where the mean field that the electron mediates counts, they are all or none.
 
     No probe of single pairs sees that field. And two nuclei that feel unequal parts of it, because
     some pairs are left out, tell the levels apart far better than they should.
     """
+    ratio = _mean_field_ratio(centre, float(times[-1] - times[0]))
+    fit = math.comb(len(centre.coupled), 2) <= MAX_PAIRS
+    if fit and ratio > _DECIDES:
+        return all_pairs(centre.coupled)
+    spins = (_measured_pairs if _dephases(model, times) else _bounded_pairs)(centre, model, times)
+    if ratio <= (_RIVALS if len(spins) else _DECIDES):
+        return spins
+    if fit:
+        return all_pairs(centre.coupled)
+    warnings.warn(
+        "The couplings that the electron mediates rival those of first order, as near a clock "
+        "transition. But there are too many nuclei to keep all pairs, and leaving some out can "
+        "feign a decay. Compare with a bath of at most 2,000 nuclei.",
+        AccuracyWarning,
+        stacklevel=5,
+    )
+    return spins
+
+
+def _mean_field_ratio(centre: CentreTerms, duration: float) -> float:
+    """That field over a nucleus's coupling of first order, in the median. 0 if none feels it."""
     if centre.second is None or centre.levels is None:
-        return False
+        return 0
     whole, (up, down) = centre.whole, centre.levels
     values, coupling = detached(whole.L).diagonal(0, 1, 2).real, detached(whole.bath.coupling)
     own = detached(whole.bath.field) + (values[:, up] + values[:, down]) @ coupling / 2
     fields = centre.second.mean_fields(own / np.linalg.norm(own, axis=1)[:, None].clip(1e-150))
     first = np.linalg.norm((values[:, up] - values[:, down]) @ coupling / 2, axis=1)
-    return bool(np.mean(fields > _RIVALS * first) > 0.5 and fields.max() * duration > _FELT)
+    felt = fields.any() and fields.max() * duration > _FELT
+    return float(np.median(fields / first.clip(1e-150))) if felt else 0
 
 
 def _dephases(model: Model, times: np.ndarray) -> bool:

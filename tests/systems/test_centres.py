@@ -117,6 +117,15 @@ def test_a_range_of_pairs_would_feign_a_decay_at_a_clock_transition(monkeypatch)
     assert "can feign a decay" in str(caught[0].message)
 
 
+def test_a_short_echo_beside_a_strong_nucleus_needs_no_pairs():
+    strong = Nucleus("13C", ([[19, 0, 5], [0, 12, 0], [5, 0, 13]], "MHz"))
+    nuclei = [strong, *Lattice("diamond").draw("2 nm", seed=0, nearest="0.7 nm")]
+    run, nv = (nuclei, 0.09, np.linspace(0, 20, 5), True), {"spin": 1, "secular": True}
+    nv |= {"zero_field_splitting": "2.87 GHz"}
+    every = coherence(*run, sq.Clusters(2), mediated=True, nuclear_dipolar=False, **nv)
+    assert coherence(*run, sq.Dephasing(), **nv) == approx(every, abs=1e-3)
+
+
 def test_the_donors_nucleus_is_a_dipole_that_no_clock_transition_hides():
     run = [silicon(0, [0, 0, 0.4])], CLOCK, np.linspace(0, 4e3, 5), False
     expected = dense(*run, **DONOR)
