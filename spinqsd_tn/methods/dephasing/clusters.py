@@ -26,6 +26,7 @@ _FIRST_LINKS = 2  # for each spin
 # Of the error, which one refinement is taken to leave. An order left over 2.3 times its change in
 # 1 echo of 300.
 _LEFT_BY_AN_ORDER = 0.7
+_LEFT_IN_A_MEAN_FIELD = 0.55  # orders 3 to 5 left up to 1.2 times their change, in 28 echoes
 _LEFT_BY_MORE_LINKS = 0.5
 _DIVERGING = 0.05  # the overlap
 _UNSETTLED = 0.1  # the change by the last order, or at order 2 the overlap
@@ -90,6 +91,8 @@ class Clusters(Method):
         pairs, largest = len(ranked_pairs(problem)), _largest_cluster(problem)
         order = self.order or min(_JUDGED - (tol is not None), largest)
         first_links = max(_FIRST_LINKS * len(problem.model.bath), 32)
+        if self.mean_field and pairs <= 2 * first_links:  # judging them would cost more
+            first_links = pairs
         links = pairs if self.order and tol is None else min(first_links, pairs)
         links = links if self.links is None else self.links
         all_pairs = self.all_pairs is not False
@@ -107,7 +110,7 @@ class Clusters(Method):
             if not self.mean_field and (wrong := diverged(diagnostics)).any():
                 return [_divergence(order, problem, diagnostics["overlap"], wrong.argmax())]
             change = diagnostics.get("last_order", np.zeros(1))
-            if order == _USUAL:  # its change is the decay itself
+            if order == _USUAL:  # whose change is the decay itself
                 change = diagnostics.get("overlap", np.zeros(1))
             return _unsettled(order, problem, change) if _USUAL <= order < largest else []
 
@@ -117,14 +120,9 @@ class Clusters(Method):
         fewest = max(min(len(problem.model.bath), links), 1)
         ranges = in_proportion(plan.method, "links", fewest, pairs if order > 1 + all_pairs else 0)
         knobs = [
-            Knob(
-                "order",
-                1,
-                orders,
-                overlap,
-                None if self.mean_field else diverged,
-                least_ratio=_LEFT_BY_AN_ORDER,
-            ),
+            Knob("order", 1, orders, least_ratio=_LEFT_IN_A_MEAN_FIELD)
+            if self.mean_field
+            else Knob("order", 1, orders, overlap, diverged, least_ratio=_LEFT_BY_AN_ORDER),
             # Dipolar pairs beyond the strongest n add about 1/n to an exponent of decay.
             Knob("links", 1, ranges, least_ratio=_LEFT_BY_MORE_LINKS),
         ]
