@@ -93,7 +93,7 @@ def with_bath_terms(
             channels = [FIELD] * (not entry.of_coupling) + np.flatnonzero(used).tolist()
             terms += [BathTerm(row, a, entry.bath) for a in channels or [0]]
             continue
-        vectors = tracked(per_spin, entry.weights, f"The weights of {name}", len(bath), (3,))
+        vectors = tracked(per_spin, entry.weights, f"{name}.weights", len(bath), (3,))
         if vectors[bath._modes].any():
             raise ValueError(f"{name} has a weight on a bosonic mode. Use bath_energy for those.")
         real = entry.system is None or checks.is_hermitian(detached(entry.system))

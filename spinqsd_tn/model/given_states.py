@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.tracking import is_tracked
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.mixtures import Mixture, coherent_mixture
 from spinqsd_tn.spin.operators import MAX_J, spin_matrices
@@ -89,6 +90,8 @@ class GivenStates:
 
 
 def _one_for_each(states: Any, count: int) -> list[Any]:
+    if is_tracked(states):
+        raise ValueError("states requires a gradient, which it cannot have. Pass polarization.")
     listed = isinstance(states, list | tuple) or getattr(states, "ndim", 0) > 0
     entries = list(states) if listed and not checks.is_qutip(states) else [states] * count
     if listed and entries and not any(hasattr(x, "dims") or np.ndim(x) for x in entries):

@@ -167,6 +167,7 @@ class Model(checks.Frozen):
 
         Args:
             k: The bath, counted from 0 in the order of `with_bath`. The default is all of them.
+                The entry means the same in any other model, as in a sweep.
 
         >>> import spinqsd_tn as sq
         >>> model = sq.Model(sq.sigmax(), sq.sigmaz(), sq.BosonBath([0.3], 2.0))

@@ -172,6 +172,13 @@ class Problem:
         )
 
     @property
+    def cooled_at(self) -> float:
+        """When H is taken for a `ThermalState`: before the jump, if a waveform starts with one."""
+        start, functions = self.times[0], (drive.coefficient for drive in self.model.drives)
+        jumps = any((f.times == start).sum() > 1 for f in functions if isinstance(f, Waveform))
+        return float(np.nextafter(start, -np.inf) if jumps else start)
+
+    @property
     def settles(self) -> bool:
         """Whether `tlist` ends in the steady state of `c_ops`."""
         return self.endless and self.model.loss is None

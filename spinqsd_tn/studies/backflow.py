@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 _AXES = np.array([np.eye(2), [[1, 1], [1, -1]], [[1, 1], [1j, -1j]]])  # of two levels
-_RANDOM, _NEARBY, _ROUNDS = 128, 32, 6  # pairs at first, and then near the best in each round
+_RANDOM, _NEARBY, _ROUNDS = 512, 192, 8  # pairs at first, and then near the best in each round
+_FIRST_MOVE, _SHRINKING = 0.1, 0.6
+_UNFOUND = 1e-3  # of the backflow. For a qubit, the search then misses about a tenth of that
 _SIGNIFICANT = 2  # standard errors of an entry. Noise alone would add up smaller rises without end
 
 
@@ -31,23 +33,30 @@ def backflow(
     least, margins = _SIGNIFICANT * np.nan_to_num(stderr[known]), math.sqrt(d) * error[known]
     levels = [np.eye(d)[:, pair] for pair in itertools.combinations(range(min(d, 8)), 2)]
     kets = [x @ turn for x in levels for turn in _AXES]
-    pairs, distances = np.zeros((0, d, 2), complex), np.zeros((0, known.sum()))
-    new = np.concatenate([kets, rng.normal(size=(_RANDOM, d, 2, 2)) @ [1, 1j]])
+    pairs = np.concatenate([kets, rng.normal(size=(_RANDOM, d, 2, 2)) @ [1, 1j]])
     for k in range(_ROUNDS + 1):
-        pairs = np.concatenate([pairs, new := np.linalg.qr(new)[0]])
-        gaps = np.einsum(
-            "ksatb,pab->pkst", choi[known], new * [1, -1] @ new.conj().mT, optimize=True
-        )
-        distances = np.concatenate([distances, abs(np.linalg.eigvalsh(gaps)).sum(2) / 2])
-        rises = _rises(distances, least, margins)
+        pairs = np.linalg.qr(pairs)[0]
+        rises = _rises(distances := _distances(choi[known], pairs), least, margins)
+        # Each time has its own best pair, and all of those are refined.
+        leading = pairs[np.unique(rises.total.argmax(0))]
         moves = rng.normal(size=(_NEARBY, d, 2, 2)) @ [1, 1j]
-        new = pairs[rises.total[:, -1].argmax()] + 0.1 / 2**k * moves
+        near = leading[np.arange(_NEARBY) * len(leading) // _NEARBY]
+        pairs = np.concatenate([leading, near + _FIRST_MOVE * _SHRINKING**k * moves])
     best = rises.total.argmax(0), np.arange(known.sum())
     values, errors = np.full((2, len(choi)), np.nan)
     left_out = _rises(distances, 0 * least, margins).total.max(0) - rises.total[best]
     values[known] = rises.total[best]
-    errors[known] = np.maximum(rises.margin[best], margins) + left_out
+    errors[known] = np.maximum(rises.margin[best], margins) + left_out + _UNFOUND * values[known]
     return values, errors
+
+
+def _distances(choi: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """(pairs, T)."""
+    gaps = np.einsum("ksatb,pab->pkst", choi, pairs * [1, -1] @ pairs.conj().mT, optimize=True)
+    if choi.shape[1] > 2:
+        return np.asarray(abs(np.linalg.eigvalsh(gaps)).sum(2) / 2)
+    up, down = gaps[..., 0, 0].real, gaps[..., 1, 1].real  # ten times as fast for a qubit
+    return np.asarray(np.maximum(abs(up + down), np.hypot(up - down, 2 * abs(gaps[..., 0, 1]))) / 2)
 
 
 def _rises(distances: np.ndarray, least: np.ndarray, margins: np.ndarray) -> _Rises:

@@ -65,7 +65,9 @@ def correlation(
     import xarray
 
     solver = PointSolver("correlation", method, tol, ntraj, options)
-    whole = Problem.parse(model, state, checks.reals(tlist, "tlist"))
+    if np.isinf(checks.reals(tlist, "tlist", allow_inf=True)).any():
+        raise ValueError("tlist must be finite. For a steady state, list a late time.")
+    whole = Problem.parse(model, state, tlist)
     if model.sequence:
         raise ValueError("correlation needs a model with no sequence. Give its pulses as pulses=.")
     delays = checks.reals(taulist, "taulist")

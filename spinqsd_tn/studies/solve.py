@@ -23,6 +23,9 @@ from spinqsd_tn.tolerance.refine import check_tol, refine
 from spinqsd_tn.tolerance.settling import Settling
 
 
+_ROOM = 6  # by which a search must be able to refine a steady state that it solves for
+
+
 def solve(
     model: Model,
     state: Any,
@@ -153,7 +156,10 @@ def prepare(
 
 def _solves_directly(problem: Problem, method: Method | None) -> bool:
     try:
-        (method or catalogue.reference_method()).resolve(problem)
+        plan = (method := method or catalogue.reference_method()).resolve(problem)
+        for knob in (x for x in plan.knobs if getattr(method, x.name, False) is None):
+            if finer := knob.scaled(_ROOM):
+                finer.method.resolve(problem)
     except ValueError:
         if problem.is_tracked:
             raise

@@ -132,9 +132,13 @@ def _refined(knob: Convergence, estimate: ErrorEstimate, ntraj: int) -> list[Opt
         further = factor / reached.factor
         if further < _MIN_GAIN or (finer := knob.scaled(reached.method, further)) is None:
             continue
+        try:
+            exact = knob.is_exact(finer.method)
+        except ValueError:  # too large for a solver that has no alternative
+            break
         reached = Scaled(finer.method, reached.factor * finer.factor)
         error = bias.fine * reached.factor**-bias.order * (_SAFETY if bias.measured else 1)
-        error, nearer = error * (not knob.is_exact(reached.method)), None
+        error, nearer = error * (not exact), None
         if reached.factor > knob.MAX_FACTOR and options:
             wanted = min(reached.factor / _LAST_FACTOR, knob.MAX_FACTOR / _ROUNDING)
             nearer = min(options, key=lambda option: abs(math.log(option.factor / wanted)))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from spinqsd_tn.tolerance.estimate import DEFAULT_TOL
 
 _SHARE = 0.25  # of tol, for what is still to change
 _DOUBLINGS = 5  # of the time, after which it gives up
+_SAMPLES = 2**14  # of a drive, for the times that a run has not reached
 _NOISE = 1.5  # times the error of one value, by which two may differ
 # Where a run is read, as shares of its time to settle. They are uneven, so that no period hides.
 _PROBES = 2 ** ((np.arange(17) + 0.4 * np.sin(np.pi * np.arange(17) * 7 / 8) ** 2) / 8 - 2)
@@ -36,7 +38,8 @@ class Settling:
         width = Ranges.of(problem).widths.max() or 1.0
         self._allowed = _SHARE * (tol or DEFAULT_TOL * min(width, 1))
         # The first probe comes after half of that time, so that the last half is at rest.
-        self._span = 2 * relaxation_time(problem, min(self._allowed / width, 0.1))
+        self._share = min(self._allowed / width, 0.1)
+        self._span = 2 * relaxation_time(problem, self._share)
         if (path := options.checkpoint) is not None:
             if path.exists() and not (trials_folder(path) / "settling0.nc").exists():
                 raise other_run(path, "tlist, or has lost the folder of its runs")
@@ -48,13 +51,13 @@ class Settling:
         for k in range(_DOUBLINGS + 1):
             result, warnings = (self._stage(k) if k else self._first)()
             out_of_time = any(isinstance(x, TimeoutCaution) for x in warnings)
-            left = _still_to_change(result)
+            left = np.where(self._drives_change(result.times[-1]), np.inf, _still_to_change(result))
             if best is None or not out_of_time:
                 best = result, warnings, left
             if out_of_time or (left <= self._allowed).all():
                 break
         result, warnings, left = best or (result, warnings, left)
-        if not (left <= self._allowed).all():
+        if not (left <= self._allowed).all() and not pairs.missing_times(result)[-1]:
             text = (
                 f"The state has not settled by t = {result.times[-1]:.3g}, and the values at "
                 "infinity are those of that time."
@@ -64,6 +67,17 @@ class Settling:
         if self._options.checkpoint is not None:
             result.save(self._options.checkpoint)
         return result, warnings
+
+    def _drives_change(self, end: float) -> bool:
+        """Whether one leaves the values that it had late in a run to `end`, within the longest."""
+        first, drives = self.problem.last_event, self.problem.model.drives
+        edges = (first + end) / 2, end, max(first + 2**_DOUBLINGS * self._span, end)
+        for drive in drives:
+            seen, later = (drive.sampled(np.linspace(*x, _SAMPLES)) for x in pairwise(edges))
+            beyond = abs(later - seen.mean()).max() - abs(seen - seen.mean()).max()
+            if beyond > self._share * max(abs(seen).max(), abs(later).max()):
+                return True
+        return False
 
     def _stage(self, k: int) -> Callable[[], Outcome]:
         problem, options = self.problem, self._options

@@ -246,7 +246,7 @@ def test_files_sweeps_and_gradients_take_an_observable_of_the_bath(tmp_path):
         (lambda model: model.bath_energy(2), "k asks for bath 2, but the model has 2"),
         (lambda model: model.bath_energy, r"must be called: model.bath_energy\(\)"),
         (lambda _: sq.BathOperator([1, 2]), "weights must have shape"),
-        (lambda _: sq.BathOperator(np.ones((3, 3))), r"weights of e_ops\[0\] has shape"),
+        (lambda _: sq.BathOperator(np.ones((3, 3))), r"e_ops\[0\].weights has shape"),
         (lambda _: sq.BathOperator([0, 0, 1]), "on a bosonic mode"),
         (lambda _: sq.BathOperator(np.eye(2, 3), np.eye(3)), r"e_ops\[0\] has shape"),
         (lambda model: sq.Integral(model.bath_energy()), "none on the bath"),

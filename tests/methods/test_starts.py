@@ -44,7 +44,7 @@ def test_each_method_starts_from_given_states_or_refuses_them(method, kind):
     model = with_states(states, isinstance(method, sq.Dephasing | sq.Clusters))
     call = {"method": method.fill(dt=0.05), "ntraj": 512, "seed": 1}
     traced = (method.readout or method.READOUTS[0]) == "trace"
-    whole_spins = not isinstance(method, sq.SpinGroups) and not getattr(method, "max_level", None)
+    whole_spins = "states" in method.terms() and not getattr(method, "max_level", None)
     if not (whole_spins if traced else kind == "classical"):
         with pytest.raises(ValueError, match="states"):
             sq.solve(model, STATE, TIMES, **call)
@@ -205,3 +205,13 @@ def test_a_thermal_correlation_is_stationary_and_is_the_dense_one():
 def test_a_thermal_state_that_cannot_be_prepared_is_refused(bath, beta, method, message):
     with pytest.raises(ValueError, match=message):
         sq.solve(sq.Model(X, [Z, 0, 0], bath), sq.ThermalState(beta), TIMES, method=method, ntraj=2)
+
+
+@pytest.mark.parametrize("method", [sq.Exact(), sq.DirectMPS()], ids=repr)
+def test_a_waveform_that_jumps_at_the_start_is_a_quench(method):
+    x, z, bath = sq.sigmax(), sq.sigmaz(), sq.SpinBath([0.4], 1)
+    start = cooled(sq.Model(x / 2 + z, [z, 0, 0], bath), 1)
+    expected = reference.evolve(sq.Model(x / 2, [0.5 * z, 0, 0], bath), start, [0, 1]).states
+    H, L = [x / 2, [z, ([0, 0], [1, 0])]], [[z, ([0, 0], [1, 0.5])], 0, 0]
+    found = sq.solve(sq.Model(H, L, bath), sq.ThermalState(1), [0, 1], method=method, tol=1e-4)
+    assert abs(found.states - expected).max() < 1e-4

@@ -86,3 +86,14 @@ def test_the_map_of_an_echo_is_that_of_its_pulses():
 def test_bad_input_is_refused_by_name(keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         sq.dynamical_map(random_model(1, d=2), TIMES, **keywords)
+
+
+def test_the_backflow_has_the_best_two_states_for_each_time():
+    model = sq.Model(X / 2, [Z, 0, 0], sq.SpinBath([0.8, 0.6], [0.5, 1], beta=1), pulses=[(1, X)])
+    data = sq.dynamical_map(model, np.linspace(0, 10, 41), tol=1e-6)
+    axes, paulis = np.random.default_rng(0).normal(size=(3, 50_000)), np.reshape([X, Y, Z], (3, 4))
+    bloch = (paulis @ data.superoperator.values @ paulis.conj().T).real / 2
+    distances = np.linalg.norm(bloch @ (axes / np.linalg.norm(axes, axis=0)), axis=1)
+    rises = np.diff(distances, axis=0, prepend=1).clip(0).cumsum(0).max(1)
+    assert (rises - data.backflow <= data.backflow_error + 1e-12).all()
+    assert data.backflow.values == pytest.approx(rises, abs=2e-4)

@@ -116,3 +116,23 @@ def test_what_has_no_steady_value_is_refused():
         sq.solve(pumped(), [1, 0], TIMES, [sq.Integral(Z)])
     with pytest.raises(ValueError, match="cannot tell when a state settles"):
         sq.solve(pumped(), [1, 0], TIMES, method=sq.DirectMPS(), ntraj=range(4), seed=1)
+
+
+def test_a_drive_that_changes_after_the_state_has_settled_is_waited_for():
+    def model(H):
+        return sq.Model(H, [X, Y, Z], sq.SpinBath([], 1), c_ops=[2 * LOWER])
+
+    late = model([Z / 2, [X, lambda t: 1.0 * (t > 9)]])
+    found = sq.solve(late, [1, 0], [0, np.inf], [Z], method=sq.Exact(), tol=0.02).expect[0][-1]
+    expected = qutip.steadystate(qutip.Qobj(Z / 2 + X), [qutip.Qobj(2 * LOWER)]).full()
+    assert found == pytest.approx((expected @ Z).trace(), abs=0.02)
+
+
+def test_a_mode_whose_cap_may_outgrow_the_direct_solution_still_settles():
+    model = sq.Model((Z + X) / 2, X, sq.BosonBath([0.4], [1.0]), c_ops=[LOWER])
+    a, one = qutip.destroy(30), qutip.qeye(30)
+    H = (qutip.Qobj(model.static) & one) + (qutip.qeye(2) & a.dag() * a)
+    H += 0.4 * (qutip.sigmax() & (a + a.dag()))
+    expected = qutip.steadystate(H, [qutip.Qobj(LOWER) & one]).ptrace(0).full()
+    found = sq.solve(model, [1, 0], [0, np.inf], method=sq.Exact(), tol=2e-3)
+    assert abs(found.states[-1] - expected).max() < 2e-3

@@ -53,8 +53,8 @@ class Cooling:
     def _hamiltonian(self, two_j: list[int]) -> np.ndarray:
         interrupt.check()
         problem, H = self._problem, self._H
-        system = problem.model.hamiltonian(problem.times[0])
+        system = problem.model.hamiltonian(problem.cooled_at)
         matrix = H.matrix(two_j, system - system.trace() / len(system) * H.identity)
-        factors = problem.modulation(problem.times[:1])[0, problem.modulated]
+        factors = problem.modulation([problem.cooled_at])[0, problem.modulated]
         parts = (f * part.matrix(two_j) for f, part in zip(factors, H.parts, strict=True))
         return real_if_it_is(sum(parts, matrix))

@@ -41,7 +41,7 @@ class _Hamiltonian(NamedTuple):
 def cooling_steps(problem: Problem) -> int:
     if not problem.beta:
         return 0
-    bath, start = problem.model.bath, problem.times[0]
+    bath, start = problem.model.bath, problem.cooled_at
     spectra = problem.spectra * problem.modulation([start]).T
     of_spins = coupling_norms(spectra, problem.channels[1]) + np.linalg.norm(bath.field, axis=1)
     norm = np.ptp(np.linalg.eigvalsh(problem.model.hamiltonian(start))) + of_spins @ bath.j
@@ -58,13 +58,13 @@ def cooled(sweeps: Tdvp, chain: Chain) -> Chain:
     if not problem.beta:
         return chain
     steps, one = TdvpSteps(problem, sweeps.backend, runner), np.eye(problem.model.dimension)
-    coupling = sites.coupling * problem.modulation(problem.times[:1]).T
+    coupling = sites.coupling * problem.modulation([problem.cooled_at]).T
     vectors = np.concatenate([coupling, (sites.bath.field + sites.offset @ coupling)[:, None]], 1)
     L = steps.on_centre(-1j * np.concatenate([sites.L, one[None]]))[None]
     spins = _Hamiltonian(
         sweeps.basis, *runner.share((L, sweeps.backend.real(vectors))), chain.rotation
     )
-    H = problem.model.hamiltonian(problem.times[0])
+    H = problem.model.hamiltonian(problem.cooled_at)
     system, mps = steps.on_centre(-1j * (H - H.trace() / len(H) * one)), chain.mps
     for k in range(count := cooling_steps(problem)):
         mps = mps if k % _REOPEN_EVERY else steps.opened(mps, spins)
