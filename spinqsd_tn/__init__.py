@@ -11,6 +11,7 @@ from spinqsd_tn.methods.finite_order.method import Hierarchy
 from spinqsd_tn.methods.groups.method import SpinGroups
 from spinqsd_tn.methods.hierarchy.method import HierarchyMPS
 from spinqsd_tn.methods.multilevel.method import Multilevel
+from spinqsd_tn.methods.semiclassical.method import Semiclassical
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.bath_observables import BathOperator
 from spinqsd_tn.model.bosons import BosonBath
@@ -50,6 +51,7 @@ __all__ = [
     "Model",
     "Multilevel",
     "Result",
+    "Semiclassical",
     "SpinBath",
     "SpinGroups",
     "ThermalState",

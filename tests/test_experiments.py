@@ -55,6 +55,14 @@ def convergence(numbers):
 
 
 @check
+def semiclassical(numbers):
+    assert numbers["errors"][-1]["covered"] == 2 and numbers["errors"][-1]["largest"] < 0.1
+    assert numbers["central"][0]["error"] < 0.04
+    rough, exact = numbers["cryptochrome"]
+    assert abs(rough["yield"] - exact["yield"]) < 0.01 < exact["yield"]
+
+
+@check
 def cross_check(numbers):
     first, second, third, tebd, tdvp, _ = numbers["trajectory_error"].values()
     assert 5e-3 > first > 20 * second > 400 * third > 0
@@ -231,6 +239,13 @@ def hierarchy(numbers):
     direct, multilevel = numbers["driven100"].values()
     assert direct["error"] < 2e-3  # the case's own step errs by about 1e-3
     assert multilevel["error"] < 3 * multilevel["standard error"] < 0.2
+
+
+@check
+def mean_fields(numbers):
+    for (row,) in numbers["electrons"], numbers["nuclei"]:
+        assert row["true"] <= row["stated"] <= 0.05
+        assert row["at all times"]
 
 
 @check

@@ -17,6 +17,7 @@ _LARGEST_SITE_WITH_MANY_THREADS = 2**16  # since PyTorch uses them all for one s
 # Beyond these sides, a vector of sites overflows the caches, and trajectories go one at a time.
 _LONGEST_SIDE_ACROSS = {"tdvp": 42, "tebd": 66}
 _LARGEST_HIERARCHY = 2**21  # beyond, the tables of a program take the memory of a few trajectories
+LARGEST_CORE = 2**18  # amplitudes. Likewise
 # On a GPU. Beyond, not one tensor of a site fits a block's shared memory, in either precision.
 _LARGEST_FUSED_SITE = 2**15
 _LARGEST_FUSED_HIERARCHY = 2**18  # beyond, a batch has too few trajectories for the blocks
@@ -54,6 +55,13 @@ def hierarchy_runner(backend: Backend, count: int, entries: float) -> Runner:
     """For `count` trajectories whose auxiliary states, apart from ψ, have this many entries."""
     limit = _LARGEST_HIERARCHY if backend.on_cpu else _LARGEST_FUSED_HIERARCHY
     return runner_for(backend, count) if 0 < entries <= limit else torch_runner(backend)
+
+
+def core_runner(backend: Backend, count: int, amplitudes: float) -> Runner:
+    """For `count` trajectories that are each one vector, on which small gates act."""
+    if amplitudes > (LARGEST_CORE if backend.on_cpu else _LARGEST_FUSED_SITE):
+        return torch_runner(backend)
+    return runner_for(backend, count)
 
 
 def runner_for(backend: Backend, count: int, side: float = 1, fits_lanes: bool = True) -> Runner:

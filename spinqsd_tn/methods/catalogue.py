@@ -20,6 +20,7 @@ from spinqsd_tn.methods.gaussian.mps import GaussianMPS
 from spinqsd_tn.methods.groups.method import SpinGroups
 from spinqsd_tn.methods.hierarchy.method import HierarchyMPS
 from spinqsd_tn.methods.plan import Plan, Stepping
+from spinqsd_tn.methods.semiclassical.method import Semiclassical
 from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.given_states import STATES
 from spinqsd_tn.model.problem import Problem
@@ -27,6 +28,7 @@ from spinqsd_tn.model.problem import Problem
 _NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
 _SMALL = 256  # states, which are diagonalised in milliseconds
 _LARGEST_EXACT = 2.5e8  # complex numbers
+_HOT = 0.3  # a polarisation up to which a spin's response is small beside its fluctuation
 _LARGEST_LEVEL_WEIGHT = 0.7  # nearer 1, the hierarchy converges as slowly as the plain MPS
 
 
@@ -63,6 +65,10 @@ def candidates(
                 cost = plan.cost(_steps(plan)).of(1)
                 if cost < _NOT_WORTH_SAMPLING and (not plan.sampled or plan.spread):
                     break
+    if not (methods or bath_spins or problem.is_tracked) and _is_hot(problem):
+        with contextlib.suppress(ValueError):
+            Semiclassical().resolve(problem)
+            methods.append(Semiclassical())
     if problem.model.bath.pairs or problem.model.sequence:  # which no MPS takes
         with contextlib.suppress(ValueError):
             Clusters().resolve(problem)
@@ -102,6 +108,10 @@ def _steps(plan: Plan) -> int:
         return 3
     lengths = [problem.duration] if solver.outputs == "dense" else np.diff(problem.times)
     return 2 + int(np.ceil(np.divide(lengths, solver.dt) - 1e-6).clip(1).sum())
+
+
+def _is_hot(problem: Problem) -> bool:
+    return bool(np.linalg.norm(problem.model.bath.isolated_polarization, axis=1).max() < _HOT)
 
 
 def _integrates_at_once(problem: Problem) -> bool:

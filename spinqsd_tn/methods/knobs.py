@@ -10,6 +10,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from spinqsd_tn.methods.base import Method
+    from spinqsd_tn.model.problem import Problem
 
 Diagnostics = Mapping[str, np.ndarray]  # means over trajectories, by time
 
@@ -33,6 +34,15 @@ class Gauge(NamedTuple):
     probe: Method  # a like method, whose trajectories the value changes only by their error
 
 
+class Miniature(NamedTuple):
+    """A small problem on which a method errs about as much as on the real one, or more."""
+
+    problem: Problem
+    rough: Method  # which stands for the method there
+    exact: Method
+    larger: int | None  # the next value of the knob that is worth trying, if one fits
+
+
 class Knob(NamedTuple):
     """A truncation, whose error falls as its resolution rises. The step needs no knob."""
 
@@ -50,6 +60,8 @@ class Knob(NamedTuple):
     doubt: str = ""  # a warning for a value that the user gave and that no run has checked
     judged_last: bool = False  # if it changes what other knobs truncate, and so shows their errors
     gauge: Gauge | None = None
+    # If its error does not fall steadily. That is then measured there, and not by two values.
+    miniature: Callable[[], Miniature] | None = None
 
 
 def in_proportion(method: Method, name: str, least: int, most: float) -> Scaling:

@@ -17,6 +17,7 @@ from spinqsd_tn.tolerance.early_times import unknown
 from spinqsd_tn.tolerance.estimate import ErrorEstimate, Goal, TrialSchedule, accuracy_of
 from spinqsd_tn.tolerance.forecast import FEWEST_NTRAJ, Forecast, Move
 from spinqsd_tn.tolerance.levels import LevelChoice
+from spinqsd_tn.tolerance.miniature import MiniatureError
 from spinqsd_tn.tolerance.options import NEGLIGIBLE
 from spinqsd_tn.tolerance.reference import Reference
 from spinqsd_tn.tolerance.step import StepConvergence, step_order
@@ -32,6 +33,7 @@ _FOR_THE_GAUGE = 0.25  # of the budget
 # Without tol, the settings may err by this many standard errors of the final mean, unless doing
 # better is cheap: it adds less than this cost.
 _STANDARD_ERRORS, _CHEAP = 2, 2.0
+_DEAR = 60  # without tol, a miniature's error is no reason for settings that cost more
 _USUAL_NTRAJ = 1000  # settings are priced for this number, so that any ntraj leads to the same ones
 
 
@@ -74,6 +76,13 @@ class Controller:
             unjudged = {name for name in names if getattr(last, name, None) is not None}
             self._unchecked = tuple(name for name in settings_of(plan) if name in unjudged)
             self.knobs = [knob for knob in self.knobs if knob.name not in unjudged]
+        self.miniature: MiniatureError | None = None
+        for knob in (x for x in plan.knobs if x.miniature):
+            if goal.only_chooses_settings and getattr(last, knob.name) is not None:
+                self._unchecked += (knob.name,)
+            else:
+                self.miniature = MiniatureError(knob, plan.method, trials, self.tol)
+        self.may_grow = bool(self.miniature and getattr(last, self.miniature.name) is None)
         self._free_gauge = bool(plan.gauge and getattr(last, plan.gauge.name) is None)
         self._weighing: Weighing | None = None  # set while choosing the gauge is the next move
         self._begun = plan.method
@@ -86,6 +95,12 @@ class Controller:
     @property
     def is_refuted(self) -> bool:
         return self.estimate is not None and self.estimate.refuted > NEGLIGIBLE * self.tol
+
+    def is_beaten_by(self, others: "list[Controller]") -> bool:
+        """Whether its miniature rules out tol, and that of another has a smaller error."""
+        errors = {x: x.miniature.error for x in (self, *others) if x.miniature}
+        worst = {x: error.max() for x, error in errors.items() if error is not None}
+        return self in worst and worst[self] > max(self.tol, min(worst.values()))
 
     def seconds_to_go(self, move: Move) -> float:
         """Until the move's target is reached, if the forecast holds."""
@@ -104,6 +119,23 @@ class Controller:
         rival = self._twin(larger, may_add_levels=self._may_add_levels)
         rival._free_gauge, self._free_gauge = True, False
         return rival
+
+    def successor(self) -> "Controller | None":
+        """Likewise with a larger value of the knob that a miniature judges."""
+        if not (self.may_grow and (miniature := self.miniature) and miniature.larger):
+            return None
+        larger = self._requested.changed(**{miniature.name: miniature.larger})
+        successor, self.may_grow = self._twin(larger, may_add_levels=False), False
+        successor.judge_after(miniature)
+        cost = successor.trials.price(successor.first.method).of(_USUAL_NTRAJ)
+        return None if self.goal.only_chooses_settings and cost > _DEAR else successor
+
+    def judge_after(self, smaller: MiniatureError) -> None:
+        """The knob's value is the search's choice and not the user's, so it is judged."""
+        self._unchecked = tuple(x for x in self._unchecked if x != smaller.name)
+        for knob in (x for x in self.first.knobs if x.miniature):
+            self.miniature = MiniatureError(knob, self.first.method, self.trials, self.tol, smaller)
+            self.may_grow = True
 
     def advance(self, schedule: TrialSchedule) -> None:
         if self.estimate is None:
@@ -166,11 +198,13 @@ class Controller:
             self.trials.get(method, count)
         if self.reference is not None:
             self.reference.refine(self.trials.spent, self.budget)
-        self.estimate = ErrorEstimate(schedule, self.knobs, self.trials, self.goal, self.reference)
+        known = self.miniature.measure() if self.miniature else 0.0
+        estimate = partial(ErrorEstimate, schedule, self.knobs, self.trials)
+        self.estimate = estimate(self.goal, self.reference, known)
         sampled_later = self.goal.only_chooses_settings and self.goal.ntraj
         if sampled_later and self.estimate.complete and not self._is_cheap():
             goal = self.goal._replace(tol=max(self.tol, self._final_noise(schedule.method)))
-            self.estimate = ErrorEstimate(schedule, self.knobs, self.trials, goal, self.reference)
+            self.estimate = estimate(goal, self.reference, known)
 
     def _final_noise(self, method: Method) -> float:
         """The sampling error expected of the trajectories asked for, or of those that fit."""
@@ -197,10 +231,11 @@ class Controller:
         needed = self.ntraj or max(noise.ntraj_for(np.array(self.tol)), ntraj)
         truncates = any(knob.PART == "truncation" for knob in self.knobs)
         first_cost = price.of(ntraj) * (_JUDGING if truncates else 1)
-        total_cost = first_cost + (needed - ntraj) * price.each
+        judging = self.miniature.cost() if self.miniature else 0
+        total_cost = first_cost + judging + (needed - ntraj) * price.each
         affordable = max((budget - price.shared) / price.each, ntraj)
         error = noise.error(affordable).max() if affordable < needed else 0
-        return Move(schedule, price.of(ntraj), max(error, self.tol), total_cost)
+        return Move(schedule, price.of(ntraj) + judging, max(error, self.tol), total_cost)
 
     def _first_schedule(self, budget: float) -> TrialSchedule:
         """The first run, made coarser and smaller until it fits its share of the budget."""
@@ -231,7 +266,7 @@ def _knobs_of(requested: Method, plan: Plan, trials: Trials) -> list[Convergence
     knobs: list[Convergence] = []
     if step_order(plan):
         knobs.append(StepConvergence(requested.dt is None, trials, plan))
-    for truncation in plan.knobs:
+    for truncation in (x for x in plan.knobs if not x.miniature):
         free = getattr(requested, truncation.name, False) is None
         knobs.append(TruncationConvergence(truncation, free, trials))
     for knob in knobs:

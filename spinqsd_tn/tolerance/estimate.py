@@ -78,14 +78,16 @@ class ErrorEstimate:
         trials: Trials,
         goal: Goal,
         reference: Reference | None,
+        known: np.ndarray | float = 0.0,
     ) -> None:
+        """An error that is `known` was measured elsewhere, and none of the `knobs` lowers it."""
         self.schedule, self.knobs, self.trials, self.reference = schedule, knobs, trials, reference
         self.goal, self.tol, self.ranges = goal, goal.tol, trials.ranges
         for method, count in schedule.answer_counts().items():
             trials.get(method, count)
         self.biases = {knob: knob.bias(schedule.method, schedule.pairs_of(knob)) for knob in knobs}
         self.round_off = round_off(trials.job(schedule.method)) * self.ranges.widths
-        self.fixed = self.round_off  # the error that no knob lowers
+        self.fixed = self.round_off + known  # the error that no knob lowers
         self.refuted = 0.0  # the largest error that the knobs' pairs have missed
         if reference is not None and self.complete:
             self._cross_check(reference)

@@ -71,8 +71,14 @@ class Search:
         with Progress(self.options.progress) as progress:
             while choice := (self._next() if self._answered else self._first()):
                 controller, move = choice
-                if self._spent + move.cost > most or self._is_hopeless(controller, move):
+                if self._spent + move.cost > most:
                     return
+                if self._is_hopeless(controller, move):
+                    # Those that will never reach tol may still have the best answer to give.
+                    self.controllers = [x for x in self.controllers if x.miniature]
+                    self.controllers = [x for x in self.controllers if x is not controller]
+                    self._later, self._waiting = None, []
+                    continue
                 progress.show(controller.seconds_to_go(move))
                 self._spent += move.cost
                 self._make(controller, move)
@@ -101,6 +107,7 @@ class Search:
             controller.advance(move.schedule)
             self._answered = True
             self._add_rival(controller, controller.is_refuted)
+            self._add_successor(controller)
         except TooSlowError:
             self._note_reason(OUT_OF_TIME, needs_more_time=True)
         except OutOfTimeError:
@@ -117,6 +124,12 @@ class Search:
         """Add the same method in a gauge that forgets less. Their forecasts decide between them."""
         if needed and (rival := controller.rival()):
             self.controllers.append(rival)
+
+    def _add_successor(self, controller: Controller) -> None:
+        if controller.may_grow and controller.miniature and not self.needs_more_time:
+            self._note_reason(f"no other {controller.miniature.name} within reach does better")
+        if successor := controller.successor():
+            self.controllers.append(successor)
 
     def _is_hopeless(self, controller: Controller, move: Move) -> bool:
         estimate, seconds = controller.estimate, controller.seconds_to_go(move)
@@ -195,6 +208,8 @@ class Search:
         choices = []
         for controller in self.controllers:
             if ratio > 1 and controller.trials.deadline.overrun:  # its costs are not too high
+                continue
+            if controller.is_beaten_by(self.controllers):
                 continue
             budget = ratio * controller.budget
             if (move := controller.next_move(budget)) and move.cost <= budget:

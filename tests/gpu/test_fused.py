@@ -94,6 +94,15 @@ def test_fused_trajectories_equal_pytorchs(method, j, dtype, d, terms, launched)
 
 @thorough
 @pytest.mark.device
+def test_a_fused_core_among_classical_spins_equals_pytorchs(launched):
+    model = random_model(1, j=RAGGED, d=2, g=0.2, drive=True, pulses=True, loss=True)
+    call = {"method": sq.Semiclassical(3, dt=0.05), "ntraj": 3, "seed": 1, "keep_runs": True}
+    fused, plain = (sq.solve(model, [1, 0], [0, 0.5], device=x, **call) for x in ("cuda", "cpu"))
+    assert launched and abs(fused.runs_states - plain.runs_states).max() < 1e-11
+
+
+@thorough
+@pytest.mark.device
 @pytest.mark.parametrize("settings", [TDVP, TEBD])
 def test_a_fused_backward_pass_equals_pytorchs(settings, launched):
     case, method = drawn(0, ("integral",), spins=4, beta=0.7), sq.DirectMPS(4, **settings)

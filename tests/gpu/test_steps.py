@@ -34,6 +34,7 @@ MOST_KERNELS = {  # in the second step, at any readout; about a tenth above the 
     "HierarchyMPS tebd": 670,
     "MemoryKernel": 380,
     "Multilevel": 1440,
+    "Semiclassical": 110,
 }
 
 
@@ -258,7 +259,7 @@ def test_a_finished_batch_is_freed_without_the_garbage_collector(method):
 def test_graphs_on_a_real_gpu_equal_eager_steps(method, dtype, gpu, monkeypatch):
     outputs = 12 if torch.cuda.is_available() else 5
     call = model_for(method), method, gpu, np.linspace(0, 1.1, 12)[:outputs] ** 1.2, 32
-    options = {"dtype": dtype, "bath_spins": not isinstance(method, sq.Clusters)}
+    options = {"dtype": dtype, "bath_spins": not isinstance(method, sq.Clusters | sq.Semiclassical)}
     replayed = solved(*call, **options)
     monkeypatch.setenv("SPINQSD_KERNELS", "torch")
     eager = solved(*call, **options)
