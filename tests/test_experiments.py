@@ -55,6 +55,13 @@ def convergence(numbers):
 
 
 @check
+def whole_flavin(numbers):
+    singlet, error = np.array(numbers["singlet"]), np.array(numbers["error"])
+    assert singlet[0] == approx(1) and 0.25 < singlet[-1] < 0.4 and error.max() <= 0.05
+    assert (abs(numbers["smaller"]["7"] - singlet) <= error + 0.01).all()
+
+
+@check
 def semiclassical(numbers):
     assert numbers["errors"][-1]["covered"] == 2 and numbers["errors"][-1]["largest"] < 0.1
     assert numbers["central"][0]["error"] < 0.04

@@ -30,9 +30,10 @@ _PHASE = 1.5  # radians in a step. Its error is then about 1e-3, below that of a
 _ALL_QUANTUM = 2**8  # states of a bath so small that no spin is classical by default
 _FIRST_CORE, _STANDING_OUT = 40, 0.4  # its states, and the least share of the coupling's variance
 _GROWTH = 10  # at least, of a core's states from one size to the next: neighbours err alike
-# A miniature bath has so many states, or so many times those of the core. With jumps, its exact
-# solution takes as many trajectories as the method does, and not two.
-_MINIATURE, _WITH_JUMPS = (2**14, 64), (2**8, 16)
+# A miniature bath has so many states, or a multiple of the core's that falls once it is large. With
+# jumps, its exact solution takes as many trajectories as the method does, and not three.
+_MINIATURE, _WITH_JUMPS = (2**14, (16, 64)), (2**8, (16, 16))
+_LARGE = 2**21  # amplitudes
 _MOST_CORE_SPINS = 40  # far beyond any memory
 _MOST_PAIRED = 2000  # spins, whose pairs are held as one matrix
 _GATES = 0.4  # the time of their products, over that of the usual ones: all lanes share a gate
@@ -87,7 +88,7 @@ class Semiclassical(Method):
             Stepping(partial(_start, core), dt),
             partial(_footprint, core),
             partial(_work, core),
-            sampling=Sampling(partial(_labels, bath)),
+            sampling=Sampling(partial(_labels, bath), _draws(core)),
             knobs=[knob],
             execution=Execution(compiles=core.amplitudes <= LARGEST_CORE),
         )
@@ -135,7 +136,8 @@ def _check(problem: Problem, count: int) -> None:
 
 def _miniature(method: Semiclassical, core: Core) -> Miniature:
     problem, count = core.problem, len(core.quantum)
-    least, times_the_core = _WITH_JUMPS if problem.jumps else _MINIATURE
+    least, multiples = _WITH_JUMPS if problem.jumps else _MINIATURE
+    times_the_core = np.clip(_LARGE / core.amplitudes, *multiples)
     bath = miniature(core, max(least / math.prod(core.shape[1:]), times_the_core))
     exact = Semiclassical(len(bath), dt=method.dt) if problem.jumps else Exact(typical=True)
     growth = np.cumprod(problem.model.bath.two_j[core.classical[:_GROWTH]] + 1.0)
@@ -150,6 +152,14 @@ def _labels(bath: SpinBath, seed: int, numbers: np.ndarray) -> Labels:
     polarization = np.linalg.norm(bath.polarization, axis=1) * np.sqrt(bath.j / (bath.j + 1))
     exponent = thermal.exponent_for(polarization, bath.two_j)
     return draw_labels(seed, numbers, bath.two_j, exponent, bath.axis)
+
+
+def _draws(core: Core) -> int:
+    """A random vector is a mean over the core's states, and weak vectors move that mean little."""
+    strength = strengths(core.problem)
+    share = strength[core.classical].sum() / max(strength.sum(), 1e-300)
+    states = math.prod(core.shape[1:])
+    return 1 if core.problem.jumps else max(int(min(1 / max(share, 1e-300), states**0.5)), 1)
 
 
 def _start(core: Core, labels: Labels | None, backend: Backend) -> Stepper:
