@@ -10,11 +10,16 @@ NV = {"spin": 1, "zero_field_splitting": "2.87 GHz"}
 Problem = tuple[sq.Model, np.ndarray, np.ndarray, dict]
 
 
-def electron_bath(count: int = 60, seed: int = 0, reach: str | bool = True) -> CentralSpin:
-    """Electrons at 300 G, at random in a cube, with 60 in (80 nm)³. An echo lasts about 100 µs."""
+def electrons(count: int, seed: int) -> list[Nucleus]:
+    """At random in a cube, with 60 in (80 nm)³."""
     half = 40 * (count / 60) ** (1 / 3)
     places = np.random.default_rng(seed).uniform(-half, half, (count, 3))
-    spins = [Nucleus.at(ELECTRON, (r, "nm")) for r in places]
+    return [Nucleus.at(ELECTRON, (r, "nm")) for r in places]
+
+
+def electron_bath(count: int = 60, seed: int = 0, reach: str | bool = True) -> CentralSpin:
+    """Those at 300 G. An echo lasts about 100 µs."""
+    spins = electrons(count, seed)
     return CentralSpin(spins, field="300 G", nuclear_dipolar=reach, secular=True, **NV)
 
 
