@@ -35,19 +35,6 @@ def echo(centre: CentralSpin, end: float, points: int = 11) -> Problem:
     return centre.hahn_echo(), centre.state, np.linspace(0, end, points), centre.e_ops
 
 
-def small_electron_echo(seed: int) -> Problem:
-    """8 to 11 electrons, for 50 to 200 µs."""
-    rng = np.random.default_rng([seed, 1])
-    return echo(electron_bath(int(rng.integers(8, 12)), seed), rng.uniform(50, 200))
-
-
-def small_low_field_echo(seed: int) -> Problem:
-    """8 to 11 nuclei at 1 to 50 G, for 0.1 to 2 ms."""
-    rng = np.random.default_rng([seed, 2])
-    centre = low_field_bath(int(rng.integers(8, 12)), seed, 50 ** rng.random())
-    return echo(centre, 100 * 20 ** rng.random())
-
-
 def rotating(problem: Problem) -> Problem:
     """An echo among electrons in their rotating frame, where `Exact` need not follow 840 MHz."""
     model, *others = problem

@@ -73,7 +73,7 @@ def candidates(
         with contextlib.suppress(ValueError):
             Clusters().resolve(problem)
             if not bath_spins:
-                methods.append(Clusters())
+                methods += Clusters().variants(problem)
         return Candidates(methods or [Exact()])
     later = None if problem.is_tracked else _hierarchies  # which have no adjoint
     return Candidates([*methods, *DirectMPS().variants(problem)], later)

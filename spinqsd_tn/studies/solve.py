@@ -22,7 +22,6 @@ from spinqsd_tn.tolerance.estimate import DEFAULT_TOL
 from spinqsd_tn.tolerance.refine import check_tol, refine
 from spinqsd_tn.tolerance.settling import Settling
 
-
 _ROOM = 6  # by which a search must be able to refine a steady state that it solves for
 
 

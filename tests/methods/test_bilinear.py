@@ -267,7 +267,7 @@ def test_a_periodic_sequence_of_any_length(kernels, count, seed):
 )
 def test_a_refusal_names_the_term_and_who_takes_it(method, term, others):
     bath = random_bath(1, [0.5, 0.5] if term == "pairs" else [1])
-    with pytest.raises(ValueError, match=f"with {term}. .* these do: {others}\\."):
+    with pytest.raises(ValueError, match=f"with {term}. .* these do: {others}, Semiclassical\\."):
         sq.solve(sq.Model(Z, [Z], bath), [1, 1], TIMES, method=method, ntraj=2)
 
 

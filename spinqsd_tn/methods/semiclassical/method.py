@@ -36,6 +36,7 @@ _MINIATURE, _WITH_JUMPS = (2**14, (16, 64)), (2**8, (16, 16))
 _LARGE = 2**21  # amplitudes
 _MOST_CORE_SPINS = 40  # far beyond any memory
 _MOST_PAIRED = 2000  # spins, whose pairs are held as one matrix
+_DRAWING = 150  # a random label or phase, in entries
 _GATES = 0.4  # the time of their products, over that of the usual ones: all lanes share a gate
 
 
@@ -149,6 +150,8 @@ def _miniature(method: Semiclassical, core: Core) -> Miniature:
 
 def _labels(bath: SpinBath, seed: int, numbers: np.ndarray) -> Labels:
     """Directions m for which √(j(j + 1)) m has the mean ⟨J⟩."""
+    if bath.is_unpolarised():
+        return bath.labels(seed, numbers)
     polarization = np.linalg.norm(bath.polarization, axis=1) * np.sqrt(bath.j / (bath.j + 1))
     exponent = thermal.exponent_for(polarization, bath.two_j)
     return draw_labels(seed, numbers, bath.two_j, exponent, bath.axis)
@@ -180,5 +183,6 @@ def _work(core: Core, steps: int) -> Work:
     levels += 2 * list(core.shape[: len(core.operators)])
     products = _GATES * core.amplitudes * sum(levels) + 8 * d**3 + 1.5 * operators * spins
     products += 2.0 * spins**2 * bool(len(core.problem.bilinear.spins))
-    each = Counts(multiplications=steps * products, entries=steps * (2 * spins + 20))
+    drawn = _DRAWING * (spins + math.prod(map(float, core.shape[1:])))
+    each = Counts(multiplications=steps * products, entries=steps * (2 * spins + 20) + drawn)
     return Work(Counts(calls=steps * (100 + 4 * len(levels))), each)
