@@ -46,7 +46,7 @@ class Semiclassical(Method):
 
     The system and those spins form a core, which starts in a random vector. Each other spin is a
     vector of length √(j(j + 1)) that precesses in the core's mean field. The cost is linear in
-    their number. The error is typically 0.003 to 0.05, and **a larger core may have a larger one**.
+    their number. The error is typically 0.003 to 0.1, and **a larger core may have a larger one**.
     It is measured on a miniature of the bath, against `Exact`.
 
     Args:
