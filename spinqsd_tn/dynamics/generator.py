@@ -63,12 +63,12 @@ def tracked_half_steps(model: Model, nodes: np.ndarray) -> tuple[Tensor, Tensor]
 def propagator(model: Model, t: float, dt: float, steps: int = 1) -> np.ndarray:
     """The system's own evolution in steps of dt from t: exact for constant H, else fourth order."""
     if not model.drives:
-        return _evolution(generator(model, t), steps * dt, model.loss is None)
+        return evolution(generator(model, t), steps * dt, model.loss is None)
     # As `half_step_generators`, for all the steps at once: the weights (2 × steps, drives).
     values = model.coefficients((t + dt * np.add.outer(np.arange(steps), _NODES)).ravel())
     weights = (_MIXING @ values.reshape(steps, 2, -1)).reshape(2 * steps, -1)
     H = model.static + np.tensordot(weights, [drive.operator for drive in model.drives], 1)
-    factors = _evolution(_with_loss(model, H), dt / 2, model.loss is None)
+    factors = evolution(_with_loss(model, H), dt / 2, model.loss is None)
     return reduce(np.matmul, factors[::-1])
 
 
@@ -116,7 +116,8 @@ def _with_loss(model: Model, H: np.ndarray) -> np.ndarray:
     return H if model.loss is None else H - 0.5j * model.loss
 
 
-def _evolution(H: np.ndarray, dt: float, hermitian: bool) -> np.ndarray:
+def evolution(H: np.ndarray, dt: float, hermitian: bool) -> np.ndarray:
+    """exp(−iH dt), for matrices (..., n, n)."""
     if hermitian:  # SciPy would leave its threads spinning on the batches' cores
         energies, basis = np.linalg.eigh(H)
         return (basis * np.exp(-1j * dt * energies)[..., None, :]) @ basis.conj().mT

@@ -15,7 +15,7 @@ from spinqsd_tn.model.spectral import Continuum, continuum, discretize
 from spinqsd_tn.model.tilt import tilt_by_field, tilt_by_polarization
 from spinqsd_tn.model.tracking import detached, is_tracked, tracked
 from spinqsd_tn.spin import thermal
-from spinqsd_tn.spin.labels import INITIAL_SPIN, Labels, draw_labels, uniforms
+from spinqsd_tn.spin.labels import Labels, draw_labels
 from spinqsd_tn.spin.operators import LONGEST_J, MAX_J, MODE_TWO_J, stacked_kron
 
 LONG = f"spins longer than {MAX_J}"  # a term of a model
@@ -299,6 +299,11 @@ class SpinBath(checks.Frozen):
                 coupled = coupled | tensors[:, 1:].any((0, 2, 3))
         return np.asarray(coupled)
 
+    @property
+    def origins(self) -> np.ndarray:
+        """For each spin, which of the baths that were joined it is from."""
+        return np.zeros(len(self), int) if self._origins is None else self._origins
+
     def members(self, k: int) -> np.ndarray:
         """Whether each spin is from the k-th of the baths that were joined. −1 stands for all."""
         return np.ones(len(self), bool) if k < 0 or self._origins is None else self._origins == k
@@ -414,14 +419,8 @@ class SpinBath(checks.Frozen):
     def labels(self, seed: int, numbers: np.ndarray) -> Labels:
         """The random labels of the trajectories with these numbers."""
         exponent, axis = self.exponent, self.axis
-        if self.states:  # whose spins draw one of the coherent states of their mixture
-            exponent, axis = exponent.copy(), np.tile(axis, (len(numbers), 1, 1))
-            for spins, mixture in self.states.mixtures:
-                if mixture is None:
-                    continue
-                x = uniforms(seed, np.asarray(numbers), spins, INITIAL_SPIN)[0]
-                drawn = np.searchsorted(mixture.weights.cumsum()[:-1], x)
-                exponent[spins], axis[:, spins] = np.inf, mixture.directions[drawn]
+        if self.states:
+            exponent, axis = self.states.drawn(seed, numbers, exponent, axis)
         return draw_labels(seed, numbers, self.two_j, exponent, axis)
 
 

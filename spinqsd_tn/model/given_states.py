@@ -8,6 +8,7 @@ import numpy as np
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.tracking import is_tracked
 from spinqsd_tn.spin import thermal
+from spinqsd_tn.spin.labels import INITIAL_SPIN, uniforms
 from spinqsd_tn.spin.mixtures import Mixture, coherent_mixture
 from spinqsd_tn.spin.operators import MAX_J, spin_matrices
 
@@ -79,6 +80,20 @@ class GivenStates:
                 mixed = root[:, 1:].any()
                 known[root.tobytes()] = coherent_mixture(root @ root.conj().T) if mixed else None
         return [(spins, known[root.tobytes()]) for spins, root in self.by_kind()]
+
+    def drawn(
+        self, seed: int, numbers: np.ndarray, exponent: np.ndarray, axis: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The bath's exponents and axes (B, N, 3), once each of its spins has drawn one of the
+        coherent states of its mixture.
+        """
+        exponent, axis = exponent.copy(), np.tile(axis, (len(numbers), 1, 1))
+        for spins, mixture in self.mixtures:
+            if mixture is not None:
+                x = uniforms(seed, np.asarray(numbers), spins, INITIAL_SPIN)[0]
+                drawn = np.searchsorted(mixture.weights.cumsum()[:-1], x)
+                exponent[spins], axis[:, spins] = np.inf, mixture.directions[drawn]
+        return exponent, axis
 
     def check_coherent(self, caller: object) -> None:
         for spins, mixture in self.mixtures:

@@ -55,8 +55,7 @@ def joined(first: SpinBath, second: SpinBath) -> SpinBath:
         for x in second._continua
     )
     bath._freeze(coupling=np.concatenate(couplings), _continua=(*first._continua, *moved))
-    origins = [np.zeros(len(x), int) if x._origins is None else x._origins for x in parts]
-    bath._freeze(_origins=np.concatenate([origins[0], first._count + origins[1]]))
+    bath._freeze(_origins=np.concatenate([first.origins, first._count + second.origins]))
     bath._freeze(_count=first._count + second._count)
     if first.states or second.states:
         a, b = (x.states or GivenStates(np.full(len(x), -1), []) for x in parts)

@@ -103,9 +103,7 @@ class Record:
             rare["c_varies"] = np.array([isinstance(c, Drive) for c in model.c_ops], np.int8)
         if observables.bath_terms:
             rare["bath_terms"] = np.array(observables.bath_terms)
-            rare["bath_origins"] = (
-                np.zeros(len(bath), int) if bath._origins is None else bath._origins
-            )
+            rare["bath_origins"] = bath.origins
         if bath.states:
             rare["bath_state_kinds"] = bath.states.kinds
             rare["bath_states"] = np.concatenate([(x @ x.conj().T).flat for x in bath.states.roots])

@@ -47,6 +47,12 @@ def spin_matrices(two_j: int) -> np.ndarray:
     )
 
 
+def without_trace(operators: np.ndarray) -> np.ndarray:
+    """Matrices (..., d, d), less the multiple of 1 that gives only a global phase."""
+    d = operators.shape[-1]
+    return np.asarray(operators - operators.trace(0, -2, -1)[..., None, None] / d * np.eye(d))
+
+
 def stacked_kron(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The Kronecker products of two stacks of n matrices."""
     product = np.einsum("nab,ncd->nacbd", first, second)

@@ -75,8 +75,8 @@ class Search:
                     return
                 if self._is_hopeless(controller, move):
                     # Those that will never reach tol may still have the best answer to give.
+                    self.controllers.remove(controller)
                     self.controllers = [x for x in self.controllers if x.miniature]
-                    self.controllers = [x for x in self.controllers if x is not controller]
                     self._later, self._waiting = None, []
                     continue
                 progress.show(controller.seconds_to_go(move))

@@ -10,6 +10,7 @@ from spinqsd_tn import interrupt
 from spinqsd_tn.methods.exact.hamiltonian import real_if_it_is
 from spinqsd_tn.methods.exact.total_spin import equal_spins
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.spin.operators import without_trace
 
 if TYPE_CHECKING:
     from spinqsd_tn.methods.exact.sectors import Sectors
@@ -54,7 +55,7 @@ class Cooling:
         interrupt.check()
         problem, H = self._problem, self._H
         system = problem.model.hamiltonian(problem.cooled_at)
-        matrix = H.matrix(two_j, system - system.trace() / len(system) * H.identity)
+        matrix = H.matrix(two_j, without_trace(system))
         factors = problem.modulation([problem.cooled_at])[0, problem.modulated]
         parts = (f * part.matrix(two_j) for f, part in zip(factors, H.parts, strict=True))
         return real_if_it_is(sum(parts, matrix))

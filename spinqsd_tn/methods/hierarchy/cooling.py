@@ -14,6 +14,7 @@ from spinqsd_tn.methods.hierarchy.tdvp import Tdvp
 from spinqsd_tn.model.problem import Problem, memoized
 from spinqsd_tn.model.scales import coupling_norms
 from spinqsd_tn.mps.taylor import Series
+from spinqsd_tn.spin.operators import without_trace
 
 # τ times a bound on the norm of H. Each exponential takes half of it, and errs by under 1e-9.
 _EXPONENT, _SERIES = 1.5, Series(10, 1)
@@ -65,7 +66,7 @@ def cooled(sweeps: Tdvp, chain: Chain) -> Chain:
         sweeps.basis, *runner.share((L, sweeps.backend.real(vectors))), chain.rotation
     )
     H = problem.model.hamiltonian(problem.cooled_at)
-    system, mps = steps.on_centre(-1j * (H - H.trace() / len(H) * one)), chain.mps
+    system, mps = steps.on_centre(-1j * without_trace(H)), chain.mps
     for k in range(count := cooling_steps(problem)):
         mps = mps if k % _REOPEN_EVERY else steps.opened(mps, spins)
         tau = problem.beta / 2 / count

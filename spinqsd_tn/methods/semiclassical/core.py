@@ -10,9 +10,10 @@ from itertools import combinations
 
 import numpy as np
 
+from spinqsd_tn.dynamics.generator import evolution
 from spinqsd_tn.model.bilinear import add_local, add_term
 from spinqsd_tn.model.problem import Problem, memoized
-from spinqsd_tn.spin.operators import spin_matrices
+from spinqsd_tn.spin.operators import spin_matrices, without_trace
 
 _GATE = 16  # levels. Up to here, a gate on more spins saves as many passes as it adds products
 
@@ -23,7 +24,7 @@ Axes = tuple[int, ...]
 def strengths(problem: Problem) -> np.ndarray:
     """The mean square of each spin's coupling to the system, in an unpolarised state."""
     (L, G), j = problem.channels, problem.model.bath.j
-    L = traceless(L)
+    L = without_trace(L)
     overlaps = np.einsum("aij,bji->ab", L, L).real / L.shape[1]
     return np.asarray(np.einsum("nac,ab,nbc->n", G, overlaps, G).clip(0) * j * (j + 1) / 3)
 
@@ -34,10 +35,6 @@ def ranking(problem: Problem) -> np.ndarray:
     return np.argsort(-strengths(problem).astype(np.float32), kind="stable")
 
 
-def traceless(L: np.ndarray) -> np.ndarray:
-    return np.asarray(L - np.einsum("aii,jk->ajk", L, np.eye(L.shape[1])) / L.shape[1])
-
-
 class Core:
     """The system with the `quantum` spins. The `classical` ones are all the others."""
 
@@ -45,7 +42,8 @@ class Core:
         self.problem, self.quantum, self.classical = problem, quantum, classical
         self.two_j = problem.model.bath.two_j[self.quantum].tolist()
         self.shape = problem.model.dimension, *(n + 1 for n in self.two_j)
-        self.amplitudes = problem.state.shape[1] * math.prod(map(float, self.shape))
+        self.bath_states = math.prod(map(float, self.shape[1:]))
+        self.amplitudes = problem.state.size * self.bath_states
         self._within = problem.bilinear.among(self.quantum)
 
     @cached_property
@@ -68,9 +66,8 @@ class Core:
         which act before and after it, for half of that.
         """
         for k, terms in enumerate(self._terms, 1):
-            energies, basis = np.linalg.eigh(np.tensordot([1, *factors], terms, 1))
             time = dt if k == len(self.gates) else dt / 2
-            yield basis * np.exp(-1j * time * energies) @ basis.conj().T
+            yield evolution(np.tensordot([1, *factors], terms, 1), time, hermitian=True)
 
     @cached_property
     def operators(self) -> list[np.ndarray]:

@@ -139,7 +139,7 @@ def _miniature(method: Semiclassical, core: Core) -> Miniature:
     problem, count = core.problem, len(core.quantum)
     least, multiples = _WITH_JUMPS if problem.jumps else _MINIATURE
     times_the_core = np.clip(_LARGE / core.amplitudes, *multiples)
-    bath = miniature(core, max(least / math.prod(core.shape[1:]), times_the_core))
+    bath = miniature(core, max(least / core.bath_states, times_the_core))
     exact = Semiclassical(len(bath), dt=method.dt) if problem.jumps else Exact(typical=True)
     growth = np.cumprod(problem.model.bath.two_j[core.classical[:_GROWTH]] + 1.0)
     fitting = int((core.amplitudes * growth <= LARGEST_CORE).sum())
@@ -161,8 +161,8 @@ def _draws(core: Core) -> int:
     """A random vector is a mean over the core's states, and weak vectors move that mean little."""
     strength = strengths(core.problem)
     share = strength[core.classical].sum() / max(strength.sum(), 1e-300)
-    states = math.prod(core.shape[1:])
-    return 1 if core.problem.jumps else max(int(min(1 / max(share, 1e-300), states**0.5)), 1)
+    draws = min(1 / max(share, 1e-300), core.bath_states**0.5)
+    return 1 if core.problem.jumps else max(int(draws), 1)
 
 
 def _start(core: Core, labels: Labels | None, backend: Backend) -> Stepper:
@@ -183,6 +183,6 @@ def _work(core: Core, steps: int) -> Work:
     levels += 2 * list(core.shape[: len(core.operators)])
     products = _GATES * core.amplitudes * sum(levels) + 8 * d**3 + 1.5 * operators * spins
     products += 2.0 * spins**2 * bool(len(core.problem.bilinear.spins))
-    drawn = _DRAWING * (spins + math.prod(map(float, core.shape[1:])))
+    drawn = _DRAWING * (spins + core.bath_states)
     each = Counts(multiplications=steps * products, entries=steps * (2 * spins + 20) + drawn)
     return Work(Counts(calls=steps * (100 + 4 * len(levels))), each)

@@ -20,9 +20,9 @@ from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.kernels.runner import Runner
-from spinqsd_tn.methods.semiclassical.core import Axes, Core, traceless
-from spinqsd_tn.spin import thermal
+from spinqsd_tn.methods.semiclassical.core import Axes, Core
 from spinqsd_tn.spin.labels import Labels
+from spinqsd_tn.spin.operators import without_trace
 from spinqsd_tn.spin.rotations import direction
 
 _TERMS = 4  # of the series for a kick. They leave less than the splitting does
@@ -64,7 +64,7 @@ class CoreStepper(JumpStepper[tuple[_State, float]]):
             tuple(core.gates),
             problem.model.loss is not None,
             [backend.complex(x) for x in core.operators],
-            [backend.complex(-1j * traceless(x)) for x in core.operators],
+            [backend.complex(-1j * without_trace(x)) for x in core.operators],
             identities,
             backend.real(W),
             None if P is None else backend.real(P),
@@ -142,9 +142,9 @@ def _matrices(core: Core, t: float, dt: float) -> np.ndarray:
 def _random_vectors(core: Core, labels: Labels) -> np.ndarray:
     """The system's state times the roots of the spins' populations, with random phases."""
     bath, state = core.problem.model.bath, core.problem.state
-    vectors = labels.phases(range(core.levels(tuple(range(1, len(core.shape))))))
-    for spin in core.quantum[:, None]:  # each is turned as it comes to the front
-        root = thermal.roots(bath.exponent[spin], bath.axis[spin], bath.two_j[spin[0]])[0]
+    vectors = labels.phases(range(int(core.bath_states)))
+    for spin in core.quantum:  # each is turned as it comes to the front
+        root = bath.roots(np.array([[spin]]))[0]
         vectors = (root @ vectors.reshape(len(vectors), len(root), -1)).mT
     vectors = vectors.reshape(len(vectors), 1, 1, -1)
     return (state.T[..., None] * vectors).reshape(len(vectors), -1, *core.shape)
