@@ -18,7 +18,7 @@ from spinqsd_tn.mps import opening, tdvp
 from spinqsd_tn.mps.linalg import norms
 from spinqsd_tn.mps.measure import invariants
 from spinqsd_tn.mps.state import State
-from spinqsd_tn.mps.taylor import Series
+from spinqsd_tn.mps.taylor import SweepSeries
 
 _REOPEN_EVERY = 8  # steps, where H_S varies: it may set in while the bonds are idle
 
@@ -65,7 +65,7 @@ class TdvpSteps:
         t: float,
         dt: float,
         coupling: Coupling,
-        series: Callable[[float, float], Series],
+        series: Callable[[float, float], SweepSeries],
     ) -> tuple[State, list[list[Tensor]]]:
         """`tdvp.step`, after `done` steps since the start or a jump. `series` is given the width of
         the spectrum of H_S, and dt.
@@ -100,7 +100,7 @@ def stepped(
     coupling: Coupling,
     centre: tuple[Tensor, Tensor],
     dt: float,
-    series: Series,
+    series: SweepSeries,
     first: int,
 ) -> tuple[State, list[list[Tensor]]]:
     star = tdvp.Star(centre, coupling.system(), coupling.sites())

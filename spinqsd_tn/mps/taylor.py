@@ -4,6 +4,7 @@ Not Lanczos, since H need not be Hermitian. Not adaptive, since a stopping rule 
 host, tie a trajectory to the others of its batch, and overlook components of small weight.
 """
 
+from collections.abc import Callable
 from math import ceil, factorial
 from typing import NamedTuple, Protocol
 
@@ -15,6 +16,8 @@ from spinqsd_tn.kernels.marks import routine
 _SERIES_ERROR = 3e-3
 _CAPPED_PHASE = 0.15  # a larger phase earns no larger allowance, which thus stays near 1e-5
 _PHASE_OF_A_PIECE = 2  # at most; the series of order 4 is stable up to 2√2
+# A joint series has the order of the step. Up to this phase, it adds little to the step's error.
+_JOINT_ORDER, _JOINT_PHASE = 4, 0.8
 
 
 class Series(NamedTuple):
@@ -24,7 +27,7 @@ class Series(NamedTuple):
     pieces: int
 
     @classmethod
-    def choose(cls, typical: float, extreme: float, repeats: int) -> "Series":
+    def choose(cls, typical: float, extreme: float, repeats: float) -> "Series":
         """The cheapest series for phases |z H| of a typical and an extreme size, in a step that
         goes forwards and backwards `repeats` times.
 
@@ -42,11 +45,37 @@ class Series(NamedTuple):
         return Exponent([z / (k * self.pieces) for k in range(self.order, 0, -1)], self.pieces)
 
 
+class SweepSeries(NamedTuple):
+    """Those of a step of TDVP."""
+
+    single: Series  # for the centre and the ends of the arms, where no other cancels its error
+    paired: Series  # for a bond and the site after it
+    joint: bool = False  # whether those two are one series
+
+    @classmethod
+    def choose(cls, typical: float, extreme: float, sites: int, truncated: bool) -> "SweepSeries":
+        """With complete bonds, the series may be all the error that a step has, so they stay long.
+
+        A joint series takes an eighth more work for each order, so it serves where it saves some.
+        """
+        apart = Series.choose(typical, extreme, 2 * sites)
+        if (
+            not truncated
+            or apart.order == _JOINT_ORDER
+            or apart.pieces > 1
+            or typical > _JOINT_PHASE
+        ):
+            return cls(apart._replace(order=apart.order + 2), apart)
+        single = max(Series.choose(typical, extreme, 1 / typical).order, _JOINT_ORDER + 2)
+        return cls(Series(single, 1), Series(_JOINT_ORDER, 1), True)
+
+
 class Exponent(NamedTuple):
     """A `Series` for one z."""
 
     factors: list[complex]  # the c of Horner's rule y ← x + c H y, for one piece
     pieces: int
+    joint: bool = False  # for `back_and_forth`
 
 
 class LocalHamiltonian(Protocol):
@@ -63,4 +92,25 @@ def evolve(x: Tensor, H: LocalHamiltonian, z: Exponent) -> Tensor:
         start = x
         for c in z.factors:
             x = H.horner(start, c, x)
+    return x
+
+
+def back_and_forth(
+    bond: Tensor,
+    on_bond: LocalHamiltonian,
+    joined: Callable[[Tensor], Tensor],
+    on_site: LocalHamiltonian,
+    z: Exponent,
+) -> Tensor:
+    """exp(z H_site) joined(exp(−z H_bond) bond).
+
+    The two all but undo each other. In a joint series so do their errors, Eq. (75).
+    """
+    if not z.joint:
+        bond = evolve(bond, on_bond, z._replace(factors=[-c for c in z.factors]))
+        return evolve(joined(bond), on_site, z)
+    term, x = bond, joined(bond)
+    for back, forth in zip(z.factors[::-1], z.factors, strict=True):
+        before, bond = bond, on_bond.horner(bond, -back, term)
+        term, x = bond - before, on_site.horner(joined(bond), forth, x)
     return x

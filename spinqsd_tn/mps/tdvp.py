@@ -32,7 +32,7 @@ from spinqsd_tn.mps.environments import (
 )
 from spinqsd_tn.mps.linalg import add_scaled, qr
 from spinqsd_tn.mps.state import State
-from spinqsd_tn.mps.taylor import Exponent, Series, evolve
+from spinqsd_tn.mps.taylor import Exponent, SweepSeries, back_and_forth, evolve
 
 
 class Star(NamedTuple):
@@ -73,11 +73,12 @@ class _CentreHamiltonian(NamedTuple):
 class _HalfStep(NamedTuple):
     forwards: Exponent  # −i dt/2
     backwards: Exponent  # +i dt/2
+    paired: Exponent  # −i dt/2, for `back_and_forth`
 
 
 @routine
 def step(
-    state: State, star: Star, dt: float, series: Series, first: int
+    state: State, star: Star, dt: float, series: SweepSeries, first: int
 ) -> tuple[State, list[list[Tensor]]]:
     """Advance by dt. The bonds must have been `opened`.
 
@@ -86,16 +87,16 @@ def step(
     """
     arms, operators = list(state.arms), state.per_arm(star.sites)
     channels = [_channels(arms[side], operators[side]) for side in (0, 1)]
-    half = _HalfStep(series.of(-0.5j * dt), series.of(0.5j * dt))
-    # No backward step cancels the error of the centre's series, so it takes two more orders.
-    central = Series(series.order + 2, series.pieces).of(-0.5j * dt)
+    z = -0.5j * dt
+    paired = series.paired.of(z)._replace(joint=series.joint)
+    half = _HalfStep(series.single.of(z), series.single.of(-z), paired)
 
     def on_centre(system: Tensor, *sides: int) -> _CentreHamiltonian:
         coupled = [_ArmCoupling(a, star.couplings[a], channels[a][0]) for a in sides if arms[a]]
         return _CentreHamiltonian(system, coupled)
 
     x = state.centre.transpose(1, 2).contiguous()
-    x = evolve(x, on_centre(star.centre[0], 0, 1), central)
+    x = evolve(x, on_centre(star.centre[0], 0, 1), half.forwards)
     triangles: list[list[Tensor]] = [[], []]
     mean = (star.centre[0] + star.centre[1]) / 2
     for side in first, 1 - first:
@@ -107,7 +108,7 @@ def step(
         )
         facing = contract("rdom,rmj->rdoj", basis, bond)
         x = facing if side else facing.mT
-    x = evolve(x, on_centre(star.centre[1], 0, 1), central)
+    x = evolve(x, on_centre(star.centre[1], 0, 1), half.forwards)
     return State(x.transpose(1, 2), (arms[0], arms[1]), state.log_norm).normalized(), triangles
 
 
@@ -144,18 +145,22 @@ def _sweep_arm(
     """
     inners, isometries, last = [inner], [], len(arm) - 1
     for k, site in enumerate(arm):
-        x = _outwards(bond, site, inners[k], operators[k], channels[k : k + 2], half)
+        x = _outwards(bond, site, inners[k], operators[k], channels[k : k + 2], half.paired)
         if k < last:
             isometry, bond, inner = _leave_site(x, inners[k], operators[k])
             isometries.append(isometry)
             inners.append(inner)
+    x = _at_the_end(x, inner, operators[last], channels[-1], half.forwards)
     sites, triangles, beyond = [], [], channels[-1]
     for k in reversed(range(len(arm))):
-        if k < last:
-            x = _rejoin(isometries.pop(), bond).view(arm[k].shape)
-        site, beyond, triangle, bond = _inwards(x, inners.pop(), operators[k], beyond, half)
+        site, beyond, triangle = _leave_site_inwards(x, operators[k], beyond)
         sites.append(site)
         triangles.append(triangle)
+        inner = inners.pop()
+        if k:
+            environments = inners[-1], inner, operators[k - 1], beyond
+            x = _inwards(triangle, isometries.pop(), *environments, half.paired)
+    bond = evolve(triangle.mT, ArmHamiltonian(inner, OuterEnvironment(beyond)), half.backwards)
     return sites[::-1], beyond, bond, triangles[::-1]
 
 
@@ -166,16 +171,16 @@ def _outwards(
     inner: InnerEnvironment,
     operators: Tensor,
     channels: list[Tensor],
-    half: _HalfStep,
+    z: Exponent,
 ) -> Tensor:
     """The bond (B, χ, χ) backwards in time, and then with the site (B, χ, p, χ') forwards.
 
     `channels` are the K_a on the site's inner bond and on its outer one.
     """
-    bond = evolve(bond, ArmHamiltonian(inner, OuterEnvironment(channels[0])), half.backwards)
-    x = torch.bmm(bond, site.flatten(2))
-    outer = outer_with_site(operators, channels[1])
-    return evolve(x, ArmHamiltonian(inner, outer), half.forwards).view(site.shape)
+    on_bond = ArmHamiltonian(inner, OuterEnvironment(channels[0]))
+    on_site = ArmHamiltonian(inner, outer_with_site(operators, channels[1]))
+    rows = site.flatten(2)
+    return back_and_forth(bond, on_bond, lambda x: torch.bmm(x, rows), on_site, z).view(site.shape)
 
 
 @routine
@@ -190,27 +195,46 @@ def _leave_site(
 
 
 @routine
-def _rejoin(isometry: Tensor, bond: Tensor) -> Tensor:
-    """The inverse of `_leave_site`."""
-    return torch.bmm(isometry, bond)
+def _at_the_end(
+    x: Tensor, inner: InnerEnvironment, operators: Tensor, beyond: Tensor, z: Exponent
+) -> Tensor:
+    """An arm's last site forwards in time, to begin the way back."""
+    H = ArmHamiltonian(inner, outer_with_site(operators, beyond))
+    return evolve(x.flatten(2), H, z).view(x.shape)
+
+
+@routine
+def _leave_site_inwards(
+    x: Tensor, operators: Tensor, beyond: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The site x (B, χ, p, χ') with orthonormal rows, and on its inner bond the K_a and the
+    transposed matrix, which is upper triangular.
+    """
+    columns, triangle = qr(x.flatten(2).mT)
+    rows = columns.mT.contiguous()
+    return rows.view(x.shape), project_outer(outer_with_site(operators, beyond), rows), triangle
 
 
 @routine
 def _inwards(
-    x: Tensor, inner: InnerEnvironment, operators: Tensor, beyond: Tensor, half: _HalfStep
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The site x (B, χ, p, χ') forwards in time, and then its inner bond backwards.
+    triangle: Tensor,
+    isometry: Tensor,
+    inner: InnerEnvironment,
+    of_bond: InnerEnvironment,
+    operators: Tensor,
+    beyond: Tensor,
+    z: Exponent,
+) -> Tensor:
+    """A site's outer bond backwards in time, and then with the site's isometry forwards."""
+    on_bond = ArmHamiltonian(of_bond, OuterEnvironment(beyond))
+    on_site = ArmHamiltonian(inner, outer_with_site(operators, beyond))
+    batch, bond, _ = inner.energy.shape
 
-    Returns the site with orthonormal rows, and on its inner bond: the K_a, the transposed matrix
-    before the backward step, which is upper triangular, and the matrix after it.
-    """
-    outer = outer_with_site(operators, beyond)
-    evolved = evolve(x.flatten(2), ArmHamiltonian(inner, outer), half.forwards)
-    columns, triangle = qr(evolved.mT)
-    rows = columns.mT.contiguous()
-    channels = project_outer(outer, rows)
-    bond = evolve(triangle.mT, ArmHamiltonian(inner, OuterEnvironment(channels)), half.backwards)
-    return rows.view(x.shape), channels, triangle, bond
+    def joined(x: Tensor) -> Tensor:
+        return torch.bmm(isometry, x).view(batch, bond, -1)
+
+    x = back_and_forth(triangle.mT, on_bond, joined, on_site, z)
+    return x.view(batch, bond, -1, isometry.shape[2])
 
 
 def _channels(arm: list[Tensor], operators: list[Tensor]) -> list[Tensor]:

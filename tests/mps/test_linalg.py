@@ -1,3 +1,5 @@
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 import torch
@@ -6,7 +8,7 @@ from spinqsd_tn.mps import linalg
 from spinqsd_tn.mps.measure import smallest_weight
 from spinqsd_tn.mps.split import split
 from spinqsd_tn.mps.state import full_bonds
-from spinqsd_tn.mps.taylor import Series
+from spinqsd_tn.mps.taylor import Series, back_and_forth
 from tests.packages import given, st
 
 
@@ -98,3 +100,28 @@ def test_going_forwards_and_back_at_every_site_keeps_the_norm(phase, sites):
             y = 1 + c * y
         products.append(y**series.pieces)
     assert abs(np.prod(products) ** sites - 1) < 2e-5
+
+
+class Dense(NamedTuple):
+    H: torch.Tensor
+
+    def horner(self, start, c, x):
+        return start + c * self.H @ x
+
+
+def test_a_joint_series_errs_only_as_far_as_the_site_leads_out_of_the_bond():
+    rng = np.random.default_rng(0)
+    H = torch.from_numpy(rng.normal(size=(6, 6)) + 0j)
+    H, bond, A = (H + H.mH) / 4, torch.ones(3, 1).to(H.dtype), torch.eye(6, 3).to(H.dtype)
+    outside = H - torch.block_diag(H[:3, :3], H[3:, 3:])
+
+    def error(leak, z):
+        site = H - (1 - leak) * outside
+        series = Series(4, 1).of(z)._replace(joint=True)
+        found = back_and_forth(bond, Dense(H[:3, :3]), A.matmul, Dense(site), series)
+        expected = torch.matrix_exp(z * site) @ A @ torch.matrix_exp(-z * H[:3, :3]) @ bond
+        return float(abs(found - expected).max())
+
+    assert error(0, -0.7j) < 1e-14
+    assert error(0.02, -0.7j) / error(0.01, -0.7j) == pytest.approx(2, rel=0.02)
+    assert error(1, -0.1j) / error(1, -0.05j) == pytest.approx(32, rel=0.1)

@@ -26,7 +26,7 @@ from spinqsd_tn.model.given_states import STATES
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps import opening
 from spinqsd_tn.mps.state import State
-from spinqsd_tn.mps.taylor import Series
+from spinqsd_tn.mps.taylor import SweepSeries
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,9 +97,9 @@ class _Bosons(Stepper[_Chain]):
         pairs = zip(self.backend.complex(f.T)[:, None, :, None, None], self.lowering, strict=True)
         coupling = _Coupling(self.L, [size * a + (size * a).mH for size, a in pairs])
 
-        def series(width: float, dt: float) -> Series:
+        def series(width: float, dt: float) -> SweepSeries:
             extreme = (width / 2 + 2 * self.sizes @ abs(f) @ np.sqrt(self.levels)) * dt / 2
-            return Series.choose(extreme / 3, extreme, 2 * len(self.levels))
+            return SweepSeries.choose(extreme / 3, extreme, len(self.levels), True)
 
         mps, _ = self.tdvp.step(*self.state, t, dt, coupling, series)
         self.state = _Chain(mps, self.state.steps + 1)

@@ -13,11 +13,11 @@ from spinqsd_tn.methods.hierarchy.sweeps import Chain
 from spinqsd_tn.methods.hierarchy.tdvp import Tdvp
 from spinqsd_tn.model.problem import Problem, memoized
 from spinqsd_tn.model.scales import coupling_norms
-from spinqsd_tn.mps.taylor import Series
+from spinqsd_tn.mps.taylor import Series, SweepSeries
 from spinqsd_tn.spin.operators import without_trace
 
 # τ times a bound on the norm of H. Each exponential takes half of it, and errs by under 1e-9.
-_EXPONENT, _SERIES = 1.5, Series(10, 1)
+_EXPONENT, _SERIES = 1.5, SweepSeries(Series(12, 1), Series(10, 1))
 _FEWEST = 16  # steps, since the first ones only open the bonds
 _MOST = 1e6
 _REOPEN_EVERY = 8

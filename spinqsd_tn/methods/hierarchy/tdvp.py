@@ -18,7 +18,9 @@ from spinqsd_tn.methods.hierarchy.sweeps import Chain, Setup, Sweeps
 from spinqsd_tn.mps import opening, tdvp
 from spinqsd_tn.mps.linalg import norms
 from spinqsd_tn.mps.state import State, full_bonds
-from spinqsd_tn.mps.taylor import Series
+from spinqsd_tn.mps.taylor import Series, SweepSeries
+
+_OF_A_KICK = SweepSeries(Series(6, 1), Series(4, 1))
 
 
 class _Coupling(NamedTuple):
@@ -80,7 +82,7 @@ class Tdvp(Sweeps):
         self._leads = leads and not self.modulated
         self._leads &= bool(np.cross(sites.coupling, sites.field[:, None]).any())
         self._lead = cached_by_step(self._build_lead, self.problem)
-        self._series = LocalSeries.of(self).for_tdvp
+        self._series = partial(LocalSeries.of(self).for_tdvp, bool(self._full))
 
     def start(self, mps: State, rotation: Tensor, discarded: float = math.nan) -> Chain:
         return super().start(opening.padded(mps, self.max_bond), rotation, discarded)
@@ -137,7 +139,7 @@ class Tdvp(Sweeps):
         """After exp(−i V) for a small G, Eq. (15)."""
         kick = self._coupling(tensors, chain.rotation)
         mps = chain.mps if chain.steps else self._steps.opened(chain.mps, kick)
-        return self.runner.call(stepped, mps, kick, (self._zero,) * 2, 1.0, Series(4, 1), 0)[0]
+        return self.runner.call(stepped, mps, kick, (self._zero,) * 2, 1.0, _OF_A_KICK, 0)[0]
 
     def _build_lead(self, dt: float) -> Tensor:
         """Ġ dt²/12 of Eq. (14), held down for spins so fast that the expansion in ω dt fails."""
