@@ -24,6 +24,7 @@ from spinqsd_tn.methods.semiclassical.method import Semiclassical
 from spinqsd_tn.model.bath_drives import MODULATED
 from spinqsd_tn.model.given_states import STATES
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.spin.operators import lengths_of
 
 _NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
 _SMALL = 256  # states, which are diagonalised in milliseconds
@@ -111,7 +112,7 @@ def _steps(plan: Plan) -> int:
 
 
 def _is_hot(problem: Problem) -> bool:
-    return bool(np.linalg.norm(problem.model.bath.isolated_polarization, axis=1).max() < _HOT)
+    return bool(lengths_of(problem.model.bath.isolated_polarization).max() < _HOT)
 
 
 def _integrates_at_once(problem: Problem) -> bool:

@@ -51,6 +51,7 @@ class Knob(NamedTuple):
     scaled: Scaling
     # By time, a least error over half the range: as a rule, the weight of the last state kept.
     weight: Callable[[Diagnostics], np.ndarray] | None = None
+    weight_power: float = 0.5  # of that weight, as which the error is first guessed
     # By time, whether the values mean nothing. They become NaN, and `Plan.warnings` says why.
     diverged: Callable[[Diagnostics], np.ndarray] | None = None
     per_step: bool = False  # whether its error grows with the number of steps

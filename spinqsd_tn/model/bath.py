@@ -16,12 +16,12 @@ from spinqsd_tn.model.tilt import tilt_by_field, tilt_by_polarization
 from spinqsd_tn.model.tracking import detached, is_tracked, tracked
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.labels import Labels, draw_labels
-from spinqsd_tn.spin.operators import LONGEST_J, MAX_J, MODE_TWO_J, stacked_kron
+from spinqsd_tn.spin.operators import LONGEST_J, MAX_J, MODE_TWO_J, lengths_of, stacked_kron
 
 LONG = f"spins longer than {MAX_J}"  # a term of a model
 MODES = "bosonic modes"  # and another
 
-_DERIVED = "_moments", "_long_spins", "_modes", "_coupled", "_is_pure"  # which are cached
+_DERIVED = "_moments", "_long_spins", "_modes", "_coupled", "_is_pure", "_isolated"  # cached
 
 
 class SpinBath(checks.Frozen):
@@ -200,12 +200,12 @@ class SpinBath(checks.Frozen):
                     f"beta must not be negative, but holds {beta.min()}. "
                     "For an inverted bath, pass polarization."
                 )
-            vector, size = -detached(field), np.linalg.norm(detached(field), axis=1)
+            vector, size = -detached(field), lengths_of(detached(field))
             exponent = detached(beta) * np.where(np.isinf(beta), 1.0, size)
         else:
             given = tracked(per_spin, polarization, "polarization", count, (3,))
             vector = detached(given)
-            size = np.linalg.norm(vector, axis=1)
+            size = lengths_of(vector)
             round_off = checks.forgiven(polarization)
             if (size > 1 + round_off).any():
                 raise ValueError(f"polarization is ⟨J⟩/j, of length at most 1, not {size.max()}.")
@@ -340,7 +340,13 @@ class SpinBath(checks.Frozen):
     @property
     def isolated_polarization(self) -> np.ndarray:
         """The polarization that each spin would have with no pairs. It is cheap at any N."""
-        return self._polarization(with_pairs=False)
+        return self._isolated
+
+    @cached_property
+    def _isolated(self) -> np.ndarray:
+        polarization = self._polarization(with_pairs=False)
+        polarization.flags.writeable = False
+        return polarization
 
     def _polarization(self, with_pairs: bool) -> np.ndarray:
         product = self.axis * (self._moments.mean / self.j)[:, None]

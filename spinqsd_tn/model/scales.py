@@ -9,6 +9,7 @@ import numpy as np
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.features import Features
 from spinqsd_tn.model.model import Model
+from spinqsd_tn.spin.operators import lengths_of
 
 _MOST_SAMPLES = 2**17  # the fourth round of sampling: 256 at first, and eight times more in each
 # A drive's fastest part counts with this share of its frequency, however weak it is. For a wave
@@ -39,7 +40,7 @@ class Scales:
 
 def coupling_norms(spectra: np.ndarray, coupling: np.ndarray) -> np.ndarray:
     """For each spin, a bound on the norm of its coupling to the system, divided by its j."""
-    return np.linalg.norm(coupling, axis=2) @ abs(spectra).max(1)
+    return lengths_of(coupling) @ abs(spectra).max(1)
 
 
 def measure_scales(
@@ -59,20 +60,20 @@ def measure_scales(
     mixed = np.tensordot(np.tensordot(weighted, weighted, ((0, 2), (0, 2))), centred, 1)
     fluctuation = math.sqrt(_norm((centred @ mixed).sum(0)))
 
-    larmor = np.linalg.norm(bath.field, axis=1)
-    unit = bath.field / np.where(larmor > 0, larmor, 1)[:, None]
-    spin = bath.isolated_polarization * bath.j[:, None]
-    steady = np.where(larmor[:, None] > 0, (spin * unit).sum(1, keepdims=True) * unit, spin)
+    larmor, spin = lengths_of(bath.field), bath.isolated_polarization * bath.j[:, None]
+    steady = bath.field / np.where(larmor > 0, larmor, 1)[:, None]
+    steady *= np.einsum("nb,nb->n", spin, steady)[:, None]
+    steady[larmor == 0] = spin[larmor == 0]
     # A driving field counts with H, by its stand-in, and so only for as long as it lasts.
     fields = modulated & (np.ptp(values, axis=1) == 0)
-    strength = np.linalg.norm(coupling, axis=2) * ~fields
+    strength = lengths_of(coupling) * ~fields
     if fields.any():
         steady[coupling[:, fields].any((1, 2))] = 0
-    turning = np.linalg.norm(spin - steady, axis=1) @ strength @ np.ptp(values, axis=1) / 2
+    turning = lengths_of(spin - steady) @ strength @ np.ptp(values, axis=1) / 2
     means = np.einsum("nab,nb->a", coupling, steady)
     turning += abs(means * modulated) @ np.ptp(values, axis=1) / 2
     mean_field = _norm(np.tensordot(means * ~modulated, centred, 1)) + turning
-    knight = np.linalg.norm(strength * abs(values).max(1), axis=1)
+    knight = lengths_of(strength * abs(values).max(1))
     fastest = float((larmor + knight + bilinear)[knight + bilinear > 0].max(initial=0))
 
     decay = _JUMPS * model.steady_rate + (0.0 if model.loss is None else _norm(model.loss))

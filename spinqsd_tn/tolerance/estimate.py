@@ -18,6 +18,7 @@ from spinqsd_tn.tolerance.trials import Trials
 
 DEFAULT_TOL = 1e-2  # 1 % of the range of a probability, which is about what a plot shows
 _FAR_MARGIN = 2.0  # on a truncation error above tol, which an unfinished search underestimates
+_STILL_TO_CLOSE = 1.5  # times the last change, if each doubling leaves 0.6 of an error
 _ALMOST = 0.999  # of tol. A smaller error gets that margin only up to here, so that tol stays met
 
 
@@ -174,11 +175,34 @@ class ErrorEstimate:
         gauge, bias = self.trials.plan(method).gauge, self._bias(method)
         truncated = any(x.PART == "truncation" and not x.is_exact(method) for x in self.knobs)
         if truncated and gauge and gauge.larger and unsure.any() and bias.max() <= self.tol:
-            ntraj = max(pair.ntraj for pair in self.schedule.pairs)
-            larger = self.trials.get(method.changed(**{gauge.name: gauge.larger}), ntraj)
-            gap = self.trials.difference(self.trials.get(method, ntraj), larger)
-            distance = Distance(abs(gap.mean) * unsure, 0 * bias, SIGMAS * gap.stderr)
-            self._blame(method, distance.beyond(bias))
+            larger = method.changed(**{gauge.name: gauge.larger})
+            self._blame(method, self._beyond_a_larger_gauge(method, larger, unsure))
+
+    def _beyond_a_larger_gauge(
+        self, method: Method, larger: Method, unsure: np.ndarray
+    ) -> np.ndarray:
+        """The difference from it that its own truncation, which is worse, does not explain.
+
+        That is what its weights suggest, and then as much as refining it brings the two closer.
+        """
+        most, bias = max(pair.ntraj for pair in self.schedule.pairs), self._bias(method)
+        ntraj, knob = min(FIRST_NTRAJ, most), self.trials.plan(larger).knobs[0]
+        while True:
+            gap = self._gap(method, larger, ntraj)
+            guesses = (x.bias(larger, []).fine for x in self.knobs if x.name == knob.name)
+            margin = sum(guesses, 0 * bias)
+            # Less noise than that would let it see no more.
+            if ntraj == most or not (SIGMAS * gap.stderr * unsure > margin + self.tol / 2).any():
+                break
+            ntraj = min(3 * ntraj, most)
+        distance = Distance(abs(gap.mean) * unsure, margin, SIGMAS * gap.stderr)
+        if distance.beyond(bias).any() and (coarser := knob.scaled(0.5)):
+            closing = abs(self._gap(method, coarser.method, ntraj).mean) - abs(gap.mean)
+            distance = distance._replace(margin=margin + _STILL_TO_CLOSE * closing.clip(0))
+        return distance.beyond(bias)
+
+    def _gap(self, first: Method, second: Method, ntraj: int) -> pairs.Difference:
+        return self.trials.difference(*(self.trials.get(x, ntraj) for x in (first, second)))
 
     def _blame(self, method: Method, error: np.ndarray) -> None:
         """Add an error that the pairs missed to a free knob, by preference a truncation.

@@ -55,6 +55,8 @@ def options_of(knob: Convergence, estimate: ErrorEstimate, most_ntraj: int | Non
     if knob.free and knob.PART == "step":
         moved = _beside_a_drifting_pair(knob, estimate)
         options += moved or _at_a_finer_truncation(knob, estimate, ntraj)
+    if knob.free and knob.judged_last and (again := _at_a_finer_truncation(knob, estimate, ntraj)):
+        return options + again  # a finer value would make the other truncations worse
     if knob.free and _worth_refining(knob, estimate):
         options += _refined(knob, estimate, ntraj)
     return options
@@ -82,9 +84,9 @@ def _with_more_trajectories(option: Option, estimate: ErrorEstimate, most: int) 
 
 
 def _at_a_finer_truncation(knob: Convergence, estimate: ErrorEstimate, ntraj: int) -> list[Option]:
-    """The step's pair again, at a finer truncation, if its estimate is unusually large.
+    """The knob's pair again, at a finer truncation, if its estimate is unusually large.
 
-    Two steps also differ by a part of the truncation's error, which may explain that estimate.
+    Its two runs also differ by a part of the truncation's error, which may explain that estimate.
     """
     error, usual = estimate.biases[knob].fine, _USUAL_STEP_ERROR * estimate.tol
     if error.max() <= usual:
@@ -93,8 +95,9 @@ def _at_a_finer_truncation(knob: Convergence, estimate: ErrorEstimate, ntraj: in
     if knob.with_value_of(estimate.schedule.method, pair.fine) != pair.fine:
         add_pair = partial(_moved_pair, knob, pair._replace(ntraj=ntraj))
         return [Option(knob, pair.fine, expected, add_pair)]
-    # The truncation has not changed yet. While it is the worse of the two, the step waits for it.
-    truncation = sum(x.fine.max() for other, x in estimate.biases.items() if other.free_truncation)
+    # The truncation has not changed yet. While it is the worse of the two, the knob waits for it.
+    others = (x for x in estimate.knobs if x.free_truncation and x is not knob)
+    truncation = sum(estimate.biases[x].fine.max() for x in others)
     waits = truncation > max(estimate.tol, error.max())
     return [Option(knob, pair.fine, expected)] if waits else []
 

@@ -19,9 +19,9 @@ _CLOSE, _CLOSE_MARGIN = 1.7, 1.6
 # bond or below is judged by a smaller bond. That is far from converged, so its weights mislead.
 _FROM_BELOW = 1 / 3
 _STEEPENING = 1.3  # errors fall with a higher power of the bond than they did so far
-# On random models, errors were about 0.1 of the range times the weakest Schmidt value, and fell
-# with this power of the bond. That only guides the first refinement: it is never reported.
-_USUAL_SHARE, _USUAL_ORDER = 0.1, 2.5
+# On random models, errors were about 0.1 of the range times the weakest Schmidt value, whose square
+# fell with this power of the bond. That guides the first refinement, and is never reported.
+_USUAL_SHARE, _USUAL_ORDER = 0.1, 5
 
 
 class TruncationConvergence(Convergence):
@@ -30,7 +30,7 @@ class TruncationConvergence(Convergence):
     def __init__(self, knob: Knob, free: bool, trials: Trials) -> None:
         super().__init__(knob.name, free, trials)
         self.widths, self.per_step = trials.ranges.widths, knob.per_step
-        self.judged_last = knob.judged_last
+        self.judged_last, self._weight_power = knob.judged_last, knob.weight_power
         self.may_diverge = knob.weight is not None
         self.drifts = free and knob.per_step and knob.weight is not None
 
@@ -47,9 +47,10 @@ class TruncationConvergence(Convergence):
     def bias(self, method: Method, pairs: list[Pair]) -> Bias:
         if not pairs:
             weight = self._weight(method)
-            guess = self.widths * _USUAL_SHARE * np.sqrt(weight)
+            guess = self.widths * np.maximum(_USUAL_SHARE * weight**self._weight_power, weight)
             exact = self.is_exact(method)
-            return Bias(guess * (not exact), guess * (not exact), _USUAL_ORDER, measured=exact)
+            order = _USUAL_ORDER * self._weight_power
+            return Bias(guess * (not exact), guess * (not exact), order, measured=exact)
         if self.per_step and not self.free:  # a pair with another step says little
             pairs = [self.first_pair(method, pairs[-1].ntraj)]
         pair = pairs[-1]

@@ -9,6 +9,7 @@ from pytest import approx
 from scipy import stats
 
 import spinqsd_tn as sq
+from spinqsd_tn.methods.hierarchy.cap import kept_states
 from spinqsd_tn.methods.hierarchy.merging.choice import merging_of
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin import thermal
@@ -189,3 +190,34 @@ def test_a_solve_keeps_no_large_bath_alive():
         assert bath() is None
     finally:
         gc.enable()
+
+
+def test_more_groups_converge_where_a_few_spins_are_far_stronger_than_the_rest():
+    rng = np.random.default_rng(5)
+    g, omega = rng.lognormal(0, 0.7, 1000), rng.uniform(0.3, 2.5, 1000)
+    g[0] = np.linalg.norm(g) / 3.2
+    model = sq.Model(0 * Z, [Z, 0, 0], sq.SpinBath(0.8 * g / np.linalg.norm(g), omega))
+    problem = model, STATE, np.linspace(0, 7, 8)
+    exact = sq.solve(*problem, method=sq.Dephasing()).states
+    result = sq.solve(*problem, method=sq.DirectMPS(6, groups=60, max_level=5, dt=0.1))
+    assert abs(result.states - exact).max() < 1e-5
+
+
+def test_a_huge_bath_is_checked_by_more_frequencies_alone():
+    def strengths(n):
+        merging = merging_of(Problem.parse(golden(n), STATE, TIMES), False)
+        field = merging.problem_with(merging.finer_count(merging.usual_count())).model.bath.field
+        return len(field) / len(np.unique(field[:, 2]))
+
+    assert (strengths(2000), strengths(100_000)) == (2, 1)
+
+
+@pytest.mark.parametrize("along, states", [(0, 22), (0.3, 35)])
+def test_a_warm_group_keeps_fewer_states_if_it_couples_across_its_field(along, states):
+    tensors = np.tile([[0.15, 0, 0.15 * along]], (12, 1, 1))
+    model = sq.Model(X / 2, [Z], sq.SpinBath.from_tensors(tensors, [0, 0, -1], beta=1))
+    problem = Problem.parse(model, [1, 0], TIMES / 2)
+    assert kept_states(merging_of(problem, True).problem_with(1), 4, True).tolist() == [states]
+    method = sq.DirectMPS(4, groups=1, max_level=4, thermal="purify", dt=0.05)
+    found, exact = (sq.solve(model, [1, 0], TIMES / 2, method=x) for x in (method, sq.Exact()))
+    assert abs(found.states - exact.states).max() < 1e-4

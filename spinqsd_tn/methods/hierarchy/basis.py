@@ -170,12 +170,11 @@ class _Members(NamedTuple):
         two_j, shear = two_j[:, spins], Shear(*(x[:, spins] for x in shear))
         matrices = capped_matrices(two_j, count, shear, below_the_top)
         last = (k == max_level) & (k < two_j[..., None])
-        copies = np.broadcast_to(bath._copies, len(bath))[spins].tolist()
         for n in np.flatnonzero(np.isfinite(bath.exponent[spins]) * sites.purified):
-            single = int(bath.two_j[spins[n]]) // copies[n], bath.exponent[spins[n]]
-            matrices[0, n], excited = purified_matrices(*single, copies[n], max_level)
+            matrices[0, n], last[0, n] = purified_matrices(
+                sites.layout.problem, spins[n], max_level
+            )
             matrices[0, n, 2] -= below_the_top * bath._moments.mean[spins[n]] * np.eye(count)
-            last[0, n] = (excited == max_level) & (excited < copies[n])
         weights = (shear.sigma[..., None] ** (-2.0 * k)).clip(1e-30, _MOST_UNDONE)
         levels = np.stack(np.broadcast_arrays(weights, weights * last), 2)
         return cls(matrices, ladder(two_j, count) / k[1:], levels)

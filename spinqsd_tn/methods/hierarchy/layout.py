@@ -53,7 +53,7 @@ def arrange(
     # 4 states were the fastest from bond 8 to 32, and no less accurate.
     room = Room(spins=spins_per_site) if spins_per_site else Room(site=4, end=8)
     bath = problem.model.bath
-    highest = bath.two_j if max_level is None else kept_states(bath, max_level, purified) - 1
+    highest = bath.two_j if max_level is None else kept_states(problem, max_level, purified) - 1
     levels = ((highest + 1) ** (1 + (purified and max_level is None))).tolist()
     # A spin that a cap may shorten has its own site, so that two caps truncate the same bonds.
     bulks = (

@@ -32,7 +32,10 @@ _MIXED = "conditional", "controlled"  # the readouts whose trajectories are mixe
 # near the best one. Below the first, little is gained. `experiments/level_weight.py` shows both.
 _WEIGHTS = 0.2, 0.3, 0.5, 0.75, 1.0
 _LEAST_IF_MIXED = 0.3  # a smaller weight spreads them more, which only `tol` may find worth it
-_DISTINCT = 0.2  # two weights that are closer forget much the same
+# With `tol`. The control variate removes most of that spread, while over long runs the bias at a
+# given bond halves from 0.2 to 0.1: `experiments/benchmarks/hierarchy.py long_weights`.
+_IF_CONTROLLED = 0.1, 0.5, 0.75, 1.0
+_DISTINCT, _MINDFUL = 0.2, 0.5  # weights that are closer, or both smaller, forget much the same
 _LEAST_TOP_LEVEL = 1e-4  # s²ʲ, by which round-off is divided
 _READING_SOURCES = {"tebd": 0.25, "tdvp": 0.05}  # the work for one channel, over that of a step
 
@@ -97,11 +100,9 @@ class HierarchyMPS(MPSMethod):
     def variants(self, problem: Problem) -> list[Self]:
         if self.readout not in _MIXED or self.level_weight:
             return [self]
-        weights = (
-            _weights(self._with_defaults(problem, None)[1])
-            if problem.model.bath.is_linear
-            else _WEIGHTS
-        )
+        weights = _IF_CONTROLLED if self.readout == "controlled" else _WEIGHTS
+        if problem.model.bath.is_linear:
+            weights = _precise(weights, self._with_defaults(problem, None)[1])
         return [self.fill(level_weight=s) for s in weights if s != _LEAST_IF_MIXED]
 
     def _with_defaults(self, problem: Problem, tol: float | None) -> tuple[Self, Layout]:
@@ -136,7 +137,7 @@ def _start(
 def _gauged_plan(method: HierarchyMPS, problem: Problem, layout: Layout, scale: float) -> Plan:
     s, weights = method.level_weight, _weights(layout, method.readout in _MIXED)
     assert s is not None
-    larger = next((x for x in weights if x >= min(s + _DISTINCT, 1) and x > s), None)
+    larger = next((x for x in weights if x >= np.clip(s + _DISTINCT, _MINDFUL, 1) and x > s), None)
     gauge = Gauge("level_weight", weights, larger, method.changed(readout="nonlinear"))
     start = partial(_start, method, layout)
     plan = chain_plan(method, problem, layout, start, gauge, scale)
@@ -197,9 +198,13 @@ def _controlled(plan: Plan, method: HierarchyMPS, layout: Layout) -> Plan:
 
 def _weights(layout: Layout, mixed: bool = False) -> tuple[float, ...]:
     """The level weights to choose from."""
-    precise = _LEAST_TOP_LEVEL ** (1 / _undone_levels(layout))
-    least = max(math.ceil(1000 * precise) / 1000, _LEAST_IF_MIXED if mixed else 0)
-    return tuple(sorted({max(s, least) for s in _WEIGHTS}))
+    return _precise(tuple(max(s, _LEAST_IF_MIXED * mixed) for s in _WEIGHTS), layout)
+
+
+def _precise(weights: tuple[float, ...], layout: Layout) -> tuple[float, ...]:
+    """Each raised as far as round-off needs."""
+    least = math.ceil(1000 * _LEAST_TOP_LEVEL ** (1 / _undone_levels(layout))) / 1000
+    return tuple(sorted({max(s, least) for s in weights}))
 
 
 def _undone_levels(layout: Layout) -> int:

@@ -83,7 +83,7 @@ def knobs(method: MPSMethod, problem: Problem, layout: Layout) -> list[Knob]:
         longest = int(layout.problem.model.bath.two_j.max(initial=0))
         scaled = in_proportion(method, "max_level", 1, longest)
         weight = None if layout.max_level is None else _least_error
-        knobs.append(Knob("max_level", _CAP_ORDER, scaled, weight))
+        knobs.append(Knob("max_level", _CAP_ORDER, scaled, weight, weight_power=1))
     if merging := _merging(method, problem, layout):
         scaled = partial(_more_groups, method, merging)
         knobs.append(Knob("groups", 1, scaled, least_ratio=_OF_THE_GROUPS, judged_last=True))

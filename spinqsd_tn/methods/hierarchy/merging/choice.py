@@ -2,6 +2,7 @@
 
 The counts form a ladder. Its first rung follows the correlation function. Each further rung has
 more frequencies and one more strength at each, so that it changes every part of the error.
+Only where a bound puts that of one strength far below the rung's error does it keep to one.
 """
 
 import itertools
@@ -9,7 +10,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from spinqsd_tn.methods.hierarchy.merging.kinds import kinds_of
+from spinqsd_tn.methods.hierarchy.merging.kinds import kinds_of, strong
 from spinqsd_tn.methods.hierarchy.merging.merged import merged_problem
 from spinqsd_tn.methods.hierarchy.merging.nodes import Quadrature
 from spinqsd_tn.model.problem import Problem, memoized
@@ -26,6 +27,11 @@ _MANY, _WORTH = 100, 4
 class _Size(NamedTuple):
     frequencies: int
     strengths: int
+
+    @property
+    def shares(self) -> int:
+        """The weight of a kind over that of its strongest groups, roughly."""
+        return self.frequencies * self.strengths**2
 
 
 class Merging:
@@ -63,15 +69,27 @@ class Merging:
     def problem_with(self, count: int) -> Problem | None:
         """With about so many large spins, and one or more for each kind. None if it merges none."""
         if count not in self._problems:
-            merged = {
-                k: (quadrature.kind, quadrature.nodes(*map(min, size, quadrature.most)))
-                for k, (quadrature, size) in enumerate(
-                    zip(self.quadratures, self._sizes(count), strict=True)
-                )
-                if math.prod(size) < len(quadrature.kind.spins) and count < self._spins
-            }
+            merged = {}
+            for k, size in enumerate(self._sizes(count) if count < self._spins else ()):
+                rule = self._of_the_weaker(k, size)
+                if math.prod(size) < len(rule.kind.spins):
+                    merged[k] = rule.kind, rule.nodes(*map(min, size, rule.most))
             self._problems[count] = merged_problem(self.problem, merged) if merged else None
         return self._problems[count]
+
+    def _of_the_weaker(self, k: int, size: _Size) -> Quadrature:
+        """A kind's quadrature without the spins that would make a group of less than one spin.
+
+        Rounding those up would leave an error that no rung lowers. The first two rungs leave out
+        the same spins, so that their trajectories have the same noise.
+        """
+        whole, check = self.quadratures[k], self._rung(2)[k]
+        if _WORTH * self._count(self._rung(2)) <= self._spins:
+            size = max(size, check, key=lambda size: size.shares)
+        if size.strengths == 1 or math.prod(size) >= len(whole.kind.spins):
+            return whole
+        left_out = strong(self.problem, whole.kind.strength, size.shares, math.prod(size) // _WORTH)
+        return Quadrature(self.problem, whole.kind.without(left_out)) if left_out.any() else whole
 
     def _sizes(self, count: int) -> list[_Size]:
         """Those of the highest rung that fits, with what is left spent on frequencies."""
@@ -109,5 +127,7 @@ def _size(quadrature: Quadrature, rung: int) -> _Size:
     if first is None or needed is None:  # the run is so long that it tells most spins apart
         return _Size(len(quadrature.kind.spins), 1)
     frequencies, strengths = quadrature.most
+    if quadrature.error_of_one_strength < _FIRST_ERROR / _A_RUNG**rung:
+        strengths = 1
     widened = math.floor(first * _WIDENING ** (rung - 1))
     return _Size(min(max(needed, widened), frequencies), min(rung, strengths))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spinqsd_tn.model.problem import Problem
-from spinqsd_tn.spin.operators import MAX_J, MODE_TWO_J
+from spinqsd_tn.spin.operators import MAX_J, MODE_TWO_J, lengths_of
 
 _DIGITS = 9  # in which the directions and temperatures of a kind agree, whatever round-off did
 _ALIGNED = 1e-12  # the sine of an angle that round-off may have made
@@ -30,6 +30,10 @@ class Kind(NamedTuple):
         """h at these frequencies."""
         return self.exponent * (abs(omega) if self.thermal else np.ones_like(omega))
 
+    def without(self, spins: np.ndarray) -> "Kind":
+        """Less those of a mask."""
+        return Kind(self.spins[~spins], self.strength[~spins], self.omega[~spins], *self[3:])
+
 
 def coupling_range(problem: Problem) -> float:
     """The most that L may differ from the midpoints of its spectra."""
@@ -39,14 +43,14 @@ def coupling_range(problem: Problem) -> float:
 def kinds_of(problem: Problem, purified: bool) -> list[Kind]:
     """The largest. A spin that is polarised across its field belongs to none."""
     bath, tensors = problem.model.bath, problem.channels[1]
-    strength = np.sqrt(np.einsum("nab,nab->n", tensors, tensors))
-    larmor = np.linalg.norm(bath.field, axis=1)
+    strength = lengths_of(tensors.reshape(len(bath), -1))
+    larmor = lengths_of(bath.field)
     direction = bath.axis.copy()
     free = (bath.exponent == 0) & (larmor > 0)
     direction[free] = -bath.field[free] / larmor[free, None]
     omega = -np.einsum("nb,nb->n", bath.field, direction)
-    steady = np.linalg.norm(bath.field + omega[:, None] * direction, axis=1) <= _ALIGNED * larmor
-    even = abs(np.einsum("nab,nb->na", tensors, direction)).max(1) <= _ALIGNED * strength
+    steady = lengths_of(bath.field + omega[:, None] * direction) <= _ALIGNED * larmor
+    even = lengths_of(np.einsum("nab,nb->na", tensors, direction)) <= _ALIGNED * strength
     usable = steady & (strength > 0) & ((bath.j <= MAX_J) | (bath.two_j == MODE_TWO_J))
     if problem.modulated.any():  # the mean field that groups miss would depend on time
         usable &= even
@@ -63,7 +67,8 @@ def kinds_of(problem: Problem, purified: bool) -> list[Kind]:
     kinds = []
     for alike in _classes(np.flatnonzero(usable), keys[usable]):
         for spins, exponent, thermal in _by_state(alike, bath.exponent[alike], larmor[alike]):
-            spins = spins[~_strong(problem, strength[spins], omega[spins])]
+            groups = max(np.ptp(omega[spins]) * problem.duration / 4, _GROUPS)
+            spins = spins[~strong(problem, strength[spins], groups)]
             if len(spins) >= _FEWEST:
                 shared = direction[spins[0]].copy(), bool(even[spins[0]]), exponent, thermal
                 kinds.append(Kind(spins, strength[spins], omega[spins], *shared))
@@ -72,15 +77,18 @@ def kinds_of(problem: Problem, purified: bool) -> list[Kind]:
 
 def _classes(spins: np.ndarray, keys: np.ndarray) -> list[np.ndarray]:
     """The largest sets of spins with equal keys."""
-    _, places, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    values, sizes = np.unique(keys, return_counts=True)
     largest = np.argsort(-sizes, kind="stable")[:_MOST_KINDS]
-    return [spins[places == k] for k in largest if sizes[k] >= _FEWEST]
+    return [spins[keys == values[k]] for k in largest if sizes[k] >= _FEWEST]
 
 
 def _by_state(
     spins: np.ndarray, h: np.ndarray, larmor: np.ndarray
 ) -> Iterator[tuple[np.ndarray, float, bool]]:
     """Those with one h or with one temperature, whichever are more, and then the rest."""
+    if (h == h[0]).all():  # which spares a cold or a hot bath the sorting
+        yield spins, float(h[0]), False
+        return
     for _ in range(_MOST_KINDS):
         with np.errstate(divide="ignore", invalid="ignore"):
             options = np.array([h, h / larmor])
@@ -99,11 +107,15 @@ def _commonest(keys: np.ndarray) -> np.ndarray:
     return keys == values[sizes.argmax()] if len(keys) else np.zeros(0, bool)
 
 
-def _strong(problem: Problem, strength: np.ndarray, omega: np.ndarray) -> np.ndarray:
-    groups = max(np.ptp(omega) * problem.duration / 4, _GROUPS)
-    turning = coupling_range(problem) * problem.duration
+def strong(
+    problem: Problem, strength: np.ndarray, groups: float, most: float = np.inf
+) -> np.ndarray:
+    """Whether each spin outweighs one of so many groups, and is among the `most` strongest."""
+    turning, largest = coupling_range(problem) * problem.duration, strength.max()
+    if groups * largest**2 <= strength @ strength:
+        return np.zeros(len(strength), bool)
     falling = np.sort(strength)[::-1]
     weaker = np.cumsum(falling[::-1] ** 2)[::-1]
     ordinary = (groups * falling**2 <= weaker) | (falling * turning < _FELT)
-    first = np.flatnonzero(ordinary)[:1]
+    first = np.flatnonzero(ordinary | (np.arange(len(falling)) >= most))[:1]
     return strength > (falling[first[0]] if len(first) else 0)

@@ -18,6 +18,7 @@ from spinqsd_tn.spin.labels import (
     draw_labels,
     uniforms,
 )
+from spinqsd_tn.spin.operators import lengths_of
 
 # The random numbers of the polynomial (p, q) of a kind take the place of this spin's, which no bath
 # has: the first, plus so many for each kind, for each p and for each q.
@@ -123,7 +124,7 @@ class MergedBath(SpinBath):
 def merged_problem(problem: Problem, merged: dict[int, tuple[Kind, Nodes]]) -> Problem:
     """The nodes do not keep Σ g. The mean field that they miss is constant, and joins H."""
     model, bath = problem.model, problem.model.bath
-    stays = np.asarray(problem.channels[1].any((1, 2)))
+    stays = lengths_of(problem.channels[1].reshape(len(bath), -1)) > 0
     for kind, _ in merged.values():
         stays[kind.spins] = False
     new = MergedBath.of(bath, np.flatnonzero(stays), merged, problem.duration)

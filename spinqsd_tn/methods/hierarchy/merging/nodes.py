@@ -68,6 +68,18 @@ class Quadrature:
             low, high = (low, middle) if self._mismatch(middle) <= error else (middle, high)
         return high
 
+    @cached_property
+    def error_of_one_strength(self) -> float:
+        """A bound on the first cumulant that one strength at each frequency misses.
+
+        Over k!, the k-th cumulant of a number within ±j is at most about (2/k) (2j/π)ᵏ.
+        """
+        k, squares = 2 + 2 * self._power, self.kind.strength**2
+        weights = self._weights @ self._shares / self._total
+        missed = weights @ (self._powers - weights @ self._powers) ** 2
+        turning = 2 * self._two_j * self._range * self._duration / math.pi
+        return float(2 / k * turning**k * squares.sum() * missed)
+
     def nodes(self, frequencies: int, strengths: int) -> Nodes:
         """With at most so many strengths at each of so many frequencies."""
         polynomials = self._enough
