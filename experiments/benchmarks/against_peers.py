@@ -25,6 +25,8 @@ from problems import PROBLEMS, carbons, splined
 from report import best_time
 
 import spinqsd_tn as sq
+from spinqsd_tn.methods.hierarchy.merging.choice import merging_of
+from spinqsd_tn.model.problem import Problem
 
 Rows = Iterator[dict[str, Any]]
 NETWORKS = {  # our settings, tuned against the reference, and the peers
@@ -41,7 +43,10 @@ NOT_INSTALLED = 3  # the exit code of a peer's script
 
 flags = parser(__doc__)
 flags.add_argument(
-    "parts", nargs="*", default=list(NETWORKS), help="or echoes, field_effects or spin_boson"
+    "parts",
+    nargs="*",
+    default=list(NETWORKS),
+    help="or merged, echoes, field_effects or spin_boson",
 )
 flags.add_argument("--peers-python", default=sys.executable, help="a Python that has the peers")
 flags.add_argument("--peers", nargs="*", help="of the tensor networks and spin_boson; default: all")
@@ -95,6 +100,27 @@ def tensor_networks(name: str) -> Rows:
                 "over ours": their_seconds / seconds,
                 "settings": answers[0]["settings"],
             }
+
+
+def merged() -> Rows:
+    """pyTTN on cold2000 as a user would pose it, and then on the groups that stand for it here."""
+    problem, method = splined("cold2000"), sq.DirectMPS(8, groups=12, max_level=4, dt=0.5)
+    problem.solve(method=method)  # compiles
+    result, seconds = best_time(partial(problem.solve, method=method))
+    yield {"program": "spinqsd_tn", "error": problem.error(result), "seconds": seconds}
+    posed = Problem.parse(problem.build(), problem.state, problem.times)
+    bath = merging_of(posed, False).problem_with(method.groups).model.bath
+    with tempfile.NamedTemporaryFile(suffix=".npy") as file:
+        np.save(file.name, [np.column_stack([bath.coupling[:, 0, 0], -bath.field[:, 2], bath.j])])
+        for arguments in ["cold2000"], ["cold2000_merged", "--samples", file.name]:
+            if answer := run_peer("pyttn", *arguments):
+                yield {
+                    "program": f"{answer['program']}, {arguments[0]}",
+                    "error": abs(np.array(answer["curves"][0]) - problem.expected.T).max(),
+                    "seconds": answer["seconds"],
+                    "over ours": answer["seconds"] / seconds,
+                    "settings": answer["settings"],
+                }
 
 
 def echoes() -> Rows:
@@ -196,7 +222,7 @@ def spin_boson() -> Rows:
 
 
 PARTS = {name: partial(tensor_networks, name) for name in NETWORKS}
-PARTS |= {"echoes": echoes, "field_effects": field_effects, "spin_boson": spin_boson}
+PARTS |= {part.__name__: part for part in (merged, echoes, field_effects, spin_boson)}
 threads, numbers = torch.get_num_threads(), {}
 torch.set_num_threads(1)
 with warnings.catch_warnings(action="ignore", category=sq.AccuracyWarning):  # errors are measured

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from spinqsd_tn.kernels.einsum import contract
-from spinqsd_tn.kernels.marks import routine
+from spinqsd_tn.kernels.marks import replaceable, routine
 from spinqsd_tn.mps.split import split
 from spinqsd_tn.mps.state import State
 
@@ -29,7 +29,9 @@ class Gate(NamedTuple):
     laboratory frame, and `after` is diag(sᵏ) R† at its end. Without a gauge, both are None.
     """
 
-    matrix: Tensor  # g of Eq. (47), (q, d, q, d): spins and system after the gate, then before
+    # g of Eq. (47), (B or 1, q, d, q, d): spins and system after the gate, then before. If it keeps
+    # each level of the system, it is one matrix for each, (B or 1, d, q, q), at a d-th of the work.
+    matrix: Tensor
     before: Tensor | None = None  # (B, q, q)
     after: Tensor | None = None  # (B, q, q)
 
@@ -101,11 +103,20 @@ def _apply_gate(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
     # r trajectory; a, b, c bonds; s the system; k the spins in the gauge, and m in the laboratory;
     # capitals after the gate;
     # e and x the ancillas that purify the system and the spins, on which no gate acts
-    spins, system = gate.matrix.shape[-2:]
-    if gate.before is None or gate.after is None:
-        dressed = gate.matrix if gate.matrix.ndim == 5 else gate.matrix[None]
-    else:
-        dressed = contract("rKM,MSms,rmk->rKSks", gate.after, gate.matrix, gate.before)
+    matrix, keeps_levels = gate.matrix, gate.matrix.ndim == 4
+    system, spins = matrix.shape[1:3] if keeps_levels else (matrix.shape[2], matrix.shape[1])
+    if gate.before is not None and gate.after is not None:
+        dressing = "rKM,rsMm,rmk->rsKk" if keeps_levels else "rKM,rMSms,rmk->rKSks"
+        matrix = contract(dressing, gate.after, matrix, gate.before)
     centre, site = centre.unflatten(2, (system, -1)), site.unflatten(2, (spins, -1))
-    theta = contract("rKSks,raseb,rbkxc->rKxaSec", dressed, centre, site)
+    if keeps_levels:
+        theta = gated_product(matrix, centre, site)
+    else:
+        theta = contract("rKSks,raseb,rbkxc->rKxaSec", matrix, centre, site)
     return theta.reshape(theta.shape[0], math.prod(theta.shape[1:4]), -1)
+
+
+@replaceable
+def gated_product(gate: Tensor, centre: Tensor, site: Tensor) -> Tensor:
+    """For a gate that keeps each level of the system."""
+    return contract("rsKk,raseb,rbkxc->rKxasec", gate, centre, site)

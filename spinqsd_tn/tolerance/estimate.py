@@ -13,7 +13,7 @@ from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.sampling import FIRST_NTRAJ, SIGMAS, Noise, ntraj_against_skew
 from spinqsd_tn.run.cautions import round_off
 from spinqsd_tn.tolerance.convergence import Convergence, Pair
-from spinqsd_tn.tolerance.reference import Distance, Reference
+from spinqsd_tn.tolerance.reference import Distance, Reference, allowance
 from spinqsd_tn.tolerance.trials import Trials
 
 DEFAULT_TOL = 1e-2  # 1 % of the range of a probability, which is about what a plot shows
@@ -187,14 +187,11 @@ class ErrorEstimate:
         """
         most, bias = max(pair.ntraj for pair in self.schedule.pairs), self._bias(method)
         ntraj, knob = min(FIRST_NTRAJ, most), self.trials.plan(larger).knobs[0]
-        while True:
-            gap = self._gap(method, larger, ntraj)
-            guesses = (x.bias(larger, []).fine for x in self.knobs if x.name == knob.name)
-            margin = sum(guesses, 0 * bias)
-            # Less noise than that would let it see no more.
-            if ntraj == most or not (SIGMAS * gap.stderr * unsure > margin + self.tol / 2).any():
-                break
+        affordable = allowance(self.trials.spent) / self.trials.price(larger).each
+        while ntraj < most and min(3 * ntraj, most) <= affordable:
             ntraj = min(3 * ntraj, most)
+        gap = self._gap(method, larger, ntraj)
+        margin = sum((x.bias(larger, []).fine for x in self.knobs if x.name == knob.name), 0 * bias)
         distance = Distance(abs(gap.mean) * unsure, margin, SIGMAS * gap.stderr)
         if distance.beyond(bias).any() and (coarser := knob.scaled(0.5)):
             closing = abs(self._gap(method, coarser.method, ntraj).mean) - abs(gap.mean)

@@ -19,6 +19,11 @@ _SHARE, _LEAST_COST = 0.2, 2.0  # it may take this share of the method's cost, o
 _BEYOND_NOISE = 1.4  # times the sampling error: about four standard errors, so seldom by chance
 
 
+def allowance(cost: float) -> float:
+    """What a cross-check may cost, once the method has cost so much."""
+    return max(_SHARE * cost, _LEAST_COST)
+
+
 class Distance(NamedTuple):
     """The distance of a mean from the reference. All fields are rows (K, T)."""
 
@@ -59,7 +64,7 @@ class Reference:
 
     def refine(self, cost: float, budget: float) -> None:
         """Search on, in proportion to the `cost` that the judged method took and its `budget`."""
-        most = min(max(_SHARE * cost, _LEAST_COST), _SHARE * (cost + budget))
+        most = min(allowance(cost), _SHARE * (cost + budget))
         with contextlib.suppress(ValueError, MemoryError, FloatingPointError):  # nothing applies
             for answer, final in self._search(most) if self._search else ():
                 self.offer(answer)

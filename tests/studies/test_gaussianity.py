@@ -85,3 +85,16 @@ def test_its_summary_says_what_a_timeout_left_unknown():
     for reached, text in (2, "the times after 1 unknown"), (1, "before both"), (0, "before both"):
         distance = np.where(np.arange(3) < reached, study.distance, np.nan)
         assert text in repr(replace(study, distance=distance))
+
+
+@pytest.mark.parametrize("tunnelling", [0, 0.5])
+def test_the_gaussian_counterpart_of_a_huge_warm_bath_is_its_boson_bath(tunnelling):
+    omega, times = np.linspace(0.2, 2, 20_000), [0, 1, 2]
+    g, H, Z = np.full(len(omega), 0.005), tunnelling * sq.sigmax(), sq.sigmaz()
+    spins = sq.Model(H, [Z, 0, 0], sq.SpinBath(g, omega, beta=1))
+    modes = sq.Model(H, Z, sq.BosonBath(g / 2 * np.tanh(omega / 2) ** 0.5, omega, beta=1))
+    study = sq.gaussianity(spins, [1, 1j], times, tol=1e-3)
+    assert (
+        abs(study.gaussian.states - sq.solve(modes, [1, 1j], times, tol=1e-4).states).max() < 1e-3
+    )
+    assert study.distance.max() < study.distance_error.max() + 1e-4

@@ -12,7 +12,7 @@ import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import islice
 from pathlib import Path
 from types import ModuleType
@@ -27,6 +27,7 @@ Array = NDArray[Any]
 CASES = Path(__file__).resolve().parents[2] / "cases"
 NOT_INSTALLED = 3
 DEGREE = 7
+LEVELS = 5
 THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 KERNEL_OVERRIDES = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 
@@ -93,6 +94,14 @@ class Tdvp:
 
 SWEEPS = {
     "golden60": {"bond": 11, "step": 0.5, "halved": 2, "left": (4,) * 5, "right": (4,) * 10},
+    "cold2000": {
+        "bond": 8,
+        "step": 0.25,
+        "halved": 2,
+        "left": (3,) + (4,) * 166,
+        "right": (1,) + (4,) * 333,
+    },
+    "cold2000_merged": {"bond": 8, "step": 0.5, "halved": 2, "left": (1,) * 4, "right": (1,) * 8},
     "flavin_tryptophan": {
         "bond": 24,
         "step": 4,
@@ -177,22 +186,29 @@ def load(case: str) -> dict[str, Any]:
 
 def reference(case: str) -> tuple[Array, Array]:
     """The times, and the reference values as (time, observable)."""
-    data = load(case)
+    data = load(case.removesuffix("_merged"))
     times = np.array(data["times"])
     values = np.transpose([data[key] for key in ("x", "y", "z", "singlet") if key in data])
     kept = times <= (100 if case == "flavin_tryptophan" else np.inf)
     return times[kept], values[kept]
 
 
-def golden60(_: Array | None) -> Star:
-    """The cold bath, in order of frequency, with the system at the place of its resonance."""
-    data, spin = load("golden60"), spin_operators(0.5)
-    up = np.array([1, 0j])
-    bath = [
-        Block(-omega * spin[2], {0: g * spin[0]}, up)
-        for g, omega in zip(data["g"], data["omega"], strict=True)
-    ]
-    return Star(spin[0], [2 * spin[2]], up, list(2 * spin), bath[:20][::-1], bath[20:])
+def cold(spins: Array) -> Star:
+    """Rows (g, ω, j), with the system at the place of its resonance. A spin keeps `LEVELS`."""
+    spin, bath = spin_operators(0.5), []
+    for g, omega, j in spins[np.argsort(spins[:, 1])]:
+        k = np.arange(min(round(2 * j) + 1, LEVELS))
+        raising = np.diag(np.sqrt(k[1:] * (2 * j + 1 - k[1:])), 1) + 0j
+        coupling = {0: g * (raising + raising.T) / 2}
+        bath.append(Block(omega * np.diag(k - k[1] / 2 + 0j), coupling, np.eye(len(k))[0] + 0j))
+    cut, up = round(len(bath) / 3), np.array([1, 0j])
+    return Star(spin[0], [2 * spin[2]], up, list(2 * spin), bath[:cut][::-1], bath[cut:])
+
+
+def golden(n: int, _: Array | None) -> Star:
+    index = np.arange(1, n + 1)
+    g = np.sqrt(1.6 * (0.6180339887498949 * index % 1) / n)
+    return cold(np.column_stack([g, 3 * (index - 0.5) / n, np.full(n, 0.5)]))
 
 
 def box100(_: Array | None) -> Star:
@@ -238,8 +254,14 @@ def flavin_tryptophan(directions: Array) -> Star:
     )
 
 
-STARS = {"golden60": golden60, "box100": box100, "flavin_tryptophan": flavin_tryptophan}
-SAMPLED = {"flavin_tryptophan"}
+STARS = {
+    "golden60": partial(golden, 60),
+    "cold2000": partial(golden, 2000),
+    "cold2000_merged": cold,
+    "box100": box100,
+    "flavin_tryptophan": flavin_tryptophan,
+}
+SAMPLED = {"flavin_tryptophan", "cold2000_merged"}  # whose directions, or spins, come from a file
 
 
 def require(name: str) -> ModuleType:
@@ -279,7 +301,7 @@ def main(
     """Time `evolve(star, settings, steps)`, which returns values as (time, observable)."""
     parser = argparse.ArgumentParser(description=f"Time {peer} and print one line of JSON.")
     parser.add_argument("case", choices=list(tuned))
-    parser.add_argument("--samples", help="for a sampled case, a .npy file of its directions")
+    parser.add_argument("--samples", help="for a sampled case, a .npy file of its samples")
     parser.add_argument("--tolerance", type=float, help="of the Krylov solver, to tune it again")
     arguments = parser.parse_args()
     case, settings = arguments.case, tuned[arguments.case]

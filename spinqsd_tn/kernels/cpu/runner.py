@@ -18,6 +18,7 @@ from spinqsd_tn import interrupt
 from spinqsd_tn.kernels.cache import Recent
 from spinqsd_tn.kernels.cpu.code import CACHE_LINE
 from spinqsd_tn.kernels.cpu.compiler import Kernel, address_of
+from spinqsd_tn.kernels.cpu.gates import gated_product
 from spinqsd_tn.kernels.cpu.householder import qr
 from spinqsd_tn.kernels.cpu.matrices import heaviest_columns, subspace_iteration, triangular_inverse
 from spinqsd_tn.kernels.cpu.pointwise import loop
@@ -40,7 +41,7 @@ _CPU = Machine(
     heaviest_columns,
     triangular_inverse,
     LinkedCalls,
-    twins=(subspace_iteration,),
+    twins=(subspace_iteration, gated_product),
 )
 
 

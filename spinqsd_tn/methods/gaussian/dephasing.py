@@ -15,7 +15,7 @@ from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import CLOSED_TERMS, Method
 from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
 from spinqsd_tn.methods.dephasing.steppers import Branches, Branching
-from spinqsd_tn.methods.gaussian.modes import Modes
+from spinqsd_tn.methods.gaussian.modes import Modes, with_fewer_spins
 from spinqsd_tn.methods.plan import Execution, Plan, Stepping
 from spinqsd_tn.model.bath import LONG, MODES
 from spinqsd_tn.model.problem import Problem
@@ -30,11 +30,12 @@ class GaussianDephasing(Method, listed=False):
         if reason := obstacle(problem):
             raise ValueError(f"GaussianDephasing does not apply: {reason}.")
         dt = self.dt or default_step(problem, problem.scales.total, 0.25)
-        footprint = Footprint(60.0 * problem.model.dimension * len(problem.model.bath), 0, 0)
+        merged = with_fewer_spins(problem)
+        footprint = Footprint(60.0 * problem.model.dimension * len(merged.model.bath), 0, 0)
         yield Plan(
             self.fill(dt=dt),
             problem,
-            Stepping(lambda _, backend: _Displaced(problem, backend), dt, order=4),
+            Stepping(lambda _, backend: _Displaced(merged, backend), dt, order=4),
             lambda: footprint,
             lambda steps: runge_kutta_work(footprint, steps),
             execution=Execution(always_double=True),

@@ -11,9 +11,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from spinqsd_tn.methods.hierarchy.merging.choice import merging_of
 from spinqsd_tn.model.problem import Problem
 
 _NEGLIGIBLE = 1e-8  # the largest phase variance that the modes left out can cause
+_RUNG = 5  # of the merged baths, which keeps the correlation function as closely
+
+
+def with_fewer_spins(problem: Problem) -> Problem:
+    """With a large bath merged, since only its mean and its correlation function matter."""
+    merging = merging_of(problem, False)
+    count = merging.usual_count(_RUNG) if merging else None
+    return (merging.problem_with(count) if merging and count else None) or problem
 
 
 class Modes:

@@ -15,7 +15,7 @@ from spinqsd_tn.dynamics.steps import default_step
 from spinqsd_tn.dynamics.tdvp import TdvpSteps
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.base import CLOSED_TERMS, Method
-from spinqsd_tn.methods.gaussian.modes import Modes
+from spinqsd_tn.methods.gaussian.modes import Modes, with_fewer_spins
 from spinqsd_tn.methods.hierarchy.planning import BOND_ORDER
 from spinqsd_tn.methods.hierarchy.trace import density
 from spinqsd_tn.methods.knobs import Knob, in_proportion
@@ -41,13 +41,14 @@ class GaussianMPS(Method, listed=False):
     def plans(self, problem: Problem, tol: float | None) -> Iterator[Plan]:
         bond = self.max_bond or (4 if tol else 8)
         dt = self.dt or default_step(problem, problem.scales.total, 0.4)
-        method, footprint = self.fill(max_bond=bond, dt=dt), partial(_footprint, problem, bond)
+        method, merged = self.fill(max_bond=bond, dt=dt), with_fewer_spins(problem)
+        footprint = partial(_footprint, merged, bond)
         # The levels grow with the bond's logarithm, so a change by less than 2 might add none.
         scaled = in_proportion(method, "max_bond", 4, math.inf)
         yield Plan(
             method,
             problem,
-            Stepping(lambda _, backend: _Bosons(problem, bond, backend), dt),
+            Stepping(lambda _, backend: _Bosons(merged, bond, backend), dt),
             footprint,
             lambda steps: runge_kutta_work(footprint(), steps),
             knobs=[Knob("max_bond", BOND_ORDER, lambda factor: scaled(2 if factor > 1 else 0.5))],

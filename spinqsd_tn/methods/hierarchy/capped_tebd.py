@@ -1,5 +1,6 @@
 """A step by TEBD under a cap. The laboratory's gates need all levels, so these are the frame's."""
 
+import operator
 from functools import reduce
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from spinqsd_tn.mps.taylor import Exponent, Series
 
 class _StepData(NamedTuple):
     basis: Basis
-    L: Tensor  # (1, M, d, d)
+    L: Tensor  # (1, M, d, d), or if they are diagonal, (1, M, d)
     system: list[Tensor]  # U_S over the first and the second half
     sweeps: int
     series: Series
@@ -37,7 +38,9 @@ def _stepped(
 ) -> tuple[State, Tensor, Tensor, Tensor]:
     """Eq. (46), with the gates of Eq. (58). It returns what `tebd` does."""
     middle, end = frame.advanced(step.turning, mean)
-    L = step.L if mean is None else step.L - mean[:, :, None, None] * _identity(step.L)
+    L = step.L
+    if mean is not None:
+        L = L - (mean[:, :, None] if L.ndim == 3 else mean[:, :, None, None] * _identity(L))
     exponent = step.series.of(-1j * step.turning.dt / step.sweeps)
     operators = step.basis.operators(step.turning.coupling, middle.rotation)
     gates = [tebd.Gate(_gate(site, L, exponent)) for site in operators]
@@ -50,15 +53,15 @@ def _stepped(
 
 @routine
 def _gate(operators: Tensor, L: Tensor, exponent: Exponent) -> Tensor:
-    """(B, q, d, q, d), from the site's operators (B, M, q, q)."""
+    """`Gate.matrix`, from the site's operators (B, M, q, q)."""
     # r trajectory; a channel; k the site and s the system; capitals after the gate
-    V = contract("raKk,raSs->rKSks", operators, L)
-    matrix = V.flatten(3).flatten(1, 2)
+    V = contract("raKk,ras->rsKk" if L.ndim == 3 else "raKk,raSs->rKSks", operators, L)
+    matrix = V if L.ndim == 3 else V.flatten(3).flatten(1, 2)
     identity, (first, *others) = _identity(matrix), exponent.factors
     piece = identity + first * matrix
     for factor in others:  # Horner's rule
-        piece = identity + factor * torch.bmm(matrix, piece)
-    return reduce(torch.bmm, [piece] * exponent.pieces).reshape(V.shape)
+        piece = identity + factor * (matrix @ piece)
+    return reduce(operator.matmul, [piece] * exponent.pieces).reshape(V.shape)
 
 
 def _identity(like: Tensor) -> Tensor:
@@ -73,7 +76,8 @@ def _eye(size: int, device: torch.device, dtype: torch.dtype) -> Tensor:
 class CappedTebd(TebdSweeps):
     def __init__(self, setup: Setup, cutoff: float | None) -> None:
         super().__init__(setup, cutoff)
-        self._L = self.runner.share(self.backend.complex(self.sites.L[None]))
+        L = self.sites.L.diagonal(0, 1, 2) if self.keeps_levels else self.sites.L
+        self._L = self.runner.share(self.backend.complex(L[None].copy()))
         self._series = LocalSeries.of(self)
 
     def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:

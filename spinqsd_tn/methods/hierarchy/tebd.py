@@ -61,6 +61,7 @@ class TebdSweeps(Sweeps):
         super().__init__(setup)
         problem = self.problem
         self.cutoff, self.sweeps = cutoff or None, 1 if problem.channels_commute else 2
+        self.keeps_levels = not (self.sites.L * (1 - np.eye(problem.model.dimension))).any()
         self._undriven = cached_by_step(self._system_propagator, problem)
         self._driven = StepTable(partial(half_propagators, problem.model), self.backend)
 
@@ -121,7 +122,9 @@ class Tebd(TebdSweeps):
     def _by_site(self, parts: list[Tensor]) -> list[Tensor]:
         """The gates g_p of Eq. (47) in chain order, from the matrices of each family."""
         d = self.problem.model.dimension
-        legs = [x.view(len(x), -1, d, x.shape[1] // d, d) for x in parts]
+        legs = [x.view(len(x), 1, -1, d, x.shape[1] // d, d) for x in parts]
+        if self.keeps_levels:
+            legs = [x.diagonal(0, 3, 5).movedim(-1, 2).contiguous() for x in legs]
         return self.sites.grouping.in_chain_order(legs)
 
 

@@ -42,11 +42,11 @@ class Merging:
         self._rungs: dict[int, list[_Size]] = {}
         self._problems: dict[int, Problem | None] = {}
 
-    def usual_count(self) -> int | None:
+    def usual_count(self, rung: int = 1) -> int | None:
         """None if merging would gain too little."""
         if (spins := len(self.problem.model.bath)) <= _MANY:
             return None
-        count = self._count(self._rung(1))
+        count = self._count(self._rung(rung))
         return count if _WORTH * (count + spins - self._spins) <= spins else None
 
     def is_too_few(self, count: int) -> bool:
