@@ -31,7 +31,7 @@ from spinqsd_tn.model.problem import Problem
 Rows = Iterator[dict[str, Any]]
 NETWORKS = {  # our settings, tuned against the reference, and the peers
     "golden60": (sq.DirectMPS(12, dt=0.45), ["tenpy", "renormalizer", "pyttn"]),
-    "flavin_tryptophan": (sq.DirectMPS(24, dt=4), ["tenpy", "renormalizer", "pyttn"]),
+    "flavin_tryptophan": (sq.DirectMPS(20, dt=4), ["tenpy", "renormalizer", "pyttn"]),
     "box100": (sq.DirectMPS(32, thermal="purify", dt=1.25), ["ace"]),
 }
 SPIN_BOSON = {  # the temperature, our tol, and the peers' settings, tuned to it and to our error
@@ -104,7 +104,7 @@ def tensor_networks(name: str) -> Rows:
 
 def merged() -> Rows:
     """pyTTN on cold2000 as a user would pose it, and then on the groups that stand for it here."""
-    problem, method = splined("cold2000"), sq.DirectMPS(8, groups=12, max_level=4, dt=0.5)
+    problem, method = splined("cold2000"), sq.DirectMPS(7, groups=12, max_level=4, dt=0.4)
     problem.solve(method=method)  # compiles
     result, seconds = best_time(partial(problem.solve, method=method))
     yield {"program": "spinqsd_tn", "error": problem.error(result), "seconds": seconds}

@@ -39,7 +39,7 @@ TABLES = {
         Row("warm10", sq.DirectMPS(24, thermal="purify", dt=0.5)),
         Row("box100", sq.DirectMPS(32, thermal="purify", dt=1.25, interpolate=True)),
         Row("box100", sq.DirectMPS(32, thermal="purify", dt=1.25, interpolate=True), **SINGLE),
-        Row("flavin_tryptophan, by a spline", sq.DirectMPS(24, dt=4), ntraj=256),
+        Row("flavin_tryptophan, by a spline", sq.DirectMPS(20, dt=4), ntraj=256),
     ],
     "tol": [
         Row("ohmic100", tol=1e-3),
@@ -140,8 +140,7 @@ TABLES = {
         Row("cold2000", tol=1e-3),
         Row("cold2000", tol=2e-4),
         Row("a million spins", tol=1e-3),
-        Row("warm2000", sq.DirectMPS(24, thermal="purify", dt=0.25)),
-        Row("warm2000", sq.DirectMPS(32, thermal="purify", dt=0.25, groups=13, max_level=3)),
+        Row("warm2000", tol=3e-5),
         Row("driven_million", levels(groups=38, max_level=2), ntraj=4096, **SINGLE),
         Row("a spin of j = 1000", hierarchy(4, 0.02, max_level=8), ntraj=8),
     ],

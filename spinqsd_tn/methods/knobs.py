@@ -51,9 +51,9 @@ class Knob(NamedTuple):
     scaled: Scaling
     # By time, a least error over half the range: as a rule, the weight of the last state kept.
     weight: Callable[[Diagnostics], np.ndarray] | None = None
-    weight_power: float = 0.5  # of that weight, as which the error is first guessed
     # By time, whether the values mean nothing. They become NaN, and `Plan.warnings` says why.
     diverged: Callable[[Diagnostics], np.ndarray] | None = None
+    weight_power: float = 0.5  # of the `weight`, as which the error is first guessed
     per_step: bool = False  # whether its error grows with the number of steps
     least_ratio: float = 0.0  # of its error, which one refinement is taken to leave
     hidden_cost: float = 1.0  # the factor by which converging costs more than early runs suggest

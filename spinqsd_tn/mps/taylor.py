@@ -48,7 +48,7 @@ class Series(NamedTuple):
 class SweepSeries(NamedTuple):
     """Those of a step of TDVP."""
 
-    single: Series  # for the centre and the ends of the arms, where no other cancels its error
+    single: Series  # for the centre, where no other cancels its error, and beside joint series
     paired: Series  # for a bond and the site after it
     joint: bool = False  # whether those two are one series
 

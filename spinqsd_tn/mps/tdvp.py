@@ -71,9 +71,9 @@ class _CentreHamiltonian(NamedTuple):
 
 
 class _HalfStep(NamedTuple):
-    forwards: Exponent  # −i dt/2
-    backwards: Exponent  # +i dt/2
-    paired: Exponent  # −i dt/2, for `back_and_forth`
+    forwards: Exponent  # −i dt/2, for an arm's last site
+    backwards: Exponent  # +i dt/2, for its first bond
+    paired: Exponent  # −i dt/2, for the others
 
 
 @routine
@@ -89,14 +89,15 @@ def step(
     channels = [_channels(arms[side], operators[side]) for side in (0, 1)]
     z = -0.5j * dt
     paired = series.paired.of(z)._replace(joint=series.joint)
-    half = _HalfStep(series.single.of(z), series.single.of(-z), paired)
+    central, ends = series.single.of(z), series.single if series.joint else series.paired
+    half = _HalfStep(ends.of(z), ends.of(-z), paired)
 
     def on_centre(system: Tensor, *sides: int) -> _CentreHamiltonian:
         coupled = [_ArmCoupling(a, star.couplings[a], channels[a][0]) for a in sides if arms[a]]
         return _CentreHamiltonian(system, coupled)
 
     x = state.centre.transpose(1, 2).contiguous()
-    x = evolve(x, on_centre(star.centre[0], 0, 1), half.forwards)
+    x = evolve(x, on_centre(star.centre[0], 0, 1), central)
     triangles: list[list[Tensor]] = [[], []]
     mean = (star.centre[0] + star.centre[1]) / 2
     for side in first, 1 - first:
@@ -108,7 +109,7 @@ def step(
         )
         facing = contract("rdom,rmj->rdoj", basis, bond)
         x = facing if side else facing.mT
-    x = evolve(x, on_centre(star.centre[1], 0, 1), half.forwards)
+    x = evolve(x, on_centre(star.centre[1], 0, 1), central)
     return State(x.transpose(1, 2), (arms[0], arms[1]), state.log_norm).normalized(), triangles
 
 

@@ -46,6 +46,8 @@ class Bias(NamedTuple):
         envelope = np.maximum.accumulate(np.maximum(size - lift * noise, noise), 1)
         coarse = envelope / (1 - error_ratio)
         share = min(_PEAK * noise.max() / max(size.max(), 1e-300), 1) ** 2
+        sure = (size - (lift + 1) * noise).max().clip(0)  # which no more trajectories will remove
+        share = min(share, 1 - (sure / max(envelope.max(), 1e-300)) ** 2)
         return cls(coarse, error_ratio * coarse, order, float(share))
 
 

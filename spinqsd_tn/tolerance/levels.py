@@ -83,6 +83,8 @@ class LevelChoice:
         """Levels that suit the values with the most spread may add much to others, as at late
         times. So a second choice is made for those that the first leaves the noisiest.
         """
+        if last.unravelling() != self.estimate.schedule.method.unravelling():
+            return None  # no trial run has its labels
         if not self._gaps or (first := self._best_for(last, self._variance)) is None:
             return None
         left = self._variance_with(first)

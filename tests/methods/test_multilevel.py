@@ -4,9 +4,16 @@ import numpy as np
 import pytest
 
 import spinqsd_tn as sq
+from spinqsd_tn.methods.catalogue import Candidates
 from spinqsd_tn.methods.multilevel.shares import LEAST_SHARE, best_shares, variance
+from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.run.options import Options
 from spinqsd_tn.spin.labels import LEVEL, uniforms
 from spinqsd_tn.tolerance import forecast
+from spinqsd_tn.tolerance import levels as levels_of_a_search
+from spinqsd_tn.tolerance.deadline import Deadline
+from spinqsd_tn.tolerance.estimate import Goal
+from spinqsd_tn.tolerance.search import Search
 from tests.cases import PAULI, golden, small
 from tests.packages import given, st
 
@@ -153,3 +160,16 @@ def test_tol_refines_the_last_level_and_samples_by_the_given_ones(monkeypatch, t
     for key in PAULI:
         assert (abs(result.expect[key] - exact.expect[key]) <= result.error[key] + 1e-12).all()
     assert (sq.solve(*problem, **call).states == result.states).all()
+
+
+def test_trial_runs_with_other_groups_are_not_taken_as_levels(monkeypatch):
+    monkeypatch.setattr(levels_of_a_search, "_LEAST_GAIN", 0)
+    problem = Problem.parse(golden(400), [1, 0], [0, 2, 4], PAULI)
+    method = sq.HierarchyMPS(level_weight=0.5, readout="controlled")
+    options = Options.among({"seed": 1, "device": "cpu"}, "solve", ())
+    search = Search(problem, Candidates([method]), Goal(0.02), options, Deadline(np.inf))
+    estimate = next(x.estimate for x, _, _ in search.answers() if len(x.trials.results) > 2)
+    choice, last = levels_of_a_search.LevelChoice(estimate, None), estimate.schedule.method
+    finer, noise = last.changed(max_bond=32), estimate.noise(last)
+    assert choice.sampling(finer, noise).method.resolve(problem)
+    assert choice.sampling(finer.changed(groups=40), noise) is None

@@ -95,15 +95,15 @@ class Tdvp:
 SWEEPS = {
     "golden60": {"bond": 11, "step": 0.5, "halved": 2, "left": (4,) * 5, "right": (4,) * 10},
     "cold2000": {
-        "bond": 8,
-        "step": 0.25,
+        "bond": 7,
+        "step": 0.5,
         "halved": 2,
         "left": (3,) + (4,) * 166,
         "right": (1,) + (4,) * 333,
     },
-    "cold2000_merged": {"bond": 8, "step": 0.5, "halved": 2, "left": (1,) * 4, "right": (1,) * 8},
+    "cold2000_merged": {"bond": 7, "step": 0.5, "halved": 2, "left": (1,) * 4, "right": (1,) * 8},
     "flavin_tryptophan": {
-        "bond": 24,
+        "bond": 20,
         "step": 4,
         "halved": 2,
         "left": (1, 2, 2, 2, 4),

@@ -26,8 +26,8 @@ TUNED = {
     case: Settings(**common.SWEEPS[case], tolerance=tolerance, leaf_bond=leaf_bond, balanced=False)
     for case, tolerance, leaf_bond in (
         ("golden60", 1e-5, 6),
-        ("cold2000", 1e-5, 6),
-        ("cold2000_merged", 1e-5, 5),
+        ("cold2000", 1e-8, 4),
+        ("cold2000_merged", 1e-4, 5),
         ("flavin_tryptophan", 1e-3, 16),
     )
 }
