@@ -19,7 +19,7 @@ import spinqsd_tn as sq
 flags = parser(__doc__)
 flags.add_argument("parts", nargs="*", help="default: all")
 flags.add_argument("--bonds", type=int, nargs="*", default=[32, 64, 128, 256], help="of DirectMPS")
-flags.add_argument("--seeds", type=int, nargs="*", default=[1, 2], help="of the long search")
+flags.add_argument("--seeds", type=int, nargs="*", default=[11, 12, 13], help="of the long search")
 args = flags.parse_args()
 LONG = driven(200), np.linspace(0, 100, 101)
 
@@ -76,10 +76,10 @@ def levels() -> dict[str, Any]:
 
 
 def long_search() -> dict[str, Any]:
-    """What `tol` reaches for 200 spins to t = 100, in a quarter of an hour."""
+    """What `tol` reaches for 200 spins to t = 100, in eight minutes."""
     rows = {}
     for seed in args.seeds:
-        result, seconds = timed(*LONG, tol=0.03, timeout=900, seed=seed)
+        result, seconds = timed(*LONG, tol=0.03, timeout=480, seed=seed)
         rows[f"seed {seed}"] = {
             "method": repr(result.method),
             "error": largest(result.error),
@@ -88,19 +88,22 @@ def long_search() -> dict[str, Any]:
     return rows
 
 
-def long_drift() -> dict[str, Any]:
-    """For 200 spins to t = 100: how the bias and the spread between two bonds grow with time."""
-    ntraj = 256
-    pair = (
-        timed(*LONG, method=conditional(bond, 0.25), ntraj=ntraj, keep_runs=True)[0]
-        for bond in (8, 16)
-    )
-    gaps = np.subtract(*(list(result.runs_expect.values()) for result in pair))[:, :, 1:]
-    squares = gaps.mean(1) ** 2 - gaps.var(1, ddof=1) / ntraj  # less what noise adds
-    return {
-        "rms bias by quarter": squares.reshape(3, 4, -1).mean((0, 2)).clip(0) ** 0.5,
-        "spread by quarter": gaps.std(1).reshape(3, 4, -1).max((0, 2)),
-    }
+def long_weights() -> dict[str, Any]:
+    """For 200 spins to t = 100: the bias and the spread by level weight, against the last row."""
+    ntraj, runs, rows = 1024, {}, {}
+    for bond, weight in [*product([4, 8], [0.05, 0.1, 0.2, 0.3]), (16, 0.1)]:
+        method = hierarchy(bond, 0.5, weight, readout="controlled")
+        result = timed(*LONG, method=method, ntraj=ntraj, seed=77, keep_runs=True)[0]
+        runs[bond, weight] = np.array(list(result.runs_expect.values()))[:, :, 1:]
+    for key, values in runs.items():
+        gaps = values - runs[16, 0.1]
+        squares = gaps.mean(1) ** 2 - gaps.var(1) / ntraj  # less what noise adds
+        rows[f"{key}"] = {
+            "rms bias by quarter": squares.reshape(3, 4, -1).mean((0, 2)).clip(0) ** 0.5,
+            "spread": values.std(1).max(),
+            "spread of the difference": gaps.std(1).max(),
+        }
+    return rows
 
 
 def long_agreement() -> dict[str, Any]:
@@ -124,7 +127,7 @@ def long_agreement() -> dict[str, Any]:
     return rows
 
 
-ON_TWO_CORES = long_search, long_drift, long_agreement
+ON_TWO_CORES = long_search, long_weights, long_agreement
 PARTS = {part.__name__: part for part in (driven100, levels, *ON_TWO_CORES)}
 threads, numbers = torch.get_num_threads(), {}
 with warnings.catch_warnings(action="ignore", category=sq.AccuracyWarning):

@@ -8,15 +8,16 @@ from typing import Any, Self
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath_state import starting_state
 from spinqsd_tn.model.bilinear import Pairs, checked_pairs, checked_quadrupole
+from spinqsd_tn.model.checks import check_count, per_spin
 from spinqsd_tn.model.gibbs import GibbsState
 from spinqsd_tn.model.given_states import GivenStates
 from spinqsd_tn.model.spectral import Continuum, continuum, discretize
-from spinqsd_tn.model.tilt import tilt_by_field, tilt_by_polarization
 from spinqsd_tn.model.tracking import detached, is_tracked, tracked
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.labels import Labels, draw_labels
-from spinqsd_tn.spin.operators import LONGEST_J, MAX_J, MODE_TWO_J, lengths_of, stacked_kron
+from spinqsd_tn.spin.operators import LONGEST_J, MAX_J, MODE_TWO_J, stacked_kron
 
 LONG = f"spins longer than {MAX_J}"  # a term of a model
 MODES = "bosonic modes"  # and another
@@ -187,42 +188,8 @@ class SpinBath(checks.Frozen):
         if wrong.any():
             raise ValueError(f"j must be one of 0.5, 1, 1.5, … {LONGEST_J:,}, not {j[wrong][0]}.")
         two_j = np.round(2 * j).astype(int)
-        if beta is not None and polarization is not None:
-            raise ValueError("Give beta or polarization, not both: each fixes the bath's state.")
-        if states is not None:
-            if beta is not None or polarization is not None:
-                raise ValueError("Give states without beta and polarization: each fixes the state.")
-            polarization, states = GivenStates.parse(states, two_j)
-        if beta is not None:
-            beta = tracked(per_spin, beta, "beta", count, allow_inf=True)
-            if (beta < 0).any():
-                raise ValueError(
-                    f"beta must not be negative, but holds {beta.min()}. "
-                    "For an inverted bath, pass polarization."
-                )
-            vector, size = -detached(field), lengths_of(detached(field))
-            exponent = detached(beta) * np.where(np.isinf(beta), 1.0, size)
-        else:
-            given = tracked(per_spin, polarization, "polarization", count, (3,))
-            vector = detached(given)
-            size = lengths_of(vector)
-            round_off = checks.forgiven(polarization)
-            if (size > 1 + round_off).any():
-                raise ValueError(f"polarization is ⟨J⟩/j, of length at most 1, not {size.max()}.")
-            single = round_off > checks.ROUND_OFF  # in which a unit vector falls short by 1e-7
-            exponent = thermal.exponent_for(np.where(single & (size > 1 - 3e-7), 1, size), two_j)
-        for spins, root in states.by_kind() if states else ():
-            size[spins], exponent[spins] = 0, 0 if root[:, 1:].any() else np.inf
-        # Unpolarised spins all take the z axis, so that a turning field leaves their labels alone.
-        directed, axis = (size > 0) & (exponent > 0), np.tile([0.0, 0.0, 1.0], (count, 1))
-        np.divide(vector, size[:, None], out=axis, where=directed[:, None])
-        axis += 0.0  # which turns −0.0 into 0.0
-        self._freeze(coupling=coupling, field=field, j=j, two_j=two_j, exponent=exponent, axis=axis)
-        self._freeze(states=states)
-        if beta is None and is_tracked(given):
-            self._freeze(_tilt=tilt_by_polarization(given, two_j, exponent, axis))
-        elif beta is not None and (is_tracked(beta) or (is_tracked(field) and beta.any())):
-            self._freeze(_tilt=tilt_by_field(field, beta, exponent, axis))
+        self._freeze(coupling=coupling, field=field, j=j, two_j=two_j)
+        self._freeze(**starting_state(field, two_j, beta, polarization, states))
 
     def _thermalise(self, beta: np.ndarray) -> None:
         """Put the spins that have bilinear terms in their Gibbs state."""
@@ -428,23 +395,3 @@ class SpinBath(checks.Frozen):
         if self.states:
             exponent, axis = self.states.drawn(seed, numbers, exponent, axis)
         return draw_labels(seed, numbers, self.two_j, exponent, axis)
-
-
-def check_count(count: int, name: str) -> None:
-    if count > checks.MAX_SPINS:
-        raise ValueError(
-            f"{name} asks for {count:,} spins or modes; the limit is {checks.MAX_SPINS:,}."
-        )
-
-
-def per_spin(
-    value: Any, name: str, count: int, shape: tuple[int, ...] = (), allow_inf: bool = False
-) -> np.ndarray:
-    array = checks.reals(value, name, allow_inf=allow_inf)
-    if array.shape not in (shape, (1, *shape), (count, *shape)):
-        one = f"shape {shape}" if shape else "one entry"
-        raise ValueError(
-            f"{name} has shape {array.shape}; for a bath of {count} it needs {one} "
-            f"or shape {(count, *shape)}."
-        )
-    return np.broadcast_to(array, (count, *shape)).copy()

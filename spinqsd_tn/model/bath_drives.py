@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.bath import SpinBath, per_spin
+from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.checks import per_spin
 from spinqsd_tn.model.drives import Drive, coefficient, is_drive, terms_of
 from spinqsd_tn.model.joined import with_channels
 from spinqsd_tn.model.tracking import detached, tracked

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from spinqsd_tn.model import checks
-from spinqsd_tn.model.bath import SpinBath, check_count, per_spin
+from spinqsd_tn.model.bath import SpinBath
+from spinqsd_tn.model.checks import check_count, per_spin
 from spinqsd_tn.model.spectral import Continuum, finer, thermal_grid
 from spinqsd_tn.model.tilt import tilt_by_field
 from spinqsd_tn.model.tracking import is_tracked, tracked

@@ -200,6 +200,24 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def check_count(count: int, name: str) -> None:
+    if count > MAX_SPINS:
+        raise ValueError(f"{name} asks for {count:,} spins or modes; the limit is {MAX_SPINS:,}.")
+
+
+def per_spin(
+    value: Any, name: str, count: int, shape: tuple[int, ...] = (), allow_inf: bool = False
+) -> np.ndarray:
+    array = reals(value, name, allow_inf=allow_inf)
+    if array.shape not in (shape, (1, *shape), (count, *shape)):
+        one = f"shape {shape}" if shape else "one entry"
+        raise ValueError(
+            f"{name} has shape {array.shape}; for a bath of {count} it needs {one} "
+            f"or shape {(count, *shape)}."
+        )
+    return np.broadcast_to(array, (count, *shape)).copy()
+
+
 class Frozen:
     """A value whose attributes and arrays cannot change once `_freeze` has set them."""
 

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
-from spinqsd_tn.model.bath import SpinBath, check_count
+from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.bilinear import Pairs
+from spinqsd_tn.model.checks import check_count
 from spinqsd_tn.model.given_states import GivenStates
 
 if TYPE_CHECKING:

@@ -47,8 +47,8 @@ def check_size(problem: Problem) -> None:
     _check_results(outputs, 0, host, 1, length)
     if spins * _LEAST_A_SPIN > host:
         raise MemoryError(
-            f"A bath of {spins:,} spins needs {_text(spins * _LEAST_A_SPIN)} or more, and "
-            f"{_text(host)} is free. Use fewer spins."
+            f"A bath of {spins:,} needs {_text(spins * _LEAST_A_SPIN)} or more, and "
+            f"{_text(host)} is free. Use fewer spins or modes."
         )
 
 
@@ -100,7 +100,7 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
         way = "Lower batch_size." if with_slack(shared + each) <= free else _way_out(job, free)
         way = " ".join([way, *job.plan.notes]) + problem.original_model._advice
         raise MemoryError(
-            f"{job.method} needs {_text(needed)} for {spins:,} spins, "
+            f"{job.method} needs {_text(needed)} for a bath of {spins:,}, "
             f"and {_text(free)} is free. {way}"
         )
     if options.batch_size:

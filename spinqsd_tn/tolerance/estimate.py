@@ -199,7 +199,7 @@ class ErrorEstimate:
         return distance.beyond(bias)
 
     def _gap(self, first: Method, second: Method, ntraj: int) -> pairs.Difference:
-        return self.trials.difference(*(self.trials.get(x, ntraj) for x in (first, second)))
+        return self.trials.difference(self.trials.get(first, ntraj), self.trials.get(second, ntraj))
 
     def _blame(self, method: Method, error: np.ndarray) -> None:
         """Add an error that the pairs missed to a free knob, by preference a truncation.

@@ -31,7 +31,7 @@ def kept_states(problem: Problem, max_level: int, purified: bool) -> np.ndarray:
     bath = problem.model.bath
     states = np.minimum(bath.two_j, max_level) + 1
     copies = np.broadcast_to(bath._copies, len(bath))
-    for spin in np.flatnonzero(np.isfinite(bath.exponent) * purified):
+    for spin in np.flatnonzero(np.isfinite(bath.exponent) * purified).tolist():
         excited = int(bath.two_j[spin] // copies[spin] + 1) ** 2 - 1
         most = int(min(max_level, copies[spin]))
         if _turns_in_two_steps(problem, spin, max_level):

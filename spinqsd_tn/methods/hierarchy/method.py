@@ -100,7 +100,7 @@ class HierarchyMPS(MPSMethod):
     def variants(self, problem: Problem) -> list[Self]:
         if self.readout not in _MIXED or self.level_weight:
             return [self]
-        weights = _IF_CONTROLLED if self.readout == "controlled" else _WEIGHTS
+        weights: tuple[float, ...] = _IF_CONTROLLED if self.readout == "controlled" else _WEIGHTS
         if problem.model.bath.is_linear:
             weights = _precise(weights, self._with_defaults(problem, None)[1])
         return [self.fill(level_weight=s) for s in weights if s != _LEAST_IF_MIXED]
