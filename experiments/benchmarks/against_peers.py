@@ -31,7 +31,10 @@ from spinqsd_tn.model.problem import Problem
 Rows = Iterator[dict[str, Any]]
 NETWORKS = {  # our settings, tuned against the reference, and the peers
     "golden60": (sq.DirectMPS(12, dt=0.45), ["tenpy", "renormalizer", "pyttn"]),
-    "flavin_tryptophan": (sq.DirectMPS(20, dt=4), ["tenpy", "renormalizer", "pyttn"]),
+    "flavin_tryptophan": (
+        sq.DirectMPS(20, dt=4, taylor_order=4),
+        ["tenpy", "renormalizer", "pyttn"],
+    ),
     "box100": (sq.DirectMPS(32, thermal="purify", dt=1.25), ["ace"]),
 }
 SPIN_BOSON = {  # the temperature, our tol, and the peers' settings, tuned to it and to our error

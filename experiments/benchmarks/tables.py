@@ -39,7 +39,7 @@ TABLES = {
         Row("warm10", sq.DirectMPS(24, thermal="purify", dt=0.5)),
         Row("box100", sq.DirectMPS(32, thermal="purify", dt=1.25, interpolate=True)),
         Row("box100", sq.DirectMPS(32, thermal="purify", dt=1.25, interpolate=True), **SINGLE),
-        Row("flavin_tryptophan, by a spline", sq.DirectMPS(20, dt=4), ntraj=256),
+        Row("flavin_tryptophan, by a spline", sq.DirectMPS(20, dt=4, taylor_order=4), ntraj=256),
     ],
     "tol": [
         Row("ohmic100", tol=1e-3),

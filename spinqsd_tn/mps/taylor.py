@@ -16,8 +16,6 @@ from spinqsd_tn.kernels.marks import routine
 _SERIES_ERROR = 3e-3
 _CAPPED_PHASE = 0.15  # a larger phase earns no larger allowance, which thus stays near 1e-5
 _PHASE_OF_A_PIECE = 2  # at most; the series of order 4 is stable up to 2√2
-# A joint series has the order of the step. Up to this phase, it adds little to the step's error.
-_JOINT_ORDER, _JOINT_PHASE = 4, 0.8
 
 
 class Series(NamedTuple):
@@ -53,21 +51,18 @@ class SweepSeries(NamedTuple):
     joint: bool = False  # whether those two are one series
 
     @classmethod
-    def choose(cls, typical: float, extreme: float, sites: int, truncated: bool) -> "SweepSeries":
-        """With complete bonds, the series may be all the error that a step has, so they stay long.
+    def choose(
+        cls, typical: float, extreme: float, sites: int, order: int | None = None
+    ) -> "SweepSeries":
+        """With an `order`, the pairs are joint series of that, wherever two would need more.
 
-        A joint series takes an eighth more work for each order, so it serves where it saves some.
+        It holds at any phase, so that the error falls steadily with the step.
         """
         apart = Series.choose(typical, extreme, 2 * sites)
-        if (
-            not truncated
-            or apart.order == _JOINT_ORDER
-            or apart.pieces > 1
-            or typical > _JOINT_PHASE
-        ):
+        if order is None or apart.order * apart.pieces <= order:
             return cls(apart._replace(order=apart.order + 2), apart)
-        single = max(Series.choose(typical, extreme, 1 / typical).order, _JOINT_ORDER + 2)
-        return cls(Series(single, 1), Series(_JOINT_ORDER, 1), True)
+        single = Series.choose(typical, extreme, 1 / typical)
+        return cls(single._replace(order=max(single.order, order + 2)), Series(order, 1), True)
 
 
 class Exponent(NamedTuple):

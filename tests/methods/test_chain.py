@@ -245,3 +245,25 @@ def test_nothing_overflows_in_a_large_bath(readout):
     model = sq.Model(Z, [Z, 0, 0], sq.SpinBath(np.full(1500, 0.02), 1, beta=0))
     method, exact = sq.HierarchyMPS(2, readout=readout, dt=0.05), sq.Dephasing(readout=readout)
     assert against(exact, method, model, [1, 1], [0, 0.2], 2) < 1e-4
+
+
+@pytest.mark.parametrize("order", [2, 4])
+def test_short_series_err_with_their_order_of_the_step(order):
+    bath = sq.SpinBath(np.linspace(0.5, 1, 6), 0, polarization=[[0, 0, 1], [1, 0, 0]] * 3)
+    problem = sq.Model(sq.sigmaz() / 2, sq.jmat(0.5), bath), [0, 1], [0, 2, 4]
+    exact = sq.solve(*problem, method=sq.Exact()).states
+    methods = (sq.DirectMPS(16, spins_per_site=1, dt=x, taylor_order=order) for x in (0.4, 0.2))
+    coarse, fine = (abs(sq.solve(*problem, method=x).states - exact).max() for x in methods)
+    assert 0.6 * 2**order < coarse / fine < 2.5 * 2**order and fine < 0.1**order
+
+
+def test_only_a_loose_tol_that_chooses_the_step_shortens_the_series():
+    def order(method, **call):
+        return sq.solve(golden(8), [1, 0], [0, 2], method=method, **call).method.taylor_order
+
+    assert order(sq.DirectMPS(), tol=0.01) == 4
+    others = {"tol": 1e-4}, {}
+    assert [order(sq.DirectMPS(), **x) for x in others] == [None, None]
+    assert order(sq.DirectMPS(dt=0.2), tol=0.01) is None
+    with pytest.raises(ValueError, match="taylor_order needs integrator='tdvp'"):
+        sq.DirectMPS(integrator="tebd", taylor_order=4)

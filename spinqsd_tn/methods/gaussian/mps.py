@@ -100,7 +100,7 @@ class _Bosons(Stepper[_Chain]):
 
         def series(width: float, dt: float) -> SweepSeries:
             extreme = (width / 2 + 2 * self.sizes @ abs(f) @ np.sqrt(self.levels)) * dt / 2
-            return SweepSeries.choose(extreme / 3, extreme, len(self.levels), True)
+            return SweepSeries.choose(extreme / 3, extreme, len(self.levels))
 
         mps, _ = self.tdvp.step(*self.state, t, dt, coupling, series)
         self.state = _Chain(mps, self.state.steps + 1)

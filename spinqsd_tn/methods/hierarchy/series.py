@@ -29,10 +29,10 @@ class LocalSeries(NamedTuple):
             extreme = min(extreme, 0.75 * float(knight @ sites.bath.j))
         return cls(2 * spread + shift, extreme, len(sites.layout.sites))
 
-    def for_tdvp(self, truncated: bool, system: float, dt: float) -> SweepSeries:
+    def for_tdvp(self, order: int | None, system: float, dt: float) -> SweepSeries:
         """For half of this step, beside an H_S whose spectrum has the width `system`."""
         typical, extreme = math.hypot(system / 2, self.typical), system / 2 + self.extreme
-        return SweepSeries.choose(typical * dt / 2, extreme * dt / 2, self.sites, truncated)
+        return SweepSeries.choose(typical * dt / 2, extreme * dt / 2, self.sites, order)
 
     def for_gates(self, dt: float) -> Series:
         """The sites' phases add up to that of V, so their errors add up to less than its own."""

@@ -18,6 +18,7 @@ class MPSMethod(Method, listed=False):
     spins_per_site: int | None = field(default=None, kw_only=True)
     groups: int | None = field(default=None, kw_only=True)
     max_level: int | None = field(default=None, kw_only=True)
+    taylor_order: int | None = field(default=None, kw_only=True)
 
     def terms(self) -> tuple[str, ...]:
         return (*ALL_TERMS, *OF_ANY_LABELS, LONG, MODES)
@@ -30,6 +31,10 @@ class MPSMethod(Method, listed=False):
         for name in ("max_bond", "spins_per_site", "groups", "max_level"):
             if getattr(self, name) is not None:
                 self._set(name, checks.whole_number(getattr(self, name), name))
+        if self.taylor_order is not None:
+            self._set("taylor_order", checks.whole_number(self.taylor_order, "taylor_order", 2))
+            if self.integrator == "tebd" or self.cutoff:
+                raise ValueError("taylor_order needs integrator='tdvp', and so no cutoff.")
         if self.integrator is not None:
             checks.one_of(self.integrator, "integrator", ("tdvp", "tebd"))
         if self.cutoff is not None:

@@ -47,7 +47,7 @@ def start_chains(
     setup = Setup(problem, sites, basis, level_weight, method.max_bond, runner, numbers, terms)
     sweeps: Sweeps
     if method.integrator == "tdvp":
-        sweeps, left = Tdvp(setup, method.readout == "trace"), layout.left
+        sweeps, left = Tdvp(setup, method.readout == "trace", method.taylor_order), layout.left
     else:
         sweeps, left = (CappedTebd if capped else Tebd)(setup, method.cutoff), 0
     centre = backend.complex(problem.state.reshape(1, -1)).repeat(len(numbers), 1)

@@ -56,7 +56,7 @@ class Tdvp(Sweeps):
 
     fourth_order = True
 
-    def __init__(self, setup: Setup, leads: bool) -> None:
+    def __init__(self, setup: Setup, leads: bool, taylor_order: int | None) -> None:
         super().__init__(setup)
         problem, sites, backend = self.problem, self.sites, self.backend
         self._steps = TdvpSteps(problem, backend, self.runner)
@@ -82,7 +82,7 @@ class Tdvp(Sweeps):
         self._leads = leads and not self.modulated
         self._leads &= bool(np.cross(sites.coupling, sites.field[:, None]).any())
         self._lead = cached_by_step(self._build_lead, self.problem)
-        self._series = partial(LocalSeries.of(self).for_tdvp, bool(self._full))
+        self._series = partial(LocalSeries.of(self).for_tdvp, taylor_order)
 
     def start(self, mps: State, rotation: Tensor, discarded: float = math.nan) -> Chain:
         return super().start(opening.padded(mps, self.max_bond), rotation, discarded)
