@@ -15,7 +15,7 @@ from spinqsd_tn.methods.base import ALL_TERMS, OF_ANY_LABELS
 from spinqsd_tn.methods.hierarchy.adjoint import adjoint_of
 from spinqsd_tn.methods.hierarchy.cooling import cooling_steps
 from spinqsd_tn.methods.hierarchy.layout import Layout
-from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase, with_taylor_order
+from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase
 from spinqsd_tn.methods.hierarchy.reduction import lay_out
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod
 from spinqsd_tn.methods.hierarchy.start import start_chains
@@ -104,7 +104,7 @@ class DirectMPS(MPSMethod):
         purified = method.thermal == "purify" and not bath.is_pure
         jumps = problem.jumps or (problem.is_open and self.readout != "trace")
         shared = (bath.is_pure or purified) and not jumps
-        method, layout = lay_out(with_taylor_order(method, tol), problem, purified, shared)
+        method, layout = lay_out(method, problem, purified, shared)
         method = method._with_step(problem, tol).fill(max_bond=_first_bond(layout, tol))
         plan = chain_plan(method, problem, layout, partial(_start, method, layout))
         if cooling := _A_COOLING_STEP * cooling_steps(problem):

@@ -257,13 +257,8 @@ def test_short_series_err_with_their_order_of_the_step(order):
     assert 0.6 * 2**order < coarse / fine < 2.5 * 2**order and fine < 0.1**order
 
 
-def test_only_a_loose_tol_that_chooses_the_step_shortens_the_series():
-    def order(method, **call):
-        return sq.solve(golden(8), [1, 0], [0, 2], method=method, **call).method.taylor_order
-
-    assert order(sq.DirectMPS(), tol=0.01) == 4
-    others = {"tol": 1e-4}, {}
-    assert [order(sq.DirectMPS(), **x) for x in others] == [None, None]
-    assert order(sq.DirectMPS(dt=0.2), tol=0.01) is None
+def test_a_taylor_order_takes_tdvp():
+    method = sq.HierarchyMPS(2, dt=0.1, level_weight=0.5, taylor_order=4)
+    assert sq.solve(golden(2), [1, 0], [0, 0.2], method=method, ntraj=2).method.integrator == "tdvp"
     with pytest.raises(ValueError, match="taylor_order needs integrator='tdvp'"):
         sq.DirectMPS(integrator="tebd", taylor_order=4)

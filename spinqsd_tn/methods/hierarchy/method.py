@@ -16,7 +16,7 @@ from spinqsd_tn.methods.hierarchy.conditional import Conditional, WithSources
 from spinqsd_tn.methods.hierarchy.control import Controlled
 from spinqsd_tn.methods.hierarchy.layout import Layout
 from spinqsd_tn.methods.hierarchy.orders import HierarchyTrajectories
-from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase, with_taylor_order
+from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase
 from spinqsd_tn.methods.hierarchy.reduction import lay_out
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod
 from spinqsd_tn.methods.hierarchy.start import start_chains
@@ -56,8 +56,7 @@ class HierarchyMPS(MPSMethod):
         max_level: The highest level k that a spin keeps, counted from its mean direction. By
             default, modes, groups and long spins have such a cap.
         taylor_order: For TDVP, the order of its local exponentials. 4 saves up to 40 % at long
-            steps, and adds to their error. By default they are summed to about 1e-5 a step,
-            unless a loose `tol` chooses the step.
+            steps, and adds to their error. By default they are summed to about 1e-5 a step.
         level_weight: The weight s ≤ 1 of each level k of a spin. A small s saves bond dimension by
             forgetting decohered branches. By default, trial runs choose it. Conditional
             trajectories spread less as s rises, so `tol` weighs several.
@@ -115,7 +114,7 @@ class HierarchyMPS(MPSMethod):
         cheap = problem.state.size <= (4 if mixed else 2 * problem.channels_commute)
         cheap &= not self.taylor_order
         method = self.fill(integrator="tebd" if cheap or self.cutoff else "tdvp", cutoff=0.0)
-        method, layout = lay_out(with_taylor_order(method, tol), problem)
+        method, layout = lay_out(method, problem)
         phase = step_phase(method, problem, tol)
         if mixed and method.integrator == "tebd":  # a long step also suits the bond: see its knob
             phase = 0.6 if tol is None else min(max(10 * math.sqrt(tol), 0.25), 1.2)

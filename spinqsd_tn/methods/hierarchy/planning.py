@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -18,7 +17,6 @@ from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.mps import opening
 from spinqsd_tn.spin.labels import Labels
 
-M = TypeVar("M", bound=MPSMethod)
 BOND_ORDER = 0.75  # the slowest fall of the error with the bond among the reference cases
 _DOUBTFUL_WEIGHT = 3e-3  # from here, means were off by 0.01 or more in every reference case
 _DOUBTFUL_DISCARD = 0.05  # of the norm, over a whole run
@@ -27,19 +25,12 @@ _DOUBTFUL_DISCARD = 0.05  # of the norm, over a whole run
 _HOT = 0.3
 _TURNED = 4
 _HIDDEN_COST_IF_HOT = 30
-_FOR_SHORT_SERIES = 2e-3  # a tol, of the range. In strong baths they add 2e-4 at the usual step
 _DIAGNOSTICS = "bond", "discarded_weight", "smallest_weight", "entropy"
 
 
 def step_order(method: MPSMethod, problem: Problem) -> int:
     traced = method.integrator == "tdvp" and method.readout == "trace"
     return min(4 if traced and not problem.model.drives else 2, method.taylor_order or 4)
-
-
-def with_taylor_order(method: M, tol: float | None) -> M:
-    """The error of short series counts with that of the step, so a search must choose that."""
-    loose = tol is not None and tol >= _FOR_SHORT_SERIES and method.dt is None
-    return method.fill(taylor_order=4) if loose and method.integrator == "tdvp" else method
 
 
 def step_phase(method: MPSMethod, problem: Problem, tol: float | None) -> float:
