@@ -240,7 +240,8 @@ class Problem:
         """L (M, d, d) and G (N, M, 3) of the used channels. One that varies is at its peak."""
         used, bath = self.used_channels, self.model.bath
         L = self.model.L[used] * self.peaks[used, None, None]
-        return L * bath.coupled[used].any(), bath.coupling[:, used] * L.any()
+        coupling = bath.coupling.take(used, 1)
+        return L * bath.coupled[used].any(), coupling if L.any() else 0 * coupling
 
     @cached_property
     def peaks(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinqsd_tn.model import checks
+from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.features import Features
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.spin.operators import lengths_of
@@ -60,17 +61,11 @@ def measure_scales(
     mixed = np.tensordot(np.tensordot(weighted, weighted, ((0, 2), (0, 2))), centred, 1)
     fluctuation = math.sqrt(_norm((centred @ mixed).sum(0)))
 
-    larmor, spin = lengths_of(bath.field), bath.isolated_polarization * bath.j[:, None]
-    steady = bath.field / np.where(larmor > 0, larmor, 1)[:, None]
-    steady *= np.einsum("nb,nb->n", spin, steady)[:, None]
-    steady[larmor == 0] = spin[larmor == 0]
     # A driving field counts with H, by its stand-in, and so only for as long as it lasts.
     fields = modulated & (np.ptp(values, axis=1) == 0)
-    strength = lengths_of(coupling) * ~fields
-    if fields.any():
-        steady[coupling[:, fields].any((1, 2))] = 0
-    turning = lengths_of(spin - steady) @ strength @ np.ptp(values, axis=1) / 2
-    means = np.einsum("nab,nb->a", coupling, steady)
+    larmor, strength = lengths_of(bath.field), lengths_of(coupling) * ~fields
+    means, across = _steady_and_turning(bath, coupling, larmor, coupling[:, fields].any((1, 2)))
+    turning = across @ strength @ np.ptp(values, axis=1) / 2
     turning += abs(means * modulated) @ np.ptp(values, axis=1) / 2
     mean_field = _norm(np.tensordot(means * ~modulated, centred, 1)) + turning
     knight = lengths_of(strength * abs(values).max(1))
@@ -88,6 +83,22 @@ def measure_scales(
     system, drive = map(float, rates[longest])
     speedup = np.maximum(totals / totals[longest], 1)
     return Scales(system + decay, drive, fastest, fluctuation, float(mean_field), edges, speedup)
+
+
+def _steady_and_turning(
+    bath: SpinBath, coupling: np.ndarray, larmor: np.ndarray, driven: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Σ G·⟨J⟩ of the parts that stay as they are, and the length of the rest of each ⟨J⟩.
+
+    It forms no array of vectors, which for a million spins would take longer than a step.
+    """
+    polarization, still = bath.isolated_polarization, (larmor == 0) & ~driven
+    divisor = np.where(larmor > 0, larmor, 1)
+    along = np.einsum("nb,nb->n", polarization, bath.field) / divisor * ~driven
+    means = (along * bath.j / divisor) @ np.einsum("nab,nb->na", coupling, bath.field)
+    means += bath.j[still] @ np.einsum("nab,nb->na", coupling[still], polarization[still])
+    across = np.sqrt((lengths_of(polarization) ** 2 - along**2).clip(0))
+    return means, across * bath.j * ~still
 
 
 def _frequencies(edges: np.ndarray, drives: list[Features]) -> np.ndarray:

@@ -77,6 +77,8 @@ def kinds_of(problem: Problem, purified: bool) -> list[Kind]:
 
 def _classes(spins: np.ndarray, keys: np.ndarray) -> list[np.ndarray]:
     """The largest sets of spins with equal keys."""
+    if len(keys) >= _FEWEST and (keys == keys[0]).all():
+        return [spins]
     values, sizes = np.unique(keys, return_counts=True)
     largest = np.argsort(-sizes, kind="stable")[:_MOST_KINDS]
     return [spins[keys == values[k]] for k in largest if sizes[k] >= _FEWEST]
