@@ -9,6 +9,7 @@ used, so with PYTHONPATH set to another checkout the same script measures that o
 """
 
 import argparse
+import itertools
 import json
 import multiprocessing
 import os
@@ -37,6 +38,7 @@ PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 REPEAT_FOR = 1.5  # seconds, for which a call is repeated. Its best time counts
 MOST_REPEATS = 15  # of a call that takes milliseconds
 ONCE_FROM = 4  # seconds, beside which a kernel that the warm-up has missed weighs little
+FORK = multiprocessing.get_context("fork")
 SLOWER = 1.1  # the ratio of times that counts as a loss
 
 
@@ -102,21 +104,27 @@ def measure_rows(words: list[str], file: Path, threads: int = 1) -> None:
     print(f"Measuring {Path(sq.__file__).parent}", flush=True)
     file.parent.mkdir(parents=True, exist_ok=True)
     for title, rows in TABLES.items():
-        for row in rows:
-            if words and not any(word == title or word in row.name for word in words):
-                continue
-            problem = problem_named(row.problem)
-            if isinstance(problem, Trajectories):  # once for all rows, and outside their forks
-                problem.expected(len(problem.times), ntraj=row.call["ntraj"])
-            with multiprocessing.get_context("fork").Pool(
-                1, torch.set_num_threads, [threads]
-            ) as pool:
-                figures = pool.apply(measure, (title, row))
-            stored = json.loads(file.read_text()) if file.exists() else {}
-            file.write_text(json.dumps(stored | {row.name: figures}, indent=1) + "\n")
-            print(
-                f"{figures['seconds']:8.3f} s, error {figures['error']:.1e}  {row.name}", flush=True
-            )
+        chosen_rows = [
+            x for x in rows if not words or any(w == title or w in x.name for w in words)
+        ]
+        for _, alike in itertools.groupby(chosen_rows, lambda row: row.problem):
+            worker = FORK.Process(target=measure_problem, args=(title, list(alike), file, threads))
+            worker.start()
+            worker.join()
+            if worker.exitcode:
+                raise SystemExit(f"A row of {title!r} failed.")
+
+
+def measure_problem(title: str, rows: list[Row], file: Path, threads: int) -> None:
+    """Its reference is computed once for all these rows, and is gone with this process."""
+    for row in rows:
+        if isinstance(problem := problem_named(row.problem), Trajectories):
+            problem.expected(len(problem.times), ntraj=row.call["ntraj"])
+        with FORK.Pool(1, torch.set_num_threads, [threads]) as pool:
+            figures = pool.apply(measure, (title, row))
+        stored = json.loads(file.read_text()) if file.exists() else {}
+        file.write_text(json.dumps(stored | {row.name: figures}, indent=1) + "\n")
+        print(f"{figures['seconds']:8.3f} s, error {figures['error']:.1e}  {row.name}", flush=True)
 
 
 def rounded(value: float) -> str:
