@@ -64,7 +64,8 @@ def measure_scales(
     # A driving field counts with H, by its stand-in, and so only for as long as it lasts.
     fields = modulated & (np.ptp(values, axis=1) == 0)
     larmor, strength = lengths_of(bath.field), lengths_of(coupling) * ~fields
-    means, across = _steady_and_turning(bath, coupling, larmor, coupling[:, fields].any((1, 2)))
+    driven = np.asarray(coupling[:, fields].any((1, 2)))
+    means, across = _steady_and_turning(bath, coupling, larmor, driven)
     turning = across @ strength @ np.ptp(values, axis=1) / 2
     turning += abs(means * modulated) @ np.ptp(values, axis=1) / 2
     mean_field = _norm(np.tensordot(means * ~modulated, centred, 1)) + turning
@@ -88,17 +89,16 @@ def measure_scales(
 def _steady_and_turning(
     bath: SpinBath, coupling: np.ndarray, larmor: np.ndarray, driven: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Σ G·⟨J⟩ of the parts that stay as they are, and the length of the rest of each ⟨J⟩.
-
-    It forms no array of vectors, which for a million spins would take longer than a step.
-    """
+    """Σ G·⟨J⟩ of the parts that stay as they are, and the length of the rest of each ⟨J⟩."""
     polarization, still = bath.isolated_polarization, (larmor == 0) & ~driven
     divisor = np.where(larmor > 0, larmor, 1)
     along = np.einsum("nb,nb->n", polarization, bath.field) / divisor * ~driven
     means = (along * bath.j / divisor) @ np.einsum("nab,nb->na", coupling, bath.field)
     means += bath.j[still] @ np.einsum("nab,nb->na", coupling[still], polarization[still])
-    across = np.sqrt((lengths_of(polarization) ** 2 - along**2).clip(0))
-    return means, across * bath.j * ~still
+    # Not from a difference of squares, whose round-off the j of a mode would magnify.
+    across = bath.field * (-along / divisor)[:, None]
+    across += polarization
+    return means, lengths_of(across) * bath.j * ~still
 
 
 def _frequencies(edges: np.ndarray, drives: list[Features]) -> np.ndarray:

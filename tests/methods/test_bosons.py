@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import spinqsd_tn as sq
+from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.systems import CentralSpin, Nucleus
 from tests.packages import qutip
 
@@ -202,3 +203,9 @@ def test_a_file_tells_temperatures_apart(tmp_path):
 def test_bad_input_is_refused_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_warm_modes_have_no_mean_field_that_would_shorten_the_step():
+    bath = sq.BosonBath(np.full(2000, 0.02), np.linspace(0.1, 3, 2000), beta=1)
+    problem = Problem.parse(sq.Model(sq.sigmax() / 2, sq.sigmaz(), bath), [1, 0], [0, 1])
+    assert problem.scales.mean_field < 1e-6
