@@ -11,7 +11,7 @@ import numpy as np
 from spinqsd_tn.kernels.cpu.code import Code, Int, Number
 from spinqsd_tn.kernels.cpu.compiler import Kernel
 from spinqsd_tn.kernels.cpu.program import emit_call
-from spinqsd_tn.kernels.cpu.reflectors import by_columns
+from spinqsd_tn.kernels.cpu.reflectors import by_columns, even_steps
 from spinqsd_tn.kernels.cpu.sums import GAUSS, Sums, complex_parts
 from spinqsd_tn.kernels.views import Kind, View
 
@@ -21,7 +21,7 @@ _MOST_STATES = 4  # of a site. With two rows of the centre, their sums take all 
 def gated_product(shape: tuple[int, ...], gate: View, centre: View, site: View) -> View | None:
     """Of (1, d, q, q), (1, a, d, 1, b) and (1, b, q, 1, c), with a trajectory in each lane."""
     (_, a, d, e, b), (_, _, q, x, c), width = centre.shape, site.shape, centre.width
-    steps = [_steps(view) for view in (gate, centre, site)]
+    steps = [even_steps(view) for view in (gate, centre, site)]
     plain = centre.kind == site.kind == Kind(width, True) and gate.is_complex and all(steps)
     if (
         not plain
@@ -33,21 +33,11 @@ def gated_product(shape: tuple[int, ...], gate: View, centre: View, site: View) 
     ):
         return None
     result = by_columns(q * a, d * c, width)
-    table = [a, d, b, c, *np.concatenate(steps), *_steps(result)]
+    table = [a, d, b, c, *np.concatenate(steps), *even_steps(result)]
     emit_call(
         Kernel(gate_in_registers, (width, q, gate.kind)), table, [gate, centre, site], [result]
     )
     return result.at(result.index.reshape(shape))
-
-
-def _steps(view: View) -> list[int]:
-    """The bytes along each axis but the first, or none if they are uneven."""
-    index = view.index[0] - view.first
-    steps = [
-        int(np.moveaxis(index, k, -1).flat[1]) if n > 1 else 0 for k, n in enumerate(index.shape)
-    ]
-    even = np.array_equal(np.tensordot(steps, np.indices(index.shape), 1), index)
-    return [x * view.unit for x in steps] if even else []
 
 
 def gate_in_registers(code: Code, width: int, q: int, of_gate: Kind) -> None:

@@ -47,20 +47,23 @@ def negligible(itemsize: int) -> float:
 def _factored(matrix: View, count: int, *q: View) -> View:
     """The first `count` rows of R. If there is a `q`, it receives Q."""
     (_, rows, columns), width = matrix.shape, matrix.width
-    (down, across), offsets = _steps(matrix), (matrix.index - matrix.first) * matrix.unit
-    even = (offsets == np.arange(rows)[:, None] * down + np.arange(columns) * across).all()
-    if rows < _LONGEST_SIDE or matrix.conjugated or not even:
+    if rows < _LONGEST_SIDE or matrix.conjugated or not even_steps(matrix):
         matrix = assign(matrix, by_columns(rows, columns, width))
     shapes = (count, columns), (rows, count), (count, count), (count, 4), (count, 1)
     results = [*(by_columns(*shape, width) for shape in shapes), *q]
-    table = [rows, columns, count, *_steps(matrix), *(_steps(x)[1] for x in results)]
+    table = [rows, columns, count, *even_steps(matrix), *(even_steps(x)[1] for x in results)]
     emit_call(Kernel(blocked_householder, (width, bool(q))), table, [matrix], results)
     return results[0]
 
 
-def _steps(matrix: View) -> list[int]:
-    """The bytes from the first row to the second, and from the first column to the second."""
-    return [int(x[1]) * matrix.unit if len(x) > 1 else 0 for x in matrix.offsets()[1:]]
+def even_steps(view: View) -> list[int]:
+    """The bytes along each axis but the first, or none if they are uneven."""
+    index = view.index[0] - view.first
+    steps = [
+        int(np.moveaxis(index, k, -1).flat[1]) if n > 1 else 0 for k, n in enumerate(index.shape)
+    ]
+    even = np.array_equal(np.tensordot(steps, np.indices(index.shape), 1), index)
+    return [x * view.unit for x in steps] if even else []
 
 
 @dataclass
