@@ -81,6 +81,18 @@ def driven(rng: Rng) -> sq.Model:
     return sq.Model([X / 2, [size * Z, lambda t: np.cos(rate * t)]], [Z, 0, 0], bath)
 
 
+def one_channel(rng: Rng) -> sq.Model:
+    """Where TEBD is of fourth order: any one L, at times with a drive or with pulses."""
+    n, (H, L, drive) = _spins(rng, 12), _operators(rng, 3)
+    coupling = rng.uniform(0.5, 3) / np.sqrt(n) * rng.normal(size=(n, 1, 3))
+    beta = rng.choice([np.inf, 1, 0]) if n < 9 else np.inf
+    bath = sq.SpinBath.from_tensors(coupling, rng.normal(size=(n, 3)), beta=beta)
+    (size, rate), extra = rng.uniform([0.2, 0.5], [1, 3]), int(rng.integers(3))
+    drives = [[size * drive, lambda t: np.cos(rate * t)]] * (extra == 1)
+    pulses = [(t, drive) for t in rng.uniform(0, 6, 3 * (extra == 2))]
+    return sq.Model([rng.uniform(0.2, 1.5) * H, *drives], [L], bath, pulses=pulses)
+
+
 def isotropic(rng: Rng) -> sq.Model:
     """What `SpinGroups` takes."""
     g = rng.uniform(0.1, 1, _spins(rng, 9)) * rng.uniform(0.3, 1)

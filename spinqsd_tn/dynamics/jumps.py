@@ -18,7 +18,7 @@ from torch import Tensor
 from spinqsd_tn.dynamics.generator import propagator
 from spinqsd_tn.dynamics.runners import fused_runner
 from spinqsd_tn.dynamics.stepper import DenseOutput, JumpStepper, Step, Stepper
-from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
+from spinqsd_tn.dynamics.steps import StepTable, unless_driven
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.model.bath_readings import BATH_TERMS
 from spinqsd_tn.model.model import Model
@@ -49,9 +49,7 @@ class Jumping(Stepper[_Draws]):
         self.problem, self.labels, double = problem, labels, in_double(inner.backend)
         numbers = double.real(self._uniforms(range(most_jumps(problem)), JUMP))
         closed = problem.model.changed(loss=None)
-        self._build = partial(_half_steps, closed)
-        self._driven = StepTable(self._build, double)
-        self._constant = cached_by_step(self._constant_halves, problem)
+        self._halves = StepTable(partial(_half_steps, closed), double, unless_driven(problem))
         first = numbers[:, 0, 0].contiguous()
         start = _Draws(first, torch.zeros_like(first), torch.ones_like(first), 0)
         super().__init__(start, double, fused_runner(double, len(first)))
@@ -59,11 +57,8 @@ class Jumping(Stepper[_Draws]):
 
     def prepare(self, steps: Sequence[Step]) -> None:
         self._quiet.prepare(steps)
-        if self.problem.model.c_ops and self.problem.model.drives:
-            self._driven.prepare(step[:2] for step in steps)
-        elif self.problem.model.c_ops:
-            for dt in {step.dt for step in steps}:
-                self._constant(dt)
+        if self.problem.model.c_ops:
+            self._halves.prepare(step[:2] for step in steps)
 
     def step(self, step: Step) -> DenseOutput | None:
         if (kraus := self.kraus(step.t, step.dt)) is None:
@@ -94,9 +89,7 @@ class Jumping(Stepper[_Draws]):
 
     def kraus(self, t: float, dt: float) -> Tensor | None:
         """The operators (2, m, d, d) among which a jump chooses before a step and after it."""
-        if not self.problem.model.c_ops:
-            return None
-        return self._driven(t, dt)[1] if self.problem.model.drives else self._constant(dt)
+        return self._halves(t, dt)[1] if self.problem.model.c_ops else None
 
     def _dissipate(self, operators: Tensor) -> None:
         runner = self.runner
@@ -108,9 +101,6 @@ class Jumping(Stepper[_Draws]):
 
     def _weighted(self, values: Tensor) -> Tensor:
         return values * self.runner.fetch(self.state.weight).view(-1, *[1] * (values.ndim - 1))
-
-    def _constant_halves(self, dt: float) -> Tensor:
-        return self.backend.complex(self._build(self.problem.times[0], dt))
 
     def _uniforms(self, places: range, purpose: int) -> np.ndarray:
         """(B, places, 2). With no labels, there is nothing to choose from."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 from weakref import WeakMethod
 
@@ -13,6 +13,7 @@ from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.model.problem import Problem
 
 T = TypeVar("T")
+_Build = Callable[[float, float], np.ndarray]
 CACHED_STEPS = 8  # step lengths whose constant tensors are kept
 PREPARED_LENGTHS = 4  # that may be made ahead of their steps, which every such cache holds
 _LARGEST_TABLE = 2**20  # entries. A step of a larger system is long enough to hide its upload
@@ -37,27 +38,43 @@ def cached_by_step(build: Callable[[float], T], problem: Problem) -> Callable[[f
 
 
 class StepTable:
-    """The matrices `build(t, dt)` of a driven step, uploaded for many steps at once."""
+    """The matrices `build(t, dt)` of a step, uploaded for many steps at once.
 
-    def __init__(self, build: Callable[[float, float], np.ndarray], backend: Backend) -> None:
-        self._build, self._backend = build, backend
+    If they do not depend on t, name the `steady` problem. Steps of one length then share them.
+    """
+
+    def __init__(self, build: _Build, backend: Backend, steady: Problem | None = None) -> None:
+        self._build, self._backend, self._steady = build, backend, steady
         self._ready: dict[tuple[float, float], tuple[np.ndarray, Tensor]] = {}
+        self._built = lru_cache(CACHED_STEPS if steady else 1)(partial(_built, build, backend))
 
     def prepare(self, steps: Iterable[tuple[float, float]]) -> None:
         arrays: dict[tuple[float, float], np.ndarray] = {}
         for step in steps:
+            if self._steady:
+                self(*step)
+                continue
             arrays[step] = self._build(*step)
             if len(arrays) * arrays[step].size > _LARGEST_TABLE:
                 break
-        tensors = self._backend.complex(list(arrays.values())).unbind(0)
+        tensors = self._backend.complex(list(arrays.values())).unbind(0) if arrays else ()
         self._ready = {k: (x, y) for (k, x), y in zip(arrays.items(), tensors, strict=True)}
 
     def __call__(self, t: float, dt: float) -> tuple[np.ndarray, Tensor]:
         """On the host and on the device."""
-        if ready := self._ready.get((t, dt)):
-            return ready
-        array = self._build(t, dt)
-        return array, self._backend.complex(array)
+        if self._steady:
+            return self._built(self._steady.times[0], step_key(self._steady)(dt))
+        return self._ready.get((t, dt)) or self._built(t, dt)
+
+
+def _built(build: _Build, backend: Backend, t: float, dt: float) -> tuple[np.ndarray, Tensor]:
+    array = build(t, dt)
+    return array, backend.complex(array)
+
+
+def unless_driven(problem: Problem) -> Problem | None:
+    """The `steady` problem for a table of what depends on time by the model's drives."""
+    return None if problem.model.drives else problem
 
 
 def default_step(problem: Problem, rate: float, phase: float) -> float:

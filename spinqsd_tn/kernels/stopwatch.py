@@ -9,6 +9,11 @@ class Stopwatch:
     seconds = 0.0
 
     @classmethod
+    def working_time(cls) -> float:
+        """A clock that stands still meanwhile, by which to judge the speed of a run."""
+        return time.monotonic() - cls.seconds
+
+    @classmethod
     @contextlib.contextmanager
     def running(cls) -> Iterator[None]:
         """The caller must hold `cache.LOCK`."""

@@ -15,7 +15,7 @@ from spinqsd_tn.methods.base import ALL_TERMS, OF_ANY_LABELS
 from spinqsd_tn.methods.hierarchy.adjoint import adjoint_of
 from spinqsd_tn.methods.hierarchy.cooling import cooling_steps
 from spinqsd_tn.methods.hierarchy.layout import Layout
-from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_phase
+from spinqsd_tn.methods.hierarchy.planning import chain_plan, step_order, step_phase
 from spinqsd_tn.methods.hierarchy.reduction import lay_out
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod
 from spinqsd_tn.methods.hierarchy.start import start_chains
@@ -31,6 +31,8 @@ from spinqsd_tn.model.thermal_state import THERMAL
 from spinqsd_tn.spin.labels import Labels
 
 _A_COOLING_STEP = 2  # steps in real time, since its series are longer
+# Spins. In a shorter chain, the larger bond that TEBD's travelling system needs takes its gain.
+_LONG_CHAIN = 20
 _TIGHT = 2e-3  # a tol for which a purification needs a bond of 20 or more
 
 
@@ -94,7 +96,7 @@ class DirectMPS(MPSMethod):
         bath = problem.model.bath
         method = self.fill(
             thermal="purify" if self.readout == "trace" and _has_no_labels(problem) else "sample",
-            integrator="tdvp" if bath.is_linear and not self.cutoff else "tebd",
+            integrator="tebd" if self._prefers_tebd(problem) else "tdvp",
             cutoff=0.0,
         )
         if problem.beta is not None and method.integrator == "tebd":
@@ -133,6 +135,15 @@ class DirectMPS(MPSMethod):
         if self.thermal or self.readout not in (None, "trace") or decided:
             return [self]
         return [self.fill(thermal="sample"), self.fill(thermal="purify")]
+
+    def _prefers_tebd(self, problem: Problem) -> bool:
+        """Of fourth order, it needs half the time for a qubit, at a bond that may be larger."""
+        if self.cutoff or not problem.model.bath.is_linear:
+            return True
+        if self.max_bond or self.taylor_order or problem.beta is not None or problem.state.size > 2:
+            return False
+        long = len(problem.model.bath) >= _LONG_CHAIN
+        return long and step_order(self.changed(integrator="tebd"), problem) == 4
 
     def _with_step(self, problem: Problem, tol: float | None) -> Self:
         if self.dt is not None:

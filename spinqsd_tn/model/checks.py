@@ -4,6 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -129,6 +130,20 @@ def commute(a: np.ndarray, b: np.ndarray, phase: float) -> bool:
     a, b = (x - np.trace(x) / len(x) * np.eye(len(x)) for x in (a, b))
     allowed = np.clip(1e-10 / max(phase, 1), 1e-15, 1e-13) * len(a)
     return bool(abs(a @ b - b @ a).max() <= allowed * abs(a).max() * abs(b).max())
+
+
+def common_eigenbasis(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of commuting Hermitian matrices (M, d, d): the rising eigenvalues of a generic sum, the basis
+    by columns, and each matrix's diagonal (M, d) there.
+    """
+    scales = np.maximum(abs(operators).max((1, 2)), 1e-300)
+    levels, basis = np.linalg.eigh(np.tensordot(_generic(len(operators)) / scales, operators, 1))
+    return levels, basis, (basis.conj() * (operators @ basis)).sum(1).real
+
+
+@cache
+def _generic(count: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(1, 2, count)
 
 
 def hermitian(value: Any, name: str, dimension: int | None = None, hint: str = "") -> np.ndarray:

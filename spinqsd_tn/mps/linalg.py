@@ -5,6 +5,7 @@ A `@primitive` has a compiled twin of the same name in `kernels/record/functions
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -164,3 +165,12 @@ def _batched_left_singular(theta: Tensor) -> tuple[Tensor, Tensor]:
         values = (weights - shift).flip(1).clamp_min(0).sqrt().to(theta.real.dtype)
         vectors = vectors.flip(2).to(theta.dtype)
     return (vectors if basis is None else torch.bmm(basis, vectors)), values
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return _identity(size, like.device, like.dtype)
+
+
+@constant
+def _identity(size: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return torch.from_numpy(np.eye(size)).to(device, dtype, True)

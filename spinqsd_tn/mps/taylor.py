@@ -4,13 +4,16 @@ Not Lanczos, since H need not be Hermitian. Not adaptive, since a stopping rule 
 host, tie a trajectory to the others of its batch, and overlook components of small weight.
 """
 
+import operator
 from collections.abc import Callable
+from functools import reduce
 from math import ceil, factorial
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from spinqsd_tn.kernels.marks import routine
+from spinqsd_tn.mps.linalg import identity
 
 # The splitting errs by the cube of a step's phase. The series may add this share of that cube.
 _SERIES_ERROR = 3e-3
@@ -109,3 +112,13 @@ def back_and_forth(
         before, bond = bond, on_bond.horner(bond, -back, term)
         term, x = bond - before, on_site.horner(joined(bond), forth, x)
     return x
+
+
+@routine
+def matrix_exponential(matrix: Tensor, exponent: Exponent) -> Tensor:
+    """exp(z H) itself, for small matrices H (..., n, n)."""
+    one, (first, *others) = identity(matrix.shape[-1], matrix), exponent.factors
+    piece = one + first * matrix
+    for factor in others:  # Horner's rule
+        piece = one + factor * (matrix @ piece)
+    return reduce(operator.matmul, [piece] * exponent.pieces)

@@ -30,7 +30,7 @@ from spinqsd_tn.mps.environments import (
     outer_with_site,
     project_outer,
 )
-from spinqsd_tn.mps.linalg import add_scaled, qr
+from spinqsd_tn.mps.linalg import add_scaled, norms, qr
 from spinqsd_tn.mps.state import State
 from spinqsd_tn.mps.taylor import Exponent, SweepSeries, back_and_forth, evolve
 
@@ -261,3 +261,9 @@ def coupled_centre(state: State, couplings: Sequence[Tensor], sites: Sequence[Te
         if arm:
             terms.append(_ArmCoupling(side, couplings[side], _channels(arm, operators)[0]).on(x))
     return sum_of(*terms).transpose(1, 2)
+
+
+def kicked_centre(state: State, couplings: Sequence[Tensor], sites: Sequence[Tensor]) -> Tensor:
+    """The centre after exp(−i Σ_a L_a ⊗ Σ_sites B_a) to first order, normalised: Eq. (16)."""
+    centre = state.centre - 1j * coupled_centre(state, couplings, sites)
+    return centre / norms(centre)[:, None, None, None]

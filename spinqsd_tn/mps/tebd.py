@@ -31,6 +31,7 @@ class Gate(NamedTuple):
 
     # g of Eq. (47), (B or 1, q, d, q, d): spins and system after the gate, then before. If it keeps
     # each level of the system, it is one matrix for each, (B or 1, d, q, q), at a d-th of the work.
+    # It then holds its gauge already.
     matrix: Tensor
     before: Tensor | None = None  # (B, q, q)
     after: Tensor | None = None  # (B, q, q)
@@ -106,8 +107,7 @@ def _apply_gate(centre: Tensor, site: Tensor, gate: Gate) -> Tensor:
     matrix, keeps_levels = gate.matrix, gate.matrix.ndim == 4
     system, spins = matrix.shape[1:3] if keeps_levels else (matrix.shape[2], matrix.shape[1])
     if gate.before is not None and gate.after is not None:
-        dressing = "rKM,rsMm,rmk->rsKk" if keeps_levels else "rKM,rMSms,rmk->rKSks"
-        matrix = contract(dressing, gate.after, matrix, gate.before)
+        matrix = contract("rKM,rMSms,rmk->rKSks", gate.after, matrix, gate.before)
     centre, site = centre.unflatten(2, (system, -1)), site.unflatten(2, (spins, -1))
     if keeps_levels:
         theta = gated_product(matrix, centre, site)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from spinqsd_tn.kernels.stopwatch import Stopwatch
 from spinqsd_tn.results import result_file
 from spinqsd_tn.results.result import Result
 from spinqsd_tn.results.result_file import Contents
@@ -134,7 +135,7 @@ class Ledger:
         warm = _WARM_STEPS if batch.backend.on_cpu else _WARM_STEPS_ON_A_GPU
         if batch.done < warm:
             return
-        now, left, steps = time.monotonic(), self.left(), len(batch.job.grid)
+        now, left, steps = Stopwatch.working_time(), self.left(), len(batch.job.grid)
         spent = now - self._warm_at.setdefault(int(batch.numbers[0]), now)
         per_step = spent / max(batch.done - warm, 1)
         if spent > _TIMED_SHARE * left > 0 and per_step * (steps - batch.done) > _TOO_SLOW * left:

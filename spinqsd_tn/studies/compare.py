@@ -180,12 +180,12 @@ class _Study:
         if (part := run.options.checkpoint) and working:
             self._save([x._replace(seconds=math.nan) if x is entry else x for x in self.entries])
             part.parent.mkdir(exist_ok=True)
-        began = _clock()
+        began = Stopwatch.working_time()  # or the first method alone would pay for compiling
         (result, warnings), plan = run.finish(), run.job.plan
         if result._accuracy and run.finished and checked.has_choices(self._methods[k], plan):
             reason = self._reasons.get(k, checked.STORED)
             warnings += checked.too_coarse(result, self.problem, reason)
-        seconds = entry.seconds + working * max(_clock() - began, 0)
+        seconds = entry.seconds + working * max(Stopwatch.working_time() - began, 0)
         self.entries[k] = MethodEntry(entry.given, result, seconds, tuple(warnings))
         if working or k == len(self.runs) - 1:
             self._save(self.entries)
@@ -218,11 +218,6 @@ def _with_step_of(leader: Run, settings: Accuracy) -> Accuracy:
     budget = settings.budget.copy()
     budget[1] = known.budget[1]
     return Accuracy(math.inf, budget, tuple(x for x in settings.unchecked if x != "dt"))
-
-
-def _clock() -> float:
-    """The time less that spent compiling kernels, which the first method alone would pay for."""
-    return time.time() - Stopwatch.seconds
 
 
 def _on_one_readout(methods: list[Method], problem: Problem) -> list[Method]:

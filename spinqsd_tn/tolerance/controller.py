@@ -18,7 +18,7 @@ from spinqsd_tn.tolerance.estimate import ErrorEstimate, Goal, TrialSchedule, ac
 from spinqsd_tn.tolerance.forecast import FEWEST_NTRAJ, Forecast, Move
 from spinqsd_tn.tolerance.levels import LevelChoice
 from spinqsd_tn.tolerance.miniature import MiniatureError
-from spinqsd_tn.tolerance.options import NEGLIGIBLE
+from spinqsd_tn.tolerance.options import NEGLIGIBLE, less_noisy
 from spinqsd_tn.tolerance.reference import Reference
 from spinqsd_tn.tolerance.step import StepConvergence, step_order
 from spinqsd_tn.tolerance.trials import Trials
@@ -183,6 +183,14 @@ class Controller:
             return Move(self.estimate.schedule, cost, self.tol, cost)
         choice = LevelChoice(self.estimate, self._levels) if self._with_levels else None
         return Forecast(self.estimate, self.ntraj, budget, choice).move()
+
+    def moves_against_noise(self) -> list[Move]:
+        """Each adds trajectories to a noisy pair, and so makes the forecast surer."""
+        if self.estimate is None or self._weighing or self.goal.only_chooses_settings:
+            return []
+        schedules = less_noisy(self.estimate, self.ntraj)
+        priced = ((x, self.trials.cost(x.counts())) for x in schedules)
+        return [Move(schedule, cost, self.tol, cost) for schedule, cost in priced if cost]
 
     def _next_weighing(self, method: Method) -> Weighing | None:
         gauge = self.trials.plan(method).gauge

@@ -30,6 +30,7 @@ class Move(NamedTuple):
     cost: float  # in the unit of `dynamics.costs`, about a second of one core
     error: float  # that is expected at the target, and at least tol
     total_cost: float  # of the whole way there
+    refines: bool = False  # whether it runs a finer value of a knob
 
 
 class Target(NamedTuple):
@@ -55,12 +56,12 @@ class Forecast:
         """Knobs are judged and refined on a few trajectories. The rest are computed last."""
         if (target := self._target()) is None:
             return None
-        schedule = self._start(target.options)
+        schedule, refines = self._start(target.options), False
         if pending := [option for option in target.options if option.add_pair]:
             option = min(pending, key=self._priority)
             add_pair = (option.nearer or option).add_pair
             assert add_pair is not None
-            schedule = add_pair(schedule)
+            schedule, refines = add_pair(schedule), option.refines
         elif target.cost and not self.estimate.goal.only_chooses_settings:
             method, _, _, fewest = target.sampling
             most = _MOST_GROWTH * max(self.trials.ntraj_of(method), self.estimate.schedule.ntraj)
@@ -69,7 +70,8 @@ class Forecast:
             schedule = schedule._replace(ntraj=ntraj, sampled_by=sampled_by)
         else:
             return None
-        return Move(schedule, self.trials.cost(schedule.counts()), target.error, target.cost)
+        cost = self.trials.cost(schedule.counts())
+        return Move(schedule, cost, target.error, target.cost, refines)
 
     def _target(self) -> Target | None:
         choices = list(itertools.product(*self.options))

@@ -48,7 +48,7 @@ def options_of(knob: Convergence, estimate: ErrorEstimate, most_ntraj: int | Non
     if not bias.measured and (estimate.goal.only_chooses_settings or not knob.free_truncation):
         add_pair = partial(_first_pair, knob, ntraj)
         return [Option(knob, estimate.schedule.method, bias.fine, add_pair)]
-    options, most_ntraj = list[Option](), min(most_ntraj or MAX_KEPT_NTRAJ, MAX_KEPT_NTRAJ)
+    options = list[Option]()
     for method in estimate.judged_values(knob) if bias.measured else ():
         options.append(judged := Option(knob, method, estimate.bias(knob, method)))
         options += _with_more_trajectories(judged, estimate, most_ntraj)
@@ -70,12 +70,25 @@ def _worth_refining(knob: Convergence, estimate: ErrorEstimate) -> bool:
     return not harmful and not knob.stalled(estimate.schedule.pairs_of(knob))
 
 
-def _with_more_trajectories(option: Option, estimate: ErrorEstimate, most: int) -> Iterator[Option]:
+def less_noisy(estimate: ErrorEstimate, most_ntraj: int | None) -> Iterator[TrialSchedule]:
+    """The schedule with more trajectories in a pair whose noise may feign a large error."""
+    for knob, bias in estimate.biases.items():
+        if bias.measured and bias.fine.max() > _USUAL_STEP_ERROR * estimate.tol:
+            judged = Option(knob, estimate.schedule.method, bias.fine)
+            repeated = next(_with_more_trajectories(judged, estimate, most_ntraj), None)
+            if repeated and repeated.add_pair:
+                yield repeated.add_pair(estimate.schedule)
+
+
+def _with_more_trajectories(
+    option: Option, estimate: ErrorEstimate, most_ntraj: int | None
+) -> Iterator[Option]:
     """The same pair with more trajectories, if its difference may be mostly noise."""
     if (noise := estimate.biases[option.knob].noise) <= _NOISY:
         return
     pair, first = estimate.schedule.pairs_of(option.knob)[-1], None
     have = min(map(estimate.trials.ntraj_of, (pair.coarse, pair.fine)))
+    most = min(most_ntraj or MAX_KEPT_NTRAJ, MAX_KEPT_NTRAJ)
     for n in (n for n in _REPEATS if n * have <= most):
         error = option.error * math.sqrt(1 - noise * (1 - 1 / n))
         add_pair = partial(_same_pair, pair._replace(ntraj=n * have))

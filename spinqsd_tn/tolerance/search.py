@@ -30,6 +30,7 @@ _FOR_THE_FIRST_ANSWER = 0.25  # of the time: a slower method waits until another
 _FOR_EARLY_TIMES = 0.1  # of the time, for a coarse run, so that enough is left to refine it
 _WORTH_MORE_METHODS = 10  # the expected cost from which further methods are tried
 _FOR_A_LATER_METHOD = 0.02  # of the expected cost, for its first run. Judging it takes several more
+_AGAINST_NOISE = 0.5  # of a refinement's cost: what a noisy pair may first spend on trajectories
 _FOR_THE_REFERENCE = 0.2  # of tol, so that its error hides little
 _LONGEST = 24 * 3600  # seconds. With no timeout, a search that is forecast to take longer stops
 _QUICK = 10  # seconds. Such a move is made all the same, since the first forecasts are rough
@@ -175,7 +176,14 @@ class Search:
 
     def _next(self) -> Choice | None:
         choice = self._best()
-        return self._best() if choice and self._let_more_join(choice[1].total_cost) else choice
+        if choice and self._let_more_join(choice[1].total_cost):
+            choice = self._best()
+        if not (choice and choice[1].refines):
+            return choice
+        # Noise in any method's pairs may be all that speaks for this move.
+        moves = [(x, move) for x in self.controllers for move in x.moves_against_noise()]
+        cheap = [x for x in moves if x[1].cost < _AGAINST_NOISE * choice[1].cost]
+        return min(cheap, key=lambda x: x[1].cost, default=choice)
 
     def _let_more_join(self, expected_cost: float) -> bool:
         """Add the methods whose first run is cheap beside the expected cost. True if any is."""

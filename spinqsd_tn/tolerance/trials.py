@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import time
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -10,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from spinqsd_tn.dynamics import costs
+from spinqsd_tn.kernels.stopwatch import Stopwatch
 from spinqsd_tn.methods import levels
 from spinqsd_tn.methods.base import Method
 from spinqsd_tn.methods.plan import Plan
@@ -119,10 +119,10 @@ class Trials:
         if len(options.devices) > 1 and cost < _STARTING_PROCESSES:
             options = replace(options, devices=("cpu",))
         run = Run(self.problem, method, Spans.of(numbers), options)
-        began = time.monotonic()
+        began = Stopwatch.working_time()
         result, _ = run.finish(judged=False)
         if not run.cut_short and not run.has_begun:
-            self.deadline.note(cost, time.monotonic() - began)
+            self.deadline.note(cost, Stopwatch.working_time() - began)
         if run.cut_short and not run.finished:
             self.unfinished = result
         elif (before := self.results.get(method)) is None:

@@ -108,11 +108,14 @@ def test_a_hot_bath_does_not_swamp_the_trajectory(integrator):
 @pytest.mark.parametrize("integrator", INTEGRATORS)
 @pytest.mark.covering(1)
 def test_the_entropy_is_that_of_the_most_entangled_cut(integrator, device, kernels):
-    """The spins differ in frequency, so the chain has them in order. Only TDVP's system rests."""
+    """The spins differ in frequency, so the chain has them in order. Only TDVP's system rests.
+
+    That of TEBD ends on the right, after one sweep for the lead and 300 for the steps.
+    """
     model, times = golden(6, strength=6), [0, 1.5]
     method = sq.DirectMPS(16, integrator=integrator, spins_per_site=1, dt=0.005)
     result = sq.solve(model, [1, 0], times, method=method, device=device)
-    chain = [1, 2, 0, 3, 4, 5, 6] if integrator == "tdvp" else [0, 1, 2, 3, 4, 5, 6]
+    chain = [1, 2, 0, 3, 4, 5, 6] if integrator == "tdvp" else [1, 2, 3, 4, 5, 6, 0]
     whole = reference.Whole(model)
     start = np.kron([1, 0], whole.coherent(model.bath.axis))
     H = whole.rest + np.kron(model.hamiltonian(0), np.eye(2**6))

@@ -33,13 +33,9 @@ class Eigenspaces(NamedTuple):
 
 @memoized
 def eigenspaces(problem: Problem) -> Eigenspaces:
-    L = problem.channels[0]
-    scales = np.maximum(abs(L).max((1, 2)), 1e-300)
-    generic = np.random.default_rng(0).uniform(1, 2, len(L)) / scales
-    levels, basis = np.linalg.eigh(np.tensordot(generic, L, 1))
+    levels, basis, values = checks.common_eigenbasis(problem.channels[0])
     new = np.diff(levels, prepend=-np.inf) > 4e-15 * len(levels) * abs(levels).max()
-    values = (basis[:, new].conj() * (L @ basis[:, new])).sum(1).real.T
-    return Eigenspaces(basis, np.cumsum(new) - 1, values)
+    return Eigenspaces(basis, np.cumsum(new) - 1, values.T[new])
 
 
 @memoized

@@ -121,10 +121,13 @@ class _BackwardPass:
                     self._pulsed.append(derivatives.by_pulse(tensor_of(unitary), reading))
                 costate = back.pulsed(costate, back.backend.complex(unitary.conj().T))
             after = 0 * after
-        costate = self._gained(costate and back.with_lead(costate, dt), psi, after + before)
+        if costate:
+            costate = costate._replace(steps=0) if self.edges[node] else costate
+            costate = back.with_lead(costate, -self.nodes[node], dt)
+        costate = self._gained(costate, psi, after + before)
         if node:
             readings.add(node, psi, costate, (-1,))
-        return costate._replace(steps=0) if self.edges[node] else costate
+        return costate
 
     def _gained(self, costate: Chain | None, psi: Chain, operator: np.ndarray) -> Chain:
         """λ + O Ψ."""
@@ -135,7 +138,7 @@ class _BackwardPass:
         source, runner = self.forward.times_operator(psi, unit), self.forward.runner
         source = runner.call(_scaled, source, math.log(size))
         if costate is None:
-            return psi._replace(mps=self.back.widened(source), steps=0)
+            return psi._replace(mps=self.back.widened(source), steps=0, lead_at=-psi.lead_at)
         return costate._replace(mps=runner.call(added, costate.mps, source, self.back.max_bond))
 
     def _legs_in_reverse(self) -> Iterator[tuple[int, _Leg]]:
@@ -157,7 +160,7 @@ class _BackwardPass:
             for unitary in self.pulses[node]:
                 chain = sweeps.pulsed(chain, sweeps.backend.complex(unitary))
             chain = chain._replace(steps=0) if self.edges[node] else chain
-            start = sweeps.with_lead(chain, self.lengths[node])
+            start = sweeps.with_lead(chain, self.nodes[node], self.lengths[node])
             chain = sweeps.step(start, self.nodes[node], self.lengths[node], None)
             yield _Leg(start, chain)
 

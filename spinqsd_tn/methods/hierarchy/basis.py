@@ -45,10 +45,11 @@ class Basis(NamedTuple):
     def operators(
         self, vectors: Tensor, rotation: Tensor, channels: Sequence[tuple[int, ...]] | None = None
     ) -> list[Tensor]:
-        """Each site's Σ v·J, (B, M, q, q), for vectors (N, M, 3) in the laboratory and the frame at
-        these rotations. Each arm may take only some `channels`.
+        """Each site's Σ v·J, (B, M, q, q), for vectors (N, M, 3) or (B, N, M, 3) in the laboratory
+        and the frame at these rotations. Each arm may take only some `channels`.
         """
-        parts, turned = [], contract("nab,rnbc->nrac", vectors, orthogonal(rotation))
+        equation = "nab,rnbc->nrac" if vectors.ndim == 3 else "rnab,rnbc->nrac"
+        parts, turned = [], contract(equation, vectors, orthogonal(rotation))
         for family, matrices in zip(self.grouping.families, self.matrices, strict=True):
             members = turned[family.on_device]
             if channels is not None:

@@ -19,6 +19,19 @@ from spinqsd_tn.mps.state import State
 class _Reading(NamedTuple):
     signal: Signal
     missed: Tensor  # the integral of the signal that the frame has yet to follow
+    free_slope: Tensor  # the part of the signal's slope that the system's own motion gave
+
+
+class _FreeMotion(NamedTuple):
+    """The system before a step, and how it would move with no bath."""
+
+    centre: State
+    propagator: Tensor
+    operators: Tensor
+
+    def signal(self) -> Tensor:
+        moved = self.centre.applied(self.propagator).normalized()
+        return _signal_value(moved, self.operators, self.propagator.shape[0])
 
 
 class Conditional(SignalStepper):
@@ -31,21 +44,29 @@ class Conditional(SignalStepper):
         first = runner.call(_first_reading, _centre(chain), self._operators, self._dimension)
         super().__init__(sweeps, chain, first, runner)
 
-    def frame_signal(self, prediction: Prediction) -> Tensor:
-        reading, rate = self.state.reading, 1 / prediction.dt
-        return self.runner.call(_frame_signal, reading, prediction, rate, self.offset)
+    def frame_signal(self, prediction: Prediction, step: Step) -> Tensor:
+        before = self.state.reading, prediction, self._free_motion(step)
+        return self.runner.call(_frame_signal, *before, 1 / step.dt, self.offset)
 
     def read_after_step(self, chain: Chain, prediction: Prediction, step: Step) -> _Reading:
-        return self.runner.call(_stepped, self.state.reading.signal, self._value(chain), prediction)
+        before = self.state.reading, prediction, self._free_motion(step)
+        return self.runner.call(_stepped, *before, self._value(chain))
 
     def read_after_pulse(self, chain: Chain, matrices: Tensor) -> _Reading:
-        signal, missed = self.state.reading
-        return _Reading(signal._replace(value=self._value(chain)), missed)
+        reading = self.state.reading
+        return reading._replace(signal=reading.signal._replace(value=self._value(chain)))
+
+    def before_jump(self, whole: bool) -> Tensor:
+        """The lead stays on over a step's own jumps, as for the trace."""
+        if whole:
+            self.state = self.state._replace(chain=self.sweeps.without_lead(self.state.chain))
+        return self.runner.read(measure.centre_density, _centre(self.state.chain), self._dimension)
 
     def read(self, quantity: str) -> Tensor:
         chain, decay = self.state.chain, self.state.reading.signal.decay
         if quantity == "states":
-            return self.runner.read(_states, _centre(chain), decay, self._dimension)
+            centre = self.sweeps.readable(chain)._replace(arms=([], []))
+            return self.runner.read(_states, centre, decay, self._dimension)
         if quantity == "bath_spins":
             return self.runner.read(
                 _spin_means, chain.mps, chain.rotation, decay, self.sweeps.basis
@@ -54,18 +75,25 @@ class Conditional(SignalStepper):
             return self.sweeps.terms.read(chain.mps, chain.rotation, self.read("states"))
         return self.sweeps.diagnostic(chain, quantity)
 
+    def _free_motion(self, step: Step) -> _FreeMotion | None:
+        if (propagator := self.sweeps.free_step(step.t, step.dt)) is None:
+            return None
+        return _FreeMotion(_centre(self.state.chain), propagator, self._operators)
+
     def _value(self, chain: Chain) -> Tensor:
         return self.runner.call(_signal_value, _centre(chain), self._operators, self._dimension)
 
 
 class WithSources(Conditional):
-    """It also reads the `"sources"` of `Controlled`: ρ_n and the X_a of Eq. (40)."""
+    """It also reads the `"sources"` of `Controlled`: ρ_n and the X_a of Eq. (40), with the lead."""
 
     def __init__(self, sweeps: Sweeps, chain: Chain) -> None:
         super().__init__(sweeps, chain)
         self._lowering = self.runner.share(self.backend.complex(lowering(sweeps.problem)))
 
     def read(self, quantity: str) -> Tensor:
+        if quantity == "lead":
+            return self.sweeps.lead(self.state.chain)[0]
         if quantity != "sources":
             return super().read(quantity)
         chain, decay = self.state.chain, self.state.reading.signal.decay
@@ -84,19 +112,34 @@ def _signal_value(state: State, operators: Tensor, dimension: int) -> Tensor:
 
 def _first_reading(state: State, operators: Tensor, dimension: int) -> _Reading:
     signal = Signal.first(_signal_value(state, operators, dimension))
-    return _Reading(signal, torch.zeros_like(signal.value))
+    return _Reading(signal, torch.zeros_like(signal.value), torch.zeros_like(signal.value))
 
 
-def _frame_signal(reading: _Reading, prediction: Prediction, rate: float, offset: Tensor) -> Tensor:
+def _predicted(
+    before: _Reading, prediction: Prediction, free: _FreeMotion | None
+) -> tuple[Tensor, Tensor]:
+    """The signal's mean over a step, and its change by the system's own motion: Eq. (78)."""
+    if free is None:
+        return before.signal.predicted(prediction)[0], torch.zeros_like(before.missed)
+    signal, moved = before.signal, free.signal()
+    value = moved + (signal.slope - before.free_slope) * prediction.reach
+    return signal.corrected(value, prediction)[1], moved - signal.value
+
+
+def _frame_signal(
+    before: _Reading, prediction: Prediction, free: _FreeMotion | None, rate: float, offset: Tensor
+) -> Tensor:
     """Eq. (27), with 1/Δt as the `rate`."""
-    mean, _ = reading.signal.predicted(prediction)
-    return (mean + reading.missed * rate)[:, :-1] - offset
+    mean, _ = _predicted(before, prediction, free)
+    return (mean + before.missed * rate)[:, :-1] - offset
 
 
-def _stepped(before: Signal, value: Tensor, prediction: Prediction) -> _Reading:
-    predicted_mean, _ = before.predicted(prediction)
-    signal, mean, _ = before.corrected(value, prediction)
-    return _Reading(signal, (mean - predicted_mean) * prediction.dt)
+def _stepped(
+    before: _Reading, prediction: Prediction, free: _FreeMotion | None, value: Tensor
+) -> _Reading:
+    predicted_mean, change = _predicted(before, prediction, free)
+    signal, mean, _ = before.signal.corrected(value, prediction)
+    return _Reading(signal, (mean - predicted_mean) * prediction.dt, change / prediction.dt)
 
 
 def _states(state: State, decay: Tensor, dimension: int) -> Tensor:

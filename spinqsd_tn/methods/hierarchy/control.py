@@ -17,7 +17,8 @@ from spinqsd_tn.dynamics.jumps import Jumping, in_double
 from spinqsd_tn.dynamics.modulation import Modulation, mean_factors
 from spinqsd_tn.dynamics.runners import fused_runner
 from spinqsd_tn.dynamics.stepper import Step, Stepper
-from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
+from spinqsd_tn.dynamics.steps import StepTable, unless_driven
+from spinqsd_tn.methods.hierarchy.signal import Prediction
 from spinqsd_tn.model.problem import Problem
 
 _NEGLIGIBLE = 1e-9  # a mode's share of the strongest one's correlation
@@ -70,9 +71,23 @@ class Redfield(NamedTuple):
         return (self.out @ memory.flatten(-2)).view(self.L.shape)
 
     def slope(self, sources: Tensor) -> Tensor:
-        """−i Σ_a [L_a, X_a + X_a†], for X (B, M, d, d)."""
-        half = -1j * (self.L @ (sources + sources.mH)).sum(1)
+        """−i Σ_a [L_a, X_a + X_a†], for X (B, ..., M, d, d)."""
+        half = -1j * (self.L @ (sources + sources.mH)).sum(-3)
         return half + half.mH
+
+    def centred(self, sources: Tensor) -> Tensor:
+        """ρ_n, and the X_a less their mean field."""
+        rho = sources[:, :1]
+        return torch.cat([rho, sources[:, 1:] - self.mean[:, None, None] / 2 * rho], 1)
+
+    def without_lead(self, sources: Tensor, K: Tensor, operators: Tensor) -> Tensor:
+        """ρ_n and X by Eq. (80), for Redfield's `operators`."""
+        rho, X = sources[:, :1], sources[:, 1:]
+        S, variance = X + X.mH, -(self.out * self.into.mT).sum(1).imag[:, None, None]
+        half = variance / 2 * rho + operators @ S + self.mean[:, None, None] / 2 * S
+        of_rho, of_X = (-1j * K @ S).sum(1, keepdim=True), -0.5j * K @ (half + half.mH)
+        change = torch.cat([of_rho, of_X], 1)
+        return sources + change + change.mH
 
 
 def _damping(frequencies: np.ndarray, sizes: np.ndarray, fluctuation: float) -> float:
@@ -91,69 +106,77 @@ def _damping(frequencies: np.ndarray, sizes: np.ndarray, fluctuation: float) -> 
 
 class _Control(NamedTuple):
     controlled: Tensor  # y (B, d, d)
-    remainder: Tensor  # X − Ō ρ (B, M, d, d), of the trajectory
+    sources: Tensor  # ρ_n and the X_a less their mean field, (B, 1 + M, d, d)
     memory: Tensor  # each mode's term of Ō, (1, K, d, d)
+    curve: Tensor  # the rate at which the sources' term of ẏ changed over the last step, (B, d, d)
 
 
-class Controlled(Stepper[_Control]):
-    """Around a stepper that reads `"sources"`: its state and the X_a, (B, 1 + M, d, d)."""
+class Controlled(Stepper[tuple[_Control, float]]):
+    """Around a stepper that reads `"sources"`, and if it `leads`, its `"lead"`. The state ends in
+    the last step's length, which is 0 after a pulse or a breakpoint.
+    """
 
-    def __init__(self, inner: Stepper, problem: Problem) -> None:
-        self._conditional, self.inner = inner, [inner]
+    def __init__(self, inner: Stepper, problem: Problem, leads: bool) -> None:
+        self._conditional, self.inner, self._leads = inner, [inner], leads
         double, model = in_double(inner.backend), problem.model
         arrays = Redfield.arrays(problem)
         redfield = Redfield(*map(double.complex, arrays))
-        self._model = model.changed(static=model.static + np.tensordot(arrays[1], arrays[0], 1))
-        self._driven = StepTable(partial(half_propagators, self._model), double)
-        self._constant = cached_by_step(self._constant_halves, problem)
+        model = model.changed(static=model.static + np.tensordot(arrays[1], arrays[0], 1))
+        self._halves = StepTable(partial(half_propagators, model), double, unless_driven(problem))
         self._modulation = Modulation(problem, double, mean_factors)
-        sources = inner.read("sources").to(double.dtype)
-        memory = torch.zeros_like(redfield.inflow)[None]
-        start = _Control(sources[:, 0], _remainder(redfield, memory, sources), memory)
-        super().__init__(start, double, fused_runner(double, len(sources)))
+        sources = redfield.centred(inner.read("sources").to(double.dtype))
+        rho, memory = sources[:, 0], torch.zeros_like(redfield.inflow)[None]
+        start = _Control(rho, sources, memory, torch.zeros_like(rho))
+        super().__init__((start, 0.0), double, fused_runner(double, len(sources)))
         self._redfield = self.runner.share(redfield)
 
     def prepare(self, steps: Sequence[Step]) -> None:
         self._conditional.prepare([step._replace(stops=True) for step in steps])
         self._modulation.prepare(steps)
-        if self._model.drives:
-            self._driven.prepare(step[:2] for step in steps)
-        else:
-            for dt in {step.dt for step in steps}:
-                self._constant(dt)
+        self._halves.prepare(step[:2] for step in steps)
 
     def step(self, step: Step) -> None:
-        t, dt, inner = step.t, step.dt, self._conditional
+        t, dt, inner, (before, last_dt) = step.t, float(step.dt), self._conditional, self.state
         inner.step(step)
-        halves = self._driven(t, dt)[1] if self._model.drives else self._constant(dt)
         kraus = inner.kraus(t, dt) if isinstance(inner, Jumping) else None
-        sources = self.runner.place(self._sources())
-        arguments = self._redfield, self.state, halves, kraus, float(dt), sources
-        self.state = self.runner.call(_stepped, *arguments, self._modulation(step))
+        system = _System(self._halves(t, dt)[1], kraus, self._modulation(step))
+        read = self.runner.place(self._read("sources")), self._read("lead") if self._leads else None
+        arguments = self._redfield, before, system, Prediction.of(dt, last_dt), *read
+        self.state = self.runner.call(_stepped, *arguments), dt
 
     def apply(self, unitary: np.ndarray) -> None:
         self._conditional.apply(unitary)
         kraus = self.backend.complex(unitary.reshape(-1, *unitary.shape[-2:]))
-        y, _, memory = self.runner.fetch(self.state)
-        y, memory = _mapped(kraus, y), _mapped(kraus, memory)
-        remainder = _remainder(self._redfield, memory, self._sources())
-        self.state = self.runner.place(_Control(y, remainder, memory))
+        y, _, memory, curve = self.runner.fetch(self.state[0])
+        sources = self._redfield.centred(self._read("sources"))
+        after = _Control(_mapped(kraus, y), sources, _mapped(kraus, memory), curve)
+        self.state = self.runner.place(after), 0.0
+
+    def restart(self) -> None:
+        super().restart()
+        self.state = self.state[0], 0.0
 
     def read(self, quantity: str) -> Tensor:
         if quantity == "states":
-            return self.runner.fetch(self.state.controlled)
+            return self.runner.fetch(self.state[0].controlled)
         return self._conditional.read(quantity)
 
-    def _sources(self) -> Tensor:
-        return self._conditional.read("sources").to(self.backend.dtype)
-
-    def _constant_halves(self, dt: float) -> Tensor:
-        return self.backend.complex(half_propagators(self._model, 0, dt))
+    def _read(self, quantity: str) -> Tensor:
+        return self._conditional.read(quantity).to(self.backend.dtype)
 
 
-def _remainder(redfield: Redfield, memory: Tensor, sources: Tensor) -> Tensor:
-    state, sources = sources[:, :1], sources[:, 1:]
-    return sources - redfield.operators(memory) @ state - redfield.mean[:, None, None] / 2 * state
+class _System(NamedTuple):
+    """What a step does to the system alone, and to its couplings."""
+
+    halves: Tensor
+    kraus: Tensor | None
+    factors: Tensor | None
+
+    def free(self, matrices: Tensor) -> Tensor:
+        if self.kraus is None:
+            return _moved(self.halves[1] @ self.halves[0], matrices)
+        moved = _moved(self.halves[1] @ self.halves[0], _mapped(self.kraus[0], matrices))
+        return _mapped(self.kraus[1], moved)
 
 
 def _moved(U: Tensor, matrices: Tensor) -> Tensor:
@@ -167,28 +190,28 @@ def _mapped(kraus: Tensor, matrices: Tensor) -> Tensor:
 def _stepped(
     redfield: Redfield,
     before: _Control,
-    halves: Tensor,
-    kraus: Tensor | None,
-    dt: float,
+    system: _System,
+    prediction: Prediction,
     sources: Tensor,
-    factors: Tensor | None,
+    lead: Tensor | None,
 ) -> _Control:
-    """Heun's rule, in the picture of the system's own evolution."""
-    if factors is not None:
-        redfield = redfield.modulated(factors[:-1])
-
-    def slope(y: Tensor, remainder: Tensor, memory: Tensor) -> Tensor:
-        return redfield.slope(remainder + redfield.operators(memory) @ y[:, None])
-
-    def free(y: Tensor) -> Tensor:
-        if kraus is None:
-            return _moved(halves[1] @ halves[0], y)
-        return _mapped(kraus[1], _moved(halves[1] @ halves[0], _mapped(kraus[0], y)))
-
+    """Eq. (79), in the picture of the system's own evolution."""
+    if system.factors is not None:
+        redfield = redfield.modulated(system.factors[:-1])
+    dt, reach, curvature = prediction
     decay = (redfield.rates * (-dt / 2)).exp()[None, :, None, None]
-    memory = decay * _moved(halves[0], before.memory) + dt * redfield.inflow
-    memory = decay * _moved(halves[1], memory)
-    remainder = _remainder(redfield, memory, sources)
-    y, first = free(before.controlled), free(slope(*before))
-    second = slope(y + dt * first, remainder, memory)
-    return _Control(y + (first + second) * (dt / 2), remainder, memory)
+    memory = decay * _moved(system.halves[0], before.memory) + dt * redfield.inflow
+    memory = decay * _moved(system.halves[1], memory)
+    operators = redfield.operators(memory)
+    if lead is not None:
+        sources = redfield.without_lead(sources, lead, operators)
+    sources = redfield.centred(sources)
+
+    gap = redfield.operators(before.memory) @ (before.controlled - before.sources[:, 0])[:, None]
+    slopes = redfield.slope(torch.stack([before.sources[:, 1:], gap], 1))
+    earlier = torch.cat([before.controlled[:, None], before.curve[:, None], slopes], 1)
+    y, curve, first, pull = system.free(earlier).unbind(1)
+    change = redfield.slope(sources[:, 1:]) - first
+    y = y + (first + change / 2 - (change - curve * reach) * curvature + pull) * dt
+    y = y + (redfield.slope(operators @ (y - sources[:, 0])[:, None]) - pull) * (dt / 2)
+    return _Control(y, sources, memory, change / dt)

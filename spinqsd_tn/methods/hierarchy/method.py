@@ -12,6 +12,7 @@ from spinqsd_tn.dynamics.costs import Footprint
 from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.dynamics.steps import default_step
 from spinqsd_tn.kernels.backend import Backend
+from spinqsd_tn.methods.hierarchy import lead
 from spinqsd_tn.methods.hierarchy.conditional import Conditional, WithSources
 from spinqsd_tn.methods.hierarchy.control import Controlled
 from spinqsd_tn.methods.hierarchy.layout import Layout
@@ -37,6 +38,7 @@ _LEAST_IF_MIXED = 0.3  # a smaller weight spreads them more, which only `tol` ma
 _IF_CONTROLLED = 0.1, 0.5, 0.75, 1.0
 _DISTINCT, _MINDFUL = 0.2, 0.5  # weights that are closer, or both smaller, forget much the same
 _LEAST_TOP_LEVEL = 1e-4  # s²ʲ, by which round-off is divided
+_IF_CORRECTED = 1.7  # on the step of mixed trajectories, whose error the lead cuts to a third
 _READING_SOURCES = {"tebd": 0.25, "tdvp": 0.05}  # the work for one channel, over that of a step
 
 
@@ -118,6 +120,7 @@ class HierarchyMPS(MPSMethod):
         phase = step_phase(method, problem, tol)
         if mixed and method.integrator == "tebd":  # a long step also suits the bond: see its knob
             phase = 0.6 if tol is None else min(max(10 * math.sqrt(tol), 0.25), 1.2)
+            phase *= _IF_CORRECTED if lead.is_corrected(method, problem) else 1
         return method.fill(
             max_bond=8 if tol is None else min(4, layout.complete_bond),
             level_weight=_weights(layout, mixed)[0],
@@ -181,9 +184,10 @@ def _controlled(plan: Plan, method: HierarchyMPS, layout: Layout) -> Plan:
     """The plan of conditional trajectories, with a master equation as their control variate."""
     problem, solver, channels = layout.problem, plan.solver, len(layout.problem.channels[0])
     assert isinstance(solver, Stepping) and method.integrator is not None
+    leads = lead.is_corrected(method, problem) and lead.moves(problem)
 
     def start(labels: Labels | None, backend: Backend) -> Stepper:
-        return Controlled(solver.start(labels, backend), problem)
+        return Controlled(solver.start(labels, backend), problem, leads)
 
     def footprint() -> Footprint:
         chains, size, spins = plan.footprint(), problem.model.dimension**2, len(problem.model.bath)

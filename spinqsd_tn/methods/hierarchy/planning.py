@@ -10,6 +10,7 @@ from spinqsd_tn.dynamics.stepper import Stepper
 from spinqsd_tn.kernels.backend import Backend
 from spinqsd_tn.methods.hierarchy import costs, reduction
 from spinqsd_tn.methods.hierarchy.layout import Layout
+from spinqsd_tn.methods.hierarchy.lead import is_corrected
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod
 from spinqsd_tn.methods.knobs import Diagnostics, Gauge, Knob, Scaled, in_proportion
 from spinqsd_tn.methods.plan import BATH_SPINS, Execution, Plan, Sampling, Stepping
@@ -29,8 +30,11 @@ _DIAGNOSTICS = "bond", "discarded_weight", "smallest_weight", "entropy"
 
 
 def step_order(method: MPSMethod, problem: Problem) -> int:
-    traced = method.integrator == "tdvp" and method.readout == "trace"
-    return min(4 if traced and not problem.model.drives else 2, method.taylor_order or 4)
+    if method.readout != "trace":
+        return 2
+    if method.integrator == "tebd":
+        return 4 if is_corrected(method, problem) and problem.model.loss is None else 2
+    return min(2 if problem.model.drives else 4, method.taylor_order or 4)
 
 
 def step_phase(method: MPSMethod, problem: Problem, tol: float | None) -> float:
@@ -39,7 +43,8 @@ def step_phase(method: MPSMethod, problem: Problem, tol: float | None) -> float:
     On random models, the angle for `tol` gave an error of about a fifth of `tol`, or less.
     """
     traced = method.readout == "trace"
-    usual = 0.25 if method.integrator == "tebd" else 1.0 if traced else 0.4
+    split = method.integrator == "tebd" and step_order(method, problem) == 2
+    usual = 0.25 if split else 1.0 if traced else 0.4
     if tol is None:
         return usual
     if step_order(method, problem) == 4:

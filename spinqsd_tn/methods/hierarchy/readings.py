@@ -1,7 +1,7 @@
 """What the backward pass reads from P = |Ψ⟩⟨λ| at the ends of its steps: Eq. (65).
 
-That is M = tr_E P and each spin's T = tr_E J P, which are matrices on the system. TDVP takes long
-steps, so their time derivatives are read too, and its lead is taken off.
+That is M = tr_E P and each spin's T = tr_E J P, which are matrices on the system. Steps of fourth
+order are long, so the time derivatives are read too, and the lead is taken off.
 
 In contractions, r is the trajectory, n a spin or a site, k a spin of a site, a a channel, b and c
 are axes in space, s and t states of the system, and p and q those of a site.
@@ -40,38 +40,36 @@ class Readings:
         self.sweeps, self.nodes, model = sweeps, nodes, sweeps.problem.model
         sites, backend, d = sweeps.sites, sweeps.backend, model.dimension
         self.levels = 0 if model.bath.is_linear else int(model.bath.two_j.max()) + 1  # of the p
-        self._L, self._field = backend.complex(sites.L), backend.complex(sites.field)
-        self._G, self._probes = backend.real(sites.coupling), sweeps.runner.place(self._matrices())
+        self._field, zeros = backend.complex(sites.field), sweeps.coupling[0].new_zeros
+        self._probes = sweeps.runner.place(self._matrices())
         # T is traced with the L_a for the couplings, and with any matrix for L itself.
         commute = all(checks.commute(a, b, 1) for a in model.L for b in sites.L)
+        commute &= not sweeps.leads_the_system
         crossed = is_tracked(model.L) or (is_tracked(model.bath.coupling) and not commute)
         self._commute = not (crossed and sweeps.fourth_order)
         # At the start and the end of each step, M and its derivative.
-        self.system = self._L.new_zeros(len(nodes) - 1, 2, 2, sweeps.count, d, d)
-        self.spins = self._L.new_zeros(
-            sweeps.count, len(model.bath), 3 + self.levels**2, d, d
-        )  # ∫T
+        self.system = zeros(len(nodes) - 1, 2, 2, sweeps.count, d, d)
+        self.spins = zeros(sweeps.count, len(model.bath), 3 + self.levels**2, d, d)  # ∫T
 
-    def read(self, psi: Chain, costate: Chain, tensors: Tensor | None = None) -> Reading:
-        """For the V that has these `tensors` as G."""
-        V = self.sweeps.basis, self._L, self._G if tensors is None else tensors, self._commute
+    def read(self, psi: Chain, costate: Chain, terms: Sequence[Tensor] = ()) -> Reading:
+        """For the V that has these `terms` as L and G."""
+        V = self.sweeps.basis, *(terms or self.sweeps.coupling), self._commute
         return self.sweeps.runner.read(_read, psi.mps, costate.mps, psi.rotation, self._probes, *V)
 
     def add(self, node: int, psi: Chain, costate: Chain, sides: Sequence[int]) -> None:
         """Read at a node, for the step before it (side −1) or after it (+1)."""
-        sweeps, L, model = self.sweeps, self._L, self.sweeps.problem.model
+        sweeps, model = self.sweeps, self.sweeps.problem.model
         lengths = [abs(self.nodes[node + side] - self.nodes[node]) for side in sides]
         # Hermite's rule weighs T with `half`, and its derivative with `slope`.
         half, slope = sum(lengths) / 2, float(np.dot(sides, np.square(lengths))) / 12
-        lead = sweeps.lead(psi)
-        M, T, commutators = self.read(psi, costate, half * lead + slope * self._G)
+        M, T, commutators = self.read(psi, costate, sweeps.lead(psi, half, slope))
 
-        def change_by(tensors: Tensor) -> Tensor:
+        def change_by(L: Tensor, tensors: Tensor) -> Tensor:
             """−i tr_E [V, P]."""
             summed = torch.einsum("nab,rnbst->rast", tensors.to(T.dtype), T[:, :, :3])
             return -1j * (L @ summed - summed @ L).sum(1)
 
-        M, by_bath, total = M + change_by(lead), change_by(self._G), half * T
+        M, by_bath, total = M + change_by(*sweeps.lead(psi)), change_by(*sweeps.coupling), half * T
         for side, dt in zip(sides, lengths, strict=True):
             H = sweeps.backend.complex(generator(model, self.nodes[node] + side * dt * _INSIDE))
             rate = by_bath - 1j * (H @ M - M @ H)

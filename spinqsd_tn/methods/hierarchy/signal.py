@@ -69,7 +69,7 @@ class SignalStepper(JumpStepper[_State]):
         super().__init__(_State(chain, reading, 0.0), sweeps.backend, runner)
 
     @abstractmethod
-    def frame_signal(self, prediction: Prediction) -> Tensor | None:
+    def frame_signal(self, prediction: Prediction, step: Step) -> Tensor | None:
         """The ℓ that the frame follows in the coming step, less `offset` as in Eq. (45)."""
 
     @abstractmethod
@@ -83,7 +83,8 @@ class SignalStepper(JumpStepper[_State]):
 
     def step(self, step: Step) -> None:
         prediction = Prediction.of(step.dt, self.state.last_dt)
-        chain = self.sweeps.step(self.state.chain, step.t, step.dt, self.frame_signal(prediction))
+        mean = self.frame_signal(prediction, step)
+        chain = self.sweeps.step(self.state.chain, step.t, step.dt, mean)
         self.state = _State(chain, self.read_after_step(chain, prediction, step), step.dt)
 
     def apply(self, unitary: np.ndarray) -> None:

@@ -11,9 +11,11 @@ from spinqsd_tn.kernels.runner import Runner
 from spinqsd_tn.methods.hierarchy.basis import capped_spins, whole_spins
 from spinqsd_tn.methods.hierarchy.bath_terms import ChainTerms
 from spinqsd_tn.methods.hierarchy.capped_tebd import CappedTebd
+from spinqsd_tn.methods.hierarchy.commuting_tebd import CommutingTebd
 from spinqsd_tn.methods.hierarchy.cooling import cooled
 from spinqsd_tn.methods.hierarchy.frame import Frame
 from spinqsd_tn.methods.hierarchy.layout import Layout
+from spinqsd_tn.methods.hierarchy.lead import is_corrected
 from spinqsd_tn.methods.hierarchy.settings import MPSMethod
 from spinqsd_tn.methods.hierarchy.sites import Sites
 from spinqsd_tn.methods.hierarchy.sweeps import Chain, Setup, Sweeps
@@ -48,6 +50,8 @@ def start_chains(
     sweeps: Sweeps
     if method.integrator == "tdvp":
         sweeps, left = Tdvp(setup, method.readout == "trace", method.taylor_order), layout.left
+    elif problem.channels_commute and problem.model.bath.is_linear:
+        sweeps, left = CommutingTebd(setup, method.cutoff, is_corrected(method, problem)), 0
     else:
         sweeps, left = (CappedTebd if capped else Tebd)(setup, method.cutoff), 0
     centre = backend.complex(problem.state.reshape(1, -1)).repeat(len(numbers), 1)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +32,8 @@ class Chain(NamedTuple):
     smallest_weight: Tensor
     full_bonds: list[Tensor]  # of the last step, if `smallest_weight` is still to be found in them
     steps: int  # since the start, the last pulse or the last breakpoint
-    lead_dt: float = 0.0  # the step whose lead it carries, see `Tdvp`
+    lead_dt: float = 0.0  # the step whose lead it carries, Eq. (14) or (77)
+    lead_at: float = 0.0  # the time of the H_S in that lead
 
 
 class Setup(NamedTuple):
@@ -50,6 +51,7 @@ class Sweeps(ABC):
     """How a `Chain` is advanced. Its tensors are the `runner`'s."""
 
     fourth_order = False  # whether the trace is, under a constant H
+    leads_the_system = False  # whether its lead has other operators on the system than the L_a
 
     def __init__(self, setup: Setup) -> None:
         self.problem, self.sites, basis, level_weight, self.max_bond, self.runner, numbers, _ = (
@@ -64,9 +66,14 @@ class Sweeps(ABC):
         self.weights = self.backend.real([1, self.level_weight])
         self.count, self._few = len(numbers), self.backend.index(np.flatnonzero(numbers % 64 == 0))
 
+    @cached_property
+    def coupling(self) -> tuple[Tensor, Tensor]:
+        """The L and the G of V."""
+        return self.backend.complex(self.sites.L), self.backend.real(self.sites.coupling)
+
     def start(self, mps: State, rotation: Tensor, discarded: float = 0) -> Chain:
-        zero = torch.zeros_like(mps.log_norm)
-        return self.runner.place(Chain(mps, rotation, zero + discarded, zero, [], 0))
+        zero, t = torch.zeros_like(mps.log_norm), float(self.problem.times[0])
+        return self.runner.place(Chain(mps, rotation, zero + discarded, zero, [], 0, 0.0, t))
 
     def prepare(self, steps: Sequence[Step]) -> None:
         """As `Stepper.prepare`."""
@@ -97,16 +104,24 @@ class Sweeps(ABC):
         """A placed state of any smaller bond, as a first step wants it."""
         return mps
 
-    def with_lead(self, chain: Chain, dt: float) -> Chain:
-        """As a step of dt wants it."""
+    def with_lead(self, chain: Chain, t: float, dt: float) -> Chain:
+        """As a step of dt from t wants it."""
         return chain
 
     def without_lead(self, chain: Chain) -> Chain:
-        return self.with_lead(chain, 0.0)
+        return self.with_lead(chain, chain.lead_at, 0.0) if chain.lead_dt else chain
 
-    def lead(self, chain: Chain) -> Tensor:
-        """The G of the K for which the chain holds exp(iK) Ψ."""
-        return self.backend.real(0 * self.sites.coupling)
+    def lead(self, chain: Chain, size: float = 1, coupling: float = 0) -> tuple[Tensor, Tensor]:
+        """The L and the G of `size` × X + `coupling` × V, where the chain holds exp(iX) Ψ."""
+        return self.coupling[0], coupling * self.coupling[1]
+
+    def system_lead(self, chain: Chain) -> Tensor | None:
+        """K of Eq. (77), (M, d, d), if the chain has that lead."""
+        return None
+
+    def free_step(self, t: float, dt: float) -> Tensor | None:
+        """U_S over a step, if the steps are so long that a prediction of the signal needs it."""
+        return None
 
     def times_operator(self, chain: Chain, operator: Tensor) -> State:
         """O Ψ, for any O on the system, with the chain's lead."""

@@ -16,7 +16,6 @@ from spinqsd_tn.methods.hierarchy.frame import Frame, Turning
 from spinqsd_tn.methods.hierarchy.series import LocalSeries
 from spinqsd_tn.methods.hierarchy.sweeps import Chain, Setup, Sweeps
 from spinqsd_tn.mps import opening, tdvp
-from spinqsd_tn.mps.linalg import norms
 from spinqsd_tn.mps.state import State, full_bonds
 from spinqsd_tn.mps.taylor import Series, SweepSeries
 
@@ -95,7 +94,7 @@ class Tdvp(Sweeps):
 
     def step(self, chain: Chain, t: float, dt: float, mean: Tensor | None) -> Chain:
         turning, lead_dt = self.turning(t, dt), rounded(dt) * self._leads
-        chain, tensors = self.with_lead(chain, dt), turning.coupling
+        chain, tensors = self.with_lead(chain, t, dt), turning.coupling
         if chain.lead_dt != lead_dt:
             tensors = tensors + (self._lead(chain.lead_dt) - self._lead(dt)) / dt
         middle, end = self.runner.call(_rotations, self.frame(chain.rotation), turning, mean)
@@ -110,23 +109,24 @@ class Tdvp(Sweeps):
     def widened(self, mps: State) -> State:
         return self.runner.place(opening.padded(self.runner.fetch(mps), self.max_bond))
 
-    def with_lead(self, chain: Chain, dt: float) -> Chain:
+    def with_lead(self, chain: Chain, t: float, dt: float) -> Chain:
         """A change of up to 2 % is left to ride along with the step."""
         if not self._leads or abs(chain.lead_dt - dt) <= 0.02 * dt:
             return chain
         kicked = self._kicked(chain, self._lead(chain.lead_dt) - self._lead(dt))
         return chain._replace(mps=kicked, lead_dt=rounded(dt))
 
-    def lead(self, chain: Chain) -> Tensor:
-        return self._lead(chain.lead_dt)
+    def lead(self, chain: Chain, size: float = 1, coupling: float = 0) -> tuple[Tensor, Tensor]:
+        L, G = super().lead(chain, size, coupling)
+        return L, G + size * self._lead(chain.lead_dt)
 
     def times_operator(self, chain: Chain, operator: Tensor) -> State:
         if not chain.lead_dt:
             return super().times_operator(chain, operator)
         if self._narrow:
             product = self.pulsed(chain, operator)
-            return self.with_lead(product, chain.lead_dt).mps
-        lead = self._coupling(self.lead(chain), chain.rotation)
+            return self.with_lead(product, chain.lead_at, chain.lead_dt).mps
+        lead = self._coupling(self._lead(chain.lead_dt), chain.rotation)
         return self.runner.call(_times_operator, chain.mps, operator, lead)
 
     def readable(self, chain: Chain) -> State:
@@ -164,6 +164,4 @@ def _times_operator(mps: State, operator: Tensor, lead: _Coupling) -> State:
 
 
 def _without_lead(mps: State, lead: _Coupling) -> Tensor:
-    """The centre after exp(−i V) to first order, Eq. (16)."""
-    centre = mps.centre - 1j * tdvp.coupled_centre(mps, lead.system(), lead.sites())
-    return centre / norms(centre)[:, None, None, None]
+    return tdvp.kicked_centre(mps, lead.system(), lead.sites())

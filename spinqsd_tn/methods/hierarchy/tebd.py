@@ -1,4 +1,4 @@
-"""A step of the chain by TEBD: "A step by TEBD" in the theory, Eqs. (46) to (53)."""
+"""A step of the chain by TEBD with any gates: "A step by TEBD" in the theory, Eqs. (46) to (53)."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,9 +8,9 @@ import numpy as np
 from opt_einsum import contract
 from torch import Tensor
 
-from spinqsd_tn.dynamics.generator import half_propagators, propagator
+from spinqsd_tn.dynamics.generator import half_propagators
 from spinqsd_tn.dynamics.stepper import Step
-from spinqsd_tn.dynamics.steps import StepTable, cached_by_step
+from spinqsd_tn.dynamics.steps import StepTable, cached_by_step, unless_driven
 from spinqsd_tn.kernels.marks import compared_by
 from spinqsd_tn.methods.hierarchy.frame import Frame, Turning
 from spinqsd_tn.methods.hierarchy.sites import Family, Grouping, Sites
@@ -24,7 +24,7 @@ class _StepData(NamedTuple):
     """What is the same for all trajectories."""
 
     grouping: Grouping
-    system: list[Tensor]  # U_S over the first and the second half, Eq. (48)
+    system: Tensor  # U_S over the first and the second half, Eq. (48)
     gates: list[Tensor]  # g_p of one sweep, in chain order, Eq. (47)
     sweeps: int  # 1 if the L_a commute, or else 2
     turning: Turning | None  # None for no gauge
@@ -61,26 +61,16 @@ class TebdSweeps(Sweeps):
         super().__init__(setup)
         problem = self.problem
         self.cutoff, self.sweeps = cutoff or None, 1 if problem.channels_commute else 2
-        self.keeps_levels = not (self.sites.L * (1 - np.eye(problem.model.dimension))).any()
-        self._undriven = cached_by_step(self._system_propagator, problem)
-        self._driven = StepTable(partial(half_propagators, problem.model), self.backend)
+        halves = partial(half_propagators, problem.model)
+        self._system = StepTable(halves, self.backend, unless_driven(problem))
 
     def prepare(self, steps: Sequence[Step]) -> None:
         super().prepare(steps)
-        if self.problem.model.drives:
-            self._driven.prepare(step[:2] for step in steps)
-        else:
-            for dt in {step.dt for step in steps}:
-                self._undriven(dt / 2)
+        self._system.prepare(step[:2] for step in steps)
 
-    def system(self, t: float, dt: float) -> list[Tensor]:
+    def system(self, t: float, dt: float) -> Tensor:
         """U_S over the first and the second half of a step, Eq. (48)."""
-        if self.problem.model.drives:
-            return list(self._driven(t, dt)[1])
-        return [self._undriven(dt / 2)] * 2
-
-    def _system_propagator(self, dt: float) -> Tensor:
-        return self.backend.complex(propagator(self.problem.model, 0, dt))
+        return self._system(t, dt)[1]
 
 
 class Tebd(TebdSweeps):
@@ -123,8 +113,6 @@ class Tebd(TebdSweeps):
         """The gates g_p of Eq. (47) in chain order, from the matrices of each family."""
         d = self.problem.model.dimension
         legs = [x.view(len(x), 1, -1, d, x.shape[1] // d, d) for x in parts]
-        if self.keeps_levels:
-            legs = [x.diagonal(0, 3, 5).movedim(-1, 2).contiguous() for x in legs]
         return self.sites.grouping.in_chain_order(legs)
 
 

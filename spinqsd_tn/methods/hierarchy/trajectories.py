@@ -63,7 +63,7 @@ class Trajectories(SignalStepper):
         super().prepare(steps)
         self._modulation.prepare(steps)
 
-    def frame_signal(self, prediction: Prediction) -> Tensor | None:
+    def frame_signal(self, prediction: Prediction, step: Step) -> Tensor | None:
         if not self.sweeps.gauged:
             return None
         return self.runner.call(_frame_signal, self.state.reading.signal, prediction, self.offset)
