@@ -64,17 +64,23 @@ def propagator(model: Model, t: float, dt: float, steps: int = 1) -> np.ndarray:
     """The system's own evolution in steps of dt from t: exact for constant H, else fourth order."""
     if not model.drives:
         return evolution(generator(model, t), steps * dt, model.loss is None)
-    # As `half_step_generators`, for all the steps at once: the weights (2 × steps, drives).
+    return reduce(np.matmul, _magnus_factors(model, t, dt, steps)[::-1])
+
+
+def _magnus_factors(model: Model, t: float, dt: float, steps: int) -> np.ndarray:
+    """The exponentials (2 × steps, d, d) of the `half_step_generators`, for all steps at once."""
     values = model.coefficients((t + dt * np.add.outer(np.arange(steps), _NODES)).ravel())
     weights = (_MIXING @ values.reshape(steps, 2, -1)).reshape(2 * steps, -1)
     H = model.static + np.tensordot(weights, [drive.operator for drive in model.drives], 1)
-    factors = evolution(_with_loss(model, H), dt / 2, model.loss is None)
-    return reduce(np.matmul, factors[::-1])
+    return evolution(_with_loss(model, H), dt / 2, model.loss is None)
 
 
 def half_propagators(model: Model, t: float, dt: float) -> np.ndarray:
     """Over the first and the second half of a step."""
-    return np.array([propagator(model, start, dt / 2) for start in (t, t + dt / 2)])
+    if not model.drives:
+        return np.array([propagator(model, t, dt / 2)] * 2)
+    factors = _magnus_factors(model, t, dt / 2, 2)
+    return np.asarray(factors[1::2] @ factors[::2])
 
 
 class Lindbladian(NamedTuple):

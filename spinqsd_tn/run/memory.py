@@ -117,6 +117,7 @@ def batch_size(job: Job, count: int, options: Options, device: torch.device, wor
     saved = on_cpu and options.checkpoint and not options.executor
     if seconds < math.inf and not saved:  # a timeout loses the batches in flight
         cost = job.plan.cost(len(job.grid)).each + 1e-300
+        cost *= min(options.pace * workers, 1) if options.pace and on_cpu else 1
         speed, fewest = (_SHARE_IN_TIME, job.lanes) if on_cpu else (_SLOW_GPU / 2, _FEWEST_IN_TIME)
         wanted = min(wanted, max(speed * seconds / cost, fewest))
     held = each if on_cpu else _with_graphs(each)

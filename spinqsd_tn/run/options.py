@@ -42,6 +42,7 @@ class Options:
     thrifty: bool = False  # one run of many: not saved if it took less time than saving would
     halved: bool = False  # every step is taken in two, to judge its error
     gives_up: bool = False  # as soon as it is clear that a batch cannot end before the deadline
+    pace: float | None = None  # the seconds that a unit of cost took in an earlier run
 
     @classmethod
     def parse(

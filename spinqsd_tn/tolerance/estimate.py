@@ -187,7 +187,9 @@ class ErrorEstimate:
         """
         most, bias = max(pair.ntraj for pair in self.schedule.pairs), self._bias(method)
         ntraj, knob = min(FIRST_NTRAJ, most), self.trials.plan(larger).knobs[0]
-        affordable = allowance(self.trials.spent) / self.trials.price(larger).each
+        each, have = self.trials.price(larger).each, self.trials.ntraj_of(larger)
+        in_time = have + allowance(self.trials.deadline.budget()) / each
+        affordable = min(allowance(self.trials.spent) / each, in_time)
         while ntraj < most and min(3 * ntraj, most) <= affordable:
             ntraj = min(3 * ntraj, most)
         gap = self._gap(method, larger, ntraj)

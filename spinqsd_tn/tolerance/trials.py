@@ -114,7 +114,8 @@ class Trials:
         key += sorted(options.keep), options.bath_spins
         name = hashlib.sha256(repr(key).encode()).hexdigest()
         path = options.checkpoint and trials_folder(options.checkpoint) / f"{name[:16]}.nc"
-        options = replace(options, checkpoint=path, thrifty=True, gives_up=path is None)
+        pace = self.deadline.seconds(1)
+        options = replace(options, checkpoint=path, thrifty=True, gives_up=path is None, pace=pace)
         cost = self.price(method).of(len(numbers))
         if len(options.devices) > 1 and cost < _STARTING_PROCESSES:
             options = replace(options, devices=("cpu",))

@@ -278,7 +278,7 @@ def test_a_branch_on_a_number_is_refused_rather_than_fixed():
 @every_layout
 @given(*[st.integers(1, 5)] * 5, st.booleans(), SEEDS)
 def test_a_gate_on_each_level_of_the_system(dtype, across, a, b, c, d, q, shared, seed):
-    shapes = (BATCH, 2 * a, d, 1, b), (BATCH, b, q, 1, c), (1 if shared else BATCH, d, q, q)
+    shapes = (BATCH, a, d, 1, b), (BATCH, b, q, 1, c), (1 if shared else BATCH, d, q, q)
     centre, site, gate = drawn(seed, dtype, *shapes)
     batched, rest = ([centre, site], [gate]) if shared else ([centre, site, gate], [])
     assert_like_torch(lambda x, y, g: gated_product(g, x, y), dtype, across, batched, *rest)

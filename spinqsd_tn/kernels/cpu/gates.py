@@ -28,7 +28,7 @@ def gated_product(shape: tuple[int, ...], gate: View, centre: View, site: View) 
         or width == 1
         or complex_parts() != GAUSS
         or e * x > 1
-        or a % 2
+        or a < 2
         or q > _MOST_STATES
     ):
         return None
@@ -54,9 +54,10 @@ def gate_in_registers(code: Code, width: int, q: int, of_gate: Kind) -> None:
 
     for s in code.range(0, levels):
         for c in code.range(0, columns):
-            for a in code.range(0, rows, 2):
+            for pair in code.range(0, rows, 2):
+                a = pair.at_most(rows - 2)  # with an odd number of rows, one is computed twice
                 left, right = centre + a * c_a + s * c_s, site + c * s_c
-                ahead = site + (c + 1).at_most(columns - 1) * s_c + (a // 2 % q) * s_k
+                ahead = site + (c + 1).at_most(columns - 1) * s_c + (pair // 2 % q) * s_k
                 sums = Sums.zeros(code, width, 2, q, GAUSS)
                 for b in code.range(0, depth, carry=sums.values):
                     code.prefetch(ahead + b * s_b, 2 * width * code.itemsize)
