@@ -94,13 +94,12 @@ def ticking(monkeypatch):
     monkeypatch.setattr(Batch, "run", timed)
     monkeypatch.setattr(interrupt, "GRACE", math.inf)
     for module in (
+        "kernels.stopwatch",
         "run.ledger",
         "run.memory",
         "run.options",
-        "studies.compare",
         "tolerance.checked",
         "tolerance.deadline",
-        "tolerance.trials",
     ):
         clock = type("Clock", (), {"time": lambda: now[0], "monotonic": lambda: now[0]})
         monkeypatch.setattr(f"spinqsd_tn.{module}.time", clock)

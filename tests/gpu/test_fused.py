@@ -36,7 +36,7 @@ JUMPS = {"c_ops": [2 * np.eye(2, k=1)]}
 
 
 def case(method, j, dtype="complex128", d=2, quick=False, **terms):
-    label = f"{method}-{len(j)} spins-{dtype}-{d}{'-jumps' * bool(terms)}"
+    label = f"{method}-{len(j)} spins-{dtype}-{d}-{'-'.join(terms)}"
     return pytest.param(method, j, dtype, d, terms, id=label, marks=() if quick else thorough)
 
 
@@ -52,13 +52,19 @@ CASES = [
     case(sq.HierarchyMPS(32, readout="conditional", **TDVP), MANY, "complex64"),
     case(sq.DirectMPS(7, thermal="sample", **TDVP), RAGGED, **JUMPS),
     case(sq.DirectMPS(6, thermal="sample", readout="nonlinear", **TEBD), RAGGED, "complex64"),
+    case(sq.HierarchyMPS(3, readout="controlled", **TEBD), FEW, channels=1),
+    case(sq.HierarchyMPS(4, readout="conditional", max_level=2, **TEBD), RAGGED, channels=1),
+    case(sq.HierarchyMPS(7, **TEBD), RAGGED, "complex64", 3, channels=1),
+    case(sq.DirectMPS(7, thermal="sample", **TEBD), RAGGED, channels=1, **JUMPS),
     case(sq.Hierarchy(2, dt=0.05, readout="linear"), RAGGED * 5, "complex64", 3),
     case(sq.MemoryKernel(dt=0.05), RAGGED, **JUMPS),
 ]
 
 
 def solved(method, j, dtype, d, terms, device):
-    model = random_model(1, j=j, d=d, g=0.2, drive=True, pulses=True, loss=True).changed(**terms)
+    terms, steered = dict(terms), {"drive": True, "pulses": True, "loss": True}
+    model = random_model(1, j=j, d=d, g=0.2, channels=terms.pop("channels", 2), **steered)
+    model = model.changed(**terms)
     call = {"ntraj": 3, "seed": 1, "keep_runs": True, "bath_spins": True, "dtype": dtype}
     times = np.linspace(0, 0.9, 7)
     return sq.solve(model, random_state(1, d), times, method=method, device=device, **call)

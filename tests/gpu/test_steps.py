@@ -122,6 +122,18 @@ def test_jumps_are_drawn_on_the_device(drive):
     assert steps[-1]["launches"] <= 3 * MOST_LAUNCHES
 
 
+@pytest.mark.parametrize("readout", ["trace", "conditional", "controlled"])
+def test_steps_with_a_lead_upload_nothing(readout):
+    kind = sq.DirectMPS if readout == "trace" else sq.HierarchyMPS
+    method = kind(3, integrator="tebd", spins_per_site=1, dt=0.05, readout=readout)
+    bath = random_model(1, j=[1, 0.5, 0.5], channels=1).bath
+    model = sq.Model([sq.sigmax(), [sq.sigmaz(), np.cos]], [sq.sigmaz()], bath)
+    result, steps = watched(model, method, [0, 0.2, 0.4, 0.6])
+    assert_equal(result, solved(model, method, "cpu", [0, 0.2, 0.4, 0.6]))
+    assert_nothing_is_uploaded_or_awaited(steps)
+    assert steps[-1]["replays"] and not steps[-1]["captures"]
+
+
 @pytest.mark.parametrize("method", [sq.SpinGroups(), sq.Exact()], ids=repr)
 def test_what_runs_on_the_host_leaves_the_device_alone(method):
     model = model_for(method, drive=False)

@@ -107,6 +107,15 @@ def test_the_gradient_of_tdvp_is_of_fourth_order():
     assert len(case.values["L"]) == 3 and fine < coarse / 30
 
 
+@pytest.mark.parametrize("seed", seeds(3, 8, 12, first=3000))
+def test_the_gradient_of_tebd_is_of_fourth_order_with_one_channel(seed):
+    case = drawn(seed, ("drive", "pulse"))
+    case.values |= {"L": case.values["L"][:1], "coupling": case.values["coupling"][:, :1]}
+    methods = (sq.DirectMPS(64, dt=dt, integrator="tebd", thermal="purify") for dt in (0.12, 0.04))
+    coarse, fine = (errors(case, method=x)[1] for x in methods)
+    assert fine < max(coarse / 30, 2e-7)
+
+
 @pytest.mark.parametrize("integrator", ["tdvp", "tebd"])
 def test_a_chain_from_saved_states_is_the_same(integrator, monkeypatch):
     case, method = drawn(7, CLOSED), sq.DirectMPS(8, dt=0.1, integrator=integrator)

@@ -62,7 +62,9 @@ def stored_study():
     return compare([method, sq.Exact(dt=0.25)], ntraj=4)
 
 
-def test_a_file_of_format_1_opens_whole():
+def test_a_file_of_format_1_opens_whole(monkeypatch):
+    # The steps that wrote it had no lead.
+    monkeypatch.setattr("spinqsd_tn.methods.hierarchy.lead.has_one_channel", lambda _: False)
     assert_same(sq.load(Path(__file__).parent / "comparison1.nc"), stored_study(), atol=1e-7)
 
 

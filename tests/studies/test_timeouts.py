@@ -6,13 +6,30 @@ import numpy as np
 import pytest
 
 import spinqsd_tn as sq
+from spinqsd_tn.kernels.stopwatch import Stopwatch
 from spinqsd_tn.run import ledger
+from spinqsd_tn.run.batch import Batch
 from spinqsd_tn.tolerance.trials import price
 from tests.cases import PAULI, golden
 from tests.packages import HealthCheck, given, settings, st
 
 X = sq.sigmax()
 HOT = sq.Model(X, [sq.sigmaz(), 0, 0], sq.SpinBath([0.6] * 8, 1, beta=0))
+
+
+def test_the_time_of_compiling_is_not_taken_for_a_slow_machine(ticking, monkeypatch):
+    run = Batch.run
+
+    def first_compiles(batch, should_stop):
+        with Stopwatch.running():
+            ticking[0] = max(ticking[0], 36)
+        run(batch, should_stop)
+
+    monkeypatch.setattr(Batch, "run", first_compiles)
+    monkeypatch.setattr(Stopwatch, "seconds", 0.0)
+    call = {"method": sq.DirectMPS(), "tol": 1e-2, "timeout": 40}
+    result = sq.solve(golden(12), [1, 0], np.linspace(0, 4, 5), PAULI, **call)
+    assert max(x.max() for x in result.error.values()) <= 1e-2
 
 
 def test_a_problem_out_of_reach_comes_back_on_time_and_says_so(ticking):
