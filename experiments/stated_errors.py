@@ -33,6 +33,7 @@ flags.add_argument("--first", type=int, default=0, help="the first model's seed"
 flags.add_argument("--models", type=int, default=600)
 flags.add_argument("--ntraj", type=int, help="default: 192 below 8 spins, and else 64")
 flags.add_argument("--alone", action="store_true", help="with no other method, as in a large bath")
+flags.add_argument("--kinds", nargs="*", default=[], help="of `hard_baths`, for every method")
 args = flags.parse_args()
 if args.alone:
     Reference.refine = lambda *_: None
@@ -70,7 +71,7 @@ rows = []
 for seed in range(args.first, args.first + (1 if args.small else args.models)):
     cases = {}
     for name in args.methods:
-        kinds = METHODS[name][1]
+        kinds = tuple(getattr(hard_baths, x) for x in args.kinds) or METHODS[name][1]
         if kinds not in cases:
             problem = hard_baths.drawn(seed + 2 * args.small, kinds)
             problem = (*problem[:2], problem[2][:2], problem[3]) if args.small else problem
