@@ -33,9 +33,9 @@ SINGLE = {"dtype": "complex64"}
 # The bonds and steps of "by hand" were tuned against each problem's reference.
 TABLES = {
     "by hand": [
+        Row("golden60", sq.DirectMPS(10, integrator="tebd", dt=0.55, interpolate=True)),
         Row("golden60", sq.DirectMPS(12, dt=0.45, interpolate=True)),
         Row("golden60", sq.DirectMPS(12, dt=0.45, interpolate=True), **SINGLE),
-        Row("golden60", sq.DirectMPS(12, integrator="tebd", dt=0.1)),
         Row("warm10", sq.DirectMPS(24, thermal="purify", dt=0.5)),
         Row("box100", sq.DirectMPS(32, thermal="purify", dt=1.25, interpolate=True)),
         Row("box100", sq.DirectMPS(32, thermal="purify", dt=1.25, interpolate=True), **SINGLE),

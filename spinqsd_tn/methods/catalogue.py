@@ -19,6 +19,7 @@ from spinqsd_tn.methods.gaussian.dephasing import GaussianDephasing
 from spinqsd_tn.methods.gaussian.mps import GaussianMPS
 from spinqsd_tn.methods.groups.method import SpinGroups
 from spinqsd_tn.methods.hierarchy.method import HierarchyMPS
+from spinqsd_tn.methods.hierarchy.planning import HOT
 from spinqsd_tn.methods.plan import Plan, Stepping
 from spinqsd_tn.methods.semiclassical.method import Semiclassical
 from spinqsd_tn.model.bath_drives import MODULATED
@@ -29,7 +30,6 @@ from spinqsd_tn.spin.operators import lengths_of
 _NOT_WORTH_SAMPLING = 1.0  # a cost so small that an exact answer is better
 _SMALL = 256  # states, which are diagonalised in milliseconds
 _LARGEST_EXACT = 2.5e8  # complex numbers
-_HOT = 0.3  # a polarisation up to which a spin's response is small beside its fluctuation
 _LARGEST_LEVEL_WEIGHT = 0.7  # nearer 1, the hierarchy converges as slowly as the plain MPS
 
 
@@ -112,7 +112,7 @@ def _steps(plan: Plan) -> int:
 
 
 def _is_hot(problem: Problem) -> bool:
-    return bool(lengths_of(problem.model.bath.isolated_polarization).max() < _HOT)
+    return bool(lengths_of(problem.model.bath.isolated_polarization).max() < HOT)
 
 
 def _integrates_at_once(problem: Problem) -> bool:

@@ -45,7 +45,8 @@ class DirectMPS(MPSMethod):
 
     Args:
         max_bond: The largest bond dimension.
-        integrator: `"tdvp"` (the default) or `"tebd"`.
+        integrator: `"tdvp"` or `"tebd"`. The default is TDVP, unless `max_bond` is open and a
+            qubit couples to a large bath through one operator.
         cutoff: For TEBD, the share of the norm that each split may drop below `max_bond`.
         spins_per_site: How many spins share a site. By default, as many as is fastest.
         groups, max_level, taylor_order: As for `HierarchyMPS`.

@@ -55,6 +55,7 @@ class Knob(NamedTuple):
     diverged: Callable[[Diagnostics], np.ndarray] | None = None
     weight_power: float = 0.5  # of the `weight`, as which the error is first guessed
     per_step: bool = False  # whether its error grows with the number of steps
+    grows: bool = False  # whether it does so in proportion, so that a pair holds only for its step
     least_ratio: float = 0.0  # of its error, which one refinement is taken to leave
     hidden_cost: float = 1.0  # the factor by which converging costs more than early runs suggest
     cross_checked: bool = False  # by another method, since two values may agree on a wrong answer

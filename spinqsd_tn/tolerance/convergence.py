@@ -68,7 +68,7 @@ class Convergence(ABC):
     PART: ClassVar[str]  # of the error budget
     MAX_FACTOR: ClassVar[float]  # the largest factor over which one move trusts the order
     per_step = False  # as in `Knob`
-    judged_last = False  # likewise
+    judged_last = grows = False  # likewise
     may_diverge = False  # whether it is to blame for values that are NaN
     usual: Any = None  # its value where the search begins
     drifts = False  # whether trajectories at two values drift apart, however close the values are

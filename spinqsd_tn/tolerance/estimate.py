@@ -112,7 +112,14 @@ class ErrorEstimate:
     def bias(self, knob: Convergence, method: Method) -> np.ndarray:
         pairs, bias = self.schedule.pairs_of(knob), self.biases[knob]
         is_coarse = pairs and knob.value(method) == knob.value(pairs[-1].coarse)
-        return bias.coarse if is_coarse else bias.fine
+        return (bias.coarse if is_coarse else bias.fine) * self.growth(knob, method)
+
+    def growth(self, knob: Convergence, method: Method, further: float = 1) -> float:
+        """The factor on a knob's error at the method's step, made `further` times shorter."""
+        if not (knob.grows and (pairs := self.schedule.pairs_of(knob))):
+            return 1.0
+        steps, judged = (len(self.trials.job(x).grid) for x in (method, pairs[-1].fine))
+        return max(steps * further / max(judged, 1), 1.0)
 
     def reported(self, knob: Convergence, error: np.ndarray) -> np.ndarray:
         """The error of a knob as the user is told it."""

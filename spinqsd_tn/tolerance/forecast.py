@@ -149,8 +149,12 @@ class Forecast:
         return fixed + max(self.tol, self.estimate.round_off.max()) / 2
 
     def _bias(self, options: tuple[Option, ...]) -> np.ndarray:
-        errors = (self.estimate.reported(option.knob, option.error) for option in options)
-        return sum(errors, self.estimate.fixed)
+        estimate, step = self.estimate, next((x for x in options if x.knob.PART == "step"), None)
+        total = estimate.fixed
+        for option in options:
+            growth = estimate.growth(option.knob, step.start, step.factor) if step else 1
+            total = total + estimate.reported(option.knob, growth * option.error)
+        return total
 
     def _start(self, options: tuple[Option, ...]) -> TrialSchedule:
         """The schedule from which these options are reached, with no trajectories yet."""

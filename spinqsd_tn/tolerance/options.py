@@ -125,7 +125,7 @@ def _beside_a_drifting_pair(knob: Convergence, estimate: ErrorEstimate) -> list[
         return []
     for other in estimate.knobs:
         if other.drifts and (pairs := estimate.schedule.pairs_of(other)):
-            for value in pairs[-1].coarse, *(x.fine for x in _within_the_last(pairs)):
+            for value in pairs[-1].coarse, *(x.fine for x in (*_within_the_last(pairs), pairs[-1])):
                 coarse, fine = (other.with_value_of(x, value) for x in (pair.coarse, pair.fine))
                 if other.value(fine) > other.value(pair.fine):
                     moved = partial(_same_pair, pair._replace(coarse=coarse, fine=fine))

@@ -31,6 +31,7 @@ class TruncationConvergence(Convergence):
         super().__init__(knob.name, free, trials)
         self.widths, self.per_step = trials.ranges.widths, knob.per_step
         self.judged_last, self._weight_power = knob.judged_last, knob.weight_power
+        self.grows = free and knob.grows
         self.may_diverge = knob.weight is not None
         self.drifts = free and knob.per_step and knob.weight is not None
 

@@ -35,7 +35,7 @@ class _StepData(NamedTuple):
 def _stepped(
     state: State, frame: Frame, discarded: Tensor, mean: Tensor | None, step: _StepData
 ) -> tuple[State, Tensor, Tensor, Tensor]:
-    """Eq. (46), with the gates of Eq. (58). It returns what `tebd` does."""
+    """Eq. (46), with the gates exp(−i V dt/2). It returns what `tebd` does."""
     middle, end = frame.advanced(step.turning, mean)
     L = step.L
     if mean is not None:

@@ -174,10 +174,7 @@ def _conditional_plan(method: HierarchyMPS, problem: Problem, layout: Layout) ->
         assert method.level_weight is not None
         return bath.labels(seed, numbers).weakly_measured(method.level_weight, bath.two_j)
 
-    # A new state enters a full bond only if one step gives it more weight than the weakest has.
-    # So at a given bond, TEBD errs more with shorter steps.
-    knobs = [knob._replace(per_step=method.integrator == "tebd") for knob in plan.knobs]
-    return replace(plan, sampling=Sampling(labels), knobs=knobs)
+    return replace(plan, sampling=Sampling(labels))
 
 
 def _controlled(plan: Plan, method: HierarchyMPS, layout: Layout) -> Plan:

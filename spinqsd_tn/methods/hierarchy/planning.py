@@ -21,9 +21,9 @@ from spinqsd_tn.spin.labels import Labels
 BOND_ORDER = 0.75  # the slowest fall of the error with the bond among the reference cases
 _DOUBTFUL_WEIGHT = 3e-3  # from here, means were off by 0.01 or more in every reference case
 _DOUBTFUL_DISCARD = 0.05  # of the norm, over a whole run
-# Once a bath of less than this polarisation has turned the system by so many radians, errors fall
+HOT = 0.3  # a polarisation up to which a spin's response is small beside its fluctuation
+# Once such a bath has turned the system by so many radians, errors fall
 # ever more slowly with the bond, and a search costs about so many times what it foresees.
-_HOT = 0.3
 _TURNED = 4
 _HIDDEN_COST_IF_HOT = 30
 _DIAGNOSTICS = "bond", "discarded_weight", "smallest_weight", "entropy"
@@ -71,6 +71,9 @@ def chain_plan(
         BOND_ORDER,
         in_proportion(method, "max_bond", 2, layout.complete_bond),
         weight=lambda diagnostics: diagnostics["smallest_weight"] / weight_scale,
+        # A new state enters a full bond only if one step gives it more weight than the weakest has.
+        per_step=method.integrator == "tebd" and method.readout in ("conditional", "controlled"),
+        grows=method.integrator == "tebd" and method.readout not in ("nonlinear", "linear"),
         hidden_cost=_hidden_cost(layout.problem),
         cross_checked=cross_checked,
         gauge=gauge,
@@ -113,7 +116,7 @@ def _smaller_cutoff(method: MPSMethod, factor: float) -> Scaled | None:
 def _hidden_cost(problem: Problem) -> float:
     bath = problem.model.bath
     copies = np.broadcast_to(bath._copies, len(bath))
-    hot = np.linalg.norm(bath.polarization, axis=1) @ copies < _HOT * copies.sum()
+    hot = np.linalg.norm(bath.polarization, axis=1) @ copies < HOT * copies.sum()
     turned = problem.scales.fluctuation * problem.duration > _TURNED
     return _HIDDEN_COST_IF_HOT if hot and turned else 1
 
