@@ -15,7 +15,6 @@ from spinqsd_tn.kernels.cpu import runner
 from spinqsd_tn.kernels.record import recorder
 from spinqsd_tn.run import ledger
 from spinqsd_tn.run.batch import Batch
-from spinqsd_tn.studies import compare
 from spinqsd_tn.tolerance import search
 from spinqsd_tn.tolerance.trials import price
 from tests.cases import PAULI, error, golden, revival, small
@@ -297,7 +296,7 @@ def test_a_comparison_does_not_count_compiling(monkeypatch, ticking):
     monkeypatch.setattr(recorder, "_record", slow)
     monkeypatch.setattr(recorder, "_PROGRAMS", Recent())
     monkeypatch.setattr(runner, "_COMPILED", Recent())
-    monkeypatch.setattr(stopwatch, "time", compare.time)
+    monkeypatch.setattr(stopwatch.Stopwatch, "seconds", 0.0)
     study = sq.compare(*small(), methods=[sq.DirectMPS(16, dt=0.25)], ntraj=2)
     assert ticking[0] > 100
     assert study.seconds[0] == pytest.approx(0.04)

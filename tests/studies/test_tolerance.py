@@ -1,4 +1,5 @@
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -99,6 +100,17 @@ def rare_events():
     """Nearly every trajectory ends up, and one in 50 down."""
     model = sq.Model(0 * Z, [Z, 0, 0], sq.SpinBath([0.2], 0, j=100))
     return model, [0.98**0.5, 0.02**0.5], [0, 3], {"z": Z}
+
+
+def test_a_bond_of_tebd_that_was_judged_at_a_longer_step_is_not_trusted_as_much(monkeypatch):
+    """Here the step is shortened after the bond, whose error then exceeded the stated one."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
+    from models import hard_baths as baths
+
+    monkeypatch.setattr(baths, "LARGE", (baths._large(baths.one_channel),))
+    problem = baths.drawn(106, baths.LARGE)
+    result = sq.solve(*problem, method=sq.DirectMPS(integrator="tebd"), tol=0.01)
+    assert abs(result.expect - baths.answer(problem)).max() <= np.max(result.error) <= 0.01
 
 
 def test_runs_that_happen_to_agree_do_not_end_the_search():
