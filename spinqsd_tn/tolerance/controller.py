@@ -202,6 +202,9 @@ class Controller:
         return weighing if weighing.cost() <= _FOR_THE_GAUGE * self.budget else None
 
     def _estimate(self, schedule: TrialSchedule) -> None:
+        for knob in self.knobs:
+            if any(knob.is_outdated(x, schedule.method) for x in schedule.pairs_of(knob)):
+                schedule = schedule.without_pairs(knob.name)
         for method, count in schedule.counts().items():
             self.trials.get(method, count)
         if self.reference is not None:

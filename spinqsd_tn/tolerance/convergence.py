@@ -97,6 +97,12 @@ class Convergence(ABC):
     def is_exact(self, method: Method) -> bool:
         return False
 
+    def is_outdated(self, pair: Pair, method: Method) -> bool:
+        """Whether the pair's fine value truncated nothing, but does so beside the method's other
+        settings, as a bond does once a cap has risen.
+        """
+        return self.is_exact(pair.fine) and not self.is_exact(self.with_value_of(method, pair.fine))
+
     def stalled(self, pairs: list[Pair]) -> bool:
         """Whether refining has stopped lowering the error."""
         return False

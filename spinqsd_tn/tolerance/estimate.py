@@ -56,6 +56,10 @@ class TrialSchedule(NamedTuple):
         ntraj = pair.ntraj if method in (pair.coarse, pair.fine) else min(pair.ntraj, FIRST_NTRAJ)
         return TrialSchedule(method, ntraj, (*others, pair))
 
+    def without_pairs(self, name: str) -> "TrialSchedule":
+        """The schedule in which this knob is to be judged anew."""
+        return self._replace(pairs=tuple(x for x in self.pairs if x.knob != name))
+
     def answer_counts(self) -> dict[Method, int]:
         """The trajectories that the answer needs of each method, without the pairs."""
         trial_ntraj = min(self.ntraj, FIRST_NTRAJ)

@@ -189,7 +189,7 @@ def _finer_pair(
         pair = Pair(knob.name, knob.with_value_of(fine, coarse), fine, factor, ntraj)
     if knob.judged_last and schedule.pairs_of(knob):
         # What its first pair showed may be the step's error, which is thus judged anew.
-        schedule = schedule._replace(pairs=tuple(x for x in schedule.pairs if x.knob != "dt"))
+        schedule = schedule.without_pairs("dt")
     return schedule.with_pair(pair, fine)
 
 

@@ -109,8 +109,17 @@ def test_a_bond_of_tebd_that_was_judged_at_a_longer_step_is_not_trusted_as_much(
 
     monkeypatch.setattr(baths, "LARGE", (baths._large(baths.one_channel),))
     problem = baths.drawn(106, baths.LARGE)
-    result = sq.solve(*problem, method=sq.DirectMPS(integrator="tebd"), tol=0.01)
+    result = sq.solve(*problem, method=sq.DirectMPS(integrator="tebd"), tol=0.01, timeout=60)
     assert abs(result.expect - baths.answer(problem)).max() <= np.max(result.error) <= 0.01
+
+
+def test_a_bond_that_was_complete_under_a_low_cap_is_judged_again(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
+    from models import large_baths
+
+    *problem, answer, _ = large_baths.drawn(6114)  # three modes, for which the cap rises to 18
+    result = sq.solve(*problem, large_baths.SIGMA, method=sq.DirectMPS(), tol=2e-3, timeout=60)
+    assert abs(result.expect - answer).max() <= np.max(result.error) <= 2e-3
 
 
 def test_runs_that_happen_to_agree_do_not_end_the_search():
