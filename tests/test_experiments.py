@@ -274,7 +274,7 @@ def method_map(numbers):
 @check
 def against_peers(numbers):
     """Our side of the comparison, over one step."""
-    assert numbers["golden60"][0]["error"] == approx(2.7e-4, abs=1e-5)
+    assert numbers["golden60"][0]["error"] < 1.5e-4
     assert numbers["flavin_tryptophan"][0]["error"] == approx(FLAVIN_NOISE, abs=1e-3)
     cold, warm = numbers["spin_boson"]  # up to t = 1, against HEOM
     assert cold["error"] < 1e-3 and warm["error"] < 0.01

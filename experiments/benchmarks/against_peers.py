@@ -31,7 +31,7 @@ from spinqsd_tn.model.problem import Problem
 
 Rows = Iterator[dict[str, Any]]
 NETWORKS = {  # our settings, tuned against the reference, and the peers
-    "golden60": (sq.DirectMPS(10, integrator="tebd", dt=0.55), ["tenpy", "renormalizer", "pyttn"]),
+    "golden60": (sq.DirectMPS(10, integrator="tebd", dt=0.475), ["tenpy", "renormalizer", "pyttn"]),
     "flavin_tryptophan": (
         sq.DirectMPS(20, dt=4, taylor_order=4),
         ["tenpy", "renormalizer", "pyttn"],

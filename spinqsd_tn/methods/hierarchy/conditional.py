@@ -92,8 +92,8 @@ class WithSources(Conditional):
         self._lowering = self.runner.share(self.backend.complex(lowering(sweeps.problem)))
 
     def read(self, quantity: str) -> Tensor:
-        if quantity == "lead":
-            return self.sweeps.lead(self.state.chain)[0]
+        if quantity == "lead" and (K := self.sweeps.system_lead(self.state.chain)) is not None:
+            return K
         if quantity != "sources":
             return super().read(quantity)
         chain, decay = self.state.chain, self.state.reading.signal.decay
