@@ -8,15 +8,19 @@ from typing import NamedTuple
 from torch import Tensor
 
 from spinqsd_tn.kernels.einsum import contract
-from spinqsd_tn.kernels.marks import compared_by, routine
+from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.methods.hierarchy.basis import Basis
 from spinqsd_tn.methods.hierarchy.frame import Frame, Turning
 from spinqsd_tn.methods.hierarchy.series import LocalSeries
 from spinqsd_tn.methods.hierarchy.sweeps import Chain, Setup
-from spinqsd_tn.methods.hierarchy.tebd import TebdSweeps
+from spinqsd_tn.methods.hierarchy.tebd import (
+    Stepped,
+    TebdSweeps,
+    compared_without_gauge,
+    split_step,
+)
 from spinqsd_tn.mps import tebd
 from spinqsd_tn.mps.linalg import identity
-from spinqsd_tn.mps.measure import invariants
 from spinqsd_tn.mps.state import State
 from spinqsd_tn.mps.taylor import Exponent, Series, matrix_exponential
 
@@ -31,11 +35,11 @@ class _StepData(NamedTuple):
     cutoff: float | None
 
 
-@compared_by(lambda result: (invariants(result[0]), result[1:]))
+@compared_without_gauge
 def _stepped(
     state: State, frame: Frame, discarded: Tensor, mean: Tensor | None, step: _StepData
-) -> tuple[State, Tensor, Tensor, Tensor]:
-    """Eq. (46), with the gates exp(−i V dt/2). It returns what `tebd` does."""
+) -> Stepped:
+    """Eq. (46), with the gates exp(−i V dt/2)."""
     middle, end = frame.advanced(step.turning, mean)
     L = step.L
     if mean is not None:
@@ -43,11 +47,7 @@ def _stepped(
     exponent = step.series.of(-1j * step.turning.dt / 2)
     operators = step.basis.operators(step.turning.coupling, middle.rotation)
     gates = [tebd.Gate(_gate(site, L, exponent)) for site in operators]
-    state = state.applied(step.system[0])
-    for _ in range(2):
-        state, (dropped, smallest) = tebd.sweep(state, gates, step.max_bond, step.cutoff)
-        discarded = discarded + dropped
-    return state.applied(step.system[1]).normalized(), end.rotation, discarded, smallest
+    return split_step(state, step.system, [gates] * 2, end, discarded, step.max_bond, step.cutoff)
 
 
 @routine

@@ -16,23 +16,22 @@ from spinqsd_tn.dynamics.generator import half_propagators
 from spinqsd_tn.dynamics.stepper import Step
 from spinqsd_tn.dynamics.steps import StepTable, unless_driven
 from spinqsd_tn.kernels.einsum import contract
-from spinqsd_tn.kernels.marks import compared_by, routine
+from spinqsd_tn.kernels.marks import routine
 from spinqsd_tn.methods.hierarchy import lead
 from spinqsd_tn.methods.hierarchy.basis import Basis
 from spinqsd_tn.methods.hierarchy.frame import Frame, Turning
 from spinqsd_tn.methods.hierarchy.series import LocalSeries
 from spinqsd_tn.methods.hierarchy.sites import Sites
-from spinqsd_tn.methods.hierarchy.sweeps import Chain, Setup, Sweeps
+from spinqsd_tn.methods.hierarchy.sweeps import INSIDE, Chain, Setup, Sweeps
+from spinqsd_tn.methods.hierarchy.tebd import Stepped, compared_without_gauge, split_step
 from spinqsd_tn.model.checks import common_eigenbasis
 from spinqsd_tn.model.model import Model
 from spinqsd_tn.mps import tdvp, tebd
 from spinqsd_tn.mps.linalg import identity
-from spinqsd_tn.mps.measure import invariants
 from spinqsd_tn.mps.state import State
 from spinqsd_tn.mps.taylor import Series, matrix_exponential
 from spinqsd_tn.spin.rotations import as_matrix, inverse, rotate, turn
 
-_INSIDE = 1e-9  # of a step: how far from its ends H_S is taken, since a drive may jump there
 _SAME_LEAD = 1e-3  # a relative change that is not worth a sweep
 
 
@@ -49,11 +48,11 @@ class _StepData(NamedTuple):
     cutoff: float | None
 
 
-@compared_by(lambda result: (invariants(result[0]), result[1:]))
+@compared_without_gauge
 def _stepped(
     state: State, frame: Frame, discarded: Tensor, mean: Tensor | None, step: _StepData
-) -> tuple[State, Tensor, Tensor, Tensor]:
-    """Eq. (46) in one sweep. It returns what `tebd` does."""
+) -> Stepped:
+    """Eq. (46) in one sweep."""
     middle, end = frame.advanced(step.turning, mean) if step.turning else (frame, frame)
     if step.series and step.turning:
         angles = step.turns.real[None]
@@ -68,11 +67,8 @@ def _stepped(
         gates = step.basis.grouping.maps(_in_the_gauge(step.turns, frame, end))
     else:
         gates = step.basis.grouping.maps(as_matrix(step.turns)[None])
-    state = state.applied(step.system[0])
-    state, (dropped, smallest) = tebd.sweep(
-        state, list(map(tebd.Gate, gates)), step.max_bond, step.cutoff
-    )
-    return state.applied(step.system[1]).normalized(), end.rotation, discarded + dropped, smallest
+    sweep = list(map(tebd.Gate, gates))
+    return split_step(state, step.system, [sweep], end, discarded, step.max_bond, step.cutoff)
 
 
 @routine
@@ -117,7 +113,7 @@ class CommutingTebd(Sweeps):
     def with_lead(self, chain: Chain, t: float, dt: float) -> Chain:
         if chain.steps and math.isclose(chain.lead_dt, dt, rel_tol=_SAME_LEAD / 2):
             return chain
-        return self._kicked(chain, t + _INSIDE * dt, dt)
+        return self._kicked(chain, t + INSIDE * dt, dt)
 
     def lead(self, chain: Chain, size: float = 1, coupling: float = 0) -> tuple[Tensor, Tensor]:
         (L, G), K = self.coupling, self.system_lead(chain)
@@ -168,7 +164,7 @@ class CommutingTebd(Sweeps):
 
 
 def _near_the_end(t: float, dt: float) -> float:
-    return t + (1 - _INSIDE) * dt
+    return t + (1 - INSIDE) * dt
 
 
 def _row_of_a_step(sites: Sites, closed: Model | None, t: float, dt: float) -> np.ndarray:

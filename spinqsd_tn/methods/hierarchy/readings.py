@@ -18,14 +18,12 @@ from spinqsd_tn.dynamics.generator import generator
 from spinqsd_tn.kernels.einsum import contract
 from spinqsd_tn.methods.hierarchy.basis import Basis
 from spinqsd_tn.methods.hierarchy.sites import embedded
-from spinqsd_tn.methods.hierarchy.sweeps import Chain, Sweeps
+from spinqsd_tn.methods.hierarchy.sweeps import INSIDE, Chain, Sweeps
 from spinqsd_tn.model import checks
 from spinqsd_tn.model.tracking import is_tracked
 from spinqsd_tn.mps.state import State
 from spinqsd_tn.mps.transitions import transitions
 from spinqsd_tn.spin.rotations import orthogonal
-
-_INSIDE = 1e-9  # of a step: how far from a node a drive is taken, since it may jump there
 
 
 class Reading(NamedTuple):
@@ -71,7 +69,7 @@ class Readings:
 
         M, by_bath, total = M + change_by(*sweeps.lead(psi)), change_by(*sweeps.coupling), half * T
         for side, dt in zip(sides, lengths, strict=True):
-            H = sweeps.backend.complex(generator(model, self.nodes[node] + side * dt * _INSIDE))
+            H = sweeps.backend.complex(generator(model, self.nodes[node] + side * dt * INSIDE))
             rate = by_bath - 1j * (H @ M - M @ H)
             self.system[node + min(side, 0), int(side < 0)] = torch.stack([M, rate])
             if sweeps.fourth_order:

@@ -22,6 +22,8 @@ from spinqsd_tn.mps.entropy import largest_entropy
 from spinqsd_tn.mps.measure import smallest_weight
 from spinqsd_tn.mps.state import State
 
+INSIDE = 1e-9  # of a step: how far from its ends H_S is taken, since a drive may jump there
+
 
 class Chain(NamedTuple):
     """A matrix product state in its frame, as it advances."""

@@ -1,6 +1,6 @@
 """A step of the chain by TEBD with any gates: "A step by TEBD" in the theory, Eqs. (46) to (53)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -32,35 +32,53 @@ class _StepData(NamedTuple):
     cutoff: float | None
 
 
-@compared_by(lambda result: (invariants(result[0]), result[1:]))
+Stepped = tuple[State, Tensor, Tensor, Tensor]  # the first four fields of a `Chain`
+compared_without_gauge = compared_by(lambda result: (invariants(result[0]), result[1:]))
+
+
+def split_step(
+    state: State,
+    system: Tensor,
+    sweeps: Iterable[list[tebd.Gate]],
+    end: Frame,
+    discarded: Tensor,
+    max_bond: int,
+    cutoff: float | None,
+) -> Stepped:
+    """Eq. (46): half of U_S, a sweep with each list of gates, and the other half."""
+    state = state.applied(system[0])
+    for gates in sweeps:
+        state, (dropped, smallest) = tebd.sweep(state, gates, max_bond, cutoff)
+        discarded = discarded + dropped
+    return state.applied(system[1]).normalized(), end.rotation, discarded, smallest
+
+
+@compared_without_gauge
 def _stepped(
     state: State, frame: Frame, discarded: Tensor, mean: Tensor | None, step: _StepData
-) -> tuple[State, Tensor, Tensor, Tensor]:
-    """Eq. (46) in the gauge, whose frame follows ℓ = `mean`, shifted as in Eq. (45).
-
-    Returns the state, its frame's rotation, the weight discarded so far, and the smallest weight.
-    """
+) -> Stepped:
+    """Eq. (46) in the gauge, whose frame follows ℓ = `mean`, shifted as in Eq. (45)."""
     middle, end = frame.advanced(step.turning, mean) if step.turning else (frame, frame)  # Eq. (49)
     sweeps = [(frame, end)] if step.sweeps == 1 else [(frame, middle), (middle, end)]
-    state = state.applied(step.system[0])
-    for before, after in sweeps:
-        if step.turning:  # Eq. (50)
-            undo, redo = step.grouping.maps(before.out_of()), step.grouping.maps(after.into())
-            gates = list(map(tebd.Gate, step.gates, undo, redo))
-        else:
-            gates = list(map(tebd.Gate, step.gates))
-        state, (dropped, smallest) = tebd.sweep(state, gates, step.max_bond, step.cutoff)
-        discarded = discarded + dropped
-    return state.applied(step.system[1]).normalized(), end.rotation, discarded, smallest
+    gates = (_in_the_gauge(step, before, after) for before, after in sweeps)
+    return split_step(state, step.system, gates, end, discarded, step.max_bond, step.cutoff)
+
+
+def _in_the_gauge(step: _StepData, before: Frame, after: Frame) -> list[tebd.Gate]:
+    """Eq. (50)."""
+    if not step.turning:
+        return list(map(tebd.Gate, step.gates))
+    undo, redo = step.grouping.maps(before.out_of()), step.grouping.maps(after.into())
+    return list(map(tebd.Gate, step.gates, undo, redo))
 
 
 class TebdSweeps(Sweeps):
-    """Where the L_a commute, so do the gates, and one sweep is a whole step."""
+    """With the system's own propagators in the user's basis."""
 
     def __init__(self, setup: Setup, cutoff: float | None) -> None:
         super().__init__(setup)
         problem = self.problem
-        self.cutoff, self.sweeps = cutoff or None, 1 if problem.channels_commute else 2
+        self.cutoff = cutoff or None
         halves = partial(half_propagators, problem.model)
         self._system = StepTable(halves, self.backend, unless_driven(problem))
 
@@ -78,6 +96,7 @@ class Tebd(TebdSweeps):
 
     def __init__(self, setup: Setup, cutoff: float | None) -> None:
         super().__init__(setup, cutoff)
+        self.sweeps = 1 if self.problem.channels_commute else 2  # commuting L_a, commuting gates
         sites, families = self.sites, self.sites.grouping.families
         self._spectra = [_spectra(sites, x, sites.coupling, sites.field) for x in families]
         self._gates = cached_by_step(self._steady_gates, self.problem)
