@@ -14,7 +14,7 @@ from spinqsd_tn.methods.dephasing.eigenspaces import obstacle
 from spinqsd_tn.methods.dephasing.method import Dephasing
 from spinqsd_tn.methods.direct_mps import DirectMPS
 from spinqsd_tn.methods.exact.method import Exact
-from spinqsd_tn.methods.exact.total_spin import dimension
+from spinqsd_tn.methods.exact.total_spin import dimension, equal_spins
 from spinqsd_tn.methods.gaussian.dephasing import GaussianDephasing
 from spinqsd_tn.methods.gaussian.mps import GaussianMPS
 from spinqsd_tn.methods.groups.method import SpinGroups
@@ -54,6 +54,8 @@ def candidates(
     whole_state: list[Method] = [Exact()]
     if problem.jumps or not problem.model.bath.is_pure:
         whole_state += [Exact(typical=True)] if bath_spins else [Exact(typical=True), SpinGroups()]
+    if equal_spins(problem.model.bath) is None:  # which spares a large bath their planning
+        whole_state = [x for x in whole_state if not isinstance(x, Exact)]
     for exact in whole_state:
         with contextlib.suppress(ValueError):  # a time too long for it, or spins too unlike
             plan = exact.resolve(problem)

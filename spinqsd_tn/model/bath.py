@@ -17,12 +17,12 @@ from spinqsd_tn.model.spectral import Continuum, continuum, discretize
 from spinqsd_tn.model.tracking import detached, is_tracked, tracked
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.labels import Labels, draw_labels
-from spinqsd_tn.spin.operators import LONGEST_J, MAX_J, MODE_TWO_J, stacked_kron
+from spinqsd_tn.spin.operators import LONGEST_J, MAX_J, MODE_TWO_J, lengths_of, stacked_kron
 
 LONG = f"spins longer than {MAX_J}"  # a term of a model
 MODES = "bosonic modes"  # and another
 
-_DERIVED = "_moments", "_long_spins", "_modes", "_coupled", "_is_pure", "_isolated"  # cached
+_DERIVED = "_moments", "_long_spins", "_modes", "_coupled", "_is_pure", "_isolated", "_larmor"
 
 
 class SpinBath(checks.Frozen):
@@ -53,6 +53,7 @@ class SpinBath(checks.Frozen):
     (2, [0.0, 0.0, 0.245])
     """
 
+    # Where the spins' index runs fastest in memory, NumPy goes over a large bath thrice as fast.
     coupling: np.ndarray
     field: np.ndarray
     j: np.ndarray
@@ -90,10 +91,10 @@ class SpinBath(checks.Frozen):
             )
         check_count(len(g), "g")
         omega = tracked(per_spin, omega, "omega", len(g))
-        field = np.concatenate([np.zeros((len(g), 2)), -omega[:, None]], 1)
+        field = np.concatenate([np.zeros((2, len(g))), -omega[None]]).T
         if beta is None and polarization is None and states is None:
             beta = np.inf
-        self._fill(g[:, None, None] * np.eye(3), field, j, beta, polarization, states)
+        self._fill((np.eye(3)[..., None] * g).T, field, j, beta, polarization, states)
 
     @classmethod
     def from_tensors(
@@ -182,12 +183,11 @@ class SpinBath(checks.Frozen):
         polarization: Any,
         states: Any,
     ) -> None:
-        count = len(coupling)
-        j = per_spin(j, "j", count)
-        wrong = (2 * j != np.round(2 * j)) | (j < 0.5) | (j > LONGEST_J)
-        if wrong.any():
-            raise ValueError(f"j must be one of 0.5, 1, 1.5, … {LONGEST_J:,}, not {j[wrong][0]}.")
-        two_j = np.round(2 * j).astype(int)
+        given, j = checks.reals(j, "j"), per_spin(j, "j", len(coupling))
+        wrong = given[(2 * given != np.round(2 * given)) | (given < 0.5) | (given > LONGEST_J)]
+        if len(wrong):
+            raise ValueError(f"j must be one of 0.5, 1, 1.5, … {LONGEST_J:,}, not {wrong[0]}.")
+        two_j = (2 * j).astype(int)
         self._freeze(coupling=coupling, field=field, j=j, two_j=two_j)
         self._freeze(**starting_state(field, two_j, beta, polarization, states))
 
@@ -265,6 +265,10 @@ class SpinBath(checks.Frozen):
             if tensors is not None and tensors.shape[1] > 1:
                 coupled = coupled | tensors[:, 1:].any((0, 2, 3))
         return np.asarray(coupled)
+
+    @cached_property
+    def _larmor(self) -> np.ndarray:
+        return lengths_of(self.field)
 
     @property
     def origins(self) -> np.ndarray:

@@ -60,7 +60,8 @@ def _by_polarization(
 
 def _axes(vectors: np.ndarray, size: np.ndarray, exponent: np.ndarray) -> np.ndarray:
     """Unpolarised spins all take the z axis, so that a turning field leaves their labels alone."""
-    directed, axis = (size > 0) & (exponent > 0), np.tile([0.0, 0.0, 1.0], (len(size), 1))
+    directed, axis = (size > 0) & (exponent > 0), np.zeros(vectors.shape, order="F")
+    axis[:, 2] = 1
     np.divide(vectors, size[:, None], out=axis, where=directed[:, None])
     axis += 0.0  # which turns −0.0 into 0.0
     return axis

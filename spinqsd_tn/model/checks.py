@@ -230,7 +230,7 @@ def per_spin(
             f"{name} has shape {array.shape}; for a bath of {count} it needs {one} "
             f"or shape {(count, *shape)}."
         )
-    return np.broadcast_to(array, (count, *shape)).copy()
+    return np.broadcast_to(array, (count, *shape)).copy("F")
 
 
 class Frozen:

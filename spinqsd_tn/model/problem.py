@@ -24,6 +24,7 @@ from spinqsd_tn.model.observables import Observables
 from spinqsd_tn.model.scales import Scales, measure_scales
 from spinqsd_tn.model.thermal_state import THERMAL, ThermalState, in_its_fields
 from spinqsd_tn.model.tracking import is_tracked
+from spinqsd_tn.spin.operators import lengths_of
 
 _DRIVE_ERROR = 1e-4  # below the error of a default step
 _REMAINDER = 1e-10  # of the state, left at the time that stands for infinity: far below any tol
@@ -240,8 +241,13 @@ class Problem:
         """L (M, d, d) and G (N, M, 3) of the used channels. One that varies is at its peak."""
         used, bath = self.used_channels, self.model.bath
         L = self.model.L[used] * self.peaks[used, None, None]
-        coupling = bath.coupling.take(used, 1)
+        coupling = bath.coupling.T.take(used, 1).T
         return L * bath.coupled[used].any(), coupling if L.any() else 0 * coupling
+
+    @cached_property
+    def strengths(self) -> np.ndarray:
+        """The length (N, M) of each spin's G in each of the `channels`."""
+        return lengths_of(self.channels[1])
 
     @cached_property
     def peaks(self) -> np.ndarray:
@@ -307,7 +313,7 @@ class Problem:
     def scales(self) -> Scales:
         edges = np.concatenate([self.times[:1], self.edges, self.times[-1:]])
         rates = self.bilinear.rates(self.model.bath.j)
-        channels = *self.channels, self.spectra, self.modulated
+        channels = *self.channels, self.strengths, self.spectra, self.modulated
         return measure_scales(self.model, *channels, rates, edges, self.features)
 
     @cached_property

@@ -18,7 +18,7 @@ def relaxation_time(problem: Problem, share: float) -> float:
     """
     bath, (_, coupling), scales = problem.model.bath, problem.channels, problem.scales
     damping = _dampings(problem)
-    larmor = np.linalg.norm(bath.field, axis=1)
+    larmor = bath._larmor
     unit = bath.field / np.where(larmor > 0, larmor, 1)[:, None]
     across = coupling - (coupling * unit[:, None]).sum(2, keepdims=True) * unit[:, None]
     weights = (across**2).sum(2) @ (np.ptp(problem.spectra, axis=1) / 2) ** 2 * bath.j

@@ -39,15 +39,16 @@ class Scales:
         return math.hypot(self.system + self.drive, self.bath, coupling)
 
 
-def coupling_norms(spectra: np.ndarray, coupling: np.ndarray) -> np.ndarray:
+def coupling_norms(spectra: np.ndarray, strengths: np.ndarray) -> np.ndarray:
     """For each spin, a bound on the norm of its coupling to the system, divided by its j."""
-    return lengths_of(coupling) @ abs(spectra).max(1)
+    return strengths @ abs(spectra).max(1)
 
 
 def measure_scales(
     model: Model,
     L: np.ndarray,
     coupling: np.ndarray,
+    strengths: np.ndarray,
     values: np.ndarray,
     modulated: np.ndarray,
     bilinear: np.ndarray,
@@ -57,20 +58,21 @@ def measure_scales(
     """`values` are the eigenvalues of the L_a, and `bilinear` each spin's rate from such terms."""
     bath = model.bath
     centred = L - ((values[:, -1] + values[:, 0]) / 2)[:, None, None] * np.eye(model.dimension)
-    weighted = coupling * np.sqrt(bath.spread)[:, None, None]
-    mixed = np.tensordot(np.tensordot(weighted, weighted, ((0, 2), (0, 2))), centred, 1)
+    spread = bath.spread
+    mixed = np.tensordot(sum(G * spread @ G.T for G in coupling.T), centred, 1)
     fluctuation = math.sqrt(_norm((centred @ mixed).sum(0)))
 
     # A driving field counts with H, by its stand-in, and so only for as long as it lasts.
     fields = modulated & (np.ptp(values, axis=1) == 0)
-    larmor, strength = lengths_of(bath.field), lengths_of(coupling) * ~fields
+    larmor, strength = bath._larmor, strengths * ~fields
     driven = np.asarray(coupling[:, fields].any((1, 2)))
     means, across = _steady_and_turning(bath, coupling, larmor, driven)
     turning = across @ strength @ np.ptp(values, axis=1) / 2
     turning += abs(means * modulated) @ np.ptp(values, axis=1) / 2
     mean_field = _norm(np.tensordot(means * ~modulated, centred, 1)) + turning
     knight = lengths_of(strength * abs(values).max(1))
-    fastest = float((larmor + knight + bilinear)[knight + bilinear > 0].max(initial=0))
+    knight += bilinear
+    fastest = float(((larmor + knight) * (knight > 0)).max(initial=0))
 
     decay = _JUMPS * model.steady_rate + (0.0 if model.loss is None else _norm(model.loss))
     sizes = np.array(
@@ -91,14 +93,13 @@ def _steady_and_turning(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Σ G·⟨J⟩ of the parts that stay as they are, and the length of the rest of each ⟨J⟩."""
     polarization, still = bath.isolated_polarization, (larmor == 0) & ~driven
-    divisor = np.where(larmor > 0, larmor, 1)
-    along = np.einsum("nb,nb->n", polarization, bath.field) / divisor * ~driven
-    means = (along * bath.j / divisor) @ np.einsum("nab,nb->na", coupling, bath.field)
-    means += bath.j[still] @ np.einsum("nab,nb->na", coupling[still], polarization[still])
+    steady = bath.field / np.where(still | driven, np.inf, larmor)[:, None]
+    steady *= np.einsum("nb,nb->n", polarization, steady)[:, None]
+    steady[still] = polarization[still]
+    means = bath.j @ np.einsum("nab,nb->na", coupling, steady)
     # Not from a difference of squares, whose round-off the j of a mode would magnify.
-    across = bath.field * (-along / divisor)[:, None]
-    across += polarization
-    return means, lengths_of(across) * bath.j * ~still
+    steady -= polarization
+    return means, lengths_of(steady) * bath.j
 
 
 def _frequencies(edges: np.ndarray, drives: list[Features]) -> np.ndarray:

@@ -49,6 +49,8 @@ def spin_matrices(two_j: int) -> np.ndarray:
 
 def lengths_of(vectors: np.ndarray) -> np.ndarray:
     """Of real vectors along the last axis. For millions, it is thrice as fast as `linalg.norm`."""
+    if vectors.shape[-1] == 1:
+        return np.asarray(abs(vectors[..., 0]))
     return np.asarray(np.sqrt(np.einsum("...a,...a->...", vectors, vectors)))
 
 

@@ -32,8 +32,8 @@ class Polynomials(NamedTuple):
         for k in range(count):
             new, known = points * values[k], values[: k + 1]
             diagonal[k] = new @ values[k]
-            for _ in range(2):  # once leaves round-off of the size of what it removed
-                new -= (known @ new) @ known
+            for rows in known[-2:], known:  # the recurrence leaves round-off along all the others
+                new -= (rows @ new) @ rows
             beside[k] = max(float(np.linalg.norm(new)), 1e-150)
             values[k + 1] = new / beside[k]
         return cls(diagonal + centre, beside, values[:count])

@@ -33,7 +33,8 @@ def moments(h: np.ndarray, two_j: np.ndarray) -> Moments:
         weights, m = populations(h[spins], size), size / 2 - np.arange(size + 1)
         mean[spins] = (weights - weights[:, ::-1]) @ m / 2  # exactly zero at h = 0
         along[spins] = (weights * (m - mean[spins, None]) ** 2).sum(-1)
-    across = (j * (j + 1) - along - mean**2) / 2
+    across = j / 2
+    across[warm] = (j[warm] * (j[warm] + 1) - along[warm] - mean[warm] ** 2) / 2
     if long.any():
         mean[long], along[long], across[long] = _long_moments(h[long], j[long])
     return Moments(mean, along, across)

@@ -51,6 +51,7 @@ class Forecast:
         most_ntraj = None if estimate.goal.only_chooses_settings else ntraj
         self.options = [options_of(knob, estimate, most_ntraj) for knob in estimate.knobs]
         self.aim = self._aim()
+        self._errors: dict[tuple[int, int], np.ndarray] = {}
 
     def move(self) -> Move | None:
         """Knobs are judged and refined on a few trajectories. The rest are computed last."""
@@ -149,12 +150,15 @@ class Forecast:
         return fixed + max(self.tol, self.estimate.round_off.max()) / 2
 
     def _bias(self, options: tuple[Option, ...]) -> np.ndarray:
-        estimate, step = self.estimate, next((x for x in options if x.knob.PART == "step"), None)
-        total = estimate.fixed
-        for option in options:
-            growth = estimate.growth(option.knob, step.start, step.factor) if step else 1
-            total = total + estimate.reported(option.knob, growth * option.error)
-        return total
+        step = next((x for x in options if x.knob.PART == "step"), None)
+        return sum((self._error(option, step) for option in options), self.estimate.fixed)
+
+    def _error(self, option: Option, step: Option | None) -> np.ndarray:
+        """As it would be reported. Hundreds of combinations have the same two options."""
+        if (key := (id(option), id(step))) not in self._errors:
+            growth = self.estimate.growth(option.knob, step.start, step.factor) if step else 1
+            self._errors[key] = self.estimate.reported(option.knob, growth * option.error)
+        return self._errors[key]
 
     def _start(self, options: tuple[Option, ...]) -> TrialSchedule:
         """The schedule from which these options are reached, with no trajectories yet."""

@@ -7,7 +7,7 @@ import numpy as np
 from spinqsd_tn.model.bosons import thermofield
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.model.scales import coupling_norms
-from spinqsd_tn.spin.operators import MAX_J, MODE_TWO_J
+from spinqsd_tn.spin.operators import MAX_J, MODE_TWO_J, lengths_of
 
 MOST_LEVELS = 2 * MAX_J
 
@@ -32,7 +32,7 @@ def _displacement(problem: Problem) -> float:
     bath = thermofield(problem.model.bath)
     coupling = bath.coupling[bath._modes][:, problem.used_channels] * math.sqrt(MODE_TWO_J) / 2
     omega = np.maximum(abs(bath.field[bath._modes, 2]), 2 / (problem.duration or 1))
-    return float((coupling_norms(problem.spectra, coupling) * 2 / omega).max())
+    return float((coupling_norms(problem.spectra, lengths_of(coupling)) * 2 / omega).max())
 
 
 def with_capped_modes(problem: Problem, max_level: int) -> Problem:

@@ -17,7 +17,6 @@ from spinqsd_tn.methods.exact.total_spin import Groups, dimension, equal_spins, 
 from spinqsd_tn.model.bath_readings import term_operators
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.model.scales import coupling_norms
-from spinqsd_tn.spin.operators import lengths_of
 from spinqsd_tn.spin.thermal import populations, roots
 
 MOST_LISTED = 2**16  # sectors, each of which costs some set-up in Python
@@ -96,8 +95,7 @@ class Sectors:
     def bath_norm(self, two_j: np.ndarray) -> np.ndarray:
         """A rough bound on the norm of all terms of spins with these lengths (..., G)."""
         problem, spins, j = self.problem, self.groups.spins, two_j / 2
-        linear = coupling_norms(problem.spectra, problem.channels[1])[spins]
-        norm = j @ (linear + lengths_of(self.bath.field)[spins])
+        norm = j @ (coupling_norms(problem.spectra, problem.strengths) + self.bath._larmor)[spins]
         terms = problem.bilinear.among(spins)
         return norm + j[..., terms.spins].prod(-1) @ terms.strengths() if len(terms.spins) else norm
 

@@ -44,7 +44,7 @@ def cooling_steps(problem: Problem) -> int:
         return 0
     bath, start = problem.model.bath, problem.cooled_at
     spectra = problem.spectra * problem.modulation([start]).T
-    of_spins = coupling_norms(spectra, problem.channels[1]) + np.linalg.norm(bath.field, axis=1)
+    of_spins = coupling_norms(spectra, problem.strengths) + bath._larmor
     norm = np.ptp(np.linalg.eigvalsh(problem.model.hamiltonian(start))) + of_spins @ bath.j
     if not (steps := problem.beta / 2 * (norm + 1e-300) / _EXPONENT) <= _MOST:
         raise ValueError(

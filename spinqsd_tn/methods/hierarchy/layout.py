@@ -101,7 +101,7 @@ def _arms(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     if apart.any():
         return by_strength[~apart], by_strength[apart]
 
-    larmor = np.linalg.norm(bath.field, axis=1)
+    larmor = bath._larmor
     if np.ptp(larmor) * problem.duration < 1:
         return by_strength[1::2], by_strength[::2]
     # Spins of like frequency are entangled with each other, so they become neighbours. Where

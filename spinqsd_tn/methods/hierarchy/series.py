@@ -8,7 +8,7 @@ import numpy as np
 from spinqsd_tn.methods.hierarchy.sweeps import Sweeps
 from spinqsd_tn.model.scales import coupling_norms
 from spinqsd_tn.mps.taylor import Series, SweepSeries
-from spinqsd_tn.spin.operators import MAX_J
+from spinqsd_tn.spin.operators import MAX_J, lengths_of
 
 
 class LocalSeries(NamedTuple):
@@ -21,7 +21,7 @@ class LocalSeries(NamedTuple):
     @classmethod
     def of(cls, sweeps: Sweeps) -> Self:
         problem, sites = sweeps.problem, sweeps.sites
-        knight = coupling_norms(problem.spectra - sites.offset[:, None], sites.coupling)
+        knight = coupling_norms(problem.spectra - sites.offset[:, None], lengths_of(sites.coupling))
         shift = problem.scales.mean_field + _induced_energy(sweeps, knight)
         spread = problem.scales.fluctuation * (2 if sweeps.gauged else 1)
         extreme = (2 + 2 * math.sqrt(sweeps.max_bond)) * spread + 2 * shift

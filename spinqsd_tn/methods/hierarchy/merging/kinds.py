@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin.operators import MAX_J, MODE_TWO_J, lengths_of
 
 _DIGITS = 9  # in which the directions and temperatures of a kind agree, whatever round-off did
 _ALIGNED = 1e-12  # the sine of an angle that round-off may have made
 _FEWEST = 4  # spins of a kind
+_BLOCK = 2**14  # spins that are examined together, so that their arrays stay in the cache
 _MOST_KINDS = 32  # each has its own quadrature, in Python
 # A spin is strong, and stays as it is, if it outweighs one of the groups that the weaker ones would
 # form, of which there are so many or more, and if the system can turn it by this angle.
@@ -32,7 +34,8 @@ class Kind(NamedTuple):
 
     def without(self, spins: np.ndarray) -> "Kind":
         """Less those of a mask."""
-        return Kind(self.spins[~spins], self.strength[~spins], self.omega[~spins], *self[3:])
+        kept = ~spins if spins.any() else slice(None)
+        return Kind(self.spins[kept], self.strength[kept], self.omega[kept], *self[3:])
 
 
 def coupling_range(problem: Problem) -> float:
@@ -42,37 +45,49 @@ def coupling_range(problem: Problem) -> float:
 
 def kinds_of(problem: Problem, purified: bool) -> list[Kind]:
     """The largest. A spin that is polarised across its field belongs to none."""
-    bath, tensors = problem.model.bath, problem.channels[1]
-    strength = lengths_of(tensors.reshape(len(bath), -1))
-    larmor = lengths_of(bath.field)
-    direction = bath.axis.copy()
-    free = (bath.exponent == 0) & (larmor > 0)
-    direction[free] = -bath.field[free] / larmor[free, None]
-    omega = -np.einsum("nb,nb->n", bath.field, direction)
-    steady = lengths_of(bath.field + omega[:, None] * direction) <= _ALIGNED * larmor
+    bath = problem.model.bath
+    blocks = (slice(k, k + _BLOCK) for k in range(0, len(bath), _BLOCK))
+    parts = zip(*(_traits(problem, purified, block) for block in blocks), strict=True)
+    usable, keys, strength, omega, even = map(np.concatenate, parts)
+    kinds = []
+    for alike in _classes(np.flatnonzero(usable), keys):
+        for spins, exponent, thermal in _by_state(alike, bath.exponent[alike], bath._larmor):
+            shared = _directions(bath, spins[:1])[0], bool(even[spins[0]]), exponent, thermal
+            kind = Kind(spins, strength[spins], omega[spins], *shared)
+            groups = max(np.ptp(kind.omega) * problem.duration / 4, _GROUPS)
+            kinds.append(kind.without(strong(problem, kind.strength, groups)))
+    kinds = [kind for kind in kinds if len(kind.spins) >= _FEWEST]
+    return sorted(kinds, key=lambda kind: -len(kind.spins))[:_MOST_KINDS]
+
+
+def _directions(bath: SpinBath, spins: slice | np.ndarray) -> np.ndarray:
+    """That of each one's polarisation, or else against its field."""
+    direction, larmor = bath.axis[spins].copy("F"), bath._larmor[spins]
+    free = np.flatnonzero((bath.exponent[spins] == 0) & (larmor > 0))
+    direction[free] = -bath.field[spins][free] / larmor[free, None]
+    return direction
+
+
+def _traits(problem: Problem, purified: bool, spins: slice) -> tuple[np.ndarray, ...]:
+    """Whether each may be merged, the keys of those that may, and each one's g, ω and evenness."""
+    bath, tensors = problem.model.bath, problem.channels[1][spins]
+    field, two_j, direction = bath.field[spins], bath.two_j[spins], _directions(bath, spins)
+    strength, omega = lengths_of(problem.strengths[spins]), -np.einsum("nb,nb->n", field, direction)
+    steady = lengths_of(field + omega[:, None] * direction) <= _ALIGNED * bath._larmor[spins]
     even = lengths_of(np.einsum("nab,nb->na", tensors, direction)) <= _ALIGNED * strength
-    usable = steady & (strength > 0) & ((bath.j <= MAX_J) | (bath.two_j == MODE_TWO_J))
+    usable = steady & (strength > 0) & ((two_j <= 2 * MAX_J) | (two_j == MODE_TWO_J))
     if problem.modulated.any():  # the mean field that groups miss would depend on time
         usable &= even
     if purified:  # longer spins would need too many states
-        usable &= np.isinf(bath.exponent) | (bath.two_j == 1)
+        usable &= np.isinf(bath.exponent[spins]) | (two_j == 1)
 
     # Two projections at random tell directions apart, far faster than sorting whole rows.
-    probes = np.random.default_rng(0).normal(size=(tensors[0].size + 4, 2))
-    keys = tensors.reshape(len(bath), -1) @ probes[4:] / np.where(usable, strength, 1)[:, None]
-    keys *= np.where(even, np.sign(keys[:, 0]), 1)[:, None]
-    keys += direction @ probes[:3] + np.log(bath.two_j)[:, None] * probes[3]
-    keys = keys.round(_DIGITS).view(complex)[:, 0]
-
-    kinds = []
-    for alike in _classes(np.flatnonzero(usable), keys[usable]):
-        for spins, exponent, thermal in _by_state(alike, bath.exponent[alike], larmor[alike]):
-            groups = max(np.ptp(omega[spins]) * problem.duration / 4, _GROUPS)
-            spins = spins[~strong(problem, strength[spins], groups)]
-            if len(spins) >= _FEWEST:
-                shared = direction[spins[0]].copy(), bool(even[spins[0]]), exponent, thermal
-                kinds.append(Kind(spins, strength[spins], omega[spins], *shared))
-    return sorted(kinds, key=lambda kind: -len(kind.spins))[:_MOST_KINDS]
+    probes = np.random.default_rng(0).normal(size=(tensors[0].size + 4, 2)).T
+    keys = probes[:, 4:] @ tensors.reshape(len(field), -1).T
+    keys *= np.where(even, np.sign(keys[0]), 1) / np.where(usable, strength, 1)
+    keys += probes[:, :3] @ direction.T + probes[:, 3:4] * np.log(two_j)
+    first, second = keys.round(_DIGITS)
+    return usable, (first + 1j * second)[usable], strength, omega, even
 
 
 def _classes(spins: np.ndarray, keys: np.ndarray) -> list[np.ndarray]:
@@ -93,7 +108,7 @@ def _by_state(
         return
     for _ in range(_MOST_KINDS):
         with np.errstate(divide="ignore", invalid="ignore"):
-            options = np.array([h, h / larmor])
+            options = np.array([h, h / larmor[spins]])
             keys = np.log(options).round(_DIGITS)
         keys[1, ~np.isfinite(keys[1])] = np.nan  # which has no temperature that h would not tell
         sets = [_commonest(row) for row in keys]
@@ -101,7 +116,7 @@ def _by_state(
         if (chosen := sets[thermal]).sum() < _FEWEST:
             return
         yield spins[chosen], float(options[int(thermal), chosen.argmax()]), thermal
-        spins, h, larmor = spins[~chosen], h[~chosen], larmor[~chosen]
+        spins, h = spins[~chosen], h[~chosen]
 
 
 def _commonest(keys: np.ndarray) -> np.ndarray:

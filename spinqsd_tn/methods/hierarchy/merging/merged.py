@@ -124,7 +124,7 @@ class MergedBath(SpinBath):
 def merged_problem(problem: Problem, merged: dict[int, tuple[Kind, Nodes]]) -> Problem:
     """The nodes do not keep Σ g. The mean field that they miss is constant, and joins H."""
     model, bath = problem.model, problem.model.bath
-    stays = lengths_of(problem.channels[1].reshape(len(bath), -1)) > 0
+    stays = lengths_of(problem.strengths) > 0
     for kind, _ in merged.values():
         stays[kind.spins] = False
     new = MergedBath.of(bath, np.flatnonzero(stays), merged, problem.duration)

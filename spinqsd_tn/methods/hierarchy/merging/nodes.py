@@ -10,11 +10,13 @@ from spinqsd_tn.methods.hierarchy.merging.kinds import Kind, coupling_range
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.operators import MODE_TWO_J
-from spinqsd_tn.spin.quadrature import Polynomials
+from spinqsd_tn.spin.quadrature import Polynomials, Rule
 
 # Spins are first pooled in cells. One of the width x/t changes the correlation function by x²/24.
 _CELL, _MOST_CELLS = 2e-3, 2**15
-_STRENGTH_CELLS = 256  # likewise, this changes a correction of second order by 1e-6 of itself
+# How the strengths spread is a correction of second order. Cells of strengths change it by 1e-6 of
+# itself, and bands of this x by 4e-5.
+_STRENGTH_CELLS, _BAND = 256, 0.03
 # Each further moment of the strengths weighs this much less when the groups are fitted. Singular
 # values below the second share are dropped, so that no strength moves far for a slight gain.
 _LESS_FELT, _UNRESOLVED, _NEWTON_STEPS = 0.1, 1e-4, 4
@@ -36,8 +38,6 @@ class Quadrature:
     """For the weight that each spin has in the correlation function, Eq. (60)."""
 
     def __init__(self, problem: Problem, kind: Kind) -> None:
-        from scipy.sparse import csr_array
-
         bath, self.kind, self._duration = problem.model.bath, kind, problem.duration
         self._two_j = int(bath.two_j[kind.spins[0]])
         weights = kind.strength**2 * self._spread(kind.omega)
@@ -48,10 +48,10 @@ class Quadrature:
         self._omega, self._weights, rows = _pooled(kind.omega, weights, cells)
         self._power = 2 if kind.even else 1  # the first that a Gaussian bath lacks is g² times this
         cells = 1 if self._two_j == MODE_TWO_J else _STRENGTH_CELLS
-        self._powers, _, columns = _pooled(kind.strength**self._power, weights, cells)
-        shares = weights / self._weights[rows]
-        self._shares = csr_array((shares, (rows, columns)))  # of each strength, at each frequency
-        self._means = np.bincount(rows, shares * kind.strength**self._power)
+        powers = kind.strength**self._power
+        self._powers, self._of_powers, columns = _pooled(powers, weights, cells)
+        self._of_spins = weights, rows, columns
+        self._means = np.bincount(rows, weights * powers) / self._weights
 
     @property
     def most(self) -> tuple[int, int]:
@@ -74,11 +74,11 @@ class Quadrature:
 
         Over k!, the k-th cumulant of a number within ±j is at most about (2/k) (2j/π)ᵏ.
         """
-        k, squares = 2 + 2 * self._power, self.kind.strength**2
-        weights = self._weights @ self._shares / self._total
+        k, squares = 2 + 2 * self._power, self.kind.strength @ self.kind.strength
+        weights = self._of_powers / self._total
         missed = weights @ (self._powers - weights @ self._powers) ** 2
         turning = 2 * self._two_j * self._range * self._duration / math.pi
-        return float(2 / k * turning**k * squares.sum() * missed)
+        return float(2 / k * turning**k * squares * missed)
 
     def nodes(self, frequencies: int, strengths: int) -> Nodes:
         """With at most so many strengths at each of so many frequencies."""
@@ -89,8 +89,7 @@ class Quadrature:
         near = rule.vectors.T @ polynomials.values[: len(rule.nodes)]  # Lagrange's polynomials
         projected = near @ (polynomials.values[0] * self._means) / rule.vectors[0].clip(1e-300)
         squares, parts = self._total * rule.weights / self._spread(rule.nodes), []  # Σ g² at each
-        for k, shares in enumerate(near**2 @ self._shares):
-            inner = Polynomials.of(self._powers, shares, strengths).rule()
+        for k, inner in enumerate(self._in_the_strength(near**2, strengths)):
             # The square of a polynomial weighs far spins too much, so the projection sets the mean.
             powers = inner.nodes * np.clip(projected[k] / (inner.nodes @ inner.weights), 0.5, 2)
             strength, copies = self._whole_spins(squares[k] * inner.weights, powers)
@@ -98,6 +97,23 @@ class Quadrature:
             mixing = rule.vectors[:, k, None] * of_strength[:, None]
             parts.append((np.full(len(powers), rule.nodes[k]), strength, copies, mixing))
         return Nodes(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _in_the_strength(self, shares: np.ndarray, count: int) -> list[Rule]:
+        """Gauss's rule at each node, which has these shares of the cells of frequencies."""
+        if count == 1:
+            return [Rule(mean, np.ones((1, 1))) for mean in (shares @ self._means)[:, None]]
+        firsts, table = self._strengths_by_band
+        of_powers = np.add.reduceat(shares, firsts, 1) @ table
+        return [Polynomials.of(self._powers, row, count).rule() for row in of_powers]
+
+    @cached_property
+    def _strengths_by_band(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first cell of each band of frequencies, and the share of each strength in it."""
+        count = math.ceil(self._width * self._time / _BAND) or 1
+        _, totals, bands = _pooled(self._omega, self._weights, min(count, _MOST_CELLS))
+        (weights, rows, columns), size = self._of_spins, len(self._powers)
+        table = np.bincount(bands[rows] * size + columns, weights, len(totals) * size)
+        return np.searchsorted(bands, range(len(totals))), table.reshape(-1, size) / totals[:, None]
 
     def _whole_spins(
         self, squares: np.ndarray, powers: np.ndarray
@@ -111,7 +127,7 @@ class Quadrature:
         copies = np.maximum(np.round(squares / powers ** (2 / self._power)), 1)
         k = np.arange(2 * len(powers))[:, None]
         each, wanted = squares / copies, (powers / powers.max()) ** k @ squares
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(_NEWTON_STEPS if len(powers) > 1 else 0):
             terms = (
                 copies * each * (each ** (self._power / 2) / powers.max()) ** k / wanted[:, None]
             )
@@ -157,8 +173,10 @@ def _pooled(
     values: np.ndarray, weights: np.ndarray, cells: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean value and the weight of each cell that holds any, and the cell of each value."""
-    width = max(np.ptp(values), 1e-9 * abs(values).max(), 1e-300)  # round-off makes no second cell
-    places = ((values - values.min()) / width * cells).astype(int).clip(max=cells - 1)
-    places = (np.cumsum(np.bincount(places) > 0) - 1)[places]
-    total = np.bincount(places, weights)
-    return np.bincount(places, weights * values) / total, total, places
+    low, high = values.min(), values.max()
+    width = max(high - low, 1e-9 * max(-low, high), 1e-300)  # round-off makes no second cell
+    places = np.minimum((values - low) / width * cells, cells - 1).astype(int)
+    total, moments = np.bincount(places, weights), np.bincount(places, weights * values)
+    if not (held := total > 0).all():
+        places = (np.cumsum(held) - 1).clip(0)[places]
+    return moments[held] / total[held], total[held], places
