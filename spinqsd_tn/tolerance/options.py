@@ -15,6 +15,7 @@ from spinqsd_tn.tolerance.estimate import ErrorEstimate, TrialSchedule
 from spinqsd_tn.tolerance.trials import MAX_KEPT_NTRAJ
 
 NEGLIGIBLE = 0.05  # of tol: an error that is not worth lowering
+_FOR_GROUPS = 0.2  # likewise. More of them cost more than so small a gain, and take long to list
 # The refinements that are considered: close together where one move can reach them.
 _FACTORS = (*np.geomspace(MIN_RATIO, 2.4, 9).tolist(), 2.8, 3.3, 4, 6, 10, 30, 100, 1000)
 _SAFETY = 1.3  # on an error that is extrapolated from a measured one: a near miss costs a whole run
@@ -142,8 +143,9 @@ def _refined(knob: Convergence, estimate: ErrorEstimate, ntraj: int) -> list[Opt
     """Ever finer values, with the error extrapolated at its order, until it is negligible."""
     bias, start = estimate.biases[knob], estimate.judged_values(knob)[-1]
     options, reached, error = list[Option](), Scaled(start, 1), bias.fine
+    negligible = estimate.tol * (_FOR_GROUPS if knob.judged_last else NEGLIGIBLE)
     for factor in _FACTORS:
-        if error.max() < NEGLIGIBLE * estimate.tol and (bias.measured or options):
+        if error.max() < negligible and (bias.measured or options):
             break
         further = factor / reached.factor
         if further < _MIN_GAIN or (finer := knob.scaled(reached.method, further)) is None:
