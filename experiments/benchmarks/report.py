@@ -36,6 +36,7 @@ import spinqsd_tn as sq
 Figures = dict[str, Any]
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 REPEAT_FOR = 1.5  # seconds, for which a call is repeated. Its best time counts
+FEWEST_REPEATS = 3  # since the first two calls wait for the system to hand out fresh memory
 MOST_REPEATS = 15  # of a call that takes milliseconds
 ONCE_FROM = 4  # seconds, beside which a kernel that the warm-up has missed weighs little
 FORK = multiprocessing.get_context("fork")
@@ -55,7 +56,7 @@ def best_time(work: Callable[[], Any], repeats: int = MOST_REPEATS) -> tuple[Any
         began = clock()
         result = work()
         seconds.append(clock() - began)
-        if sum(seconds) > (ONCE_FROM if len(seconds) == 1 else REPEAT_FOR):
+        if seconds[0] > ONCE_FROM or (sum(seconds) > REPEAT_FOR and len(seconds) >= FEWEST_REPEATS):
             break
     return result, min(seconds)
 

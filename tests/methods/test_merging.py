@@ -221,3 +221,30 @@ def test_a_warm_group_keeps_fewer_states_if_it_couples_across_its_field(along, s
     method = sq.DirectMPS(4, groups=1, max_level=4, thermal="purify", dt=0.05)
     found, exact = (sq.solve(model, [1, 0], TIMES / 2, method=x) for x in (method, sq.Exact()))
     assert abs(found.states - exact.states).max() < 1e-4
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_the_kinds_of_a_large_bath_are_found_wherever_their_spins_stand(order):
+    rng, n = np.random.default_rng(3), 40_000
+    kind, g, omega = rng.integers(4, size=n), rng.normal(size=n) / 400, rng.uniform(0, 2, n)
+    coupling = np.array([[1, 0, 0], [0, 1, 0], [1, 0, 0], [0, 0, 0]])[kind, None] * g[:, None, None]
+    field, beta = np.outer(-omega, [0, 0, 1]), np.array([np.inf, 0, 1.5, 0])[kind]
+    arrays = (np.array(x, order=order) for x in (coupling, field))
+    model = sq.Model(X, [Z], sq.SpinBath.from_tensors(*arrays, beta=beta))
+    found = merging_of(Problem.parse(model, STATE, TIMES), False).quadratures
+    assert {tuple(x.kind.spins) for x in found} == {
+        tuple(np.flatnonzero(kind == k)) for k in range(3)
+    }
+    few = merged(model, 24).bath
+    assert few.correlation(TIMES) == approx(model.bath.correlation(TIMES), abs=1e-6)
+
+
+def test_groups_keep_the_spread_of_strengths_that_depend_on_the_frequency():
+    rng = np.random.default_rng(4)
+    omega = np.append(rng.uniform(0.2, 1, 30_000), rng.uniform(2, 3, 10_000))
+    g = np.where(omega < 1.5, rng.uniform(0, 1, 40_000), rng.uniform(2, 2.5, 40_000)) * omega / 500
+    model = sq.Model(X, [Z, 0, 0], sq.SpinBath(g, omega))
+    merging = merging_of(Problem.parse(model, STATE, TIMES), False)
+    nodes = merging.quadratures[0].nodes(20, 3)
+    for power, error in (2, 1e-9), (4, 1e-4), (6, 7e-3):  # one strength misses the last by 0.015
+        assert nodes.copies @ nodes.strength**power == approx((g**power).sum(), rel=error, abs=0)

@@ -4,6 +4,7 @@ import operator
 import os
 import resource
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,6 +18,8 @@ from spinqsd_tn.methods.exact.vectors import planning, pytorch
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.run import free_memory, memory
 from spinqsd_tn.run.batch import Batch
+from spinqsd_tn.run.job import Job
+from spinqsd_tn.run.options import Options
 from tests.cases import PAULI, golden
 from tests.packages import needs, psutil
 from tests.run.test_checkpoints import PROCESSES
@@ -124,6 +127,16 @@ def test_a_jobs_limit_counts_less_what_the_job_uses(line, folder, names, tmp_pat
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text + "\n")
     assert list(free_memory._left_in_cgroups(tmp_path)) == [400]
+
+
+def test_a_machine_that_has_proved_fast_gets_larger_batches_before_a_timeout():
+    plan = sq.HierarchyMPS(16, dt=0.1).resolve(Problem.parse(golden(60), [1, 0], [0, 40]))
+    options = Options.parse(seed=1, device="cpu", timeout=100)
+    job, cpu = Job.of(plan, options), torch.device("cpu")
+    unknown, fast, slow = (
+        memory.batch_size(job, 10**4, replace(options, pace=x), cpu, 1) for x in (None, 0.2, 5)
+    )
+    assert fast > 2 * unknown and slow == unknown
 
 
 MEASURED = {  # spins, β, method, runs

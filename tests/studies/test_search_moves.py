@@ -62,3 +62,13 @@ def test_the_spread_of_levels_is_forecast_at_each_time():
     with_levels, without = (np.array([*x.stderr.values()])[:, 1:] * x.ntraj**0.5 for x in results)
     assert forecast.max() > 1.5 * forecast.min()
     assert with_levels / without == pytest.approx(forecast, rel=0.3)
+
+
+def test_only_a_noisy_pair_is_tripled_before_a_refinement():
+    search = judged([3, 6], 16)
+    for noise, expected in (0.1, set()), (0.9, {("dt", 48), ("max_bond", 48)}):
+        biases = search.estimate.biases
+        biases.update({knob: bias._replace(noise=noise) for knob, bias in biases.items()})
+        moves = search.moves_against_noise()
+        assert {(x.schedule.pairs[-1][0], x.schedule.pairs[-1].ntraj) for x in moves} == expected
+        assert all(x.cost > 0 and not x.refines for x in moves)
