@@ -14,12 +14,16 @@ flags = parser(__doc__)
 flags.add_argument("--first", type=int, default=1000, help="the first model's seed")
 flags.add_argument("--models", type=int, default=200)
 flags.add_argument("--timeout", type=float, default=30)
+flags.add_argument("--lopsided", action="store_true", help="take such baths alone, at tol=3e-5")
 args = flags.parse_args()
+kinds = [large_baths.lopsided] if args.lopsided else large_baths.KINDS
 
 rows = []
 for seed in range(args.first, args.first + (2 if args.small else args.models)):
-    model, state, times, answer, accuracy = large_baths.drawn(seed)
-    if seed % 4 == 3:
+    model, state, times, answer, accuracy = large_baths.drawn(seed, kinds)
+    if args.lopsided:
+        method, tol = sq.DirectMPS(), 3e-5
+    elif seed % 4 == 3:
         method, tol = sq.HierarchyMPS(readout="controlled"), 0.03
     else:
         method, tol = sq.DirectMPS(), 2e-3 if model.bath.is_pure and not model.c_ops else 0.03
@@ -30,7 +34,7 @@ for seed in range(args.first, args.first + (2 if args.small else args.models)):
     rows.append(
         {
             "seed": seed,
-            "kind": large_baths.KINDS[seed % len(large_baths.KINDS)].__name__,
+            "kind": kinds[seed % len(kinds)].__name__,
             "tol": tol,
             "true": max(float(abs(result.expect - answer).max()) - accuracy, 0),
             "stated": float(np.max(result.error)),

@@ -1,6 +1,6 @@
 """Seeded baths that the MPS methods merge or cap, each with an answer that does neither."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -103,9 +103,23 @@ def modes(rng: Rng) -> Case:
     return _solved(rng, model, rng.uniform(2, 10), sq.Exact(max_level=12 if c_ops else 28), 1e-5)
 
 
+def lopsided(rng: Rng) -> Case:
+    """Tunnelling where a few spins or frequencies dominate, against the same spins one by one."""
+    place, end = rng.random(n := _count(rng, 200, 1000)), rng.uniform(1, 6)
+    bands = np.where(rng.random(n) < 0.5, 0.3 * place, 5 + place)
+    omega = [3 * place, 4 * place - 1, bands, 10 ** (3.7 * place - 3)][rng.integers(4)]
+    few = np.where(rng.random(n) < 0.03, 15, 1) * rng.uniform(0.9, 1, n)
+    shapes = few, 1 / (abs(omega) + 0.01), 1 / (rng.random(n) + 0.01), np.exp(-4 * abs(omega))
+    g = shapes[rng.integers(4)]
+    g *= rng.uniform(0.4, 1.5) / end**0.85 / np.linalg.norm(g)
+    L = Z + rng.choice([0, 1, 4]) * np.eye(2)
+    model = sq.Model(rng.choice([0.2, 0.5, 1.5]) * X, [L, 0, 0], sq.SpinBath(g, omega))
+    return _solved(rng, model, end, sq.DirectMPS(12, integrator="tebd", dt=0.04), 1e-6)
+
+
 KINDS: tuple[Callable[[Rng], Case], ...] = dephasing, one_flip, tunnelling, long_spins, modes
 
 
-def drawn(seed: int) -> Case:
+def drawn(seed: int, kinds: Sequence[Callable[[Rng], Case]] = KINDS) -> Case:
     """The kinds take turns."""
-    return KINDS[seed % len(KINDS)](np.random.default_rng([seed, 28]))
+    return kinds[seed % len(kinds)](np.random.default_rng([seed, 28]))

@@ -60,6 +60,7 @@ class Knob(NamedTuple):
     hidden_cost: float = 1.0  # the factor by which converging costs more than early runs suggest
     cross_checked: bool = False  # by another method, since two values may agree on a wrong answer
     doubt: str = ""  # a warning for a value that the user gave and that no run has checked
+    floor: Callable[[], np.ndarray] | None = None  # a least error like `weight`, which needs no run
     judged_last: bool = False  # if it changes what other knobs truncate, and so shows their errors
     gauge: Gauge | None = None
     # If its error does not fall steadily. That is then measured there, and not by two values.

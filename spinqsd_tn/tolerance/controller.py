@@ -85,7 +85,7 @@ class Controller:
         self.may_grow = bool(self.miniature and getattr(last, self.miniature.name) is None)
         self._free_gauge = bool(plan.gauge and getattr(last, plan.gauge.name) is None)
         self._weighing: Weighing | None = None  # set while choosing the gauge is the next move
-        self._begun = plan.method
+        self._begun, self._visited = plan.method, set[TrialSchedule]()
         self.estimate: ErrorEstimate | None = None
 
     @property
@@ -147,6 +147,7 @@ class Controller:
             self._weighing = None
             schedule = schedule._replace(method=weighing.best(_FOR_THE_GAUGE * self.budget))
         self._estimate(schedule)
+        self._visited.add(schedule)
 
     def recheck(self, ensemble: Result) -> None:
         """Estimate the errors again, with a full run that was made outside the search."""
@@ -182,7 +183,7 @@ class Controller:
             cost = self._weighing.cost()
             return Move(self.estimate.schedule, cost, self.tol, cost)
         choice = LevelChoice(self.estimate, self._levels) if self._with_levels else None
-        return Forecast(self.estimate, self.ntraj, budget, choice).move()
+        return Forecast(self.estimate, self.ntraj, budget, choice).move(self._visited)
 
     def moves_against_noise(self) -> list[Move]:
         """Each adds trajectories to a noisy pair, and so makes the forecast surer."""

@@ -8,7 +8,7 @@ target is chosen again.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -53,10 +53,13 @@ class Forecast:
         self.aim = self._aim()
         self._errors: dict[tuple[int, int], np.ndarray] = {}
 
-    def move(self) -> Move | None:
+    def move(self, visited: Container[TrialSchedule]) -> Move | None:
+        """Towards the best target that does not lead back, which might go on for ever."""
+        moves = map(self._towards, self._targets())
+        return next((x for x in moves if x is None or x.schedule not in visited), None)
+
+    def _towards(self, target: Target) -> Move | None:
         """Knobs are judged and refined on a few trajectories. The rest are computed last."""
-        if (target := self._target()) is None:
-            return None
         schedule, refines = self._start(target.options), False
         if pending := [option for option in target.options if option.add_pair]:
             option = min(pending, key=self._priority)
@@ -74,14 +77,14 @@ class Forecast:
         cost = self.trials.cost(schedule.counts())
         return Move(schedule, cost, target.error, target.cost, refines)
 
-    def _target(self) -> Target | None:
+    def _targets(self) -> list[Target]:
         choices = list(itertools.product(*self.options))
         if self.budget == math.inf:  # those whose bias alone misses the aim need no price
             choices = [x for x in choices if (self._bias(x) < self.aim).all()] or choices[-1:]
             if not self.trials.plan(self.estimate.schedule.method).sampled:
                 choices = [x for x in choices if not self._goes_too_far(x)]
         targets = (target for options in choices for target in self._priced(options))
-        return min(targets, key=lambda target: (target.error, target.cost), default=None)
+        return sorted(targets, key=lambda target: (target.error, target.cost))
 
     def _goes_too_far(self, options: tuple[Option, ...]) -> bool:
         """Whether one knob could stop at the finer value before, and the aim still be met."""

@@ -65,9 +65,9 @@ class TruncationConvergence(Convergence):
         if unproven and pair.factor < _CLOSE:
             bias = bias._replace(coarse=_CLOSE_MARGIN * bias.coarse, fine=_CLOSE_MARGIN * bias.fine)
         # Two bonds may agree by chance, but a heavy last state cannot be chance.
-        coarse, fine = (self._weight(x) * self.widths / 2 for x in (pair.coarse, pair.fine))
-        coarse, fine = np.maximum(bias.coarse, coarse), np.maximum(bias.fine, fine)
-        return bias._replace(coarse=coarse, fine=fine)
+        coarse, fine = (self._least(x) * self.widths / 2 for x in (pair.coarse, pair.fine))
+        fine = np.maximum(bias.fine, fine)
+        return bias._replace(coarse=np.maximum.reduce([bias.coarse, coarse, fine]), fine=fine)
 
     def _error_ratio(self, pairs: list[Pair]) -> float:
         """The error at the last pair's fine value over that at its coarse one.
@@ -85,6 +85,10 @@ class TruncationConvergence(Convergence):
         if knob := self._knob(pair.coarse):
             ratios = [*(ratios or [pair.factor**-knob.order]), knob.least_ratio]
         return min(max([*ratios, pair.factor**-_HIGHEST_ORDER]), _SLOWEST)
+
+    def _least(self, method: Method) -> np.ndarray:
+        knob = self._knob(method)
+        return np.maximum(self._weight(method), knob.floor() if knob and knob.floor else 0)
 
     def _weight(self, method: Method) -> np.ndarray:
         """The largest weight of the last state kept, up to each time."""

@@ -72,3 +72,11 @@ def test_only_a_noisy_pair_is_tripled_before_a_refinement():
         moves = search.moves_against_noise()
         assert {(x.schedule.pairs[-1][0], x.schedule.pairs[-1].ntraj) for x in moves} == expected
         assert all(x.cost > 0 and not x.refines for x in moves)
+
+
+def test_no_move_leads_back_to_runs_that_were_judged_before():
+    search = judged([3, 6], 16)
+    before, move = search.estimate, search.next_move(math.inf)
+    search.advance(move.schedule)
+    search.estimate = before
+    assert search.next_move(math.inf) != move

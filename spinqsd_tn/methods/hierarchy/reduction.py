@@ -41,7 +41,7 @@ def lay_out(
     bath = held.model.bath
     longest = int(bath.two_j.max(initial=0))
     # The matrices of the laboratory frame need one length for all trajectories, and a short one.
-    needs_frame = longest > 2 * MAX_J or merged is not None
+    needs_frame = longest > 2 * MAX_J or np.any(bath._copies > 1)
     coherent = bath.is_linear and not bath.states and problem.beta is None
     if needs_frame or (may_choose and longest > _WORTH_A_CAP and coherent):
         method = method.fill(max_level=_FIRST_CAP)
@@ -85,8 +85,12 @@ def knobs(method: MPSMethod, problem: Problem, layout: Layout) -> list[Knob]:
         weight = None if layout.max_level is None else _least_error
         knobs.append(Knob("max_level", _CAP_ORDER, scaled, weight, weight_power=1))
     if merging := _merging(method, problem, layout):
+        assert method.groups is not None
         scaled = partial(_more_groups, method, merging)
-        knobs.append(Knob("groups", 1, scaled, least_ratio=_OF_THE_GROUPS, judged_last=True))
+        floor = partial(merging.least_error, method.groups)
+        knobs.append(
+            Knob("groups", 1, scaled, least_ratio=_OF_THE_GROUPS, floor=floor, judged_last=True)
+        )
     return knobs
 
 

@@ -10,8 +10,11 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from spinqsd_tn.methods.hierarchy.merging.kinds import kinds_of, strong
-from spinqsd_tn.methods.hierarchy.merging.merged import merged_problem
+import numpy as np
+
+from spinqsd_tn.methods.hierarchy.merging import probe
+from spinqsd_tn.methods.hierarchy.merging.kinds import Kind, idle, kinds_of, strong
+from spinqsd_tn.methods.hierarchy.merging.merged import mean_field, merged_problem
 from spinqsd_tn.methods.hierarchy.merging.nodes import Quadrature
 from spinqsd_tn.model.problem import Problem, memoized
 
@@ -22,6 +25,11 @@ _MOST_STRENGTHS = 16  # beyond, the cells of `Quadrature` limit the error
 # By default a bath is merged if it has more spins than this, and shrinks by this factor. The check
 # takes twice the groups, and a large spin more states than a small one.
 _MANY, _WORTH = 100, 4
+_FOR_EACH_STRONG = 20  # spins of a kind, at least
+# Probing takes two microseconds a spin. A larger bath is spared it if its strengths cannot matter.
+_ALWAYS_PROBED, _NEARLY_GAUSSIAN = 20_000, 1e-6
+_MARGIN = 1.5  # on the probe's error, which is known at a few times alone
+_coherence = memoized(probe.coherence)
 
 
 class _Size(NamedTuple):
@@ -35,10 +43,13 @@ class _Size(NamedTuple):
 
 
 class Merging:
-    def __init__(self, problem: Problem, quadratures: list[Quadrature]) -> None:
+    def __init__(self, problem: Problem, coupled: np.ndarray, kinds: list[Kind]) -> None:
         # A copy, since the problem holds this, and a cycle would keep a large bath in memory.
-        self.problem, self.quadratures = replace(problem), quadratures
-        self._spins = sum(len(x.kind.spins) for x in quadratures)
+        self.problem, self._coupled = replace(problem), coupled
+        self.quadratures = [Quadrature(problem, kind) for kind in kinds]
+        self._field = mean_field(problem.model.bath)
+        self._spins = sum(len(kind.spins) for kind in kinds)
+        self._idle = len(coupled) - int(np.count_nonzero(coupled))  # spins, which are left out
         self._rungs: dict[int, list[_Size]] = {}
         self._problems: dict[int, Problem | None] = {}
 
@@ -46,20 +57,20 @@ class Merging:
         """None if merging would gain too little."""
         if (spins := len(self.problem.model.bath)) <= _MANY:
             return None
-        count = self._count(self._rung(rung))
-        return count if _WORTH * (count + spins - self._spins) <= spins else None
+        count = max(self._count(self._rung(rung)), 1)
+        return count if _WORTH * (count + spins - self._spins - self._idle) <= spins else None
 
     def is_too_few(self, count: int) -> bool:
         """Whether so many large spins miss the correlation function within the run."""
         sizes = zip(self.quadratures, self._sizes(count), strict=True)
-        return self.problem_with(count) is not None and any(
+        return self._merges(count) and any(
             size.frequencies < (x.frequencies_for(_DOUBTFUL_ERROR) or len(x.kind.spins))
             for x, size in sizes
         )
 
     def finer_count(self, count: int) -> int | None:
         """That of a rung well above, or in the end of all spins. None if none are merged now."""
-        if self.problem_with(count) is None:
+        if not self._merges(count):
             return None
         for rung in range(1, _MOST_STRENGTHS + 1):
             if (finer := self._count(self._rung(rung))) > count * (_WIDENING if rung == 1 else 1):
@@ -74,8 +85,24 @@ class Merging:
                 rule = self._of_the_weaker(k, size)
                 if math.prod(size) < len(rule.kind.spins):
                     merged[k] = rule.kind, rule.nodes(*map(min, size, rule.most))
-            self._problems[count] = merged_problem(self.problem, merged) if merged else None
+            shorter = merged or (self._idle and count < self._spins + self._idle)
+            whole = self.problem, self._coupled, self._field
+            self._problems[count] = merged_problem(*whole, merged) if shorter else None
         return self._problems[count]
+
+    def least_error(self, count: int) -> np.ndarray:
+        """In a coherence up to each output, by the `probe`."""
+        merged, bounds = (
+            self.problem_with(count),
+            (x.error_of_one_strength for x in self.quadratures),
+        )
+        if merged is None or (self._spins > _ALWAYS_PROBED and sum(bounds) < _NEARLY_GAUSSIAN):
+            return np.zeros(len(self.problem.times))
+        gaps = abs(_coherence(merged) - _coherence(self.problem))
+        return _MARGIN * probe.up_to_each_output(self.problem, gaps)
+
+    def _merges(self, count: int) -> bool:
+        return count < self._spins and self.problem_with(count) is not None
 
     def _of_the_weaker(self, k: int, size: _Size) -> Quadrature:
         """A kind's quadrature without the spins that would make a group of less than one spin.
@@ -88,7 +115,8 @@ class Merging:
             size = max(size, check, key=lambda size: size.shares)
         if size.strengths == 1 or math.prod(size) >= len(whole.kind.spins):
             return whole
-        left_out = strong(self.problem, whole.kind.strength, size.shares, math.prod(size) // _WORTH)
+        most = min(math.prod(size), len(whole.kind.spins) // _FOR_EACH_STRONG)
+        left_out = strong(self.problem, whole.kind.strength, size.shares, most)
         return Quadrature(self.problem, whole.kind.without(left_out)) if left_out.any() else whole
 
     def _sizes(self, count: int) -> list[_Size]:
@@ -118,8 +146,11 @@ def merging_of(problem: Problem, purified: bool) -> Merging | None:
         or problem.beta is not None
         or any(x.part for x in problem.observables.bath_terms)
     )
-    kinds = kinds_of(problem, purified) if len(bath) and bath.is_linear and not singly else []
-    return Merging(problem, [Quadrature(problem, kind) for kind in kinds]) if kinds else None
+    if singly or not (len(bath) and bath.is_linear):
+        return None
+    coupled = ~idle(problem)
+    kinds = kinds_of(problem, purified, coupled)
+    return Merging(problem, coupled, kinds) if kinds or not coupled.all() else None
 
 
 def _size(quadrature: Quadrature, rung: int) -> _Size:

@@ -7,10 +7,14 @@ import numpy as np
 
 from spinqsd_tn.model.bath import SpinBath
 from spinqsd_tn.model.problem import Problem
+from spinqsd_tn.model.scales import coupling_norms
 from spinqsd_tn.spin.operators import MAX_J, MODE_TWO_J, lengths_of
 
-_DIGITS = 9  # in which the directions and temperatures of a kind agree, whatever round-off did
+_DIGITS = 9  # in which the temperatures of a kind agree, whatever round-off did
 _ALIGNED = 1e-12  # the sine of an angle that round-off may have made
+_ALIKE = 1e-6  # and that between the tensors of a kind, which may come in single precision
+_IDLE = 1e-20  # radians. Even the most spins that turn the system by less leave only round-off
+_WIDEST = 400  # the Δω t of one kind, which takes a hundred frequencies
 _FEWEST = 4  # spins of a kind
 _BLOCK = 2**14  # spins that are examined together, so that their arrays stay in the cache
 _MOST_KINDS = 32  # each has its own quadrature, in Python
@@ -39,18 +43,27 @@ class Kind(NamedTuple):
 
 
 def coupling_range(problem: Problem) -> float:
-    """The most that L may differ from the midpoints of its spectra."""
-    return float(np.linalg.norm(np.ptp(problem.spectra, axis=1))) / 2
+    """The most that L may be. Its constant part counts too, since that tilts the spins."""
+    return float(np.linalg.norm(abs(problem.spectra).max(1)))
 
 
-def kinds_of(problem: Problem, purified: bool) -> list[Kind]:
+def idle(problem: Problem) -> np.ndarray:
+    """Whether each spin is as good as uncoupled."""
+    norms = coupling_norms(problem.spectra, problem.strengths)
+    return np.asarray(norms * problem.model.bath.j * (problem.duration or 1) <= _IDLE)
+
+
+def kinds_of(problem: Problem, purified: bool, coupled: np.ndarray) -> list[Kind]:
     """The largest. A spin that is polarised across its field belongs to none."""
     bath = problem.model.bath
     blocks = (slice(k, k + _BLOCK) for k in range(0, len(bath), _BLOCK))
-    parts = zip(*(_traits(problem, purified, block) for block in blocks), strict=True)
+    parts = zip(
+        *(_traits(problem, purified, block, coupled[block]) for block in blocks), strict=True
+    )
     usable, keys, strength, omega, even = map(np.concatenate, parts)
     kinds = []
-    for alike in _classes(np.flatnonzero(usable), keys):
+    classes = _classes(np.flatnonzero(usable), keys)
+    for alike in (band for x in classes for band in _bands(x, omega, problem.duration)):
         for spins, exponent, thermal in _by_state(alike, bath.exponent[alike], bath._larmor):
             shared = _directions(bath, spins[:1])[0], bool(even[spins[0]]), exponent, thermal
             kind = Kind(spins, strength[spins], omega[spins], *shared)
@@ -68,16 +81,19 @@ def _directions(bath: SpinBath, spins: slice | np.ndarray) -> np.ndarray:
     return direction
 
 
-def _traits(problem: Problem, purified: bool, spins: slice) -> tuple[np.ndarray, ...]:
+def _traits(
+    problem: Problem, purified: bool, spins: slice, coupled: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Whether each may be merged, the keys of those that may, and each one's g, ω and evenness."""
     bath, tensors = problem.model.bath, problem.channels[1][spins]
     field, two_j, direction = bath.field[spins], bath.two_j[spins], _directions(bath, spins)
     strength, omega = lengths_of(problem.strengths[spins]), -np.einsum("nb,nb->n", field, direction)
     steady = lengths_of(field + omega[:, None] * direction) <= _ALIGNED * bath._larmor[spins]
-    even = lengths_of(np.einsum("nab,nb->na", tensors, direction)) <= _ALIGNED * strength
-    usable = steady & (strength > 0) & ((two_j <= 2 * MAX_J) | (two_j == MODE_TWO_J))
+    along = lengths_of(np.einsum("nab,nb->na", tensors, direction))
+    even = along <= _ALIKE * strength
+    usable = steady & coupled & ((two_j <= 2 * MAX_J) | (two_j == MODE_TWO_J))
     if problem.modulated.any():  # the mean field that groups miss would depend on time
-        usable &= even
+        usable &= along <= _ALIGNED * strength
     if purified:  # longer spins would need too many states
         usable &= np.isinf(bath.exponent[spins]) | (two_j == 1)
 
@@ -86,17 +102,34 @@ def _traits(problem: Problem, purified: bool, spins: slice) -> tuple[np.ndarray,
     keys = probes[:, 4:] @ tensors.reshape(len(field), -1).T
     keys *= np.where(even, np.sign(keys[0]), 1) / np.where(usable, strength, 1)
     keys += probes[:, :3] @ direction.T + probes[:, 3:4] * np.log(two_j)
-    first, second = keys.round(_DIGITS)
-    return usable, (first + 1j * second)[usable], strength, omega, even
+    return usable, (keys[0] + 1j * keys[1])[usable], strength, omega, even
 
 
 def _classes(spins: np.ndarray, keys: np.ndarray) -> list[np.ndarray]:
-    """The largest sets of spins with equal keys."""
-    if len(keys) >= _FEWEST and (keys == keys[0]).all():
+    """The largest sets of spins with nearly equal keys."""
+    if len(keys) >= _FEWEST and (abs(keys - keys[0]) < _ALIKE).all():
         return [spins]
-    values, sizes = np.unique(keys, return_counts=True)
+    classes = []
+    for first in keys[_largest_sets((keys / _ALIKE).round())]:
+        near = abs(keys - first) < _ALIKE  # also those that were rounded the other way
+        classes.append(spins[near])
+        spins, keys = spins[~near], keys[~near]
+    return [x for x in classes if len(x) >= _FEWEST]
+
+
+def _largest_sets(values: np.ndarray) -> np.ndarray:
+    """The place of one member of each."""
+    _, firsts, sizes = np.unique(values, return_index=True, return_counts=True)
     largest = np.argsort(-sizes, kind="stable")[:_MOST_KINDS]
-    return [spins[keys == values[k]] for k in largest if sizes[k] >= _FEWEST]
+    return firsts[largest[sizes[largest] >= _FEWEST]]
+
+
+def _bands(spins: np.ndarray, omega: np.ndarray, duration: float) -> list[np.ndarray]:
+    """Cut by frequency, so that a few far spins do not make one rule span the gap."""
+    if np.ptp(omega := omega[spins]) * duration <= _WIDEST:
+        return [spins]
+    bands = ((omega - np.median(omega)) * duration / _WIDEST).round()
+    return [spins[bands == band] for band in bands[_largest_sets(bands)]]
 
 
 def _by_state(

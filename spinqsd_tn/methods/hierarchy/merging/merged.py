@@ -18,7 +18,6 @@ from spinqsd_tn.spin.labels import (
     draw_labels,
     uniforms,
 )
-from spinqsd_tn.spin.operators import lengths_of
 
 # The random numbers of the polynomial (p, q) of a kind take the place of this spin's, which no bath
 # has: the first, plus so many for each kind, for each p and for each q.
@@ -31,6 +30,7 @@ class MergedBath(SpinBath):
 
     _singles: np.ndarray  # their indices in the user's bath
     _nodes: dict[int, Nodes]  # by the number of their kind
+    _omega: np.ndarray  # of all nodes
     _duration: float
 
     @classmethod
@@ -45,7 +45,9 @@ class MergedBath(SpinBath):
         parts = [(*(getattr(bath, name)[singles] for name in names), np.ones(len(singles), int))]
         for kind, (omega, strength, copies, _) in merged.values():
             first = kind.spins[0]
-            coupling = np.multiply.outer(strength / kind.strength[0], bath.coupling[first])
+            tensor = bath.coupling[first]
+            tensor = tensor - kind.even * np.outer(tensor @ kind.direction, kind.direction)
+            coupling = np.multiply.outer(strength / kind.strength[0], tensor)
             field, axis = np.outer(-omega, kind.direction), np.tile(kind.direction, (len(omega), 1))
             two_j = copies * bath.two_j[first]
             parts.append((coupling, field, two_j, kind.exponents(omega), axis, copies))
@@ -58,6 +60,7 @@ class MergedBath(SpinBath):
             nodes = [np.full(len(x.omega), kind.spins[0]) for kind, x in merged.values()]
             new._freeze(_origins=bath._origins[np.concatenate([singles, *nodes])])
         new._freeze(_nodes={k: nodes for k, (_, nodes) in merged.items()})
+        new._freeze(_omega=np.concatenate([[], *(nodes.omega for _, nodes in merged.values())]))
         return new
 
     def labels(self, seed: int, numbers: np.ndarray) -> Labels:
@@ -76,7 +79,7 @@ class MergedBath(SpinBath):
             BARGMANN_LABEL: (np.exp(-(abs(label) ** 2)), label),
         }
         # The polynomials are those of the middle of the run, from which fewer reach both ends.
-        phases = np.concatenate([x.omega for x in self._nodes.values()]) * self._duration / 2
+        phases = self._omega * self._duration / 2
 
         def source(purpose: int) -> tuple[np.ndarray, np.ndarray]:
             x, turns = uniforms(seed, numbers, self._singles, purpose)
@@ -89,7 +92,7 @@ class MergedBath(SpinBath):
 
     def _normal(self, seed: int, numbers: np.ndarray, purpose: int) -> np.ndarray:
         """Independent complex normal numbers (B, nodes), by Eq. (61)."""
-        parts = []
+        parts = [np.zeros((len(numbers), 0), complex)]
         for kind, nodes in self._nodes.items():
             p, q = np.indices(nodes.mixing.shape[1:]).reshape(2, -1)
             places = _FIRST + _A_KIND * kind + _A_FREQUENCY * p + q
@@ -121,24 +124,19 @@ class MergedBath(SpinBath):
         return lengths.take(places, mode="clip"), tilt
 
 
-def merged_problem(problem: Problem, merged: dict[int, tuple[Kind, Nodes]]) -> Problem:
-    """The nodes do not keep Σ g. The mean field that they miss is constant, and joins H."""
-    model, bath = problem.model, problem.model.bath
-    stays = lengths_of(problem.strengths) > 0
+def merged_problem(
+    problem: Problem, coupled: np.ndarray, field: np.ndarray, merged: dict[int, tuple[Kind, Nodes]]
+) -> Problem:
+    """The nodes do not keep Σ g. What they miss of the mean `field` is constant, and joins H."""
+    model, stays = problem.model, coupled.copy()
     for kind, _ in merged.values():
         stays[kind.spins] = False
-    new = MergedBath.of(bath, np.flatnonzero(stays), merged, problem.duration)
-    missed = np.zeros(len(model.L))
-    for kind, nodes in merged.values():
-        missed += 0 if kind.even else _missed_field(bath, kind, nodes)
-    static = model.static + np.tensordot(missed, model.L, 1)
+    new = MergedBath.of(model.bath, np.flatnonzero(stays), merged, problem.duration)
+    static = model.static + np.tensordot(field - mean_field(new), model.L, 1)
     return problem.derived(model.changed(static=static, bath=new))
 
 
-def _missed_field(bath: SpinBath, kind: Kind, nodes: Nodes) -> np.ndarray:
-    def summed(omega: np.ndarray, strengths: np.ndarray) -> float:
-        two_j = np.full(len(omega), bath.two_j[kind.spins[0]])
-        return float(thermal.moments(kind.exponents(omega), two_j).mean @ strengths)
-
-    gap = summed(kind.omega, kind.strength) - summed(nodes.omega, nodes.strength * nodes.copies)
-    return np.asarray(bath.coupling[kind.spins[0]] @ kind.direction * (gap / kind.strength[0]))
+def mean_field(bath: SpinBath) -> np.ndarray:
+    """Σ G·⟨J⟩ at the start, (M,)."""
+    spins = bath.isolated_polarization * bath.j[:, None]
+    return np.asarray(sum(G @ J for G, J in zip(bath.coupling.T, spins.T, strict=True)))

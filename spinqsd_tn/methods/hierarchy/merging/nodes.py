@@ -20,6 +20,7 @@ _STRENGTH_CELLS, _BAND = 256, 0.03
 # Each further moment of the strengths weighs this much less when the groups are fitted. Singular
 # values below the second share are dropped, so that no strength moves far for a slight gain.
 _LESS_FELT, _UNRESOLVED, _NEWTON_STEPS = 0.1, 1e-4, 4
+_ROUND_OFF = 1e-26  # a node's share of the weight, below which its vector has no digits left
 _MOST_FREQUENCIES = 600  # whose polynomials take a second or two
 
 
@@ -90,8 +91,11 @@ class Quadrature:
         projected = near @ (polynomials.values[0] * self._means) / rule.vectors[0].clip(1e-300)
         squares, parts = self._total * rule.weights / self._spread(rule.nodes), []  # Σ g² at each
         for k, inner in enumerate(self._in_the_strength(near**2, strengths)):
+            if rule.weights[k] < _ROUND_OFF:
+                continue
             # The square of a polynomial weighs far spins too much, so the projection sets the mean.
-            powers = inner.nodes * np.clip(projected[k] / (inner.nodes @ inner.weights), 0.5, 2)
+            powers = inner.nodes.clip(self._powers[0])
+            powers *= np.clip(projected[k] / (powers @ inner.weights), 0.5, 2)
             strength, copies = self._whole_spins(squares[k] * inner.weights, powers)
             of_strength = np.pad(inner.vectors.T, ((0, 0), (0, strengths - len(powers))))
             mixing = rule.vectors[:, k, None] * of_strength[:, None]
@@ -124,7 +128,7 @@ class Quadrature:
         """
         if self._two_j == MODE_TWO_J:
             return np.sqrt(squares), np.ones(1, int)
-        copies = np.maximum(np.round(squares / powers ** (2 / self._power)), 1)
+        copies = np.round(squares / powers ** (2 / self._power)).clip(1, len(self.kind.spins))
         k = np.arange(2 * len(powers))[:, None]
         each, wanted = squares / copies, (powers / powers.max()) ** k @ squares
         for _ in range(_NEWTON_STEPS if len(powers) > 1 else 0):
