@@ -64,7 +64,7 @@ def test_the_probe_finds_the_error_of_a_merged_bath_in_pure_dephasing(seed, alon
     few = sq.Model(few.static, few.L, sq.SpinBath.from_tensors(*each, beta=1))
     times = np.linspace(0, 3, 61)
     a, b = (sq.solve(x, STATE, times, method=sq.Dephasing()).states[:, 0, 1] for x in (model, few))
-    assert 1 < merging(model).least_error(5)[-1] / abs(2 * (a - b)).max() < 1.6
+    assert 2.4 < merging(model).least_error(5)[-1] / abs(2 * (a - b)).max() < 3.1
 
 
 @pytest.mark.parametrize("seed", [0, 3])

@@ -28,7 +28,7 @@ _MANY, _WORTH = 100, 4
 _FOR_EACH_STRONG = 20  # spins of a kind, at least
 # Probing takes two microseconds a spin. A larger bath is spared it if its strengths cannot matter.
 _ALWAYS_PROBED, _NEARLY_GAUSSIAN = 20_000, 1e-6
-_MARGIN = 1.5  # on the probe's error, which is known at a few times alone
+_MARGIN = 3  # on the probe's error. Where the system tunnels, the error was up to 2.5 times that
 _coherence = memoized(probe.coherence)
 
 
