@@ -92,11 +92,9 @@ class Merging:
 
     def least_error(self, count: int) -> np.ndarray:
         """In a coherence up to each output, by the `probe`."""
-        merged, bounds = (
-            self.problem_with(count),
-            (x.error_of_one_strength for x in self.quadratures),
-        )
-        if merged is None or (self._spins > _ALWAYS_PROBED and sum(bounds) < _NEARLY_GAUSSIAN):
+        merged = self.problem_with(count)
+        bound = sum(x.error_of_one_strength for x in self.quadratures)
+        if merged is None or (self._spins > _ALWAYS_PROBED and bound < _NEARLY_GAUSSIAN):
             return np.zeros(len(self.problem.times))
         gaps = abs(_coherence(merged) - _coherence(self.problem))
         return _MARGIN * probe.up_to_each_output(self.problem, gaps)

@@ -42,7 +42,7 @@ class Kind(NamedTuple):
         return Kind(self.spins[kept], self.strength[kept], self.omega[kept], *self[3:])
 
 
-def coupling_range(problem: Problem) -> float:
+def largest_coupling(problem: Problem) -> float:
     """The most that L may be. Its constant part counts too, since that tilts the spins."""
     return float(np.linalg.norm(abs(problem.spectra).max(1)))
 
@@ -57,12 +57,9 @@ def kinds_of(problem: Problem, purified: bool, coupled: np.ndarray) -> list[Kind
     """The largest. A spin that is polarised across its field belongs to none."""
     bath = problem.model.bath
     blocks = (slice(k, k + _BLOCK) for k in range(0, len(bath), _BLOCK))
-    parts = zip(
-        *(_traits(problem, purified, block, coupled[block]) for block in blocks), strict=True
-    )
-    usable, keys, strength, omega, even = map(np.concatenate, parts)
-    kinds = []
-    classes = _classes(np.flatnonzero(usable), keys)
+    parts = [_traits(problem, purified, block, coupled[block]) for block in blocks]
+    usable, keys, strength, omega, even = map(np.concatenate, zip(*parts, strict=True))
+    kinds, classes = [], _classes(np.flatnonzero(usable), keys)
     for alike in (band for x in classes for band in _bands(x, omega, problem.duration)):
         for spins, exponent, thermal in _by_state(alike, bath.exponent[alike], bath._larmor):
             shared = _directions(bath, spins[:1])[0], bool(even[spins[0]]), exponent, thermal
@@ -161,7 +158,7 @@ def strong(
     problem: Problem, strength: np.ndarray, groups: float, most: float = np.inf
 ) -> np.ndarray:
     """Whether each spin outweighs one of so many groups, and is among the `most` strongest."""
-    turning, largest = coupling_range(problem) * problem.duration, strength.max()
+    turning, largest = largest_coupling(problem) * problem.duration, strength.max()
     if groups * largest**2 <= strength @ strength:
         return np.zeros(len(strength), bool)
     falling = np.sort(strength)[::-1]

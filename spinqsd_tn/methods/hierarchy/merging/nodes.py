@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinqsd_tn.methods.hierarchy.merging.kinds import Kind, coupling_range
+from spinqsd_tn.methods.hierarchy.merging.kinds import Kind, largest_coupling
 from spinqsd_tn.model.problem import Problem
 from spinqsd_tn.spin import thermal
 from spinqsd_tn.spin.operators import MODE_TWO_J
@@ -42,7 +42,7 @@ class Quadrature:
         bath, self.kind, self._duration = problem.model.bath, kind, problem.duration
         self._two_j = int(bath.two_j[kind.spins[0]])
         weights = kind.strength**2 * self._spread(kind.omega)
-        self._total, self._range = weights.sum(), coupling_range(problem)
+        self._total, self._largest = weights.sum(), largest_coupling(problem)
         self._width = float(np.ptp(kind.omega))
         self._time = self._duration + (kind.exponent if kind.thermal else 0)  # which resolves ω
         cells = min(math.ceil(self._width * self._time / _CELL) or 1, _MOST_CELLS)
@@ -61,7 +61,7 @@ class Quadrature:
 
     def frequencies_for(self, error: float) -> int | None:
         """The fewest that keep the bath's influence, to second order, within this error."""
-        if self._width * self._duration / 4 > min(len(self.kind.spins) / 2, _MOST_FREQUENCIES / 2):
+        if self._width * self._duration / 4 > len(self.kind.spins) / 2:
             return None
         low, high = 0, len(self._enough.diagonal)
         while high - low > 1:
@@ -78,7 +78,7 @@ class Quadrature:
         k, squares = 2 + 2 * self._power, self.kind.strength @ self.kind.strength
         weights = self._of_powers / self._total
         missed = weights @ (self._powers - weights @ self._powers) ** 2
-        turning = 2 * self._two_j * self._range * self._duration / math.pi
+        turning = 2 * self._two_j * self._largest * self._duration / math.pi
         return float(2 / k * turning**k * squares * missed)
 
     def nodes(self, frequencies: int, strengths: int) -> Nodes:
@@ -158,7 +158,7 @@ class Quadrature:
         times, correlation = self._correlation(count)
         gap = abs(correlation - self._converged).sum(1)
         integral = float(np.trapezoid((self._duration - times) * gap, times))
-        return 4 * self._range**2 * self._total * integral
+        return 4 * self._largest**2 * self._total * integral
 
     @cached_property
     def _converged(self) -> np.ndarray:
