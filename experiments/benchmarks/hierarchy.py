@@ -19,7 +19,7 @@ import spinqsd_tn as sq
 flags = parser(__doc__)
 flags.add_argument("parts", nargs="*", help="default: all")
 flags.add_argument("--bonds", type=int, nargs="*", default=[32, 64, 128, 256], help="of DirectMPS")
-flags.add_argument("--seeds", type=int, nargs="*", default=[31, 32, 33], help="of the long search")
+flags.add_argument("--seeds", type=int, nargs="*", default=[41, 42, 43], help="of the long search")
 args = flags.parse_args()
 LONG = driven(200), np.linspace(0, 100, 101)
 

@@ -104,7 +104,7 @@ def _traits(
 
 def _classes(spins: np.ndarray, keys: np.ndarray) -> list[np.ndarray]:
     """The largest sets of spins with nearly equal keys."""
-    if len(keys) >= _FEWEST and (abs(keys - keys[0]) < _ALIKE).all():
+    if len(keys) >= _FEWEST and np.ptp(keys.real) + np.ptp(keys.imag) < _ALIKE:
         return [spins]
     classes = []
     for first in keys[_largest_sets((keys / _ALIKE).round())]:
