@@ -22,6 +22,7 @@ from spinqsd_tn.spin.operators import LONGEST_J, MAX_J, MODE_TWO_J, lengths_of, 
 LONG = f"spins longer than {MAX_J}"  # a term of a model
 MODES = "bosonic modes"  # and another
 
+# The cached properties, which `changed` drops.
 _DERIVED = "_moments", "_long_spins", "_modes", "_coupled", "_is_pure", "_isolated", "_larmor"
 
 
@@ -374,7 +375,7 @@ class SpinBath(checks.Frozen):
 
     def free_coupling(self, t: float) -> np.ndarray:
         """G_λ O_λ(t), (N, M, 3), where J_λ(t) = O_λ(t) J_λ is the free precession."""
-        size = np.linalg.norm(self.field, axis=1)[:, None, None]
+        size = self._larmor[:, None, None]
         unit = self.field[:, None, :] / np.where(size > 0, size, 1)
         along = (self.coupling * unit).sum(-1, keepdims=True) * unit
         turned = np.cos(size * t) * (self.coupling - along)

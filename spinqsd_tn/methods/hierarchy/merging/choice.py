@@ -26,7 +26,7 @@ _MOST_STRENGTHS = 16  # beyond, the cells of `Quadrature` limit the error
 # takes twice the groups, and a large spin more states than a small one.
 _MANY, _WORTH = 100, 4
 _FOR_EACH_STRONG = 20  # spins of a kind, at least
-# Probing takes two microseconds a spin. A larger bath is spared it if its strengths cannot matter.
+# Probing takes a microsecond a spin. A larger bath is spared it if its strengths cannot matter.
 _ALWAYS_PROBED, _NEARLY_GAUSSIAN = 20_000, 1e-6
 _MARGIN = 3  # on the probe's error. Where the system tunnels, the error was up to 2.5 times that
 _coherence = memoized(probe.coherence)

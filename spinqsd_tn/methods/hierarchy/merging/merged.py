@@ -30,7 +30,6 @@ class MergedBath(SpinBath):
 
     _singles: np.ndarray  # their indices in the user's bath
     _nodes: dict[int, Nodes]  # by the number of their kind
-    _omega: np.ndarray  # of all nodes
     _duration: float
 
     @classmethod
@@ -60,7 +59,6 @@ class MergedBath(SpinBath):
             nodes = [np.full(len(x.omega), kind.spins[0]) for kind, x in merged.values()]
             new._freeze(_origins=bath._origins[np.concatenate([singles, *nodes])])
         new._freeze(_nodes={k: nodes for k, (_, nodes) in merged.items()})
-        new._freeze(_omega=np.concatenate([[], *(nodes.omega for _, nodes in merged.values())]))
         return new
 
     def labels(self, seed: int, numbers: np.ndarray) -> Labels:
@@ -79,7 +77,7 @@ class MergedBath(SpinBath):
             BARGMANN_LABEL: (np.exp(-(abs(label) ** 2)), label),
         }
         # The polynomials are those of the middle of the run, from which fewer reach both ends.
-        phases = self._omega * self._duration / 2
+        phases = np.concatenate([[], *(x.omega for x in self._nodes.values())]) * self._duration / 2
 
         def source(purpose: int) -> tuple[np.ndarray, np.ndarray]:
             x, turns = uniforms(seed, numbers, self._singles, purpose)
